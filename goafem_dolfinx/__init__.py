@@ -1,0 +1,1 @@
+"""Goal-oriented adaptive multilevel stochastic Galerkin FEM on FEniCSx."""

@@ -1,0 +1,1 @@
+"""The parameter domain: distributions, multi-indices and polynomial expansions."""

@@ -1,0 +1,12 @@
+"""The exceptions that the package raises on purpose."""
+
+
+class InputError(ValueError):
+    """The problem cannot be solved as stated. Raised on all ranks together.
+
+    The message starts with the problem-file key at fault, and says how to mend it.
+    """
+
+
+class SolverError(RuntimeError):
+    """A numerical step failed. Raised on all ranks together."""

@@ -1,0 +1,1 @@
+"""A posteriori error estimators."""

@@ -1,0 +1,1 @@
+"""The multilevel Galerkin space and its linear system."""

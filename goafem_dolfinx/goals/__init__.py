@@ -1,0 +1,1 @@
+"""Goal functionals: a value, and its derivative as a load."""

@@ -1,0 +1,1 @@
+"""The physical domain: initial meshes, the forest of their bisections, and refinement."""

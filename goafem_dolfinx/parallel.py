@@ -1,0 +1,69 @@
+"""Small collective operations on an MPI communicator."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank if the block raises on any. Collective; the block must not communicate.
+
+    Without this, the ranks that did not fail would wait for ever in their next collective call.
+    """
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
+        raise failure if failure is not None and comm.rank == first else shared
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    """The error itself if it survives a trip to another rank, else one with its message."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def total(comm: MPI.Comm, local: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
+    """The entrywise sum (or other reduction) of an array over all ranks. Collective."""
+    result = np.array(local, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op=op)
+    return result
+
+
+class Route:
+    """Carries rows of arrays to the ranks they are addressed to, and replies back. Collective."""
+
+    def __init__(self, comm: MPI.Comm, destinations: np.ndarray) -> None:
+        self.comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """The rows addressed to this rank, by sender and then in the sender's order."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: np.ndarray) -> np.ndarray:
+        """Return one row for each row received; the result lines up with the rows sent."""
+        answers = self._exchange(rows, self._received, self._sent)
+        result = np.empty_like(answers)
+        result[self._order] = answers
+        return result
+
+    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        width = int(np.prod(rows.shape[1:]))
+        result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
+        return result

@@ -1,0 +1,1 @@
+"""What a solve leaves behind: fields, statistics and files."""
