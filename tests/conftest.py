@@ -1,0 +1,14 @@
+"""Fixtures that let one suite run on any number of ranks."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """A temporary folder that is the same on all ranks."""
+    yield Path(MPI.COMM_WORLD.bcast(str(tmp_path)))
+    MPI.COMM_WORLD.barrier()
