@@ -1,10 +1,36 @@
 """The initial mesh as plain arrays, the same on every rank."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 
 from mpi4py import MPI
 
+import basix
+import dolfinx
 import numpy as np
+import numpy.typing as npt
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from goafem_dolfinx.errors import InputError
+from goafem_dolfinx.meshes.simplices import facet_corners, row_numbers, signed_volumes
+from goafem_dolfinx.names import look_up
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Where the cells of an initial mesh are in the DOLFINx mesh that it was made from.
+
+    Attributes:
+        mesh: That mesh.
+        cells: The global index in it of each initial cell.
+        vertices: The initial mesh's vertices of each initial cell, in DOLFINx's local order.
+    """
+
+    mesh: dolfinx.mesh.Mesh
+    cells: np.ndarray
+    vertices: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,8 +42,13 @@ class InitialMesh:
         x: Vertex coordinates, shape (vertices, dim).
         cells: int32 vertices of each cell, ascending, shape (cells, dim + 1). Cells follow a
             space-filling curve, so that a range of them is a compact piece of the domain.
-        cell_tags: int32 material tag of each cell.
+        cell_tags: int32 material tag of each cell. Materials may overlap, so select their
+            cells with :meth:`material`.
         facets: int32 (cell, local vertex opposite the facet) of each boundary facet.
+        materials: The cell tags that each material's name, or number, stands for.
+        parts: A mask over ``facets`` for each boundary part's name, or number.
+        interior: The parts that were also given facets inside the domain.
+        origin: The way back to the user's mesh, which :meth:`gather` takes.
     """
 
     comm: MPI.Comm
@@ -25,8 +56,99 @@ class InitialMesh:
     cells: np.ndarray
     cell_tags: np.ndarray
     facets: np.ndarray
+    materials: Mapping[str | int, tuple[int, ...]] = field(default_factory=dict)
+    parts: Mapping[str | int, np.ndarray] = field(default_factory=dict)
+    interior: frozenset[str | int] = frozenset()
+    origin: Origin | None = None
 
     @property
     def dim(self) -> int:
         """The dimension of the domain, 2 or 3."""
         return self.x.shape[1]
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """The area or volume of each cell."""
+        return np.abs(signed_volumes(self.x[self.cells]))
+
+    @cached_property
+    def facet_vertices(self) -> np.ndarray:
+        """The vertices of each boundary facet, ascending, shape (facets, dim)."""
+        return self.cells[self.facets[:, :1], facet_corners(self.dim)[self.facets[:, 1]]]
+
+    @cached_property
+    def components(self) -> np.ndarray:
+        """A label for each cell, shared by the cells that are connected through facets."""
+        facets = row_numbers(self.cells[:, facet_corners(self.dim)].reshape(-1, self.dim))
+        cells = np.arange(len(facets)) // (self.dim + 1)
+        incidence = sparse.csr_array((np.ones(len(facets)), (cells, facets)))
+        return csgraph.connected_components(incidence @ incidence.T, directed=False)[1]
+
+    def material(self, name: str | int, key: str) -> np.ndarray:
+        """A mask over the cells of a material, given by its name in any case or by its tag.
+
+        Raises:
+            InputError: Starting with ``key``, if there is no such material or it is empty.
+        """
+        label = look_up(name, self.materials, key, "material")
+        mask = np.isin(self.cell_tags, self.materials[label])
+        if not mask.any():
+            raise InputError(f"{key}: the material {name!r} has no cells. Check the mesh's tags.")
+        return mask
+
+    def part(self, name: str | int, key: str) -> np.ndarray:
+        """A mask over ``facets`` of a boundary part, given by its name in any case or by its tag.
+
+        Raises:
+            InputError: Starting with ``key``, if there is no such part or it is empty.
+        """
+        label = look_up(name, self.parts, key, "boundary part")
+        if self.parts[label].any():
+            return self.parts[label].copy()
+        if label in self.interior:
+            raise InputError(
+                f"{key}: the part {label!r} lies inside the domain. Name a part of its boundary."
+            )
+        raise InputError(f"{key}: the part {label!r} has no facets. Check the mesh's tags.")
+
+    def contains(self, point: npt.ArrayLike) -> bool:
+        """Whether a point lies in the closed domain. Coordinates past ``dim`` are ignored."""
+        corners = self.x[self.cells] - np.asarray(point, dtype=float)[: self.dim]
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        slack = 1e-9 * (high - low)
+        near = corners[((low <= slack) & (high >= -slack)).all(axis=1)]
+        edges = (near[:, 1:] - near[:, :1]).transpose(0, 2, 1)
+        weights = np.linalg.solve(edges, -near[:, 0, :, None])[..., 0]
+        return bool(((weights.min(axis=1) >= -1e-9) & (weights.sum(axis=1) <= 1 + 1e-9)).any())
+
+    def gather(
+        self, function: dolfinx.fem.Function, key: str = "function"
+    ) -> tuple[basix.finite_element.FiniteElement, np.ndarray, np.ndarray]:
+        """A scalar function on the user's DOLFINx mesh, cell by cell, on every rank. Collective.
+
+        Returns:
+            The Basix element; its degrees of freedom on each initial cell, shape (cells, dofs);
+            and the coordinates of each cell's vertices in DOLFINx's order, shape
+            (cells, dim + 1, dim), which define the map from the element's reference cell.
+
+        Raises:
+            InputError: Starting with ``key``, for a function that is not scalar, not of
+                Lagrange type, or on another mesh.
+        """
+        V = function.function_space
+        if self.origin is None or V.mesh.ufl_domain() != self.origin.mesh.ufl_domain():
+            raise InputError(
+                f"{key}: the Function lives on another mesh. Interpolate it on the problem's."
+            )
+        if function.ufl_shape != ():
+            raise InputError(f"{key}: the Function has shape {function.ufl_shape}. Give a scalar.")
+        if V.ufl_element().is_quadrature or V.element.needs_dof_transformations:
+            raise InputError(
+                f"{key}: the Function's element is not supported. Interpolate it in a Lagrange "
+                "or discontinuous Lagrange space."
+            )
+        function.x.scatter_forward()
+        owned = V.mesh.topology.index_map(self.dim).size_local
+        local = function.x.array[V.dofmap.list[:owned]].astype(np.float64)
+        values = np.concatenate(self.comm.allgather(local))
+        return V.element.basix_element, values[self.origin.cells], self.x[self.origin.vertices]

@@ -1,0 +1,95 @@
+"""The model domains: square, L-shape, slit and cube."""
+
+import itertools
+from numbers import Integral
+
+from mpi4py import MPI
+
+import numpy as np
+
+from goafem_dolfinx.errors import InputError
+from goafem_dolfinx.meshes.distribute import MeshArrays, distribute
+from goafem_dolfinx.meshes.domain import Domain
+from goafem_dolfinx.meshes.simplices import facet_corners, row_numbers
+from goafem_dolfinx.names import brief, look_up
+
+DOMAINS = ("square", "lshape", "slit", "cube")
+_SLIT_OPENING = 0.005
+_MAX_DIVISIONS = {2: 2048, 3: 128}
+_SIDES = {
+    2: ("left", "right", "bottom", "top"),
+    3: ("left", "right", "front", "back", "bottom", "top"),
+}
+
+
+def builtin_domain(
+    name: str, divisions: int | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Domain:
+    """A uniform mesh of a model domain, with named sides. Collective.
+
+    In 2D, ``left`` and ``right`` are the ends of the x axis, ``bottom`` and ``top`` those of y.
+    The cube has ``left`` and ``right`` on x, ``front`` and ``back`` on y, and ``bottom`` and
+    ``top`` on z. The rest of the L-shape's and the slit's boundary is ``notch``.
+
+    Args:
+        name: ``"square"`` is (0, 1)² and ``"cube"`` is (0, 1)³. ``"lshape"`` is (-1, 1)²
+            without (-1, 0]². ``"slit"`` is (-1, 1)² without a wedge from the origin to
+            (-1, ±0.005).
+        divisions: Squares along a side of the bounding box: 16 by default, and 4 for the cube.
+        comm: The ranks to distribute the mesh over.
+    """
+    name = look_up(name, DOMAINS, "mesh.domain", "domain")
+    dim = 3 if name == "cube" else 2
+    n = {2: 16, 3: 4}[dim] if divisions is None else divisions
+    if isinstance(n, bool) or not isinstance(n, Integral) or not 1 <= n <= _MAX_DIVISIONS[dim]:
+        raise InputError(
+            f"mesh.divisions: give a whole number from 1 to {_MAX_DIVISIONS[dim]}, not {brief(n)}."
+        )
+    centred = name in ("lshape", "slit")
+    if centred and n % 2:
+        raise InputError(f"mesh.divisions: the {name} needs an even number. Try {n + 1}.")
+
+    corners = _kuhn(n) if dim == 3 else _union_jack(n)
+    below = corners.mean(axis=1) < n / 2
+    if name == "lshape":
+        corners = corners[~below.all(axis=1)]
+    side = np.zeros(corners.shape[:2], dtype=int)
+    if name == "slit":
+        side[:] = np.where(below[:, 1:], -1, 1) * (corners[..., 0] < n // 2)
+    nodes = np.dstack([corners, side]).reshape(-1, dim + 1)
+    cells = row_numbers(nodes)
+    nodes = nodes[np.unique(cells, return_index=True)[1]]
+    cells = cells.reshape(-1, dim + 1)
+
+    x = (2 * nodes[:, :dim] - n) / n if centred else nodes[:, :dim] / n
+    if name == "slit":
+        height = np.abs(x[:, 1])
+        wedge = np.maximum(0, np.minimum(1 - 2 * height, -x[:, 0] - height))
+        x[:, 1] += nodes[:, 2] * _SLIT_OPENING * wedge
+
+    facets = np.sort(cells, axis=1)[:, facet_corners(dim)].reshape(-1, dim)
+    numbers = row_numbers(facets)
+    facets = facets[np.bincount(numbers)[numbers] == 1]
+    tags = np.full(len(facets), 2 * dim + 1)
+    for tag, (axis, end) in enumerate(itertools.product(range(dim), (0, n)), start=1):
+        tags[(nodes[facets, axis] == end).all(axis=1)] = tag
+    sides = _SIDES[dim] + ("notch",) * centred
+    names: dict[str | int, tuple[int, ...]] = {part: (i + 1,) for i, part in enumerate(sides)}
+    return distribute(comm, MeshArrays(x, cells, None, facets, tags, boundaries=names))
+
+
+def _union_jack(n: int) -> np.ndarray:
+    """Grid corners of triangles that cut each square between its corners with i + j even."""
+    squares = np.indices((n, n)).reshape(2, -1).T
+    rising = [[(0, 0), (1, 0), (1, 1)], [(0, 0), (0, 1), (1, 1)]]
+    falling = [[(0, 0), (1, 0), (0, 1)], [(1, 1), (1, 0), (0, 1)]]
+    offsets = np.array([rising, falling])[squares.sum(axis=1) % 2]
+    return (squares[:, None, None] + offsets).reshape(-1, 3, 2)
+
+
+def _kuhn(n: int) -> np.ndarray:
+    """Grid corners of the six tetrahedra around each cube's rising diagonal."""
+    cubes = np.indices((n, n, n)).reshape(3, -1).T
+    steps = np.eye(3, dtype=int)[list(itertools.permutations(range(3)))]
+    paths = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+    return (cubes[:, None, None] + paths).reshape(-1, 4, 3)

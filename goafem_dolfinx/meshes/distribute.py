@@ -1,0 +1,67 @@
+"""From plain arrays to a distributed DOLFINx mesh with tags."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from goafem_dolfinx.meshes.domain import Domain
+from goafem_dolfinx.meshes.simplices import centroids, find_simplices, hilbert_order
+
+
+@dataclass(frozen=True, eq=False)
+class MeshArrays:
+    """A whole simplex mesh, with the names of a :class:`Domain`.
+
+    Attributes:
+        x: Vertex coordinates, shape (vertices, dim).
+        cells: The vertices of each cell.
+        cell_tags: The tag of each cell, if there are any.
+        facets: The vertices of each tagged facet.
+        facet_tags: Their tags.
+    """
+
+    x: np.ndarray
+    cells: np.ndarray
+    cell_tags: np.ndarray | None
+    facets: np.ndarray
+    facet_tags: np.ndarray
+    materials: Mapping[str | int, tuple[int, ...]] = field(default_factory=dict)
+    boundaries: Mapping[str | int, tuple[int, ...]] = field(default_factory=dict)
+
+
+def distribute(comm: MPI.Comm, arrays: MeshArrays) -> Domain:
+    """The domain of arrays that are the same on every rank. Collective.
+
+    Ranks take ranges of a space-filling curve. Unlike graph partitioners, that also works when
+    there are more ranks than cells.
+    """
+    dim = arrays.x.shape[1]
+    order = hilbert_order(centroids(arrays.x[arrays.cells]))
+    mine = np.array_split(order, comm.size)[comm.rank]
+    here = dolfinx.graph.adjacencylist(np.full((len(mine), 1), comm.rank, dtype=np.int32))
+    msh = dolfinx.mesh.create_mesh(
+        comm,
+        arrays.cells[mine],
+        basix.ufl.element("Lagrange", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,)),
+        np.array_split(arrays.x, comm.size)[comm.rank],
+        partitioner=lambda *_: here._cpp_object,
+    )
+    cell_tags = facet_tags = None
+    if arrays.cell_tags is not None:
+        values = arrays.cell_tags[order[msh.topology.original_cell_index]].astype(np.int32)
+        cell_tags = dolfinx.mesh.meshtags(msh, dim, np.arange(len(values)), values)
+        cell_tags.name = "cell_tags"
+    if len(arrays.facets):
+        msh.topology.create_connectivity(dim - 1, dim)
+        local = np.arange(msh.topology.connectivity(dim - 1, 0).num_nodes, dtype=np.int32)
+        nodes = dolfinx.mesh.entities_to_geometry(msh, dim - 1, local).reshape(-1, dim)
+        found = find_simplices(np.asarray(msh.geometry.input_global_indices)[nodes], arrays.facets)
+        values = arrays.facet_tags[found[found >= 0]].astype(np.int32)
+        facet_tags = dolfinx.mesh.meshtags(msh, dim - 1, local[found >= 0], values)
+        facet_tags.name = "facet_tags"
+    return Domain(msh, cell_tags, facet_tags, arrays.materials, arrays.boundaries)

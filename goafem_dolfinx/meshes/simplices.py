@@ -1,0 +1,73 @@
+"""Geometry and topology of triangles and tetrahedra held in plain arrays."""
+
+import math
+
+import numpy as np
+
+
+def facet_corners(dim: int) -> np.ndarray:
+    """Row i holds the local vertices of the facet opposite vertex i, ascending."""
+    return np.array([[j for j in range(dim + 1) if j != i] for i in range(dim + 1)])
+
+
+def signed_volumes(corners: np.ndarray) -> np.ndarray:
+    """The signed measures of simplices, given as (cells, dim + 1, dim) coordinates."""
+    return np.linalg.det(corners[:, 1:] - corners[:, :1]) / math.factorial(corners.shape[2])
+
+
+def facet_normals(corners: np.ndarray) -> np.ndarray:
+    """Normals, of either sign and as long as the facet's measure, from (facets, dim, dim)."""
+    edges = corners[:, 1:] - corners[:, :1]
+    if corners.shape[2] == 2:
+        return edges[:, 0, ::-1] * [1.0, -1.0]
+    return np.cross(edges[:, 0], edges[:, 1]) / 2
+
+
+def row_numbers(rows: np.ndarray) -> np.ndarray:
+    """The rank of each row among the distinct rows, in lexicographic order."""
+    order = np.lexsort(rows.T[::-1])
+    ordered = rows[order]
+    numbers = np.zeros(len(rows), dtype=np.int64)
+    numbers[order[1:]] = np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))
+    return numbers
+
+
+def find_simplices(wanted: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """The row of ``among`` with the same vertices as each row of ``wanted``, or -1."""
+    numbers = row_numbers(np.sort(np.concatenate([among, wanted]), axis=1))
+    position = np.full(len(numbers), -1)
+    position[numbers[: len(among)]] = np.arange(len(among))
+    return position[numbers[len(among) :]]
+
+
+def centroids(corners: np.ndarray) -> np.ndarray:
+    """Centroids whose rounding does not depend on the order of the corners."""
+    return np.sort(corners, axis=1).mean(axis=1)
+
+
+def hilbert_order(points: np.ndarray) -> np.ndarray:
+    """The permutation that sorts points along a Hilbert curve through their bounding cube.
+
+    J. Skilling, Programming the Hilbert curve, AIP Conf. Proc. 707 (2004).
+    """
+    dim, bits = points.shape[1], 20
+    shifted = points - points.min(axis=0)
+    axes = (shifted.T / (shifted.max() or 1.0) * (2**bits - 1)).astype(np.int32, order="C")
+    for bit in range(bits - 1, 0, -1):
+        low = (1 << bit) - 1
+        for i in range(dim):
+            reflect = (axes[i] >> bit) & 1
+            swap = (axes[0] ^ axes[i]) & (low * (1 - reflect))
+            axes[0] ^= low * reflect | swap
+            axes[i] ^= swap
+    index = np.zeros(len(points), dtype=np.int64)
+    for bit in range(bits - 1, -1, -1):
+        for i in range(dim):
+            # The interleaved bits are the Gray code of the position on the curve.
+            index = (index << 1) | ((index ^ (axes[i] >> bit)) & 1)
+    return np.lexsort((*points.T[::-1], index))
+
+
+def place(point: np.ndarray) -> str:
+    """A point as messages print it."""
+    return "(" + ", ".join(f"{value + 0.0:.7g}" for value in point) + ")"

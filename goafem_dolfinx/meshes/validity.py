@@ -1,0 +1,61 @@
+"""What a mesh must satisfy before anything is computed on it."""
+
+import numpy as np
+
+from goafem_dolfinx.errors import InputError
+from goafem_dolfinx.meshes.simplices import (
+    facet_corners,
+    facet_normals,
+    place,
+    row_numbers,
+    signed_volumes,
+)
+
+
+def own_coordinates(x: np.ndarray, dim: int, key: str) -> np.ndarray:
+    """The ``dim`` coordinates of each vertex. A surface may only lose a z that is constant."""
+    if not np.isfinite(x).all():
+        raise InputError(f"{key}: a vertex has a coordinate that is not finite. Mesh it again.")
+    if x.shape[1] < dim:
+        raise InputError(f"{key}: the {dim}D cells have {x.shape[1]} coordinates. Mesh it again.")
+    if x.shape[1] > dim and np.ptp(x[:, 2]) > 1e-9 * np.ptp(x[:, :2], axis=0).max():
+        spread = np.linalg.svd(x - x.mean(axis=0), compute_uv=False)
+        shape, remedy = (
+            ("a plane section in 3D", "Rotate it into the x-y plane")
+            if spread[-1] <= 1e-5 * spread[0]
+            else ("a curved surface in 3D", "Mesh the volume (gmsh -3), or a plane in x and y")
+        )
+        raise InputError(
+            f"{key}: the triangles form {shape}, with z from {x[:, 2].min():g} to "
+            f"{x[:, 2].max():g}, and dropping z would distort it. {remedy}."
+        )
+    return np.ascontiguousarray(x[:, :dim], dtype=np.float64)
+
+
+def boundary_facets(x: np.ndarray, cells: np.ndarray, key: str) -> np.ndarray:
+    """The (cell, opposite local vertex) of each boundary facet, if the cells form a valid mesh.
+
+    Raises:
+        InputError: For cells that are degenerate, or more than two on a facet.
+    """
+    dim = x.shape[1]
+    corners = x[cells]
+    facets = np.sort(cells[:, facet_corners(dim)].reshape(-1, dim), axis=1)
+    widest = np.linalg.norm(facet_normals(x[facets]), axis=1).reshape(-1, dim + 1).max(axis=1)
+    # A cell is flat if its least height is lost in the rounding of its coordinates.
+    noise = 1e-11 * np.ptp(corners, axis=1).max(axis=1) + 2e-15 * np.abs(corners).max(axis=(1, 2))
+    flat = dim * np.abs(signed_volumes(corners)) <= noise * widest
+    if flat.any():
+        raise InputError(
+            f"{key}: {flat.sum()} of {len(cells)} cells are degenerate, with no "
+            f"{'area' if dim == 2 else 'volume'}; the first is at "
+            f"{place(corners[flat][0].mean(axis=0))}. Remove them or mesh the domain again."
+        )
+    numbers = row_numbers(facets)
+    neighbours = np.bincount(numbers)[numbers]
+    if neighbours.max() > 2:
+        raise InputError(
+            f"{key}: cells overlap, since {neighbours.max()} share the facet at "
+            f"{place(x[facets[neighbours.argmax()]].mean(axis=0))}. Mesh the domain again."
+        )
+    return np.argwhere(neighbours.reshape(-1, dim + 1) == 1).astype(np.int32)
