@@ -3,6 +3,7 @@
 import difflib
 import unicodedata
 from collections.abc import Iterable
+from pathlib import Path
 
 from goafem_dolfinx.errors import InputError
 
@@ -40,6 +41,13 @@ def look_up[T](name: object, known: Iterable[T], key: str, kind: str) -> T:
     hint = f" Did you mean {spellings[near[0]]!r}?" if near else ""
     choices = f"Choose from: {listing(entries)}." if entries else "None is defined."
     raise InputError(f"{key}: there is no {kind} {brief(name)}.{hint} {choices}")
+
+
+def near_file(path: Path, pattern: str = "*") -> str:
+    """A sentence that suggests an existing file with a name like that of a missing one."""
+    names = {other.name.lower(): other.name for other in path.parent.glob(pattern)}
+    near = difflib.get_close_matches(path.name.lower(), names, n=1, cutoff=0.75)
+    return f" Did you mean {names[near[0]]!r}?" if near else ""
 
 
 def listing(names: Iterable[object]) -> str:

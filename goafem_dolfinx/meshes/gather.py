@@ -7,13 +7,20 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+from scipy.spatial import KDTree
 
 from goafem_dolfinx.errors import InputError
 from goafem_dolfinx.meshes.domain import Domain
 from goafem_dolfinx.meshes.initial import InitialMesh, Origin
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.meshes.parts import Predicate, select_facets
-from goafem_dolfinx.meshes.simplices import centroids, find_simplices, hilbert_order, row_numbers
+from goafem_dolfinx.meshes.simplices import (
+    centroids,
+    find_simplices,
+    hilbert_order,
+    place,
+    row_numbers,
+)
 from goafem_dolfinx.meshes.validity import boundary_facets, own_coordinates
 from goafem_dolfinx.names import brief, folded
 from goafem_dolfinx.parallel import together
@@ -63,6 +70,7 @@ def initial_mesh(
         materials=_groups(domain.materials, cell_tags if tagged else cell_tags[:0], "materials"),
         origin=Origin(msh, order, vertices),
     )
+    _report_cracks(mesh)
     masks, interior = _tagged_parts(domain, mesh, number)
     with together(comm):
         for name, predicate in (parts or {}).items():
@@ -84,6 +92,19 @@ def _check_cell_type(msh: dolfinx.mesh.Mesh) -> None:
         )
     if msh.geometry.cmaps[0].degree > 1:
         notify(msh.comm, "mesh: curved cells were straightened; only their vertices are kept.")
+
+
+def _report_cracks(mesh: InitialMesh) -> None:
+    """Boundary facets in one place are a crack, or else pieces that were meant to be joined."""
+    middles = centroids(mesh.x[mesh.facet_vertices])
+    pairs = KDTree(middles).query_pairs(1e-6 * mesh.volumes.min() ** (1 / mesh.dim))
+    if pairs:
+        notify(
+            mesh.comm,
+            f"mesh: {len(pairs)} pairs of boundary facets coincide, one at "
+            f"{place(middles[min(pairs)[0]])}, and count as a crack. If none is meant, merge the "
+            "doubled nodes; in gmsh, with Coherence or BooleanFragments.",
+        )
 
 
 def _all(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Mesh files: gmsh, XDMF, VTU and Medit."""
