@@ -1,0 +1,69 @@
+"""A random field given by a list of modes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from goafem_dolfinx.chaos.distributions import Uniform
+from goafem_dolfinx.errors import InputError
+from goafem_dolfinx.fields import arguments
+from goafem_dolfinx.fields.bound import BoundField
+from goafem_dolfinx.fields.data import Datum, datum
+from goafem_dolfinx.fields.expansion import Expansion
+from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.names import brief
+
+
+@dataclass(frozen=True, eq=False)
+class AffineField:
+    """a(x, y) = mean(x) + y_1 modes[0](x) + y_2 modes[1](x) + ..., with independent y_m in [-1, 1].
+
+    A *value* is a number, a callable on a (3, n) array of points, a dict of those by material
+    name or cell tag, or a DOLFINx ``Function`` on the problem's mesh.
+
+    Attributes:
+        mean: The value a_0. It is the expected value of a unless a distribution is skewed.
+        modes: A list of values. A mode is zero in the materials that its dict leaves out.
+        distribution: That of all parameters, or a list with one per parameter.
+    """
+
+    mean: Any = 1.0
+    modes: Sequence[Any] = ()
+    distribution: arguments.Distributions = field(default_factory=Uniform)
+
+    def __post_init__(self) -> None:
+        vector = isinstance(self.modes, np.ndarray) and self.modes.ndim == 1
+        if not (vector or isinstance(self.modes, list | tuple)):
+            raise InputError(f"coefficient.modes: give a list of values, not {brief(self.modes)}.")
+        object.__setattr__(self, "modes", tuple(self.modes))
+        object.__setattr__(self, "distribution", arguments.distributions(self.distribution))
+
+    def bind(self, mesh: InitialMesh, parameters: int = 0) -> BoundField:
+        """Check the field on a mesh, beside a source with ``parameters`` modes. Collective."""
+        distributions = arguments.one_each(self.distribution, len(self.modes), parameters)
+        mean = datum(self.mean, mesh, "coefficient.mean")
+        modes = [
+            datum(mode, mesh, f"coefficient.modes[{m}]", missing=0.0)
+            for m, mode in enumerate(self.modes, start=1)
+        ]
+        return BoundField(mesh, mean, _Listed(modes), distributions)
+
+
+class _Listed(Expansion):
+    key = "coefficient.modes"
+
+    def __init__(self, modes: list[Datum]) -> None:
+        self._modes = modes
+        self.terms = self.head = len(modes)
+        self.cellwise = all(mode.per_cell is not None for mode in modes)
+
+    def mode(self, m: int) -> Datum:
+        return self._modes[m]
+
+    def evaluate(self, modes: np.ndarray, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        values = np.empty((len(modes), x.shape[1]))
+        for row, m in enumerate(modes):
+            values[row] = self._modes[m](x, cells)
+        return values

@@ -1,0 +1,65 @@
+"""Checks of the arguments that random fields have in common."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+from goafem_dolfinx.chaos.distributions import Distribution
+from goafem_dolfinx.errors import InputError
+from goafem_dolfinx.names import brief
+
+type Distributions = Distribution | Sequence[Distribution]
+
+
+def is_finite(value: Any) -> bool:
+    """Whether this is a real number that a float can hold."""
+    try:
+        return isinstance(value, Real) and math.isfinite(value)
+    except OverflowError:
+        return False
+
+
+def number(value: Any, name: str) -> float:
+    """The value of the key ``coefficient.<name>``, which must be a finite number."""
+    if isinstance(value, bool) or not is_finite(value):
+        raise InputError(f"coefficient.{name}: give a finite number, not {brief(value)}.")
+    return float(value)
+
+
+def term_count(value: Any, most: int) -> int:
+    """The value of ``coefficient.terms``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
+        raise InputError(
+            f"coefficient.terms: give a whole number from 1 to {most}, not {brief(value)}."
+        )
+    return int(value)
+
+
+def distributions(value: Any) -> Distributions:
+    """One distribution, or a tuple of them."""
+    listed = isinstance(value, list | tuple)
+    for entry in value if listed else [value]:
+        if not isinstance(entry, Distribution):
+            raise InputError(
+                f"coefficient.distribution: {brief(entry)} is not a distribution. Give Uniform(), "
+                "Beta(alpha, beta), TruncatedNormal(sigma), or a list with one per parameter."
+            )
+    return tuple(value) if listed else value
+
+
+def one_each(given: Distributions, terms: int, parameters: int) -> tuple[Distribution, ...]:
+    """A distribution for each of the coefficient's terms and the source's parameters, or more.
+
+    The last entry also serves all later parameters.
+    """
+    count = max(terms, parameters, 1)
+    if isinstance(given, Distribution):
+        return (given,) * count
+    if len(given) < count:
+        raise InputError(
+            f"coefficient.distribution: the list has {len(given)} entries, but the coefficient "
+            f"has {terms} modes and the source has {parameters}. List {count}, one per parameter, "
+            "or give a single distribution for all."
+        )
+    return tuple(given)
