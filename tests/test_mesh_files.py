@@ -210,7 +210,9 @@ def test_cut_off_files(shared_path, name):
     for whole in wholes:
         for share in (0, 0.1, 0.5, 0.7, 0.95):
             once(path.write_bytes, whole[: int(share * len(whole))])
-            with pytest.raises(InputError, match=r"^mesh\.file: .*(cut off|no gmsh header)"):
+            with pytest.raises(
+                InputError, match=r"^mesh\.file: .*(cut off|is empty|no gmsh header)"
+            ):
                 read_mesh(opened)
 
 

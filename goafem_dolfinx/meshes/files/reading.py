@@ -65,6 +65,8 @@ def _contents(path: Path) -> Contents:
         path.open("rb").close()
     except OSError as error:
         raise Unreadable(f"cannot be opened ({error.strerror}). Check the path.") from None
+    if not path.stat().st_size:
+        raise Unreadable("is empty. Copy or export it again.")
     if path.suffix.lower() not in _READERS:
         raise Unreadable(f"is not in a known format. Convert it to one of: {listing(_READERS)}.")
     try:
