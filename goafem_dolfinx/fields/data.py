@@ -82,7 +82,7 @@ def datum(value: Any, mesh: InitialMesh, key: str, missing: float | None = None)
         )
     if not is_finite(value):
         raise InputError(f"{key}: give a finite real number, not {brief(value)}.")
-    number = float(value)
+    number = float(value.real)
     per_cell = np.full(len(mesh.cells), number)
     return Datum(key, lambda x, cells: np.full(x.shape[1], number), per_cell)
 
