@@ -136,7 +136,7 @@ class InitialMesh:
                 Lagrange type, or on another mesh.
         """
         V = function.function_space
-        if self.origin is None or V.mesh.ufl_domain() != self.origin.mesh.ufl_domain():
+        if self.origin is None or V.mesh._cpp_object is not self.origin.mesh._cpp_object:
             raise InputError(
                 f"{key}: the Function lives on another mesh. Interpolate it on the problem's."
             )
