@@ -1,0 +1,38 @@
+"""``goafem check``: validate a problem file and describe it, without solving."""
+
+import argparse
+import sys
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.add_argument("problem", help="a TOML problem file, or setup1 to setup4")
+
+
+def main(args: argparse.Namespace) -> int:
+    """Run the command, and return its exit status."""
+    return check(args.problem)
+
+
+def check(problem_path: str | Path) -> int:
+    """Print the mesh, its named parts and the coefficient's lower bound, and return 0. Collective.
+
+    Raises:
+        InputError: If the problem cannot be solved as stated.
+    """
+    # Imported late, so that --help does not wait for DOLFINx.
+    from goafem_dolfinx.bound import bind
+    from goafem_dolfinx.cli.problem_file import naming, read_problem
+    from goafem_dolfinx.cli.summary import summary
+    from goafem_dolfinx.goals.binding import bind_goal
+
+    with naming(problem_path):
+        bound = bind(read_problem(problem_path))
+        if bound.goal is not None:
+            bind_goal(bound)
+    if bound.mesh.comm.rank == 0:
+        text = "\n".join([*summary(bound), f"{problem_path} is valid."])
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, errors="backslashreplace").decode(encoding))
+    return 0
