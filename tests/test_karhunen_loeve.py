@@ -114,7 +114,7 @@ def test_modes_depend_on_neither_the_mesh_nor_the_ranks():
     x, _ = scatter(layers())
     meshes = box((1, 1), (1, 1)), box((1, 1), (1, 1), alone=True), box((1, 1), (71, 53))
     coarse, alone, fine = (scaled_modes(field.bind(mesh), x) / STD for mesh in meshes)
-    np.testing.assert_allclose(alone, coarse, atol=1e-10)
+    np.testing.assert_array_equal(alone, coarse)
     np.testing.assert_allclose(fine, coarse, atol=1e-4)
 
 

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from goafem_dolfinx.fields.covariance import projected
 from goafem_dolfinx.fields.splines import Cover, Grid
@@ -19,7 +20,8 @@ _SPLINES = {2: (900, 10), 3: (1728, 12)}
 _LARGEST_GRID = 40_000
 # Further eigenfunctions, so that a multiple eigenvalue is whole wherever the expansion is cut.
 _SPARE = 12
-_EQUAL = 1e-4
+# Eigenvalues this close count as one: the quadrature's error would mix their functions.
+_EQUAL = 1e-3
 _NOISE = 1e-12
 
 
@@ -30,7 +32,7 @@ class Eigenfunctions:
     Attributes:
         grid: The splines.
         coefficients: A column for each function.
-        shares: The eigenvalues over the measure of the domain, descending.
+        shares: The eigenvalues over the measure of the domain, descending but for near ties.
     """
 
     grid: Grid
@@ -48,8 +50,6 @@ def eigenfunctions(
     mesh: InitialMesh, lengths: np.ndarray, smoothness: float, count: int
 ) -> Eigenfunctions:
     """The first ``count`` of them, for Matérn's correlation. Does not communicate."""
-    from scipy import linalg
-
     fewest, each = _SPLINES[mesh.dim]
     cover = _cover(mesh, lengths, max(fewest, each * count))
     grid, active, near = cover.grid, cover.active, cover.near()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from goafem_dolfinx.chaos.distributions import Uniform
 from goafem_dolfinx.errors import InputError
@@ -94,10 +95,11 @@ class KarhunenLoeveField:
         std = datum(self.std, mesh, "coefficient.std")
         lengths = self._lengths_on(mesh)
         found = None
-        # One rank decides, so that all have the same modes to the last bit.
+        # One thread of one rank decides, so that the modes are always the same to the last bit.
         with together(mesh.comm):
             if mesh.comm.rank == 0:
-                found = self._expand(mesh, lengths)
+                with threadpool_limits(1):
+                    found = self._expand(mesh, lengths)
         basis: Eigenfunctions = mesh.comm.bcast(found)
         terms = len(basis.shares)
         distributions = arguments.one_each(self.distribution, terms, parameters)
