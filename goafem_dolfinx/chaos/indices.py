@@ -1,0 +1,144 @@
+"""Sets of multi-indices, and how multiplication by a parameter couples their polynomials."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from goafem_dolfinx.chaos.distributions import Distribution
+
+#: The distribution of each parameter, numbered from 0.
+type Distributions = Callable[[int], Distribution]
+
+
+@cache
+def _steps(width: int) -> np.ndarray:
+    """What one degree in each parameter adds to a key. Shorter tables start the longer ones."""
+    return np.random.PCG64(0).random_raw(width).view(np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Indices:
+    """Distinct multi-indices, as rows of degrees. Parameters past the last column have degree 0."""
+
+    degrees: np.ndarray
+
+    @classmethod
+    def of(cls, indices: Iterable[Sequence[int]]) -> "Indices":
+        """From sequences of degrees of any lengths."""
+        rows = [list(index) for index in indices]
+        width = max(map(len, rows), default=0)
+        padded = [row + [0] * (width - len(row)) for row in rows]
+        return cls(np.array(padded, dtype=np.int16).reshape(len(rows), width))
+
+    @classmethod
+    def units(cls, parameters: np.ndarray) -> "Indices":
+        """The indices e_m of degree one."""
+        columns = np.arange(parameters.max(initial=-1) + 1)
+        return cls((parameters[:, None] == columns).astype(np.int16))
+
+    def __len__(self) -> int:
+        return len(self.degrees)
+
+    def __iter__(self) -> Iterator[tuple[int, ...]]:
+        """Each index as its degrees, without trailing zeros."""
+        return (tuple(np.trim_zeros(row, "b").tolist()) for row in self.degrees)
+
+    def __getitem__(self, which: np.ndarray | slice) -> "Indices":
+        return Indices(self.degrees[which])
+
+    def padded(self, width: int) -> np.ndarray:
+        """The degrees, with at least so many columns."""
+        return np.pad(self.degrees, ((0, 0), (0, max(0, width - self.degrees.shape[1]))))
+
+    @cached_property
+    def parameters(self) -> np.ndarray:
+        """The parameters that some index depends on."""
+        return np.flatnonzero(self.degrees.any(axis=0))
+
+    @cached_property
+    def keys(self) -> np.ndarray:
+        """A 64-bit hash of each index, linear in its degrees."""
+        return np.einsum("im,m->i", self.degrees, _steps(self.degrees.shape[1]))
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return np.argsort(self.keys)
+
+    def find(self, keys: np.ndarray) -> np.ndarray:
+        """The position of the index with each key, or -1."""
+        if not len(self):
+            return np.full(keys.shape, -1)
+        found = self._order[np.searchsorted(self.keys[self._order], keys) % len(self)]
+        return np.where(self.keys[found] == keys, found, -1)
+
+    def joined(self, other: "Indices") -> "Indices":
+        """These indices, and then those of the other set that are new."""
+        new = other[self.find(other.keys) < 0]
+        width = max(self.parameters.max(initial=-1), new.parameters.max(initial=-1)) + 1
+        return Indices(np.vstack([self.padded(width)[:, :width], new.padded(width)[:, :width]]))
+
+    def neighbours(self, parameters: np.ndarray) -> "Indices":
+        """The indices nu + e_m and nu - e_m outside this set, with m among the parameters."""
+        degrees = self.padded(parameters.max(initial=-1) + 1)
+        rows, columns, signs = _moves(degrees, parameters)
+        keys = self.keys[rows] + signs * _steps(degrees.shape[1])[columns]
+        first = np.sort(np.unique(keys, return_index=True)[1])
+        first = first[self.find(keys[first]) < 0]
+        result = degrees[rows[first]]
+        result[np.arange(len(first)), columns[first]] += signs[first]
+        return Indices(result)
+
+
+def _moves(degrees: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The row, the parameter and the sign of each step up or down from some indices."""
+    up = np.ones((len(degrees), len(parameters)), dtype=bool)
+    columns, down, rows = np.nonzero(np.stack([up.T, degrees[:, parameters].T > 0], axis=1))
+    return rows, parameters[columns], (1 - 2 * down).astype(np.int16)
+
+
+class Links(NamedTuple):
+    """The non-zero values of E[(y_m - E y_m) P_test P_trial], ordered by m."""
+
+    test: np.ndarray
+    trial: np.ndarray
+    parameter: np.ndarray
+    weight: np.ndarray
+
+    def take(self, which: np.ndarray | slice) -> "Links":
+        """Some of the links."""
+        return Links(*(array[which] for array in self))
+
+    def within(self, tests: slice) -> "Links":
+        """The links of a range of test indices, which are numbered from its start."""
+        some = self.take((self.test >= tests.start) & (self.test < tests.stop))
+        return some._replace(test=some.test - tests.start)
+
+    def by_parameter(self) -> Iterator[tuple[int, "Links"]]:
+        """The links of each parameter that has any."""
+        parameters, starts = np.unique(self.parameter, return_index=True)
+        for m, start, end in zip(parameters, starts, [*starts[1:], None], strict=False):
+            yield int(m), self.take(slice(start, end))
+
+
+def links(test: Indices, trial: Indices, distributions: Distributions) -> Links:
+    """How the centred parameters couple two sets; an index meets itself only if one is skewed."""
+    parameters = np.union1d(test.parameters, trial.parameters)
+    degrees = trial.padded(parameters.max(initial=-1) + 1)
+    top = int(degrees.max(initial=0)) + 1
+    alpha, beta = np.zeros((2, degrees.shape[1], top + 1))
+    for m in parameters:
+        alpha[m], beta[m] = distributions(m).recurrence(top)
+
+    rows, columns, signs = _moves(degrees, parameters)
+    others = test.find(trial.keys[rows] + signs * _steps(degrees.shape[1])[columns])
+    steps = Links(others, rows, columns, beta[columns, degrees[rows, columns] + (signs > 0)])
+    rows, columns = np.nonzero(degrees)
+    shifts = alpha[columns, degrees[rows, columns]] - alpha[columns, 0]
+    stays = Links(test.find(trial.keys)[rows], rows, columns, shifts)
+
+    result = Links(*map(np.concatenate, zip(steps, stays, strict=True)))
+    result = result.take((result.test >= 0) & (result.weight != 0))
+    return result.take(np.argsort(result.parameter, kind="stable"))

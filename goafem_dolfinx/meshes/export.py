@@ -1,0 +1,46 @@
+"""A cut of the forest as a DOLFINx mesh."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from goafem_dolfinx.meshes.points import Points
+
+
+@dataclass(frozen=True, eq=False)
+class Exported:
+    """A DOLFINx mesh, and where its parts are in a stack that holds just this mesh.
+
+    Attributes:
+        mesh: The mesh. Each cell is on the rank that holds it in the forest, and has no ghost.
+        cells: The stack's cell for each of the mesh's cells; vertices keep their local order.
+    """
+
+    mesh: dolfinx.mesh.Mesh
+    cells: np.ndarray
+
+
+def export(points: Points) -> Exported:
+    """Build the DOLFINx mesh of a stack of one mesh. Collective.
+
+    It holds several MPI communicators, so keep few alive, and drop them on all ranks alike.
+    """
+    forest, comm = points.forest, points.forest.comm
+    owned = int(points.owned.sum())
+    numbers = np.zeros(len(points), dtype=np.int64)
+    numbers[points.owned] = (comm.exscan(owned) or 0) + np.arange(owned)
+    cells = points.combine(numbers)[points.of_cells]
+    x = forest.trees.x[points.vertices[points.owned]]
+
+    def in_place(_: MPI.Comm, *args: object) -> object:
+        ranks = np.full((len(cells), 1), comm.rank, dtype=np.int32)
+        return dolfinx.graph.adjacencylist(ranks)._cpp_object
+
+    cell = ("triangle", "tetrahedron")[forest.dim - 2]
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(forest.dim,))
+    msh = dolfinx.mesh.create_mesh(comm, cells, element, x, in_place if comm.size > 1 else None)
+    return Exported(msh, msh.topology.original_cell_index - (comm.exscan(len(cells)) or 0))

@@ -1,0 +1,71 @@
+"""P1 functions on a stack of meshes, in a form that depends on no rank and on no forest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from goafem_dolfinx.jit import kernel
+from goafem_dolfinx.meshes.cuts import Cuts, offsets_of
+from goafem_dolfinx.meshes.forest import Forest
+from goafem_dolfinx.meshes.partition import ranges
+from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.parallel import Route
+
+
+class Packed(NamedTuple):
+    """Blocks in any order, each the part of one mesh that descends from one initial cell.
+
+    Attributes:
+        blocks: A row for each: its mesh, its initial cell, and its numbers of cells and vertices.
+        depths: The depth of each block's cells, in depth-first order.
+        values: A row for each block's vertices, in the order in which its cells first name them.
+    """
+
+    blocks: np.ndarray
+    depths: np.ndarray
+    values: np.ndarray
+
+
+def pack(points: Points, values: np.ndarray) -> Packed:
+    """This rank's part of a stack of order 1, with values of shape (points, k)."""
+    cuts, cells = points.cuts, points.forest.partition.cells
+    ends = np.flatnonzero(cuts.walk.closes == 0) + 1
+    rows, counts = _rows(points.of_cells, ends, len(points))
+    meshes, roots = np.repeat(np.arange(len(cuts)), len(cells)), np.tile(cells, len(cuts))
+    blocks = np.column_stack([meshes, roots, np.diff(ends, prepend=0), counts]).astype(np.int32)
+    return Packed(blocks, cuts.walk.depth, values.take(rows, axis=0))
+
+
+def unpack(forest: Forest, packed: Packed, meshes: int) -> tuple[Points, np.ndarray]:
+    """Rebuild so many meshes and their values, from blocks that any rank may bring. Collective."""
+    ranks = forest.partition.rank_of(packed.blocks[:, 1])
+    blocks = Route(forest.comm, ranks).send(packed.blocks)
+    order = np.lexsort((blocks[:, 1], blocks[:, 0]))
+
+    def delivered(rows: np.ndarray, column: int) -> np.ndarray:
+        arrived = Route(forest.comm, np.repeat(ranks, packed.blocks[:, column])).send(rows)
+        return arrived[ranges(offsets_of(blocks[:, column])[order], blocks[order, column])]
+
+    depths, values = delivered(packed.depths, 2), delivered(packed.values, 3)
+    ends = offsets_of(blocks[order, 2])
+    offsets = ends[len(forest.partition.cells) * np.arange(meshes + 1)]
+    points = Points(Cuts.from_depths(forest, offsets, depths))
+    result = np.empty((len(points), values.shape[1]))
+    result[_rows(points.of_cells, ends[1:], len(points))[0]] = values
+    return points, result
+
+
+@kernel
+def _rows(of_cells: np.ndarray, ends: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct points of each block of cells, and their numbers."""
+    rows, counts = np.empty(of_cells.size, dtype=np.int32), np.zeros(len(ends), dtype=np.int64)
+    seen, size, start = np.full(points, -1, dtype=np.int32), 0, 0
+    for block, end in enumerate(ends):
+        for cell in range(start, end):
+            for point in of_cells[cell]:
+                if seen[point] != block:
+                    seen[point], rows[size] = block, point
+                    size += 1
+                    counts[block] += 1
+        start = end
+    return rows[:size], counts

@@ -1,0 +1,223 @@
+"""Refinement by ``dolfinx.mesh.refine``, steered so that every mesh stays a cut of the forest.
+
+Left to itself, Plaza refinement depends on its path, and cells of two meshes cross. Here it gets
+its edges in a few passes, in each of which its outcome is pure longest-edge bisection.
+
+A pass hands DOLFINx the cells with a marked edge, of all meshes at once, as one mesh on
+``COMM_SELF``. The ranks have agreed on the closed marks by then, so refinement needs no messages,
+holds no communicator, and costs nothing per multi-index.
+"""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx.mesh
+import numpy as np
+
+from goafem_dolfinx.errors import SolverError
+from goafem_dolfinx.jit import helper, kernel
+from goafem_dolfinx.meshes.closure import close
+from goafem_dolfinx.meshes.cuts import Cuts, offsets_of
+from goafem_dolfinx.meshes.forest import Trees, find_midpoint, length2, newest_vertex, skewed
+from goafem_dolfinx.meshes.points import VertexSets
+from goafem_dolfinx.meshes.skeleton import EDGES
+from goafem_dolfinx.parallel import together
+
+
+class _Patch(NamedTuple):
+    """The cells of one pass."""
+
+    positions: np.ndarray  #: Where each cell is in the stack.
+    midpoints: np.ndarray  #: The forest vertex that bisects each of its edges, or -1.
+    cells: np.ndarray  #: Its vertices, as rows of x.
+    x: np.ndarray  #: Coordinates under the tie-breaking map.
+
+
+def refine(cuts: Cuts, marked: VertexSets) -> Cuts:
+    """The coarsest conforming refinements that have the marked vertices. Collective."""
+    wanted = close(cuts, marked)[1]
+    with together(cuts.forest.comm):
+        trees, edges = cuts.forest.trees, EDGES[cuts.forest.dim]
+        while (patch := _Patch(*_steer(trees, cuts.offsets, cuts.nodes, wanted, edges))).x.size:
+            cuts = _refine_once(cuts, patch)
+    return cuts
+
+
+def _refine_once(cuts: Cuts, patch: _Patch) -> Cuts:
+    dim = cuts.forest.dim
+    element = basix.ufl.element("Lagrange", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
+    msh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, patch.cells, element, patch.x)
+    msh.topology.create_entities(1)
+    given = msh.topology.original_cell_index
+    marked = np.zeros(msh.topology.index_map(1).size_local, dtype=bool)
+    marked[msh.topology.connectivity(dim, 1).array[patch.midpoints[given].ravel() >= 0]] = True
+    edges = np.flatnonzero(marked).astype(np.int32)
+    fine, parents, _ = dolfinx.mesh.refine(msh, edges, partitioner=None)
+
+    # The parents come in the order in which the cells were made, not in the mesh's.
+    parents = given[parents[fine.topology.original_cell_index]]
+    counts = np.ones(len(cuts.nodes), dtype=np.int64)
+    counts[patch.positions] = np.bincount(parents)
+    starts, nodes = offsets_of(counts), np.repeat(cuts.nodes, counts)
+    geometry = fine.geometry.x, np.array(fine.geometry.dofmaps[0])
+    if not _place(cuts.forest.trees, cuts.nodes, patch, parents, *geometry, starts, nodes):
+        raise SolverError(
+            "DOLFINx's refinement made a cell that is not a longest-edge bisection, so the meshes "
+            "would not nest. Cells may be too small for their coordinates: move the origin closer."
+        )
+    return Cuts(cuts.forest, starts[cuts.offsets], nodes)
+
+
+@helper
+def _contains(row: np.ndarray, value: int) -> bool:
+    for entry in row:  # noqa: SIM110
+        if entry == value:
+            return True
+    return False
+
+
+@helper
+def _bisect_on_paper(
+    t: Trees, node: int, midpoints: np.ndarray, stack: np.ndarray, leaves: np.ndarray
+) -> int:
+    """Bisect while the longest edge has one of these midpoints; list and count the cells left."""
+    stack[0], top, count = node, 1, 0
+    while top:
+        top -= 1
+        node = stack[top]
+        if t.child[node] >= 0 and _contains(midpoints, newest_vertex(t, node)):
+            stack[top], stack[top + 1] = t.child[node] + 1, t.child[node]
+            top += 2
+        else:
+            leaves[count] = node
+            count += 1
+    return count
+
+
+@helper
+def _unsafe(t: Trees, node: int, midpoints: np.ndarray, leaves: np.ndarray) -> int:
+    """A marked midpoint that Plaza refinement would not reach by bisection, or -1."""
+    for midpoint in midpoints:
+        if midpoint >= 0:
+            a, b = t.ends[midpoint, 0], t.ends[midpoint, 1]
+            for leaf in leaves:
+                if _contains(t.cells[leaf], a) and _contains(t.cells[leaf], b):
+                    return midpoint
+    if len(t.axes) == 2 and len(leaves) == 4:
+        # DOLFINx cuts a triangle into four similar ones once shortest/longest reaches sqrt(1/2).
+        shortest, longest, held = np.inf, 0.0, -1
+        for midpoint in midpoints:
+            length = length2(t, t.ends[midpoint, 0], t.ends[midpoint, 1])
+            longest = max(longest, length)
+            if length < shortest:
+                shortest, held = length, midpoint
+        if shortest > 0.499 * longest:
+            return held
+    return -1
+
+
+@kernel
+def _steer(
+    t: Trees, offsets: np.ndarray, nodes: np.ndarray, wanted: VertexSets, edges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Mark the edges with a wanted midpoint, and hold back unsafe ones until none is left."""
+    dim = len(t.axes)
+    marked, touched = np.zeros(t.count[1], np.int32), np.zeros(t.count[1], np.int32)
+    after = np.zeros(t.count[1], dtype=np.int64)  # One more than a vertex's latest row of x.
+    positions = np.empty(len(nodes), dtype=np.int64)
+    midpoints = np.empty((len(nodes), len(edges)), dtype=np.int32)
+    cells, x = np.empty((len(nodes), dim + 1), np.int64), np.empty((len(nodes) * (dim + 1), dim))
+    stack, leaves = np.empty(16, dtype=np.int32), np.empty(16, dtype=np.int32)
+    size, rows = 0, 0
+    for k in range(len(offsets) - 1):
+        mesh, first, last, first_row = k + 1, size, size, rows
+        for position in range(wanted.offsets[k], wanted.offsets[k + 1]):
+            vertex = wanted.vertices[position]
+            marked[vertex] = touched[t.ends[vertex, 0]] = touched[t.ends[vertex, 1]] = mesh
+        for cell in range(offsets[k], offsets[k + 1]):
+            found = False
+            for e in range(len(edges)):
+                a, b = t.cells[nodes[cell], edges[e, 0]], t.cells[nodes[cell], edges[e, 1]]
+                vertex = find_midpoint(t, a, b) if touched[a] == touched[b] == mesh else -1
+                midpoints[last, e] = vertex if vertex >= 0 and marked[vertex] == mesh else -1
+                found |= midpoints[last, e] >= 0
+            positions[last] = cell
+            last += found
+        changed, fresh = True, True
+        while changed:
+            changed = False
+            for p in range(first, last):
+                stale = fresh
+                while True:
+                    for e in range(len(edges)):
+                        if midpoints[p, e] >= 0 and marked[midpoints[p, e]] != mesh:
+                            midpoints[p, e], stale = -1, True
+                    if not stale:
+                        break
+                    count = _bisect_on_paper(t, nodes[positions[p]], midpoints[p], stack, leaves)
+                    held, stale = (
+                        _unsafe(t, nodes[positions[p]], midpoints[p], leaves[:count]),
+                        False,
+                    )
+                    if held >= 0:
+                        marked[held], changed = 0, True
+            fresh = False
+        for p in range(first, last):
+            found = False
+            for e in range(len(edges)):
+                midpoints[size, e] = midpoints[p, e]
+                found |= midpoints[p, e] >= 0
+            if found:
+                positions[size] = positions[p]
+                for i in range(dim + 1):
+                    vertex = t.cells[nodes[positions[p]], i]
+                    if after[vertex] <= first_row:
+                        for axis in range(dim):
+                            x[rows, axis] = skewed(t, vertex, axis)
+                        rows += 1
+                        after[vertex] = rows
+                    cells[size, i] = after[vertex] - 1
+                size += 1
+    return positions[:size], midpoints[:size], cells[:size], x[:rows]
+
+
+@kernel
+def _place(
+    t: Trees,
+    nodes: np.ndarray,
+    patch: _Patch,
+    parents: np.ndarray,
+    x: np.ndarray,
+    dofmap: np.ndarray,
+    starts: np.ndarray,
+    result: np.ndarray,
+) -> bool:
+    """Find each cell that DOLFINx made among its parent's descendants, or return False."""
+    dim = len(t.axes)
+    stack, leaves = np.empty(16, dtype=np.int32), np.empty(16, dtype=np.int32)
+    vertices = np.empty(dim + 1, dtype=np.int32)
+    for cell, p in enumerate(parents):
+        position, midpoints = patch.positions[p], patch.midpoints[p]
+        for i in range(dim + 1):
+            nearest = np.inf
+            for j in range(dim + 1 + len(midpoints)):
+                vertex = t.cells[nodes[position], j] if j <= dim else midpoints[j - dim - 1]
+                if vertex >= 0:
+                    distance = 0.0
+                    for axis in range(dim):
+                        distance += (skewed(t, vertex, axis) - x[dofmap[cell, i], axis]) ** 2
+                    if distance < nearest:
+                        nearest, vertices[i] = distance, vertex
+        count = _bisect_on_paper(t, nodes[position], midpoints, stack, leaves)
+        placed = False
+        for k in range(min(count, starts[position + 1] - starts[position])):
+            same = True
+            for i in range(dim + 1):
+                same &= _contains(vertices, t.cells[leaves[k], i])
+            if same:
+                result[starts[position] + k], placed = leaves[k], True
+        if not placed:
+            return False
+    return True
