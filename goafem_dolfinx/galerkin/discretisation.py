@@ -1,0 +1,97 @@
+"""All that the levels of a run share: the forest, and the problem's data on it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from goafem_dolfinx.bound import BoundProblem
+from goafem_dolfinx.chaos.expansion import Expansion
+from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.galerkin.coefficient import Coefficient
+from goafem_dolfinx.galerkin.forms import VALUE, Form, Term, Weight
+from goafem_dolfinx.meshes.forest import Forest
+from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.quadrature import physical
+from goafem_dolfinx.parallel import together
+
+
+class Discretisation:
+    """A problem on one forest.
+
+    Attributes:
+        order: The highest degree of the functions that residuals will be tested with, 1 or 2.
+        coefficient: The modes on all nodes.
+        initial_coefficient: The modes on the initial cells, for parameters that are not active.
+        parameters: The number of parameters, or None if there is no end to them.
+    """
+
+    def __init__(self, problem: BoundProblem, forest: Forest, order: int) -> None:
+        self.problem, self.forest, self.order = problem, forest, order
+        self.comm, self.field = forest.comm, problem.field
+        self.coefficient = Coefficient(problem.field, forest, order, roots_only=False)
+        self.initial_coefficient = Coefficient(problem.field, forest, order, roots_only=True)
+        terms = problem.field.terms
+        self.parameters = None if terms is None else max(terms, len(problem.source_modes))
+
+    @cached_property
+    def conditions(self) -> np.ndarray:
+        """The Dirichlet condition on each entity of the initial mesh, or -1.
+
+        Where two parts meet, the one that is listed first holds.
+        """
+        skeleton = self.forest.skeleton
+        result = np.full(skeleton.starts[-1], -1, dtype=np.int32)
+        for number, (facets, _) in reversed(list(enumerate(self.problem.dirichlet))):
+            result[skeleton.closure(facets)] = number
+        return result
+
+    def boundary_values(self, points: Points) -> np.ndarray:
+        """The Dirichlet data at the points of the first mesh, and zero elsewhere. Collective."""
+        values, first = np.zeros(len(points)), points.of_mesh(0)
+        with together(self.comm):
+            for number, (_, datum) in enumerate(self.problem.dirichlet):
+                if datum.is_zero:
+                    continue
+                carriers = points.carriers[first]
+                at = np.flatnonzero(self.conditions[carriers] == number)
+                x = physical(self.forest.trees.x[points.vertices[at]])
+                values[at] = datum(x, self._cell_at[carriers[at]]) if at.size else 0.0
+        return values
+
+    @cached_property
+    def _cell_at(self) -> np.ndarray:
+        """An initial cell at each entity, the same on every rank."""
+        entities = self.forest.skeleton.entities[:, 1:]
+        return np.unique(entities, return_index=True)[1] // entities.shape[1]
+
+    def parameter(self, m: int) -> Expansion:
+        """The expansion of the parameter y_m."""
+        distribution = self.field.distribution(m)
+        coefficients = np.array([distribution.mean, np.sqrt(distribution.variance)])
+        return Expansion(Indices.of([(), (0,) * m + (1,)]), coefficients)
+
+    @cached_property
+    def sources(self) -> list[tuple[Form, Expansion]]:
+        """The load F, as deterministic forms times random variables."""
+        problem = self.problem
+        certain = self._terms(problem.source)
+        for axis, component in enumerate(problem.flux):
+            certain += self._terms(component, axis)
+        for facets, datum in problem.neumann:
+            certain += self._terms(datum, facets=facets)
+        parts = [(certain, Expansion(Indices.of([()]), np.ones(1)))]
+        parts += [(self._terms(f), self.parameter(m)) for m, f in enumerate(problem.source_modes)]
+        return [(form, variable) for form, variable in parts if form]
+
+    def _terms(self, f: Datum, test: int = VALUE, facets: np.ndarray | None = None) -> list[Term]:
+        if f.is_zero:
+            return []
+        degree = self.order - (test != VALUE)
+        return [Term(Weight(self.forest, f, degree, constants=f.per_cell, facets=facets), test)]
+
+    def horizon(self, indices: Indices) -> int:
+        """How many parameters to look at: all, or well past the active ones if there is no end."""
+        if self.parameters is not None:
+            return self.parameters
+        return max(2 * int(indices.parameters.max(initial=0)) + 24, len(self.problem.source_modes))

@@ -1,0 +1,205 @@
+"""The Galerkin system as a PETSc block matrix, with its block-preconditioned solver.
+
+A mode couples only indices whose total degrees differ by one. Ordered by even and odd degree, the
+matrix is [[A_even, C], [C^T, A_odd]], whatever the number of indices, and each A is block diagonal.
+"""
+
+from contextlib import ExitStack
+from typing import Any, NamedTuple, Self
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from goafem_dolfinx.chaos.indices import links
+from goafem_dolfinx.errors import SolverError
+from goafem_dolfinx.galerkin.couplings import Couplings, Entries, compress
+from goafem_dolfinx.galerkin.multigrid import Hierarchy, global_numbers
+from goafem_dolfinx.galerkin.options import PREFIX, block_options, defaults, needs_algebraic
+from goafem_dolfinx.galerkin.space import Space
+
+#: Systems up to this size are solved to rounding, which costs next to nothing.
+_SMALL = 20_000
+
+
+class Solved(NamedTuple):
+    """The solution of one system."""
+
+    values: np.ndarray
+    residual: np.ndarray  #: At the owned unknowns, and zero at all other points.
+    iterations: int
+
+
+class _Block(NamedTuple):
+    """The unknowns of one parity."""
+
+    name: str
+    meshes: np.ndarray
+    unknowns: np.ndarray  #: A mask over the points.
+    numbers: np.ndarray  #: The global number of each unknown on this rank.
+    owned: int
+
+
+class System(ExitStack):
+    """The matrix of a space. Collective; use it in a ``with`` block, which frees it."""
+
+    def __init__(self, space: Space) -> None:
+        super().__init__()
+        self.space, self.comm = space, space.discretisation.comm
+        self._blocks: list[_Block] = []
+        parity = space.indices.degrees.sum(axis=1) % 2
+        for number, name in enumerate(("even", "odd")):
+            meshes = np.flatnonzero(parity == number)
+            if space.dofs[meshes].any():
+                unknowns = space.free & (parity == number)[space.points.meshes]
+                numbers, owned = global_numbers(space.points, unknowns)
+                self._blocks.append(_Block(name, meshes, unknowns, numbers[unknowns], owned))
+        rows = [np.flatnonzero(block.unknowns & space.points.owned) for block in self._blocks]
+        self._rows = np.concatenate([np.empty(0, dtype=int), *rows])
+
+    def __enter__(self) -> Self:
+        with ExitStack() as failure:
+            failure.callback(self.close)
+            if self._blocks:
+                self._assemble()
+                self._precondition()
+            failure.pop_all()
+        return self
+
+    def _keep(self, thing: Any) -> Any:
+        self.callback(thing.destroy)
+        return thing
+
+    def _assemble(self) -> None:
+        space, blocks = self.space, self._blocks
+        field, coefficient = space.discretisation.field, space.discretisation.coefficient
+        coefficient.update(space.indices.parameters)
+        numbers = np.full(len(space.points), -1, dtype=np.int32)
+        for block in blocks:
+            numbers[block.unknowns] = np.arange(len(block.numbers))
+        couplings = Couplings(space, numbers)
+
+        # PETSc's pivot thresholds are absolute, so the entries are brought near one.
+        mesh, expected = space.points.forest.mesh, coefficient.integrals(space.cuts)
+        largest = self.comm.allreduce((expected / space.cuts.volumes).max(initial=0), op=MPI.MAX)
+        self._scale = 2.0 ** -round(np.log2(largest * mesh.volumes.mean() ** (1 - 2 / mesh.dim)))
+
+        coupled = links(space.indices, space.indices, field.distribution)
+        coupled = coupled.take(
+            np.array([not field.mode(m).is_zero for m in coupled.parameter], bool)
+        )
+        skewed, actual = coupled.take(coupled.test == coupled.trial), expected.copy()
+        for index, _, m, weight in zip(*skewed, strict=True):
+            cells = space.cuts.cells(index)
+            means = coefficient.table(m).means(space.cuts.nodes[cells])
+            actual[cells] += weight * means * space.cuts.volumes[cells]
+
+        nest: list[list[Any]] = [[None] * len(blocks) for _ in blocks]
+        for k, block in enumerate(blocks):
+            matrix = self._matrix(
+                couplings.diagonal(block.meshes, self._scale * actual), block, block
+            )
+            nest[k][k] = self._keep(matrix.convert("aij")) if self.comm.size > 1 else matrix
+            nest[k][k].setOption(PETSc.Mat.Option.SPD, True)
+        if len(blocks) == 2:
+            across = np.isin(coupled.test, blocks[0].meshes) & (coupled.test != coupled.trial)
+            nest[0][1] = self._matrix(couplings.between(coupled.take(across), self._scale), *blocks)
+            nest[1][0] = self._keep(PETSc.Mat().createTranspose(nest[0][1]))
+        self.matrix = self._keep(PETSc.Mat().createNest(nest, comm=self.comm))
+
+    def _matrix(self, entries: list[Entries], rows: _Block, columns: _Block) -> PETSc.Mat:
+        """The sum of all ranks' entries. It is left unassembled, so no entry is sent."""
+        starts, indices, values = compress(entries, len(rows.numbers))
+        csr = starts.astype(PETSc.IntType), indices.astype(PETSc.IntType, copy=False), values
+        shape, serial = (len(rows.numbers), len(columns.numbers)), self.comm.size == 1
+        comm = self.comm if serial else MPI.COMM_SELF
+        local = self._keep(PETSc.Mat().createAIJWithArrays(shape, csr, comm=comm))
+        if serial:
+            return local
+        maps = [
+            self._keep(PETSc.LGMap().create(b.numbers, comm=self.comm)) for b in (rows, columns)
+        ]
+        sizes = (rows.owned, None), (columns.owned, None)
+        matrix = self._keep(PETSc.Mat().createIS(sizes, None, *maps, comm=self.comm))
+        matrix.setISLocalMat(local)
+        matrix.assemble()
+        return matrix
+
+    def _precondition(self) -> None:
+        self._algebraic = needs_algebraic(self.space.discretisation)
+        hierarchy = None if self._algebraic else Hierarchy(self.space)
+        options = {"ksp_type": "cg", "ksp_norm_type": "natural", "pc_fieldsplit_type": "additive"}
+        maps = {}
+        for block in self._blocks:
+            maps[block.name] = hierarchy.prolongations(block.unknowns) if hierarchy else []
+            for prolongation in maps[block.name]:
+                self._keep(prolongation)
+            own = block_options(self._algebraic, len(maps[block.name]) + 1)
+            if len(self._blocks) == 1:
+                options |= {name: value for name, value in own.items() if name != "ksp_type"}
+            else:
+                options |= {f"fieldsplit_{block.name}_{name}": own[name] for name in own}
+        self.enter_context(defaults(options))
+
+        self.ksp = ksp = self._keep(PETSc.KSP().create(self.comm))
+        ksp.setOptionsPrefix(PREFIX)
+        pc, single = ksp.getPC(), len(self._blocks) == 1
+        ksp.setOperators(self._keep(self.matrix.getNestSubMatrix(0, 0)) if single else self.matrix)
+        if not single:
+            pc.setType("fieldsplit")
+            fields = [self._keep(field) for field in self.matrix.getNestISs()[0]]
+            pc.setFieldSplitIS(*zip(maps, fields, strict=True))
+        ksp.setInitialGuessNonzero(True)
+        ksp.setTolerances(rtol=1e-11, atol=0.0, divtol=1e30, max_it=5000)
+        ksp.setFromOptions()
+        inner = [ksp] if single else []
+        if pc.getType() == "fieldsplit" and not single:
+            pc.setUp()
+            inner = [self._keep(block) for block in pc.getFieldSplitSubKSP()]
+        for block_ksp, prolongations in zip(inner, maps.values(), strict=False):
+            block_pc = self._keep(block_ksp.getPC())
+            if block_pc.getType() == "mg":
+                for level, prolongation in enumerate(reversed(prolongations), start=1):
+                    block_pc.setMGInterpolation(level, prolongation)
+        self._keep(pc)
+
+    def solve(self, rhs: np.ndarray, start: np.ndarray, error: float) -> Solved:
+        """Solve B(w, v) = rhs(v) for w with zero Dirichlet data. Collective.
+
+        Args:
+            rhs: Its value on this rank's share of each hat function.
+            start: A guess for w.
+            error: An energy error that is good enough.
+        """
+        points = self.space.points
+        values, residual = np.zeros((2, len(points)))
+        owned = points.combine(rhs.copy())[self._rows]
+        # The right-hand side is brought near one too, so that its square cannot underflow.
+        size = self.comm.allreduce(np.abs(owned).max(initial=0.0), op=MPI.MAX)
+        if size == 0:
+            return Solved(values, residual, 0)
+        unit = size * self._scale
+        if not PETSc.Options(PREFIX).hasName("ksp_atol"):
+            exact = self._algebraic or self.space.dofs.sum() <= _SMALL
+            self.ksp.setTolerances(atol=0.0 if exact else error * np.sqrt(self._scale) / unit)
+        with ExitStack() as stack:
+            arrays = start[self._rows] / unit, owned / size, np.zeros(len(owned))
+            x, b, product = (PETSc.Vec().createWithArray(a, comm=self.comm) for a in arrays)
+            for vector in (x, b, product):
+                stack.callback(vector.destroy)
+            self.ksp.solve(b, x)
+            self._check()
+            self.matrix.mult(x, product)
+            values[self._rows] = unit * x.array_r
+            residual[self._rows] = owned - size * product.array_r
+        return Solved(points.combine(values), residual, self.ksp.getIterationNumber())
+
+    def _check(self) -> None:
+        if (reason := self.ksp.getConvergedReason()) < 0:
+            names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
+            raise SolverError(
+                f"The linear solver failed ({names.get(reason, reason)}) after "
+                f"{self.ksp.getIterationNumber()} iterations. Check that the coefficient is "
+                f"positive everywhere, and any PETSc options that start with -{PREFIX}."
+            )
