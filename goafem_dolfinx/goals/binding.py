@@ -1,0 +1,126 @@
+"""A goal, checked and taken apart: a function of statistics of functions of basic quantities."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from goafem_dolfinx.bound import BoundProblem
+from goafem_dolfinx.errors import InputError
+from goafem_dolfinx.goals.density import Density, bind_integral, bind_point_value
+from goafem_dolfinx.goals.pointwise import Pointwise, lowered, symbol
+from goafem_dolfinx.goals.quantities import Integral, Outflow, PointValue, Quantity, Transform
+from goafem_dolfinx.goals.statistics import Compose, Mean, Statistic
+from goafem_dolfinx.names import brief
+
+
+@dataclass(frozen=True, eq=False)
+class Outlet:
+    """An outflow: a mask over the boundary facets, all of them Dirichlet."""
+
+    facets: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    """A statistic of some random variables, each an expression in the basic quantities."""
+
+    statistic: Statistic
+    variables: list[Pointwise]
+
+    @property
+    def quantities(self) -> list[int]:
+        """The basic quantities that it depends on."""
+        every = range(len(self.variables[0].variables))
+        return [k for k in every if any(variable.degree([k]) for variable in self.variables)]
+
+    @property
+    def degree(self) -> float:
+        """The highest moment of the basic quantities that it depends on."""
+        degree = max(variable.degree(self.quantities) for variable in self.variables)
+        return degree and degree * self.statistic.degree
+
+
+@dataclass(frozen=True, eq=False)
+class BoundGoal:
+    """The goal is ``function`` of the values of the leaves."""
+
+    quantities: list[Density | Outlet]
+    leaves: list[Leaf]
+    function: Pointwise
+
+
+def bind_goal(problem: BoundProblem) -> BoundGoal | None:
+    """Check a problem's goal, if it has one. A bare quantity stands for its mean. Collective."""
+    if problem.goal is None:
+        return None
+    basic: dict[Quantity, Any] = {}
+    statistics: list[tuple[Statistic, Any, list[Any]]] = []
+
+    def variable(quantity: object) -> Any:
+        if isinstance(quantity, Transform):
+            inner = quantity.quantity
+            operands = inner if isinstance(inner, Sequence) else [inner]
+            return _call(quantity.function, list(map(variable, operands)), "goal.transform")
+        if not isinstance(quantity, Integral | PointValue | Outflow):
+            raise InputError(f"goal: a statistic needs a quantity, not {brief(quantity)}.")
+        return basic.setdefault(quantity, symbol())
+
+    def number(goal: object) -> Any:
+        if isinstance(goal, Compose):
+            operands = [float(g) if isinstance(g, Real) else number(g) for g in goal.goals]
+            return _call(goal.function, operands, "goal")
+        if isinstance(goal, Quantity):
+            goal = Mean(goal)
+        if not isinstance(goal, Statistic):
+            raise InputError(f"goal: give a goal such as Mean(Integral(...)), not {brief(goal)}.")
+        if not goal.quantities or (
+            len(goal.quantities) > 1 and type(goal).__module__ == Mean.__module__
+        ):
+            raise InputError(f"goal: give {type(goal).__name__} one quantity.")
+        statistics.append((goal, symbol(), list(map(variable, goal.quantities))))
+        return statistics[-1][1]
+
+    expression = number(problem.goal)
+    leaves = [
+        Leaf(statistic, [_closed(v, list(basic.values()), "goal.transform") for v in variables])
+        for statistic, _, variables in statistics
+    ]
+    function = _closed(expression, [name for _, name, _ in statistics], "goal")
+    return BoundGoal([_bind_quantity(q, problem) for q in basic], leaves, function)
+
+
+def _call(function: Callable[..., Any], operands: list[Any], key: str) -> Any:
+    try:
+        return lowered(function(*operands), key)
+    except InputError:
+        raise
+    except (TypeError, ValueError, ZeroDivisionError) as error:
+        raise InputError(
+            f"{key}: {error}. Give a function of {len(operands)} UFL scalar(s), written with "
+            "ufl.exp, ufl.conditional and the like."
+        ) from error
+
+
+def _closed(expression: Any, variables: list[Any], key: str) -> Pointwise:
+    result = Pointwise(expression, variables, key)
+    if result.terminals:
+        raise InputError(f"{key}: it may depend on its arguments and on plain numbers only.")
+    return result
+
+
+def _bind_quantity(quantity: Quantity, problem: BoundProblem) -> Density | Outlet:
+    if isinstance(quantity, Integral):
+        return bind_integral(quantity, problem.mesh)
+    if isinstance(quantity, PointValue):
+        return bind_point_value(quantity, problem.mesh)
+    assert isinstance(quantity, Outflow)
+    facets = problem.mesh.part(quantity.part, "goal.outflow")
+    if (facets & ~np.any([mask for mask, _ in problem.dirichlet], axis=0)).any():
+        raise InputError(
+            f"goal.outflow: {quantity.part!r} is not wholly a Dirichlet boundary, and elsewhere "
+            "the flux is given, not computed. Name a part that is listed in boundary.dirichlet."
+        )
+    return Outlet(facets)

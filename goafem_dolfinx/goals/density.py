@@ -1,0 +1,202 @@
+"""An integral or a point value, checked and tied to the initial mesh."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from goafem_dolfinx.errors import InputError
+from goafem_dolfinx.fields.data import datum
+from goafem_dolfinx.goals.pointwise import Pointwise, coordinates, lowered, symbol
+from goafem_dolfinx.goals.quantities import Integral, PointValue
+from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.meshes.quadrature import Integrand, Survey, adapted_rule
+from goafem_dolfinx.names import brief
+from goafem_dolfinx.parallel import together
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """q is the integral of window(x) × integrand(u, du/dx_1, ..., du/dx_dim, a; x).
+
+    Attributes:
+        mesh: The initial mesh.
+        integrand: Its variables are u, the derivatives of u, and a, in that order.
+        terminals: How to evaluate each of the integrand's other terminals.
+        window: Usually the region's indicator function.
+        cells: The window on each initial cell, if it is constant on each.
+        facets: The boundary facets to integrate over, or None for the volume.
+        average: Whether q is divided by the integral of the window.
+        focus: A ball that holds the window's support.
+    """
+
+    mesh: InitialMesh
+    integrand: Pointwise
+    terminals: dict[Any, Integrand]
+    window: Integrand
+    cells: np.ndarray | None
+    facets: np.ndarray | None
+    average: bool
+    focus: tuple[np.ndarray, float] | None = None
+
+    @property
+    def state(self) -> range:
+        """The positions of u and its derivatives among the integrand's variables."""
+        return range(self.mesh.dim + 1)
+
+    @property
+    def coefficient(self) -> int:
+        """The position of a among the integrand's variables."""
+        return self.mesh.dim + 1
+
+    def surroundings(
+        self, x: np.ndarray, cells: np.ndarray, shape: Sequence[int]
+    ) -> dict[Any, Any]:
+        """The terminals' values at points, with the points' axis reshaped."""
+        values = {terminal: f(x, cells) for terminal, f in self.terminals.items()}
+        return {
+            terminal: v if isinstance(terminal, ufl.Constant) else v.reshape(*v.shape[:-1], *shape)
+            for terminal, v in values.items()
+        }
+
+    def require_finite(self, values: np.ndarray, x: np.ndarray) -> None:
+        """Raise unless the integrand's values, by point along the first axes, are all finite."""
+        if not np.isfinite(np.sum(values)):
+            point = np.isfinite(values).reshape(x.shape[1], -1).all(axis=1).argmin()
+            where = ", ".join(f"{v:.6g}" for v in x[: self.mesh.dim, point])
+            raise InputError(
+                f"goal.integrand: it is not finite at ({where}). It must be defined for every "
+                "value that u can take there: shift the argument of a log, a root or a quotient."
+            )
+
+
+def bind_integral(quantity: Integral, mesh: InitialMesh) -> Density:
+    """Check an integral and resolve its names. Collective."""
+    region, facets = quantity.region, None
+    if quantity.boundary is not None:
+        if region is not None:
+            raise InputError("goal.boundary: give a region or a boundary, not both.")
+        facets = mesh.part(quantity.boundary, "goal.boundary")
+    with together(mesh.comm):
+        integrand = _trace(quantity.integrand, mesh.dim)
+    terminals = {term: _terminal(term, mesh, facets) for term in integrand.terminals}
+    if callable(region):
+        window: Integrand = datum(lambda x: np.asarray(region(x)) != 0, mesh, "goal.region")
+        _require_support(window, mesh)
+        return Density(mesh, integrand, terminals, window, None, None, quantity.average)
+    cells = np.ones(len(mesh.cells))
+    if region is not None:
+        cells *= mesh.material(region, "goal.region")
+    return Density(
+        mesh, integrand, terminals, lambda _, c: cells[c], cells, facets, quantity.average
+    )
+
+
+def bind_point_value(quantity: PointValue, mesh: InitialMesh) -> Density:
+    """Check a point value, and state it as a weighted average."""
+    radius = quantity.radius
+    if not (isinstance(radius, Real) and 0 < float(radius) < np.inf):
+        raise InputError(f"goal.radius: give a positive number, not {brief(radius)}.")
+    try:
+        point = np.array(quantity.point, dtype=float).ravel()
+    except (TypeError, ValueError):
+        point = np.empty(0)
+    if not mesh.dim <= len(point) <= 3 or point[mesh.dim :].any() or not np.isfinite(point).all():
+        raise InputError(f"goal.point: give {mesh.dim} coordinates, not {brief(quantity.point)}.")
+    centre = point[: mesh.dim]
+    if not mesh.contains(centre):
+        box = " × ".join(f"[{axis.min():.6g}, {axis.max():.6g}]" for axis in mesh.x.T)
+        raise InputError(
+            f"goal.point: {centre.tolist()} lies outside the domain, whose bounding box is {box}. "
+            "Give a point inside it."
+        )
+    if radius < (least := 1e-6 * float(np.ptp(mesh.x, axis=0).max())):
+        raise InputError(
+            f"goal.radius: {radius:g} is too small to resolve. Give {least:.1g} or more."
+        )
+
+    def bump(x: np.ndarray, _: np.ndarray) -> np.ndarray:
+        gap = 1 - np.square((x[: mesh.dim] - centre[:, None]) / radius).sum(axis=0)
+        result, inside = np.zeros(len(gap)), np.flatnonzero(gap > 0)
+        result[inside] = np.exp(-1 / gap[inside])
+        return result
+
+    return Density(
+        mesh, _trace(lambda u, x: u, mesh.dim), {}, bump, None, None, True, (centre, radius)
+    )
+
+
+def outward_normal(mesh: InitialMesh, facets: np.ndarray) -> Integrand:
+    """The unit normal, shape (dim, n), at points on some boundary facets."""
+    cells, opposite = mesh.facets[facets].T
+    corners = mesh.x[mesh.cells[cells]]
+    inverse = np.linalg.inv((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))
+    inward = np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+    normals = -inward[np.arange(len(cells)), opposite]
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    anchors = corners[np.arange(len(cells)), (opposite + 1) % (mesh.dim + 1)]
+    table = np.full(mesh.cells.shape, -1)
+    table[cells, opposite] = np.arange(len(cells))
+
+    def normal(x: np.ndarray, at: np.ndarray) -> np.ndarray:
+        rows = table[at]  # A cell in a corner has several of the facets: take the nearest.
+        gaps = np.abs(((x[: mesh.dim].T[:, None] - anchors[rows]) * normals[rows]).sum(axis=2))
+        return normals[rows[np.arange(len(at)), np.where(rows < 0, np.inf, gaps).argmin(axis=1)]].T
+
+    return normal
+
+
+def _trace(integrand: Callable[..., Any], dim: int) -> Pointwise:
+    """Call the user's function once, and make the gradient of u a variable of its own."""
+    key = "goal.integrand"
+    u, a, slopes = symbol(dim), symbol(dim), [symbol(dim) for _ in range(dim)]
+    for arguments in ((u, coordinates(dim)), (u, coordinates(dim), a)):
+        try:
+            inspect.signature(integrand).bind(*arguments)
+        except TypeError:
+            continue
+        try:
+            expression = lowered(integrand(*arguments), key)
+        except InputError:
+            raise
+        except (TypeError, ValueError, IndexError) as error:
+            raise InputError(
+                f"{key}: {error}. Its arguments are UFL objects in {dim}D, so use ufl.exp, "
+                "ufl.conditional and the like, not NumPy's."
+            ) from error
+        expression = ufl.replace(expression, {ufl.grad(u): ufl.as_vector(slopes)})
+        return Pointwise(expression, [u, *slopes, a], key)
+    raise InputError(f"{key}: give a function of (u, x) or of (u, x, a), not {brief(integrand)}.")
+
+
+def _terminal(terminal: Any, mesh: InitialMesh, facets: np.ndarray | None) -> Integrand:
+    if isinstance(terminal, ufl.SpatialCoordinate):
+        return lambda x, _: x
+    if isinstance(terminal, dolfinx.fem.Constant):
+        value = np.array(terminal.value, dtype=float)
+        return lambda *_: value
+    if isinstance(terminal, dolfinx.fem.Function):
+        return datum(terminal, mesh, "goal.integrand")
+    if isinstance(terminal, ufl.FacetNormal) and facets is not None:
+        return outward_normal(mesh, facets)
+    raise InputError(
+        f"goal.integrand: {type(terminal).__name__} is not supported here. Use u, x, a, DOLFINx "
+        "constants and functions and, on a boundary, the normal."
+    )
+
+
+def _require_support(window: Integrand, mesh: InitialMesh) -> None:
+    cells = np.arange(mesh.comm.rank, len(mesh.cells), mesh.comm.size)
+    with together(mesh.comm):
+        rule = adapted_rule(window, mesh.x[mesh.cells[cells]], cells, cells * 0.0, Survey.of(mesh))
+        found = any(batch.values.any() for batch in rule)
+    if not mesh.comm.allreduce(int(found)):
+        raise InputError(
+            "goal.region: the condition holds nowhere in the domain, or on too small a part to be "
+            "found. Check it, or make that part a material of the mesh."
+        )

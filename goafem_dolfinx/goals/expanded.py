@@ -1,0 +1,52 @@
+"""What every kind of quantity makes of a solution."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from goafem_dolfinx.chaos.expansion import Expansion
+from goafem_dolfinx.galerkin.loads import Load
+from goafem_dolfinx.galerkin.space import Space
+
+
+class Effort(NamedTuple):
+    """How hard an inexact quantity works, in space and in the parameters. Each step doubles it."""
+
+    spatial: int = 0
+    parametric: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Expanded:
+    """A quantity of one solution.
+
+    Attributes:
+        expansion: q(y), the same on every rank.
+        derivative: Takes a random variable c on the same indices to the load v ↦ E[c q'(u) v].
+            Collective.
+        curvature: For each initial cell of this rank, (c0, c1, c2) such that the second-order
+            change of q is about the integral of c0 e² + 2 c1 |e| |grad e| + c2 |grad e|² at most.
+        doubt: Estimates of the spatial quadrature error in the mean of q, and in the rest.
+        improvable: Whether more effort, in space and in the parameters, would change anything.
+    """
+
+    expansion: Expansion
+    derivative: Callable[[Expansion], Load]
+    curvature: np.ndarray | None = None
+    doubt: tuple[float, float] = (0.0, 0.0)
+    improvable: tuple[bool, bool] = (False, False)
+
+
+class Expander(Protocol):
+    """A quantity on one discretisation."""
+
+    def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
+        """The quantity of a function, at any effort. Both calls are collective."""
+
+
+def curvature_bounds(hessian: np.ndarray) -> np.ndarray:
+    """(c0, c1, c2) from the sizes of second derivatives by (u, grad u), in the last two axes."""
+    mixed = np.linalg.norm(hessian[..., 0, 1:], axis=-1)
+    return np.stack([hessian[..., 0, 0], mixed, hessian[..., 1:, 1:].sum(-1).max(-1)], axis=-1) / 2

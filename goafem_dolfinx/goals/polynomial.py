@@ -1,0 +1,165 @@
+"""Integrals of degree two or less, computed exactly and on each index's own mesh."""
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from goafem_dolfinx.chaos.expansion import Expansion
+from goafem_dolfinx.chaos.indices import Indices, links
+from goafem_dolfinx.errors import InputError
+from goafem_dolfinx.galerkin.coefficient import EXPECTED
+from goafem_dolfinx.galerkin.discretisation import Discretisation
+from goafem_dolfinx.galerkin.forms import Form, Term, Weight, assemble
+from goafem_dolfinx.galerkin.loads import Bilinear, Load, Separable
+from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.goals.density import Density
+from goafem_dolfinx.goals.expanded import Effort, Expanded, curvature_bounds
+from goafem_dolfinx.goals.pointwise import Pointwise
+
+
+def integrate(form: Form, space: Space) -> float:
+    """A form applied to the function 1 on the mean's mesh. Collective."""
+    out = assemble(form, space.points, np.ones(1), np.zeros(len(space.points)))
+    return space.discretisation.comm.allreduce(out.sum())
+
+
+class Normalisation:
+    """What an integral is multiplied by: one, or for an average one over the window's integral."""
+
+    def __init__(self, density: Density, discretisation: Discretisation) -> None:
+        self._form = []
+        if density.average:
+            where = {"constants": density.cells, "facets": density.facets, "focus": density.focus}
+            self._form = [Term(Weight(discretisation.forest, density.window, 0, **where))]  # type: ignore[arg-type]
+
+    def __call__(self, space: Space) -> float:
+        """The factor, by the quadrature that the mean's mesh gets. Collective."""
+        measure = integrate(self._form, space) if self._form else 1.0
+        if not measure > 0:
+            raise InputError("goal.region: it is too small to average over. Enlarge it.")
+        return 1 / measure
+
+
+class Linear:
+    """An integral that is affine in u and in a: q = l(u) + sum of (y_m - E y_m) l_m(u)."""
+
+    def __init__(self, density: Density, discretisation: Discretisation) -> None:
+        self.density, self.discretisation = density, discretisation
+        self.normalisation = Normalisation(density, discretisation)
+        self._forms: dict[int, tuple[Form, Form]] = {}
+
+    def weight(self, expression: Pointwise, degree: int, m: int = EXPECTED) -> Weight:
+        """The window times an expression at u = 0: at the expected a, or times the mode a_m."""
+        density, field = self.density, self.discretisation.coefficient.datum(m)
+        needs_a = m != EXPECTED or expression.degree([density.coefficient])
+
+        def f(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+            window = density.window(x, cells)
+            inside = np.flatnonzero(window)
+            x, cells, result = x[:, inside], cells[inside], np.zeros(len(window))
+            if inside.size:
+                a = field(x, cells) if needs_a else 0.0
+                state = [0.0] * len(density.state) + [a]
+                values = expression.evaluate(
+                    expression.at(state, density.surroundings(x, cells, [-1]))
+                )
+                result[inside] = window[inside] * values * (1.0 if m == EXPECTED else a)
+                density.require_finite(result[inside], x)
+            return result
+
+        mesh, constants = density.mesh, None
+        constant_a = not needs_a or field.per_cell is not None
+        if density.cells is not None and constant_a and not density.terminals:
+            constants = f(np.zeros((3, len(mesh.cells))), np.arange(len(mesh.cells)))
+        forest = self.discretisation.forest
+        return Weight(
+            forest, f, degree, constants=constants, facets=density.facets, focus=density.focus
+        )
+
+    def forms(self, m: int) -> tuple[Form, Form]:
+        """The constant and the linear part of l, or of l_m."""
+        if m not in self._forms:
+            density, order = self.density, self.discretisation.order
+            integrand = density.integrand
+            if m != EXPECTED:
+                integrand = integrand.derivative(density.coefficient)
+            slopes = [(k - 1, integrand.derivative(k)) for k in density.state]
+            self._forms[m] = (
+                [] if integrand.vanishes(density.state) else [Term(self.weight(integrand, 0, m))],
+                [
+                    Term(self.weight(slope, order - (axis >= 0), m), axis)
+                    for axis, slope in slopes
+                    if not slope.vanishes(density.state)
+                ],
+            )
+        return self._forms[m]
+
+    def values(self, m: int, space: Space, u: np.ndarray) -> np.ndarray:
+        """The expansion of l(u), or of l_m(u), on the space's indices. Collective."""
+        constant, linear = self.forms(m)
+        tested = assemble(linear, space.points, np.ones(len(space.cuts)), np.zeros(len(u)))
+        result = space.sums(tested * u)
+        result[0] += integrate(constant, space)
+        return result
+
+    def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
+        discretisation, active = self.discretisation, space.indices
+        field, factor = discretisation.field, self.normalisation(space)
+        modes = []
+        if self.density.integrand.degree([self.density.coefficient]):
+            modes = [m for m in range(discretisation.horizon(active)) if not field.mode(m).is_zero]
+        indices = active.joined(active.neighbours(np.union1d(active.parameters, modes).astype(int)))
+        coefficients = Expansion(active, self.values(EXPECTED, space, u)).at(indices)
+        coupled = dict(links(indices, indices, field.distribution).by_parameter()) if modes else {}
+
+        def times(m: int, variable: np.ndarray) -> np.ndarray:
+            some = coupled[m]
+            return np.bincount(some.test, some.weight * variable[some.trial], len(indices))
+
+        for m in modes:
+            coefficients += times(m, Expansion(active, self.values(m, space, u)).at(indices))
+
+        def derivative(c: Expansion) -> Load:
+            weights = factor * c.at(indices)
+            variables = {EXPECTED: weights} | {m: times(m, weights) for m in modes}
+            parts = [
+                Separable(self.forms(m)[1], Expansion(indices, v)) for m, v in variables.items()
+            ]
+            return Load(tuple(parts))
+
+        result = Expanded(Expansion(indices, factor * coefficients), derivative)
+        return lambda _: result
+
+
+class QuadraticMean:
+    """The mean of an integral that is quadratic in u. By orthonormality it is a sum over indices."""
+
+    def __init__(self, density: Density, discretisation: Discretisation) -> None:
+        self.density, self.linear = density, Linear(density, discretisation)
+        self.hessian: list[Term] = []
+        for j, k in combinations_with_replacement(density.state, 2):
+            entry = density.integrand.derivative(j).derivative(k)
+            if not entry.is_zero:
+                weight = self.linear.weight(entry, discretisation.order - 1 + (j == 0) + (k == 0))
+                self.hessian += [Term(weight, a - 1, b - 1) for a, b in sorted({(j, k), (k, j)})]
+
+    def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
+        factor, mean = self.linear.normalisation(space), Indices.of([()])
+        tested = Load((Bilinear(self.hessian, space, u),)).tested(space)
+        value = self.linear.values(EXPECTED, space, u)[0] + space.sums(tested * u).sum() / 2
+
+        def derivative(c: Expansion) -> Load:
+            weight = factor * c.mean
+            linear = Separable(self.linear.forms(EXPECTED)[1], Expansion(mean, np.array([weight])))
+            return Load((linear, Bilinear(self.hessian, space, weight * u)))
+
+        roots, size = len(space.points.forest.partition.cells), len(self.density.state)
+        hessian = np.zeros((roots, size, size))
+        for weight, test, trial in self.hessian:
+            rows, weights, _ = weight.table()
+            some = np.flatnonzero(rows[:roots] >= 0)
+            hessian[some, test + 1, trial + 1] = np.abs(weights[rows[some]].sum(axis=1))
+        expansion = Expansion(mean, np.array([factor * value]))
+        result = Expanded(expansion, derivative, factor * curvature_bounds(hessian))
+        return lambda _: result

@@ -1,0 +1,61 @@
+"""Quantities of interest: one number q(y) for each value of the parameters."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+class Quantity:
+    """A random variable that depends on the solution. A goal is a statistic of one or more."""
+
+
+@dataclass(frozen=True, eq=False)
+class Integral(Quantity):
+    """The integral of a differentiable expression in u, its gradient, x and the coefficient a.
+
+    Attributes:
+        integrand: Takes ``(u, x)`` or ``(u, x, a)`` and returns a scalar UFL expression. It may
+            use DOLFINx constants, functions on the initial mesh and, on a boundary, the normal.
+        region: A material's name or tag, or a condition on a (3, n) array of points, whose edges
+            need not be mesh lines. The default is the whole domain.
+        boundary: Instead of a region: the name or tag of a boundary part.
+        average: Divide by the measure of the region or the part.
+    """
+
+    integrand: Callable[..., Any]
+    region: str | int | Callable[[np.ndarray], np.ndarray] | None = None
+    boundary: str | int | None = None
+    average: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class PointValue(Quantity):
+    """The mean of u around a point, weighted by the bump exp(-r² / (r² - |x - point|²)).
+
+    The weight has integral one over the part of the ball that lies inside the domain.
+    """
+
+    point: Sequence[float]
+    radius: float
+
+
+@dataclass(frozen=True, eq=False)
+class Outflow(Quantity):
+    """The integral of -a du/dn over a part of the Dirichlet boundary, given by name or tag."""
+
+    part: str | int
+
+
+@dataclass(frozen=True, eq=False)
+class Transform(Quantity):
+    """A smooth function of one quantity, or of several.
+
+    Attributes:
+        quantity: A quantity, or a sequence of them.
+        function: Takes a UFL scalar for each, and returns a UFL scalar.
+    """
+
+    quantity: Quantity | Sequence[Quantity]
+    function: Callable[..., Any]
