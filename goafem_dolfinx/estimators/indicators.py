@@ -1,0 +1,117 @@
+"""What an estimator hands to the stopping rule and to marking."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.marking import Candidates, doerfler, smaller_set
+from goafem_dolfinx.meshes.points import Points, VertexSets
+from goafem_dolfinx.solution import Accuracy, Solution
+
+#: Edges shorter than this share of the domain are not bisected: their lengths' ties would drown.
+_FINEST = 1e-9
+
+
+class Marked(NamedTuple):
+    """New vertices for the mesh of each index, and new indices."""
+
+    vertices: VertexSets
+    indices: Indices
+    count: int
+
+
+class Choices:
+    """What can be marked: some points of a stack, and the detail indices.
+
+    An array over the choices has this rank's points first, and then its share of the details.
+    """
+
+    def __init__(
+        self, points: Points, which: np.ndarray, indices: Indices, details: Indices, cost: int
+    ) -> None:
+        self.points, self.details, comm = points, details, points.forest.comm
+        self._at = np.flatnonzero(which & points.owned)
+        self._own = np.arange(comm.rank, len(details), comm.size)
+        keys = points.forest.trees.key[points.vertices[self._at]].view(np.int64)
+        keys = np.concatenate(
+            [keys + indices.keys[points.meshes[self._at]], details.keys[self._own]]
+        )
+        costs = np.repeat(np.array([1, cost], dtype=np.int32), [len(self._at), len(self._own)])
+        self.candidates = Candidates(comm, keys & np.iinfo(np.int64).max, costs)
+
+    def join(self, at_points: np.ndarray, at_details: np.ndarray) -> np.ndarray:
+        """Values at all points and at all details, as one array over the choices."""
+        return np.concatenate([at_points[self._at], at_details[self._own]])
+
+    def sum(self, values: np.ndarray) -> float:
+        """The sum of an array over the choices of all ranks. Collective."""
+        return self.candidates.comm.allreduce(float(values.sum()))
+
+    def split(self, marked: np.ndarray) -> Marked:
+        """A mask over the choices, as vertices and indices. Collective."""
+        points, comm, trees = self.points, self.candidates.comm, self.points.forest.trees
+        at = self._at[marked[: len(self._at)]]
+        ends, x = trees.x[trees.ends[points.vertices[at]]], points.forest.mesh.x
+        least = max(_FINEST * np.ptp(x, axis=0).max(), 1e-13 * np.abs(x).max())
+        at = at[np.abs(ends[:, 0] - ends[:, 1]).max(axis=1) > least]
+        details = np.sort(np.concatenate(comm.allgather(self._own[marked[len(self._at) :]])))
+        vertices = VertexSets.of(points.meshes[at], points.vertices[at], len(points.cuts))
+        return Marked(vertices, self.details[details], comm.allreduce(len(at)) + len(details))
+
+
+class Trace(NamedTuple):
+    """What an estimator remembers of a level: a value, and its own model of that value's error."""
+
+    value: float
+    model: float
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The error of one level.
+
+    Attributes:
+        value: The estimate of the error in the goal.
+        mu: That of the primal solution's error in energy.
+        zeta: That of the dual solution's.
+        margin: The tolerance must be this many times the estimate for the run to stop here.
+        floor: The part of the estimate that refinement will not reduce.
+        trace: What later levels should know.
+        accuracy: What the next level should work to.
+        choices: What can be marked.
+        primal2: The squared primal indicators.
+        combined2: The squared indicators of both problems.
+        local: Each choice's share of the estimate.
+    """
+
+    value: float
+    mu: float
+    zeta: float
+    margin: float
+    floor: float
+    trace: Trace
+    accuracy: Accuracy
+    choices: Choices
+    primal2: np.ndarray
+    combined2: np.ndarray
+    local: np.ndarray
+
+    def mark(self, marking: str, theta: float) -> Marked:
+        """Choose what to refine. Collective."""
+        candidates = self.choices.candidates
+        if marking == "local":
+            return self.choices.split(doerfler(candidates, self.local, theta))
+        enlarged = marking == "enlarged"
+        return self.choices.split(
+            smaller_set(candidates, self.primal2, self.combined2, theta, enlarged)
+        )
+
+
+class Estimator(Protocol):
+    """An estimator on one discretisation."""
+
+    def __call__(self, solution: Solution, earlier: Sequence[Trace]) -> Estimate:
+        """Estimate the error of a level. Collective."""

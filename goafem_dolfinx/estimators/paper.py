@@ -1,0 +1,109 @@
+"""The estimator of Bespalov, Praetorius and Ruggeri, as printed (their section 3.5).
+
+Spatial indicators test the residual with the hat functions at the new vertices of each mesh's
+uniform refinement. Parametric ones solve for it on the initial mesh, for each detail index.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from goafem_dolfinx.chaos.indices import Indices, links
+from goafem_dolfinx.estimators.indicators import Choices, Estimate, Trace
+from goafem_dolfinx.estimators.initial import InitialProblem
+from goafem_dolfinx.galerkin.flux import Flux, Slopes, flux_of
+from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.jit import kernel
+from goafem_dolfinx.meshes.closure import bisect_every_edge
+from goafem_dolfinx.meshes.forest import Trees, barycentric_gradients
+from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.parallel import total
+from goafem_dolfinx.solution import Accuracy, Solution
+
+
+class Paper:
+    """mu sqrt(mu² + zeta²), or mu without a goal."""
+
+    def __init__(self, initial: InitialProblem, new_parameters: int | None) -> None:
+        self.initial, self.new_parameters = initial, new_parameters or 1
+
+    def __call__(self, solution: Solution, earlier: Sequence[Trace]) -> Estimate:
+        fine, spatial2 = two_level(solution)
+        details, parametric2 = self.hierarchical(solution)
+        choices = Choices(fine, spatial2.any(axis=1), solution.space.indices, details, cost=1)
+        primal2, dual2 = choices.join(spatial2, parametric2).T
+        mu, zeta = np.sqrt(choices.sum(primal2)), np.sqrt(choices.sum(dual2))
+        value = mu * np.hypot(mu, zeta) if solution.goal else mu
+        return Estimate(
+            value=value,
+            mu=mu,
+            zeta=zeta,
+            margin=1.0,
+            floor=0.0,
+            trace=Trace(solution.value, value),
+            accuracy=Accuracy(1e-4 * mu, 1e-4 * zeta, 0.02 * mu * zeta or None),
+            choices=choices,
+            primal2=primal2,
+            combined2=primal2 + dual2 if solution.goal else primal2,
+            local=np.sqrt(primal2 * (primal2 + dual2)),
+        )
+
+    def hierarchical(self, solution: Solution) -> tuple[Indices, np.ndarray]:
+        """The detail indices, and their squared indicators for u and z. Collective."""
+        space, discretisation = solution.space, solution.space.discretisation
+        count = len(space.indices.parameters) + self.new_parameters
+        parameters = np.arange(count)[: discretisation.parameters]
+        details = space.indices.neighbours(parameters)
+        coupled = links(details, space.indices, discretisation.field.distribution)
+        discretisation.coefficient.update(parameters)
+        result = np.zeros((len(details), 2))
+        for batch, stack in self.initial.batches(len(details)):
+            flux = Flux(stack, 2)
+            flux.add(
+                discretisation.coefficient,
+                Slopes(space.cuts, solution.slopes),
+                coupled.within(batch),
+            )
+            tested = solution.tested(Space(discretisation, details[batch], stack)) - flux.tested()
+            mine, residuals = self.initial.deal(tested, batch)
+            result[mine] = np.einsum("lpk,lpk->lk", residuals, self.initial.solve(residuals))
+        return details, total(discretisation.comm, result)
+
+
+def two_level(solution: Solution) -> tuple[Points, np.ndarray]:
+    """The points of the uniform refinements, and the squared indicators for u and z. Collective."""
+    space, discretisation = solution.space, solution.space.discretisation
+    fine = Space(discretisation, space.indices, Points(bisect_every_edge(space.cuts)))
+    points = fine.points
+    residuals = -flux_of(space, solution.slopes, points).tested()
+    residuals += solution.tested(fine)
+    weights = discretisation.coefficient.integrals(fine.cuts)
+    norms2 = _hat_norms2(
+        points.forest.trees, fine.cuts.nodes, points.of_cells, weights, len(points)
+    )
+    points.combine(norms2)
+    result = np.square(points.combine(residuals)) / norms2[:, None]
+
+    # On the Dirichlet boundary the error is that of interpolating the data.
+    fixed = np.flatnonzero(~fine.free)
+    misfit = (
+        discretisation.boundary_values(points) - space.embed(solution.values[:, :1], fine)[:, 0]
+    )
+    result[fixed, 0] = misfit[fixed] ** 2 * norms2[fixed]
+    result[fixed, 1] = 0.0 if solution.goal else result[fixed, 0]
+    result[points.among(space.points)] = 0.0
+    return points, result
+
+
+@kernel
+def _hat_norms2(
+    t: Trees, nodes: np.ndarray, of_cells: np.ndarray, weights: np.ndarray, count: int
+) -> np.ndarray:
+    dim = len(t.axes)
+    result, hats = np.zeros(count), np.empty((dim + 1, dim))
+    for cell, node in enumerate(nodes):
+        barycentric_gradients(t, node, hats)
+        for i in range(dim + 1):
+            for axis in range(dim):
+                result[of_cells[cell, i]] += weights[cell] * hats[i, axis] ** 2
+    return result

@@ -1,0 +1,80 @@
+"""The terms of the calibrated estimate, which add up over cells and over indices."""
+
+import numpy as np
+
+from goafem_dolfinx.estimators import bubbles
+from goafem_dolfinx.fields.bound import BoundField
+
+#: The columns of an array of shares. With e and f the estimated errors of u and z:
+PRIMAL = 0  #: the squared energy norm of e,
+DUAL = 1  #: that of f,
+SIGNED = 2  #: their product B(e, f),
+UNSIGNED = 3  #: the product of their norms,
+UNSEEN = 4  #: a bound on the product of what no test function resolves, and quadrature errors,
+REMAINDER = 5  #: the goal's second-order change,
+HIDDEN = 6  #: and the squared energy norm of the part of e that no test function resolves.
+COLUMNS = 7
+
+
+def amplification(field: BoundField) -> np.ndarray:
+    """By initial cell, how far B's inverse exceeds that of E[a], which the indicators use.
+
+    For a = 1 + s y, the Jacobi matrix of a has the Green's function 1 / sqrt(1 - s²) at high
+    degree. Many small modes rarely add up to their bound, so s is limited by a's variance.
+    """
+    return 1 / np.sqrt(1 - np.minimum(field.spread**2, 4.5 * field.variation).clip(max=0.99))
+
+
+def resolved(
+    energies: np.ndarray,
+    cells: bubbles.Stiffness,
+    factors: np.ndarray,
+    curvature: np.ndarray | None,
+    summed: bool = False,
+) -> np.ndarray:
+    """The shares of computed errors: of each cell, or ``summed`` over the cells.
+
+    Args:
+        energies: From ``Stiffness.energies``.
+        cells: The cells.
+        factors: The amplification on each.
+        curvature: The goal's curvature on each, if it has any.
+        summed: Whether to sum over the cells.
+    """
+    primal, dual, product, square = np.moveaxis(energies, -1, 0)
+    plain = {PRIMAL: primal, DUAL: dual}
+    amplified = {SIGNED: product, UNSIGNED: np.sqrt(primal * dual)}
+    if curvature is not None:
+        (c0, c1, c2), values2, slopes2 = curvature.T, square * cells.volumes, primal / cells.means
+        amplified[REMAINDER] = c0 * values2 + 2 * c1 * np.sqrt(values2 * slopes2) + c2 * slopes2
+    return _table(plain, amplified, factors, summed)
+
+
+def unresolved(
+    fluxes2: np.ndarray,
+    means: np.ndarray,
+    factors: np.ndarray,
+    curvature: np.ndarray | None,
+    summed: bool = False,
+) -> np.ndarray:
+    """Likewise for errors known only by the squared norms, shape (..., cells, 2), of two fluxes."""
+    primal, dual = fluxes2[..., 0] / means, fluxes2[..., 1] / means
+    amplified = {UNSEEN: np.sqrt(primal * dual)}
+    if curvature is not None:
+        amplified[REMAINDER] = curvature[:, 2] / means * primal
+    return _table({PRIMAL: primal, DUAL: dual, HIDDEN: primal}, amplified, factors, summed)
+
+
+def _table(
+    plain: dict[int, np.ndarray],
+    amplified: dict[int, np.ndarray],
+    factors: np.ndarray,
+    summed: bool,
+) -> np.ndarray:
+    shape = plain[PRIMAL].shape
+    result = np.zeros((COLUMNS, *(shape[:-1] if summed else shape)))
+    for column, values in plain.items():
+        result[column] = values.sum(axis=-1) if summed else values
+    for column, values in amplified.items():
+        result[column] = values @ factors if summed else values * factors
+    return np.moveaxis(result, 0, -1)

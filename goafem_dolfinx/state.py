@@ -1,0 +1,80 @@
+"""Where the adaptive loop stands between two levels."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from goafem_dolfinx.bound import BoundProblem
+from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.estimators.indicators import Estimate, Marked, Trace
+from goafem_dolfinx.galerkin.discretisation import Discretisation
+from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.history import Level
+from goafem_dolfinx.meshes.forest import Forest
+from goafem_dolfinx.meshes.packing import Packed, pack, unpack
+from goafem_dolfinx.meshes.partition import Partition, busiest, divide
+from goafem_dolfinx.meshes.skeleton import Skeleton
+from goafem_dolfinx.parallel import total
+from goafem_dolfinx.settings import Adaptivity
+from goafem_dolfinx.solution import Accuracy
+
+#: Cells move when that takes this share off the busiest rank. Moving costs about half a level.
+_IMBALANCE = 0.08
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that a level starts from. With its solution as the guess, it restarts that level.
+
+    Attributes:
+        space: The level's space.
+        guess: u and z to start from, shape (points, 2).
+        accuracy: What to solve to.
+        history: The levels before it.
+        traces: What the estimator remembers of those.
+    """
+
+    space: Space
+    guess: np.ndarray
+    accuracy: Accuracy = Accuracy()  # noqa: RUF009
+    history: tuple[Level, ...] = ()
+    traces: tuple[Trace, ...] = ()
+
+    @classmethod
+    def initial(cls, problem: BoundProblem, settings: Adaptivity) -> "State":
+        """The mean alone, on the initial mesh."""
+        forest = Forest(Partition(Skeleton(problem.mesh)))
+        space = Space.initial(
+            Discretisation(problem, forest, 1 if settings.estimator == "paper" else 2)
+        )
+        return cls(space, np.zeros((len(space.points), 2)))
+
+    def restored(self, indices: Indices, packed: Packed) -> "State":
+        """This state with a stored space and guess, evenly divided among the ranks. Collective."""
+        old = self.space.discretisation
+        weights = np.bincount(packed.blocks[:, 1], packed.blocks[:, 2], len(old.forest.mesh.cells))
+        bounds = divide(total(old.comm, weights.astype(np.int64)), old.comm.size)
+        forest = Forest(Partition(old.forest.skeleton, bounds))
+        points, guess = unpack(forest, packed, len(indices))
+        space = Space(Discretisation(old.problem, forest, old.order), indices, points)
+        return replace(self, space=space, guess=guess)
+
+    def refined(self, level: Level, estimate: Estimate, marked: Marked) -> "State":
+        """The state of the next level, from that of a solved one. Collective."""
+        space = self.space.refined(marked.vertices, marked.indices)
+        history, traces = (*self.history, level), (*self.traces, estimate.trace)
+        return State(space, self.space.embed(self.guess, space), estimate.accuracy, history, traces)
+
+    def rebalanced(self) -> "State":
+        """The same state, on a new forest if the ranks' loads have drifted apart. Collective."""
+        space, forest = self.space, self.space.points.forest
+        if forest.comm.size == 1:
+            return self
+        weights = total(
+            forest.comm, np.bincount(space.cuts.roots, minlength=len(forest.mesh.cells))
+        )
+        if busiest(weights, divide(weights, forest.comm.size)) > (1 - _IMBALANCE) * busiest(
+            weights, forest.partition.bounds
+        ):
+            return self
+        return self.restored(space.indices, pack(space.points, self.guess))
