@@ -40,7 +40,7 @@ class Stiffness:
 
 
 @helper
-def _slopes(
+def vertex_slopes(
     axes: tuple[int, ...],
     edges: np.ndarray,
     dofs: np.ndarray,
@@ -99,7 +99,7 @@ def _apply(
     result, g = np.zeros(pairs.shape), np.empty((dim + 2, 2, dim))
     for p in range(len(pairs)):
         for cell, weight in enumerate(weights):
-            _slopes(axes, edges, of_cells[cell], hats[cell], pairs[p], g)
+            vertex_slopes(axes, edges, of_cells[cell], hats[cell], pairs[p], g)
             for e in range(dim * (dim + 1) // 2):
                 i, j = edges[e, 0], edges[e, 1]
                 for k in range(2):
@@ -127,7 +127,7 @@ def _energies(
     for p in range(len(pairs)):
         for cell, weight in enumerate(weights):
             dofs = of_cells[cell]
-            _slopes(axes, edges, dofs, hats[cell], pairs[p], g)
+            vertex_slopes(axes, edges, dofs, hats[cell], pairs[p], g)
             primal, dual, product, square = 0.0, 0.0, 0.0, 0.0
             for i in range(dim + 2):
                 for axis in range(dim):

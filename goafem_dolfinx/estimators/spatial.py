@@ -6,6 +6,7 @@ import numpy as np
 
 from goafem_dolfinx.estimators import shares
 from goafem_dolfinx.estimators.bubbles import Stiffness
+from goafem_dolfinx.estimators.cross import cross_terms
 from goafem_dolfinx.galerkin.flux import flux_of
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.meshes.points import Points
@@ -53,6 +54,10 @@ def spatial_error(solution: Solution) -> SpatialError:
     factors = shares.amplification(discretisation.field)[roots]
     result = shares.resolved(stiffness.energies(errors[None])[0], stiffness, factors, curvature)
     result += shares.unresolved(hidden, means, factors, curvature)
+
+    signed, unsigned = cross_terms(test, errors)
+    result[:, shares.SIGNED] -= factors * signed
+    result[:, shares.UNSIGNED] += factors * unsigned
 
     (primal, dual), (u, z) = solution.loads, solution.values.T
     result[:, shares.UNSEEN] += primal.doubt(space, z) + dual.doubt(space, u)

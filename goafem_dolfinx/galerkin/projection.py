@@ -5,25 +5,18 @@ in a smooth integral is the square of the projection's.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.galerkin.forms import add_differentiated, add_tested, cells_on
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.jit import helper, kernel
-from goafem_dolfinx.meshes.cuts import Cuts, Walk, merge
+from goafem_dolfinx.jit import kernel
+from goafem_dolfinx.meshes.cuts import Cuts, Geometry, barycentric, merge
 from goafem_dolfinx.meshes.forest import Trees
 from goafem_dolfinx.meshes.moments import facet_ratios
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.meshes.skeleton import EDGES
-
-
-class _Geometry(NamedTuple):
-    walk: Walk
-    centroids: np.ndarray
-    hats: np.ndarray
 
 
 class Layer:
@@ -88,9 +81,7 @@ class Layer:
     ) -> None:
         """Add the moments of u on mesh k to ``broken[rows[k]]``, or test that on mesh k into u."""
         if self.components.size and self.cells.size:
-            fine, coarse = (
-                _Geometry(c.walk, c.centroids, c.gradients) for c in (points.cuts, self.mesh)
-            )
+            fine, coarse = points.cuts.geometry, self.mesh.geometry
             stack = points.forest.trees, fine, points.of_cells, EDGES[points.forest.dim]
             layer = coarse, self._slots, self._face, self.components
             _transfer(*stack, *layer, rows, u, broken, transposed)
@@ -112,22 +103,13 @@ class Broken:
         return 0.0
 
 
-@helper
-def _barycentric(geometry: _Geometry, cell: int, x: np.ndarray, out: np.ndarray, dim: int) -> None:
-    for i in range(dim + 1):
-        value = 1 / (dim + 1)
-        for axis in range(dim):
-            value += geometry.hats[cell, i, axis] * (x[axis] - geometry.centroids[cell, axis])
-        out[i] = value
-
-
 @kernel
 def _transfer(
     t: Trees,
-    fine: _Geometry,
+    fine: Geometry,
     of_cells: np.ndarray,
     edges: np.ndarray,
-    coarse: _Geometry,
+    coarse: Geometry,
     slots: np.ndarray,
     face: int,
     components: np.ndarray,
@@ -175,8 +157,8 @@ def _transfer(
                     x[axis] = centre[axis] + pull * (
                         t.x[t.cells[node, corner], axis] - centre[axis]
                     )
-                _barycentric(fine, i, x, own, dim)
-                _barycentric(coarse, j, x, other, dim)
+                barycentric(fine, i, x, own, dim)
+                barycentric(coarse, j, x, other, dim)
                 for c, component in enumerate(components):
                     value = 0.0
                     for k in range(dim + 1):

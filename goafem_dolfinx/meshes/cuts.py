@@ -21,6 +21,14 @@ class Walk(NamedTuple):
     volumes: np.ndarray
 
 
+class Geometry(NamedTuple):
+    """A stack's walk, and what :func:`barycentric` needs of its cells."""
+
+    walk: Walk
+    centroids: np.ndarray
+    hats: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Cuts:
     """This rank's cells of a stack of meshes, one mesh after the other.
@@ -99,6 +107,11 @@ class Cuts:
         t, nodes = self.forest.trees, self.nodes
         return Walk(self.offsets, nodes, t.depth.take(nodes), t.closes.take(nodes), self.volumes)
 
+    @property
+    def geometry(self) -> Geometry:
+        """The arrays that locate points in the cells."""
+        return Geometry(self.walk, self.centroids, self.gradients)
+
     def common(self, group: int = 1) -> "Cuts":
         """The coarsest mesh that refines all these meshes.
 
@@ -129,6 +142,16 @@ def merge(a: Walk, i: int, b: Walk, j: int) -> tuple[bool, int, int]:
     finer = a.depth[i] >= b.depth[j]
     closes = a.closes[i] if finer else b.closes[j]
     return finer, i + (closes <= a.depth[i]), j + (closes <= b.depth[j])
+
+
+@helper
+def barycentric(geometry: Geometry, cell: int, x: np.ndarray, out: np.ndarray, dim: int) -> None:
+    """Write the barycentric coordinates of a point in a cell."""
+    for i in range(dim + 1):
+        value = 1 / (dim + 1)
+        for axis in range(dim):
+            value += geometry.hats[cell, i, axis] * (x[axis] - geometry.centroids[cell, axis])
+        out[i] = value
 
 
 @kernel
