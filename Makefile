@@ -1,0 +1,39 @@
+# Every target sets up .venv first, if that has not been done. See docs/installing.md.
+
+# The tests that run a second time under MPI, on how many ranks, and for how many seconds at most.
+MPI_TESTS ?= tests
+RANKS ?= 2
+MPI_SECONDS ?= 1200
+
+# .venv/bin has an mpirun only if DOLFINx came with one; otherwise the system's is next in line.
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: setup demo test test-serial test-mpi lint benchmark
+.NOTPARALLEL:
+
+setup: .venv/.installed
+
+.venv/.installed: pyproject.toml constraints.txt scripts/setup_venv.sh
+	sh scripts/setup_venv.sh
+	@touch $@
+
+demo: setup
+	.venv/bin/goafem run setup1 -o setup1-result
+
+test: test-serial test-mpi
+
+test-serial: setup
+	.venv/bin/python -m pytest -n 2 --dist worksteal
+
+test-mpi: setup
+	MPIEXEC_TIMEOUT=$(MPI_SECONDS) mpirun -n $(RANKS) \
+		.venv/bin/python -m mpi4py scripts/mpi_pytest.py $(MPI_TESTS)
+
+lint: setup
+	.venv/bin/python -m ruff check .
+	.venv/bin/python -m ruff format --check .
+	.venv/bin/python -m mypy
+
+benchmark: setup
+	.venv/bin/python benchmarks/speed.py
