@@ -1,0 +1,123 @@
+"""Reading a result back from its folder."""
+
+from __future__ import annotations
+
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+import numpy as np
+
+from goafem_dolfinx.cli import decoding, goal_section, schema, sections
+from goafem_dolfinx.errors import InputError
+from goafem_dolfinx.meshes.distribute import MeshArrays, distribute
+from goafem_dolfinx.meshes.domain import Domain
+from goafem_dolfinx.meshes.forest import Forest
+from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.meshes.packing import pack, unpack
+from goafem_dolfinx.meshes.partition import Partition, divide
+from goafem_dolfinx.meshes.skeleton import Skeleton
+from goafem_dolfinx.parallel import together, total
+from goafem_dolfinx.problem import Problem, ProblemFile
+from goafem_dolfinx.results.checkpoint import Checkpoint, read_checkpoint
+from goafem_dolfinx.results.files import read_archive
+from goafem_dolfinx.results.folder import CHECKPOINT, QUANTITY
+from goafem_dolfinx.results.record import Description
+from goafem_dolfinx.results.result import Deferred, Result
+from goafem_dolfinx.results.run import Run
+from goafem_dolfinx.results.surrogate import Surrogate
+from goafem_dolfinx.state import State
+
+if TYPE_CHECKING:
+    from goafem_dolfinx.results.quantity import QuantitySurrogate
+
+
+def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
+    """Read a result without solving, on any number of ranks. Collective; only rank 0 opens files.
+
+    Args:
+        folder: The output folder of a run. If that was interrupted, its last whole level is read.
+        comm: The ranks that are to share the result.
+
+    Raises:
+        InputError: On all ranks, if the folder holds no result that can be read.
+    """
+    folder, arrays = Path(folder), None
+    with together(comm):
+        if comm.rank == 0:
+            arrays = _quantity_arrays(folder)
+    arrays = comm.bcast(arrays)
+    checkpoint = read_checkpoint(folder / CHECKPOINT, comm)
+    record, mesh, fingerprint = checkpoint.record, checkpoint.mesh, checkpoint.fingerprint
+    surrogate = _surrogate(checkpoint)
+
+    @cache
+    def problem() -> Problem | None:
+        return _problem(record.description, mesh, folder)
+
+    def quantity() -> QuantitySurrogate | None:
+        from goafem_dolfinx.results.quantity import QuantitySurrogate
+
+        if arrays is not None:
+            return QuantitySurrogate.from_arrays(arrays)
+        if not record.description.has_goal or (stated := problem()) is None:
+            return None
+        run, packed = Run(stated, record.settings), pack(surrogate.points, surrogate.values)
+        state = run.start(None).restored(surrogate.indices, packed)
+        return run.quantity(State(state.space, state.guess, record.accuracy))
+
+    return Result(surrogate, record, Deferred(problem, quantity, lambda: fingerprint))
+
+
+def _quantity_arrays(folder: Path) -> dict[str, np.ndarray] | None:
+    if not (folder / CHECKPOINT).is_file():
+        what = f"it has no {CHECKPOINT}" if folder.is_dir() else "there is no such folder"
+        raise InputError(f"{folder}: {what}. Name the output folder of a run.")
+    if not (folder / QUANTITY).is_file():
+        return None
+    with read_archive(folder / QUANTITY) as (_, archive):
+        return dict(archive)
+
+
+def _surrogate(checkpoint: Checkpoint) -> Surrogate:
+    mesh, blocks = checkpoint.mesh, checkpoint.packed.blocks
+    weights = np.bincount(blocks[:, 1], blocks[:, 2], len(mesh.cells)).astype(np.int64)
+    partition = Partition(Skeleton(mesh), divide(total(mesh.comm, weights), mesh.comm.size))
+    points, values = unpack(Forest(partition), checkpoint.packed, len(checkpoint.indices))
+    return Surrogate(checkpoint.indices, points, values, checkpoint.laws)
+
+
+def _problem(description: Description, mesh: InitialMesh, folder: Path) -> Problem | None:
+    """The problem file's problem on the stored mesh, whatever has become of the mesh's own file."""
+    if description.text is None or description.name is None:
+        return None
+    given, domain = schema.sections(decoding.read_tables(description.text)), _domain(mesh)
+    boundary = sections.boundary(given["boundary"], mesh.dim) if "boundary" in given else {}
+    problem = Problem(
+        domain,
+        sections.coefficient(given.get("coefficient", {}), mesh.dim),
+        goal=goal_section.goal(given["goal"], domain) if "goal" in given else None,
+        **sections.source(given.get("source", {}), mesh.dim),
+        **boundary | {"parts": None},  # The stored mesh has them.
+        adaptivity=sections.adaptivity(given.get("adaptivity", {})),
+    )
+    file = ProblemFile(folder.absolute() / description.name, description.text)
+    object.__setattr__(problem, "file", file)
+    return problem
+
+
+def _domain(mesh: InitialMesh) -> Domain:
+    """The domain with a mesh's names. Facets get one tag for each combination of parts."""
+    masks = np.array(list(mesh.parts.values()))
+    kinds, tags = np.unique(masks, axis=1, return_inverse=True)
+    boundaries = {
+        name: tuple(np.flatnonzero(row).tolist())
+        for name, row in zip(mesh.parts, kinds, strict=True)
+    }
+    cell_tags = mesh.cell_tags if mesh.materials else None
+    arrays = MeshArrays(
+        mesh.x, mesh.cells, cell_tags, mesh.facet_vertices, tags.ravel(), mesh.materials, boundaries
+    )
+    return distribute(mesh.comm, arrays)

@@ -1,0 +1,211 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx
+import numpy as np
+import numpy.typing as npt
+
+from goafem_dolfinx.errors import InputError
+from goafem_dolfinx.history import Level
+from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.names import brief, listing
+from goafem_dolfinx.problem import Problem
+from goafem_dolfinx.results.record import Record
+from goafem_dolfinx.results.surrogate import Surrogate
+
+if TYPE_CHECKING:
+    from goafem_dolfinx.results.quantity import QuantitySurrogate
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """What is costly or not always there, and so is made on first use. Each call is collective."""
+
+    problem: Callable[[], Problem | None]
+    quantity: Callable[[], QuantitySurrogate | None]
+    fingerprint: Callable[[], dict[str, list[float]]]
+
+
+class Result:
+    """One level of a run: the goal, its error estimate, and the solution as a function of x and y.
+
+    Attributes are the same on all ranks. Methods are collective. An *index* is a sequence of
+    polynomial degrees, one for each parameter. Trailing zeros may be left out: ``()`` is the mean.
+
+    Attributes:
+        goal: The goal, or the energy norm if the problem has none.
+        estimate: The estimate of its error.
+        converged: Whether the tolerance was met.
+        reason: Why the run stopped here, or that it did not.
+        level: The number of this level, from 0.
+        dofs: The number of unknowns.
+        mu: The estimate of the primal solution's error in energy.
+        zeta: That of the dual solution's.
+        history: The record of each level up to this one.
+        indices: The active multi-indices.
+    """
+
+    def __init__(self, surrogate: Surrogate, record: Record, deferred: Deferred) -> None:
+        self._surrogate, self._record, self._deferred = surrogate, record, deferred
+        self._settings, self._marked = record.settings, record.marked
+        self._description = record.description
+        last = record.history[-1]
+        self.goal: float = last.goal
+        self.estimate: float = last.estimate
+        self.converged: bool = bool(record.stop and record.stop.converged)
+        self.reason: str = record.stop.reason if record.stop else "The run has not finished."
+        self.level: int = last.level
+        self.dofs: int = last.dofs
+        self.mu: float = last.mu
+        self.zeta: float = last.zeta
+        self.history: tuple[Level, ...] = record.history
+        self.indices: tuple[tuple[int, ...], ...] = tuple(surrogate.indices)
+
+    def mesh(self, index: Sequence[int] = ()) -> dolfinx.mesh.Mesh:
+        """The mesh of an index. Each holds MPI communicators, so do not keep hundreds alive."""
+        return self._surrogate.mesh(self._part(index)[0])
+
+    def cell_tags(self, mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.MeshTags:
+        """The materials on the mesh of an index, or on that of any function of this result."""
+        return self._surrogate.cell_tags(mesh)
+
+    def mode(self, index: Sequence[int]) -> dolfinx.fem.Function:
+        """The coefficient of an index's orthonormal polynomial in u, on that index's mesh."""
+        points, values = self._part(index)
+        return self._surrogate.function(points, values[:, 0], "u")
+
+    def dual(self, index: Sequence[int]) -> dolfinx.fem.Function:
+        """As :meth:`mode`, for the dual solution z. Without a goal, z is u."""
+        points, values = self._part(index)
+        return self._surrogate.function(points, values[:, 1], "z")
+
+    def mean(self) -> dolfinx.fem.Function:
+        """The expected value of u, on the common refinement of all meshes."""
+        values = self._surrogate.mixed(np.eye(1, len(self.indices))[0])
+        return self._surrogate.function(self._surrogate.common, values, "mean")
+
+    def variance(self) -> dolfinx.fem.Function:
+        """The variance of u, on the common refinement of all meshes."""
+        from goafem_dolfinx.results.sensitivity import variance
+
+        return variance(self._surrogate)
+
+    def sample(self, y: npt.ArrayLike) -> dolfinx.fem.Function:
+        """u for one value of the parameters, on the common refinement of all meshes.
+
+        Args:
+            y: y_1, y_2, ..., each in [-1, 1]. Parameters past its end are 0.
+        """
+        values = self._surrogate.at(_parameters(y, self._description.parameters))
+        return self._surrogate.function(self._surrogate.common, values, "u")
+
+    def quantity(self, y: npt.ArrayLike) -> Any:
+        """The quantity q that the goal is a statistic of, at one value of y or at each row of y."""
+        return self._required_quantity(y)
+
+    def quantiles(self, p: npt.ArrayLike) -> Any:
+        """The values that the quantity stays below with the probabilities ``p``."""
+        return self._required_quantity.quantiles(p)
+
+    def sobol(self) -> Any:
+        """The first-order and total Sobol indices of the quantity, by parameter."""
+        return self._required_quantity.sobol()
+
+    def sobol_fields(self) -> Any:
+        """The first-order and total Sobol indices of u, by parameter, as functions of x."""
+        from goafem_dolfinx.results.sensitivity import sobol_fields
+
+        return sobol_fields(self._surrogate)
+
+    def write(self, folder: str | Path, fields: bool = True, overwrite: bool = False) -> None:
+        """Write the folder that ``goafem run`` writes, and that ``load`` and ``resume`` read.
+
+        Args:
+            folder: Made if it is missing.
+            fields: Whether to include the XDMF files, the pictures and the report.
+            overwrite: Whether to replace a result that is there. Other files are left alone.
+
+        Raises:
+            InputError: If the folder holds a result, or cannot be written to.
+        """
+        from goafem_dolfinx.results.folder import Folder
+
+        with Folder(folder, self._surrogate.comm, overwrite=overwrite) as output:
+            output.keep(self)
+            output.finish(self, fields)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result: goal {self.goal:.8g} +- {self.estimate:.2e}, level {self.level}, "
+            f"{self.dofs:,} dofs, {'converged' if self.converged else 'not converged'}>"
+        )
+
+    def _repr_html_(self) -> str:
+        rows = {
+            "Goal" if self._description.has_goal else "Energy norm": f"{self.goal:.8g}",
+            "Error estimate": f"{self.estimate:.2e}",
+            "Levels": str(len(self.history)),
+            "Unknowns": f"{self.dofs:,}",
+            "Indices": f"{len(self.indices):,} in {self.history[-1].parameters} parameters",
+            "Converged" if self.converged else "Not converged": self.reason,
+        }
+        cells = (f"<tr><th>{k}</th><td>{html.escape(v)}</td></tr>" for k, v in rows.items())
+        return f"<table>{''.join(cells)}</table>"
+
+    @cached_property
+    def _problem(self) -> Problem | None:
+        """The problem, unless it was stated in Python and this result was loaded. Collective."""
+        return self._deferred.problem()
+
+    @cached_property
+    def _quantity(self) -> QuantitySurrogate | None:
+        """The quantity as a function of y, if there is one. Collective at first use."""
+        return self._deferred.quantity()
+
+    @property
+    def _required_quantity(self) -> QuantitySurrogate:
+        if self._quantity is not None:
+            return self._quantity
+        if self._description.has_goal:
+            raise InputError(
+                "goal: the run was interrupted before it stored its quantity. Finish it with "
+                "solve(problem, output=..., resume=True)."
+            )
+        raise InputError("goal: the problem has none, and so no quantity. Give it a goal.")
+
+    def _part(self, index: Sequence[int]) -> tuple[Points, np.ndarray]:
+        degrees = list(index) if np.iterable(index) else [None]
+        if not all(isinstance(d, int | np.integer) and d >= 0 for d in degrees):
+            raise InputError(
+                f"index: give a sequence of degrees, such as (0, 2), not {brief(index)}."
+            )
+        while degrees and degrees[-1] == 0:
+            degrees.pop()
+        if tuple(degrees) not in self.indices:
+            raise InputError(
+                f"index: {brief(index)} is not active, so its coefficient is zero. "
+                f"Choose from: {listing(self.indices)}."
+            )
+        return self._surrogate.part(self.indices.index(tuple(degrees)))
+
+
+def _parameters(y: npt.ArrayLike, count: int | None) -> np.ndarray:
+    try:
+        values = np.atleast_1d(np.asarray(y, dtype=float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim != 1 or not (np.abs(values) <= 1).all():
+        raise InputError(f"y: give one number in [-1, 1] for each parameter, not {brief(y)}.")
+    if count is not None and len(values) > count:
+        raise InputError(f"y: the problem has {count} parameter(s). Do not give {len(values)}.")
+    return values
