@@ -62,7 +62,7 @@ def adapt(
                 phase("refining")
                 following = state.refined(level, estimate, marked)
                 stop = stopping.before_solving(settings, history, int(following.space.dofs.sum()))
-                stop = stop if marked.count else stopping.EXHAUSTED
+                stop = stop if marked.size else stopping.EXHAUSTED
             del solution, estimate
             yield Step(state, level, marked.indices, stop)
             if stop:
@@ -80,7 +80,7 @@ def _record(number: int, solution: Solution, estimate: Estimate, began: float) -
 
 
 class _Tools(ExitStack):
-    """The goal and the estimator, which keep tables on a forest and so follow it when it changes."""
+    """The goal and the estimator, which keep tables on a forest and must follow it."""
 
     def __init__(self, goal: BoundGoal | None, settings: Adaptivity) -> None:
         super().__init__()

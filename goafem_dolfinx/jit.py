@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import cast
 
 import numba
+import numpy as np
 
 
 def kernel[F: Callable](function: F) -> F:
@@ -17,3 +18,9 @@ def helper[F: Callable](function: F) -> F:
     Reference counting is off: on a tuple of arrays it would cost more than the work itself.
     """
     return cast(F, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
+
+
+@helper
+def plain(index: int) -> np.uint64:
+    """An index that is known not to be negative, which spares the test for wrapping around."""
+    return np.uint64(index)

@@ -59,7 +59,7 @@ class Candidates:
 
 def doerfler(candidates: Candidates, eta2: np.ndarray, theta: float) -> np.ndarray:
     """A cheapest set M with theta * sum(eta2) <= sum over M of eta2 (Dörfler, 1996). Collective."""
-    # The slack keeps a set that reaches the share exactly, as by symmetry, from hanging on rounding.
+    # The slack keeps a set that reaches the share exactly, by symmetry, from hanging on rounding.
     return candidates.largest(
         eta2, eta2, theta * (1 - 1e-10) * candidates.comm.allreduce(eta2.sum())
     )

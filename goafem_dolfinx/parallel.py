@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import cast
 
 from mpi4py import MPI
 
@@ -39,6 +40,14 @@ def total(comm: MPI.Comm, local: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray
     result = np.array(local, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op=op)
     return result
+
+
+def before(comm: MPI.Comm, local: np.ndarray | int) -> np.ndarray:
+    """The entrywise sum of some counts over the lower ranks. Collective."""
+    own = np.array(local, dtype=np.int64)
+    result = np.empty_like(own)
+    cast(MPI.Intracomm, comm).Scan(own, result)
+    return result - own
 
 
 class Route:

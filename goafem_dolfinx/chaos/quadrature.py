@@ -1,7 +1,7 @@
 """Reproducible quadrature in the parameters, and expansions fitted to samples."""
 
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -27,7 +27,7 @@ class Rule:
     ) -> "Rule":
         """The tensor product of Gauss rules with so many points each."""
         rules = [distributions(m).gauss(int(n)) for m, n in zip(parameters, sizes, strict=True)]
-        weights = reduce(np.kron, [w for _, w in rules], np.ones(1))
+        weights = np.prod(np.meshgrid(*(w for _, w in rules), 1.0, indexing="ij"), axis=0).ravel()
         grids = np.meshgrid(*(y for y, _ in rules), indexing="ij")
         return cls(
             distributions, parameters, np.reshape(grids, (len(rules), len(weights))), weights

@@ -22,7 +22,7 @@ class Stiffness:
     means: np.ndarray
 
     @cached_property
-    def _arrays(self) -> tuple:
+    def _arrays(self) -> tuple[tuple[int, ...], np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         dim = self.hats.shape[2]
         return tuple(range(dim)), EDGES[dim], self.of_cells, self.hats, self.volumes * self.means
 

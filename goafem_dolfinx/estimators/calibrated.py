@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from goafem_dolfinx.estimators.indicators import Choices, Estimate, Trace
+from goafem_dolfinx.estimators.indicators import Choices, Estimate, Trace, accuracy_after
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.estimators.parametric import Parametric, ParametricError
 from goafem_dolfinx.estimators.shares import (
@@ -25,7 +25,7 @@ from goafem_dolfinx.estimators.shares import (
 from goafem_dolfinx.estimators.spatial import SpatialError, spatial_error
 from goafem_dolfinx.goals.functional import Direction
 from goafem_dolfinx.parallel import total
-from goafem_dolfinx.solution import Accuracy, Solution
+from goafem_dolfinx.solution import Solution
 
 #: The weights of the terms. Bubbles miss up to a fifth of a squared error on usual meshes, and
 #: what they miss need not cancel as the rest does.
@@ -89,7 +89,6 @@ class Calibrated:
             )
         local = _normalised(choices, local) + _normalised(choices, guide)
         bound = 2 * _REMAINDER * sums[REMAINDER] / mu**2 if 0 < sums[REMAINDER] < np.inf else 0.0
-        good = 0.01 * error if np.isfinite(error) else 0.0
         return Estimate(
             value=(error if np.isfinite(error) else np.inf) if goal else np.sqrt(error),
             mu=mu,
@@ -97,9 +96,7 @@ class Calibrated:
             margin=margin,
             floor=floor if goal else np.sqrt(floor),
             trace=trace,
-            accuracy=Accuracy(
-                min(1e-3 * mu, good / (z_norm or 1.0)), 1e-3 * zeta, 5 * good or None
-            ),
+            accuracy=accuracy_after(solution, mu, zeta, error),
             choices=choices,
             primal2=primal2 if margin < np.inf else local,
             combined2=bound**2 * primal2 + dual2 if margin < np.inf else local,

@@ -20,7 +20,7 @@ class Marked(NamedTuple):
 
     vertices: VertexSets
     indices: Indices
-    count: int
+    size: int
 
 
 class Choices:
@@ -108,6 +108,14 @@ class Estimate:
         return self.choices.split(
             smaller_set(candidates, self.primal2, self.combined2, theta, enlarged)
         )
+
+
+def accuracy_after(solution: Solution, mu: float, zeta: float, error: float) -> Accuracy:
+    """What the next level must work to, if the goal's error is about so large on this one."""
+    good = 0.01 * error if np.isfinite(error) else 0.0
+    return Accuracy(
+        min(1e-3 * mu, good / (solution.norms[1] or 1.0)), 1e-3 * zeta, 5 * good or None
+    )
 
 
 class Estimator(Protocol):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from goafem_dolfinx.chaos.indices import Indices, links
-from goafem_dolfinx.estimators.indicators import Choices, Estimate, Trace
+from goafem_dolfinx.estimators.indicators import Choices, Estimate, Trace, accuracy_after
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.galerkin.flux import Flux, Slopes, flux_of
 from goafem_dolfinx.galerkin.space import Space
@@ -18,7 +18,7 @@ from goafem_dolfinx.meshes.closure import bisect_every_edge
 from goafem_dolfinx.meshes.forest import Trees, barycentric_gradients
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.parallel import total
-from goafem_dolfinx.solution import Accuracy, Solution
+from goafem_dolfinx.solution import Solution
 
 
 class Paper:
@@ -41,7 +41,7 @@ class Paper:
             margin=1.0,
             floor=0.0,
             trace=Trace(solution.value, value),
-            accuracy=Accuracy(1e-4 * mu, 1e-4 * zeta, 0.02 * mu * zeta or None),
+            accuracy=accuracy_after(solution, mu, zeta, mu * zeta),
             choices=choices,
             primal2=primal2,
             combined2=primal2 + dual2 if solution.goal else primal2,

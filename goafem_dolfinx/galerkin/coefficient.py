@@ -9,7 +9,8 @@ import numpy as np
 
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import Datum
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.jit import helper, plain
+from goafem_dolfinx.meshes.cuts import Cuts, Walk
 from goafem_dolfinx.meshes.forest import Forest, grown
 from goafem_dolfinx.meshes.moments import cell_moments
 from goafem_dolfinx.meshes.quadrature import Survey, physical
@@ -31,6 +32,14 @@ class Table(NamedTuple):
     def means(self, nodes: np.ndarray) -> np.ndarray:
         """The mean of the mode on some nodes."""
         return self.values[:, 0].take(self.root[nodes] if self.by_root else nodes)
+
+
+@helper
+def integral(table: Table, walk: Walk, cell: int) -> float:
+    """The integral of a mode over a cell of a stack."""
+    node = plain(walk.nodes[plain(cell)])
+    row = plain(table.root[node]) if table.by_root else node
+    return walk.volumes[plain(cell)] * table.values[row, 0]
 
 
 class Coefficient:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from goafem_dolfinx.chaos.indices import Links
-from goafem_dolfinx.galerkin.coefficient import Table
+from goafem_dolfinx.galerkin.coefficient import Table, integral
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.jit import kernel
+from goafem_dolfinx.jit import kernel, plain
 from goafem_dolfinx.meshes.cuts import Walk, merge, offsets_of
 
 
@@ -91,7 +91,7 @@ def _drain(blocks: list[Entries]) -> Iterable[Entries]:
 @kernel
 def _count(labels: np.ndarray, counts: np.ndarray) -> None:
     for label in labels:
-        counts[label] += 1
+        counts[plain(label)] += 1
 
 
 @kernel
@@ -104,8 +104,9 @@ def _scatter(
     all_values: np.ndarray,
 ) -> None:
     for k, row in enumerate(rows):
-        all_columns[cursors[row]], all_values[cursors[row]] = columns[k], values[k]
-        cursors[row] += 1
+        place = cursors[plain(row)]
+        all_columns[plain(place)], all_values[plain(place)] = columns[k], values[k]
+        cursors[plain(row)] = place + 1
 
 
 @kernel
@@ -134,9 +135,7 @@ def _overlay(
     i, size = first, 0
     while i < end:
         finer, next_i, next_j = merge(walk, i, walk, j)
-        piece = i if finer else j
-        row = table.root[walk.nodes[piece]] if table.by_root else walk.nodes[piece]
-        cells[size], integrals[size] = j, factor * walk.volumes[piece] * table.values[row, 0]
+        cells[size], integrals[size] = j, factor * integral(table, walk, i if finer else j)
         size += 1
         starts[i - first + 1] = size
         i, j = next_i, next_j
@@ -149,6 +148,7 @@ def _block(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """G_a^T W G_b row by row, as in Gustavson's sparse product."""
     dim, base = len(s.axes), s.offsets[b]
+    of_cells, hats = s.of_cells.reshape(-1), s.hats.reshape(-1)
     room = starts[-1] * (dim + 1) ** 2
     rows, columns, values = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room)
     sums, seen = np.zeros(s.offsets[b + 1] - base), np.full(s.offsets[b + 1] - base, -1, np.int32)
@@ -157,19 +157,24 @@ def _block(
     for point in range(s.offsets[a], s.offsets[a + 1]):
         if s.numbers[point] < 0:
             continue
-        count = 0
+        count, last = 0, -1
         for star in range(s.star_offsets[point], s.star_offsets[point + 1]):
-            cell, i = divmod(s.stars[star], dim + 1)
-            for piece in range(starts[cell - first], starts[cell - first + 1]):
-                other = cells[piece]
+            position = plain(s.stars[plain(star)])
+            cell = position // plain(dim + 1)
+            for piece in range(starts[cell - plain(first)], starts[cell - plain(first) + plain(1)]):
+                other, weight = plain(cells[plain(piece)]), w[plain(piece)]
                 for j in range(dim + 1):
-                    product, column = 0.0, s.of_cells[other, j] - base
+                    there = other * plain(dim + 1) + plain(j)
+                    product, column = 0.0, plain(of_cells[there] - base)
                     for axis in range(dim):
-                        product += s.hats[cell, i, axis] * s.hats[other, j, axis]
-                    sums[column] += w[piece] * product
-                    found[count] = column
-                    count += seen[column] != point
-                    seen[column] = point
+                        here = hats[position * plain(dim) + plain(axis)]
+                        product += here * hats[there * plain(dim) + plain(axis)]
+                    sums[column] += weight * product
+                    if cells[plain(piece)] != last:  # A point's cells mostly lie in one large cell.
+                        found[plain(count)] = column
+                        count += seen[column] != point
+                        seen[column] = point
+                last = cells[plain(piece)]
         for k in range(1, count):
             column, place = found[k], k
             while place > 0 and found[place - 1] > column:

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from goafem_dolfinx.chaos.indices import Links, links
-from goafem_dolfinx.galerkin.coefficient import EXPECTED, Coefficient, Table
+from goafem_dolfinx.galerkin.coefficient import EXPECTED, Coefficient, Table, integral
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.jit import kernel
+from goafem_dolfinx.jit import helper, kernel, plain
 from goafem_dolfinx.meshes.cuts import Cuts, Walk, merge
 from goafem_dolfinx.meshes.forest import Trees, barycentric_gradients
 from goafem_dolfinx.meshes.points import Points
@@ -53,7 +53,7 @@ class Flux:
                 continue
             shared = test.walk, trial.walk, some, coefficient.table(m), slopes.values, self.moments
             if self.test.order == 1:
-                _add_means(*shared)
+                _add_means((0,) * int(np.prod(slopes.values.shape[1:])), *shared)
             else:
                 geometry = test.centroids, test.gradients, trial.centroids
                 _add_moments(test.forest.trees.axes, *shared, *geometry, self.oscillation)
@@ -79,23 +79,40 @@ def flux_of(space: Space, gradients: np.ndarray, test: Points) -> Flux:
 
 @kernel
 def _add_means(
-    test: Walk, trial: Walk, coupled: Links, table: Table, slopes: np.ndarray, moments: np.ndarray
+    lanes: tuple[int, ...],
+    test: Walk,
+    trial: Walk,
+    coupled: Links,
+    table: Table,
+    slopes: np.ndarray,
+    moments: np.ndarray,
 ) -> None:
-    width = slopes.shape[1] * slopes.shape[2]
-    source, out = slopes.reshape(-1, width), moments.reshape(-1, width)
+    """The hottest loop of all, so it takes whole runs of pieces that lie in one cell."""
+    width = len(lanes)
+    source, out = slopes.reshape(-1), moments.reshape(-1)
     for link, weight in enumerate(coupled.weight):
         i, j = test.offsets[coupled.test[link]], trial.offsets[coupled.trial[link]]
-        end = test.offsets[coupled.test[link] + 1]
-        while i < end:
-            finer, next_i, next_j = merge(test, i, trial, j)
-            node = test.nodes[i] if finer else trial.nodes[j]
-            volume = test.volumes[i] if finer else trial.volumes[j]
-            integral = (
-                weight * volume * table.values[table.root[node] if table.by_root else node, 0]
-            )
-            for k in range(width):
-                out[i, k] += integral * source[j, k]
-            i, j = next_i, next_j
+        while i < test.offsets[coupled.test[link] + 1]:
+            depth = min(test.depth[i], trial.depth[j])
+            if test.depth[i] > depth:
+                while test.closes[plain(i)] > depth:
+                    _add_piece(weight * integral(table, test, i), width, source, j, out, i)
+                    i += 1
+                _add_piece(weight * integral(table, test, i), width, source, j, out, i)
+            else:
+                while trial.closes[plain(j)] > depth:
+                    _add_piece(weight * integral(table, trial, j), width, source, j, out, i)
+                    j += 1
+                _add_piece(weight * integral(table, trial, j), width, source, j, out, i)
+            i, j = i + 1, j + 1
+
+
+@helper
+def _add_piece(
+    factor: float, width: int, source: np.ndarray, j: int, out: np.ndarray, i: int
+) -> None:
+    for k in range(width):
+        out[plain(width * i + k)] += factor * source[plain(width * j + k)]
 
 
 @kernel

@@ -105,4 +105,7 @@ class Load:
 
     def doubt(self, space: Space, v: np.ndarray) -> np.ndarray:
         """The quadrature error, on each cell, of the parts' value on a function. Collective."""
-        return sum((part.doubt(space, v) for part in self.parts), np.zeros(len(space.cuts.nodes)))
+        result = np.zeros(len(space.cuts.nodes))
+        for part in self.parts:
+            result += part.doubt(space, v)
+        return result

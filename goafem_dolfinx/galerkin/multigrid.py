@@ -12,7 +12,7 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.jit import kernel
 from goafem_dolfinx.meshes.cuts import offsets_of
 from goafem_dolfinx.meshes.points import Points
-from goafem_dolfinx.parallel import total
+from goafem_dolfinx.parallel import before, total
 
 #: Coarsening stops once no mesh has more unknowns than this, by dimension; the rest is factorised.
 COARSEST = {2: 3000, 3: 1000}
@@ -22,7 +22,7 @@ def global_numbers(points: Points, chosen: np.ndarray) -> tuple[np.ndarray, int]
     """Number some points rank by rank (others get -1), and count the owned ones. Collective."""
     owned = np.flatnonzero(chosen & points.owned)
     numbers = np.full(len(points), -1, dtype=PETSc.IntType)
-    numbers[owned] = (points.forest.comm.exscan(len(owned)) or 0) + np.arange(len(owned))
+    numbers[owned] = before(points.forest.comm, len(owned)) + np.arange(len(owned))
     return points.combine(numbers, np.maximum), len(owned)
 
 
@@ -75,11 +75,10 @@ class Hierarchy:
         order = np.argsort(holders, kind="stable")
         starts = np.empty_like(sizes)
         starts[order] = offsets_of(sizes[order])[:-1]
-        local, so_far = self._local_sizes(chosen), np.empty_like(sizes)
-        comm.Scan(local, so_far)
+        local = self._local_sizes(chosen)
         owned = np.flatnonzero(chosen & points.owned)
         numbers = np.full(len(points), -1, dtype=PETSc.IntType)
-        shifts = starts + so_far - np.cumsum(local)
+        shifts = starts + before(comm, local) - offsets_of(local)[:-1]
         numbers[owned] = shifts[points.meshes[owned]] + np.arange(len(owned))
         return points.combine(numbers, np.maximum), int(loads[comm.rank])
 

@@ -162,7 +162,7 @@ class Functional:
 
 
 def _error(values: list[float]) -> float:
-    """The error of the last of some values whose effort doubles. One change can be small by luck."""
+    """The error of the last of some values at doubling effort. One change can be small by luck."""
     changes = np.abs(np.diff(values))[::-1][:2]
     return float(np.max(changes * np.array([1.5, 0.5])[: len(changes)], initial=0.0))
 

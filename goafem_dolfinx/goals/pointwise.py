@@ -19,6 +19,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_post_traversal
 
 from goafem_dolfinx.errors import InputError
+from goafem_dolfinx.meshes.export import coordinate_element
 
 
 def _special(name: str) -> Callable[..., Any]:
@@ -72,9 +73,8 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 
 @cache
 def _space(dim: int) -> ufl.FunctionSpace:
-    cell = ("triangle", "tetrahedron")[dim - 2]
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
-    return ufl.FunctionSpace(domain, basix.ufl.element("Lagrange", cell, 2))
+    element = coordinate_element(dim)
+    return ufl.FunctionSpace(ufl.Mesh(element), basix.ufl.element("Lagrange", element.cell_type, 2))
 
 
 def symbol(dim: int = 2) -> ufl.Coefficient:

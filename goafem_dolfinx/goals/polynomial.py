@@ -133,7 +133,7 @@ class Linear:
 
 
 class QuadraticMean:
-    """The mean of an integral that is quadratic in u. By orthonormality it is a sum over indices."""
+    """The mean of an integral that is quadratic in u: by orthonormality, a sum over indices."""
 
     def __init__(self, density: Density, discretisation: Discretisation) -> None:
         self.density, self.linear = density, Linear(density, discretisation)

@@ -89,7 +89,7 @@ def _close(
     t: Trees, offsets: np.ndarray, nodes: np.ndarray, sets: VertexSets, room: int
 ) -> tuple[bool, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Sweep each mesh, bisecting cells with a wanted edge, until no sweep wants anything new."""
-    wanted = np.zeros(t.count[1] + room, dtype=np.int32)  # The last mesh, from 1, to want it.
+    wanted = np.zeros(t.used[1] + room, dtype=np.int32)  # The last mesh, from 1, to want it.
     present = np.zeros(len(wanted), dtype=np.int32)  # The last mesh that has it.
     touched = np.zeros(len(wanted), dtype=np.int32)  # The last sweep to want an edge at it.
     result, spare = np.empty(len(nodes) + room, np.int32), np.empty(len(nodes) + room, np.int32)

@@ -185,10 +185,10 @@ def _descend(t: Trees, roots: int, depths: np.ndarray) -> np.ndarray:
 
 @kernel
 def _common(t: Trees, roots: int, nodes: np.ndarray, group: int) -> np.ndarray:
-    cells = np.zeros(t.count[0], dtype=np.int32)  # How many cells of the result a node holds.
+    cells = np.zeros(t.used[0], dtype=np.int32)  # How many cells of the result a node holds.
     for node in nodes:
         cells[node] = 1
-    for node in range(t.count[0] - 1, -1, -1):  # Children come after their parent.
+    for node in range(t.used[0] - 1, -1, -1):  # Children come after their parent.
         child = t.child[node]
         if child >= 0 and cells[child] > 0:
             cells[node] = cells[child] + cells[child + 1]

@@ -1,6 +1,7 @@
 """A cut of the forest as a DOLFINx mesh."""
 
 from dataclasses import dataclass
+from functools import cache
 
 from mpi4py import MPI
 
@@ -9,6 +10,7 @@ import dolfinx
 import numpy as np
 
 from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.parallel import before
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,12 @@ class Exported:
     cells: np.ndarray
 
 
+@cache
+def coordinate_element(dim: int) -> basix.ufl._ElementBase:
+    """That of straight triangles or tetrahedra."""
+    return basix.ufl.element("Lagrange", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
+
+
 def export(points: Points) -> Exported:
     """Build the DOLFINx mesh of a stack of one mesh. Collective.
 
@@ -32,7 +40,7 @@ def export(points: Points) -> Exported:
     forest, comm = points.forest, points.forest.comm
     owned = int(points.owned.sum())
     numbers = np.zeros(len(points), dtype=np.int64)
-    numbers[points.owned] = (comm.exscan(owned) or 0) + np.arange(owned)
+    numbers[points.owned] = before(comm, owned) + np.arange(owned)
     cells = points.combine(numbers)[points.of_cells]
     x = forest.trees.x[points.vertices[points.owned]]
 
@@ -40,7 +48,6 @@ def export(points: Points) -> Exported:
         ranks = np.full((len(cells), 1), comm.rank, dtype=np.int32)
         return dolfinx.graph.adjacencylist(ranks)._cpp_object
 
-    cell = ("triangle", "tetrahedron")[forest.dim - 2]
-    element = basix.ufl.element("Lagrange", cell, 1, shape=(forest.dim,))
+    element = coordinate_element(forest.dim)
     msh = dolfinx.mesh.create_mesh(comm, cells, element, x, in_place if comm.size > 1 else None)
-    return Exported(msh, msh.topology.original_cell_index - (comm.exscan(len(cells)) or 0))
+    return Exported(msh, msh.topology.original_cell_index - before(comm, len(cells)))

@@ -4,7 +4,7 @@ A *node* is a cell of the forest. Nodes and vertices are made on demand and neve
 numbers are local to a rank and depend on history; a vertex's *key* depends on neither.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from goafem_dolfinx.jit import helper, kernel
 from goafem_dolfinx.meshes.partition import Partition
 
 # Lengths are compared under this map, so that equal edges break their ties the same way in every
-# mesh, on every rank, and inside DOLFINx. The entries are arbitrary, but stored results rely on them.
+# mesh, on every rank, and inside DOLFINx. The entries are arbitrary, but stored results need them.
 _SKEW = np.eye(3) + 1e-6 * np.array(
     [[0.3183, 0.7071, -0.2236], [0.1414, -0.5772, 0.8660], [0.4343, -0.6931, 0.0917]]
 )
@@ -22,7 +22,7 @@ class Trees(NamedTuple):
     """The forest's arrays, as kernels see them. They are longer than the part in use."""
 
     axes: tuple[int, ...]  #: Its length makes the dimension a compile-time constant.
-    count: np.ndarray  #: The number of nodes and of vertices in use.
+    used: np.ndarray  #: The number of nodes and of vertices in use.
     skew: np.ndarray  #: The tie-breaking map in the first rows, and its origin in the last.
     entities: np.ndarray  #: ``Skeleton.entities``.
     cells: np.ndarray  #: Each node's vertices.
@@ -63,7 +63,7 @@ class Forest:
         nodes, vertices = len(partition.cells), len(mesh.x)
         self.trees = Trees(
             axes=tuple(range(dim)),
-            count=np.array([nodes, vertices]),
+            used=np.array([nodes, vertices]),
             skew=np.vstack([_SKEW[:dim, :dim], mesh.x.min(axis=0)]),
             entities=self.skeleton.entities,
             cells=mesh.cells[partition.cells].astype(np.int32),
@@ -82,18 +82,19 @@ class Forest:
     @property
     def num_nodes(self) -> int:
         """The number of nodes on this rank."""
-        return int(self.trees.count[0])
+        return int(self.trees.used[0])
 
     @property
     def num_vertices(self) -> int:
         """The number of vertices on this rank, with all those of the initial mesh."""
-        return int(self.trees.count[1])
+        return int(self.trees.used[1])
 
     def reserve(self, nodes: int, vertices: int) -> Trees:
         """Make room for so many more nodes and vertices."""
-        t, arrays = self.trees, {}
+        t = self.trees
+        arrays: dict[str, Any] = {}
         for names, used, more in zip(
-            (_OF_NODES, _OF_VERTICES), t.count, (nodes, vertices), strict=True
+            (_OF_NODES, _OF_VERTICES), t.used, (nodes, vertices), strict=True
         ):
             arrays |= {name: grown(getattr(t, name), used, used + more) for name in names}
         self.trees = t._replace(**arrays)
@@ -216,8 +217,8 @@ def make_midpoint(t: Trees, a: int, b: int, carrier: int) -> int:
     found = find_midpoint(t, a, b)
     if found >= 0:
         return found
-    vertex = t.count[1]
-    t.count[1] += 1
+    vertex = t.used[1]
+    t.used[1] += 1
     for k in range(len(t.axes)):
         t.x[vertex, k] = 0.5 * (t.x[a, k] + t.x[b, k])
     low, high = min(t.key[a], t.key[b]), max(t.key[a], t.key[b])
@@ -254,8 +255,8 @@ def bisect(t: Trees, node: int) -> int:
             if length > longest:
                 longest, p, q = length, i, j
     midpoint, mask = edge_midpoint(t, node, p, q), _edge_support(t, node, p, q)
-    first = t.count[0]
-    t.count[0] += 2
+    first = t.used[0]
+    t.used[0] += 2
     t.child[node] = first
     for child in range(first, first + 2):
         replaced = p if child == first else q

@@ -47,6 +47,8 @@ def lattice(dim: int, degree: int) -> np.ndarray:
 
 def _lagrange(points: np.ndarray, degree: int) -> np.ndarray:
     """The Lagrange polynomials at barycentric points of shape (..., dim + 1)."""
+    if degree <= 1:
+        return points if degree else np.ones((*points.shape[:-1], 1))
     flat = points.reshape(-1, points.shape[-1])
     inverse = np.linalg.inv(polynomials(lattice(flat.shape[1] - 1, degree), degree))
     return (polynomials(flat, degree) @ inverse).reshape(*points.shape[:-1], -1)
@@ -72,7 +74,7 @@ def _screen(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return np.column_stack([polynomials(at, 2), (at**3).sum(axis=1)])
 
     quadratic = polynomials(points[-2:], 2) @ np.linalg.inv(polynomials(points[:-2], 2))
-    misfits = np.column_stack([-quadratic, np.eye(2)]) / [[2e-7], [2e-5]]
+    misfits = np.column_stack([-quadratic, np.eye(2)]) / [[2e-6], [2e-4]]
     interpolant = np.pad(basis(nodes) @ np.linalg.inv(basis(points[:-1])), ((0, 0), (0, 1)))
     moments = (weights[:, None] * _lagrange(nodes, degree)).T @ interpolant
     root = np.linalg.qr(np.sqrt(weights)[:, None] * interpolant, mode="r")
@@ -119,7 +121,7 @@ def cell_moments(
         np.zeros((len(which), len(nodes))),
     )
     for k in np.flatnonzero(hard.any(axis=1)):
-        f, rest = partial(_single, data, which[k]), np.flatnonzero(hard[k])
+        f, rest = partial(_single, data, which[int(k)]), np.flatnonzero(hard[k])
         found = _adaptively(forest, nodes[rest], f, degree, scales, survey, None)
         result.weights[k, rest], result.doubt[k, rest] = found.weights, found.doubt
         if squares:

@@ -166,7 +166,7 @@ def _number(
     of_cells = np.empty((len(nodes), corners + len(edges)), dtype=np.int32)
     vertices = np.empty(of_cells.size, dtype=np.int32)
     starts = np.zeros(len(offsets), dtype=np.int64)
-    after = np.zeros(t.count[1] + room, dtype=np.int32)  # One more than a vertex's latest point.
+    after = np.zeros(t.used[1] + room, dtype=np.int32)  # One more than a vertex's latest point.
     size = 0
     for mesh in range(len(offsets) - 1):
         for cell in range(offsets[mesh], offsets[mesh + 1]):

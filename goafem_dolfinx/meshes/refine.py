@@ -3,7 +3,7 @@
 Left to itself, Plaza refinement depends on its path, and cells of two meshes cross. Here it gets
 its edges in a few passes, in each of which its outcome is pure longest-edge bisection.
 
-A pass hands DOLFINx the cells with a marked edge, of all meshes at once, as one mesh on
+A pass hands DOLFINx the cells with a marked edge, of all meshes at once, in batches on
 ``COMM_SELF``. The ranks have agreed on the closed marks by then, so refinement needs no messages,
 holds no communicator, and costs nothing per multi-index.
 """
@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-import basix.ufl
 import dolfinx.mesh
 import numpy as np
 
@@ -20,10 +19,16 @@ from goafem_dolfinx.errors import SolverError
 from goafem_dolfinx.jit import helper, kernel
 from goafem_dolfinx.meshes.closure import close
 from goafem_dolfinx.meshes.cuts import Cuts, offsets_of
+from goafem_dolfinx.meshes.export import coordinate_element
 from goafem_dolfinx.meshes.forest import Trees, find_midpoint, length2, newest_vertex, skewed
 from goafem_dolfinx.meshes.points import VertexSets
 from goafem_dolfinx.meshes.skeleton import EDGES
 from goafem_dolfinx.parallel import together
+
+
+#: DOLFINx reorders the cells of each mesh it makes, in a time that grows with the square of the
+#: number of disconnected pieces. So it gets this many cells at a time.
+_BATCH = 1024
 
 
 class _Patch(NamedTuple):
@@ -46,28 +51,33 @@ def refine(cuts: Cuts, marked: VertexSets) -> Cuts:
 
 
 def _refine_once(cuts: Cuts, patch: _Patch) -> Cuts:
-    dim = cuts.forest.dim
-    element = basix.ufl.element("Lagrange", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
-    msh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, patch.cells, element, patch.x)
-    msh.topology.create_entities(1)
-    given = msh.topology.original_cell_index
-    marked = np.zeros(msh.topology.index_map(1).size_local, dtype=bool)
-    marked[msh.topology.connectivity(dim, 1).array[patch.midpoints[given].ravel() >= 0]] = True
-    edges = np.flatnonzero(marked).astype(np.int32)
-    fine, parents, _ = dolfinx.mesh.refine(msh, edges, partitioner=None)
-
-    # The parents come in the order in which the cells were made, not in the mesh's.
-    parents = given[parents[fine.topology.original_cell_index]]
+    made = [_plaza(patch, start) for start in range(0, len(patch.cells), _BATCH)]
+    parents, corners = map(np.concatenate, zip(*made, strict=True))
     counts = np.ones(len(cuts.nodes), dtype=np.int64)
     counts[patch.positions] = np.bincount(parents)
     starts, nodes = offsets_of(counts), np.repeat(cuts.nodes, counts)
-    geometry = fine.geometry.x, np.array(fine.geometry.dofmaps[0])
-    if not _place(cuts.forest.trees, cuts.nodes, patch, parents, *geometry, starts, nodes):
+    if not _place(cuts.forest.trees, cuts.nodes, patch, parents, corners, starts, nodes):
         raise SolverError(
             "DOLFINx's refinement made a cell that is not a longest-edge bisection, so the meshes "
             "would not nest. Cells may be too small for their coordinates: move the origin closer."
         )
     return Cuts(cuts.forest, starts[cuts.offsets], nodes)
+
+
+def _plaza(patch: _Patch, start: int) -> tuple[np.ndarray, np.ndarray]:
+    """Let DOLFINx refine one batch of a patch; return the new cells' parents and corners."""
+    batch, dim = np.s_[start : start + _BATCH], patch.x.shape[1]
+    rows, cells = np.unique(patch.cells[batch], return_inverse=True)
+    msh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, coordinate_element(dim), patch.x[rows])
+    msh.topology.create_entities(1)
+    given = start + msh.topology.original_cell_index
+    marked = np.zeros(msh.topology.index_map(1).size_local, dtype=bool)
+    marked[msh.topology.connectivity(dim, 1).array[patch.midpoints[given].ravel() >= 0]] = True
+    edges = np.flatnonzero(marked).astype(np.int32)
+    fine, parents, _ = dolfinx.mesh.refine(msh, edges, partitioner=None)
+    # The parents come in the order in which the cells were made, not in the mesh's.
+    parents = given[parents[fine.topology.original_cell_index]]
+    return parents, fine.geometry.x.take(fine.geometry.dofmaps[0], axis=0)
 
 
 @helper
@@ -113,7 +123,7 @@ def _unsafe(t: Trees, node: int, midpoints: np.ndarray, leaves: np.ndarray) -> i
             longest = max(longest, length)
             if length < shortest:
                 shortest, held = length, midpoint
-        if shortest > 0.499 * longest:
+        if shortest > (0.5 - 1e-12) * longest:
             return held
     return -1
 
@@ -124,8 +134,8 @@ def _steer(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Mark the edges with a wanted midpoint, and hold back unsafe ones until none is left."""
     dim = len(t.axes)
-    marked, touched = np.zeros(t.count[1], np.int32), np.zeros(t.count[1], np.int32)
-    after = np.zeros(t.count[1], dtype=np.int64)  # One more than a vertex's latest row of x.
+    marked, touched = np.zeros(t.used[1], np.int32), np.zeros(t.used[1], np.int32)
+    after = np.zeros(t.used[1], dtype=np.int64)  # One more than a vertex's latest row of x.
     positions = np.empty(len(nodes), dtype=np.int64)
     midpoints = np.empty((len(nodes), len(edges)), dtype=np.int32)
     cells, x = np.empty((len(nodes), dim + 1), np.int64), np.empty((len(nodes) * (dim + 1), dim))
@@ -189,8 +199,7 @@ def _place(
     nodes: np.ndarray,
     patch: _Patch,
     parents: np.ndarray,
-    x: np.ndarray,
-    dofmap: np.ndarray,
+    corners: np.ndarray,
     starts: np.ndarray,
     result: np.ndarray,
 ) -> bool:
@@ -207,7 +216,7 @@ def _place(
                 if vertex >= 0:
                     distance = 0.0
                     for axis in range(dim):
-                        distance += (skewed(t, vertex, axis) - x[dofmap[cell, i], axis]) ** 2
+                        distance += (skewed(t, vertex, axis) - corners[cell, i, axis]) ** 2
                     if distance < nearest:
                         nearest, vertices[i] = distance, vertex
         count = _bisect_on_paper(t, nodes[position], midpoints, stack, leaves)
