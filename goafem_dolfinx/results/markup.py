@@ -1,0 +1,57 @@
+"""Pieces of an HTML page. Every string that they are given is text, and is escaped."""
+
+import base64
+import html
+import math
+from collections.abc import Iterable, Sequence
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def tag(name: str, text: str, style: str = "") -> str:
+    """An element that holds text."""
+    attributes = f' class="{style}"' if style else ""
+    return f"<{name}{attributes}>{html.escape(text)}</{name}>"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A table of numbers."""
+    lines = ["".join(tag("th", text) for text in header)]
+    lines += ["".join(tag("td", text) for text in row) for row in rows]
+    return f'<div class="scroll"><table>{"".join(f"<tr>{x}</tr>" for x in lines)}</table></div>'
+
+
+def facts(pairs: Iterable[tuple[str, str]]) -> str:
+    """A table of titles and their lines."""
+    rows = "".join(f"<tr>{tag('th', title)}{tag('td', line)}</tr>" for title, line in pairs)
+    return f'<table class="facts">{rows}</table>'
+
+
+def figure(png: bytes | None, title: str, caption: str) -> str:
+    """A picture that the page itself holds, if there is one."""
+    if png is None:
+        return ""
+    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+    image = f'<img alt="{html.escape(title)}" src="{source}">'
+    return f"<figure>{image}{tag('figcaption', caption)}</figure>"
+
+
+def number(value: float, digits: int = 5) -> str:
+    """So many significant digits, or a word for what is not a number."""
+    if not math.isfinite(value):
+        return "undefined" if math.isnan(value) else "infinite"
+    return f"{value + 0.0:#.{digits}g}".rstrip(".") if value else "0"
+
+
+def with_error(value: float, error: float) -> str:
+    """A value and its error bar, to the two digits of the bar."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return f"{number(value, 8)} ± {number(error, 2)}"
+    leading = math.floor(math.log10(max(abs(value), error)))
+    last = math.floor(math.log10(error)) - 1
+    if leading - last > 11:
+        return f"{number(value, 12)} ± {number(error, 2)}"
+    power = 0 if -3 <= leading <= 5 else leading
+    places = max(0, power - last)
+    text = f"{value / 10.0**power:z.{places}f} ± {error / 10.0**power:.{places}f}"
+    return f"({text}) × 10{str(power).translate(_RAISED)}" if power else text

@@ -1,0 +1,197 @@
+"""The goal's quantity as a function of the parameters, held as plain data."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from goafem_dolfinx.chaos.distributions import Distribution
+from goafem_dolfinx.chaos.expansion import basis
+from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.errors import InputError
+from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.goals.binding import BoundGoal
+from goafem_dolfinx.goals.functional import Functional
+from goafem_dolfinx.names import brief
+from goafem_dolfinx.results import sobol
+from goafem_dolfinx.results.formula import Formula, evaluate, formula_of, operands, slopes
+from goafem_dolfinx.results.sobol import NOISE, SobolIndices
+
+
+@dataclass(frozen=True, eq=False)
+class QuantitySurrogate:
+    """q(y): a formula in the expansions of some basic quantities. The same on every rank.
+
+    A goal may have several distinct quantities. All methods refer to the first; ``len`` counts
+    them, and ``[k]`` picks one, in the order in which the goal names them.
+
+    Attributes:
+        indices: Those of the expansions; the first is the mean.
+        coefficients: A row for each basic quantity.
+        noise: For each of them, the standard deviation that rounding alone could cause.
+        formulas: One for each of the goal's quantities.
+        distributions: One for each parameter; if these have no end, up to the last that matters.
+        endless: Whether the problem has infinitely many parameters.
+    """
+
+    indices: Indices
+    coefficients: np.ndarray
+    noise: np.ndarray
+    formulas: list[Formula]
+    distributions: tuple[Distribution, ...]
+    endless: bool
+
+    @classmethod
+    def of(
+        cls, goal: BoundGoal | None, space: Space, u: np.ndarray, accuracy: float | None
+    ) -> "QuantitySurrogate":
+        """The quantities of a goal at a solution, with quadrature of some accuracy. Collective."""
+        if goal is None:
+            raise InputError("goal: the problem has none, and so no quantity. Give it a goal.")
+        discretisation, u = space.discretisation, np.ascontiguousarray(u)
+        expansions = Functional(goal, discretisation, complete=True)(space, u, accuracy).expansions
+        indices = Indices.of([()])
+        for expansion in expansions:
+            indices = indices.joined(expansion.indices[expansion.coefficients != 0])
+        arrays = indices.degrees, np.array([q.at(indices) for q in expansions])
+        degrees, coefficients, noise = discretisation.comm.bcast((*arrays, _noise(goal, space, u)))
+
+        formulas: list[Formula] = []
+        for variable in (variable for leaf in goal.leaves for variable in leaf.variables):
+            if (formula := formula_of(variable)) not in formulas:
+                formulas.append(formula)
+        field = discretisation.field
+        count = max(field.terms or 0, len(discretisation.problem.source_modes), degrees.shape[1])
+        laws = tuple(field.distribution(m) for m in range(count))
+        return cls(Indices(degrees), coefficients, noise, formulas, laws, field.terms is None)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """What :meth:`from_arrays` needs. NumPy stores these without pickle."""
+        header = {
+            "formulas": self.formulas,
+            "distributions": [distribution.to_dict() for distribution in self.distributions],
+            "endless": self.endless,
+        }
+        return {
+            "degrees": self.indices.degrees,
+            "coefficients": self.coefficients,
+            "noise": self.noise,
+            "definition": np.array(json.dumps(header)),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "QuantitySurrogate":
+        """The surrogate that :meth:`to_arrays` wrote."""
+        header = json.loads(str(arrays["definition"]))
+        return cls(
+            Indices(arrays["degrees"]),
+            arrays["coefficients"],
+            arrays["noise"],
+            header["formulas"],
+            tuple(map(Distribution.from_dict, header["distributions"])),
+            header["endless"],
+        )
+
+    def __len__(self) -> int:
+        return len(self.formulas)
+
+    def __getitem__(self, k: int) -> "QuantitySurrogate":
+        return dataclasses.replace(self, formulas=[self.formulas[k]])
+
+    def __call__(self, y: npt.ArrayLike) -> Any:
+        """q at y_1, y_2, ..., or at each row of them. Parameters past the end of a row are 0."""
+        given, active = self._checked(y), self.indices.parameters
+        rows = np.atleast_2d(given)
+        columns = np.zeros((len(active), len(rows)))
+        columns[active < rows.shape[1]] = rows.T[active[active < rows.shape[1]]]
+        values = self._at(columns)
+        return values if given.ndim == 2 else float(values[0])
+
+    @cached_property
+    def samples(self) -> np.ndarray:
+        """q at 65,536 quasi-random points, which are the same at every call."""
+        return self._at(sobol.quasi_random(self._law, self.indices.parameters, 16))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether nothing but rounding noise makes it vary."""
+        used = operands(self.formulas[0])
+        sizes = np.hypot.reduce(self.coefficients[used, 1:], axis=1, initial=0.0)
+        if (sizes <= self.noise[used]).all():
+            return True
+        if (factors := slopes(self.formulas[0], len(self.noise))) is not None:
+            size = np.hypot.reduce(factors @ self.coefficients[:, 1:], initial=0.0)
+            return bool(size <= np.abs(factors) @ self.noise)
+        return bool(np.ptp(self.samples) <= NOISE * np.abs(self.samples).max() < np.inf)
+
+    def moments(self) -> tuple[float, float]:
+        """The mean and the standard deviation: exact, or from the samples if q is transformed."""
+        factors = slopes(self.formulas[0], len(self.noise))
+        if factors is None:
+            return float(self.samples.mean()), float(self.samples.std())
+        std = np.hypot.reduce(factors @ self.coefficients[:, 1:], initial=0.0)
+        return float(evaluate(self.formulas[0], self.coefficients[:, 0])), float(std)
+
+    def quantiles(self, p: npt.ArrayLike) -> Any:
+        """The values that q stays below with the probabilities ``p``, from the samples."""
+        probabilities = _numbers(p)
+        if not ((probabilities >= 0) & (probabilities <= 1)).all():
+            raise InputError(f"p: give probabilities from 0 to 1, such as 0.95, not {brief(p)}.")
+        return np.quantile(self.samples, probabilities)
+
+    def sobol(self) -> SobolIndices:
+        """The Sobol indices: exact, or by reproducible quadrature if q is transformed."""
+        formula, count = self.formulas[0], len(self.distributions)
+        if self.is_constant:
+            return sobol.undefined(count)
+        if (factors := slopes(formula, len(self.noise))) is not None:
+            return sobol.of_expansion(self.indices, factors @ self.coefficients, count)
+        function = partial(evaluate, formula)
+        return sobol.of_function(function, self.indices, self.coefficients, self._law, count)
+
+    def _law(self, m: int) -> Distribution:
+        return self.distributions[m]
+
+    def _at(self, y: np.ndarray) -> np.ndarray:
+        """q at points with a row for each parameter that the indices depend on."""
+        result = np.empty(y.shape[1])
+        for c in sobol.chunks(len(result)):
+            polynomials = basis(self.indices, self._law, self.indices.parameters, y[:, c])
+            result[c] = evaluate(self.formulas[0], self.coefficients @ polynomials)
+        return result
+
+    def _checked(self, y: npt.ArrayLike) -> np.ndarray:
+        values, count = np.atleast_1d(_numbers(y)), len(self.distributions)
+        if values.ndim > 2 or not (np.abs(values) <= 1).all():
+            raise InputError(
+                f"y: give one number in [-1, 1] for each parameter, or such rows, not {brief(y)}."
+            )
+        if values.shape[-1] > count and not self.endless:
+            raise InputError(
+                f"y: the problem has {count} parameter(s), not {values.shape[-1]}. "
+                "Give several samples as rows, with a column for each parameter."
+            )
+        return values
+
+
+def _numbers(values: npt.ArrayLike) -> np.ndarray:
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        return np.array(np.nan)
+
+
+def _noise(goal: BoundGoal, space: Space, u: np.ndarray) -> np.ndarray:
+    """What noise in u does to each basic quantity. Its own size is no guide if its terms cancel."""
+    functional = Functional(goal, space.discretisation)
+    keys = space.points.forest.trees.key[space.points.vertices]
+    scatter = (keys * np.uint64(0x9E3779B97F4A7C15)) / 2.0**63 - 1  # Alike on all ranks.
+    plain, shaken = (functional(space, v, math.inf) for v in (u, u * (1 + NOISE * scatter)))
+    pairs = zip(plain.expansions, shaken.expansions, strict=True)
+    return np.array([max(NOISE * abs(q.mean), abs(r.mean - q.mean)) for q, r in pairs])

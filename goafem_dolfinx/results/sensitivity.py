@@ -1,0 +1,121 @@
+"""The variance of u and its Sobol indices, as functions of x."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.results.sobol import NOISE, supports
+from goafem_dolfinx.results.squares import sum_of_squares
+from goafem_dolfinx.results.surrogate import Surrogate
+
+
+class SobolFields(NamedTuple):
+    """Entry m belongs to y_(m+1). Each is computed when it is taken, which is collective.
+
+    They are P1 functions on the common refinement, exact at its vertices. Where the variance is
+    rounding noise, as on a Dirichlet boundary, they are NaN.
+
+    Attributes:
+        first_order: The share of the variance of u that a parameter explains by itself.
+        total: The share that it takes part in, with all its interactions.
+    """
+
+    first_order: Sequence[dolfinx.fem.Function]
+    total: Sequence[dolfinx.fem.Function]
+
+
+class Statistics:
+    """The statistics of u at this rank's vertices of the common refinement. Collective."""
+
+    def __init__(self, surrogate: Surrogate) -> None:
+        self._surrogate, self._u = surrogate, np.ascontiguousarray(surrogate.values[:, 0])
+        self.count = int(surrogate.indices.parameters.max(initial=-1)) + 1
+        self._supports = supports(surrogate.indices, self.count)
+        size = surrogate.comm.allreduce(float(np.abs(self._u).max(initial=0.0)), op=MPI.MAX)
+        self.noise = NOISE * size
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The expected value."""
+        surrogate = self._surrogate
+        return surrogate.points.interpolate(self._u[:, None], surrogate.common)[:, 0]
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        """The variance."""
+        return self._squares(np.arange(1, len(self._surrogate.indices)))
+
+    def sobol(self, m: int, total: bool) -> np.ndarray:
+        """The first-order or the total index of a parameter."""
+        defined = np.sqrt(self.variance) > self.noise
+        part = self._squares(np.flatnonzero(self._supports[total][:, m]))
+        shares = np.divide(part, self.variance, out=np.full(len(part), np.nan), where=defined)
+        return np.minimum(shares, 1.0)
+
+    def _squares(self, meshes: np.ndarray) -> np.ndarray:
+        return sum_of_squares(self._surrogate.points, self._u, meshes, self._surrogate.common)
+
+
+def variance(surrogate: Surrogate) -> dolfinx.fem.Function:
+    """The variance of u: a P2 function on the common refinement, where it is exact. Collective."""
+    points, meshes = Points(surrogate.common.cuts, 2), np.arange(1, len(surrogate.indices))
+    values = sum_of_squares(surrogate.points, surrogate.values[:, 0], meshes, points)
+    return surrogate.function(points, values, "variance")
+
+
+def sobol_fields(surrogate: Surrogate) -> SobolFields:
+    """The Sobol indices of u, up to the last parameter that it depends on. Collective."""
+    statistics = Statistics(surrogate)
+
+    def field(total: bool, m: int) -> dolfinx.fem.Function:
+        return surrogate.function(
+            surrogate.common, statistics.sobol(m, total), sobol_name(m, total)
+        )
+
+    return SobolFields(*(_Lazy(statistics.count, partial(field, total)) for total in (False, True)))
+
+
+def sobol_name(m: int, total: bool) -> str:
+    """The name of a parameter's field."""
+    return f"sobol_{'total' if total else 'first'}_y{m + 1}"
+
+
+def sizes(surrogate: Surrogate) -> np.ndarray:
+    """The squared L2 norm of each index's coefficient of u. Collective."""
+    cuts, dim = surrogate.points.cuts, surrogate.points.forest.dim
+    corners = surrogate.values[:, 0][surrogate.points.of_cells]
+    means = ((corners**2).sum(axis=1) + corners.sum(axis=1) ** 2) / ((dim + 1) * (dim + 2))
+    local = np.bincount(cuts.meshes, cuts.forest.volumes(cuts.nodes) * means, len(cuts))
+    return surrogate.comm.bcast(surrogate.comm.reduce(local.astype(float)))
+
+
+def leading_parameters(surrogate: Surrogate) -> np.ndarray:
+    """The active parameters, by falling share in the integral of the variance. Collective."""
+    active = surrogate.indices.parameters
+    shares = sizes(surrogate) @ (surrogate.indices.degrees[:, active] > 0)
+    return active[ranking(shares)]
+
+
+def ranking(weights: np.ndarray) -> np.ndarray:
+    """The order of falling weight. Those that differ by rounding alone keep theirs."""
+    return np.argsort(-np.log(np.maximum(weights, 1e-300)).round(4), kind="stable")
+
+
+class _Lazy(Sequence[dolfinx.fem.Function]):
+    """Functions that are made on demand, since hundreds on the common mesh would not fit."""
+
+    def __init__(self, count: int, make: Callable[[int], dolfinx.fem.Function]) -> None:
+        self._range, self._make = range(count), make
+
+    def __len__(self) -> int:
+        return len(self._range)
+
+    def __getitem__(self, which: Any) -> Any:
+        chosen = self._range[which]
+        return list(map(self._make, chosen)) if isinstance(chosen, range) else self._make(chosen)

@@ -1,0 +1,131 @@
+"""Sobol indices of a scalar: the shares of its variance that each parameter explains."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from goafem_dolfinx.chaos.expansion import basis
+from goafem_dolfinx.chaos.indices import Distributions, Indices
+from goafem_dolfinx.chaos.quadrature import Rule
+
+#: A variation below this, relative to the values that vary, is rounding noise.
+NOISE = 1e-10
+
+_CHUNK = 4096
+_MOST_GAUSS_PARAMETERS = 4
+
+#: Takes the values of some expansions, along the first axis, to those of a scalar.
+type Function = Callable[[np.ndarray], np.ndarray]
+
+
+class SobolIndices(NamedTuple):
+    """Entry m belongs to y_(m+1). All are NaN, for undefined, if the variance is rounding noise.
+
+    Attributes:
+        first_order: The share of the variance that a parameter explains by itself.
+        total: The share that it takes part in, with all its interactions.
+    """
+
+    first_order: np.ndarray
+    total: np.ndarray
+
+
+def undefined(count: int) -> SobolIndices:
+    """The indices of a constant."""
+    return SobolIndices(np.full(count, np.nan), np.full(count, np.nan))
+
+
+def supports(indices: Indices, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which indices depend on a parameter alone, and which at all; shape (indices, count)."""
+    involved = indices.padded(count)[:, :count] > 0
+    return involved & (involved.sum(axis=1, keepdims=True) == 1), involved
+
+
+def of_expansion(indices: Indices, coefficients: np.ndarray, count: int) -> SobolIndices:
+    """Exact indices. The first coefficient, the mean, plays no part."""
+    size = np.hypot.reduce(coefficients[1:], initial=0.0)
+    if not size > 0:
+        return undefined(count)
+    shares = (coefficients[1:] / size) ** 2
+    return SobolIndices(*(shares @ mask[1:] for mask in supports(indices, count)))
+
+
+def of_function(
+    function: Function,
+    indices: Indices,
+    coefficients: np.ndarray,
+    distributions: Distributions,
+    count: int,
+) -> SobolIndices:
+    """The indices of a function of expansions, whose coefficients are rows, by quadrature."""
+    parameters = indices.parameters
+    method = _gauss if len(parameters) <= _MOST_GAUSS_PARAMETERS else _pick_freeze
+    with np.errstate(all="ignore"):
+        first, total, variance, size = method(function, indices, coefficients, distributions)
+    if not np.sqrt(variance) > NOISE * size:
+        return undefined(count)
+    result = SobolIndices(np.zeros(count), np.zeros(count))
+    result.total[parameters] = np.clip(total / variance, 0, 1)
+    result.first_order[parameters] = np.clip(first / variance, 0, result.total[parameters])
+    return result
+
+
+def chunks(size: int) -> Iterator[slice]:
+    """Ranges of samples, few enough for all polynomials to be held at them."""
+    return (np.s_[start : start + _CHUNK] for start in range(0, size, _CHUNK))
+
+
+def quasi_random(
+    distributions: Distributions, parameters: np.ndarray, log2_size: int
+) -> np.ndarray:
+    """Scrambled Sobol points with a fixed seed, shape (parameters, points)."""
+    return Rule.sobol(distributions, parameters, log2_size).y.reshape(-1, 2**log2_size)
+
+
+def _gauss(
+    function: Function, indices: Indices, coefficients: np.ndarray, distributions: Distributions
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """Conditional means on a tensor grid."""
+    parameters = indices.parameters
+    sizes = np.full(len(parameters), min(200, int(2 ** (18 / max(1, len(parameters))))))
+    rule = Rule.gauss(distributions, parameters, sizes)
+    parts = [function(coefficients @ rule.basis(indices, c)) for c in chunks(len(rule.weights))]
+    values, weights = np.concatenate(parts).reshape(sizes), rule.weights.reshape(sizes)
+    size = np.sqrt(np.sum(weights * values**2))
+    values = values - np.sum(weights * values)
+    first, total = np.zeros((2, len(parameters)))
+    for axis, m in enumerate(parameters):
+        own = distributions(m).gauss(int(sizes[axis]))[1]
+        rows = np.moveaxis(values, axis, 0).reshape(len(own), -1)
+        others = weights.sum(axis=axis).ravel()
+        first[axis] = own @ (rows @ others) ** 2
+        total[axis] = own @ (rows - own @ rows) ** 2 @ others
+    return first, total, np.sum(weights * values**2), size
+
+
+def _pick_freeze(
+    function: Function, indices: Indices, coefficients: np.ndarray, distributions: Distributions
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """The estimators of Saltelli (first order) and Jansen (total), on two sets of points."""
+    parameters, log2_size = indices.parameters, 15
+    a, b = np.split(quasi_random(distributions, np.tile(parameters, 2), log2_size), 2)
+    at_a, at_b = np.empty((2, a.shape[1]))
+    first, total, drift = np.zeros((3, len(parameters)))
+    for c in chunks(a.shape[1]):
+        polynomials = basis(indices, distributions, parameters, a[:, c])
+        expansions = coefficients @ polynomials
+        at_a[c] = function(expansions)
+        at_b[c] = function(coefficients @ basis(indices, distributions, parameters, b[:, c]))
+        for k, m in enumerate(parameters):
+            rows = np.flatnonzero(indices.degrees[:, m])
+            used = np.searchsorted(parameters, indices[rows].parameters)
+            mixed = np.where((used == k)[:, None], b[k, c], a[used, c])
+            new = basis(indices[rows], distributions, parameters[used], mixed) - polynomials[rows]
+            change = function(expansions + coefficients[:, rows] @ new) - at_a[c]
+            first[k] += (at_b[c] - at_a[0]) @ change
+            drift[k] += change.sum()
+            total[k] += change @ change / 2
+    values = np.concatenate([at_a, at_b])
+    first -= (values.mean() - at_a[0]) * drift
+    return first / len(at_a), total / len(at_a), values.var(), np.sqrt(np.mean(values**2))
