@@ -14,6 +14,7 @@ from goafem_dolfinx.estimators.paper import Paper
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.history import Level
+from goafem_dolfinx.memory import Memory
 from goafem_dolfinx.settings import Adaptivity
 from goafem_dolfinx.solution import Solution, solve_level
 from goafem_dolfinx.state import State
@@ -45,6 +46,7 @@ def adapt(
 ) -> Iterator[Step]:
     """Yield each level, timed from ``began``, and tell ``phase`` what is under way. Collective."""
     marking = settings.marking or ("paper" if settings.estimator == "paper" else "local")
+    memory = Memory(state.space.discretisation.comm)
     with _Tools(goal, settings) as tools:
         while True:
             functional, estimator = tools.on(state)
@@ -61,7 +63,8 @@ def adapt(
             if not stop:
                 phase("refining")
                 following = state.refined(level, estimate, marked)
-                stop = stopping.before_solving(settings, history, int(following.space.dofs.sum()))
+                dofs = int(following.space.dofs.sum())
+                stop = stopping.before_solving(settings, history, dofs, memory)
                 stop = stop if marked.size else stopping.EXHAUSTED
             del solution, estimate
             yield Step(state, level, marked.indices, stop)

@@ -95,12 +95,13 @@ def _problem(description: Description, mesh: InitialMesh, folder: Path) -> Probl
         return None
     given, domain = schema.sections(decoding.read_tables(description.text)), _domain(mesh)
     boundary = sections.boundary(given["boundary"], mesh.dim) if "boundary" in given else {}
+    boundary["parts"] = None  # The stored mesh has them.
     problem = Problem(
         domain,
         sections.coefficient(given.get("coefficient", {}), mesh.dim),
         goal=goal_section.goal(given["goal"], domain) if "goal" in given else None,
         **sections.source(given.get("source", {}), mesh.dim),
-        **boundary | {"parts": None},  # The stored mesh has them.
+        **boundary,
         adaptivity=sections.adaptivity(given.get("adaptivity", {})),
     )
     file = ProblemFile(folder.absolute() / description.name, description.text)

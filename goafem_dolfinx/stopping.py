@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from goafem_dolfinx.estimators.indicators import Estimate
 from goafem_dolfinx.history import Level
+from goafem_dolfinx.memory import Memory
 from goafem_dolfinx.settings import Adaptivity
 
 _DEFAULT_RTOL = 1e-3
@@ -41,8 +42,8 @@ def after_solving(
         if _seems_zero(settings, history, size):
             return Stop(
                 False,
-                f"The goal is zero to within {level.estimate:.2e}, and no relative tolerance can be "
-                "met at zero. Give an absolute one with tol.",
+                f"The goal is zero to within {level.estimate:.2e}, and no relative tolerance can "
+                "be met at zero. Give an absolute one with tol.",
             )
     if estimate.margin == 1 and estimate.floor > max(wanted, 0.75 * level.estimate):
         return Stop(
@@ -57,13 +58,22 @@ def after_solving(
     return None
 
 
-def before_solving(settings: Adaptivity, history: Sequence[Level], dofs: int) -> Stop | None:
-    """Why not to go on to a level with so many unknowns, if at all."""
+def before_solving(
+    settings: Adaptivity, history: Sequence[Level], dofs: int, memory: Memory | None = None
+) -> Stop | None:
+    """Why not to go on to a level with so many unknowns, if at all. Collective."""
     if settings.max_dofs is not None and dofs > settings.max_dofs:
         return Stop(
             False,
             f"Stopped at max_dofs = {settings.max_dofs:,}: the next level has {dofs:,} unknowns. "
             + forecast(settings, history),
+        )
+    if memory and (short := memory.shortage(history[-1].dofs, dofs)):
+        return Stop(
+            False,
+            f"Stopped for lack of memory: the next level has {dofs:,} unknowns and could take "
+            f"{short.needed / 1e9:.2f} GB, but {short.limit} leaves "
+            f"{short.available / 1e9:.2f} GB. {forecast(settings, history)}",
         )
     return None
 

@@ -95,7 +95,7 @@ def read_archive(path: Path) -> Iterator[tuple[dict[str, Any], Mapping[str, np.n
     """
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            header = json.loads(archive["header.json"])
+            header = json.loads(bytes(archive["header.json"]))
             archive.files.remove("header.json")
             if header["format"] > FORMAT:
                 raise InputError(

@@ -17,14 +17,12 @@ from goafem_dolfinx.parallel import together
 from goafem_dolfinx.results import tables
 from goafem_dolfinx.results.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from goafem_dolfinx.results.files import FORMAT, partial, publish, write_archive, write_text
+from goafem_dolfinx.results.report import report_files, write_report
 from goafem_dolfinx.results.result import Result
+from goafem_dolfinx.results.xdmf import field_files, write_fields
 
 CHECKPOINT, QUANTITY = "checkpoint.npz", "quantity.npz"
-
-#: What is made from the checkpoint, and so goes when that is replaced.
-_DERIVED = ("result.json", "history.csv", QUANTITY, "report.html", "statistics.xdmf")
-#: What holds for the levels that it names, also after the run has gone on.
-_CHECKS = ("validation.json",)
+_RESULT, _HISTORY, _VALIDATION = "result.json", "history.csv", "validation.json"
 
 
 class Folder:
@@ -50,7 +48,8 @@ class Folder:
         self.path, self._comm, self._name = Path(path).absolute(), comm, os.fspath(path)
         self._lock: int | None = None
         self._made = False
-        self._stale: tuple[str, ...] = _DERIVED if resume else _DERIVED + _CHECKS
+        # The checks of the levels so far stay true when a run goes on.
+        self._spared = (CHECKPOINT, _VALIDATION) if resume else (CHECKPOINT,)
         self._resumed: int | None = None
         try:
             self._on_first(lambda: self._claim(resume, overwrite))
@@ -91,9 +90,6 @@ class Folder:
         if (quantity := result._quantity) is not None:
             self._on_first(lambda: self._store(quantity.to_arrays()))
         if fields:
-            from goafem_dolfinx.results.report import write_report
-            from goafem_dolfinx.results.xdmf import write_fields
-
             self._tables(result, list(write_fields(result._surrogate, self.path)))
             write_report(result, self.path)
 
@@ -123,7 +119,7 @@ class Folder:
             ) from None
         except OSError:  # Some network file systems have no locks.
             pass
-        found = self._files((CHECKPOINT, *_DERIVED, *_CHECKS))
+        found = self._files()
         resumable = self.path / CHECKPOINT in found
         if found and not (overwrite or (resume and resumable)):
             go_on = "continue it with --resume (resume=True), " if resumable else ""
@@ -133,16 +129,19 @@ class Folder:
                 "or replace it with --overwrite (overwrite=True)."
             )
 
-    def _files(self, patterns: tuple[str, ...]) -> list[Path]:
-        return [file for pattern in patterns for file in sorted(self.path.glob(pattern))]
+    def _files(self) -> list[Path]:
+        """The files of a result that are here."""
+        named = [self.path / n for n in (_RESULT, CHECKPOINT, _HISTORY, QUANTITY, _VALIDATION)]
+        return [*filter(Path.exists, named), *report_files(self.path), *field_files(self.path)]
 
     def _advance(self) -> None:
-        for file in self._files(self._stale):
-            file.unlink()
+        """Remove what was made from the old checkpoint, and put the new one in its place."""
+        for file in self._files():
+            if file.name not in self._spared:
+                file.unlink()
             if file.parent != self.path:
                 with suppress(OSError):
                     file.parent.rmdir()
-        self._stale = ()
         publish(self.path / CHECKPOINT)
 
     def _store(self, arrays: dict) -> None:
@@ -151,7 +150,7 @@ class Folder:
 
     def _tables(self, result: Result, files: list[str | None]) -> None:
         def write() -> None:
-            write_text(self.path / "history.csv", tables.history_csv(result.history))
-            write_text(self.path / "result.json", tables.result_json(result, files))
+            write_text(self.path / _HISTORY, tables.history_csv(result.history))
+            write_text(self.path / _RESULT, tables.result_json(result, files))
 
         self._on_first(write)

@@ -25,6 +25,8 @@ from goafem_dolfinx.results.surrogate import Surrogate
 
 if TYPE_CHECKING:
     from goafem_dolfinx.results.quantity import QuantitySurrogate
+    from goafem_dolfinx.results.sensitivity import SobolFields
+    from goafem_dolfinx.results.sobol import SobolIndices
 
 
 @dataclass(frozen=True)
@@ -117,11 +119,11 @@ class Result:
         """The values that the quantity stays below with the probabilities ``p``."""
         return self._required_quantity.quantiles(p)
 
-    def sobol(self) -> Any:
+    def sobol(self) -> SobolIndices:
         """The first-order and total Sobol indices of the quantity, by parameter."""
         return self._required_quantity.sobol()
 
-    def sobol_fields(self) -> Any:
+    def sobol_fields(self) -> SobolFields:
         """The first-order and total Sobol indices of u, by parameter, as functions of x."""
         from goafem_dolfinx.results.sensitivity import sobol_fields
 

@@ -1,0 +1,111 @@
+"""Whether the next level will fit in memory, judged from what the earlier ones took.
+
+It reads Linux's /proc and /sys. Where those are missing, every level is taken to fit.
+"""
+
+import re
+import resource
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+_ROOT = Path("/")
+#: The cost per unknown is measured over at least so many. Compiling and caches dwarf fewer.
+_LEAST_DOFS = 50_000
+#: The cost per unknown varies from level to level by up to this factor.
+_SAFETY = 1.5
+#: Bytes that each rank keeps for writing the result.
+_RESERVE = 100e6
+#: The files of a control group, version 2 and then 1: mount, limit, usage, and droppable cache.
+_CGROUPS = (
+    ("", "memory.max", "memory.current", "inactive_file"),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+
+
+class Shortage(NamedTuple):
+    """The bytes that the ranks under one limit would hold, those they can have, and that limit."""
+
+    needed: float
+    available: float
+    limit: str
+
+
+class _Gauge:
+    """One measure of this process's size, and its peak after each level."""
+
+    def __init__(self, now: str, peak: str) -> None:
+        self._now, self._peak = now, peak
+        status = _table("proc/self/status")
+        self._earlier = status.get(peak, 0)
+        self._peaks: list[tuple[int, float]] = [(0, status.get(now, 0))]
+
+    def forecast(self, dofs: int, following: int) -> tuple[float, float]:
+        """The size now, after a level with so many unknowns, and the peak on the following one."""
+        status = _table("proc/self/status")
+        now, peak = status.get(self._now, 0), float(status.get(self._peak, 0))
+        if peak <= self._earlier:  # That peak is from before this run, and only bounds ours.
+            peak = min(peak, max(2 * now - self._peaks[0][1], now, self._peaks[-1][1]))
+        then, before = next(entry for entry in reversed(self._peaks) if 3 * entry[0] <= dofs)
+        self._peaks.append((dofs, peak))
+        each = max(peak - before, 0) / max(dofs - then, _LEAST_DOFS)
+        return now, peak + _SAFETY * each * (following - dofs) + _RESERVE
+
+
+class Memory:
+    """Follows the memory of a run from its start."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._resident, self._virtual = _Gauge("VmRSS", "VmHWM"), _Gauge("VmSize", "VmPeak")
+
+    def shortage(self, dofs: int, following: int) -> Shortage | None:
+        """What would be missing on the level after one of ``dofs`` unknowns. Collective."""
+        host, (now, peak) = MPI.Get_processor_name(), self._resident.forecast(dofs, following)
+        mine = [((limit, host, place), free, now, peak) for limit, place, free in _free()]
+        now, peak = self._virtual.forecast(dofs, following)
+        if (most := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            pool = "the limit on address space (ulimit -v)", host, str(self._comm.rank)
+            mine.append((pool, most - now, now, peak))
+
+        pools = defaultdict(list)
+        for entries in self._comm.allgather(mine):
+            for pool, *numbers in entries:
+                pools[pool].append(numbers)
+        for (limit, *_), ranks in pools.items():
+            frees, nows, peaks = zip(*ranks, strict=True)
+            if sum(peaks) > (available := min(frees) + sum(nows)):
+                return Shortage(sum(peaks), available, limit)
+        return None
+
+
+def _free() -> Iterator[tuple[str, str, int]]:
+    """Each limit on resident memory, what tells it from others on this host, and its free bytes."""
+    if (free := _table("proc/meminfo").get("MemAvailable")) is not None:
+        yield "the machine", "", free
+    for line in _read("proc/self/cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        for mount, limit, usage, cache in _CGROUPS:
+            # Limits further up hold too. A container sees its own group as the root.
+            for group in (Path(path), *Path(path).parents) if controllers == mount else ():
+                folder = f"sys/fs/cgroup/{mount}/{group}"
+                most, used = (_read(f"{folder}/{name}").strip() for name in (limit, usage))
+                if most.isdecimal() and used.isdecimal():
+                    free = int(most) - int(used) + _table(f"{folder}/memory.stat").get(cache, 0)
+                    yield "the container or job", str(group), free
+
+
+def _table(path: str) -> dict[str, int]:
+    """The bytes on each line of a file such as /proc/meminfo."""
+    lines = re.findall(r"^(\w+):?\s+(\d+)( kB)?$", _read(path), re.MULTILINE)
+    return {name: int(number) * (1024 if unit else 1) for name, number, unit in lines}
+
+
+def _read(path: str) -> str:
+    try:
+        return (_ROOT / path).read_text(errors="replace")
+    except OSError:
+        return ""
