@@ -1,0 +1,164 @@
+"""The single-level Galerkin system, applied to a dense block with a column for each index."""
+
+from collections.abc import Iterator
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+from goafem_dolfinx.chaos.indices import Indices, links
+from goafem_dolfinx.errors import SolverError
+from goafem_dolfinx.jit import kernel
+from goafem_dolfinx.parallel import together
+from goafem_dolfinx.validation.forms import Forms
+
+#: So many columns are worked on at a time.
+COLUMNS = 32
+#: CG reduces by this factor the residual that the mean coefficient's solution leaves.
+_RTOL = 1e-7
+_MOST_ITERATIONS = 2000
+
+
+def columns(count: int) -> Iterator[slice]:
+    """The columns of a block, some at a time."""
+    return (np.s_[start : min(start + COLUMNS, count)] for start in range(0, count, COLUMNS))
+
+
+class BlockSystem:
+    """X ↦ K_0 X + the sum over m of K_m X G_m, with G_m = E[(y_m - E y_m) P_nu P_mu]. Collective.
+
+    The DOLFINx matrices K_m share one pattern, and each rank keeps its own cells' share of them.
+    """
+
+    def __init__(self, forms: Forms, indices: Indices) -> None:
+        self.forms, self.space, self.count = forms, forms.space, len(indices)
+        self.links = links(indices, indices, forms.problem.field.distribution)
+        with together(self.space.comm):
+            projections = forms.projected()
+        matrix = dolfinx.fem.create_matrix(forms.form)
+        used, terms = np.unique(self.links.parameter, return_inverse=True)
+        self._entries = np.empty((len(matrix.data), 1 + len(used)))
+        for k, term in enumerate([0, *(used + 1)]):
+            forms.use(projections[:, term])
+            matrix.data[:] = 0.0
+            self._entries[:, k] = dolfinx.fem.assemble_matrix(matrix, forms.form).data
+        self._mean, self._terms = projections[:, 0].copy(), (terms + 1).astype(np.uint32)
+        self._pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
+
+    def block(self) -> dolfinx.la.Vector:
+        """A new block of zeros."""
+        return dolfinx.la.vector(self.space.index_map, self.count)
+
+    def rows(self, block: dolfinx.la.Vector) -> np.ndarray:
+        """A view of a block with shape (dofs, indices), ghosts included."""
+        return block.array.reshape(self.space.size, self.count)
+
+    def apply(self, x: dolfinx.la.Vector, out: dolfinx.la.Vector) -> None:
+        """The product, without boundary conditions, in the owned rows of ``out``."""
+        x.scatter_forward()
+        test, trial = self.links.test.astype(np.uint32), self.links.trial.astype(np.uint32)
+        coupling = self._terms, test, trial, self.links.weight
+        _apply(*self._pattern, self._entries, *coupling, self.rows(x), self.rows(out))
+        out.scatter_reverse(dolfinx.la.InsertMode.add)
+
+    def dot(self, x: dolfinx.la.Vector, y: dolfinx.la.Vector) -> float:
+        """The sum of the products of the entries."""
+        owned = self.space.owned * self.count
+        return self.space.comm.allreduce(float(x.array[:owned] @ y.array[:owned]))
+
+    def solve(self) -> dolfinx.la.Vector:
+        """The Galerkin solution, by CG with K_0 as the preconditioner of each column.
+
+        Raises:
+            SolverError: If CG does not converge.
+        """
+        forms, links = self.forms, self.links
+        with forms.preconditioner(self._mean, "mumps") as pc:
+            x, r, p, z = (self.block() for _ in range(4))
+            self.rows(x)[:, 0] = forms.lift
+            self.apply(x, r)
+            r.array[:] *= -1.0
+            loads = np.array([self.space.summed(load) for load in forms.loads])
+            self.rows(r)[:, 0] += loads[0]
+            for k in np.flatnonzero((links.trial == 0) & (links.parameter + 1 < len(loads))):
+                self.rows(r)[:, links.test[k]] += links.weight[k] * loads[links.parameter[k] + 1]
+            products: list[float] = []
+            while len(products) < _MOST_ITERATIONS:
+                self.rows(r)[forms.fixed] = 0.0
+                self._precondition(pc, r, z)
+                products.append(self.dot(r, z))
+                if not products[-1] >= 0:
+                    break
+                # The first step finds the mean, beside which all that is random may be small.
+                if products[-1] <= max(_RTOL**2 * sum(products[1:2]), 1e-28 * products[0]):
+                    x.scatter_forward()
+                    return x
+                _update(p, products[-1] / products[-2] if products[1:] else 0.0, z, 1.0)
+                self.apply(p, z)
+                step = products[-1] / self.dot(p, z)
+                _update(x, 1.0, p, step)
+                _update(r, 1.0, z, -step)
+        raise SolverError(f"The reference solve did not converge in {len(products)} iterations.")
+
+    def _precondition(self, pc: PETSc.PC, r: dolfinx.la.Vector, z: dolfinx.la.Vector) -> None:
+        space = self.space
+        for some in columns(self.count):
+            sizes = (
+                (space.owned, space.index_map.size_global),
+                (PETSc.DECIDE, some.stop - some.start),
+            )
+            B, X = (PETSc.Mat().createDense(sizes, comm=space.comm).setUp() for _ in range(2))
+            _copy(self.rows(r)[: space.owned, some], B.getDenseArray())
+            B.assemble()
+            X.assemble()
+            pc.matApply(B, X)
+            _copy(X.getDenseArray(), self.rows(z)[: space.owned, some])
+            B.destroy()
+            X.destroy()
+        self.rows(z)[self.forms.fixed] = 0.0
+
+
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    """Copy between a row-major and a column-major array, in tiles that stay in the cache."""
+    for start in range(0, len(source), 1024):
+        target[start : start + 1024] = source[start : start + 1024]
+
+
+def _update(x: dolfinx.la.Vector, a: float, y: dolfinx.la.Vector, b: float) -> None:
+    """x = a x + b y, without a temporary of their size."""
+    target, source = x.array, y.array
+    for start in range(0, len(target), 2**15):
+        part = target[start : start + 2**15]
+        if a != 1.0:
+            part *= a
+        part += b * source[start : start + 2**15]
+
+
+@kernel
+def _apply(
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    entries: np.ndarray,
+    terms: np.ndarray,
+    test: np.ndarray,
+    trial: np.ndarray,
+    weights: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    sums = np.empty(len(terms))
+    for row in range(len(x)):
+        result = out[row]
+        result[:] = 0.0
+        sums[:] = 0.0
+        for position in range(starts[row], starts[row + 1]):
+            if neighbours[position] >= len(x):  # The pattern has room for other ranks' cells.
+                continue
+            values, entry = x[neighbours[position]], entries[position]
+            mean = entry[0]
+            for k in range(len(result)):
+                result[k] += mean * values[k]
+            for link in range(len(terms)):
+                sums[link] += entry[terms[link]] * values[trial[link]]
+        for link in range(len(terms)):
+            result[test[link]] += weights[link] * sums[link]

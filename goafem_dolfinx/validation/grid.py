@@ -1,0 +1,135 @@
+"""One DOLFINx mesh that refines the initial mesh, and quadrature that follows the data on it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.export import export
+from goafem_dolfinx.meshes.forest import Forest
+from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.meshes.partition import Partition
+from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.quadrature import Integrand, Survey, adapted_rule, gauss, physical
+from goafem_dolfinx.meshes.skeleton import Skeleton
+
+#: The degree of the rule for data that are not polynomials; it is the one that pieces are cut for.
+DATA_DEGREE = 9
+
+
+def serial_forest(mesh: InitialMesh) -> Forest:
+    """A forest of which this rank holds all, so that its meshes live on ``COMM_SELF``."""
+    return Forest(Partition(Skeleton(replace(mesh, comm=MPI.COMM_SELF))))
+
+
+class Grid:
+    """The DOLFINx mesh of a stack of one mesh. Collective on the forest's ranks.
+
+    Attributes:
+        mesh: The mesh. The arrays below follow its cells on this rank.
+        positions: Each cell's place in the stack.
+        roots: The initial cell that each descends from.
+        corners: The coordinates of their vertices.
+        hats: The gradients of their barycentric coordinates.
+        volumes: Their measures.
+    """
+
+    def __init__(self, cuts: Cuts) -> None:
+        exported, forest = export(Points(cuts)), cuts.forest
+        self.cuts, self.comm, self.initial, self.dim = cuts, forest.comm, forest.mesh, forest.dim
+        self.mesh: dolfinx.mesh.Mesh = exported.mesh
+        self.positions = exported.cells
+        self._nodes = nodes = cuts.nodes[exported.cells]
+        self.roots, self.corners = forest.trees.root[nodes], forest.corners(nodes)
+        self.hats, self.volumes = forest.gradients(nodes), forest.volumes(nodes)
+
+    def facets(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cells and local facets that lie in some of the initial mesh's boundary facets."""
+        chosen = np.zeros(self.initial.cells.shape, dtype=bool)
+        chosen[tuple(self.initial.facets[mask].T)] = True
+        found = []
+        for face in range(self.dim + 1):
+            cells = np.flatnonzero(chosen[self.roots, face])
+            local = self.cuts.forest.opposite(self._nodes[cells], face)
+            found.append(np.column_stack([cells, local])[local >= 0])
+        cells, local = np.concatenate(found).T
+        return cells, local
+
+
+class Patch(NamedTuple):
+    """The quadrature points of some pieces of cells."""
+
+    cells: np.ndarray
+    points: np.ndarray  #: Barycentric, shape (pieces or 1, points, dim + 1).
+    weights: np.ndarray  #: Shape (pieces, points).
+    x: np.ndarray  #: Shape (3, pieces × points).
+    roots: np.ndarray  #: The initial cell of each point.
+
+
+class Pieces:
+    """Cells, or one facet of each, cut up where a pilot function jumps or oscillates.
+
+    Args:
+        grid: The mesh.
+        pilot: As rough as what will be integrated; None if that is a polynomial on each cell.
+        cells: The cells, all by default.
+        facets: The local facet of each, to integrate over in its place.
+        scale: The pilot's size, by default its largest value at the initial cells' centroids.
+        focus: The centre and radius of a ball to look at closely.
+        windowed: Whether to drop the pieces on which the pilot vanishes.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        pilot: Integrand | None,
+        cells: np.ndarray | None = None,
+        facets: np.ndarray | None = None,
+        scale: float | None = None,
+        focus: tuple[np.ndarray, float] | None = None,
+        windowed: bool = False,
+    ) -> None:
+        self.grid, self._dim = grid, grid.dim - (facets is not None)
+        cells = np.arange(len(grid.roots)) if cells is None else cells
+        measures, whole = grid.volumes[cells], np.eye(grid.dim + 1)[None]
+        if facets is not None:
+            measures = measures * grid.dim * np.linalg.norm(grid.hats[cells, facets], axis=1)
+        elif pilot is None:
+            self._groups = [(cells, whole, measures)]
+            return
+        pilot = pilot or (lambda x, _: np.ones(x.shape[1]))
+        scales = np.full(len(cells), size_of(pilot, grid.initial) if scale is None else scale)
+        survey, self._groups = Survey.of(grid.initial, focus), []
+        corners, roots = grid.corners[cells], grid.roots[cells]
+        for batch in adapted_rule(pilot, corners, roots, scales, survey, facets):
+            shares = batch.weights.sum(axis=1)
+            kept = batch.values.any(axis=1) | (not windowed)
+            uncut = (shares > 1 - 1e-12) & (facets is None)
+            for which, vertices in ((kept & uncut, whole), (kept & ~uncut, None)):
+                owners = batch.owners[which]
+                vertices = batch.vertices[which] if vertices is None else vertices
+                self._groups.append((cells[owners], vertices, measures[owners] * shares[which]))
+
+    def patches(self, degree: int, width: int = 1) -> Iterator[Patch]:
+        """A Gauss rule on each piece, in patches that suit ``width`` values at each point."""
+        rule, weights = gauss(self._dim, degree)
+        step = max(16, 2**19 // (len(rule) * max(8, width)))
+        for cells, vertices, measures in self._groups:
+            for start in range(0, len(cells), step):
+                some = np.s_[start : start + step]
+                points = rule @ (vertices if len(vertices) == 1 else vertices[some])
+                x = physical(points @ self.grid.corners[cells[some]])
+                roots = np.repeat(self.grid.roots[cells[some]], len(rule))
+                yield Patch(cells[some], points, np.outer(measures[some], weights), x, roots)
+
+
+def size_of(f: Integrand, mesh: InitialMesh) -> float:
+    """The largest size of a function at one point in each initial cell."""
+    inside = np.arange(2.0, mesh.dim + 3) ** 0.5
+    x = physical(inside / inside.sum() @ mesh.x[mesh.cells])
+    return float(np.abs(f(x, np.arange(len(mesh.cells)))).max())

@@ -1,0 +1,206 @@
+"""The goal's basic quantities, for functions in a Lagrange space.
+
+Each takes functions as the columns of u, shape (dofs, k), with the parameters that they belong to
+as the columns of y, and returns k values. Making and calling one are collective on the grid.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from goafem_dolfinx.goals.density import Density, outward_normal
+from goafem_dolfinx.meshes.quadrature import Integrand
+from goafem_dolfinx.parallel import together, total
+from goafem_dolfinx.validation.forms import Coefficient, Forms
+from goafem_dolfinx.validation.grid import DATA_DEGREE, Patch, Pieces, size_of
+from goafem_dolfinx.validation.lagrange import Lagrange
+
+
+def integral(density: Density, space: Lagrange, coefficient: Coefficient) -> "Integral":
+    """The fastest way to evaluate an integral or a point value."""
+    in_u, in_a = (density.integrand.degree(v) for v in (density.state, [density.coefficient]))
+    return (Quadratic if in_u <= 2 and not in_a else Integral)(density, space, coefficient)
+
+
+class Integral:
+    """Any integrand, evaluated at quadrature points.
+
+    Attributes:
+        random: Whether it depends on the parameters directly, through the coefficient.
+    """
+
+    def __init__(self, density: Density, space: Lagrange, coefficient: Coefficient) -> None:
+        self.density, self.space, self.coefficient = density, space, coefficient
+        self.random = bool(density.integrand.degree([density.coefficient]))
+        self._components = [k for k in density.state if density.integrand.degree([k])]
+        grid, cells, facets, measure = space.grid, None, None, np.ones(1)
+        if density.facets is not None:
+            cells, facets = grid.facets(density.facets)
+        elif density.cells is not None:
+            cells = np.flatnonzero(density.cells[grid.roots])
+        with together(space.comm):
+            pilot = self._pilot()
+            self._pieces = Pieces(grid, pilot, cells, facets, 1.0, density.focus, windowed=True)
+            self._data_degree = DATA_DEGREE if pilot else 2 * space.degree
+            if density.average:
+                measure[0] = sum(p.weights.sum() for p in self._patches(self._data_degree))
+        self._measure = total(space.comm, measure)[0] if density.average else 1.0
+
+    def __call__(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        space, density, result = self.space, self.density, np.zeros(u.shape[1])
+        width = max(u.shape[1], len(self.coefficient) // 4 if self.random else 1)
+        with together(space.comm):
+            for patch in self._patches(2 * space.degree + 2, width):
+                local, shape = u[space.dofs[patch.cells]], (*patch.weights.shape, -1)
+                state: list[Any] = [0.0] * (density.coefficient + 1)
+                for k in self._components:
+                    state[k] = space.basis(patch, k) @ local
+                if self.random:
+                    terms = self.coefficient.terms(patch.x, patch.roots)
+                    state[-1] = (terms.T @ self.coefficient.factors(y)).reshape(shape)
+                known = density.integrand.at(
+                    state, density.surroundings(patch.x, patch.roots, shape)
+                )
+                values = np.where(patch.weights[..., None], density.integrand.evaluate(known), 0.0)
+                density.require_finite(values, patch.x)
+                result += np.tensordot(patch.weights, values, 2)
+        return total(space.comm, result) / self._measure
+
+    def _patches(self, degree: int, width: int = 1) -> Iterator[Patch]:
+        for patch in self._pieces.patches(degree, width):
+            window = self.density.window(patch.x, patch.roots).reshape(patch.weights.shape)
+            yield patch._replace(weights=patch.weights * window)
+
+    def _pilot(self) -> Integrand | None:
+        """The window, times a factor near one that is as rough in x as the integrand."""
+        density, a = self.density, self.coefficient.pilot if self.random else None
+        if not density.terminals and a is None:
+            return density.window if density.cells is None else None
+
+        def sample(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+            state = [*np.sqrt(0.3 + 0.1 * np.array(density.state)), a(x, cells) if a else 1.0]
+            known = density.integrand.at(state, density.surroundings(x, cells, [-1]))
+            return np.nan_to_num(density.integrand.evaluate(known) + 0 * x[0], posinf=0, neginf=0)
+
+        size = 2 * size_of(sample, density.mesh) or 1.0
+        return lambda x, cells: density.window(x, cells) * (1 + sample(x, cells) / size)
+
+
+class Quadratic(Integral):
+    """q = c + l · u + u · H u / 2, assembled once.
+
+    Attributes:
+        constant: c.
+        linear: Whether H is zero.
+    """
+
+    def __init__(self, density: Density, space: Lagrange, coefficient: Coefficient) -> None:
+        super().__init__(density, space, coefficient)
+        f, constant = density.integrand, np.zeros(1)
+        self.linear, self._load = f.degree(density.state) <= 1, np.zeros(space.size)
+        count = space.element.dim
+        blocks = np.zeros((0 if self.linear else len(space.dofs), count, count))
+        with together(space.comm):
+            for patch in self._patches(self._data_degree):
+                zero, inside = [0.0] * len(f.variables), patch.weights.ravel() != 0
+                known = f.at(zero, density.surroundings(patch.x, patch.roots, [-1]))
+                constant += patch.weights.ravel() @ np.where(inside, f.evaluate(known), 0.0)
+                for j in self._components:
+                    space.add_tested(self._load, patch, f.slope(j, known), j)
+                for j, k in product(() if self.linear else self._components, repeat=2):
+                    if not f.derivative(j).derivative(k).is_zero:
+                        weights = patch.weights.ravel() * f.derivative(j).slope(k, known)
+                        tests = space.basis(patch, j) * weights.reshape(len(patch.cells), -1, 1)
+                        np.add.at(blocks, patch.cells, tests.mT @ space.basis(patch, k))
+        cells = np.flatnonzero(blocks.any(axis=(1, 2)))
+        rows, columns = np.repeat(space.dofs[cells], count), np.tile(space.dofs[cells], count)
+        entries = blocks[cells].ravel(), (rows, columns.ravel())
+        self._hessian = sparse.csr_array(entries, shape=(space.size, space.size))
+        self.constant = total(space.comm, constant)[0] / self._measure
+
+    def __call__(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.constant + self.first(u) + (0.0 if self.linear else self.second(u))
+
+    def first(self, u: np.ndarray) -> np.ndarray:
+        """l · u for each column."""
+        return total(self.space.comm, self._load @ u) / self._measure
+
+    def second(self, u: np.ndarray) -> np.ndarray:
+        """u · H u / 2 for each column."""
+        local = np.einsum("dk,dk->k", u, self._hessian @ u)
+        return total(self.space.comm, local) / (2 * self._measure)
+
+
+class Outflow:
+    """The integral of -a du/dn over a Dirichlet part, from the residual of the equation.
+
+    With w the sum of the basis functions on the part, it is F(w) - B(u, w), less what that counts
+    of the given flux, and of a du/dn on the neighbouring Dirichlet facets.
+
+    Attributes:
+        constants: For each term of the forms, the part that does not depend on u.
+    """
+
+    def __init__(self, part: np.ndarray, forms: Forms) -> None:
+        space, problem, grid = forms.space, forms.problem, forms.space.grid
+        self.space, self.coefficient = space, forms.coefficient
+        dirichlet = np.any([mask for mask, _ in problem.dirichlet], axis=0)
+        self._w = 1.0 * (space.summed(np.bincount(space.on_facets(part)[0], None, space.size)) > 0)
+        near = self._w[space.dofs].any(axis=1)
+        self._dofs = np.unique(space.dofs[near])
+        self._rows = np.zeros((len(self._dofs), len(self.coefficient)))
+        constants = np.zeros(len(self.coefficient))
+        constants[: len(forms.loads)] = forms.loads @ self._w
+        normal, pilot = outward_normal(grid.initial, dirichlet), self.coefficient.pilot
+
+        def boundary(mask: np.ndarray, f: Integrand | None) -> Iterator[Patch]:
+            cells, facets = grid.facets(mask)
+            return Pieces(grid, f, cells[near[cells]], facets[near[cells]]).patches(DATA_DEGREE)
+
+        def inflow(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+            return np.sum(normal(x, cells) * [f(x, cells) for f in problem.flux], axis=0)
+
+        with together(space.comm):
+            for patch in Pieces(grid, pilot, np.flatnonzero(near)).patches(DATA_DEGREE, 64):
+                self._add(patch, [-self._weight(patch, k + 1) for k in range(grid.dim)])
+            for patch in boundary(dirichlet & ~part, pilot):
+                self._add(patch, list(self._weight(patch, 0) * normal(patch.x, patch.roots)))
+            for patch in boundary(dirichlet, inflow) if problem.flux else ():
+                constants[0] -= self._weight(patch, 0) @ inflow(patch.x, patch.roots)
+        self.constants = total(space.comm, constants)
+
+    def __call__(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        terms = self.terms(u) + self.constants[:, None]
+        return np.sum(terms * self.coefficient.factors(y), axis=0)
+
+    def terms(self, u: np.ndarray) -> np.ndarray:
+        """For each term of the forms and each column of u, the part that is linear in u."""
+        return total(self.space.comm, self._rows.T @ u[self._dofs])
+
+    def _weight(self, patch: Patch, component: int) -> np.ndarray:
+        """The quadrature weights times w, or times one of its derivatives."""
+        w = self.space.basis(patch, component) @ self._w[self.space.dofs[patch.cells], None]
+        return (patch.weights * w[..., 0]).ravel()
+
+    def _add(self, patch: Patch, weights: list[np.ndarray]) -> None:
+        """Add the sum over the points of a times a vector of weights, dotted with grad u."""
+        shape = (*patch.weights.shape, -1)
+        tests = sum(
+            w.reshape(shape) * self.space.basis(patch, k + 1) for k, w in enumerate(weights)
+        )
+        terms = self.coefficient.terms(patch.x, patch.roots).T.reshape(shape)
+        rows = np.searchsorted(self._dofs, self.space.dofs[patch.cells])
+        np.add.at(self._rows, rows, np.asarray(tests).mT @ terms)
+
+
+def quantities_of(basic: list[Any], forms: Forms) -> list[Integral | Outflow]:
+    """The basic quantities of a bound goal, in the space of some forms."""
+    return [
+        integral(q, forms.space, forms.coefficient)
+        if isinstance(q, Density)
+        else Outflow(q.facets, forms)
+        for q in basic
+    ]

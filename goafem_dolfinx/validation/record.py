@@ -1,0 +1,83 @@
+"""What the checks found, and the file that keeps it."""
+
+import dataclasses
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from goafem_dolfinx.results.files import strict_json, write_text
+
+FILE = "validation.json"
+_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The single-level P2 solution that is built on one level.
+
+    Attributes:
+        level: That level.
+        dofs: Its number of unknowns.
+        goal: Its goal, or its energy norm if there is none.
+        errors: For each level up to that one, the distance of its goal from this one. Without a
+            goal, the energy norm of the difference of the solutions.
+    """
+
+    level: int
+    dofs: int
+    goal: float
+    errors: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class MonteCarlo:
+    """The comparison with deterministic solves at random parameters.
+
+    Attributes:
+        samples: The number of solves.
+        parameters: The number of parameters that were drawn for each.
+        seed: That of the random numbers.
+        errors: e_MC for each level.
+        standard_errors: The standard error of each.
+    """
+
+    samples: int
+    parameters: int
+    seed: int
+    errors: tuple[float, ...]
+    standard_errors: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The checks of a run. One that has not been made is None."""
+
+    reference: Reference | None = None
+    monte_carlo: MonteCarlo | None = None
+
+
+def read(folder: Path) -> Validation:
+    """The checks that a folder holds. A part that cannot be read counts as not made."""
+    parts: dict[str, Any] = {}
+    for key, kind in (("reference", Reference), ("monte_carlo", MonteCarlo)):
+        try:
+            stored = json.loads((folder / FILE).read_bytes())
+            if stored["format"] == _FORMAT:
+                parts[key] = kind(**{name: _restored(v) for name, v in stored[key].items()})
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            continue
+    return Validation(**parts)
+
+
+def write(validation: Validation, folder: Path) -> None:
+    """Replace a folder's file atomically. A number that is not finite becomes null."""
+    parts = {key: part for key, part in dataclasses.asdict(validation).items() if part}
+    text = strict_json({"format": _FORMAT, **parts}, lambda _: None, indent=2)
+    write_text(folder / FILE, text + "\n")
+
+
+def _restored(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(float(_restored(entry)) for entry in value)
+    return float("nan") if value is None else value

@@ -1,0 +1,143 @@
+"""The reference solution and its errors (Bespalov, Praetorius and Ruggeri, section 5)."""
+
+from collections.abc import Callable, Sequence
+
+import dolfinx
+import numpy as np
+
+from goafem_dolfinx.bound import BoundProblem
+from goafem_dolfinx.chaos.expansion import Expansion
+from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.chaos.quadrature import Fit
+from goafem_dolfinx.goals.binding import BoundGoal, Outlet
+from goafem_dolfinx.goals.outcome import Outcome, is_exact
+from goafem_dolfinx.meshes.closure import bisect_every_edge
+from goafem_dolfinx.validation.blocks import BlockSystem, columns
+from goafem_dolfinx.validation.forecast import Forecast
+from goafem_dolfinx.validation.forms import Coefficient, Forms
+from goafem_dolfinx.validation.grid import Grid
+from goafem_dolfinx.validation.lagrange import Lagrange
+from goafem_dolfinx.validation.quantities import Outflow, Quadratic, integral
+from goafem_dolfinx.validation.record import Reference
+from goafem_dolfinx.validation.replay import Snapshot
+
+#: Quadrature in the parameters is refined until the goal moves by this share of the last estimate.
+_SETTLED = 3e-3
+
+
+def reference(
+    problem: BoundProblem,
+    goal: BoundGoal | None,
+    levels: Sequence[Snapshot],
+    forecast: Forecast,
+    phase: Callable[[str], None],
+) -> Reference:
+    """P2 on the uniform refinement of the last level's mean mesh, for all its indices. Collective.
+
+    The indices are the active and the marked ones. Only without a goal are earlier levels needed.
+    """
+    last, comm = levels[-1], problem.mesh.comm
+    indices = last.indices.joined(last.marked)
+    points = last.on(last.forest(problem), problem)[0]
+    mesh = bisect_every_edge(points.cuts.select(np.array([0])))
+    forecast.require_room(last.level.level, comm.allreduce(len(mesh.nodes)))
+    space = Lagrange(Grid(mesh), 2)
+    forms = Forms(problem, space, int(indices.parameters.max(initial=-1)) + 1)
+    dofs = len(indices) * comm.allreduce(space.owned - int((forms.fixed < space.owned).sum()))
+    phase(f"solving the reference of level {last.level.level}, with {dofs:,} unknowns")
+    system = BlockSystem(forms, indices)
+    solution = system.solve()
+    if goal is None:
+        value, *errors = _energy_errors(system, solution, indices, levels)
+    else:
+        accuracy = _SETTLED * last.level.estimate
+        value = _goal(goal, system, system.rows(solution), indices, accuracy)
+        errors = [abs(value - level.goal) for level in forecast.history[: last.level.level + 1]]
+    return Reference(last.level.level, dofs, value, tuple(errors))
+
+
+def _energy_errors(
+    system: BlockSystem, solution: dolfinx.la.Vector, indices: Indices, levels: Sequence[Snapshot]
+) -> list[float]:
+    """The energy norm of the solution, and of its difference from each level's interpolant."""
+    difference, product = system.block(), system.block()
+    target, rows = system.space.nodes()
+
+    def norm(x: dolfinx.la.Vector) -> float:
+        system.apply(x, product)
+        return max(system.dot(x, product), 0.0) ** 0.5
+
+    norms = [norm(solution)]
+    for level in levels:
+        points, values = level.on(target.forest, system.forms.problem)
+        difference.array[:] = solution.array
+        for k, column in enumerate(indices.find(level.indices.keys)):
+            part = points.interpolate(values[:, None], target, np.array([k]))
+            system.rows(difference)[:, column] -= part[rows, 0]
+        norms.append(norm(difference))
+    return norms
+
+
+def _goal(
+    goal: BoundGoal, system: BlockSystem, u: np.ndarray, indices: Indices, accuracy: float
+) -> float:
+    """The goal of a block, whose quantities are expanded exactly or else fitted to samples."""
+    forms, field, comm = system.forms, system.forms.problem.field, system.space.comm
+    # A coefficient in the integrand has modes that the solution lacks.
+    reach = 2 * len(forms.coefficient) + 24 if field.terms is None else field.terms
+    coefficient = Coefficient(forms.problem, max(reach, len(forms.coefficient.modes)))
+    expansions: dict[int, Expansion] = {}
+    sampled = {}
+    for k, basic in enumerate(goal.quantities):
+        if isinstance(basic, Outlet):
+            expansions[k] = Expansion(indices, _outflow(Outflow(basic.facets, forms), system, u))
+            continue
+        q = integral(basic, system.space, coefficient)
+        mean_only = all(leaf.degree <= 1 for leaf in goal.leaves if k in leaf.quantities)
+        if isinstance(q, Quadratic) and (q.linear or mean_only):
+            values = q.first(u)
+            values[0] += q.constant
+            if not q.linear:  # By orthonormality. The other coefficients are not needed.
+                values[0] += sum(
+                    q.second(u[:, some].copy()).sum() for some in columns(len(indices))
+                )
+            expansions[k] = Expansion(indices, values)
+        else:
+            sampled[k] = q
+
+    def settled(values: list[float]) -> bool:
+        return comm.bcast(len(values) > 1 and not abs(values[-1] - values[-2]) > accuracy)
+
+    def outcome(effort: int) -> float | None:
+        ordered = [expansions[k] for k in sorted(expansions)]
+        found = Outcome.of(goal, ordered, field.distribution, effort)
+        return found.value() if found else None
+
+    random = any(q.random for q in sampled.values())
+    parameters, fits = coefficient.modes if random else indices.parameters, list[float]()
+    while sampled and not settled(fits):
+        fit = Fit(field.distribution, indices, parameters, len(fits))
+        y = np.zeros((len(coefficient.modes), len(fit.rule.weights)))
+        y[parameters] = fit.rule.y
+        samples = np.empty((len(sampled), y.shape[1]))
+        for some in columns(y.shape[1]):
+            functions = u @ fit.basis[: len(indices), some]
+            samples[:, some] = [q(functions, y[:, some]) for q in sampled.values()]
+        expansions |= dict(zip(sampled, map(fit.expansion, samples), strict=True))
+        fits.append(outcome(0) or 0.0)
+        if not fit.improvable:
+            break
+    rules = [outcome(0) or 0.0]
+    while not (all(map(is_exact, goal.leaves)) or (settled(rules) and settled(rules[:-1]))):
+        if (value := outcome(len(rules))) is None:
+            break
+        rules.append(value)
+    return comm.bcast(rules[-1])
+
+
+def _outflow(q: Outflow, system: BlockSystem, u: np.ndarray) -> np.ndarray:
+    """The coefficients of an outflow: the residual of each index, tested on the part."""
+    terms, links = q.terms(u), system.links
+    terms[:, 0] += q.constants
+    coupled = links.weight * terms[links.parameter + 1, links.trial]
+    return terms[0] + np.bincount(links.test, coupled, system.count)
