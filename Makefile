@@ -19,7 +19,7 @@ setup: .venv/.installed
 	@touch $@
 
 demo: setup
-	.venv/bin/goafem run setup1 -o setup1-result
+	.venv/bin/goafem run setup1 -o setup1-result --overwrite
 
 test: test-serial test-mpi
 
