@@ -14,6 +14,7 @@ from goafem_dolfinx.text import as_utf8, unix_lines
 
 _NAME = re.compile(r"y[ _]?(\d{1,4})", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"#([A-Z][A-Z/0]+[!?]|N/?[AVDB]|#+(?=[,;\t]))([,;\t|]|$)")
 _HEADER = "Name the columns y1, y2, ... in a header line."
 
 type Rows = list[tuple[int, list[str]]]
@@ -63,7 +64,7 @@ def _is_header(line: str) -> bool:
 def _plain(line: str) -> str:
     """A line without a comment. NumPy's savetxt puts the header in one."""
     line = line.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "").replace("\u200b", "")
-    if not line.lstrip().startswith("#"):
+    if not line.lstrip().startswith("#") or _SPREADSHEET_ERROR.match(line.lstrip()):
         return "" if re.fullmatch(r'"?sep=."?', line) else line
     rest = line.lstrip("# ")
     return rest if _NAME.match(rest) and _is_header(rest) else ""

@@ -137,6 +137,8 @@ def _given(args: argparse.Namespace, result: Result, width: int) -> Iterator[np.
             f"{args.table or '--at'}: the problem has {width} parameter(s). "
             f"Do not give {y.shape[1]}."
         )
+    if args.table is not None and y.shape[1] < width:
+        print(f"Note: the table stops at y{y.shape[1]}; later parameters are 0.", file=sys.stderr)
     y = np.pad(y, ((0, 0), (0, max(0, width - y.shape[1]))))
     return (y[start : start + _CHUNK] for start in range(0, len(y), _CHUNK))
 

@@ -61,7 +61,7 @@ def convergence(
     values.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     values.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 5))
     for axes in errors, values:
-        axes.grid(axes.axison, color="#e4e4e4")
+        axes.grid(color="#e4e4e4")
     return figure
 
 
@@ -79,8 +79,10 @@ def histogram(samples: np.ndarray, name: str) -> Figure:
     axes.axvline(median, color=_BLUE, label="Median")
     axes.axvline(samples.mean(), color=_ORANGE, linestyle="--", label="Mean")
     axes.set(xlabel=name, ylabel="Probability")
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.ticklabel_format(axis="x", scilimits=(-3, 5))
+    axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    axes.locator_params(axis="x", nbins=7)
+    axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-3, 5))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 

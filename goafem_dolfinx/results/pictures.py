@@ -105,18 +105,18 @@ def _figures(
     yield "meshes", maps.meshes(scene.meshes)
 
     sections = [Section.of(scene.common, plane) for plane in scene.planes]
-    kinds = [("Mean", scene.mean, "viridis"), ("Standard deviation", scene.std, "magma_r")]
+    kinds = [("Mean", scene.mean, "viridis"), ("Std. deviation", scene.std, "magma_r")]
     panels = [
         maps.Map(title, section, section.values(values), maps.bands(values, scene.noise), colours)
-        for section in sections
         for title, values, colours in kinds
+        for section in sections
     ]
-    yield "statistics", maps.fields(panels, 2)
+    yield "statistics", maps.fields(panels, max(2, len(sections)))
     if scene.sobol and (scene.std > scene.noise).any():
         section, bands = sections[0], np.linspace(0, 1, 11)
         panels = [
-            maps.Map(f"$y_{{{m + 1}}}$", section, section.values(values), bands, "YlGnBu")
-            for m, values in scene.sobol.items()
+            maps.Map(f"Share of $y_{{{m + 1}}}$", section, section.values(values), bands, "YlGnBu")
+            for m, values in ((m, _extended(scene.common, v)) for m, v in scene.sobol.items())
         ]
         yield "sobol_fields", maps.fields(panels, 2)
 
@@ -126,6 +126,18 @@ def _figures(
             yield f"histogram{suffix(k)}", charts.histogram(quantity.samples, label)
         if np.isfinite(indices.total).any():
             yield f"sobol{suffix(k)}", charts.sobol(indices)
+
+
+def _extended(grid: Grid, shares: np.ndarray) -> np.ndarray:
+    """Shares that are undefined on a boundary are defined right up to it, so continue them."""
+    result, undefined = shares.copy(), np.isnan(shares)
+    for _ in range(2):  # A cell in a corner may have all its vertices on the boundary.
+        missing = np.isnan(result)[grid.cells]
+        cells = grid.cells[missing.any(axis=1) & ~missing.all(axis=1)]
+        means = np.nanmean(result[cells], axis=1).repeat(cells.shape[1])
+        sums, counts = (np.bincount(cells.ravel(), w, len(result)) for w in (means, None))
+        np.divide(sums, counts, out=result, where=undefined & (counts > 0))
+    return result
 
 
 def _label(index: Sequence[int]) -> str:

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 
@@ -19,6 +21,7 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.names import brief
+from goafem_dolfinx.parallel import total
 from goafem_dolfinx.results import sobol
 from goafem_dolfinx.results.formula import Formula, evaluate, formula_of, operands, slopes
 from goafem_dolfinx.results.sobol import NOISE, SobolIndices
@@ -191,7 +194,9 @@ def _noise(goal: BoundGoal, space: Space, u: np.ndarray) -> np.ndarray:
     """What noise in u does to each basic quantity. Its own size is no guide if its terms cancel."""
     functional = Functional(goal, space.discretisation)
     keys = space.points.forest.trees.key[space.points.vertices]
-    scatter = (keys * np.uint64(0x9E3779B97F4A7C15)) / 2.0**63 - 1  # Alike on all ranks.
-    plain, shaken = (functional(space, v, math.inf) for v in (u, u * (1 + NOISE * scatter)))
+    scatter = (keys * np.uint64(0x9E3779B97F4A7C15)) / 2.0**64  # Alike on all ranks.
+    size = total(space.discretisation.comm, np.abs(u).max(initial=0.0), MPI.MAX)
+    change = NOISE * size * scatter * (space.points.meshes == 0)
+    plain, shaken = (functional(space, v, math.inf) for v in (u, u + change))
     pairs = zip(plain.expansions, shaken.expansions, strict=True)
     return np.array([max(NOISE * abs(q.mean), abs(r.mean - q.mean)) for q, r in pairs])

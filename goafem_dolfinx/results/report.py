@@ -12,6 +12,8 @@ from pathlib import Path
 from string import Template
 from typing import TYPE_CHECKING, Any
 
+from mpi4py import MPI  # noqa: F401
+
 import dolfinx
 import numpy as np
 
@@ -125,10 +127,8 @@ def _quantity(
     )
     digits = 4 + int(np.clip(np.nan_to_num(np.log10(abs(mean) / std + 1)), 0, 8)) if std else 5
     quantiles = [number(value, digits) for value in quantity.quantiles(_PROBABILITIES)]
-    yield table(
-        ["Mean", "Std. deviation", *(f"{p:.0%}" for p in _PROBABILITIES)],
-        [[number(mean, digits), number(std, 4), *quantiles]],
-    )
+    yield table(["Mean", "Standard deviation"], [[number(mean, digits), number(std, 4)]])
+    yield table(["Quantile", *(f"{p:.0%}" for p in _PROBABILITIES)], [["q", *quantiles]])
     if bars is None:
         yield tag("p", "Its Sobol indices are undefined.")
         return
@@ -136,7 +136,8 @@ def _quantity(
         bars,
         "Sobol indices of the quantity",
         "Sobol indices: the share of the quantity's variance that a parameter explains alone "
-        "(first order), and together with others (total).",
+        "(first order), and together with others (total). A parameter that the run did not need "
+        "to reach its tolerance shows as 0.",
     )
     rows = [
         [f"y{m + 1}", f"{indices.first_order[m]:.4f}", f"{indices.total[m]:.4f}"]
@@ -151,14 +152,14 @@ def _solution(images: Mapping[str, bytes], plane: Plane | None) -> Iterator[str]
     yield figure(
         images["statistics"],
         "Mean and standard deviation",
-        f"Mean and standard deviation of u{where}. Lines mark the boundary and the materials.",
+        f"Mean and standard deviation of u{where}. Lines mark the boundary and the materials. "
+        "The error bar does not cover these fields: a run resolves them where its goal needs them.",
     )
     yield figure(
         images.get("sobol_fields"),
         "Sobol indices of the solution",
         "Where each parameter matters: its total Sobol index, the share of the variance of u that "
-        "it takes part in. It is undefined (white) where u does not vary, as on a Dirichlet "
-        "boundary.",
+        "it takes part in. It is undefined (white) where u does not vary.",
     )
 
 
