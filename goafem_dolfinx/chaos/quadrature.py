@@ -43,6 +43,16 @@ class Rule:
         y = [distributions(m).quantile(p) for m, p in zip(parameters, unit, strict=False)]
         return cls(distributions, parameters, np.reshape(y, (-1, size)), np.full(size, 1 / size))
 
+    @classmethod
+    def hypercube(cls, distributions: Distributions, parameters: np.ndarray, size: int) -> "Rule":
+        """A small Latin hypercube in pairs of opposite points, or one point if nothing varies."""
+        rng, half = np.random.default_rng(0), (np.arange(size // 2) + 0.5) / size
+        y = np.empty((len(parameters), size if len(parameters) else 1))
+        for row, m in zip(y, parameters, strict=True):
+            p = np.abs(rng.integers(2, size=len(half)) - rng.permutation(half))
+            row[:] = distributions(m).quantile(np.concatenate([p, 1 - p]))
+        return cls(distributions, parameters, y, np.full(y.shape[1], 1 / y.shape[1]))
+
     def basis(self, indices: Indices, which: slice = np.s_[:]) -> np.ndarray:
         """P_nu at some of the points, shape (indices, points)."""
         return basis(indices, self.distributions, self.parameters, self.y[:, which])

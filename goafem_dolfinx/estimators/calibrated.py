@@ -29,9 +29,10 @@ from goafem_dolfinx.solution import Solution
 
 #: The weights of the terms. Bubbles miss up to a fifth of a squared error on usual meshes, and
 #: what they miss need not cancel as the rest does.
-_SIGNED, _UNSIGNED, _UNSEEN, _REMAINDER = 1.2, 0.3, 1.0, 1.5
+_SIGNED, _UNSIGNED, _UNSEEN, _REMAINDER = 1.2, 0.3, 1.3, 1.5
 
 _DROP = 2.5  # The model must have fallen by this factor for the run to have tested it.
+_FEWEST = 500  # Nor has a run with fewer unknowns, whose next levels cost nothing.
 _UNTESTED = 10.0  # Until then, only a tolerance this far above the estimate ends the run.
 _RESOLVED = 0.35  # A relative energy error above this is too large to be estimated.
 _ROUNDING = 1e-12
@@ -68,9 +69,15 @@ class Calibrated:
         model = _SIGNED * signed + float(_unsigned(sums))
         trace = Trace(solution.value if goal else solution.value**2, model)
         factor = _observed(trace, earlier)
+        tested = factor and space.dofs.sum() >= _FEWEST
         rounding = _ROUNDING * (u_norm * z_norm + abs(trace.value))
-        floor = (goal.error if goal else 0.0) + rounding
-        error = (factor or 1.0) * model + solution.algebraic + floor
+        floor = (goal.parametric_error if goal else 0.0) + rounding
+        error = (
+            (factor or 1.0) * model
+            + solution.algebraic
+            + floor
+            + (goal.spatial_error if goal else 0.0)
+        )
 
         # A statistic of second order can be blind to a parameter until that is active.
         blind = (
@@ -79,7 +86,7 @@ class Calibrated:
             > _RESOLVED**2 * _fluctuation2(solution) + (_ROUNDING * u_norm) ** 2
         )
         coarse = mu > _RESOLVED * u_norm or not np.isfinite(error)
-        margin = np.inf if blind or coarse else 1.0 if factor or model <= rounding else _UNTESTED
+        margin = np.inf if blind or coarse else 1.0 if tested or model <= rounding else _UNTESTED
 
         choices, primal2, dual2, local = self._indicators(solution, spatial, parametric, details)
         guide = primal2 if coarse or margin > 1 >= model / max(rounding, 1e-300) else 0.0 * primal2

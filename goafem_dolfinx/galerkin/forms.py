@@ -15,7 +15,7 @@ from goafem_dolfinx.meshes.moments import (
     unit_weights,
 )
 from goafem_dolfinx.meshes.points import Points
-from goafem_dolfinx.meshes.quadrature import Integrand, Survey, physical
+from goafem_dolfinx.meshes.quadrature import Integrand, Survey, typical_size
 from goafem_dolfinx.meshes.skeleton import EDGES
 from goafem_dolfinx.parallel import together
 
@@ -59,8 +59,7 @@ class Weight:
         self._doubt = np.zeros(len(given))
         if facets is None and constants is None:
             with together(mesh.comm):
-                sizes = f(physical(mesh.x[mesh.cells].mean(axis=1)), np.arange(len(mesh.cells)))
-            self._scales += np.average(np.abs(sizes), weights=mesh.volumes)
+                self._scales += typical_size(f, mesh, self._survey)
 
     def table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each node's row (-1: zero); each row's weights and error, per volume. Collective."""

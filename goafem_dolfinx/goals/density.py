@@ -12,6 +12,7 @@ import ufl
 
 from goafem_dolfinx.errors import InputError
 from goafem_dolfinx.fields.data import datum
+from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.pointwise import Pointwise, coordinates, lowered, symbol
 from goafem_dolfinx.goals.quantities import Integral, PointValue
 from goafem_dolfinx.meshes.initial import InitialMesh
@@ -53,6 +54,12 @@ class Density:
     def coefficient(self) -> int:
         """The position of a among the integrand's variables."""
         return self.mesh.dim + 1
+
+    def modes(self, space: Space) -> list[int]:
+        """The modes that the integrand depends on directly, through a."""
+        field, count = space.discretisation.field, space.discretisation.horizon(space.indices)
+        uses_a = self.integrand.degree([self.coefficient])
+        return [m for m in range(count) if uses_a and not field.mode(m).is_zero]
 
     def surroundings(
         self, x: np.ndarray, cells: np.ndarray, shape: Sequence[int]

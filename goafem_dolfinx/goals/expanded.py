@@ -28,13 +28,15 @@ class Expanded:
             Collective.
         curvature: For each initial cell of this rank, (c0, c1, c2) such that the second-order
             change of q is about the integral of c0 e² + 2 c1 |e| |grad e| + c2 |grad e|² at most.
-        doubt: Estimates of the spatial quadrature error in the mean of q, and in the rest.
+        lost: The spatial error, in the mean of q and in the rest, that more effort would reduce.
+        doubt: Likewise the error of spatial quadrature, which only finer meshes reduce.
         improvable: Whether more effort, in space and in the parameters, would change anything.
     """
 
     expansion: Expansion
     derivative: Callable[[Expansion], Load]
     curvature: np.ndarray | None = None
+    lost: tuple[float, float] = (0.0, 0.0)
     doubt: tuple[float, float] = (0.0, 0.0)
     improvable: tuple[bool, bool] = (False, False)
 

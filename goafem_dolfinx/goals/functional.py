@@ -1,11 +1,12 @@
 """A goal on one discretisation: its value, and its derivative as a load."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Indices
@@ -44,7 +45,8 @@ class Linearisation:
     Attributes:
         value: The goal.
         load: Its derivative.
-        error: An estimate of the quadrature error in the value.
+        spatial_error: An estimate of the value's quadrature error in space.
+        parametric_error: That in the parameters, which refinement does not reduce.
         curvature: Bounds on its second derivative within the integrals; see ``Expanded``.
         directions: Its second derivative outside the integrals.
         expansions: Its basic quantities. One whose mean alone matters may lack the rest.
@@ -52,7 +54,8 @@ class Linearisation:
 
     value: float
     load: Load
-    error: float
+    spatial_error: float
+    parametric_error: float
     curvature: np.ndarray | None
     directions: Callable[[], list[Direction]]
     expansions: list[Expansion]
@@ -65,100 +68,89 @@ class Functional:
         self, goal: BoundGoal, discretisation: Discretisation, complete: bool = False
     ) -> None:
         self.goal, self.discretisation = goal, discretisation
-        self._degrees = [
+        degrees = [
             max((leaf.degree for leaf in goal.leaves if k in leaf.quantities), default=0)
             for k in range(len(goal.quantities))
         ]
         self._expanders = [
             _expander(quantity, discretisation, mean_only=degree <= 1 and not complete)
-            for quantity, degree in zip(goal.quantities, self._degrees, strict=True)
+            for quantity, degree in zip(goal.quantities, degrees, strict=True)
         ]
+        outer = goal.function.degree(range(len(goal.leaves)))
+        self._curved = [k for k, degree in enumerate(degrees) if max(outer, degree) > 1]
 
     def __call__(self, space: Space, u: np.ndarray, accuracy: float | None) -> Linearisation:
         """Linearise, with quadrature good to about some error if that is affordable. Collective."""
         expanders = [expander(space, u) for expander in self._expanders]
-        effort = Effort()
-        parts = [expand(effort) for expand in expanders]
-        outcome = self._outcome(parts)
-        if accuracy is None:
-            accuracy = 1e-4 * abs(outcome.value())
+        distributions = self.discretisation.field.distribution
 
-        def doubt() -> float:
-            pairs = zip(parts, outcome.gradients(), strict=True)
-            return sum(abs(c.mean) * part.doubt[0] + c.std * part.doubt[1] for part, c in pairs)
-
-        while any(part.improvable[0] for part in parts) and self._exceeds(doubt(), accuracy):
-            effort = effort._replace(spatial=effort.spatial + 1)
+        def at(effort: Effort) -> tuple[list[Expanded], Outcome]:
             parts = [expand(effort) for expand in expanders]
-            outcome = self._outcome(parts)
+            outcome = Outcome.of(self.goal, [part.expansion for part in parts], distributions, 0)
+            assert outcome is not None
+            return parts, outcome
 
-        fits = [outcome.value()]
-        while any(part.improvable[1] for part in parts) and self._unsettled(fits, accuracy, 2):
-            effort = effort._replace(parametric=effort.parametric + 1)
-            parts = [expand(effort) for expand in expanders]
-            outcome = self._outcome(parts)
-            fits.append(outcome.value())
-        error, quick, rules = (
-            _error(fits) + (doubt() if any(any(p.doubt) for p in parts) else 0),
-            outcome,
-            fits[-1:],
-        )
+        # In turn: the mesh that integrals are sampled on, their samples, and the statistics' rule.
+        parts, quick = at(effort := Effort())
+        wanted = max(accuracy or 1e-4 * abs(quick.value()), 1e-13 * abs(quick.value()))
+        while any(p.improvable[0] for p in parts) and self._short(
+            _effect(quick, [p.lost for p in parts]), wanted
+        ):
+            parts, quick = at(effort := Effort(effort.spatial + 1))
 
-        while not all(map(is_exact, self.goal.leaves)) and self._unsettled(rules, accuracy, 3):
-            better = Outcome.of(
-                self.goal, outcome.expansions, self.discretisation.field.distribution, len(rules)
-            )
-            if better is None:
+        fits = [quick.value()]
+        while any(p.improvable[1] for p in parts) and (
+            len(fits) < 2 or self._short(_error(fits), wanted)
+        ):
+            parts, quick = at(Effort(effort.spatial, len(fits)))
+            fits.append(quick.value())
+
+        outcome, rules = quick, fits[-1:]
+        while not all(map(is_exact, self.goal.leaves)) and (
+            len(rules) < 3 or self._short(_error(rules), wanted)
+        ):
+            if not (better := Outcome.of(self.goal, quick.expansions, distributions, len(rules))):
                 break
             outcome = better
             rules.append(outcome.value())
-        return self._linearisation(parts, outcome, quick, rules[-1], error + _error(rules))
 
-    def _outcome(self, parts: list[Expanded]) -> Outcome:
-        expansions = [part.expansion for part in parts]
-        outcome = Outcome.of(self.goal, expansions, self.discretisation.field.distribution, 0)
-        assert outcome is not None
-        return outcome
-
-    def _exceeds(self, error: float, accuracy: float) -> bool:
-        # Ranks may round differently, and must not part ways over it.
-        return self.discretisation.comm.bcast(bool(error > accuracy))
-
-    def _unsettled(self, values: list[float], accuracy: float, least: int) -> bool:
-        return len(values) < least or self._exceeds(
-            _error(values), max(accuracy, 1e-13 * abs(values[-1]))
-        )
-
-    def _linearisation(
-        self, parts: list[Expanded], outcome: Outcome, quick: Outcome, value: float, error: float
-    ) -> Linearisation:
-        gradients = outcome.gradients()
-        loads = [part.derivative(c) for part, c in zip(parts, gradients, strict=True)]
+        gradients = outcome.gradients
         curvatures = [
             np.hypot(c.mean, c.std) * part.curvature
             for part, c in zip(parts, gradients, strict=True)
             if part.curvature is not None
         ]
-        function = self.goal.function
-        curved = function.degree(range(len(function.variables))) > 1
-
-        def direction(k: int) -> Direction:
-            def remainder(shift: float, noise: float) -> float:
-                values = [quick.value(k, s, noise) for s in {shift, -shift}]
-                change = abs(sum(values) / len(values) - quick.value())
-                # Outside the goal's domain the error is as large as the goal, for all one knows.
-                return change if np.isfinite(change) else abs(value)
-
-            load = parts[k].derivative(Expansion(Indices.of([()]), np.ones(1)))
-            return Direction(load, remainder, gradients[k] if load.lifts else None)
-
-        def directions() -> list[Direction]:
-            return [direction(k) for k, degree in enumerate(self._degrees) if curved or degree > 1]
-
-        curvature = reduce(add, curvatures) if curvatures else None
         return Linearisation(
-            value, reduce(add, loads, Load()), error, curvature, directions, outcome.expansions
+            value=rules[-1],
+            load=reduce(
+                add, (p.derivative(c) for p, c in zip(parts, gradients, strict=True)), Load()
+            ),
+            spatial_error=_effect(outcome, [np.add(part.lost, part.doubt) for part in parts]),
+            parametric_error=_error(fits) + _error(rules),
+            curvature=reduce(add, curvatures) if curvatures else None,
+            directions=lambda: [_direction(k, parts[k], quick, gradients[k]) for k in self._curved],
+            expansions=outcome.expansions,
         )
+
+    def _short(self, error: float, wanted: float) -> bool:
+        # Ranks may round differently, and must not part ways over it.
+        return self.discretisation.comm.bcast(bool(error > wanted))
+
+
+def _direction(k: int, part: Expanded, outcome: Outcome, gradient: Expansion) -> Direction:
+    def remainder(shift: float, noise: float) -> float:
+        values = [outcome.value(k, s, noise) for s in {shift, -shift}]
+        change = abs(sum(values) / len(values) - outcome.value())
+        # Outside the goal's domain the error is as large as the goal, for all one knows.
+        return change if np.isfinite(change) else abs(outcome.value())
+
+    load = part.derivative(Expansion(Indices.of([()]), np.ones(1)))
+    return Direction(load, remainder, gradient if load.lifts else None)
+
+
+def _effect(outcome: Outcome, errors: Sequence[ArrayLike]) -> float:
+    """The goal's error from errors in each quantity: in its mean, and in the rest."""
+    return float(np.vdot([(abs(c.mean), c.std) for c in outcome.gradients], np.array(errors)))
 
 
 def _error(values: list[float]) -> float:

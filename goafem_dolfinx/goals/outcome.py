@@ -1,6 +1,8 @@
 """From the expansions of the quantities to the goal: all that happens among scalars."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -100,6 +102,7 @@ class Outcome:
         values = [self._leaf(k, change)[0] for k in range(len(self.rules))]
         return float(self.goal.function.evaluate(self.goal.function.at(values)))
 
+    @cached_property
     def gradients(self) -> list[Expansion]:
         """The goal's derivative by the coefficients of each expansion."""
         function, none = self.goal.function, np.zeros((len(self.expansions), 1))
@@ -110,7 +113,7 @@ class Outcome:
             zip(self.goal.leaves, leaves, strict=True)
         ):
             for j in leaf.quantities:
-                chain = sum(
+                chain: Any = sum(
                     d * v.slope(j, known) for d, v in zip(derivative, leaf.variables, strict=True)
                 )
                 result[j] += function.slope(k, outer) * self.rules[k].gradient(

@@ -126,6 +126,20 @@ class Pointwise:
         leaves = [node for node in self._nodes if node._ufl_is_terminal_]
         return [node for node in leaves if not isinstance(node, fixed) and node not in own]
 
+    def constant_parts(self) -> list["Pointwise"]:
+        """Its largest parts that depend on other terminals, and not on the variables."""
+        varies, moves = set(self.variables), set(self.terminals)
+        parts = []
+        for node in self._nodes:
+            if varies.intersection(node.ufl_operands):
+                varies.add(node)
+                parts += [o for o in node.ufl_operands if o in moves and o not in varies]
+            elif moves.intersection(node.ufl_operands):
+                moves.add(node)
+        if self.expression in moves:
+            parts.append(self.expression)
+        return [Pointwise(part, [], self.key) for part in dict.fromkeys(parts)]
+
     def derivative(self, variable: int) -> "Pointwise":
         """The partial derivative by the variable at a position."""
         if variable not in self._derivatives:

@@ -106,9 +106,7 @@ class Linear:
     def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
         discretisation, active = self.discretisation, space.indices
         field, factor = discretisation.field, self.normalisation(space)
-        modes = []
-        if self.density.integrand.degree([self.density.coefficient]):
-            modes = [m for m in range(discretisation.horizon(active)) if not field.mode(m).is_zero]
+        modes = self.density.modes(space)
         indices = active.joined(active.neighbours(np.union1d(active.parameters, modes).astype(int)))
         coefficients = Expansion(active, self.values(EXPECTED, space, u)).at(indices)
         coupled = dict(links(indices, indices, field.distribution).by_parameter()) if modes else {}

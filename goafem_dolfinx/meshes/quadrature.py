@@ -98,6 +98,20 @@ class Survey:
         return result
 
 
+def typical_size(f: Integrand, mesh: InitialMesh, survey: Survey) -> float:
+    """The size of f where it matters: the integral of f² over that of |f|, roughly."""
+    count = max(1, 20_000 // len(mesh.cells))
+    points = np.random.default_rng(0).dirichlet(np.full(mesh.dim + 1, 1.5), count)
+    values = np.abs(_evaluate(f, points @ mesh.x[mesh.cells], np.arange(len(mesh.cells))))
+    weights = values * mesh.volumes[:, None]
+    size = float(np.average(values, weights=weights)) if weights.any() else 0.0
+    if survey.focus is not None:
+        size = max(
+            size, abs(_evaluate(f, survey.focus[0][None, None], np.zeros(1, int)).item()) / 2
+        )
+    return size
+
+
 class Batch(NamedTuple):
     """Finished pieces. Measures are shares of the simplex that a piece is part of."""
 

@@ -1,0 +1,128 @@
+"""Forest nodes cut into pieces on which an integrand's dependence on x is smooth."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from goafem_dolfinx.fields.bound import BoundField
+from goafem_dolfinx.galerkin.projection import Layer
+from goafem_dolfinx.goals.density import Density
+from goafem_dolfinx.meshes.cuts import offsets_of
+from goafem_dolfinx.meshes.forest import grown
+from goafem_dolfinx.meshes.moments import screen
+from goafem_dolfinx.meshes.partition import ranges
+from goafem_dolfinx.meshes.quadrature import Integrand, Survey, adapted_rule, physical
+
+_UNKNOWN, _WHOLE = -2, -1
+_MODES = 12  # The leading modes stand for the roughness of the coefficient.
+_CHUNK = 8192
+
+
+class Pieces(NamedTuple):
+    """Simplices in the cells of a layer."""
+
+    cells: np.ndarray
+    vertices: np.ndarray  #: Barycentric in the cell.
+    shares: np.ndarray  #: Of the cell's measure.
+
+
+def pilot_of(density: Density, field: BoundField) -> Integrand | None:
+    """A function of x that is rough wherever the integrand is; None if it is so nowhere.
+
+    It is the window times a generic sum, near one, of all that the integrand takes from x.
+    """
+    mesh, integrand = density.mesh, density.integrand
+    uses_a = integrand.degree([density.coefficient])
+    modes = range(min(_MODES, _MODES if field.terms is None else field.terms) if uses_a else 0)
+    factors = integrand.constant_parts()
+    varies = uses_a and any(d.per_cell is None for d in (field.expected, *map(field.mode, modes)))
+    if density.cells is not None and not factors and not varies:
+        return None
+
+    def parts(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        known = density.surroundings(x, cells, [-1])
+        rows = [np.broadcast_to(factor.evaluate(known), len(cells)) for factor in factors]
+        if uses_a:
+            generic = np.cos(1.0 + np.arange(len(modes)))
+            rows.append(field.expected(x, cells) + generic @ field.evaluate(modes, x, cells))
+        return np.nan_to_num(
+            np.array(rows, dtype=float).reshape(-1, len(cells)), posinf=0, neginf=0
+        )
+
+    centroids = physical(mesh.x[mesh.cells].mean(axis=1))
+    sizes = np.abs(parts(centroids, np.arange(len(mesh.cells)))).mean(axis=1)
+    weights = 1 / (np.where(sizes > 0, sizes, 1.0) * np.sqrt(np.arange(len(sizes)) + 7.0))
+
+    def pilot(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        result = np.array(density.window(x, cells), dtype=float)
+        if len(weights) and (inside := np.flatnonzero(result)).size:
+            result[inside] *= 1 + weights @ parts(x[:, inside], cells[inside])
+        return result
+
+    return pilot
+
+
+class Cutter:
+    """Cuts each node once, in its volume or on its facet in one local facet of its root."""
+
+    def __init__(self, density: Density, pilot: Integrand | None) -> None:
+        self.density, self.pilot = density, pilot
+        self._survey = Survey.of(density.mesh, density.focus)
+        self._scales = np.zeros(len(density.mesh.cells))
+        corners = density.mesh.dim + 1
+        self._rows = np.empty((0, 2), dtype=np.int32)  # Each node's first piece, and their number.
+        self._vertices = np.empty((0, corners - (density.facets is not None), corners))
+        self._numbers = np.empty((0, 2))  # Each piece's share, and its doubt.
+        self._used = 0
+
+    def __call__(self, layer: Layer) -> tuple[np.ndarray, Pieces, float]:
+        """The cells that stay whole, the others' pieces, and the measure that is in doubt."""
+        cells, forest = np.arange(len(layer.nodes)), layer.mesh.forest
+        if self.density.cells is not None:
+            cells = cells[self.density.cells[forest.trees.root[layer.nodes]] != 0]
+        rows = np.full((len(cells), 2), _WHOLE)
+        if self.pilot or layer.opposite is not None:
+            new = np.full((forest.num_nodes - len(self._rows), 2), _UNKNOWN, dtype=np.int32)
+            self._rows = np.concatenate([self._rows, new])
+            unknown = cells[self._rows[layer.nodes[cells], 1] == _UNKNOWN]
+            for start in range(0, len(unknown), _CHUNK):
+                self._cut(layer, unknown[start : start + _CHUNK])
+            rows = self._rows[layer.nodes[cells]]
+        cut = rows[:, 1] > 0
+        owners, found = np.repeat(cells[cut], rows[cut, 1]), ranges(*rows[cut].T)
+        shares, doubt = self._numbers[found].T
+        pieces = Pieces(owners, self._vertices[found], shares)
+        return cells[rows[:, 1] == _WHOLE], pieces, float(doubt @ layer.measures[owners])
+
+    def _cut(self, layer: Layer, cells: np.ndarray) -> None:
+        f, forest, nodes = self.pilot or self.density.window, layer.mesh.forest, layer.nodes[cells]
+        opposite = None if layer.opposite is None else layer.opposite[cells]
+        if opposite is None:
+            values, _, rough = screen(
+                forest, nodes, lambda _, x, c: f(x, c), [0], 0, self._scales, self._survey
+            )
+            self._rows[nodes, 1] = np.where(values[0].any(axis=0), _WHOLE, 0)
+            nodes = nodes[rough[0]]
+        roots, kept = forest.trees.root[nodes], []
+        for batch in adapted_rule(
+            f, forest.corners(nodes), roots, self._scales[roots], self._survey, opposite
+        ):
+            some = batch.values.any(axis=1) | (batch.doubt > 0)
+            numbers = np.column_stack([batch.weights.sum(axis=1), batch.doubt])
+            kept.append((batch.owners[some], batch.vertices[some], numbers[some]))
+        self._rows[nodes, 1] = 0
+        if kept:
+            owners, vertices, numbers = map(np.concatenate, zip(*kept, strict=True))
+            order, counts = (
+                np.argsort(owners, kind="stable"),
+                np.bincount(owners, minlength=len(nodes)),
+            )
+            used, self._used = self._used, self._used + len(order)
+            self._vertices, self._numbers = (
+                grown(a, used, self._used) for a in (self._vertices, self._numbers)
+            )
+            self._vertices[used : self._used], self._numbers[used : self._used] = (
+                vertices[order],
+                numbers[order],
+            )
+            self._rows[nodes] = np.column_stack([used + offsets_of(counts)[:-1], counts])
