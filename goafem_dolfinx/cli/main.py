@@ -53,6 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         except runtime.MissingDolfinx as error:
             print(f"Error: {error}", file=sys.stderr)
             return 1
+        except KeyboardInterrupt:
+            return 1
     return _run(args)
 
 
