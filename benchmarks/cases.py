@@ -175,5 +175,6 @@ class Case:
         modes = " ".join(f"{mode.kind}:{mode.amplitude:.2f}" for mode in self.modes)
         return (
             f"{self.dim}D {self.domain}, {self.mesh} {self.divisions}, "
-            f"contrast {self.contrast:.3g}, {modes}, {target.statistic} of {target.quantity} {where}"
+            f"contrast {self.contrast:.3g}, {modes}, "
+            f"{target.statistic} of {target.quantity} {where}"
         ).strip()
