@@ -82,7 +82,7 @@ class Memory:
         return None
 
 
-def _free() -> Iterator[tuple[str, str, int]]:
+def _free() -> Iterator[tuple[str, str, float]]:
     """Each limit on resident memory, what tells it from others on this host, and its free bytes."""
     if (free := _table("proc/meminfo").get("MemAvailable")) is not None:
         yield "the machine", "", free
