@@ -9,13 +9,15 @@ from petsc4py import PETSc
 from goafem_dolfinx.chaos.indices import Indices, links
 from goafem_dolfinx.errors import SolverError
 from goafem_dolfinx.jit import kernel
-from goafem_dolfinx.parallel import together
+from goafem_dolfinx.parallel import together, total
 from goafem_dolfinx.validation.forms import Forms
 
 #: So many columns are worked on at a time.
 COLUMNS = 32
 #: CG reduces by this factor the residual that the mean coefficient's solution leaves.
 _RTOL = 1e-7
+#: A column of the residual this much smaller than the largest waits for a later iteration.
+_NEGLIGIBLE = 1e-9
 _MOST_ITERATIONS = 2000
 
 
@@ -101,27 +103,43 @@ class BlockSystem:
         raise SolverError(f"The reference solve did not converge in {len(products)} iterations.")
 
     def _precondition(self, pc: PETSc.PC, r: dolfinx.la.Vector, z: dolfinx.la.Vector) -> None:
+        """Solve for the columns that are not negligible.
+
+        With a direct solver and symmetric distributions that is half of them: the residual goes
+        back and forth between the indices of even and of odd degree.
+        """
         space = self.space
-        for some in columns(self.count):
-            sizes = (
-                (space.owned, space.index_map.size_global),
-                (PETSc.DECIDE, some.stop - some.start),
-            )
+        given, result = self.rows(r)[: space.owned], self.rows(z)[: space.owned]
+        squares = total(space.comm, np.einsum("dk,dk->k", given, given))
+        wanted = np.flatnonzero(squares > _NEGLIGIBLE**2 * squares.max())
+        tiles = [np.s_[start : start + 1024] for start in range(0, space.owned, 1024)]
+        z.array[:] = 0.0
+        for some in (wanted[part] for part in columns(len(wanted))):
+            sizes = (space.owned, space.index_map.size_global), (PETSc.DECIDE, len(some))
             B, X = (PETSc.Mat().createDense(sizes, comm=space.comm).setUp() for _ in range(2))
-            _copy(self.rows(r)[: space.owned, some], B.getDenseArray())
+            dense = B.getDenseArray()
+            for tile in tiles:  # PETSc stores by column, and a tile stays in the cache.
+                dense[tile] = given[tile].take(some, axis=1)
             B.assemble()
             X.assemble()
-            pc.matApply(B, X)
-            _copy(X.getDenseArray(), self.rows(z)[: space.owned, some])
+            _solve_columns(pc, B, X)
+            dense = X.getDenseArray()
+            for tile in tiles:
+                result[tile, some] = dense[tile]
             B.destroy()
             X.destroy()
         self.rows(z)[self.forms.fixed] = 0.0
 
 
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    """Copy between a row-major and a column-major array, in tiles that stay in the cache."""
-    for start in range(0, len(source), 1024):
-        target[start : start + 1024] = source[start : start + 1024]
+def _solve_columns(pc: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat) -> None:
+    """A factor takes all columns at once, and multigrid one after the other."""
+    if pc.getType() == "cholesky":
+        pc.matApply(B, X)
+        return
+    for k in range(B.getSize()[1]):
+        pc.apply(B.getDenseColumnVec(k, "r"), X.getDenseColumnVec(k, "w"))
+        B.restoreDenseColumnVec(k, "r")
+        X.restoreDenseColumnVec(k, "w")
 
 
 def _update(x: dolfinx.la.Vector, a: float, y: dolfinx.la.Vector, b: float) -> None:

@@ -136,7 +136,7 @@ class Forms:
             A.setOption(PETSc.Mat.Option.SPD, True)
             pc.setOperators(A)
             if space.grid.dim == 3 and space.index_map.size_global > FACTORISABLE_3D:
-                pc.setType("gamg")
+                _multigrid(pc, space)
             else:
                 pc.setType("cholesky")
                 pc.setFactorSolverType(package if space.comm.size == 1 else "mumps")
@@ -190,3 +190,25 @@ class Forms:
     def _dirichlet(self, mask: np.ndarray, g: Datum) -> list[np.ndarray]:
         dofs, x, roots = self.space.on_facets(mask)
         return [np.bincount(dofs, w, self.space.size) for w in (g(physical(x), roots), None)]
+
+
+def _multigrid(pc: PETSc.PC, space: Lagrange) -> None:
+    """Algebraic multigrid for P1, on which it works best, and smoothing for the higher degrees."""
+    if space.degree > 1:
+        linear = dolfinx.fem.functionspace(space.grid.mesh, ("Lagrange", 1))
+        P = dolfinx.fem.petsc.interpolation_matrix(linear, space.V)
+        P.assemble()
+        pc.setType("mg")
+        pc.setMGLevels(2)
+        pc.setMGInterpolation(1, P)
+        P.destroy()
+        smoother = pc.getMGSmoother(1)
+        smoother.setType("richardson")
+        smoother.setTolerances(max_it=1)
+        smoother.getPC().setType("sor")
+        coarse = pc.getMGCoarseSolve()
+        A = pc.getOperators()[1].ptap(pc.getMGInterpolation(1))
+        coarse.setOperators(A)
+        A.destroy()
+        pc = coarse.getPC()
+    pc.setType("gamg")

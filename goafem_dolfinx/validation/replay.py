@@ -71,7 +71,7 @@ def replay(
     steps: Any = adapt(State.initial(problem, settings), goal, settings, time.perf_counter())
     with closing(steps):
         for stored in history:
-            step = next(steps, None)
+            step: Any = next(steps, None)
             _require_same(stored, step.level if step else None)
             space, u = step.state.space, step.state.guess[:, :1]
             outflows = {
