@@ -21,7 +21,7 @@ def convergence(
     history: Sequence[Level], name: str, rate: float, wanted: float, validation: Mapping[str, Any]
 ) -> Figure:
     """The errors against the unknowns N, beside N to the power -rate; and the goal by level."""
-    figure = Figure(figsize=(WIDTH, 3.9), layout="constrained")
+    figure = Figure(figsize=(WIDTH, 4.1), layout="constrained")
     errors, values = figure.subplots(1, 2)
     dofs, goals, estimates = np.array([(h.dofs, h.goal, h.estimate) for h in history], float).T
     errors.set(xlabel="Unknowns $N$", title=f"Error of the {name}")
@@ -48,7 +48,7 @@ def convergence(
         if wanted > 0:
             errors.plot(errors.get_xlim(), [wanted] * 2, ":", color="k", label="Tolerance", lw=1)
         errors.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1, 0)))
-        errors.legend()
+        figure.legend(loc="outside lower left", ncols=5)
     else:
         _blank(errors, "No level has an estimate that is positive and finite.")
 
@@ -89,7 +89,8 @@ def histogram(samples: np.ndarray, name: str) -> Figure:
 
 def sobol(indices: SobolIndices) -> Figure:
     """Bars for the parameters that matter most."""
-    shown = ranking(indices.total)[:_MOST_BARS]
+    count = np.clip((indices.total > 1e-3).sum(), 4, _MOST_BARS)
+    shown = ranking(indices.total)[:count]
     figure = Figure(figsize=(WIDTH, 0.8 + 0.34 * max(2, len(shown))), layout="constrained")
     axes, rows = figure.subplots(), np.arange(len(shown))
     axes.barh(rows - 0.2, indices.first_order[shown], 0.4, color=_BLUE, label="First order")

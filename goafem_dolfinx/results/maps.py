@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
@@ -50,7 +51,8 @@ def fields(maps: Sequence[Map], columns: int) -> Figure:
         if not mask.all():
             mesh = Triangulation(section.x[:, 0], section.x[:, 1], section.triangles, mask)
             values = np.where(defined, values, bounds[0]).clip(bounds[0], bounds[-1])
-            filled = axes.tricontourf(mesh, values, levels=bounds, cmap=colours)
+            paint = colours if len(bounds) > 2 else ListedColormap(["#e6eaef"])
+            filled = axes.tricontourf(mesh, values, levels=bounds, cmap=paint)
             # The bar follows the panel's height, and keeps its width however wide the panel is.
             share = 0.14 / min(WIDTH / _columns(section, columns) - 1.6, _TALLEST / _shape(section))
             bar = figure.colorbar(filled, cax=axes.inset_axes((1 + share, 0, share, 1)))
@@ -94,7 +96,7 @@ def _columns(section: Section, wanted: int) -> int:
 
 def _where(section: Section) -> str:
     plane = section.plane
-    return f" at {'xyz'[plane.axis]} = {plane.level + 0.0:.6g}" if plane else ""
+    return f" at {'xyz'[plane.axis]} = {plane.level + 0.0:.8g}" if plane else ""
 
 
 def _panels(sections: Sequence[Section], columns: int, margin: float) -> tuple[Figure, list[Axes]]:

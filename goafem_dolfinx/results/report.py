@@ -115,8 +115,9 @@ def _quantity(
     if quantity.is_constant:
         yield tag(
             "p",
-            f"It is {number(mean, 8)} for all parameters. Its variance is zero or rounding noise, "
-            "so its Sobol indices are undefined.",
+            f"In this solution it is {number(mean, 8)} for all parameters, to rounding, so its "
+            "Sobol indices are undefined. A run leaves out the parameters that its goal does not "
+            "need; to resolve the spread, make the variance the goal.",
         )
         return
     yield figure(
@@ -190,7 +191,7 @@ def _accuracy(
 
 
 def _meshes(result: Result, images: Mapping[str, bytes], plane: Plane | None) -> Iterator[str]:
-    where = f", cut at {'xyz'[plane.axis]} = {plane.level + 0.0:.6g}" if plane else ""
+    where = f", cut at {'xyz'[plane.axis]} = {plane.level + 0.0:.8g}" if plane else ""
     yield tag("h2", "Meshes")
     yield figure(
         images["meshes"],
