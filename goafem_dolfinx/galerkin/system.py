@@ -180,7 +180,7 @@ class System(ExitStack):
         if size == 0:
             return Solved(values, residual, 0)
         unit = size * self._scale
-        if not PETSc.Options(PREFIX).hasName("ksp_atol"):
+        if not any(map(PETSc.Options(PREFIX).hasName, ("ksp_rtol", "ksp_atol"))):
             exact = self._algebraic or self.space.dofs.sum() <= _SMALL
             self.ksp.setTolerances(atol=0.0 if exact else error * np.sqrt(self._scale) / unit)
         with ExitStack() as stack:

@@ -1,0 +1,50 @@
+"""How uncertain is the discharge of an aquifer into a river?
+
+The hydraulic head u solves -div(K grad u) = 0 in a vertical section of three layers. It is given
+upstream and in the river, and rain enters through the ground. The weak form is
+
+    E[ integral of K grad u . grad v ] = E[ integral over the ground of recharge v ].
+
+The conductivity K is a Karhunen-Loève field, with its own mean and spread in each layer.
+groundwater.toml states the same problem for the command line.
+"""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import goafem_dolfinx as goafem
+
+# The physical groups of the gmsh file become the names of materials and boundary parts.
+domain = goafem.read_mesh(Path(__file__).with_name("aquifer.msh"))
+
+# Values are in metres and seconds. The field varies by a fifth of its mean, and it is correlated
+# over a longer way along the layers than across them.
+conductivity = {"sand": 1e-4, "clay": 1e-7, "gravel": 5e-4}
+field = goafem.KarhunenLoeveField(
+    mean=conductivity,
+    covariance="matern",
+    std={layer: value / 5 for layer, value in conductivity.items()},
+    length=(400.0, 60.0),
+    terms=10,
+)
+
+# The discharge is a random variable. The goal is its standard deviation.
+discharge = goafem.Outflow("river")
+problem = goafem.Problem(
+    domain,
+    field,
+    goal=goafem.StandardDeviation(discharge),
+    dirichlet={"upstream": 104.0, "river": 100.0},
+    neumann={"ground": 6e-9},
+)
+
+# The folder gets report.html, and the meshes and fields for ParaView.
+result = goafem.solve(problem, rtol=5e-3, output="groundwater-result", overwrite=True)
+
+# The result knows the discharge as a function of the parameters, so quantiles cost no solve.
+low, median, high = result.quantiles([0.05, 0.5, 0.95])
+if MPI.COMM_WORLD.rank == 0:
+    print(f"Standard deviation of the discharge: {result.goal:.4e} +- {result.estimate:.1e} m2/s")
+    print(f"Median {median:.3e}; nine times in ten between {low:.3e} and {high:.3e}")
+    print("See groundwater-result/report.html")
