@@ -95,7 +95,7 @@ def test_signals_leave_a_checkpoint_and_say_so(plate, tmp_path, number, ranks):
     process = started(command("run", plate[0], "-o", tmp_path, "--max-dofs", 1e6, ranks=ranks), 3)
     process.send_signal(number)
     _, err = process.communicate(timeout=120)
-    assert process.returncode not in (0, 2, 3) or ranks > 1
+    assert process.returncode not in (0, 2, 3)
     assert err.count("--resume") == 1 and "Traceback" not in err
     assert goafem.load(tmp_path).level >= 3
 

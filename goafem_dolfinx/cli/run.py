@@ -4,7 +4,6 @@ import argparse
 import os
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +11,9 @@ from pathlib import Path
 from goafem_dolfinx.cli import petsc_options
 from goafem_dolfinx.errors import InputError
 from goafem_dolfinx.settings import ESTIMATORS, MARKINGS
+
+#: The seconds for which the other ranks go on after a signal, for rank 0 to report it.
+_GRACE = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -97,11 +99,13 @@ def _ending_on_signals(farewell: Callable[[], str] | None) -> Iterator[None]:
     """
 
     def end(*_: object) -> None:
+        if farewell is None:
+            # Rank 0 may be waiting for this one, and sees its own signal only after that. When it
+            # has gone, the launcher ends this rank; failing that, the alarm does.
+            signal.alarm(signal.alarm(0) or _GRACE)
+            return
         with suppress(Exception):
-            if farewell:
-                os.write(2, f"\n{farewell()}\n".encode(errors="backslashreplace"))
-            else:
-                time.sleep(1)  # The launcher kills rank 0 as soon as this one is gone.
+            os.write(2, f"\n{farewell()}\n".encode(errors="backslashreplace"))
         os._exit(1)
 
     numbers = [signal.SIGINT, signal.SIGTERM]
