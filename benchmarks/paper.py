@@ -83,7 +83,9 @@ def measure(args: argparse.Namespace) -> None:
                 drawn = result
         results[name], meshes[name] = result, triangles(drawn)
         note(f"{name}: {result!r}")
-        checks = goafem.validate(result, reference=False, samples=args.samples, phase=note)
+        checks = goafem.validate(
+            result, reference=False, samples=args.samples, memory=args.memory, phase=note
+        )
         setups[name] = {
             "tol": problem.adaptivity.tol,
             "decay": problem.coefficient.decay,

@@ -43,17 +43,16 @@ def domain(name="square", divisions=2, comm=COMM):
     return goafem.builtin_domain(name, divisions, comm=comm)
 
 
-def rod(goal, name="square", comm=COMM, **changes):
+def rod(goal, name="square"):
     """u = s(y) x (1 - x) / 2 with s = (1 + y_2 / 4) / (1 + y_1 / 2), which P2 holds exactly."""
-    problem = goafem.Problem(
-        domain(name, comm=comm),
+    return goafem.Problem(
+        domain(name),
         goafem.AffineField(1.0, [0.5], [SKEWED, goafem.Uniform()]),
         1.0,
         goal,
         source_modes=[0.0, 0.25],
         dirichlet={"left": 0.0, "right": 0.0},
     )
-    return dataclasses.replace(problem, **changes)
 
 
 def galerkin(result):
@@ -111,17 +110,10 @@ def test_a_sample_has_every_kind_of_data_and_quantity(name, degree):
         total(*exact),
         flux=[lambda x: x[0], 3.0, 0.0][: 2 + (name == "cube")],
         source_modes=[lambda x: -4 * x[0] - x[1], -1.0],
-        dirichlet=dict.fromkeys(["left", "right", "bottom"], lambda x: x[0] ** 2 + x[0] * x[1]),
-        neumann={"top": lambda x: a(x) * x[0] - 3},
+        dirichlet=dict.fromkeys(["left", "right", "low"], lambda x: x[0] ** 2 + x[0] * x[1]),
+        neumann={"high": lambda x: a(x) * x[0] - 3},
+        parts={"low": lambda x: np.isclose(x[1], 0), "high": lambda x: np.isclose(x[1], 1)},
     )
-    if name == "cube":  # Its "bottom" and "top" need not be the planes of constant y.
-        parts = {"low": lambda x: np.isclose(x[1], 0), "high": lambda x: np.isclose(x[1], 1)}
-        problem = dataclasses.replace(
-            problem,
-            parts=parts,
-            dirichlet=dict.fromkeys(["left", "right", "low"], problem.dirichlet["left"]),
-            neumann={"high": problem.neumann["top"]},
-        )
     with solver(problem, degree, 2, rtol=1e-12) as plain:
         assert plain.solve([y1, y2]) == pytest.approx(list(exact.values()), rel=1e-6)
 
@@ -205,12 +197,15 @@ def test_e_mc_is_the_mean_error_of_the_samples(monkeypatch, samples, many_dofs):
 
 
 @pytest.mark.parametrize("goal", [None, goafem.StandardDeviation(goafem.Outflow("left"))])
-def test_the_checks_do_not_depend_on_the_ranks(goal):
-    field = goafem.FourierField(decay=2.0)
-    found = []
+def test_the_checks_do_not_depend_on_the_ranks(monkeypatch, goal):
+    """The mesh has two cells, so a third rank stays empty."""
+    monkeypatch.setattr(montecarlo, "_MANY_DOFS", 0)
+    monkeypatch.setattr(montecarlo, "_COARSER", 2)
+    field, found = goafem.FourierField(decay=2.0), []
     for comm in (COMM, MPI.COMM_SELF):
-        problem = rod(goal, comm=comm, coefficient=field, source_modes=(), dirichlet=lambda x: x[0])
-        found.append(goafem.validate(goafem.solve(problem, max_levels=3), samples=4, parameters=5))
+        mesh = domain(divisions=1, comm=comm)
+        problem = goafem.Problem(mesh, field, 1.0, goal, dirichlet=lambda x: x[0])
+        found.append(goafem.validate(goafem.solve(problem, max_levels=4), samples=4, parameters=5))
     assert found[0].monte_carlo.parameters == 5
     assert found[0].monte_carlo.errors == pytest.approx(found[1].monte_carlo.errors, rel=1e-5)
     assert found[0].reference.errors == pytest.approx(found[1].reference.errors, rel=1e-5)
