@@ -121,9 +121,7 @@ class Parametric:
         if field.terms is None and len(far):  # The last half of the modes stands in for the rest.
             last = slice(len(far) // 2, None)
             beyond = field.tail_variance(int(far[-1]) + 1)
-            seen = sum(
-                field.tail_variance(int(m)) - field.tail_variance(int(m) + 1) for m in far[last]
-            )
+            seen = field.tail_variance(int(far[last][0])) - beyond
             tail[positions[last]] += beyond / seen if seen > 0 else 0.0
         comm = discretisation.comm
         return ParametricError(details, total(comm, result), tail, total(comm, changes), resolution)

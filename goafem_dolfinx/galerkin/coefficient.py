@@ -13,7 +13,8 @@ from goafem_dolfinx.jit import helper, plain
 from goafem_dolfinx.meshes.cuts import Cuts, Walk
 from goafem_dolfinx.meshes.forest import Forest, grown
 from goafem_dolfinx.meshes.moments import cell_moments
-from goafem_dolfinx.meshes.quadrature import Survey, physical
+from goafem_dolfinx.meshes.quadrature import Survey
+from goafem_dolfinx.meshes.rules import physical
 from goafem_dolfinx.parallel import together
 
 #: In place of a mode's number: the expected coefficient, a_0 + sum E[y_m] a_m.
@@ -88,9 +89,11 @@ class Coefficient:
 
     @cached_property
     def _scales(self) -> np.ndarray:
+        """What errors are judged against: E[a], or less where the field hardly varies."""
         mesh = self.forest.mesh
         centroids = physical(mesh.x[mesh.cells].mean(axis=1))
-        return self.field.expected(centroids, np.arange(len(mesh.cells)))
+        variation = min(1.0, 10 * np.sqrt(self.field.variation.max())) or 1.0
+        return variation * self.field.expected(centroids, np.arange(len(mesh.cells)))
 
     @cached_property
     def _survey(self) -> Survey:

@@ -12,7 +12,7 @@ from goafem_dolfinx.galerkin.coefficient import Coefficient
 from goafem_dolfinx.galerkin.forms import VALUE, Form, Term, Weight
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.points import Points
-from goafem_dolfinx.meshes.quadrature import physical
+from goafem_dolfinx.meshes.rules import physical
 from goafem_dolfinx.parallel import together
 
 

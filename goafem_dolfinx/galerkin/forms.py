@@ -15,7 +15,8 @@ from goafem_dolfinx.meshes.moments import (
     unit_weights,
 )
 from goafem_dolfinx.meshes.points import Points
-from goafem_dolfinx.meshes.quadrature import Integrand, Survey, typical_size
+from goafem_dolfinx.meshes.quadrature import Survey, typical_size
+from goafem_dolfinx.meshes.rules import Integrand
 from goafem_dolfinx.meshes.skeleton import EDGES
 from goafem_dolfinx.parallel import together
 
@@ -57,9 +58,9 @@ class Weight:
         given = constants if constants is not None and facets is None else np.empty(0)
         self._values = np.outer(given, unit_weights(mesh.dim, degree))
         self._doubt = np.zeros(len(given))
-        if facets is None and constants is None:
+        if not self._by_root:
             with together(mesh.comm):
-                self._scales += typical_size(f, mesh, self._survey)
+                self._scales += typical_size(f, mesh, self._survey, facets)
 
     def table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each node's row (-1: zero); each row's weights and error, per volume. Collective."""

@@ -16,7 +16,8 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.pointwise import Pointwise, coordinates, lowered, symbol
 from goafem_dolfinx.goals.quantities import Integral, PointValue
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.quadrature import Integrand, Survey, adapted_rule
+from goafem_dolfinx.meshes.quadrature import Survey, adapted_rule
+from goafem_dolfinx.meshes.rules import Integrand
 from goafem_dolfinx.names import brief
 from goafem_dolfinx.parallel import together
 

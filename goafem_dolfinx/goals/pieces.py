@@ -11,7 +11,8 @@ from goafem_dolfinx.meshes.cuts import offsets_of
 from goafem_dolfinx.meshes.forest import grown
 from goafem_dolfinx.meshes.moments import screen
 from goafem_dolfinx.meshes.partition import ranges
-from goafem_dolfinx.meshes.quadrature import Integrand, Survey, adapted_rule, physical
+from goafem_dolfinx.meshes.quadrature import Survey, adapted_rule
+from goafem_dolfinx.meshes.rules import Integrand, physical
 
 _UNKNOWN, _WHOLE = -2, -1
 _MODES = 12  # The leading modes stand for the roughness of the coefficient.
@@ -68,7 +69,7 @@ class Cutter:
     def __init__(self, density: Density, pilot: Integrand | None) -> None:
         self.density, self.pilot = density, pilot
         self._survey = Survey.of(density.mesh, density.focus)
-        self._scales = np.zeros(len(density.mesh.cells))
+        self._scales = np.ones(len(density.mesh.cells))
         corners = density.mesh.dim + 1
         self._rows = np.empty((0, 2), dtype=np.int32)  # Each node's first piece, and their number.
         self._vertices = np.empty((0, corners - (density.facets is not None), corners))

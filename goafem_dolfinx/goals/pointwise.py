@@ -31,7 +31,7 @@ def _special(name: str) -> Callable[..., Any]:
     return function
 
 
-_OPERATIONS: dict[type, Callable[..., Any]] = {
+OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: operator.add,
     classes.Product: operator.mul,
     classes.Division: np.divide,
@@ -108,7 +108,7 @@ class Pointwise:
         self._nodes = list(unique_post_traversal(self.expression))
         self._derivatives: dict[int, Pointwise] = {}
         for node in self._nodes:
-            if not node._ufl_is_terminal_ and type(node) not in _OPERATIONS:
+            if not node._ufl_is_terminal_ and type(node) not in OPERATIONS:
                 raise InputError(
                     f"{key}: {type(node).__name__} is not supported here. Use u, its first "
                     "derivatives, a and x, with arithmetic and UFL's elementary functions."
@@ -184,7 +184,7 @@ class Pointwise:
                 elif node._ufl_is_terminal_:
                     known[node] = float(node)
                 else:
-                    known[node] = _OPERATIONS[type(node)](*(known[o] for o in node.ufl_operands))
+                    known[node] = OPERATIONS[type(node)](*(known[o] for o in node.ufl_operands))
         return known[self.expression]
 
     def at(

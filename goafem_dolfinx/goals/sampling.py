@@ -9,7 +9,7 @@ import numpy as np
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.projection import Layer
 from goafem_dolfinx.goals.pieces import Cutter, Pieces
-from goafem_dolfinx.meshes.quadrature import gauss, physical
+from goafem_dolfinx.meshes.rules import gauss, physical
 
 _VALUES = 2**16  # In an array of samples, so that it stays in the cache.
 _POINTS = 2**15  # At which x and what depends on it are computed together.

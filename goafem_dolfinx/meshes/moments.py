@@ -4,7 +4,7 @@ Most nodes are small, and a handful of values shows that the data are all but qu
 Only the others go to adaptive quadrature.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -13,14 +13,8 @@ import numpy as np
 
 from goafem_dolfinx.jit import kernel
 from goafem_dolfinx.meshes.forest import Forest, Trees
-from goafem_dolfinx.meshes.quadrature import (
-    Integrand,
-    Survey,
-    adapted_rule,
-    gauss,
-    polynomials,
-    probes,
-)
+from goafem_dolfinx.meshes.quadrature import Batch, Survey, adapted_rule, shared_rule
+from goafem_dolfinx.meshes.rules import Integrand, gauss, polynomials, probes
 
 #: The values, shape (data, n), of the numbered data at points (3, n) in the given initial cells.
 type Data = Callable[[Sequence[int], np.ndarray, np.ndarray], np.ndarray]
@@ -120,6 +114,18 @@ def cell_moments(
         np.square(_screen(forest.dim, degree)[2] @ values).sum(axis=1) if squares else np.empty(0),
         np.zeros((len(which), len(nodes))),
     )
+    if hard.any():
+        some, rest = np.flatnonzero(hard.any(axis=1)), np.flatnonzero(hard.any(axis=0))
+        block, roots = np.ix_(some, rest), forest.trees.root[nodes[rest]]
+        f: Integrand = partial(data, [which[k] for k in some.tolist()])
+        rule = shared_rule(f, forest.corners(nodes[rest]), roots, scales[roots], survey)
+        found = _summed(rule, (len(some), len(rest)), forest.dim, degree)
+        result.weights[block] = np.where(
+            hard[block][..., None], found.weights, result.weights[block]
+        )
+        if squares:
+            result.squares[block] = np.where(hard[block], found.squares, result.squares[block])
+        hard[block] &= found.doubt > 0
     for k in np.flatnonzero(hard.any(axis=1)):
         f, rest = partial(_single, data, which[int(k)]), np.flatnonzero(hard[k])
         found = _adaptively(forest, nodes[rest], f, degree, scales, survey, None)
@@ -163,15 +169,31 @@ def _adaptively(
     survey: Survey,
     opposite: np.ndarray | None,
 ) -> Moments:
-    roots, count = forest.trees.root[nodes], len(nodes)
-    result = Moments(np.zeros((count, len(lattice(forest.dim, degree)))), *np.zeros((2, count)))
-    for batch in adapted_rule(f, forest.corners(nodes), roots, scales[roots], survey, opposite):
-        weighted = batch.weights * batch.values
-        basis = _lagrange(batch.points, degree)
-        np.add.at(result.weights, batch.owners, (weighted[:, None] @ basis)[:, 0])
-        np.add.at(result.squares, batch.owners, (weighted * batch.values).sum(axis=1))
-        np.add.at(result.doubt, batch.owners, batch.doubt)
-    return result
+    roots = forest.trees.root[nodes]
+    rule = adapted_rule(f, forest.corners(nodes), roots, scales[roots], survey, opposite)
+    return _summed(rule, (len(nodes),), forest.dim, degree)
+
+
+def _summed(rule: Iterator[Batch], shape: tuple[int, ...], dim: int, degree: int) -> Moments:
+    """Add up the pieces of each node, which is the last axis of the shape."""
+    size = len(lattice(dim, degree))
+    sums = np.zeros((shape[-1], int(np.prod(shape[:-1])), size + 2))
+    for batch in rule:
+        values = batch.values.reshape(-1, *batch.weights.shape).transpose(1, 0, 2)
+        parts = np.empty((len(values), *sums.shape[1:]))
+        parts[..., :size] = values @ (batch.weights[..., None] * _lagrange(batch.points, degree))
+        parts[..., size] = np.einsum("pkq,pkq,pq->pk", values, values, batch.weights)
+        parts[..., size + 1] = batch.doubt.reshape(-1, len(values)).T
+        _add_rows(sums.reshape(len(sums), -1), batch.owners, parts.reshape(len(parts), -1))
+    sums = sums.transpose(1, 0, 2).reshape(*shape, size + 2)
+    return Moments(sums[..., :size], sums[..., size], sums[..., size + 1])
+
+
+@kernel
+def _add_rows(sums: np.ndarray, rows: np.ndarray, parts: np.ndarray) -> None:
+    for part, row in enumerate(rows):
+        for k in range(parts.shape[1]):
+            sums[row, k] += parts[part, k]
 
 
 @kernel

@@ -25,7 +25,6 @@ from goafem_dolfinx.meshes.points import VertexSets
 from goafem_dolfinx.meshes.skeleton import EDGES
 from goafem_dolfinx.parallel import together
 
-
 #: DOLFINx reorders the cells of each mesh it makes, in a time that grows with the square of the
 #: number of disconnected pieces. So it gets this many cells at a time.
 _BATCH = 1024

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from ufl.corealg.traversal import unique_post_traversal
 
-from goafem_dolfinx.goals.pointwise import _OPERATIONS, Pointwise
+from goafem_dolfinx.goals.pointwise import OPERATIONS, Pointwise
 
 #: Steps, the last of which is the result: ``["quantity", k]``, ``["number", value]``, or the name
 #: of an operation and the positions of its operands. Stored results hold these names.
 type Formula = list[list[Any]]
 
-_BY_NAME = {kind.__name__: operation for kind, operation in _OPERATIONS.items()}
+_BY_NAME = {kind.__name__: operation for kind, operation in OPERATIONS.items()}
 
 
 def formula_of(variable: Pointwise) -> Formula:

@@ -1,0 +1,68 @@
+"""Fixed quadrature rules and probing points on simplices."""
+
+from collections.abc import Callable
+from functools import cache
+
+import basix
+import numpy as np
+
+from goafem_dolfinx.meshes.skeleton import EDGES
+
+#: Values at points of shape (3, n), given the label of the simplex that holds each point.
+type Integrand = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_CELLS = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+INSET = 1e-5  # Probes keep this far inside, so that a jump along a mesh line is not seen.
+
+
+def gauss(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Barycentric points, and positive weights that sum to one, exact to at least this degree."""
+    while (rule := basix.make_quadrature(_CELLS[dim], degree))[1].min() < 0:
+        degree += 1
+    points, weights = rule
+    return np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum()
+
+
+def polynomials(points: np.ndarray, degree: int) -> np.ndarray:
+    """An orthogonal basis up to a degree, at barycentric points; shape (points, basis)."""
+    cell, x = _CELLS[points.shape[1] - 1], np.ascontiguousarray(points[:, 1:])
+    return basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, x).T
+
+
+@cache
+def probes(dim: int) -> np.ndarray:
+    """Barycentric points near the vertices, near the edge midpoints, and at the centroid."""
+    corners, centre = np.eye(dim + 1), np.full((1, dim + 1), 1 / (dim + 1))
+    return (1 - INSET) * np.vstack([corners, corners[EDGES[dim]].mean(axis=1), centre]) + (
+        INSET * centre
+    )
+
+
+@cache
+def probing_rule(dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Probes and Gauss points; the Gauss weights; the map from values to their quartic misfit."""
+    points, weights = gauss(dim, 9)
+    points = np.vstack([probes(dim), points])
+    fit = polynomials(points, 4)
+    return points, weights, np.eye(len(points)) - fit @ np.linalg.pinv(fit)
+
+
+def physical(points: np.ndarray) -> np.ndarray:
+    """Points of shape (..., dim) in the layout (3, n) that data take."""
+    x = np.zeros((3, points[..., 0].size))
+    x[: points.shape[-1]] = points.reshape(-1, points.shape[-1]).T
+    return x
+
+
+def edge_lengths(simplices: np.ndarray) -> np.ndarray:
+    """The lengths of each simplex's edges, in DOLFINx's order."""
+    a, b = EDGES[simplices.shape[1] - 1].T
+    vectors = simplices[:, a] - simplices[:, b]
+    return np.sqrt(np.einsum("sek,sek->se", vectors, vectors))
+
+
+def evaluate(f: Integrand, points: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """f at points of shape (pieces, points, dim)."""
+    if not len(points):
+        return np.empty(points.shape[:2])
+    return f(physical(points), np.repeat(labels, points.shape[1])).reshape(points.shape[:2])
