@@ -57,7 +57,7 @@ def adapt(
             estimate = estimator(solution, state.traces)
             level = _record(len(state.history), solution, estimate, began)
             history = (*state.history, level)
-            stop = stopping.after_solving(settings, history, estimate, solution.norms.prod())
+            stop = stopping.after_solving(settings, history, estimate, solution.size)
             phase("marking")
             marked = estimate.mark(marking, settings.theta)
             if not stop:
@@ -72,6 +72,7 @@ def adapt(
                 return
             phase("balancing")
             state = following.rebalanced()
+            del following
 
 
 def _record(number: int, solution: Solution, estimate: Estimate, began: float) -> Level:

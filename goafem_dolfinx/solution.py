@@ -49,6 +49,11 @@ class Solution:
         """The goal, or the energy norm."""
         return float(self.goal.value if self.goal else self.norms[0])
 
+    @property
+    def size(self) -> float:
+        """The natural size of the goal, or of the squared energy. Rounding errors scale with it."""
+        return max(float(self.norms.prod()), self.goal.size if self.goal else 0.0)
+
     @cached_property
     def loads(self) -> tuple[Load, Load]:
         """The right-hand sides of the primal and the dual problem."""

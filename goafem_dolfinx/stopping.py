@@ -28,7 +28,7 @@ def tolerance(settings: Adaptivity, goal: float) -> float:
 def after_solving(
     settings: Adaptivity, history: Sequence[Level], estimate: Estimate, size: float
 ) -> Stop | None:
-    """Why to stop at the last level, if at all. The goal's natural size is |||u||| |||z|||."""
+    """Why to stop at the last level, if at all. ``size`` is the goal's natural one."""
     level = history[-1]
     wanted = tolerance(settings, level.goal)
     if estimate.margin * level.estimate <= wanted:

@@ -15,8 +15,8 @@ FLOORS = [
     "galerkin",
     "estimators goals solution marking",
     "adaptive state stopping memory history",
-    "solving loading results validation",
-    "cli __init__ __main__",
+    "solving results validation",
+    "cli loading __init__ __main__",
 ]
 FLOOR = {room: floor for floor, rooms in enumerate(FLOORS) for room in rooms.split()}
 

@@ -47,7 +47,7 @@ class Calibrated:
         self.cost = max(1, len(initial.unknowns) // 3)
 
     def __call__(self, solution: Solution, earlier: Sequence[Trace]) -> Estimate:
-        space, goal, (u_norm, z_norm) = solution.space, solution.goal, solution.norms
+        space, goal, u_norm = solution.space, solution.goal, solution.norms[0]
         directions = goal.directions() if goal and np.isfinite(goal.value) else []
         spatial = spatial_error(solution)
         parametric = self.parametric(solution, [direction.load for direction in directions])
@@ -70,7 +70,7 @@ class Calibrated:
         trace = Trace(solution.value if goal else solution.value**2, model)
         factor = _observed(trace, earlier)
         tested = factor and space.dofs.sum() >= _FEWEST
-        rounding = _ROUNDING * (u_norm * z_norm + abs(trace.value))
+        rounding = _ROUNDING * (solution.size + abs(trace.value))
         floor = (goal.parametric_error if goal else 0.0) + rounding
         error = (
             (factor or 1.0) * model

@@ -73,6 +73,14 @@ class Weight:
                 self._append(np.arange(start, min(end, start + _CHUNK), dtype=np.int32))
         return self._rows, self._values, self._doubt[: self._used]
 
+    def on_roots(self) -> np.ndarray:
+        """The size of the datum's mean on each of this rank's initial cells. Collective."""
+        rows, weights, _ = self.table()
+        rows = rows[: len(self.forest.partition.cells)]
+        result = np.zeros(len(rows))
+        result[rows >= 0] = np.abs(weights[rows[rows >= 0]].sum(axis=1))
+        return result
+
     def _append(self, nodes: np.ndarray) -> None:
         weights, _, doubt = self._moments(nodes)
         kept = np.flatnonzero(weights.any(axis=1) | (doubt > 0))
@@ -147,6 +155,17 @@ def assemble(
         values = out if u is None else u
         _assemble(points.forest.trees, *stack, *rule, factors, values, trial, test, out)
     return out
+
+
+def magnitude(form: Form, height: float) -> float:
+    """This rank's share of the form's rough size on functions of some height, if nothing cancels."""
+    result = 0.0
+    for weight, *axes in form:
+        mesh, cells = weight.forest.mesh, weight.forest.partition.cells
+        sizes = {ABSENT: 1.0, VALUE: height}
+        factor = np.prod([sizes.get(axis, height / np.ptp(mesh.x, axis=0).max()) for axis in axes])
+        result += factor * weight.on_roots() @ mesh.volumes[cells]
+    return result
 
 
 def doubts(form: Form, points: Points, v: np.ndarray, u: np.ndarray | None = None) -> np.ndarray:

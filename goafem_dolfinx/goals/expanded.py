@@ -24,8 +24,9 @@ class Expanded:
 
     Attributes:
         expansion: q(y), the same on every rank.
-        derivative: Takes a random variable c on the same indices to the load v ↦ E[c q'(u) v].
-            Collective.
+        derivative: Takes a random variable c on its first indices to the load v ↦ E[c q'(u) v],
+            which is right at least on those. Collective.
+        size: How large q would be if nothing in it cancelled, which sets its rounding error.
         curvature: For each initial cell of this rank, (c0, c1, c2) such that the second-order
             change of q is about the integral of c0 e² + 2 c1 |e| |grad e| + c2 |grad e|² at most.
         lost: The spatial error, in the mean of q and in the rest, that more effort would reduce.
@@ -35,6 +36,7 @@ class Expanded:
 
     expansion: Expansion
     derivative: Callable[[Expansion], Load]
+    size: float = 0.0
     curvature: np.ndarray | None = None
     lost: tuple[float, float] = (0.0, 0.0)
     doubt: tuple[float, float] = (0.0, 0.0)

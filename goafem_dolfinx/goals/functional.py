@@ -45,6 +45,7 @@ class Linearisation:
     Attributes:
         value: The goal.
         load: Its derivative.
+        size: What the goal would be if nothing in its integrals cancelled, roughly.
         spatial_error: An estimate of the value's quadrature error in space.
         parametric_error: That in the parameters, which refinement does not reduce.
         curvature: Bounds on its second derivative within the integrals; see ``Expanded``.
@@ -54,6 +55,7 @@ class Linearisation:
 
     value: float
     load: Load
+    size: float
     spatial_error: float
     parametric_error: float
     curvature: np.ndarray | None
@@ -125,6 +127,7 @@ class Functional:
             load=reduce(
                 add, (p.derivative(c) for p, c in zip(parts, gradients, strict=True)), Load()
             ),
+            size=_effect(outcome, [(part.size, part.size) for part in parts]),
             spatial_error=_effect(outcome, [np.add(part.lost, part.doubt) for part in parts]),
             parametric_error=_error(fits) + _error(rules),
             curvature=reduce(add, curvatures) if curvatures else None,

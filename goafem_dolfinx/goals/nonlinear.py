@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from goafem_dolfinx.chaos.expansion import Expansion
-from goafem_dolfinx.chaos.quadrature import Fit, Rule
+from goafem_dolfinx.chaos.fit import Fit
+from goafem_dolfinx.chaos.quadrature import Rule
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.forms import faces_of
 from goafem_dolfinx.galerkin.loads import Load
@@ -64,7 +65,8 @@ class _Coarse(NamedTuple):
     layers: _Layers
     lost: np.ndarray  #: What that takes from q, at the probes.
     curvature: np.ndarray
-    magnitude: float  #: The mean size of the integrand.
+    size: float  #: The integral of the integrand's size.
+    measure: float
 
 
 class _Sampler:
@@ -72,75 +74,73 @@ class _Sampler:
 
     def __init__(self, integral: Nonlinear, space: Space, u: np.ndarray) -> None:
         self.integral, self.space, self.u = integral, space, u
-        self.comm, self.field = space.discretisation.comm, integral.field
-        self.factor = integral.normalisation(space)
-        self.modes = integral.density.modes(space)
+        self.comm, self.factor = space.discretisation.comm, integral.normalisation(space)
+        self.distributions, self.modes = integral.field.distribution, integral.density.modes(space)
         self.parameters = np.union1d(space.indices.parameters, self.modes).astype(int)
-        self.probes = Rule.hypercube(self.field.distribution, self.parameters, _PROBES)
+        rule = Rule.hypercube(self.distributions, self.parameters, _PROBES)
+        means = np.array([self.distributions(m).mean for m in self.modes])
+        shifts = rule.y[np.searchsorted(rule.parameters, self.modes)] - means[:, None]
+        self.probes = Samples(rule.basis(space.indices), self.modes, shifts)
         self._fits: dict[int, Fit] = {}
         self._coarse: _Coarse | None = None
 
         # Small meshes can afford a rule that checks the coarse one.
         finest = Points(space.cuts.common())
         self.cells = self.comm.allreduce(len(finest.cuts.nodes))
-        values = space.points.combination(u, self.probes.basis(space.indices), finest)
+        values = space.points.combination(u, self.probes.mixture, finest)
         with together(self.comm):
             rules = integral.quadratures(finest.cuts, 5 if self.cells < 4 * _COARSE_CELLS else 2)
         layers = [(rule, rule.layer.restrict(finest, values)) for rule in rules]
-        self.at_probes = self._integrals(layers, self.probes, np.eye(values.shape[1]))
+        self.at_probes = self._integrals(
+            layers, self.probes._replace(mixture=np.eye(values.shape[1]))
+        )
         self.doubt = self.factor * self.comm.allreduce(sum(rule.doubt for rule in rules))
 
-    def _samples(self, functions: np.ndarray, mixture: np.ndarray, rule: Rule) -> Samples:
-        means = np.array([self.field.distribution(m).mean for m in self.modes])
-        shifts = rule.y[np.searchsorted(rule.parameters, self.modes)] - means[:, None]
-        return Samples(functions, mixture, self.modes, shifts)
-
-    def _integrals(self, layers: _Layers, rule: Rule, mixture: np.ndarray) -> np.ndarray:
+    def _integrals(self, layers: _Layers, samples: Samples) -> np.ndarray:
         with together(self.comm):
-            local = [q.integrals(self._samples(f, mixture, rule)) for q, f in layers]
+            local = [rule.integrals(functions, samples) for rule, functions in layers]
         return self.factor * total(self.comm, np.sum(local, axis=0))
 
     def _coarsened(self, effort: int) -> _Coarse:
         group = self.cells // (_COARSE_CELLS * 2**effort)
         group = 1 if self.integral.density.facets is not None else max(1, group)
         if self._coarse is None or self._coarse.group != group:
-            space, mixture = self.space, self.probes.basis(self.space.indices)
+            space, volumes = self.space, Cuts.initial(self.space.points.forest).volumes
             with together(self.comm):
                 rules = self.integral.quadratures(space.cuts.common(group), 4)
                 layers = [(rule, rule.layer.project(space.points, self.u)) for rule in rules]
-                sizes = [q.sizes(self._samples(f, mixture, self.probes)) for q, f in layers]
-            hessians, totals = (np.sum(parts, axis=0) for parts in zip(*sizes, strict=True))
-            lost = self.at_probes - self._integrals(layers, self.probes, mixture)
-            curvature = (
-                curvature_bounds(hessians) / Cuts.initial(space.points.forest).volumes[:, None]
+                sizes = [rule.sizes(functions, self.probes) for rule, functions in layers]
+            hessians, totals = (
+                self.factor * np.sum(parts, axis=0) for parts in zip(*sizes, strict=True)
             )
-            size, measure = total(self.comm, totals)
-            self._coarse = _Coarse(
-                group, layers, lost, self.factor * curvature, size / (measure or 1)
-            )
+            lost = self.at_probes - self._integrals(layers, self.probes)
+            curvature = curvature_bounds(hessians) / volumes[:, None]
+            self._coarse = _Coarse(group, layers, lost, curvature, *total(self.comm, totals))
         return self._coarse
 
     def expand(self, effort: Effort) -> Expanded:
         """The quantity at some effort."""
         indices, coarse = self.space.indices, self._coarsened(effort.spatial)
         if effort.parametric not in self._fits:
-            fit = Fit(self.field.distribution, indices, self.parameters, effort.parametric)
+            fit = Fit(self.distributions, indices, self.parameters, effort.parametric)
             self._fits = {effort.parametric: fit}
         fit = self._fits[effort.parametric]
-        mixture = fit.basis[: len(indices)]
-        samples = self._integrals(coarse.layers, fit.rule, mixture)
-        expansion = fit.expansion(samples + coarse.lost.mean())
+        samples = Samples(fit.basis[: len(indices)], self.modes, fit.centred(self.modes))
+        expansion = fit.expansion(self._integrals(coarse.layers, samples) + coarse.lost.mean())
 
         def derivative(c: Expansion) -> Load:
-            tests, parts = self.factor * fit.weights(c) * fit.basis, []
+            tested = slice(len(c.indices))
+            tests, parts = self.factor * fit.weights(c) * fit.basis[tested], []
             with together(self.comm):
                 for rule, functions in coarse.layers:
-                    densities = rule.densities(self._samples(functions, mixture, fit.rule), tests)
-                    parts.append(Broken(rule.layer, fit.indices, densities))
+                    densities = rule.densities(functions, samples, tests)
+                    parts.append(Broken(rule.layer, fit.indices[tested], densities))
             return Load(tuple(parts))
 
-        spread, cut = float(coarse.lost.std()), self.doubt * coarse.magnitude
+        spread, cut = float(coarse.lost.std()), self.doubt * coarse.size / (coarse.measure or 1)
         relative = expansion.std / max(abs(expansion.mean), expansion.std, 1e-300)
         lost, doubt = (spread, spread), (cut, relative * cut)
         improvable = coarse.group > 1, fit.improvable
-        return Expanded(expansion, derivative, coarse.curvature, lost, doubt, improvable)
+        return Expanded(
+            expansion, derivative, coarse.size, coarse.curvature, lost, doubt, improvable
+        )

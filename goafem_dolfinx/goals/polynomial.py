@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from itertools import combinations_with_replacement
 
+from mpi4py import MPI
+
 import numpy as np
 
 from goafem_dolfinx.chaos.expansion import Expansion
@@ -10,7 +12,7 @@ from goafem_dolfinx.chaos.indices import Indices, links
 from goafem_dolfinx.errors import InputError
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.discretisation import Discretisation
-from goafem_dolfinx.galerkin.forms import Form, Term, Weight, assemble
+from goafem_dolfinx.galerkin.forms import Form, Term, Weight, assemble, magnitude
 from goafem_dolfinx.galerkin.loads import Bilinear, Load, Separable
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.density import Density
@@ -22,6 +24,11 @@ def integrate(form: Form, space: Space) -> float:
     """A form applied to the function 1 on the mean's mesh. Collective."""
     out = assemble(form, space.points, np.ones(1), np.zeros(len(space.points)))
     return space.discretisation.comm.allreduce(out.sum())
+
+
+def _size(form: Form, space: Space, u: np.ndarray) -> float:
+    comm = space.discretisation.comm
+    return comm.allreduce(magnitude(form, comm.allreduce(np.abs(u).max(initial=0), op=MPI.MAX)))
 
 
 class Normalisation:
@@ -126,7 +133,8 @@ class Linear:
             ]
             return Load(tuple(parts))
 
-        result = Expanded(Expansion(indices, factor * coefficients), derivative)
+        size = factor * _size(self.forms(EXPECTED)[1], space, u)
+        result = Expanded(Expansion(indices, factor * coefficients), derivative, size)
         return lambda _: result
 
 
@@ -152,12 +160,11 @@ class QuadraticMean:
             linear = Separable(self.linear.forms(EXPECTED)[1], Expansion(mean, np.array([weight])))
             return Load((linear, Bilinear(self.hessian, space, weight * u)))
 
-        roots, size = len(space.points.forest.partition.cells), len(self.density.state)
-        hessian = np.zeros((roots, size, size))
+        roots, width = len(space.points.forest.partition.cells), len(self.density.state)
+        hessian = np.zeros((roots, width, width))
         for weight, test, trial in self.hessian:
-            rows, weights, _ = weight.table()
-            some = np.flatnonzero(rows[:roots] >= 0)
-            hessian[some, test + 1, trial + 1] = np.abs(weights[rows[some]].sum(axis=1))
+            hessian[:, test + 1, trial + 1] = weight.on_roots()
         expansion = Expansion(mean, np.array([factor * value]))
-        result = Expanded(expansion, derivative, factor * curvature_bounds(hessian))
+        size = factor * _size([*self.hessian, *self.linear.forms(EXPECTED)[1]], space, u)
+        result = Expanded(expansion, derivative, size, factor * curvature_bounds(hessian))
         return lambda _: result

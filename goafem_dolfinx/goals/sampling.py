@@ -21,7 +21,6 @@ class Samples(NamedTuple):
     Its coefficient is E[a] plus the sum over j of ``shifts[j, s]`` times the mode ``modes[j]``.
     """
 
-    functions: np.ndarray
     mixture: np.ndarray
     modes: list[int]
     shifts: np.ndarray
@@ -55,15 +54,20 @@ class Quadrature:
             (Pieces(*(array[small] for array in pieces)), gauss(dim, 2)),
         ]
 
-    def _chunks(self, samples: Samples) -> Iterator[_Chunk]:
+    def _chunks(self, functions: np.ndarray, samples: Samples) -> Iterator[_Chunk]:
         for pieces, rule in self._groups:
             step = _POINTS // len(rule[1])
             for start in range(0, len(pieces.cells), step):
                 some = Pieces(*(array[start : start + step] for array in pieces))
-                yield from self._sampled(samples, some, *rule)
+                yield from self._sampled(functions, samples, some, *rule)
 
     def _sampled(
-        self, samples: Samples, pieces: Pieces, rule: np.ndarray, rule_weights: np.ndarray
+        self,
+        functions: np.ndarray,
+        samples: Samples,
+        pieces: Pieces,
+        rule: np.ndarray,
+        rule_weights: np.ndarray,
     ) -> Iterator[_Chunk]:
         density, layer, cells = self.density, self.layer, pieces.cells
         points, shape = rule @ pieces.vertices, (len(cells), len(rule), 1)
@@ -88,8 +92,7 @@ class Quadrature:
             state: list[Any] = [0.0] * (len(density.state) + 1)
             for c, component in enumerate(layer.components):
                 nodal = (
-                    samples.functions[:, cells[k], c].reshape(len(samples.mixture), -1).T
-                    @ samples.mixture
+                    functions[:, cells[k], c].reshape(len(samples.mixture), -1).T @ samples.mixture
                 )
                 state[component] = points[k] @ nodal.reshape(-1, points.shape[2], count)
             if modes is not None:
@@ -110,10 +113,10 @@ class Quadrature:
             values if chunk.weights.all() else np.where(chunk.weights[..., None] != 0, values, 0.0)
         )
 
-    def integrals(self, samples: Samples) -> np.ndarray:
+    def integrals(self, functions: np.ndarray, samples: Samples) -> np.ndarray:
         """This rank's share of q for each sample."""
         result = np.zeros(samples.mixture.shape[1])
-        for chunk in self._chunks(samples):
+        for chunk in self._chunks(functions, samples):
             values = self._values(chunk, len(result))
             with np.errstate(all="ignore"):
                 result += chunk.weights.ravel() @ values.reshape(-1, len(result))
@@ -121,10 +124,10 @@ class Quadrature:
                 self.density.require_finite(values, chunk.x.reshape(3, -1))
         return result
 
-    def densities(self, samples: Samples, mixture: np.ndarray) -> np.ndarray:
+    def densities(self, functions: np.ndarray, samples: Samples, mixture: np.ndarray) -> np.ndarray:
         """The derivatives of ``mixture @ q`` by the state, as broken linear functions."""
         moments = self.layer.zeros(len(mixture))
-        for chunk in self._chunks(samples):
+        for chunk in self._chunks(functions, samples):
             tests = (chunk.points * chunk.weights[..., None]).transpose(0, 2, 1)
             starts = np.flatnonzero(
                 np.diff(chunk.cells, prepend=-1)
@@ -138,7 +141,7 @@ class Quadrature:
                 moments[:, chunk.cells[starts], c] += mixed.reshape(len(mixture), len(starts), -1)
         return self.layer.from_moments(moments)
 
-    def sizes(self, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+    def sizes(self, functions: np.ndarray, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
         """Integrals of absolute values, averaged over the samples.
 
         Returns:
@@ -147,7 +150,7 @@ class Quadrature:
         """
         roots, size = self.layer.mesh.forest.partition.cells, len(self.density.state)
         hessians, totals = np.zeros((len(roots), size, size)), np.zeros(2)
-        for chunk in self._chunks(samples):
+        for chunk in self._chunks(functions, samples):
             values = np.abs(self._values(chunk, samples.mixture.shape[1])).mean(axis=2)
             totals += np.vdot(values, chunk.weights), chunk.weights.sum()
             for j, k in product(self.layer.components, repeat=2):

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from goafem_dolfinx.bound import BoundProblem
 from goafem_dolfinx.fields.data import Datum
-from goafem_dolfinx.meshes.quadrature import Integrand, gauss, physical
+from goafem_dolfinx.meshes.rules import Integrand, gauss, physical
 from goafem_dolfinx.parallel import together
 from goafem_dolfinx.validation.grid import DATA_DEGREE, Patch, Pieces
 from goafem_dolfinx.validation.lagrange import Lagrange

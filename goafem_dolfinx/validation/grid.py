@@ -15,7 +15,8 @@ from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.partition import Partition
 from goafem_dolfinx.meshes.points import Points
-from goafem_dolfinx.meshes.quadrature import Integrand, Survey, adapted_rule, gauss, physical
+from goafem_dolfinx.meshes.quadrature import Survey, adapted_rule
+from goafem_dolfinx.meshes.rules import Integrand, gauss, physical
 from goafem_dolfinx.meshes.skeleton import Skeleton
 
 #: The degree of the rule for data that are not polynomials; it is the one that pieces are cut for.

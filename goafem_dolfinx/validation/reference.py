@@ -7,8 +7,8 @@ import numpy as np
 
 from goafem_dolfinx.bound import BoundProblem
 from goafem_dolfinx.chaos.expansion import Expansion
+from goafem_dolfinx.chaos.fit import Fit
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.chaos.quadrature import Fit
 from goafem_dolfinx.goals.binding import BoundGoal, Outlet
 from goafem_dolfinx.goals.outcome import Outcome, is_exact
 from goafem_dolfinx.meshes.closure import bisect_every_edge
@@ -118,7 +118,8 @@ def _goal(
     while sampled and not settled(fits):
         fit = Fit(field.distribution, indices, parameters, len(fits))
         y = np.zeros((len(coefficient.modes), len(fit.rule.weights)))
-        y[parameters] = fit.rule.y
+        means = np.array([field.distribution(m).mean for m in parameters])
+        y[parameters] = means[:, None] + fit.centred(list(parameters))
         samples = np.empty((len(sampled), y.shape[1]))
         for some in columns(y.shape[1]):
             functions = u @ fit.basis[: len(indices), some]
