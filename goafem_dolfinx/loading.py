@@ -10,16 +10,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from goafem_dolfinx.cli import decoding, goal_section, schema, sections
+from goafem_dolfinx.cli.problem_file import build
 from goafem_dolfinx.errors import InputError
 from goafem_dolfinx.meshes.distribute import MeshArrays, distribute
 from goafem_dolfinx.meshes.domain import Domain
-from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.packing import pack, unpack
-from goafem_dolfinx.meshes.partition import Partition, divide
+from goafem_dolfinx.meshes.packing import forest_for, pack, unpack
 from goafem_dolfinx.meshes.skeleton import Skeleton
-from goafem_dolfinx.parallel import together, total
+from goafem_dolfinx.parallel import together
 from goafem_dolfinx.problem import Problem, ProblemFile
 from goafem_dolfinx.results.checkpoint import Checkpoint, read_checkpoint
 from goafem_dolfinx.results.files import read_archive
@@ -82,10 +80,8 @@ def _quantity_arrays(folder: Path) -> dict[str, np.ndarray] | None:
 
 
 def _surrogate(checkpoint: Checkpoint) -> Surrogate:
-    mesh, blocks = checkpoint.mesh, checkpoint.packed.blocks
-    weights = np.bincount(blocks[:, 1], blocks[:, 2], len(mesh.cells)).astype(np.int64)
-    partition = Partition(Skeleton(mesh), divide(total(mesh.comm, weights), mesh.comm.size))
-    points, values = unpack(Forest(partition), checkpoint.packed, len(checkpoint.indices))
+    forest = forest_for(Skeleton(checkpoint.mesh), checkpoint.packed.blocks)
+    points, values = unpack(forest, checkpoint.packed, len(checkpoint.indices))
     return Surrogate(checkpoint.indices, points, values, checkpoint.laws)
 
 
@@ -93,20 +89,8 @@ def _problem(description: Description, mesh: InitialMesh, folder: Path) -> Probl
     """The problem file's problem on the stored mesh, whatever has become of the mesh's own file."""
     if description.text is None or description.name is None:
         return None
-    given, domain = schema.sections(decoding.read_tables(description.text)), _domain(mesh)
-    boundary = sections.boundary(given["boundary"], mesh.dim) if "boundary" in given else {}
-    boundary["parts"] = None  # The stored mesh has them.
-    problem = Problem(
-        domain,
-        sections.coefficient(given.get("coefficient", {}), mesh.dim),
-        goal=goal_section.goal(given["goal"], domain) if "goal" in given else None,
-        **sections.source(given.get("source", {}), mesh.dim),
-        **boundary,
-        adaptivity=sections.adaptivity(given.get("adaptivity", {})),
-    )
     file = ProblemFile(folder.absolute() / description.name, description.text)
-    object.__setattr__(problem, "file", file)
-    return problem
+    return build(file, mesh.comm, _domain(mesh))
 
 
 def _domain(mesh: InitialMesh) -> Domain:

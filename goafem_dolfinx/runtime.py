@@ -12,7 +12,7 @@ from pathlib import Path
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 _HOW = """goafem-dolfinx needs DOLFINx 0.11 with real scalars, and petsc4py. Get them by one of:
-  pip (Linux x86-64):  pip install "goafem-dolfinx[binary]"   (in a checkout: ".[binary]")
+  pip (Linux x86-64):  pip install ".[binary]"   (in a checkout of goafem-dolfinx)
   conda:               conda install -c conda-forge fenics-dolfinx=0.11 mpich "petsc=*=real*"
   Docker:              docker run -it dolfinx/dolfinx:v0.11.0"""
 

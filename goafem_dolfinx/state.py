@@ -11,7 +11,7 @@ from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.history import Level
 from goafem_dolfinx.meshes.forest import Forest
-from goafem_dolfinx.meshes.packing import Packed, pack, unpack
+from goafem_dolfinx.meshes.packing import Packed, forest_for, pack, unpack
 from goafem_dolfinx.meshes.partition import Partition, busiest, divide
 from goafem_dolfinx.meshes.skeleton import Skeleton
 from goafem_dolfinx.parallel import total
@@ -52,9 +52,7 @@ class State:
     def restored(self, indices: Indices, packed: Packed) -> "State":
         """This state with a stored space and guess, evenly divided among the ranks. Collective."""
         old = self.space.discretisation
-        weights = np.bincount(packed.blocks[:, 1], packed.blocks[:, 2], len(old.forest.mesh.cells))
-        bounds = divide(total(old.comm, weights.astype(np.int64)), old.comm.size)
-        forest = Forest(Partition(old.forest.skeleton, bounds))
+        forest = forest_for(old.forest.skeleton, packed.blocks)
         points, guess = unpack(forest, packed, len(indices))
         space = Space(Discretisation(old.problem, forest, old.order), indices, points)
         return replace(self, space=space, guess=guess)

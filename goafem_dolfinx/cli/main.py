@@ -5,6 +5,7 @@ import importlib
 import io
 import logging
 import os
+import signal
 import sys
 import traceback
 from collections.abc import Iterator, Sequence
@@ -55,6 +56,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
         except KeyboardInterrupt:
             return 1
+    # PETSc has taken this signal, and would report a reader that stops early as a crash.
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     return _run(args)
 
 

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from goafem_dolfinx.cli import decoding, goal_section, schema, sections
 from goafem_dolfinx.errors import InputError
+from goafem_dolfinx.meshes.domain import Domain
 from goafem_dolfinx.parallel import together
 from goafem_dolfinx.problem import Problem, ProblemFile
 
@@ -28,7 +29,7 @@ def read_problem(path: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Problem:
             if comm.rank == 0:
                 found = decoding.locate(path)
                 file = ProblemFile(found.absolute(), decoding.read_text(found))
-        return _build(comm.bcast(file), comm)
+        return build(comm.bcast(file), comm)
 
 
 @contextmanager
@@ -42,19 +43,21 @@ def naming(path: str | Path) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from None
 
 
-def _build(file: ProblemFile, comm: MPI.Comm) -> Problem:
+def build(file: ProblemFile, comm: MPI.Comm, stored: Domain | None = None) -> Problem:
+    """A file's problem. A stored domain stands in for its mesh and its boundary parts."""
     tables = decoding.read_tables(file.text)
     sections.refuse_lognormal(tables)
     given = schema.sections(tables)
     adaptivity = sections.adaptivity(given.get("adaptivity", {}))
-    domain = sections.domain(given.get("mesh", {}), file.path.parent, comm)
+    domain = stored or sections.domain(given.get("mesh", {}), file.path.parent, comm)
     dim = domain.mesh.topology.dim
+    boundary = sections.boundary(given["boundary"], dim) if "boundary" in given else {}
     problem = Problem(
         domain,
         sections.coefficient(given.get("coefficient", {}), dim),
         goal=goal_section.goal(given["goal"], domain) if "goal" in given else None,
         **sections.source(given.get("source", {}), dim),
-        **(sections.boundary(given["boundary"], dim) if "boundary" in given else {}),
+        **(boundary | {"parts": None} if stored else boundary),
         adaptivity=adaptivity,
     )
     object.__setattr__(problem, "file", file)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import math
 import re
-import signal
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -159,8 +158,6 @@ def _random(args: argparse.Namespace, result: Result, width: int) -> Iterator[np
 
 def _write(lines: Iterator[str], args: argparse.Namespace) -> None:
     if args.output in (None, "-"):
-        # PETSc's handler takes a reader that stops early, such as head, for a crash.
-        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
         sys.stdout.writelines(lines)
         return
     try:

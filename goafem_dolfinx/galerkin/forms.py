@@ -158,7 +158,7 @@ def assemble(
 
 
 def magnitude(form: Form, height: float) -> float:
-    """This rank's share of the form's rough size on functions of some height, if nothing cancels."""
+    """This rank's share of the form's size on functions of some height, if nothing cancels."""
     result = 0.0
     for weight, *axes in form:
         mesh, cells = weight.forest.mesh, weight.forest.partition.cells

@@ -7,9 +7,10 @@ import numpy as np
 from goafem_dolfinx.jit import kernel
 from goafem_dolfinx.meshes.cuts import Cuts, offsets_of
 from goafem_dolfinx.meshes.forest import Forest
-from goafem_dolfinx.meshes.partition import ranges
+from goafem_dolfinx.meshes.partition import Partition, divide, ranges
 from goafem_dolfinx.meshes.points import Points
-from goafem_dolfinx.parallel import Route
+from goafem_dolfinx.meshes.skeleton import Skeleton
+from goafem_dolfinx.parallel import Route, total
 
 
 class Packed(NamedTuple):
@@ -34,6 +35,13 @@ def pack(points: Points, values: np.ndarray) -> Packed:
     meshes, roots = np.repeat(np.arange(len(cuts)), len(cells)), np.tile(cells, len(cuts))
     blocks = np.column_stack([meshes, roots, np.diff(ends, prepend=0), counts]).astype(np.int32)
     return Packed(blocks, cuts.walk.depth, values.take(rows, axis=0))
+
+
+def forest_for(skeleton: Skeleton, blocks: np.ndarray) -> Forest:
+    """A new forest that divides the cells of all ranks' blocks evenly. Collective."""
+    comm = skeleton.mesh.comm
+    weights = np.bincount(blocks[:, 1], blocks[:, 2], len(skeleton.entities)).astype(np.int64)
+    return Forest(Partition(skeleton, divide(total(comm, weights), comm.size)))
 
 
 def unpack(forest: Forest, packed: Packed, meshes: int) -> tuple[Points, np.ndarray]:

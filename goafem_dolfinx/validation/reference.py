@@ -118,8 +118,8 @@ def _goal(
     while sampled and not settled(fits):
         fit = Fit(field.distribution, indices, parameters, len(fits))
         y = np.zeros((len(coefficient.modes), len(fit.rule.weights)))
-        means = np.array([field.distribution(m).mean for m in parameters])
-        y[parameters] = means[:, None] + fit.centred(list(parameters))
+        means = np.array([field.distribution(m).mean for m in parameters.tolist()])
+        y[parameters] = means[:, None] + fit.centred(parameters.tolist())
         samples = np.empty((len(sampled), y.shape[1]))
         for some in columns(y.shape[1]):
             functions = u @ fit.basis[: len(indices), some]

@@ -17,11 +17,9 @@ from goafem_dolfinx.goals.expanded import Effort
 from goafem_dolfinx.goals.outflow import Discharge
 from goafem_dolfinx.history import Level
 from goafem_dolfinx.meshes.forest import Forest
-from goafem_dolfinx.meshes.packing import Packed, pack, unpack
-from goafem_dolfinx.meshes.partition import Partition, divide
+from goafem_dolfinx.meshes.packing import Packed, forest_for, pack, unpack
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.meshes.skeleton import Skeleton
-from goafem_dolfinx.parallel import total
 from goafem_dolfinx.settings import Adaptivity
 from goafem_dolfinx.state import State
 
@@ -54,9 +52,8 @@ class Snapshot:
 
     def forest(self, problem: BoundProblem) -> Forest:
         """A forest that divides the mean's mesh evenly among the ranks. Collective."""
-        mesh, blocks = problem.mesh, self.packed.blocks[self.packed.blocks[:, 0] == 0]
-        weights = np.bincount(blocks[:, 1], blocks[:, 2], len(mesh.cells)).astype(np.int64)
-        return Forest(Partition(Skeleton(mesh), divide(total(mesh.comm, weights), mesh.comm.size)))
+        blocks = self.packed.blocks
+        return forest_for(Skeleton(problem.mesh), blocks[blocks[:, 0] == 0])
 
 
 def replay(
