@@ -36,7 +36,7 @@ if _typing.TYPE_CHECKING:
     from goafem_dolfinx.results.result import Result
     from goafem_dolfinx.settings import Adaptivity
     from goafem_dolfinx.solving import iterate, solve
-    from goafem_dolfinx.validation import validate
+    from goafem_dolfinx.validating import validate
 
 __all__ = [
     "Adaptivity",
@@ -98,7 +98,7 @@ _HOMES = {
     "results.result": ("Result",),
     "settings": ("Adaptivity",),
     "solving": ("iterate", "solve"),
-    "validation": ("validate",),
+    "validating": ("validate",),
 }
 
 _runtime.provide_cache()

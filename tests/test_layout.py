@@ -16,7 +16,7 @@ FLOORS = [
     "estimators goals solution marking",
     "adaptive state stopping memory history",
     "solving results validation",
-    "cli loading __init__ __main__",
+    "cli loading validating __init__ __main__",
 ]
 FLOOR = {room: floor for floor, rooms in enumerate(FLOORS) for room in rooms.split()}
 

@@ -12,12 +12,13 @@ import pytest
 import ufl
 
 import goafem_dolfinx as goafem
+from goafem_dolfinx import validating
 from goafem_dolfinx.bound import bind
 from goafem_dolfinx.cli import main as cli
 from goafem_dolfinx.goals.binding import bind_goal
 from goafem_dolfinx.meshes.closure import bisect_every_edge
 from goafem_dolfinx.meshes.cuts import Cuts
-from goafem_dolfinx.validation import checks, forms, montecarlo, sampling
+from goafem_dolfinx.validation import forms, montecarlo, sampling
 from goafem_dolfinx.validation.grid import serial_forest
 from goafem_dolfinx.validation.sampling import SampleSolver
 
@@ -229,9 +230,9 @@ def test_contributions_add_up_to_the_change_of_a_variance():
 
 def test_a_refusal_comes_first_and_names_a_level_that_fits(monkeypatch):
     result = goafem.solve(rod(MEAN_U), max_levels=7)
-    memory = 0.6e-9 * checks.Forecast.of(result, 0).bytes(result.level)
+    memory = 0.6e-9 * validating.Forecast.of(result, 0).bytes(result.level)
     with monkeypatch.context() as patch:
-        patch.setattr(checks, "replay", None)
+        patch.setattr(validating, "replay", None)
         with pytest.raises(goafem.InputError, match=r"^level: .* --level \d") as refusal:
             goafem.validate(result, memory=memory)
         with pytest.raises(goafem.InputError, match="No level fits"):

@@ -34,7 +34,8 @@ def main(args: argparse.Namespace) -> int:
     from mpi4py import MPI
 
     from goafem_dolfinx.loading import load
-    from goafem_dolfinx.validation import record, validate
+    from goafem_dolfinx.validating import validate
+    from goafem_dolfinx.validation import record
 
     def say(line: str) -> None:
         if MPI.COMM_WORLD.rank == 0:
