@@ -21,7 +21,8 @@ from scipy import linalg, sparse, special
 from benchmarks.cases import INTEGRANDS, Case, Shape
 from benchmarks.grids import boundary_facets, cell_middles, domain_mesh, tensor_grid
 
-_RESIDUAL = 1e-8
+#: The relative error of a solve, in energy: on graded grids a small residual means little.
+_ERROR = 1e-6
 
 
 def gauss_rule(distribution: tuple[Any, ...], n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -143,13 +144,13 @@ class Model:
 
             b = y @ loads
             x = np.linalg.solve(np.tensordot(y, reduced, 1), basis @ b) @ basis
-            residual, wanted = b - product(x), _RESIDUAL * np.linalg.norm(x)
-            if np.linalg.norm(residual) > wanted:
+            residual = b - product(x)
+            if residual @ inverse(residual) > _ERROR**2 * (x @ b):
                 A, M = (
                     sparse.linalg.LinearOperator(matrices[0].shape, f, dtype=float)
                     for f in (product, inverse)
                 )
-                step, failed = sparse.linalg.cg(A, residual, rtol=1e-10, atol=wanted / 30, M=M)
+                step, failed = sparse.linalg.cg(A, residual, rtol=1e-9, M=M)
                 if failed:
                     raise RuntimeError(f"Seed {self.case.seed}: no convergence at y = {y[1:]}.")
                 x += step
