@@ -36,4 +36,4 @@ lint: setup
 	.venv/bin/python -m mypy
 
 benchmark: setup
-	.venv/bin/python benchmarks/speed.py
+	.venv/bin/python -m benchmarks.speed

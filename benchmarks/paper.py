@@ -1,6 +1,6 @@
 """Redraw the two figures and the table of Bespalov, Praetorius and Ruggeri, section 5.
 
-    python benchmarks/paper.py [--memory GB] [--minutes M] [-o DIR]
+    python -m benchmarks.paper [--memory GB] [--minutes M] [-o DIR]
 
 It solves the four setups, measures e_MC on every level, and builds each reference solution on the
 last level that fits what is left of the two budgets. It also runs under mpirun.
@@ -20,6 +20,7 @@ from mpi4py import MPI
 import numpy as np
 
 import goafem_dolfinx as goafem
+from benchmarks.figures import save
 from goafem_dolfinx.validation import Reference
 from goafem_dolfinx.validation.forecast import Forecast, free_memory
 
@@ -46,7 +47,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--memory", type=float, default=16, metavar="GB", help="in all (16)")
     parser.add_argument("--minutes", type=float, default=30, metavar="M", help="in all (30)")
-    parser.add_argument("-o", "--output", type=Path, default=Path("paper"), metavar="DIR")
+    parser.add_argument(
+        "-o", "--output", type=Path, default=Path("benchmark-result"), metavar="DIR"
+    )
     parser.add_argument("--max-levels", type=int, metavar="L", help="stop early, for a quick look")
     parser.add_argument("--samples", type=int, default=150, metavar="N", help="for e_MC (150)")
     parser.add_argument("--redraw", action="store_true", help="draw what DIR holds, and no more")
@@ -254,16 +257,6 @@ def draw_convergence(setups: dict[str, Setup], path: Path) -> None:
         axes.grid(linestyle=":")
         axes.legend(loc="lower left", frameon=False)
     save(figure, path, colours=64)
-
-
-def save(figure: Any, path: Path, colours: int) -> None:
-    """Write a PNG file with a small palette."""
-    from PIL import Image
-
-    figure.savefig(path, dpi=100)
-    Image.open(path).convert("RGB").quantize(colours, Image.Quantize.MAXCOVERAGE).save(
-        path, optimize=True
-    )
 
 
 if __name__ == "__main__":

@@ -1,0 +1,194 @@
+"""Measure speed and memory, against plain DOLFINx solves in the same run. Keep the machine idle.
+
+python -m benchmarks.speed [PART ...]
+
+Each run that is timed has a process of its own, with warm caches on disk and no field output.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+import goafem_dolfinx as goafem
+from benchmarks import goal_cost, sampling, shared_mesh
+from benchmarks.workloads import GROUNDWATER, SETUPS
+from benchmarks.yardstick import yardstick
+
+type Table = Iterator[list[str]]
+
+_PHASES = ("preparing", "solving", "estimating", "marking", "refining")
+_PATH = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+
+
+def python(*words: str, ranks: int = 1, **variables: str) -> str:
+    """What a new Python process prints."""
+    launcher = [shutil.which("mpirun", path=_PATH) or "mpirun", "-n", str(ranks)] * (ranks > 1)
+    if ranks > (os.cpu_count() or 1):  # A rank that waits must leave its core to the others.
+        variables |= {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "MPIR_CVAR_POLLS_BEFORE_YIELD": "1"}
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | variables
+    line = [*launcher, sys.executable, *words]
+    return subprocess.run(line, env=environment, check=True, stdout=subprocess.PIPE).stdout.decode()
+
+
+@cache
+def timed(name: str, *options: str, ranks: int = 1, tries: int = 2) -> dict[str, Any]:
+    """The figures of the fastest of some runs of a workload."""
+    words = "-m", "benchmarks.timed", name
+    python(*words, *options, "--until", "3000", ranks=min(ranks, 2))  # This warms the caches.
+    runs = [json.loads(python(*words, *options, ranks=ranks)) for _ in range(tries)]
+    best = min(runs, key=lambda run: run["seconds"])
+    return best | {"dofs": best["history"][-1]["dofs"]}
+
+
+def _cost(run: dict[str, Any], dim: int = 2) -> list[str]:
+    """Unknowns, seconds, yardsticks, peak memory and its bound."""
+    peak, bound = run["ranks"][0]["peak"] / 1e6, 400 + 3e-3 * run["dofs"]
+    ratio = run["seconds"] / yardstick(run["dofs"], dim)
+    return [
+        f"{run['dofs']:,}",
+        f"{run['seconds']:.1f}",
+        f"{ratio:.1f}",
+        f"{peak:,.0f}",
+        f"{bound:,.0f}",
+    ]
+
+
+_COST = ["Unknowns", "Seconds", "Yardsticks", "Peak MB", "400 MB + 3 kB each"]
+
+
+def setups() -> Table:
+    """The paper's setups on one rank, and how many times faster two are."""
+    yield ["Setup", *_COST, "Two ranks"]
+    for name in SETUPS:
+        one, two = timed(name), timed(name, ranks=2)
+        yield [name[-1], *_cost(one), f"{one['seconds'] / two['seconds']:.2f}"]
+
+
+def phases() -> Table:
+    """Where the time goes, and what checkpoints add."""
+    yield ["Setup", *(phase.capitalize() for phase in _PHASES), "Checkpoints"]
+    for name in SETUPS:
+        with tempfile.TemporaryDirectory() as folder:
+            run = timed(name, "--output", folder, tries=1)
+        yield [
+            name[-1],
+            *(f"{run['phases'][p] / run['seconds']:.1%}" for p in (*_PHASES, "saving")),
+        ]
+
+
+def default() -> Table:
+    """The paper's setups and tolerances with the default estimator."""
+    yield ["Setup", "Unknowns", "Seconds", "Slope of the estimate"]
+    for name in SETUPS:
+        run = timed(f"{name}_default", tries=1)
+        late = [(h["dofs"], h["estimate"]) for h in run["history"] if 20 * h["dofs"] > run["dofs"]]
+        slope = np.polyfit(*np.log(late).T, 1)[0]
+        yield [name[-1], f"{run['dofs']:,}", f"{run['seconds']:.1f}", f"{slope:.2f}"]
+
+
+def small() -> Table:
+    """Small problems."""
+    yield ["Run", "Seconds"]
+    first, *_, last = timed("energy_square", tries=3)["history"]
+    yield [
+        "The T-IFISS example, from the first level to the last",
+        f"{last['seconds'] - first['seconds']:.2f}",
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        for title, tries in (("empty", 1), ("warm", 3)):
+            times = []
+            for _ in range(tries):
+                began = time.perf_counter()
+                options = "--tol", "3e-4", "--no-fields", "--overwrite", "-o", f"{folder}/out"
+                python("-m", "goafem_dolfinx", "run", "setup1", *options, NUMBA_CACHE_DIR=folder)
+                times.append(time.perf_counter() - began)
+            yield [f"The whole process for two levels, with {title} caches", f"{min(times):.1f}"]
+
+
+def large() -> Table:
+    """Setup 1 at a tenth of its tolerance."""
+    yield [*_COST, "Refined meshes", "Times Setup 1"]
+    run = timed("setup1_tenth", tries=1)
+    yield [*_cost(run), f"{run['refined']:,}", f"{run['seconds'] / timed('setup1')['seconds']:.1f}"]
+
+
+def solids() -> Table:
+    """3D with the default estimator. The yardstick is a 3D solve with CG and GAMG."""
+    yield ["Mesh", *_COST, "Iterations on the last six levels"]
+    for name in ("cube", "tetrahedra"):
+        run = timed(name, "--until", "500000", tries=1)
+        iterations = ", ".join(str(level["iterations"]) for level in run["history"][-6:])
+        yield [name.capitalize(), *_cost(run, 3), iterations]
+
+
+def goals() -> Table:
+    """One level for a goal that is not quadratic, against a quadratic one on the same space."""
+    yield ["Goal", "Unknowns", "Seconds", "Times the quadratic goal"]
+    for name, goal in list(goal_cost.GOALS.items())[1:]:
+        dofs, own, quadratic = goal_cost.seconds(goal)
+        yield [name, f"{dofs:,}", f"{own:.2f}", f"{own / quadratic:.1f}"]
+
+
+def samples() -> Table:
+    """The time to a true relative error, against sampling."""
+    ways = [f"{way} P{degree}" for way in ("Monte Carlo", "Sobol") for degree in (1, 2)]
+    yield ["Problem", "Error", "This solver", *ways]
+    for title, name, statistic in (
+        ("Setup 1", "setup1", np.mean),
+        ("Groundwater", GROUNDWATER, np.std),
+    ):
+        yield from ([title, *row] for row in sampling.compare(goafem.read_problem(name), statistic))
+
+
+def sharing() -> Table:
+    """The unknowns for one estimate, with one mesh for all indices and with a mesh for each."""
+    yield ["Setup", "Estimate", "One mesh", "A mesh for each", "Ratio"]
+    for name in SETUPS:
+        estimate, one, each = shared_mesh.unknowns(goafem.read_problem(name), 400_000)
+        yield [name[-1], f"{estimate:.1e}", f"{one:,}", f"{each:,}", f"{one / each:.1f}"]
+
+
+def ranks() -> Table:
+    """Setup 2, on the L-shape. Each range is that over the ranks."""
+    yield ["Ranks", "Vertices", "Most ÷ mean", "Peak MB", "MB exchanged by PETSc", "By the rest"]
+    for count in (1, 2, 4, 8, 16):
+        each = timed("setup2", "--count", ranks=count, tries=1)["ranks"]
+        points, *sizes = np.array(
+            [[r[k] for r in each] for k in ("points", "peak", "petsc", "other")]
+        )
+        spans = [
+            f"{row.min():,.0f} to {row.max():,.0f}" for row in (points, *np.divide(sizes, 1e6))
+        ]
+        yield [str(count), spans[0], f"{points.max() / points.mean():.2f}", *spans[1:]]
+
+
+PARTS: dict[str, Callable[[], Table]] = {
+    part.__name__: part
+    for part in (setups, phases, default, small, large, solids, goals, samples, sharing, ranks)
+}
+
+
+def main() -> None:
+    """Print each part as a Markdown table."""
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", choices=PARTS, metavar="PART", help=", ".join(PARTS))
+    for name in parser.parse_args().parts or PARTS:
+        print(f"\n{PARTS[name].__doc__}\n")
+        for number, row in enumerate(PARTS[name]()):
+            print("|", " | ".join(row), "|", flush=True)
+            if not number:
+                print("|---" * len(row) + "|")
+
+
+if __name__ == "__main__":
+    main()
