@@ -1,0 +1,28 @@
+#!/bin/sh
+# Fill the caches of Numba, FFCx and Matplotlib in $HOME, and open them to every user.
+set -eu
+mkdir -p "$HOME"
+scratch=$(mktemp -d)
+cd "$scratch"
+
+# Older versions of Numba tie their cache to the exact times of the source files, and an image's
+# layers keep whole seconds only.
+python3 - <<'PYTHON'
+import os, pathlib
+import goafem_dolfinx
+
+for source in pathlib.Path(goafem_dolfinx.__file__).parent.rglob("*.py"):
+    seconds = int(source.stat().st_mtime)
+    os.utime(source, (seconds, seconds))
+PYTHON
+
+for demo in /demos/*.py; do
+    python3 "$demo"
+done
+goafem run setup1 --tol 1e-4 -o serial
+goafem validate serial
+mpirun -n 2 goafem run setup1 --tol 1e-4 -o parallel
+
+cd /
+rm -r "$scratch"
+chmod -R a+rwX "$HOME"
