@@ -59,14 +59,19 @@ has_foreign_dolfinx() {
 
 # --system-site-packages would not do: it skips a lender that is a virtual environment itself.
 create_borrowing() {
-    "$1" -m venv .venv
-    "$1" - <<'PYTHON'
+    lender=$(command -v "$1") # Once .venv exists, a bare name may lead into it.
+    "$lender" -m venv .venv
+    "$lender" - <<'PYTHON'
 import glob, os, pathlib, shlex, shutil, sys
 
 (packages,) = glob.glob(".venv/lib/python*/site-packages")
 with open(f"{packages}/borrowed.pth", "w") as file:
     for folder in filter(os.path.isabs, sys.path):
         print(f"import site; site.addsitedir({folder!r})", file=file)
+
+# The wheels of mpi4py and DOLFINx look for MPICH's in the running environment.
+for library in pathlib.Path(sys.prefix, "lib").glob("*mpi*"):
+    pathlib.Path(".venv/lib", library.name).symlink_to(library)
 
 if mpirun := shutil.which("mpirun", path=f"{sys.prefix}/bin"):
     launcher = pathlib.Path(".venv/bin/mpirun")
