@@ -13,8 +13,8 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.binding import bind_goal
 from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.marking import Candidates, smaller_set
+from goafem_dolfinx.meshes.closure import close
 from goafem_dolfinx.meshes.points import Points, VertexSets
-from goafem_dolfinx.meshes.refine import refine
 from goafem_dolfinx.solution import solve_level
 from goafem_dolfinx.state import State
 
@@ -44,7 +44,7 @@ def levels(problem: goafem.Problem) -> Iterator[tuple[int, float]]:
             marked = smaller_set(candidates, eta2[:, 0], eta2.sum(axis=1), 0.5, enlarged=False)
             chosen = vertices[marked[: len(vertices)]]
             one = space.cuts.select(np.zeros(1, dtype=int))
-            cuts = refine(one, VertexSets(np.array([0, len(chosen)]), chosen))
+            cuts = close(one, VertexSets(np.array([0, len(chosen)]), chosen))[0]
             indices = space.indices.joined(details[np.flatnonzero(marked[len(vertices) :])])
             following = Space(discretisation, indices, Points(cuts).repeated(len(indices)))
             guess, space = space.embed(solution.values, following), following

@@ -126,7 +126,7 @@ def solids() -> Table:
     """3D with the default estimator. The yardstick is a 3D solve with CG and GAMG."""
     yield ["Mesh", *_COST, "Iterations on the last six levels"]
     for name in ("cube", "tetrahedra"):
-        run = timed(name, "--until", "500000", tries=1)
+        run = timed(name, "--until", "450000", tries=1)
         iterations = ", ".join(str(level["iterations"]) for level in run["history"][-6:])
         yield [name.capitalize(), *_cost(run, 3), iterations]
 

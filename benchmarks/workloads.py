@@ -52,7 +52,7 @@ def tetrahedra(divisions: int = 6) -> mesh.Mesh:
 
 
 def solid(unstructured: bool) -> goafem.Problem:
-    """The mean of the integral of u² in the unit cube, with three modes, past 500,000 unknowns."""
+    """The mean of the integral of u² in the unit cube, with three modes."""
     modes = [
         lambda x: 0.4 * np.cos(np.pi * x[0]),
         lambda x: 0.2 * np.cos(np.pi * x[1]),

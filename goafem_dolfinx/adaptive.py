@@ -56,23 +56,21 @@ def adapt(
             phase("estimating")
             estimate = estimator(solution, state.traces)
             level = _record(len(state.history), solution, estimate, began)
-            history = (*state.history, level)
-            stop = stopping.after_solving(settings, history, estimate, solution.size)
+            solved, state = state, state.after(level, estimate)
+            stop = stopping.after_solving(settings, state.history, estimate, solution.size)
             phase("marking")
             marked = estimate.mark(marking, settings.theta)
             if not stop:
-                phase("refining")
-                following = state.refined(level, estimate, marked)
-                dofs = int(following.space.dofs.sum())
-                stop = stopping.before_solving(settings, history, dofs, memory)
+                enrichment = state.space.enrichment(marked.vertices, marked.indices)
+                stop = stopping.before_solving(settings, state.history, enrichment.dofs, memory)
                 stop = stop if marked.size else stopping.EXHAUSTED
             del solution, estimate
-            yield Step(state, level, marked.indices, stop)
+            yield Step(solved, level, marked.indices, stop)
             if stop:
                 return
-            phase("balancing")
-            state = following.rebalanced()
-            del following
+            del solved
+            phase("refining")
+            state = state.refined(enrichment).rebalanced()
 
 
 def _record(number: int, solution: Solution, estimate: Estimate, began: float) -> Level:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from goafem_dolfinx.allocation import release
 from goafem_dolfinx.galerkin.flux import flux_of
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.galerkin.space import Space
@@ -70,6 +71,7 @@ def solve_level(
 ) -> Solution:
     """Solve for u, linearise the goal there, and solve for z with the same matrix. Collective."""
     discretisation = space.discretisation
+    release(len(space.points))
     with System(space) as system:
         load, lift = (
             Load.source(discretisation),
@@ -81,6 +83,7 @@ def solve_level(
             z = _solve(
                 system, goal.load.tested(space), *goal.load.lift(space), guess[:, 1], accuracy.dual
             )
+    release(len(space.points))
     values = np.column_stack([u.values, z.values])
     slopes = space.gradients(values)
     slopes[:, 1] += z.correction

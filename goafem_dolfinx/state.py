@@ -6,9 +6,9 @@ import numpy as np
 
 from goafem_dolfinx.bound import BoundProblem
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.estimators.indicators import Estimate, Marked, Trace
+from goafem_dolfinx.estimators.indicators import Estimate, Trace
 from goafem_dolfinx.galerkin.discretisation import Discretisation
-from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.galerkin.space import Enrichment, Space
 from goafem_dolfinx.history import Level
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.packing import Packed, forest_for, pack, unpack
@@ -18,8 +18,9 @@ from goafem_dolfinx.parallel import total
 from goafem_dolfinx.settings import Adaptivity
 from goafem_dolfinx.solution import Accuracy
 
-#: Cells move when that takes this share off the busiest rank. Moving costs about half a level.
-_IMBALANCE = 0.08
+#: Cells move when that takes this share off the busiest rank. Moving costs half a level, and
+#: as each level is some 1.4 times the last, smaller gains would seldom repay it before the end.
+_IMBALANCE = 0.12
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +58,15 @@ class State:
         space = Space(Discretisation(old.problem, forest, old.order), indices, points)
         return replace(self, space=space, guess=guess)
 
-    def refined(self, level: Level, estimate: Estimate, marked: Marked) -> "State":
-        """The state of the next level, from that of a solved one. Collective."""
-        space = self.space.refined(marked.vertices, marked.indices)
+    def after(self, level: Level, estimate: Estimate) -> "State":
+        """A solved state, with what the next level must know of it."""
         history, traces = (*self.history, level), (*self.traces, estimate.trace)
-        return State(space, self.space.embed(self.guess, space), estimate.accuracy, history, traces)
+        return replace(self, accuracy=estimate.accuracy, history=history, traces=traces)
+
+    def refined(self, enrichment: Enrichment) -> "State":
+        """The same guess in a larger space. Collective."""
+        space = self.space.refined(enrichment)
+        return replace(self, space=space, guess=self.space.embed(self.guess, space))
 
     def rebalanced(self) -> "State":
         """The same state, on a new forest if the ranks' loads have drifted apart. Collective."""

@@ -22,6 +22,7 @@ from goafem_dolfinx.galerkin.system import System
 from goafem_dolfinx.goals.binding import bind_goal
 from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.meshes import packing, quadrature
+from goafem_dolfinx.meshes.closure import close
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.partition import Partition
@@ -65,7 +66,8 @@ class Multilevel:
         new = points.owned & ~points.among(self.space.points)
         at = np.flatnonzero(new & marks(_positions(points), points.meshes))
         vertices = VertexSets.of(points.meshes[at], points.vertices[at], len(self.indices))
-        return Multilevel(self._on(Points(refine(self.space.cuts, vertices))))
+        closed = close(self.space.cuts, vertices)[1]
+        return Multilevel(self._on(Points(refine(self.space.cuts, closed))))
 
     def at_random(self, rounds, share):
         result = self

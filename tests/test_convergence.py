@@ -145,3 +145,12 @@ def test_outflow_where_dirichlet_parts_meet():
     result = goafem.solve(problem, rtol=2e-3, max_dofs=100_000)
     assert result.converged
     assert abs(result.goal - (math.e * math.sin(1)) ** 2 - 4 / 3) <= result.estimate
+
+
+@pytest.mark.parametrize(("domain", "most"), [("lshape", 700), ("cube", 300)])
+def test_max_dofs_knows_the_size_of_the_level_that_it_refuses(domain, most):
+    problem = goafem.Problem(goafem.builtin_domain(domain, 4), goafem.FourierField(2), 1.0)
+    stopped = goafem.solve(problem, max_dofs=most)
+    following = goafem.solve(problem, max_levels=stopped.level + 2)
+    assert stopped.dofs <= most < following.dofs
+    assert f"the next level has {following.dofs:,} unknowns" in stopped.reason

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from goafem_dolfinx.allocation import grown
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import Datum
 from goafem_dolfinx.jit import helper, plain
 from goafem_dolfinx.meshes.cuts import Cuts, Walk
-from goafem_dolfinx.meshes.forest import Forest, grown
+from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.moments import cell_moments
 from goafem_dolfinx.meshes.quadrature import Survey
 from goafem_dolfinx.meshes.rules import physical

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.jit import helper, kernel
-from goafem_dolfinx.meshes.forest import Forest, Trees, barycentric_gradients, grown
+from goafem_dolfinx.allocation import grown
+from goafem_dolfinx.jit import kernel
+from goafem_dolfinx.meshes.forest import Forest, Trees, barycentric_gradients
 from goafem_dolfinx.meshes.moments import (
     Moments,
     cell_moments,
@@ -188,29 +189,6 @@ def doubts(form: Form, points: Points, v: np.ndarray, u: np.ndarray | None = Non
     return result
 
 
-@helper
-def add_tested(
-    out: np.ndarray, dofs: np.ndarray, edges: np.ndarray, at: np.ndarray, value: float
-) -> None:
-    """Add a value times each basis function of a cell, at a barycentric point."""
-    for i in range(len(at)):
-        out[dofs[i]] += value * at[i]
-    for e in range(len(dofs) - len(at)):
-        out[dofs[len(at) + e]] += 4 * value * at[edges[e, 0]] * at[edges[e, 1]]
-
-
-@helper
-def add_differentiated(
-    out: np.ndarray, dofs: np.ndarray, edges: np.ndarray, at: np.ndarray, slopes: np.ndarray
-) -> None:
-    """Add a derivative of each basis function of a cell, given that of each hat function."""
-    for i in range(len(at)):
-        out[dofs[i]] += slopes[i]
-    for e in range(len(dofs) - len(at)):
-        i, j = edges[e, 0], edges[e, 1]
-        out[dofs[len(at) + e]] += 4 * (at[i] * slopes[j] + at[j] * slopes[i])
-
-
 @kernel
 def _assemble(
     t: Trees,
@@ -229,22 +207,45 @@ def _assemble(
     out: np.ndarray,
 ) -> None:
     corners = len(t.axes) + 1
-    gradients, slopes = np.zeros((corners, corners - 1)), np.empty(corners)
+    gradients, nodal = np.zeros((corners, corners - 1)), np.ones(corners)
+    first, second = np.empty(corners), np.empty(len(edges))  # Moments: of hats, and of bubbles.
+    products = np.empty((len(points), len(edges)))
+    for q in range(len(points)):
+        for e in range(len(edges)):
+            products[q, e] = points[q, edges[e, 0]] * points[q, edges[e, 1]]
+    bubbles = of_cells.shape[1] > corners
     for mesh, factor in enumerate(factors):
         for cell in range(offsets[mesh], offsets[mesh + 1] if factor != 0 else 0):
-            row, dofs = rows[nodes[cell]], of_cells[cell]
+            row, scale, slope = rows[nodes[cell]], factor * volumes[cell], 0.0
             if row < 0:
                 continue
             if max(test, trial) >= 0:
                 barycentric_gradients(t, nodes[cell], gradients)
+            for i in range(corners):
+                first[i] = 0.0
+                if trial == VALUE:
+                    nodal[i] = u[of_cells[cell, i]]
+                elif trial >= 0:
+                    slope += u[of_cells[cell, i]] * gradients[i, trial]
+            scale *= slope if trial >= 0 else 1.0
+            for e in range(corners * (corners - 1) // 2):
+                second[e] = 0.0
+            total = 0.0
             for q in range(len(points)):
-                value = 1.0 if trial == ABSENT else 0.0
-                for i in range(0 if trial == ABSENT else corners):
-                    value += u[dofs[i]] * (points[q, i] if trial == VALUE else gradients[i, trial])
-                value *= factor * volumes[cell] * weights[row, q]
-                if test == VALUE:
-                    add_tested(out, dofs, edges, points[q], value)
-                else:
-                    for i in range(corners):
-                        slopes[i] = value * gradients[i, test]
-                    add_differentiated(out, dofs, edges, points[q], slopes)
+                value = 0.0
+                for i in range(corners):
+                    value += nodal[i] * points[q, i]
+                value *= scale * weights[row, q]
+                total += value
+                for i in range(corners):
+                    first[i] += value * points[q, i]
+                if bubbles and test == VALUE:
+                    for e in range(corners * (corners - 1) // 2):
+                        second[e] += value * products[q, e]
+            for i in range(corners):
+                out[of_cells[cell, i]] += first[i] if test == VALUE else total * gradients[i, test]
+            for e in range(len(edges) if bubbles else 0):
+                if test != VALUE:
+                    i, j = edges[e, 0], edges[e, 1]
+                    second[e] = first[i] * gradients[j, test] + first[j] * gradients[i, test]
+                out[of_cells[cell, corners + e]] += 4 * second[e]

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.galerkin.forms import add_differentiated, add_tested, cells_on
+from goafem_dolfinx.galerkin.forms import cells_on
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.jit import kernel
+from goafem_dolfinx.jit import helper, kernel
 from goafem_dolfinx.meshes.cuts import Cuts, Geometry, barycentric, merge
 from goafem_dolfinx.meshes.forest import Trees
 from goafem_dolfinx.meshes.moments import facet_ratios
@@ -103,6 +103,29 @@ class Broken:
         return 0.0
 
 
+@helper
+def _add_tested(
+    out: np.ndarray, dofs: np.ndarray, edges: np.ndarray, at: np.ndarray, value: float
+) -> None:
+    """Add a value times each basis function of a cell, at a barycentric point."""
+    for i in range(len(at)):
+        out[dofs[i]] += value * at[i]
+    for e in range(len(dofs) - len(at)):
+        out[dofs[len(at) + e]] += 4 * value * at[edges[e, 0]] * at[edges[e, 1]]
+
+
+@helper
+def _add_differentiated(
+    out: np.ndarray, dofs: np.ndarray, edges: np.ndarray, at: np.ndarray, slopes: np.ndarray
+) -> None:
+    """Add a derivative of each basis function of a cell, given that of each hat function."""
+    for i in range(len(at)):
+        out[dofs[i]] += slopes[i]
+    for e in range(len(dofs) - len(at)):
+        i, j = edges[e, 0], edges[e, 1]
+        out[dofs[len(at) + e]] += 4 * (at[i] * slopes[j] + at[j] * slopes[i])
+
+
 @kernel
 def _transfer(
     t: Trees,
@@ -171,8 +194,8 @@ def _transfer(
                         for k in range(dim + 1):
                             broken[row, slots[j], c, k] += value * other[k]
                     elif component == 0:
-                        add_tested(u, of_cells[i], edges, own, value)
+                        _add_tested(u, of_cells[i], edges, own, value)
                     else:
                         for k in range(dim + 1):
                             slopes[k] *= value
-                        add_differentiated(u, of_cells[i], edges, own, slopes)
+                        _add_differentiated(u, of_cells[i], edges, own, slopes)

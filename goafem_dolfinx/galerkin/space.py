@@ -2,16 +2,26 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.jit import kernel
+from goafem_dolfinx.meshes.closure import close
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.points import Points, VertexSets
 from goafem_dolfinx.meshes.refine import refine
 from goafem_dolfinx.parallel import total
+
+
+class Enrichment(NamedTuple):
+    """All new vertices of a space's meshes, its new indices, and the unknowns it will have."""
+
+    vertices: VertexSets
+    indices: Indices
+    dofs: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +66,20 @@ class Space:
         """The gradients on each cell, shape (cells, k, dim), of functions of shape (points, k)."""
         return _gradients(self.points.of_cells, self.cuts.gradients, np.ascontiguousarray(values))
 
-    def refined(self, vertices: VertexSets, indices: Indices) -> "Space":
-        """With these vertices in its meshes, and these indices on the initial mesh. Collective."""
-        new = Cuts.initial(self.discretisation.forest, len(indices))
-        cuts = refine(self.cuts, vertices).stacked(new)
-        return Space(self.discretisation, self.indices.joined(indices), Points(cuts))
+    def enrichment(self, vertices: VertexSets, indices: Indices) -> Enrichment:
+        """What it takes to add these vertices, and these unrefined indices. Collective."""
+        forest, free = self.discretisation.forest, self.discretisation.conditions < 0
+        vertices = close(self.cuts, vertices)[1]
+        counted = (free & forest.partition.owned)[forest.trees.carrier[vertices.vertices]]
+        initial = free[: len(forest.mesh.x)].sum()
+        added = forest.comm.allreduce(counted.sum()) + len(indices) * initial
+        return Enrichment(vertices, indices, int(self.dofs.sum() + added))
+
+    def refined(self, enrichment: Enrichment) -> "Space":
+        """The larger space. Collective."""
+        new = Cuts.initial(self.discretisation.forest, len(enrichment.indices))
+        cuts = refine(self.cuts, enrichment.vertices).stacked(new)
+        return Space(self.discretisation, self.indices.joined(enrichment.indices), Points(cuts))
 
     def embed(self, values: np.ndarray, other: "Space") -> np.ndarray:
         """Functions of shape (points, k), at the points of a space that contains this one."""

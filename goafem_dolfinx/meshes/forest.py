@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from goafem_dolfinx.allocation import grown
 from goafem_dolfinx.jit import helper, kernel
 from goafem_dolfinx.meshes.partition import Partition
 
@@ -40,15 +41,6 @@ class Trees(NamedTuple):
 
 _OF_NODES = ("cells", "child", "root", "depth", "closes", "support")
 _OF_VERTICES = ("x", "key", "ends", "carrier", "links")
-
-
-def grown(array: np.ndarray, used: int, needed: int) -> np.ndarray:
-    """The array, or a longer one with its first rows. Spare rows cost no memory until written."""
-    if needed <= len(array):
-        return array
-    result = np.empty((2 * needed, *array.shape[1:]), dtype=array.dtype)
-    result[:used] = array[:used]
-    return result
 
 
 class Forest:

@@ -17,7 +17,6 @@ import numpy as np
 
 from goafem_dolfinx.errors import SolverError
 from goafem_dolfinx.jit import helper, kernel
-from goafem_dolfinx.meshes.closure import close
 from goafem_dolfinx.meshes.cuts import Cuts, offsets_of
 from goafem_dolfinx.meshes.export import coordinate_element
 from goafem_dolfinx.meshes.forest import Trees, find_midpoint, length2, newest_vertex, skewed
@@ -27,7 +26,7 @@ from goafem_dolfinx.parallel import together
 
 #: DOLFINx reorders the cells of each mesh it makes, in a time that grows with the square of the
 #: number of disconnected pieces. So it gets this many cells at a time.
-_BATCH = 1024
+_BATCH = 2048
 
 
 class _Patch(NamedTuple):
@@ -39,9 +38,8 @@ class _Patch(NamedTuple):
     x: np.ndarray  #: Coordinates under the tie-breaking map.
 
 
-def refine(cuts: Cuts, marked: VertexSets) -> Cuts:
-    """The coarsest conforming refinements that have the marked vertices. Collective."""
-    wanted = close(cuts, marked)[1]
+def refine(cuts: Cuts, wanted: VertexSets) -> Cuts:
+    """The meshes with these new vertices, which come from ``closure.close``. Collective."""
     with together(cuts.forest.comm):
         trees, edges = cuts.forest.trees, EDGES[cuts.forest.dim]
         while (patch := _Patch(*_steer(trees, cuts.offsets, cuts.nodes, wanted, edges))).x.size:
