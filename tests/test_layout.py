@@ -9,7 +9,7 @@ import goafem_dolfinx as goafem
 
 PACKAGE = Path(goafem.__file__).parent
 FLOORS = [
-    "_version allocation errors names parallel failures jit runtime text",
+    "_version allocation errors hdf5 names parallel failures jit runtime text",
     "chaos meshes",
     "problem bound conditions settings fields",
     "galerkin",

@@ -194,3 +194,15 @@ def test_an_unwritable_install_and_home_still_get_a_cache(tmp_path):
     done = python("from goafem_dolfinx.loop import f; print(f(2))", cwd=tmp_path, env=variables)
     assert done.stdout == "4\n", done.stderr
     assert list(tmp_path.glob("goafem-cache-*/*/*.nbc"))
+
+
+def test_a_script_may_load_petsc_for_dolfinx_first(tmp_path):
+    """That import exposes PETSc's HDF5, which h5py must not take for its own."""
+    code = (
+        "from mpi4py import MPI; import dolfinx.fem.petsc; import goafem_dolfinx as goafem\n"
+        "problem = goafem.Problem(goafem.builtin_domain('square', 2), 1.0, 1.0)\n"
+        "goafem.solve(problem, max_levels=1, output='out')\n"
+        "print(goafem.read_mesh('out/statistics.xdmf').mesh.topology.index_map(2).size_global)"
+    )
+    done = python(code, cwd=tmp_path)
+    assert (done.stdout, done.stderr) == ("8\n", "")

@@ -7,9 +7,9 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-import h5py
 import numpy as np
 
+from goafem_dolfinx import hdf5
 from goafem_dolfinx.parallel import together
 from goafem_dolfinx.results.files import PARTIAL
 from goafem_dolfinx.results.grid import Gatherer, Grid
@@ -83,7 +83,7 @@ def _stem(position: int, index: Sequence[int]) -> str:
 def _write(stem: Path, grid: Grid, fields: Mapping[str, np.ndarray]) -> None:
     # HDF5 works in memory: on a disk it needs locks, and does not recover from a failed write.
     image, heavy = io.BytesIO(), stem.with_suffix(".h5")
-    with h5py.File(image, "w") as file:
+    with hdf5.File(image, "w") as file:
         arrays = {"geometry": grid.x, "topology": grid.cells, "material": grid.tags, **fields}
         for name, array in arrays.items():
             file.create_dataset(name, data=array, track_times=False)

@@ -6,10 +6,10 @@ DOLFINx puts each set of tags and each function in a further grid, which meshio 
 from pathlib import Path
 from xml.etree import ElementTree
 
-import h5py
 import numpy as np
 from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
 
+from goafem_dolfinx import hdf5
 from goafem_dolfinx.meshes.files.contents import (
     SHAPES,
     UNTAGGED,
@@ -105,5 +105,5 @@ def _array(item: Element | None, path: Path) -> np.ndarray:
     name, dataset = text.rsplit(":", 1)
     if not (path.parent / name).is_file():
         raise Unreadable(f"needs the file {name}, which is missing. Copy the two together.")
-    with h5py.File(path.parent / name, "r") as file:
+    with hdf5.File(path.parent / name, "r") as file:
         return np.asarray(file[dataset]).reshape(shape)
