@@ -38,9 +38,8 @@ class Candidates:
         marked = merit > threshold * (1 + _TIE)
         ties = np.flatnonzero(~marked & (merit >= threshold * (1 - _TIE)) & (merit > 0))
         rest = target - self.comm.allreduce(weights[marked].sum())
-        marked[ties[self.keys[ties] >= self._threshold(self.keys[ties], weights[ties], rest)]] = (
-            True
-        )
+        keys = self.keys[ties]
+        marked[ties] = keys >= self._threshold(keys, weights[ties], rest)
         return marked
 
     def _threshold(self, values: np.ndarray, weights: np.ndarray, target: float) -> int:

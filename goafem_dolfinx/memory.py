@@ -65,7 +65,7 @@ class Memory:
     def shortage(self, dofs: int, following: int) -> Shortage | None:
         """What would be missing on the level after one of ``dofs`` unknowns. Collective."""
         host, (now, peak) = MPI.Get_processor_name(), self._resident.forecast(dofs, following)
-        mine = [((limit, host, place), free, now, peak) for limit, place, free in _free()]
+        mine = [((limit, host, place), free, now, peak) for limit, place, free in free_bytes()]
         now, peak = self._virtual.forecast(dofs, following)
         if (most := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
             pool = "the limit on address space (ulimit -v)", host, str(self._comm.rank)
@@ -82,7 +82,7 @@ class Memory:
         return None
 
 
-def _free() -> Iterator[tuple[str, str, float]]:
+def free_bytes() -> Iterator[tuple[str, str, float]]:
     """Each limit on resident memory, what tells it from others on this host, and its free bytes."""
     if (free := _table("proc/meminfo").get("MemAvailable")) is not None:
         yield "the machine", "", free

@@ -65,6 +65,11 @@ class Solution:
         """Both loads on this rank's share of each basis function, shape (points, 2). Collective."""
         return np.column_stack([load.tested(test) for load in self.loads])
 
+    def misfit(self, test: Space) -> np.ndarray:
+        """The Dirichlet data less u, at the boundary points of a finer space. Collective."""
+        data = self.space.discretisation.boundary_values(test.points)
+        return data - self.space.embed(self.values[:, :1], test)[:, 0]
+
 
 def solve_level(
     space: Space, functional: Functional | None, guess: np.ndarray, accuracy: Accuracy
@@ -73,16 +78,12 @@ def solve_level(
     discretisation = space.discretisation
     release(len(space.points))
     with System(space) as system:
-        load, lift = (
-            Load.source(discretisation),
-            (discretisation.boundary_values(space.points), 0.0),
-        )
-        u = z = _solve(system, load.tested(space), *lift, guess[:, 0], accuracy.primal)
+        load, lift = Load.source(discretisation), discretisation.boundary_values(space.points)
+        u = z = _solve(system, load.tested(space), lift, 0.0, guess[:, 0], accuracy.primal)
         goal = functional(space, u.values, accuracy.goal) if functional else None
         if goal:
-            z = _solve(
-                system, goal.load.tested(space), *goal.load.lift(space), guess[:, 1], accuracy.dual
-            )
+            load = goal.load
+            z = _solve(system, load.tested(space), *load.lift(space), guess[:, 1], accuracy.dual)
     release(len(space.points))
     values = np.column_stack([u.values, z.values])
     slopes = space.gradients(values)

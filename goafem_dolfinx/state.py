@@ -73,11 +73,8 @@ class State:
         space, forest = self.space, self.space.points.forest
         if forest.comm.size == 1:
             return self
-        weights = total(
-            forest.comm, np.bincount(space.cuts.roots, minlength=len(forest.mesh.cells))
-        )
-        if busiest(weights, divide(weights, forest.comm.size)) > (1 - _IMBALANCE) * busiest(
-            weights, forest.partition.bounds
-        ):
+        cells = total(forest.comm, np.bincount(space.cuts.roots, minlength=len(forest.mesh.cells)))
+        best = busiest(cells, divide(cells, forest.comm.size))
+        if best > (1 - _IMBALANCE) * busiest(cells, forest.partition.bounds):
             return self
         return self.restored(space.indices, pack(space.points, self.guess))

@@ -26,7 +26,13 @@ COMM = MPI.COMM_WORLD
 VALIDATION = {
     "format": 1,
     "reference": {"level": 1, "dofs": 900, "goal": 1.0, "errors": [1.25e-5, None]},
-    "monte_carlo": {"samples": 150, "errors": [7.75e-5, 0.0], "standard_errors": [1e-4, None]},
+    "monte_carlo": {
+        "samples": 150,
+        "parameters": 2,
+        "seed": 0,
+        "errors": [7.75e-5, 0.0],
+        "standard_errors": [1e-4, None],
+    },
 }
 
 

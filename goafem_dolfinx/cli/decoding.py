@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from goafem_dolfinx.cli.syntax import DECIMAL_COMMA
 from goafem_dolfinx.errors import InputError
 from goafem_dolfinx.names import brief, near_file
 from goafem_dolfinx.text import as_utf8, unix_lines
@@ -15,7 +16,6 @@ SETUPS = Path(__file__).with_name("setups")
 
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _SAVE = "Save the file as UTF-8."
-_DECIMAL_COMMA = "Write decimals with a point, as in 0.5: no decimal comma or thousands separator."
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:[^\\]|\\.?)*?(?:"{3,5}|\Z)' r"|'''.*?(?:'{3,5}|\Z)"
     r'|"(?:[^"\\\n]|\\[^\n])*"?' r"|'[^'\n]*'?|#[^\n]*",
@@ -24,7 +24,7 @@ _STRING_OR_COMMENT = re.compile(
 _HINTS = (
     (_UNDECODED, _SAVE),
     (r"[“”„‘’]", 'Use straight quotes, as in "square".'),  # noqa: RUF001
-    (r"\d,\d", _DECIMAL_COMMA),
+    (r"\d,\d", DECIMAL_COMMA),
     (r"\d[ '’\u00a0\u202f]\d", "Write numbers without a thousands separator."),  # noqa: RUF001
     (r"(?<!\d)\.\d|\d\.(?!\d)", "Put digits on both sides of a decimal point, as in 0.5 or 1.0."),
     (r"= *(True|TRUE|False|FALSE)", "Write true and false in lower case."),
@@ -124,5 +124,5 @@ def _check_commas(text: str, bare: str) -> None:
         if len(items) > 1 and any(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?,?", i) for i in items):
             raise InputError(
                 f"{_line(text, bare.count('\n', 0, found.start()))}: the commas are ambiguous. "
-                f"{_DECIMAL_COMMA} Put a space after each comma between entries."
+                f"{DECIMAL_COMMA} Put a space after each comma between entries."
             )

@@ -39,9 +39,9 @@ _TYPESET = str.maketrans(
     {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "≤": "<=", "≥": ">="}
     | {"²": "**2", "³": "**3"}
 )
-_COMMA = "Write decimals with a point, as in 0.5: no decimal comma, and no thousands separator."
+DECIMAL_COMMA = "Write decimals with a point, as in 0.5: no decimal comma or thousands separator."
 _HINTS = (
-    (r"\d,\d", _COMMA),
+    (r"\d,\d", DECIMAL_COMMA),
     (r"[&|~]|!(?!=)", "Join conditions with and, or, not."),
     (r"(?<![<>=!])=(?!=)", "Compare with ==, <= or >=."),
     (r"\d[ '’]\d", "Write numbers without a thousands separator."),  # noqa: RUF001
@@ -145,7 +145,7 @@ class _Reader:
         counts = self.functions[look_up(name, self.functions, self.key, "function")]
         if count not in counts:
             wanted = f"{counts.start}{' or more' if len(counts) > 1 else ''}"
-            comma = f" {_COMMA}" if re.search(r"\d,\d", self.source) else ""
+            comma = f" {DECIMAL_COMMA}" if re.search(r"\d,\d", self.source) else ""
             raise InputError(f"{self.key}: give {name} {wanted} argument(s), not {count}.{comma}")
         return name
 

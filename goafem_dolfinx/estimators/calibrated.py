@@ -53,12 +53,10 @@ class Calibrated:
         parametric = self.parametric(solution, [direction.load for direction in directions])
         details = parametric.shares * parametric.tail[:, None]
         starts = np.minimum(space.cuts.offsets[:-1], max(0, len(spatial.shares) - 1))
-        local = (
-            np.add.reduceat(spatial.shares, starts)
-            if len(spatial.shares)
-            else np.zeros((len(starts), COLUMNS))
-        )
-        active = total(space.discretisation.comm, local)
+        by_mesh = np.zeros((len(starts), COLUMNS))
+        if len(spatial.shares):
+            by_mesh = np.add.reduceat(spatial.shares, starts)
+        active = total(space.discretisation.comm, by_mesh)
         for k, direction in enumerate(directions):
             _add_remainder(direction, k, solution, spatial, active, parametric, details)
 

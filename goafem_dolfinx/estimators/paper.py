@@ -86,10 +86,7 @@ def two_level(solution: Solution) -> tuple[Points, np.ndarray]:
 
     # On the Dirichlet boundary the error is that of interpolating the data.
     fixed = np.flatnonzero(~fine.free)
-    misfit = (
-        discretisation.boundary_values(points) - space.embed(solution.values[:, :1], fine)[:, 0]
-    )
-    result[fixed, 0] = misfit[fixed] ** 2 * norms2[fixed]
+    result[fixed, 0] = solution.misfit(fine)[fixed] ** 2 * norms2[fixed]
     result[fixed, 1] = 0.0 if solution.goal else result[fixed, 0]
     result[points.among(space.points)] = 0.0
     return points, result

@@ -81,17 +81,13 @@ class Parametric:
             (discretisation.initial_coefficient, averaged, coupled.take(is_far)),
         ]
         duals, resolution = self._duals(space, loads)
-        factors, curvature = (
-            shares.amplification(field),
-            solution.goal.curvature if solution.goal else None,
-        )
+        factors = shares.amplification(field)
+        curvature = solution.goal.curvature if solution.goal else None
         weights = _Weights(initial.means[cells], factors[cells], curvature)
         curvature = None if curvature is None else initial.everywhere(curvature)
 
-        result, changes = (
-            np.zeros((len(details), shares.COLUMNS)),
-            np.zeros((len(loads), len(details))),
-        )
+        result = np.zeros((len(details), shares.COLUMNS))
+        changes = np.zeros((len(loads), len(details)))
         for batch, stack in initial.batches(len(details)):
             flux = Flux(stack, 2)
             for coefficient, slopes, some in sources:

@@ -40,10 +40,7 @@ def spatial_error(solution: Solution) -> SpatialError:
     # On the Dirichlet boundary, the error of u is that of interpolating the data.
     errors, fixed = np.zeros((len(points), 2)), np.flatnonzero(~test.free & (diagonal > 0))
     if not all(datum.is_zero for _, datum in discretisation.problem.dirichlet):
-        misfit = (
-            discretisation.boundary_values(points) - space.embed(solution.values[:, :1], test)[:, 0]
-        )
-        errors[fixed, : 1 if solution.goal else 2] = misfit[fixed, None]
+        errors[fixed, : 1 if solution.goal else 2] = solution.misfit(test)[fixed, None]
         residuals -= points.combine(stiffness.apply(errors[None])[0])
     inverse = np.divide(test.free, diagonal, out=np.zeros(len(points)), where=diagonal > 0)
     _conjugate_gradients(points, stiffness, inverse[:, None], errors, residuals)

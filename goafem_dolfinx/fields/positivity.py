@@ -15,7 +15,7 @@ from goafem_dolfinx.fields import sampling
 from goafem_dolfinx.fields.data import Datum
 from goafem_dolfinx.fields.expansion import Expansion, weighted
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.simplices import place
+from goafem_dolfinx.meshes.simplices import barycentric, place
 from goafem_dolfinx.parallel import together, total
 
 _VALUES_AT_ONCE = 1 << 18
@@ -113,10 +113,11 @@ def _with_peaks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points for each cell, and one more where the expansion knows its modes to peak."""
     points = np.broadcast_to(points, (len(cells), *points.shape))
-    peaks = field.expansion.peaks(field.mesh.x[field.mesh.cells[cells]].mean(axis=1))
+    corners = field.mesh.x[field.mesh.cells[cells]]
+    peaks = field.expansion.peaks(corners.mean(axis=1))
     if peaks is None:
         return points, weights
-    extra = sampling.barycentric(field.mesh, cells, peaks)[:, None]
+    extra = sampling.clipped(barycentric(corners, peaks))[:, None]
     return np.concatenate([points, extra], axis=1), np.append(weights, 0.0)
 
 

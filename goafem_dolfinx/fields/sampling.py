@@ -75,14 +75,6 @@ def inside(
     return x.reshape(3, -1)
 
 
-def barycentric(mesh: InitialMesh, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The coordinates of one point x[i] for each cell, moved into the cell if it lies outside."""
-    corners = mesh.x[mesh.cells[cells]]
-    edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-    rest = np.linalg.solve(edges, (x - corners[:, 0])[..., None])[..., 0]
-    return clipped(np.column_stack([1 - rest.sum(axis=1), rest]))
-
-
 def clipped(points: np.ndarray) -> np.ndarray:
     """Barycentric coordinates, moved into their simplex."""
     points = np.maximum(points, 0)

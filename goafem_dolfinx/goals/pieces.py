@@ -114,16 +114,11 @@ class Cutter:
         self._rows[nodes, 1] = 0
         if kept:
             owners, vertices, numbers = map(np.concatenate, zip(*kept, strict=True))
-            order, counts = (
-                np.argsort(owners, kind="stable"),
-                np.bincount(owners, minlength=len(nodes)),
-            )
+            order = np.argsort(owners, kind="stable")
+            counts = np.bincount(owners, minlength=len(nodes))
             used, self._used = self._used, self._used + len(order)
-            self._vertices, self._numbers = (
-                grown(a, used, self._used) for a in (self._vertices, self._numbers)
-            )
-            self._vertices[used : self._used], self._numbers[used : self._used] = (
-                vertices[order],
-                numbers[order],
-            )
+            self._vertices = grown(self._vertices, used, self._used)
+            self._numbers = grown(self._numbers, used, self._used)
+            self._vertices[used : self._used] = vertices[order]
+            self._numbers[used : self._used] = numbers[order]
             self._rows[nodes] = np.column_stack([used + offsets_of(counts)[:-1], counts])

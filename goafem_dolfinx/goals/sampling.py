@@ -129,9 +129,8 @@ class Quadrature:
         moments = self.layer.zeros(len(mixture))
         for chunk in self._chunks(functions, samples):
             tests = (chunk.points * chunk.weights[..., None]).transpose(0, 2, 1)
-            starts = np.flatnonzero(
-                np.diff(chunk.cells, prepend=-1)
-            )  # A cell's pieces are adjacent.
+            # A cell's pieces are adjacent.
+            starts = np.flatnonzero(np.diff(chunk.cells, prepend=-1))
             for c, component in enumerate(self.layer.components):
                 slope = self.density.integrand.slope(component, chunk.known)
                 nodal = tests @ np.broadcast_to(slope, (*chunk.weights.shape, mixture.shape[1]))

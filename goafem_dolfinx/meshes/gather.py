@@ -101,7 +101,7 @@ def _report_cracks(mesh: InitialMesh) -> None:
     if pairs:
         notify(
             mesh.comm,
-            f"mesh: {len(pairs)} pairs of boundary facets coincide, one at "
+            f"mesh: {len(pairs)} pair(s) of boundary facets coincide, one at "
             f"{place(middles[min(pairs)[0]])}, and count as a crack. If none is meant, merge the "
             "doubled nodes; in gmsh, with Coherence or BooleanFragments.",
         )

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from goafem_dolfinx.errors import InputError
-from goafem_dolfinx.meshes.simplices import facet_corners, row_numbers, signed_volumes
+from goafem_dolfinx.meshes.simplices import barycentric, facet_corners, row_numbers, signed_volumes
 from goafem_dolfinx.names import look_up
 
 
@@ -117,9 +117,7 @@ class InitialMesh:
         low, high = corners.min(axis=1), corners.max(axis=1)
         slack = 1e-9 * (high - low)
         near = corners[((low <= slack) & (high >= -slack)).all(axis=1)]
-        edges = (near[:, 1:] - near[:, :1]).transpose(0, 2, 1)
-        weights = np.linalg.solve(edges, -near[:, 0, :, None])[..., 0]
-        return bool(((weights.min(axis=1) >= -1e-9) & (weights.sum(axis=1) <= 1 + 1e-9)).any())
+        return bool((barycentric(near, np.zeros(self.dim)).min(axis=1) >= -1e-9).any())
 
     def gather(
         self, function: dolfinx.fem.Function, key: str = "function"

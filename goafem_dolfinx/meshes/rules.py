@@ -33,9 +33,8 @@ def polynomials(points: np.ndarray, degree: int) -> np.ndarray:
 def probes(dim: int) -> np.ndarray:
     """Barycentric points near the vertices, near the edge midpoints, and at the centroid."""
     corners, centre = np.eye(dim + 1), np.full((1, dim + 1), 1 / (dim + 1))
-    return (1 - INSET) * np.vstack([corners, corners[EDGES[dim]].mean(axis=1), centre]) + (
-        INSET * centre
-    )
+    points = np.vstack([corners, corners[EDGES[dim]].mean(axis=1), centre])
+    return (1 - INSET) * points + INSET * centre
 
 
 @cache

@@ -15,6 +15,13 @@ def signed_volumes(corners: np.ndarray) -> np.ndarray:
     return np.linalg.det(corners[:, 1:] - corners[:, :1]) / math.factorial(corners.shape[2])
 
 
+def barycentric(corners: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The barycentric coordinates, in each simplex, of one point or of a point for each."""
+    edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    rest = np.linalg.solve(edges, (x - corners[:, 0])[..., None])[..., 0]
+    return np.column_stack([1 - rest.sum(axis=1), rest])
+
+
 def facet_normals(corners: np.ndarray) -> np.ndarray:
     """Normals, of either sign and as long as the facet's measure, from (facets, dim, dim)."""
     edges = corners[:, 1:] - corners[:, :1]

@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.meshes.simplices import row_numbers
 
 #: The local vertices of each edge of a cell, in DOLFINx's order, by dimension.
 EDGES = {dim: np.array(list(combinations(range(dim + 1), 2))[::-1]) for dim in (1, 2, 3)}
@@ -29,7 +30,7 @@ class Skeleton:
         self.starts = [0]
         for size in range(1, corners + 1):
             subsets = np.array(list(combinations(range(corners), size)))
-            numbers = _number_rows(mesh.cells[:, subsets].reshape(-1, size))
+            numbers = row_numbers(mesh.cells[:, subsets].reshape(-1, size))
             masks = (1 << subsets).sum(axis=1)
             self.entities[:, masks] = self.starts[-1] + numbers.reshape(-1, len(subsets))
             self.starts.append(self.starts[-1] + int(numbers.max()) + 1)
@@ -43,12 +44,3 @@ class Skeleton:
         result = np.zeros(self.starts[-1], dtype=bool)
         result[self.entities[cells, 1:][inside]] = True
         return result
-
-
-def _number_rows(rows: np.ndarray) -> np.ndarray:
-    """Give equal rows equal numbers, in lexicographic order."""
-    order = np.lexsort(rows.T[::-1])
-    ordered = rows[order]
-    numbers = np.empty(len(rows), dtype=np.int64)
-    numbers[order] = np.concatenate([[0], np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))])
-    return numbers

@@ -3,7 +3,7 @@
 import numpy as np
 
 from goafem_dolfinx.errors import InputError
-from goafem_dolfinx.meshes.simplices import place
+from goafem_dolfinx.meshes.simplices import barycentric, place
 from goafem_dolfinx.parallel import total
 from goafem_dolfinx.results.surrogate import Surrogate
 
@@ -17,26 +17,17 @@ def coefficients_at(surrogate: Surrogate, point: np.ndarray, key: str) -> np.nda
     cuts, mesh = surrogate.points.cuts, surrogate.points.forest.mesh
     if len(point) != mesh.dim:
         raise InputError(f"{key}: give {mesh.dim} coordinates in {mesh.dim}D, not {len(point)}.")
-    depth = _barycentric(mesh.x[mesh.cells], point).min(axis=1)
+    depth = barycentric(mesh.x[mesh.cells], point).min(axis=1)
     if not depth.max() >= -1e-9:
         raise InputError(
             f"{key}: {place(point)} is outside the domain, which lies between "
             f"{place(mesh.x.min(axis=0))} and {place(mesh.x.max(axis=0))}. Give a point in it."
         )
     cells = np.flatnonzero(cuts.roots == depth.argmax())
-    weights, meshes = (
-        _barycentric(cuts.forest.corners(cuts.nodes[cells]), point),
-        cuts.meshes[cells],
-    )
+    weights, meshes = barycentric(cuts.forest.corners(cuts.nodes[cells]), point), cuts.meshes[cells]
     order = np.lexsort((-weights.min(axis=1), meshes))
     best = order[np.unique(meshes[order], return_index=True)[1]]
     corners = surrogate.values[surrogate.points.of_cells[cells[best]], 0]
     result = np.zeros(len(cuts))
     result[meshes[best]] = (weights[best] * corners).sum(axis=1)
     return total(surrogate.comm, result)
-
-
-def _barycentric(corners: np.ndarray, point: np.ndarray) -> np.ndarray:
-    edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-    rest = np.linalg.solve(edges, (point - corners[:, 0])[..., None])[..., 0]
-    return np.column_stack([1 - rest.sum(axis=1), rest])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import html
-import json
 import platform
 import re
 from collections.abc import Iterator, Mapping
@@ -22,6 +21,7 @@ from goafem_dolfinx.parallel import together
 from goafem_dolfinx.results import files
 from goafem_dolfinx.results.markup import facts, figure, number, table, tag, with_error
 from goafem_dolfinx.results.sensitivity import ranking
+from goafem_dolfinx.validation import record
 
 if TYPE_CHECKING:
     from goafem_dolfinx.results.quantity import QuantitySurrogate
@@ -50,7 +50,7 @@ def write_report(result: Result, folder: str | Path) -> None:
             return
         count = 0 if quantity is None else min(len(quantity), _MOST_QUANTITIES)
         chosen = [quantity[k] for k in range(count) if quantity is not None]
-        quantities, validation = [(q, q.sobol()) for q in chosen], _validation(folder)
+        quantities, validation = [(q, q.sobol()) for q in chosen], record.parts(record.read(folder))
         images = pictures.draw(result, scene, quantities, validation)
         body = [*_answer(result)]
         for k, (q, indices) in enumerate(quantities):
@@ -78,18 +78,6 @@ def write_report(result: Result, folder: str | Path) -> None:
 def report_files(folder: Path) -> list[Path]:
     """The files in a folder that :func:`write_report` has written."""
     return [p for p in folder.glob("*") if p.name == REPORT or _PICTURE.fullmatch(p.name)]
-
-
-def _validation(folder: Path) -> dict[str, Any]:
-    """The stored checks. A file that makes no sense must not cost the rest of the report."""
-    try:
-        stored = json.loads((folder / "validation.json").read_bytes())
-        parts = {name: stored[name] for name in ("reference", "monte_carlo") if stored.get(name)}
-        for part in parts.values():
-            part["errors"] = np.array(part["errors"], dtype=float).ravel()
-    except (OSError, ValueError, TypeError, KeyError, AttributeError):
-        return {}
-    return parts
 
 
 def _answer(result: Result) -> Iterator[str]:
@@ -177,9 +165,9 @@ def _accuracy(
         for h in result.history
     ]
     if part := validation.get("reference"):
-        caption += f" The reference is a finer solution, built on level {part.get('level')}."
+        caption += f" The reference is a finer solution, built on level {part['level']}."
     if part := validation.get("monte_carlo"):
-        caption += f" The Monte Carlo error has {part.get('samples')} samples; bars show its"
+        caption += f" The Monte Carlo error has {part['samples']} samples; bars show its"
         caption += " standard error."
     for name, part in validation.items():
         header.append("Reference error" if name == "reference" else "Monte Carlo error")

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
-from goafem_dolfinx import memory as limits
 from goafem_dolfinx.errors import InputError
 from goafem_dolfinx.history import Level
+from goafem_dolfinx.memory import free_bytes
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.validation.sampling import TABLE_BYTES
@@ -24,7 +24,7 @@ _MOST_PER_RANK = 1.5e9
 
 def free_memory(comm: MPI.Comm) -> float:
     """The bytes that the ranks can still take, if all take as many. Collective."""
-    free = min((free for *_, free in limits._free()), default=math.inf)
+    free = min((free for *_, free in free_bytes()), default=math.inf)
     host = MPI.Get_processor_name()
     return comm.size * comm.allreduce(free / comm.allgather(host).count(host), op=MPI.MIN)
 

@@ -57,23 +57,27 @@ class Validation:
     monte_carlo: MonteCarlo | None = None
 
 
+def parts(validation: Validation) -> dict[str, Any]:
+    """The checks that have been made, as tables by name."""
+    return {key: part for key, part in dataclasses.asdict(validation).items() if part}
+
+
 def read(folder: Path) -> Validation:
     """The checks that a folder holds. A part that cannot be read counts as not made."""
-    parts: dict[str, Any] = {}
+    found: dict[str, Any] = {}
     for key, kind in (("reference", Reference), ("monte_carlo", MonteCarlo)):
         try:
             stored = json.loads((folder / FILE).read_bytes())
             if stored["format"] == _FORMAT:
-                parts[key] = kind(**{name: _restored(v) for name, v in stored[key].items()})
+                found[key] = kind(**{name: _restored(v) for name, v in stored[key].items()})
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             continue
-    return Validation(**parts)
+    return Validation(**found)
 
 
 def write(validation: Validation, folder: Path) -> None:
     """Replace a folder's file atomically. A number that is not finite becomes null."""
-    parts = {key: part for key, part in dataclasses.asdict(validation).items() if part}
-    text = strict_json({"format": _FORMAT, **parts}, lambda _: None, indent=2)
+    text = strict_json({"format": _FORMAT, **parts(validation)}, lambda _: None, indent=2)
     write_text(folder / FILE, text + "\n")
 
 

@@ -100,9 +100,8 @@ class SampleSolver(ExitStack):
         return result.clip(min=0)
 
     def _projection(self, factors: np.ndarray) -> np.ndarray:
-        return (self._forms.projected(factors) if self._table is None else self._table @ factors)[
-            :, 0
-        ]
+        columns = self._forms.projected(factors) if self._table is None else self._table @ factors
+        return columns[:, 0]
 
     def _solve(self, start: np.ndarray, load: np.ndarray) -> None:
         """Correct a function that has the boundary values."""
