@@ -2,7 +2,8 @@
 
 python -m benchmarks.error_bar [SEED ...] [-o DIR]
 
-The exit status is 1 if a run misses its tolerance, or ends with an error above its estimate.
+The exit status is 1 if a run ends with an error above its estimate. One that stops short of its
+tolerance, as at MAX_DOFS, is judged where it stopped, and is named with its reason.
 """
 
 import argparse
@@ -29,6 +30,7 @@ class Outcome(NamedTuple):
     seed: int
     dim: int
     converged: bool
+    reason: str
     seconds: float
     tol: float
     dofs: list[int]
@@ -49,6 +51,7 @@ def measure(truth: truths.Truth) -> Outcome:
         truth.case.seed,
         truth.case.dim,
         result.converged,
+        result.reason,
         history[-1].seconds,
         truth.tol,
         [level.dofs for level in history],
@@ -68,6 +71,9 @@ def summary(outcomes: list[Outcome]) -> str:
     lines.append(
         f"\nThe error is above the estimate on {earlier.sum()} of {len(earlier)} earlier levels."
     )
+    lines += [
+        f"Seed {o.seed} missed its tolerance. {o.reason}" for o in outcomes if not o.converged
+    ]
     return "\n".join(lines)
 
 
@@ -84,7 +90,7 @@ def draw(outcomes: list[Outcome], path: Path) -> None:
         ends = [(o.dofs[-1], o.ratio) for o in outcomes if o.dim == dim]
         axes.plot(*zip(*ends, strict=True), marker, ms=5, label=f"where a {dim}D run stopped")
     axes.axhline(1, color="k", lw=1)
-    axes.set(xlabel="unknowns", ylabel="estimate ÷ true error", xlim=(10, None), ylim=(0.3, 300))
+    axes.set(xlabel="unknowns", ylabel="estimate ÷ true error", xlim=(10, None), ylim=(0.3, 3000))
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     save(figure, path, colours=32)
 
@@ -101,7 +107,7 @@ def main() -> int:
     for seed in args.seeds or known:
         outcomes.append(o := measure(known[seed]))
         if first:
-            verdict = "held" if o.converged and o.ratio >= 1 else "FAILED"
+            verdict = "held" if o.ratio >= 1 else "FAILED"
             cost = f"{o.dofs[-1]:9,} unknowns {o.seconds:5.1f} s"
             print(f"{seed:3} {verdict} {o.ratio:6.2f} {cost}  {known[seed].case}", flush=True)
     if first:
@@ -109,7 +115,7 @@ def main() -> int:
         (args.output / "error-bar.json").write_text(json.dumps([o._asdict() for o in outcomes]))
         draw(outcomes, args.output / "error-bar.png")
         print(summary(outcomes))
-    return not all(o.converged and o.ratio >= 1 for o in outcomes)
+    return not all(o.ratio >= 1 for o in outcomes)
 
 
 if __name__ == "__main__":
