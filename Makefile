@@ -1,7 +1,7 @@
 # Every target sets up .venv first, if that has not been done. See docs/installing.md.
 
 # The tests that run a second time under MPI, on how many ranks, and for how many seconds at most.
-MPI_TESTS ?= tests
+MPI_TESTS ?= -m "not long"
 RANKS ?= 2
 MPI_SECONDS ?= 1200
 

@@ -92,8 +92,9 @@ def command(*words, ranks=1, python=("-m", "goafem_dolfinx")):
 
 
 def environment(**changes):
-    """This process's environment with some changes."""
-    return {**os.environ, **changes}
+    """This process's environment with some changes. Ranks that wait leave their cores to others."""
+    yielding = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "MPIR_CVAR_POLLS_BEFORE_YIELD": "1"}
+    return {**yielding, **os.environ, **changes}
 
 
 def run(line, **options):

@@ -10,6 +10,8 @@ from tensor_rules import rule
 
 import goafem_dolfinx as goafem
 
+pytestmark = pytest.mark.long
+
 MEAN = goafem.Integral(lambda u, x: u)
 
 

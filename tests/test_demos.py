@@ -9,6 +9,8 @@ import pytest
 
 import goafem_dolfinx as goafem
 
+pytestmark = pytest.mark.long
+
 DEMOS = Path(__file__).parents[1] / "demos"
 
 

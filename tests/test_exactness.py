@@ -9,6 +9,8 @@ from tensor_rules import moments
 
 import goafem_dolfinx as goafem
 
+pytestmark = pytest.mark.long
+
 INDICES = [(), (1,), (0, 1), (2,), (1, 1)]
 COEFFICIENTS = [
     lambda x: 2 + x[0] * x[1] + x[2],

@@ -14,6 +14,8 @@ from tensor_rules import polynomials, tensor_rule
 import goafem_dolfinx as goafem
 from goafem_dolfinx import Integral, Mean, SecondMoment, StandardDeviation, Transform, Variance
 
+pytestmark = pytest.mark.long
+
 DISTRIBUTIONS = [goafem.Beta(2, 3), goafem.Uniform()]
 COEFFICIENTS = [lambda x: 1 + x[1], lambda x: 0.4 * x[0], lambda x: 0.3 - 0.5 * x[1] ** 2]
 INDICES = [(), (1,), (0, 1), (2,), (1, 1)]

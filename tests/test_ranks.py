@@ -1,12 +1,7 @@
 """Any number of ranks gives the levels of one, and no number of meshes exhausts MPI."""
 
 import json
-import os
-import shutil
-import subprocess
-import sys
 from functools import cache
-from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401
 
@@ -15,6 +10,7 @@ import numpy as np
 import pytest
 import rank_runs
 from small_meshes import WORLD, as_set, gathered
+from stored_runs import command, run
 
 import goafem_dolfinx as goafem
 
@@ -25,10 +21,9 @@ serial = cache(rank_runs.record)
 def parallel(request, tmp_path_factory):
     if WORLD.size > 1:
         pytest.skip("starts its own ranks")
-    folders = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     file = tmp_path_factory.mktemp("ranks") / "runs.json"
-    launch = [shutil.which("mpirun", path=folders), "-n", str(request.param)]
-    subprocess.run([*launch, sys.executable, rank_runs.__file__, file], check=True, timeout=900)
+    done = run(command(file, ranks=request.param, python=[rank_runs.__file__]))
+    assert done.returncode == 0, done.stderr
     records = json.loads(file.read_text())
     assert records["ranks"] == request.param
     return records
@@ -47,6 +42,7 @@ def test_large_run_uses_multigrid_and_moves_cells(parallel):
     assert parallel["large"]["moves"] > 0
 
 
+@pytest.mark.long
 def test_five_hundred_distinct_meshes():
     # Each cell is a material, and each source mode loads four of them.
     msh, rng = goafem.builtin_domain("square", 4).mesh, np.random.default_rng(0)
