@@ -25,7 +25,10 @@ from benchmarks.workloads import GROUNDWATER, SETUPS
 from benchmarks.yardstick import yardstick
 
 type Table = Iterator[list[str]]
+type Run = dict[str, Any]
 
+#: A shared machine's speed drifts, so ratios are of neighbouring runs, in so many rounds.
+_ROUNDS = 3
 _PHASES = ("preparing", "solving", "estimating", "marking", "refining")
 _PATH = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
 
@@ -41,26 +44,28 @@ def python(*words: str, ranks: int = 1, **variables: str) -> str:
 
 
 @cache
-def timed(name: str, *options: str, ranks: int = 1, tries: int = 2) -> dict[str, Any]:
-    """The figures of the fastest of some runs of a workload."""
-    words = "-m", "benchmarks.timed", name
-    python(*words, *options, "--until", "3000", ranks=min(ranks, 2))  # This warms the caches.
-    runs = [json.loads(python(*words, *options, ranks=ranks)) for _ in range(tries)]
-    best = min(runs, key=lambda run: run["seconds"])
-    return best | {"dofs": best["history"][-1]["dofs"]}
+def _warm(name: str, ranks: int) -> None:
+    python("-m", "benchmarks.timed", name, "--until", "3000", ranks=ranks)
 
 
-def _cost(run: dict[str, Any], dim: int = 2) -> list[str]:
-    """Unknowns, seconds, yardsticks, peak memory and its bound."""
-    peak, bound = run["ranks"][0]["peak"] / 1e6, 400 + 3e-3 * run["dofs"]
-    ratio = run["seconds"] / yardstick(run["dofs"], dim)
-    return [
-        f"{run['dofs']:,}",
-        f"{run['seconds']:.1f}",
-        f"{ratio:.1f}",
-        f"{peak:,.0f}",
-        f"{bound:,.0f}",
-    ]
+def timed(name: str, *options: str, ranks: int = 1) -> Run:
+    """The figures of one run of a workload."""
+    _warm(name, min(ranks, 2))
+    run = json.loads(python("-m", "benchmarks.timed", name, *options, ranks=ranks))
+    return run | {"dofs": run["history"][-1]["dofs"]}
+
+
+def weighed(name: str, *options: str, dim: int = 2) -> Run:
+    """A run on one rank, and its time in yardsticks, which are taken right after it."""
+    run = timed(name, *options)
+    return run | {"yardsticks": run["seconds"] / yardstick(run["dofs"], dim)}
+
+
+def _cost(*runs: Run) -> list[str]:
+    """Unknowns, the medians of seconds and yardsticks, peak memory and its bound."""
+    dofs, peak = runs[0]["dofs"], max(run["ranks"][0]["peak"] for run in runs)
+    medians = (f"{np.median([run[key] for run in runs]):.1f}" for key in ("seconds", "yardsticks"))
+    return [f"{dofs:,}", *medians, f"{peak / 1e6:,.0f}", f"{400 + 3e-3 * dofs:,.0f}"]
 
 
 _COST = ["Unknowns", "Seconds", "Yardsticks", "Peak MB", "400 MB + 3 kB each"]
@@ -70,8 +75,12 @@ def setups() -> Table:
     """The paper's setups on one rank, and how many times faster two are."""
     yield ["Setup", *_COST, "Two ranks"]
     for name in SETUPS:
-        one, two = timed(name), timed(name, ranks=2)
-        yield [name[-1], *_cost(one), f"{one['seconds'] / two['seconds']:.2f}"]
+        rounds = [(timed(name, ranks=2), weighed(name)) for _ in range(_ROUNDS)]
+        low, middle, high = np.quantile(
+            [one["seconds"] / two["seconds"] for two, one in rounds], [0, 0.5, 1]
+        )
+        cost = _cost(*(one for _, one in rounds))
+        yield [name[-1], *cost, f"{middle:.2f} ({low:.2f} to {high:.2f})"]
 
 
 def phases() -> Table:
@@ -79,7 +88,7 @@ def phases() -> Table:
     yield ["Setup", *(phase.capitalize() for phase in _PHASES), "Checkpoints"]
     for name in SETUPS:
         with tempfile.TemporaryDirectory() as folder:
-            run = timed(name, "--output", folder, tries=1)
+            run = timed(name, "--output", folder)
         yield [
             name[-1],
             *(f"{run['phases'][p] / run['seconds']:.1%}" for p in (*_PHASES, "saving")),
@@ -90,7 +99,7 @@ def default() -> Table:
     """The paper's setups and tolerances with the default estimator."""
     yield ["Setup", "Unknowns", "Seconds", "Slope of the estimate"]
     for name in SETUPS:
-        run = timed(f"{name}_default", tries=1)
+        run = timed(f"{name}_default")
         late = [(h["dofs"], h["estimate"]) for h in run["history"] if 20 * h["dofs"] > run["dofs"]]
         slope = np.polyfit(*np.log(late).T, 1)[0]
         yield [name[-1], f"{run['dofs']:,}", f"{run['seconds']:.1f}", f"{slope:.2f}"]
@@ -99,36 +108,38 @@ def default() -> Table:
 def small() -> Table:
     """Small problems."""
     yield ["Run", "Seconds"]
-    first, *_, last = timed("energy_square", tries=3)["history"]
-    yield [
-        "The T-IFISS example, from the first level to the last",
-        f"{last['seconds'] - first['seconds']:.2f}",
-    ]
+    histories = [timed("energy_square")["history"] for _ in range(_ROUNDS)]
+    seconds = np.median([history[-1]["seconds"] - history[0]["seconds"] for history in histories])
+    yield ["The T-IFISS example, from the first level to the last", f"{seconds:.2f}"]
     with tempfile.TemporaryDirectory() as folder:
-        for title, tries in (("empty", 1), ("warm", 3)):
+        for title, tries in (("empty", 1), ("warm", _ROUNDS)):
             times = []
             for _ in range(tries):
                 began = time.perf_counter()
                 options = "--tol", "3e-4", "--no-fields", "--overwrite", "-o", f"{folder}/out"
                 python("-m", "goafem_dolfinx", "run", "setup1", *options, NUMBA_CACHE_DIR=folder)
                 times.append(time.perf_counter() - began)
-            yield [f"The whole process for two levels, with {title} caches", f"{min(times):.1f}"]
+            yield [
+                f"The whole process for two levels, with {title} caches",
+                f"{np.median(times):.1f}",
+            ]
 
 
 def large() -> Table:
     """Setup 1 at a tenth of its tolerance."""
     yield [*_COST, "Refined meshes", "Times Setup 1"]
-    run = timed("setup1_tenth", tries=1)
-    yield [*_cost(run), f"{run['refined']:,}", f"{run['seconds'] / timed('setup1')['seconds']:.1f}"]
+    before, run, after = timed("setup1"), weighed("setup1_tenth"), timed("setup1")
+    ratio = 2 * run["seconds"] / (before["seconds"] + after["seconds"])
+    yield [*_cost(run), f"{run['refined']:,}", f"{ratio:.1f}"]
 
 
 def solids() -> Table:
     """3D with the default estimator. The yardstick is a 3D solve with CG and GAMG."""
     yield ["Mesh", *_COST, "Iterations on the last six levels"]
     for name in ("cube", "tetrahedra"):
-        run = timed(name, "--until", "450000", tries=1)
+        run = weighed(name, "--until", "400000", dim=3)
         iterations = ", ".join(str(level["iterations"]) for level in run["history"][-6:])
-        yield [name.capitalize(), *_cost(run, 3), iterations]
+        yield [name.capitalize(), *_cost(run), iterations]
 
 
 def goals() -> Table:
@@ -162,7 +173,7 @@ def ranks() -> Table:
     """Setup 2, on the L-shape. Each range is that over the ranks."""
     yield ["Ranks", "Vertices", "Most ÷ mean", "Peak MB", "MB exchanged by PETSc", "By the rest"]
     for count in (1, 2, 4, 8, 16):
-        each = timed("setup2", "--count", ranks=count, tries=1)["ranks"]
+        each = timed("setup2", "--count", ranks=count)["ranks"]
         points, *sizes = np.array(
             [[r[k] for r in each] for k in ("points", "peak", "petsc", "other")]
         )

@@ -18,6 +18,7 @@ from goafem_dolfinx import bound
 class _Counting(MPI.Intracomm):
     """Counts the operations that carry arrays. A reduction counts its array once each way."""
 
+    __module__ = "mpi4py.MPI"  # petsc4py knows a communicator by this.
     moved = 0
 
     def Alltoallv(self, sent: Any, received: Any) -> None:

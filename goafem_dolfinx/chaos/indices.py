@@ -44,7 +44,8 @@ class Indices:
 
     def __iter__(self) -> Iterator[tuple[int, ...]]:
         """Each index as its degrees, without trailing zeros."""
-        return (tuple(np.trim_zeros(row, "b").tolist()) for row in self.degrees)
+        ends = ((self.degrees > 0) * np.arange(1, self.degrees.shape[1] + 1)).max(axis=1, initial=0)
+        return (tuple(row[:end].tolist()) for row, end in zip(self.degrees, ends, strict=True))
 
     def __getitem__(self, which: np.ndarray | slice) -> "Indices":
         return Indices(self.degrees[which])
