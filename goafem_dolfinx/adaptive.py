@@ -29,12 +29,14 @@ class Step:
         level: Its record.
         marked: The indices that it marked.
         stop: Why it is the last, if it is.
+        functional: The goal on its forest, if there is one.
     """
 
     state: State
     level: Level
     marked: Indices
     stop: stopping.Stop | None
+    functional: Functional | None
 
 
 def adapt(
@@ -65,7 +67,7 @@ def adapt(
                 stop = stopping.before_solving(settings, state.history, enrichment.dofs, memory)
                 stop = stop if marked.size else stopping.EXHAUSTED
             del solution, estimate
-            yield Step(solved, level, marked.indices, stop)
+            yield Step(solved, level, marked.indices, stop, functional)
             if stop:
                 return
             del solved

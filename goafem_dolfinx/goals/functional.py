@@ -1,5 +1,6 @@
 """A goal on one discretisation: its value, and its derivative as a load."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -19,7 +20,7 @@ from goafem_dolfinx.goals.expanded import Effort, Expanded, Expander
 from goafem_dolfinx.goals.nonlinear import Nonlinear
 from goafem_dolfinx.goals.outcome import Outcome, is_exact
 from goafem_dolfinx.goals.outflow import Discharge
-from goafem_dolfinx.goals.polynomial import Linear, QuadraticMean
+from goafem_dolfinx.goals.polynomial import Linear, Normalisation, QuadraticMean
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,22 +65,31 @@ class Linearisation:
 
 
 class Functional:
-    """Evaluates a goal. With ``complete``, every quantity is expanded in full."""
+    """Evaluates a goal, and keeps its integrals over the forest's nodes."""
 
-    def __init__(
-        self, goal: BoundGoal, discretisation: Discretisation, complete: bool = False
-    ) -> None:
+    def __init__(self, goal: BoundGoal, discretisation: Discretisation) -> None:
         self.goal, self.discretisation = goal, discretisation
         degrees = [
             max((leaf.degree for leaf in goal.leaves if k in leaf.quantities), default=0)
             for k in range(len(goal.quantities))
         ]
         self._expanders = [
-            _expander(quantity, discretisation, mean_only=degree <= 1 and not complete)
+            _expander(quantity, discretisation, mean_only=degree <= 1)
             for quantity, degree in zip(goal.quantities, degrees, strict=True)
         ]
         outer = goal.function.degree(range(len(goal.leaves)))
         self._curved = [k for k, degree in enumerate(degrees) if max(outer, degree) > 1]
+
+    def completed(self) -> "Functional":
+        """A copy that shares those integrals, and expands every quantity in full. Collective."""
+        result = copy.copy(self)
+        result._expanders = [
+            Nonlinear(e.density, self.discretisation, e.linear.normalisation)
+            if isinstance(e, QuadraticMean)
+            else e
+            for e in self._expanders
+        ]
+        return result
 
     def __call__(self, space: Space, u: np.ndarray, accuracy: float | None) -> Linearisation:
         """Linearise, with quadrature good to about some error if that is affordable. Collective."""
@@ -172,4 +182,4 @@ def _expander(
         return Linear(quantity, discretisation)
     if in_u <= 2 and in_a == 0 and mean_only:
         return QuadraticMean(quantity, discretisation)
-    return Nonlinear(quantity, discretisation)
+    return Nonlinear(quantity, discretisation, Normalisation(quantity, discretisation))

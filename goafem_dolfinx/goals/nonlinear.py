@@ -36,9 +36,11 @@ type _Layers = list[tuple[Quadrature, np.ndarray]]
 class Nonlinear:
     """The expander of any integral."""
 
-    def __init__(self, density: Density, discretisation: Discretisation) -> None:
+    def __init__(
+        self, density: Density, discretisation: Discretisation, normalisation: Normalisation
+    ) -> None:
         self.density, self.field = density, discretisation.field
-        self.normalisation = Normalisation(density, discretisation)
+        self.normalisation = normalisation
         with together(discretisation.comm):
             pilot = pilot_of(density, self.field)
         self._cutters = [Cutter(density, pilot) for _ in density.state]

@@ -18,7 +18,6 @@ from goafem_dolfinx.chaos.expansion import basis
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.errors import InputError
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.names import brief
 from goafem_dolfinx.parallel import total
@@ -52,18 +51,17 @@ class QuantitySurrogate:
 
     @classmethod
     def of(
-        cls, goal: BoundGoal | None, space: Space, u: np.ndarray, accuracy: float | None
+        cls, functional: Functional, space: Space, u: np.ndarray, accuracy: float | None
     ) -> "QuantitySurrogate":
         """The quantities of a goal at a solution, with quadrature of some accuracy. Collective."""
-        if goal is None:
-            raise InputError("goal: the problem has none, and so no quantity. Give it a goal.")
-        discretisation, u = space.discretisation, np.ascontiguousarray(u)
-        expansions = Functional(goal, discretisation, complete=True)(space, u, accuracy).expansions
+        goal, discretisation, u = functional.goal, space.discretisation, np.ascontiguousarray(u)
+        expansions = functional.completed()(space, u, accuracy).expansions
         indices = Indices.of([()])
         for expansion in expansions:
             indices = indices.joined(expansion.indices[expansion.coefficients != 0])
         arrays = indices.degrees, np.array([q.at(indices) for q in expansions])
-        degrees, coefficients, noise = discretisation.comm.bcast((*arrays, _noise(goal, space, u)))
+        noise = _noise(functional, space, u)
+        degrees, coefficients, noise = discretisation.comm.bcast((*arrays, noise))
 
         formulas: list[Formula] = []
         for variable in (variable for leaf in goal.leaves for variable in leaf.variables):
@@ -190,9 +188,8 @@ def _numbers(values: npt.ArrayLike) -> np.ndarray:
         return np.array(np.nan)
 
 
-def _noise(goal: BoundGoal, space: Space, u: np.ndarray) -> np.ndarray:
+def _noise(functional: Functional, space: Space, u: np.ndarray) -> np.ndarray:
     """What noise in u does to each basic quantity. Its own size is no guide if its terms cancel."""
-    functional = Functional(goal, space.discretisation)
     keys = space.points.forest.trees.key[space.points.vertices]
     scatter = (keys * np.uint64(0x9E3779B97F4A7C15)) / 2.0**64  # Alike on all ranks.
     size = total(space.discretisation.comm, np.abs(u).max(initial=0.0), MPI.MAX)

@@ -10,6 +10,7 @@ from goafem_dolfinx.adaptive import Step
 from goafem_dolfinx.bound import bind
 from goafem_dolfinx.errors import InputError
 from goafem_dolfinx.goals.binding import bind_goal
+from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.history import Level
 from goafem_dolfinx.problem import Problem
 from goafem_dolfinx.results import fingerprint
@@ -81,18 +82,23 @@ class Run:
             state.traces,
         )
         deferred = Deferred(
-            lambda: self._problem, partial(self.quantity, state), lambda: self._fingerprint
+            lambda: self._problem,
+            partial(self.quantity, state, step.functional),
+            lambda: self._fingerprint,
         )
         surrogate = Surrogate(space.indices, space.points, state.guess, self._laws)
         return Result(surrogate, record, deferred)
 
-    def quantity(self, state: State) -> QuantitySurrogate | None:
+    def quantity(
+        self, state: State, functional: Functional | None = None
+    ) -> QuantitySurrogate | None:
         """The goal's quantity as a function of the parameters, in a state that is solved."""
         from goafem_dolfinx.results.quantity import QuantitySurrogate
 
         if self.goal is None:
             return None
-        return QuantitySurrogate.of(self.goal, state.space, state.guess[:, 0], state.accuracy.goal)
+        functional = functional or Functional(self.goal, state.space.discretisation)
+        return QuantitySurrogate.of(functional, state.space, state.guess[:, 0], state.accuracy.goal)
 
     @cached_property
     def _fingerprint(self) -> dict[str, list[float]]:
