@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -72,26 +73,29 @@ _COST = ["Unknowns", "Seconds", "Yardsticks", "Peak MB", "400 MB + 3 kB each"]
 
 
 def setups() -> Table:
-    """The paper's setups on one rank, and how many times faster two are."""
-    yield ["Setup", *_COST, "Two ranks"]
+    """The paper's setups on one rank; the gain of two ranks, and that of two separate runs."""
+    yield ["Setup", *_COST, "Two ranks", "Two separate runs"]
     for name in SETUPS:
-        rounds = [(timed(name, ranks=2), weighed(name)) for _ in range(_ROUNDS)]
-        low, middle, high = np.quantile(
-            [one["seconds"] / two["seconds"] for two, one in rounds], [0, 0.5, 1]
-        )
-        cost = _cost(*(one for _, one in rounds))
-        yield [name[-1], *cost, f"{middle:.2f} ({low:.2f} to {high:.2f})"]
+        runs, gains = [], []
+        for _ in range(_ROUNDS):
+            with ThreadPoolExecutor(2) as pool:
+                separate = np.mean([run["seconds"] for run in pool.map(timed, [name] * 2)]) / 2
+            together = timed(name, ranks=2)["seconds"]
+            runs.append(weighed(name))
+            gains.append(runs[-1]["seconds"] / np.array([together, separate]))
+        spans = np.quantile(gains, [0.5, 0, 1], axis=0).T
+        yield [name[-1], *_cost(*runs), *("{:.2f} ({:.2f} to {:.2f})".format(*s) for s in spans)]
 
 
 def phases() -> Table:
-    """Where the time goes, and what checkpoints add."""
-    yield ["Setup", *(phase.capitalize() for phase in _PHASES), "Checkpoints"]
+    """Where the time goes, in a run with an output folder."""
+    yield ["Setup", *(phase.capitalize() for phase in _PHASES), "Checkpoints", "Final files"]
     for name in SETUPS:
         with tempfile.TemporaryDirectory() as folder:
             run = timed(name, "--output", folder)
         yield [
             name[-1],
-            *(f"{run['phases'][p] / run['seconds']:.1%}" for p in (*_PHASES, "saving")),
+            *(f"{run['phases'][p] / run['seconds']:.1%}" for p in (*_PHASES, "saving", "writing")),
         ]
 
 
