@@ -10,7 +10,6 @@ import argparse
 import dataclasses
 import json
 import math
-import resource
 import time
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ from mpi4py import MPI
 import numpy as np
 
 import goafem_dolfinx as goafem
+from benchmarks import timed
 from benchmarks.figures import save
 from goafem_dolfinx.validation import Reference
 from goafem_dolfinx.validation.forecast import Forecast, free_memory
@@ -142,7 +142,7 @@ def measure(args: argparse.Namespace) -> None:
 
 def peak_bytes() -> float:
     """The sum over the ranks of their largest resident size so far. Collective."""
-    return COMM.allreduce(1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    return COMM.allreduce(timed.peak_bytes())
 
 
 def triangles(result: goafem.Result) -> np.ndarray:

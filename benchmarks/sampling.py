@@ -45,6 +45,7 @@ def compare(problem: goafem.Problem, statistic: Statistic) -> Iterator[list[str]
 
     The parameters must be uniform.
     """
+    goafem.solve(problem, estimator="calibrated", max_levels=4)  # This loads the compiled code.
     meshes = []
     for result in goafem.iterate(problem, estimator="calibrated", rtol=1e-9, max_dofs=_DOFS):
         meshes.append(result._surrogate.points.cuts.select(np.zeros(1, dtype=int)))

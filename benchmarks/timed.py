@@ -3,10 +3,11 @@
 import argparse
 import json
 import math
-import resource
+import re
 import time
 from collections import defaultdict
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -29,6 +30,11 @@ class Stopwatch(solving.Watcher):
         self._name, self._since = name, now
 
 
+def peak_bytes() -> int:
+    """This process's largest resident size. getrusage would count that of its parent too."""
+    return 1024 * int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0])
+
+
 def measure(name: str, until: float, output: str | None, count: bool) -> dict[str, Any]:
     """Solve to the tolerance, or until a level has so many unknowns. Collective."""
     problem, comm = WORKLOADS[name](), MPI.COMM_WORLD
@@ -41,7 +47,7 @@ def measure(name: str, until: float, output: str | None, count: bool) -> dict[st
     points = result._surrogate.points
     own = {
         "points": int(points.owned.sum()),
-        "peak": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
+        "peak": peak_bytes(),
         **moved(),
     }
     return {
