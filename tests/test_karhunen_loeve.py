@@ -16,6 +16,8 @@ from goafem_dolfinx.fields.karhunen_loeve import KarhunenLoeveField
 from goafem_dolfinx.meshes.builtin import builtin_domain
 from goafem_dolfinx.meshes.gather import initial_mesh
 
+pytestmark = pytest.mark.long
+
 STD = 0.01
 
 

@@ -17,6 +17,8 @@ from stored_runs import COMM, FILE, assert_same_history, integral, problem, stri
 
 import goafem_dolfinx as goafem
 
+pytestmark = pytest.mark.long
+
 FORMAT_1 = Path(__file__).with_name("data") / "format-1"
 
 

@@ -22,6 +22,8 @@ from goafem_dolfinx.results.markup import with_error
 from goafem_dolfinx.results.report import write_report
 from goafem_dolfinx.results.section import Plane, Section
 
+pytestmark = pytest.mark.long
+
 COMM = MPI.COMM_WORLD
 VALIDATION = {
     "format": 1,

@@ -12,6 +12,8 @@ from stored_runs import COMM, integral, problem
 
 import goafem_dolfinx as goafem
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module", params=[2, 3])
 def result(request):

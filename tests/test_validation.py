@@ -22,6 +22,8 @@ from goafem_dolfinx.validation import forms, montecarlo, sampling
 from goafem_dolfinx.validation.grid import serial_forest
 from goafem_dolfinx.validation.sampling import SampleSolver
 
+pytestmark = pytest.mark.long
+
 COMM = MPI.COMM_WORLD
 SKEWED = goafem.Beta(2, 5)
 
