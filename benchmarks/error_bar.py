@@ -2,8 +2,7 @@
 
 python -m benchmarks.error_bar [SEED ...] [-o DIR]
 
-The exit status is 1 if a run ends with an error above its estimate. One that stops short of its
-tolerance, as at MAX_DOFS, is judged where it stopped, and is named with its reason.
+The exit status is 1 if a run misses its tolerance, or ends with an error above its estimate.
 """
 
 import argparse
@@ -107,7 +106,7 @@ def main() -> int:
     for seed in args.seeds or known:
         outcomes.append(o := measure(known[seed]))
         if first:
-            verdict = "held" if o.ratio >= 1 else "FAILED"
+            verdict = "held" if o.converged and o.ratio >= 1 else "FAILED"
             cost = f"{o.dofs[-1]:9,} unknowns {o.seconds:5.1f} s"
             print(f"{seed:3} {verdict} {o.ratio:6.2f} {cost}  {known[seed].case}", flush=True)
     if first:
@@ -115,7 +114,7 @@ def main() -> int:
         (args.output / "error-bar.json").write_text(json.dumps([o._asdict() for o in outcomes]))
         draw(outcomes, args.output / "error-bar.png")
         print(summary(outcomes))
-    return not all(o.ratio >= 1 for o in outcomes)
+    return not all(o.converged and o.ratio >= 1 for o in outcomes)
 
 
 if __name__ == "__main__":
