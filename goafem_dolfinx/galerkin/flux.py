@@ -15,6 +15,7 @@ from goafem_dolfinx._support.jit import constant, helper, kernel, signed, unsign
 from goafem_dolfinx.chaos.indices import Indices, Links
 from goafem_dolfinx.galerkin.coefficient import EXPECTED, Coefficient
 from goafem_dolfinx.galerkin.element import Broken, Derivative
+from goafem_dolfinx.galerkin.lines import line_sums
 from goafem_dolfinx.galerkin.operator import Term
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.tables import Product, Table, add_integrals, product, row_of
@@ -38,7 +39,8 @@ class Flux:
     Attributes:
         moments: Shape (cells, monomials, functions, components).
         oscillation: Shape (cells, functions): the squared norm of what a polynomial of this degree
-            cannot represent, summed over the summands. No test function here sees it.
+            cannot represent, summed over the summands. No test function here sees it. All links of
+            a lognormal or log-uniform parameter make one summand.
     """
 
     def __init__(
@@ -88,7 +90,12 @@ class Flux:
     def add(self, coefficient: Coefficient, trial: Broken, links: Links) -> None:
         """Add the summands of some links. Their modes' tables must be up to date."""
         for m, some in links.by_parameter():
-            self.add_weighted(coefficient.table(m), trial, some, coefficient.face)
+            is_dense = m != EXPECTED and not coefficient.field.distribution(m).affine
+            parts = (
+                line_sums(trial, some) if is_dense and len(self.oscillation) else [(trial, some)]
+            )
+            for functions, own in parts:
+                self.add_weighted(coefficient.table(m), functions, own, coefficient.face)
 
     def add_weighted(self, table: Table, trial: Broken, links: Links, face: int = VOLUME) -> None:
         """Add the summands of some links, all with one datum, which may live on a local facet."""
