@@ -11,6 +11,7 @@ from internals import Multilevel, checked_estimate
 from small_meshes import from_arrays, small_mesh
 
 import goafem_dolfinx as goafem
+from goafem_dolfinx.adaptivity import checking
 from goafem_dolfinx.estimators.equilibration import solver
 
 INTEGRAL = goafem.Integral(lambda u, x: u)
@@ -129,3 +130,12 @@ def test_a_flux_solve_that_stalls_is_told():
     with mock.patch.multiple(solver, _DIRECT=0, _FACTORISABLE=0, _MOST_ITERATIONS=1):
         result = goafem.solve(problem, degree=2, rtol=0.1)
     assert not result.converged and "cannot be vouched for" in result.reason
+
+
+def test_fluxes_end_a_smooth_run_a_level_before_the_bubbles_would():
+    problem, settings = goafem.read_problem("setup3"), {"estimator": "calibrated", "max_dofs": 9000}
+    cheap = goafem.solve(problem, tol=1e-12, **settings).history
+    with mock.patch.object(checking, "_FEWEST", 500):
+        result = goafem.solve(problem, tol=0.85 * cheap[-1].estimate, **settings)
+    assert result.converged and result.dofs == cheap[-1].dofs
+    assert [level.estimate for level in result.history[:-1]] == [c.estimate for c in cheap[:-1]]

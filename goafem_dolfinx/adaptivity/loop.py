@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from goafem_dolfinx.adaptivity import lognormal, stopping
+from goafem_dolfinx.adaptivity import checking, lognormal, stopping
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.marking import mark, union
 from goafem_dolfinx.adaptivity.memory import Memory
@@ -158,14 +158,25 @@ class _Tools(ExitStack):
     def _visit(self, target: Target, track: Track, number: int, solution: Solution) -> _Visit:
         settings, spread = target.settings, solution.space.discretisation.problem.log_spread
         self._phase("estimating" if target.name is None else f"estimating {target.name}")
+
+        def judged(estimate: Estimate) -> tuple[Level, stopping.Stop | None]:
+            history = *track.history, self._record(number, solution, estimate)
+            return history[-1], stopping.after_solving(settings, history, estimate, solution)
+
         # Each estimate is dearer than the last, and is made only if that would stop the goal.
-        for estimate in self._estimator.estimates(solution, track.traces):
-            level = self._record(number, solution, estimate)
-            stop = stopping.after_solving(settings, (*track.history, level), estimate, solution)
+        for estimate in (estimates := self._estimator.estimates(solution, track.traces)):
+            level, stop = judged(estimate)
             if not stop or spread.is_past_limit:
                 break
             if not stop.converged and number + 1 == settings.max_levels:
                 break
+        wanted, is_open = stopping.tolerance(settings, level.goal), not spread.is_past_limit
+        if is_open and not stop and checking.is_due(estimate, track.traces, wanted, solution.space):
+            early, reason = judged(checked := next(estimates))
+            if reason and reason.converged:
+                estimate, level, stop = checked, early, reason
+            else:
+                estimate = checking.informed(estimate, checked)
         self._phase("marking")
         marked = mark(estimate, self._marking, settings.theta)
         visit = _Visit(track.after(level, estimate, None), marked, estimate.provisional, spread)

@@ -12,6 +12,8 @@ from goafem_dolfinx.meshes.points import Points, VertexSets
 
 #: Edges shorter than this share of the domain are not bisected: their lengths' ties would drown.
 _FINEST = 1e-9
+#: Once the bubbles have fallen short by this factor, the fluxes guide the next level too.
+DISAGREEMENT = 1.5
 
 
 class Marked(NamedTuple):

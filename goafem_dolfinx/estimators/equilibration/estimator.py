@@ -21,7 +21,7 @@ from goafem_dolfinx.estimators.equilibration.details import checked_details
 from goafem_dolfinx.estimators.equilibration.mixed import BATCH, Equilibrium, Mixed, copies_at_once
 from goafem_dolfinx.estimators.equilibration.reference import hybrid
 from goafem_dolfinx.estimators.equilibration.shares import coupled, shares_of
-from goafem_dolfinx.estimators.indicators import Estimate, Trace
+from goafem_dolfinx.estimators.indicators import DISAGREEMENT, Estimate, Trace
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.estimators.spatial import SpatialError
 from goafem_dolfinx.galerkin.discretisation import Discretisation
@@ -33,8 +33,6 @@ from goafem_dolfinx.meshes.partition import ranges
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.meshes.transfer import interpolate
 
-#: Once the bubbles have fallen short by this factor, the fluxes guide the next level too.
-_DISAGREEMENT = 1.5
 #: A mixed problem with up to so many entries in its cells' matrices waits for the next check.
 _HELD = 2**20
 _TOO_LARGE = "the fluxes that check it do not fit in memory. Use more machines, or a higher degree."
@@ -69,7 +67,7 @@ class Equilibrated:
         if not np.isfinite(cheap.trace.model):
             yield cheap
             return
-        if not (earlier and earlier[-1].understated > _DISAGREEMENT):
+        if not (earlier and earlier[-1].understated > DISAGREEMENT):
             yield replace(cheap, provisional=True)
         if not self._allows(_bytes(solution.space)):
             yield replace(cheap, caveat=cheap.caveat or _TOO_LARGE)

@@ -1,0 +1,40 @@
+"""When to check an estimate by fluxes although it does not meet the tolerance.
+
+On a smooth problem the checked estimate is the smaller by a fifth or more, and may end the run a
+level sooner. The ratio of the two changes slowly, so it is measured once, on a small level. A check
+that does not end the run leaves only that ratio behind, so no mesh depends on the tolerance.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from goafem_dolfinx._support.parallel import total
+from goafem_dolfinx.estimators.indicators import DISAGREEMENT, Estimate, Trace
+from goafem_dolfinx.galerkin.space import Space
+
+#: The ratio is measured between these multiples of the tolerance, where a check costs little,
+_NEAR, _FAR = 3.0, 10.0
+#: if there are so many unknowns. A smaller run gains too little from it.
+_FEWEST = 6000
+#: The ratio falls under refinement, by about this factor on the way to the tolerance.
+_FALL = 0.95
+
+
+def is_due(estimate: Estimate, earlier: Sequence[Trace], wanted: float, space: Space) -> bool:
+    """Whether a check would measure the ratio, or is likely to end the run. Collective."""
+    if not estimate.provisional or estimate.margin > 1 or estimate.value > _FAR * wanted:
+        return False
+    ratios = [t.understated for t in earlier if t.understated != 1 and t.model <= _FAR * wanted]
+    if ratios:
+        return bool(_FALL * ratios[-1] * estimate.value <= wanted)
+    forest = space.points.forest
+    is_refined = total(forest.comm, np.diff(space.cuts.offsets)).max() > len(forest.mesh.cells)
+    return bool(is_refined and space.dofs.sum() >= _FEWEST and estimate.value >= _NEAR * wanted)
+
+
+def informed(estimate: Estimate, checked: Estimate) -> Estimate:
+    """An estimate that remembers the ratio, but not as one that lets the fluxes take over."""
+    ratio = min(checked.trace.understated, DISAGREEMENT)
+    return replace(estimate, trace=estimate.trace._replace(understated=ratio))
