@@ -56,11 +56,15 @@ def without_bar(level: Level, spread: LogSpread) -> str:
 
 
 def _stalled_since(history: Sequence[Level]) -> Level | None:
-    """The level since which there is no progress. Three levels at each end rule out bad luck."""
+    """The level since which there is no progress. Three levels at each end rule out bad luck.
+
+    A goal that has grown since, as a variance does at first, has scaled its estimate too.
+    """
     last, now = history[-1], min(level.estimate for level in history[-3:])
     for k in reversed(range(len(history) - 3)):
         grown = last.dofs >= max(_GROWTH * history[k].dofs, _SETTLED)
         if grown or len(history) - k > _LEVELS:
             then = max(history[max(k - 2, 0) : k + 1], key=lambda level: level.estimate)
-            return then if _PROGRESS * now >= then.estimate else None
+            is_found = abs(last.goal) <= _PROGRESS * abs(then.goal) or now >= abs(last.goal)
+            return then if is_found and _PROGRESS * now >= then.estimate else None
     return None

@@ -72,8 +72,9 @@ class Calibrated:
         """Solve for the errors of the active indices and of the details. Collective."""
         goal = solution.goal
         directions = goal.directions() if goal and np.isfinite(goal.value) else []
-        loads = [direction.load for direction in directions]
-        return Errors(spatial_error(solution), self.parametric(solution, loads), directions)
+        parametric = self.parametric(solution, [direction.load for direction in directions])
+        parametric = parametric.of_quantities([direction.omitted for direction in directions])
+        return Errors(spatial_error(solution), parametric, directions)
 
     def estimate(self, solution: Solution, earlier: Sequence[Trace], errors: Errors) -> Estimate:
         """Weigh the errors, which stay as they are. Collective.
@@ -87,7 +88,8 @@ class Calibrated:
         space, goal, u_norm = solution.space, solution.goal, solution.norms[0]
         spatial, parametric, directions = errors
         spatial = spatial._replace(shares=spatial.shares.copy())
-        gain = _amplify(solution, spatial.shares)
+        is_linear = not (directions or (goal and (goal.kinked or goal.curvature is not None)))
+        gain = _amplify(solution, spatial.shares, is_linear)
         details = parametric.shares * parametric.tail[:, None]
         amplify(details, parametric.excess)
         starts = np.minimum(space.cuts.offsets[:-1], max(0, len(spatial.shares) - 1))
@@ -183,7 +185,7 @@ class Calibrated:
         return choices, primal2, dual2, local
 
 
-def _amplify(solution: Solution, shares: np.ndarray) -> float:
+def _amplify(solution: Solution, shares: np.ndarray, is_linear: bool) -> float:
     """Raise the cells' shares to the gains of their zones. Collective.
 
     Returns:
@@ -200,7 +202,7 @@ def _amplify(solution: Solution, shares: np.ndarray) -> float:
     gains, weights = zones.gains(space.indices, energies, True), energies[..., 0].sum(axis=0)
     amplify(shares, (gains @ members.T / zones.amplification)[:, cuts.roots])
     gain = float(gains[1] @ weights / weights.sum()) if weights.any() else 1.0
-    return gain * tilted(solution, shares) if zones.logarithmic else gain
+    return gain * tilted(solution, shares, is_linear) if zones.logarithmic else gain
 
 
 def _unsigned(shares: np.ndarray) -> np.ndarray:

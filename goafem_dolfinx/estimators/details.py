@@ -1,9 +1,11 @@
 """The detail indices: which of those outside the active set are solved for, and their errors."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.estimators.logarithmic import smooth_exponents
 from goafem_dolfinx.galerkin.space import Space
@@ -31,6 +33,7 @@ class ParametricError(NamedTuple):
         cells: That in each initial cell.
         profile: On each initial cell, the mean squares of the primal error and of its gradient,
             for a total squared energy of one.
+        divisors: By how much the solves, at the expected coefficients, have overstated the shares.
     """
 
     details: Indices
@@ -45,6 +48,7 @@ class ParametricError(NamedTuple):
     zones: np.ndarray
     cells: np.ndarray
     profile: np.ndarray
+    divisors: np.ndarray
 
     @property
     def resolution(self) -> np.ndarray:
@@ -55,6 +59,13 @@ class ParametricError(NamedTuple):
     def roughness(self) -> np.ndarray:
         """For each load, that as a share of the solution's norm."""
         return (self.resolution / (np.linalg.norm(self.norms, axis=1) + 1e-300)).clip(max=1)
+
+    def of_quantities(self, omitted: Sequence[Expansion | None]) -> "ParametricError":
+        """With the terms that each load's quantity has omitted, among its changes."""
+        changes = self.changes.copy()
+        for row, terms in zip(changes, omitted, strict=True):
+            row += terms.at(self.details) if terms else 0.0
+        return self._replace(changes=changes)
 
     def products(self, k: int, space: Space, energies: np.ndarray) -> np.ndarray:
         """By cell, the norm of an error with these squares, times that of load k's solution.

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1
 from scipy.special import eval_laguerre, i0
 
 from goafem_dolfinx.chaos.distributions import Distribution, Uniform
@@ -26,6 +27,8 @@ _STEPS = 24  # So many degrees past a detail are summed.
 _NODES = 24
 #: Under a smooth exponent, u is a mixture of many poles, whose zeros seldom coincide.
 _SMOOTH = 0.1
+#: An error in the diffusion may be a mixture of parts that each lie in one zone, where θ is one.
+_MIXED = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,7 @@ class Logarithmic:
         means: For each initial cell and parameter, the mean slope of the diffusion's ln a.
         rates: For each parameter, how fast its germ changes the logarithm of a contrast.
         zonal: For each, how far to expect the zeros of a few zones in series.
+        named: Which are lognormal ones that the user has named, and not those of a field.
     """
 
     distributions: Distributions
@@ -48,6 +52,7 @@ class Logarithmic:
     means: np.ndarray
     rates: np.ndarray
     zonal: np.ndarray
+    named: np.ndarray
 
     @classmethod
     def of(cls, samples: Sequence[Sample], parameters: np.ndarray) -> "Logarithmic":
@@ -69,7 +74,9 @@ class Logarithmic:
             variances.append(sample.means(squares))
             means.append(sample.means(s))
         zonal = np.where(np.isin(parameters, smooth_exponents(field)), _SMOOTH, 1.0)
-        return cls(field.distribution, parameters, variances, means[0], rates, zonal)
+        named = [isinstance(field.distribution(m), LogNormal) for m in parameters.tolist()]
+        kinds = zonal, np.array(named, dtype=bool) & ~np.isin(parameters, field.exponential)
+        return cls(field.distribution, parameters, variances, means[0], rates, *kinds)
 
     def __bool__(self) -> bool:
         return bool(len(self.parameters))
@@ -83,6 +90,11 @@ class Logarithmic:
     def peaks(self) -> np.ndarray:
         """Each parameter's largest λ."""
         return np.max([table.max(axis=0) for table in self.variances], axis=0)
+
+    @property
+    def lower(self) -> np.ndarray:
+        """The named lognormal parameters that stand in a reaction or an h, but not in a."""
+        return self.named & ~self.variances[0].any(axis=0)
 
     def ratios(self, degrees: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """ρ_k = t_k² / t_(k-1)², for degrees k >= 1 along a last axis of the parameters."""
@@ -152,14 +164,41 @@ class Logarithmic:
         """
         return np.exp(((self._degrees(details) > 0) * self._bounded * variances).sum(axis=1) / 2)
 
-    def squares(self, details: Indices, variances: np.ndarray) -> np.ndarray:
-        """The mean square of the polynomial that a unit surplus adds to u.
+    def stiffening(self, details: Indices, active: Indices, variances: np.ndarray) -> np.ndarray:
+        """For each detail and ``named`` parameter, a little less than the square of U's diagonal.
 
-        For a normal germ that is P_k(y - √λ), whose mean square is Laguerre's L_k(-λ).
+        An error with the share θ of its energy where the parameter acts meets the weight
+        1 - θ + θ exp(σ y - σ² / 2). This is its geometric mean where P_k oscillates (Szegő). It is
+        one at θ = 0 and at θ = 1, and between them it grows like exp(2 σ √k / π).
         """
-        degrees = self._degrees(details)
+        keys = details.keys[:, None] - Indices.units(self.parameters).keys
+        degrees = self._degrees(details) * (active.find(keys) >= 0) * self.named
+        theta, sigma = self._energy_shares(variances)[..., None], self.rates[:, None]
+        exponents = sigma * _zeros(degrees) - sigma**2 / 2
+        return np.exp(np.log1p(theta * np.expm1(exponents)).mean(axis=2).clip(min=0))
+
+    def squares(
+        self, details: Indices, variances: np.ndarray, stiffening: np.ndarray
+    ) -> np.ndarray:
+        """The mean square of the polynomial that a unit residual adds to u.
+
+        For a normal germ that is P_k(y - √λ), whose mean square is Laguerre's L_k(-λ). But where
+        the strongest named parameter is small, the rest of the operator holds the weight up at
+        1 - θ. That bounds the mean square by 1 / ((1 - θ) stiffening), times E[ā / a] of that rest.
+        """
+        degrees, named = self._degrees(details), self.named
         normal = eval_laguerre(degrees.astype(int), -variances)
-        return np.where(self._bounded, np.exp(variances * (degrees > 0)), normal).prod(axis=1)
+        each = np.where(self._bounded, np.exp(variances * (degrees > 0)), normal)
+        theta = self._energy_shares(variances)
+        others = named & (np.arange(len(named)) != theta.argmax(axis=1)[:, None])
+        rest = (1 - theta.max(axis=1)).clip(min=1e-12) / np.exp(
+            (others * self.rates**2).max(axis=1)
+        )
+        bound = (_MIXED if (named & ~self.lower).any() else 1.0) / (rest * stiffening.max(axis=1))
+        return each[:, ~named].prod(axis=1) * np.minimum(each[:, named].prod(axis=1), bound)
+
+    def _energy_shares(self, variances: np.ndarray) -> np.ndarray:
+        return self.named * (variances / (self.rates**2 + 1e-300)).clip(max=1 - 1e-12)
 
     def floors(
         self, details: Indices, active: Indices, sizes: np.ndarray, variances: np.ndarray
@@ -169,7 +208,8 @@ class Logarithmic:
         Symmetry can make a surplus zero, and leave the next one its usual ρ_k ρ_(k+1) times the
         last. Poles lie along the combination of an index's parameters, whose surplus of each total
         degree is divided among them binomially. A frontier index's size understates its surplus by
-        U's diagonal, which for two places in series stays below L_k(-r²)^0.6 up to r = 1.5.
+        U's diagonal, which for two places in series stays below L_k(-r²)^0.6 up to r = 1.5, and
+        below twice the geometric mean of cosh(r y / 2); see :meth:`stiffening`.
 
         ``variances`` has a row for each active index. Above the mean, the size of all other indices
         counts too, since the parameter may act only together with theirs.
@@ -185,9 +225,9 @@ class Logarithmic:
         acting = np.where(variances[parents.max(axis=1)] > 0, self.rates**2, squares)
         onward = np.sqrt(np.sort(acting, axis=1)[:, -2:].sum(axis=1, keepdims=True))
         poles = shares * self._poles(k, rates) * self._poles(k + 1, onward) * (own > 0) * (k > 1)
-        diagonal = (
-            eval_laguerre((degrees - 1).astype(int).clip(min=0), -(rates.clip(max=1.5) ** 2)) ** 0.6
-        )
+        below, r = (degrees - 1).astype(int).clip(min=0), rates.clip(max=1.5)
+        halves = np.log(np.cosh(r[..., None] * _zeros(below) / 2)).mean(axis=2)
+        diagonal = np.minimum(eval_laguerre(below, -(r**2)) ** 0.6, 2 * np.exp(halves))
         poles *= np.where(self._bounded, np.sqrt(np.cosh(rates)), diagonal) * self.zonal
         usual = np.maximum(entire, poles) * sizes[parents] * (parents >= 0)
         return np.maximum(usual, (sizes[1:] @ variances[1:]) * (parents == 0)).max(axis=1)
@@ -238,6 +278,11 @@ class Logarithmic:
 def smooth_exponents(field: BoundField) -> np.ndarray:
     """The parameters whose exponents are not constant on each initial cell."""
     return np.array([m for m in field.exponential if field.exponent(m).per_cell is None], dtype=int)
+
+
+def _zeros(degrees: np.ndarray) -> np.ndarray:
+    """Along a new axis, points of the arcsine law on the range of the zeros of Hermite's P_k."""
+    return 2 * np.sqrt(degrees)[..., None] * chebpts1(_NODES)
 
 
 def _rate(law: Distribution) -> float:

@@ -128,6 +128,7 @@ class Parametric:
             in_zones / in_zones.sum(),
             (primal + 1e-300) / (primal + 1e-300).sum(),
             np.column_stack([total(comm, tally.values2), slopes2]) / in_zones.sum(),
+            np.ones(result.shape),
         )
         if not (zones.logarithmic and len(details)):
             return error

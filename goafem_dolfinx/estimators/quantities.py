@@ -52,6 +52,7 @@ def completed_quantities(
     )
     with InitialProblem(space.discretisation) as initial:
         parametric = Parametric(initial, 0)(solution, loads)
+    parametric = parametric.of_quantities([part.omitted for part in parts])
     energies = spatial_error(solution).shares[:, PRIMAL]
 
     details, result = parametric.details, []

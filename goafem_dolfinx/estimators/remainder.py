@@ -144,7 +144,8 @@ class _Remainders:
             )
             added += direction.unforeseen(error)
             self.irreducible = max(self.irreducible, direction.irreducible(error))
-            beyond = direction.beyond(error, self._decay)
+            sizes = np.append(np.zeros(count), np.maximum(np.abs(changes), least))
+            beyond = direction.beyond(error.indices, sizes, self._decay)
             details[:, UNRESOLVED] += parametric.gains[0] * beyond[count:]
             self.gain_at_steps = max(self.gain_at_steps, direction.gain_at_steps(error))
         details[:, REMAINDER] += added[count:]
@@ -204,7 +205,7 @@ class _Remainders:
         """About the ratio of successive coefficients of the error, along some parameters."""
         result = self.zones.decay(self.parametric.zones, parameters)
         if logarithmic := self.zones.logarithmic:
-            variances = self.parametric.cells @ logarithmic.variances[0]
+            variances = np.max([self.parametric.cells @ own for own in logarithmic.variances], 0)
             ratios = logarithmic.ratios(np.full(len(variances), 3), variances).clip(max=1)
             result = result + np.sqrt(ratios) @ (logarithmic.parameters[:, None] == parameters)
         return result

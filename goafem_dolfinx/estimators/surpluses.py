@@ -12,6 +12,10 @@ from goafem_dolfinx.estimators.zones import Zones
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.solution import Solution
 
+#: Up to this diagonal, a detail's unresolved error may be its own. It then counts in full in the
+#: goal's remainder, and against the fluxes.
+_DOUBT = 4.0
+
 
 def with_surpluses(
     error: ParametricError, solution: Solution, variances: np.ndarray
@@ -39,21 +43,30 @@ def with_surpluses(
     tails = logarithmic.tails(details, space.indices, np.maximum(variances, _of_loads(space)))
     pivots = logarithmic.pivots(details, variances)
     counted = logarithmic.own_shares(details, space.indices, variances)
+    stiffening = logarithmic.stiffening(details, space.indices, variances)
     result *= counted[:, None]
-    primal, product = counted * primal, counted * product
+    divisors = np.ones(result.shape)
+    # A reaction or an h shares each error with the diffusion. Zones need not share theirs.
+    divisors[:, : shares.REMAINDER] = stiffening[:, logarithmic.lower].max(1, initial=1)[:, None]
     # What the initial mesh does not resolve is mostly the active indices' error in space.
-    result[:, shares.UNRESOLVED] /= logarithmic.diagonals(details, variances[:, None])[:, 0]
+    diagonals = logarithmic.diagonals(details, variances[:, None])
+    echoes = np.maximum(diagonals / _DOUBT, 1.0)
+    divisors[:, [shares.UNRESOLVED, shares.UNRESOLVED_PRIMAL]] *= echoes
+    result /= divisors
+    result[:, shares.UNRESOLVED] *= (echoes / diagonals)[:, 0]
+    primal, product = counted * primal, counted * product
     seen = result[:, shares.UNSIGNED] + result[:, shares.UNRESOLVED]
     result[:, shares.UNRESOLVED] += tails * np.maximum(seen, product / pivots) - seen
     hidden = np.sqrt((primal - tails * result[:, shares.PRIMAL]).clip(min=0))
     gains = np.array([pivots * tails, (pivots * tails) ** 2])
-    gains[1] *= logarithmic.squares(details, variances)
+    gains[1] *= logarithmic.squares(details, variances, stiffening)
     return error._replace(
         shares=result,
         indirect=error.indirect
         + np.linalg.norm(error.norms, axis=1)[:, None] * hidden / np.sqrt(gains[0]),
         gains=error.gains * gains,
         excess=error.excess * [pivots, gains[1]],
+        divisors=divisors,
     )
 
 

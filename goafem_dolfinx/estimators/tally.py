@@ -1,5 +1,7 @@
 """The details' energies on the initial cells, summed in each way that an estimate needs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from goafem_dolfinx._support.jit import kernel, unsigned
@@ -49,7 +51,7 @@ class Tally:
         energies = summed(by_term)
         self.shares[details] += shares.resolved(energies, stiffness, factors, self._curvature, True)
         self.values2 += energies[..., 3].sum(axis=0)
-        self._add(details, by_term, slice(0, len(factors)))
+        self._add(details, by_term, slice(0, len(factors)), [1.0] * len(by_term))
 
     def add_unresolved(
         self, details: np.ndarray, by_term: list[np.ndarray], rows: np.ndarray | None = None
@@ -61,7 +63,7 @@ class Tally:
         self.shares[details] += (
             self.unresolved(sum(by_term[1:], by_term[0])) if rows is None else rows
         )
-        self._add(details, by_term, self._own)
+        self._add(details, by_term, self._own, self._initial.own_resistances)
 
     def unresolved(self, energies: np.ndarray) -> np.ndarray:
         """The shares of errors that oscillate in this rank's cells, given (..., cells, 2)."""
@@ -82,14 +84,21 @@ class Tally:
         result[:, shares.REMAINDER] += (c0 * ratio + 2 * c1 * ratio**0.5) * rows[:, shares.PRIMAL]
         return result
 
-    def _add(self, details: np.ndarray, by_term: list[np.ndarray], cells: slice) -> None:
-        primal = np.zeros(by_term[0].shape[:2])
-        tables = zip(by_term, self._zones.members, self._zones.logarithmic.variances, strict=False)
-        for energies, members, variances in tables:
+    def _add(
+        self,
+        details: np.ndarray,
+        by_term: list[np.ndarray],
+        cells: slice,
+        kept: Sequence[np.ndarray | float],
+    ) -> None:
+        """Each term has caused some energies, of which the share ``kept`` lies in that term."""
+        primal, zones = np.zeros(by_term[0].shape[:2]), self._zones
+        tables = zip(by_term, zones.members, zones.logarithmic.variances, kept, strict=False)
+        for energies, members, variances, share in tables:
             pattern = members.indptr[cells.start :], members.indices, members.data
             _add_by_zone(details, np.ascontiguousarray(energies), *pattern, self.by_zone, primal)
             if variances.size:
-                self.variances[details] += energies[..., 0] @ variances[cells]
+                self.variances[details] += (share * energies[..., 0]) @ variances[cells]
         self.primal[cells] += primal.sum(axis=0)
         if len(self._norms):
             self.products[:, details] += self._norms[:, cells] @ np.sqrt(primal).T

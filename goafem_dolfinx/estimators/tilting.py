@@ -8,21 +8,30 @@ energy at ā is exp(2 λ p) times the true one, up to p = q = 2. The larger of t
 The residual at a high degree is mostly the lower degrees' errors, times the operator's large
 entries there. So each index's shares are first divided by about its diagonal entry, as in Jacobi's
 method.
+
+That falls short for a goal such as a variance under a certain load. The primal residual then lies
+in the mean and the dual one in the other indices, and their product is counted to first order only,
+as λ / (1 + λ). With p = 1 and q = 2, it is exp(λ) (exp(λ) - 1). The residuals keep those powers
+where u and z lose a part of theirs, as beside another zone that takes over the flow.
 """
 
 import numpy as np
+from scipy.special import exprel
 
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.estimators.bubbles import parts_of
 from goafem_dolfinx.estimators.energies import index_energies
-from goafem_dolfinx.estimators.shares import DUAL, PRIMAL, amplify
+from goafem_dolfinx.estimators.shares import DUAL, PRIMAL, SIGNED, UNRESOLVED, amplify
 from goafem_dolfinx.estimators.zones import Zones
 from goafem_dolfinx.galerkin.metric import diameters
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.solution import Solution
 
+#: For a goal that is not linear, the residuals' gain may exceed that of u and z by this factor.
+_LOST = 4.0
 
-def tilted(solution: Solution, shares: np.ndarray) -> float:
+
+def tilted(solution: Solution, shares: np.ndarray, is_linear: bool) -> float:
     """Raise the cells' shares, and return the mean gain of a squared error. Collective."""
     cuts, comm = solution.space.cuts, solution.space.discretisation.comm
     roots, count = cuts.roots, len(cuts.forest.mesh.cells)
@@ -42,7 +51,13 @@ def tilted(solution: Solution, shares: np.ndarray) -> float:
         return 1.0
     powers = np.sqrt(primal * dual) / (solution.norms.prod() or np.inf) * weight / weighted
     gains = np.maximum(inverse * of_mean[roots], np.minimum(powers, inverse**3)).clip(min=1)
-    amplify(shares, np.array([gains, gains**2 * inverse]))
+    raised = gains
+    if not (is_linear or solution.loads[1].lifts):  # An outflow rises with a.
+        whole = inverse * exprel(np.log(inverse)) * (1 + np.log(inverse))
+        raised = np.maximum(gains, np.minimum(whole, _LOST * powers))
+    amplify(shares, np.array([raised, gains**2 * inverse]))
+    # The share of a product that rests on this model has no certain sign or size.
+    shares[:, UNRESOLVED] += (1 - 1 / inverse) * np.abs(shares[:, SIGNED])
     squares = total(
         comm, shares[:, PRIMAL] @ np.column_stack([gains**2 * inverse, np.ones(len(gains))])
     )

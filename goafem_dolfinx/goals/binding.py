@@ -97,7 +97,8 @@ class Leaf:
             ranges = (f"{basic[j].min():.4g} to {basic[j].max():.4g}" for j in self.quantities)
             raise InputError(
                 "goal.transform: it is not finite for every value that q takes "
-                f"({', '.join(ranges)}). Shift the argument of a log, a root or a quotient."
+                f"({', '.join(ranges)}). Shift the argument of a log, a root or a quotient. If the "
+                "true q cannot take those values, start from a finer mesh."
             )
         return result
 

@@ -1,4 +1,8 @@
-"""Quantities that are read off u directly: its value at a point, and a Robin part's outflow."""
+"""Quantities that are read off u directly: its value at a point, and a Robin part's outflow.
+
+With a random h, the outflow keeps the active indices only. Those balance the flux that arrives. The
+others are h times the error of u, which is far larger than the outflow where h is large.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -55,7 +59,8 @@ class Direct:
     def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
         active, comm = space.indices, space.discretisation.comm
         details = active.neighbours(active.parameters)
-        q, size = Expansion(active.joined(details), np.zeros(len(active) + len(details))), 0.0
+        indices = active.joined(details)
+        q, size = Expansion(indices, np.zeros(len(indices))), 0.0
         mean = space.cuts.select(np.zeros(1, dtype=int))
         for summand in self._summands:
             tested = assemble(summand.form, space.points, np.ones(len(active)), np.zeros(len(u)))
@@ -70,10 +75,16 @@ class Direct:
                 * np.linalg.norm(space.sums(np.abs(tested * u)))
             )
 
+        omitted = None
+        if any(summand.parameters for summand in self._summands):
+            kept = Expansion(active, q.at(active))
+            q, omitted = Expansion(indices, kept.at(indices)), plus(q, -1.0, kept)
+
         def derivative(c: Expansion) -> Load:
+            c = Expansion(active, c.at(active)) if omitted else c
             return Load(tuple(Separable(s.form, self._times(s, c)) for s in self._summands))
 
-        result = Expanded(q, derivative, float(size))
+        result = Expanded(q, derivative, float(size), omitted=omitted)
         return lambda _: result
 
     def _times(self, summand: _Summand, variable: Expansion) -> Expansion:

@@ -31,6 +31,7 @@ class Direction:
         quantity: Its position among the basic quantities.
         load: The derivative of its mean.
         unloaded: The goal's derivative by its coefficients that the goal's load leaves out.
+        omitted: As in ``Expanded``.
         outcome: The goal, with cheap quadrature.
         left_out: What the tails that the best quadrature leaves out of each leaf may hold.
     """
@@ -38,6 +39,7 @@ class Direction:
     quantity: int
     load: Load
     unloaded: Expansion | None
+    omitted: Expansion | None
     outcome: Outcome
     left_out: list[float]
 
@@ -81,7 +83,8 @@ class Direction:
         """
         found = [*self._passed(error), *self._ahead(error), *self._outer(error)]
         # What an outflow lacks is the details' terms as they are: a small a amplifies only u's.
-        own = replace(error, gain=lambda _, y, __: np.ones(y.shape[1])) if self.unloaded else error
+        unamplified = replace(error, gain=lambda _, y, __: np.ones(y.shape[1]))
+        own = unamplified if self.load.lifts else error
         tails = [
             abs(self.outcome.slopes[n]) * TailError(survey, self.quantity, own).remainder()
             for n, survey in self._tailed.items()
@@ -101,21 +104,23 @@ class Direction:
         """An error's mean gain where the goal has a step or a kink; zero if it has none."""
         return max((error.gain(*place, False).mean() for place in self._decisive), default=0.0)
 
-    def beyond(self, error: Envelope, decay: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def beyond(
+        self, indices: Indices, sizes: np.ndarray, decay: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
         """The first-order effect of the indices next to those of an error, for each of those.
 
         A smooth goal hardly feels them, but the coefficients c of a step's derivative do not decay.
-        If d_(nu + e_m) is about decay(m) d_nu, this is |d_nu| Σ decay(m) |c_(nu + e_m)|.
+        If the size d_(nu + e_m) is about decay(m) d_nu, this is d_nu Σ decay(m) |c_(nu + e_m)|.
         """
-        result, sizes = np.zeros(len(error.sizes)), np.abs(error.signed)
+        result = np.zeros(len(sizes))
         rows = np.flatnonzero(sizes > (1 - 1e-6) * np.sort(sizes)[-_LARGEST:][0])
         for slope, leaf in self._stepped if len(rows) else ():
             parameters = leaf.survey.cube.parameters
-            degrees = error.indices[rows].padded(parameters.max(initial=0) + 1)
+            degrees = indices[rows].padded(parameters.max(initial=0) + 1)
             steps = Indices.units(parameters).padded(degrees.shape[1])
             moved = Indices((degrees[:, None] + steps).reshape(-1, degrees.shape[1]))
             c = np.abs(slope * leaf.gradient(self.quantity, moved))
-            c *= error.indices.find(moved.keys) < 0
+            c *= indices.find(moved.keys) < 0
             result[rows] += sizes[rows] * (c.reshape(len(rows), -1) @ decay(parameters))
         return result * (sizes @ sizes / (sizes[rows] @ sizes[rows] or 1.0))
 

@@ -52,6 +52,8 @@ class Expanded:
         misfit: The root mean square of what the expansion leaves of sampled values.
         sampling_error: That of its mean, where successive efforts cannot be relied on to show it.
         unforeseen: For an integrand with switches, which its curvature does not describe.
+        omitted: What its formula gives past the active indices, if that is left out of q because
+            the details' errors would mostly cancel it.
     """
 
     expansion: Expansion
@@ -64,6 +66,7 @@ class Expanded:
     misfit: float = 0.0
     sampling_error: float = 0.0
     unforeseen: Evaluation | None = None
+    omitted: Expansion | None = None
 
 
 class Expander(Protocol):

@@ -168,7 +168,8 @@ def _direction(
     k: int, part: Expanded, outcome: Outcome, gradient: Expansion, left_out: list[float]
 ) -> Direction:
     load = part.derivative(Expansion(Indices.of([()]), np.ones(1)))
-    return Direction(k, load, gradient if load.lifts else None, outcome, left_out)
+    unloaded = gradient if load.lifts or part.omitted else None
+    return Direction(k, load, unloaded, part.omitted, outcome, left_out)
 
 
 def _effect(outcome: Outcome, errors: Sequence[ArrayLike]) -> float:

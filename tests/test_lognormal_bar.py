@@ -1,0 +1,136 @@
+"""The error bar under named lognormal parameters, against closed forms in one dimension."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from internals import Multilevel, noise
+from numpy.polynomial import hermite_e
+
+import goafem_dolfinx as goafem
+from benchmarks.hard import catalogue
+from goafem_dolfinx.adaptivity import lognormal
+from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.estimators.zones import Zones
+from goafem_dolfinx.fields.lognormal import LogSpread
+from goafem_dolfinx.galerkin.coefficient import EXPECTED
+from goafem_dolfinx.galerkin.flux import Flux
+from goafem_dolfinx.meshes.cuts import Cuts
+
+Y, WEIGHTS = hermite_e.hermegauss(80)
+WEIGHTS /= WEIGHTS.sum()
+
+
+def stated(path, parameters, rest, divisions=4):
+    """A problem on the unit square, with lognormal parameters by their median and spread."""
+    laws = "".join(
+        f'{name} = {{ distribution = "lognormal", median = {median}, log_std = {spread} }}\n'
+        for name, (median, spread) in parameters.items()
+    )
+    text = f'[mesh]\ndomain = "square"\ndivisions = {divisions}\n[parameters]\n{laws}{rest}'
+    (path / "problem.toml").write_text(text)
+    return goafem.read_problem(path / "problem.toml")
+
+
+def std(values, weights):
+    return np.sqrt(np.sum(weights * values**2) - np.sum(weights * values) ** 2)
+
+
+TWO_ZONES = '[coefficient]\nmean = "where(x < 0.5, k0, k1)"\n[boundary]\n'
+LEAKY = """[coefficient]
+mean = 1
+reaction = "c"
+[boundary]
+dirichlet = { left = 0, right = 0 }
+[source]
+value = 1
+"""
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_flux_of_a_line_of_indices_is_measured_on_its_sum(tmp_path, degree):
+    problem = stated(tmp_path, {"k0": (1, 1.2), "k1": (2, 1)}, TWO_ZONES + "dirichlet.left = 1", 2)
+    stack = Multilevel.initial(problem, [(), (1,), (2,), (3,)], degree)
+    for step in range(3):  # Lower degrees have the finer meshes.
+        stack = stack.refined(lambda x, mesh, s=step: (noise(x, s) < 0.4) & (mesh <= 2 - s))
+    space, term = stack.space, stack.space.discretisation.operator.diffusion
+    tests, roots = Indices.of([(4,), (6,)]), Cuts.initial(space.cuts.forest, 2)
+    links = term.links(tests, space.indices)
+    assert EXPECTED not in links.parameter
+    u = space.derivatives(stack.function(lambda x, k: np.sin(5 * x[:, 0]) / (-2.0) ** k)[:, None])
+
+    # On the finest mesh, the projection of the flux is the flux itself.
+    coarse, plain, fine = (
+        Flux(cuts, degree, 1, 2, measured)
+        for cuts, measured in ((roots, True), (roots, False), (space.cuts.select([0, 0]), False))
+    )
+    for flux in (coarse, plain, fine):
+        flux.add_term(term, tests, space.indices, u[0])
+    assert np.allclose(coarse.moments, plain.moments, rtol=1e-10, atol=1e-12)
+    missed = fine.projection().squares().sum() - coarse.projection().squares().sum()
+    found, missed = map(stack.comm.allreduce, (coarse.oscillation.sum(), missed))
+    assert found == pytest.approx(missed, rel=1e-8) and missed > 0
+
+
+@pytest.mark.parametrize("spread", [0.5, 1.5])
+@pytest.mark.parametrize("share", [0.02, 0.5, 0.95])
+def test_stiffening_is_a_little_below_the_pivots_of_the_matrix(tmp_path, spread, share):
+    space = Multilevel.initial(stated(tmp_path, {"c": (1, spread)}, LEAKY), [()]).space
+    logarithmic, degrees = Zones.of(space.discretisation).logarithmic, np.arange(1, 21)
+    p = space.discretisation.field.distribution(0).polynomials(20, Y)
+    weight = 1 - share + share * np.exp(spread * Y - spread**2 / 2)
+    factor = np.linalg.cholesky((p * weight * WEIGHTS) @ p.T)
+    pivots = factor.diagonal()[1:] ** 2
+    squares = (np.linalg.inv(factor)[1:] ** 2).sum(axis=1) / pivots
+
+    details, active = Indices(degrees[:, None]), Indices(degrees[:, None] - 1)
+    variances = np.full((20, 1), share * spread**2)
+    found = logarithmic.stiffening(details, active, variances)
+    assert (found[:, 0] <= pivots).all() and (found[:, 0] >= pivots / 2).all()
+    assert (logarithmic.squares(details, variances, found) >= 0.99 * squares).all()
+
+
+@pytest.mark.parametrize(("spread", "rtol"), [(1.0, 0.12), (0.6, 0.05)])
+def test_the_variance_under_a_certain_source_has_its_whole_error_in_space(tmp_path, spread, rtol):
+    rest = "dirichlet = { left = 0, right = 0 }\n[source]\nvalue = 1\n"
+    rest += '[goal]\nintegrand = "u"\nstatistic = "variance"'
+    problem = stated(tmp_path, {"k0": (1, spread), "k1": (1, spread)}, TWO_ZONES + rest)
+    a, b = np.exp(-spread * Y)[:, None], np.exp(-spread * Y)
+    q = (a + 7 * b) / 24 - ((a + 3 * b) / 8) ** 2 / ((a + b) / 2)
+    result = goafem.solve(problem, rtol=rtol)
+    error = abs(result.goal - std(q, np.outer(WEIGHTS, WEIGHTS)) ** 2)
+    assert result.converged and error <= result.estimate <= 4 * error
+
+
+def test_the_head_between_two_wide_zones_converges(tmp_path):
+    rest = 'dirichlet = { left = 1, right = 0 }\n[goal]\npoint = [0.5, 0.7]\nstatistic = "std"'
+    problem = stated(tmp_path, {"k0": (1, 1.3), "k1": (1, 1.3)}, TWO_ZONES + rest, 2)
+    result = goafem.solve(problem, rtol=0.05)
+    true = std(1 / (1 + np.exp(1.3 * 2**0.5 * Y)), WEIGHTS)
+    assert result.converged and abs(result.goal - true) <= result.estimate
+
+
+def test_the_outflow_through_a_wide_h_is_what_arrives(tmp_path):
+    rest = "[coefficient]\nmean = 1\n[boundary]\ndirichlet = { left = 1 }\n"
+    rest += 'robin = { right = { h = "h", ambient = 0 } }\n[goal]\nstatistic = "std"\noutflow = '
+    through, entering = (
+        goafem.solve(stated(tmp_path, {"h": (3, 1.5)}, f'{rest}"{part}"', 2), rtol=0.01, **limit)
+        for part, limit in (("right", {}), ("left", {"max_levels": 3}))
+    )
+    true = std(1 / (1 + np.exp(-1.5 * Y) / 3), WEIGHTS)
+    assert through.converged and abs(through.goal - true) <= through.estimate
+    assert through.history[1].goal == pytest.approx(entering.history[1].goal, rel=1e-8)
+
+
+def test_a_probability_looks_past_a_detail_that_is_small_by_chance():
+    example = catalogue.draw("exchange", 88)  # An outflow's fourth coefficient nearly vanishes.
+    result = goafem.solve(example.problem(), rtol=example.rtol, degree=example.degree)
+    assert result.converged and example.truth.error(result.goal) <= result.estimate
+
+
+def test_an_estimate_has_not_stalled_while_the_goal_grows_with_it():
+    first, settings = goafem.Level(0, 100, 1, 1, 1.0, 0, 0, 0.5, 0, 0), goafem.Adaptivity()
+    history = [dataclasses.replace(first, goal=1.1**k) for k in range(20)]
+    assert lognormal.giving_up(settings, history, LogSpread(1.0)) is None
+    history = [dataclasses.replace(level, estimate=50.0) for level in history]
+    assert "stalled" in lognormal.giving_up(settings, history, LogSpread(1.0))
