@@ -56,8 +56,8 @@ def tilted(solution: Solution, shares: np.ndarray, is_linear: bool) -> float:
         whole = inverse * exprel(np.log(inverse)) * (1 + np.log(inverse))
         raised = np.maximum(gains, np.minimum(whole, _LOST * powers))
     amplify(shares, np.array([raised, gains**2 * inverse]))
-    # The share of a product that rests on this model has no certain sign or size.
-    shares[:, UNRESOLVED] += (1 - 1 / inverse) * np.abs(shares[:, SIGNED])
+    # The powers are uncertain, and an error in them changes a product in proportion to λ.
+    shares[:, UNRESOLVED] += np.log(inverse) * np.abs(shares[:, SIGNED])
     squares = total(
         comm, shares[:, PRIMAL] @ np.column_stack([gains**2 * inverse, np.ones(len(gains))])
     )
