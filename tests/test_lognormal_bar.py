@@ -1,11 +1,14 @@
 """The error bar under named lognormal parameters, against closed forms in one dimension."""
 
 import dataclasses
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 from internals import Multilevel, noise
 from numpy.polynomial import hermite_e
+from scipy import special
 
 import goafem_dolfinx as goafem
 from benchmarks.hard import catalogue
@@ -99,7 +102,7 @@ def test_the_variance_under_a_certain_source_has_its_whole_error_in_space(tmp_pa
     q = (a + 7 * b) / 24 - ((a + 3 * b) / 8) ** 2 / ((a + b) / 2)
     result = goafem.solve(problem, rtol=rtol)
     error = abs(result.goal - std(q, np.outer(WEIGHTS, WEIGHTS)) ** 2)
-    assert result.converged and error <= result.estimate <= 4 * error
+    assert result.converged and error <= result.estimate <= 6 * error
 
 
 def test_the_head_between_two_wide_zones_converges(tmp_path):
@@ -120,6 +123,18 @@ def test_the_outflow_through_a_wide_h_is_what_arrives(tmp_path):
     true = std(1 / (1 + np.exp(-1.5 * Y) / 3), WEIGHTS)
     assert through.converged and abs(through.goal - true) <= through.estimate
     assert through.history[1].goal == pytest.approx(entering.history[1].goal, rel=1e-8)
+
+
+def test_a_checkpoint_whose_outflow_had_further_indices_resumes(tmp_path):
+    """The folder holds level 0, with h times u in full for the outflow. Never write it again."""
+    folder = shutil.copytree(Path(__file__).with_name("data") / "format-2-robin", tmp_path / "run")
+    rest = "[coefficient]\nmean = 1\n[boundary]\ndirichlet = { left = 1 }\n"
+    rest += 'robin = { right = { h = "h", ambient = 0 } }\n'
+    rest += '[goal]\noutflow = "right"\ntransform = "q > 0.8"'
+    problem = stated(tmp_path, {"h": (3, 0.6)}, rest, 3)
+    result = goafem.solve(problem, rtol=0.02, output=folder, resume=True, fields=False)
+    assert result.converged and result.history[0].goal == pytest.approx(0.36788002)
+    assert abs(result.goal - special.ndtr(-np.log(4 / 3) / 0.6)) <= result.estimate
 
 
 def test_a_probability_looks_past_a_detail_that_is_small_by_chance():

@@ -17,6 +17,7 @@ from goafem_dolfinx.adaptivity.state import State, Track
 from goafem_dolfinx.adaptivity.stopping import tolerance
 from goafem_dolfinx.adaptivity.targets import Target, targets
 from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.goals.binding import BoundRobinOutflow
 from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.goals.solution import Accuracy
 from goafem_dolfinx.meshes.notices import notify
@@ -220,8 +221,14 @@ def _resumed(record: Record, k: int, settings: Adaptivity) -> Track:
 
 
 def _require_same(target: Target, stored: Level, again: Level) -> None:
-    """Catch a change that lies between the fingerprint's points, yet matters."""
-    if abs(again.goal - stored.goal) > stored.estimate + 1e-8 * abs(stored.goal):
+    """Catch a change that lies between the fingerprint's points, yet matters.
+
+    A stored goal may be of a Robin outflow with more than the active indices. So that of the same
+    solution may differ by both errors.
+    """
+    is_robin = target.goal and any(isinstance(q, BoundRobinOutflow) for q in target.goal.quantities)
+    allowed = stored.estimate + (again.estimate if is_robin else 0.0)
+    if abs(again.goal - stored.goal) > allowed + 1e-8 * abs(stored.goal):
         name = "" if target.name is None else f" {target.name}"
         raise InputError(
             f"resume: the problem has changed: the goal{name} on level {stored.level} was "
