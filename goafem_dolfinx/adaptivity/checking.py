@@ -14,7 +14,7 @@ from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.estimators.indicators import DISAGREEMENT, Estimate, Trace
 from goafem_dolfinx.galerkin.space import Space
 
-#: The ratio is measured between these multiples of the tolerance, where a check costs little,
+#: The ratio is measured where the unknowns must still grow by a factor between these,
 _NEAR, _FAR = 3.0, 10.0
 #: if there are so many unknowns. A smaller run gains too little from it.
 _FEWEST = 6000
@@ -24,14 +24,15 @@ _FALL = 0.95
 
 def is_due(estimate: Estimate, earlier: Sequence[Trace], wanted: float, space: Space) -> bool:
     """Whether a check would measure the ratio, or is likely to end the run. Collective."""
-    if not estimate.provisional or estimate.margin > 1 or estimate.value > _FAR * wanted:
+    forest = space.points.forest
+    near, far = wanted * np.power([_NEAR, _FAR], 2 * space.points.degree / forest.dim)
+    if not estimate.provisional or estimate.margin > 1 or estimate.value > far:
         return False
-    ratios = [t.understated for t in earlier if t.understated != 1 and t.model <= _FAR * wanted]
+    ratios = [t.understated for t in earlier if t.understated != 1 and t.model <= far]
     if ratios:
         return bool(_FALL * ratios[-1] * estimate.value <= wanted)
-    forest = space.points.forest
     is_refined = total(forest.comm, np.diff(space.cuts.offsets)).max() > len(forest.mesh.cells)
-    return bool(is_refined and space.dofs.sum() >= _FEWEST and estimate.value >= _NEAR * wanted)
+    return bool(is_refined and space.dofs.sum() >= _FEWEST and estimate.value >= near)
 
 
 def informed(estimate: Estimate, checked: Estimate) -> Estimate:
