@@ -191,9 +191,7 @@ class Logarithmic:
         each = np.where(self._bounded, np.exp(variances * (degrees > 0)), normal)
         theta = self._energy_shares(variances)
         others = named & (np.arange(len(named)) != theta.argmax(axis=1)[:, None])
-        rest = (1 - theta.max(axis=1)).clip(min=1e-12) / np.exp(
-            (others * self.rates**2).max(axis=1)
-        )
+        rest = (1 - theta.max(axis=1)) / np.exp((others * self.rates**2).max(axis=1))
         bound = (_MIXED if (named & ~self.lower).any() else 1.0) / (rest * stiffening.max(axis=1))
         return each[:, ~named].prod(axis=1) * np.minimum(each[:, named].prod(axis=1), bound)
 

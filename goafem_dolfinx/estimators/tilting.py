@@ -9,7 +9,7 @@ The residual at a high degree is mostly the lower degrees' errors, times the ope
 entries there. So each index's shares are first divided by about its diagonal entry, as in Jacobi's
 method.
 
-That falls short for a goal such as a variance under a certain load. The primal residual then lies
+All this falls short for a goal such as a variance under a certain load. The primal residual lies
 in the mean and the dual one in the other indices, and their product is counted to first order only,
 as λ / (1 + λ). With p = 1 and q = 2, it is exp(λ) (exp(λ) - 1). The residuals keep those powers
 where u and z lose a part of theirs, as beside another zone that takes over the flow.
