@@ -2,7 +2,10 @@
 
 import dataclasses
 import shutil
+import sys
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -11,7 +14,6 @@ from numpy.polynomial import hermite_e
 from scipy import special
 
 import goafem_dolfinx as goafem
-from benchmarks.hard import catalogue
 from goafem_dolfinx.adaptivity import lognormal
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.estimators.zones import Zones
@@ -19,6 +21,10 @@ from goafem_dolfinx.fields.lognormal import LogSpread
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.flux import Flux
 from goafem_dolfinx.meshes.cuts import Cuts
+
+sys.path.append(str(Path(__file__).parents[1]))
+
+from benchmarks.hard import catalogue
 
 Y, WEIGHTS = hermite_e.hermegauss(80)
 WEIGHTS /= WEIGHTS.sum()
@@ -125,9 +131,12 @@ def test_the_outflow_through_a_wide_h_is_what_arrives(tmp_path):
     assert through.history[1].goal == pytest.approx(entering.history[1].goal, rel=1e-8)
 
 
-def test_a_checkpoint_whose_outflow_had_further_indices_resumes(tmp_path):
+def test_a_checkpoint_whose_outflow_had_further_indices_resumes(tmp_path, shared_path):
     """The folder holds level 0, with h times u in full for the outflow. Never write it again."""
-    folder = shutil.copytree(Path(__file__).with_name("data") / "format-2-robin", tmp_path / "run")
+    folder = shared_path / "run"
+    if MPI.COMM_WORLD.rank == 0:
+        shutil.copytree(Path(__file__).with_name("data") / "format-2-robin", folder)
+    MPI.COMM_WORLD.barrier()
     rest = "[coefficient]\nmean = 1\n[boundary]\ndirichlet = { left = 1 }\n"
     rest += 'robin = { right = { h = "h", ambient = 0 } }\n'
     rest += '[goal]\noutflow = "right"\ntransform = "q > 0.8"'
