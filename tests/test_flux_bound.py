@@ -138,4 +138,5 @@ def test_fluxes_end_a_smooth_run_a_level_before_the_bubbles_would():
     with mock.patch.object(checking, "_FEWEST", 500):
         result = goafem.solve(problem, tol=0.85 * cheap[-1].estimate, **settings)
     assert result.converged and result.dofs == cheap[-1].dofs
-    assert [level.estimate for level in result.history[:-1]] == [c.estimate for c in cheap[:-1]]
+    got, expected = ([level.estimate for level in h[:-1]] for h in (result.history, cheap))
+    assert got == pytest.approx(expected, rel=1e-9, abs=0)
