@@ -53,6 +53,7 @@ def with_surpluses(
     echoes = np.maximum(diagonals / _DOUBT, 1.0)
     divisors[:, [shares.UNRESOLVED, shares.UNRESOLVED_PRIMAL]] *= echoes
     result /= divisors
+    # The product itself is divided by the whole diagonal, and the fluxes may raise it again.
     result[:, shares.UNRESOLVED] *= (echoes / diagonals)[:, 0]
     primal, product = counted * primal, counted * product
     seen = result[:, shares.UNSIGNED] + result[:, shares.UNRESOLVED]

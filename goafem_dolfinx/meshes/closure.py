@@ -57,15 +57,15 @@ def _tell_neighbours(forest: Forest, new: VertexSets) -> tuple[np.ndarray, np.nd
 
     known = np.flatnonzero(forest.partition.shared[t.carrier[: forest.num_vertices]])
     vertices = np.full(len(meshes), -1, dtype=np.int32)
-    while (todo := np.flatnonzero(vertices < 0)).size:  # A vertex's ends may be new here as well.
+    while (left := np.flatnonzero(vertices < 0)).size:  # A vertex's ends may be new here as well.
         known = known[np.argsort(forest.trees.key[known])]
         keys = forest.trees.key[known]
-        ends = np.searchsorted(keys, end_keys[todo]).clip(max=len(keys) - 1)
-        ready = (keys[ends] == end_keys[todo]).all(axis=1)
+        ends = np.searchsorted(keys, end_keys[left]).clip(max=len(keys) - 1)
+        ready = (keys[ends] == end_keys[left]).all(axis=1)
         if not ready.any():
             raise AssertionError("ranks disagree on the bisections of their border")
-        vertices[todo[ready]] = forest.midpoints(known[ends[ready]], carriers[todo[ready]])
-        known = np.concatenate([known, vertices[todo[ready]]])
+        vertices[left[ready]] = forest.midpoints(known[ends[ready]], carriers[left[ready]])
+        known = np.concatenate([known, vertices[left[ready]]])
     return meshes, vertices
 
 
