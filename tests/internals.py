@@ -160,6 +160,11 @@ class Multilevel:
 
         return evaluate
 
+    def slopes(self):
+        """The goal's derivative by its quantity's coefficients, where any value is good enough."""
+        goal = self._functional()(self.space, self.solve().values[:, 0], np.inf)
+        return goal.directions()[0].best.gradients[0].at(self.space.indices)
+
 
 def checked_estimate(solution):
     """The default estimate of a solution, as the fluxes give it."""

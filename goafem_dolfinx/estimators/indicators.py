@@ -119,12 +119,13 @@ def accuracy_after(
     """What the next level must work to, if the goal's error is about so large on this one.
 
     The solves get a hundredth of it, and the goal's quadrature a twentieth. Where ``sampling`` in
-    the parameters is most of the error, that falls only by four, so as not to overshoot.
+    the parameters is most of the error, that falls only by eight, so as not to overshoot. Less
+    would ask for the same rule again, since ``sampling`` has a margin of up to four.
     """
     good = 0.01 * error if np.isfinite(error) else 0.0
     primal = min(1e-3 * mu, good / (solution.norms[1] or 1.0))
     dual = min(1e-3 * zeta, good / (mu or 1.0))  # That of a point value has an error of size one.
-    return Accuracy(primal, dual, max(5 * good, sampling / 4 if good else 0.0) or None)
+    return Accuracy(primal, dual, max(5 * good, sampling / 8 if good else 0.0) or None)
 
 
 class Estimator(Protocol):

@@ -14,7 +14,7 @@ from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.lines import Places, crossings
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.goals.outcome import Outcome, is_exact
-from goafem_dolfinx.goals.stepped import Stepped, Survey
+from goafem_dolfinx.goals.stepped import Survey
 from goafem_dolfinx.goals.switches import Kind, Switch
 from goafem_dolfinx.goals.tail_error import TailError
 
@@ -33,7 +33,7 @@ class Direction:
         unloaded: The goal's derivative by its coefficients that the goal's load leaves out.
         omitted: As in ``Expanded``.
         outcome: The goal, with cheap quadrature.
-        left_out: What the tails that the best quadrature leaves out of each leaf may hold.
+        best: The goal, with the quadrature that gave its value.
     """
 
     quantity: int
@@ -41,7 +41,7 @@ class Direction:
     unloaded: Expansion | None
     omitted: Expansion | None
     outcome: Outcome
-    left_out: list[float]
+    best: Outcome
 
     def remainder(self, shift: float, noise: float) -> float:
         """The goal's second-order change under a shift, and independent noise, of some sizes."""
@@ -94,8 +94,9 @@ class Direction:
 
     def irreducible(self, error: Envelope) -> float:
         """The error from tails in which the true quantity, too, is outside a transform's domain."""
+        left_out = self.best.left_out
         return sum(
-            slope * TailError(survey, self.quantity, error).irreducible(self.left_out[n] / slope)
+            slope * TailError(survey, self.quantity, error).irreducible(left_out[n] / slope)
             for n, survey in self._tailed.items()
             if (slope := abs(self.outcome.slopes[n]))
         )
@@ -114,7 +115,7 @@ class Direction:
         """
         result = np.zeros(len(sizes))
         rows = np.flatnonzero(sizes > (1 - 1e-6) * np.sort(sizes)[-_LARGEST:][0])
-        for slope, leaf in self._stepped if len(rows) else ():
+        for slope, leaf in self.best.stepped(self.quantity) if len(rows) else ():
             parameters = leaf.survey.cube.parameters
             degrees = indices[rows].padded(parameters.max(initial=0) + 1)
             steps = Indices.units(parameters).padded(degrees.shape[1])
@@ -138,13 +139,9 @@ class Direction:
             if survey in self._surveys and not (survey.cube.is_tame or is_exact(survey.leaf))
         }
 
-    @property
-    def _stepped(self) -> list[tuple[float, Stepped]]:
-        return self.outcome.stepped(self.quantity)
-
     @cached_property
     def _decisive(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        leaves = [leaf for _, leaf in self._stepped]
+        leaves = [leaf for _, leaf in self.outcome.stepped(self.quantity)]
         return [(f.survey.cube.parameters, y) for f in leaves for y in f.decisive(self.quantity)]
 
     def _finite(self, change: float) -> float:

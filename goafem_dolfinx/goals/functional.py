@@ -32,8 +32,13 @@ from goafem_dolfinx.goals.polynomial import Linear, Normalisation, QuadraticMean
 from goafem_dolfinx.goals.switches import switches
 
 #: Rules in several parameters may be random, and two changes between such rules are both small by
-#: luck about one time in six. With this factor that is under one time in a hundred.
+#: luck about one time in six. With this factor that is under one time in a hundred,
 _LUCK = 4.0
+#: and about one in a thousand where there are so many changes to look back on.
+_CHANGES = 4
+#: A sampled derivative has noise in every coefficient, which the dual's error and the marks take
+#: for real. So two successive rules must agree on it to this share of its norm.
+_NOISE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,17 +124,21 @@ class Functional:
             parts, quick = at(Effort(effort.spatial, len(fits)))
             fits.append(quick.value())
 
-        outcome, cheap, rules = quick, quick, fits[-1:]
+        before, outcome, cheap, rules = quick, quick, quick, fits[-1:]
+        is_random = max(len(q.indices.parameters) for q in quick.expansions) > 1
+        luck, changes = (_LUCK, _CHANGES) if is_random else (1.0, 2)
         while not all(map(is_exact, self.goal.leaves)) and (
-            len(rules) < 3 or self._short(_error(rules), wanted)
+            len(rules) < 3
+            or self._short(_error(rules, changes), wanted)
+            or self._short(_noise(before, outcome), _NOISE)
         ):
             if not (better := quick.at_effort(len(rules))):
                 break
-            outcome, cheap = better, better if better.is_rough and len(rules) <= 3 else cheap
+            before, outcome = outcome, better
+            cheap = better if better.is_rough and len(rules) <= 3 else cheap
             rules.append(outcome.value())
 
-        errors = _error(fits) + _misfit(quick, parts), _error(rules)
-        luck = _LUCK if max(len(q.indices.parameters) for q in outcome.expansions) > 1 else 1.0
+        errors = _error(fits) + _misfit(quick, parts), _error(rules, changes)
         kinked = {k: part.unforeseen for k, part in enumerate(parts) if part.unforeseen}
         gradients, left_out = outcome.gradients, outcome.left_out
         curvatures = [
@@ -150,9 +159,7 @@ class Functional:
             parametric_error=errors[0] + luck * errors[1],
             exhausted=self._short(max(errors), wanted),
             curvature=reduce(add, curvatures) if curvatures else None,
-            directions=lambda: [
-                _direction(k, parts[k], cheap, gradients[k], left_out) for k in self._curved
-            ],
+            directions=lambda: [_direction(k, parts[k], cheap, outcome) for k in self._curved],
             parts=parts,
             kinked={
                 k: (np.hypot(gradients[k].mean, gradients[k].std), f) for k, f in kinked.items()
@@ -164,12 +171,19 @@ class Functional:
         return self.discretisation.comm.bcast(bool(error > wanted))
 
 
-def _direction(
-    k: int, part: Expanded, outcome: Outcome, gradient: Expansion, left_out: list[float]
-) -> Direction:
+def _direction(k: int, part: Expanded, cheap: Outcome, best: Outcome) -> Direction:
     load = part.derivative(Expansion(Indices.of([()]), np.ones(1)))
-    unloaded = gradient if load.lifts or part.omitted else None
-    return Direction(k, load, unloaded, part.omitted, outcome, left_out)
+    unloaded = best.gradients[k] if load.lifts or part.omitted else None
+    return Direction(k, load, unloaded, part.omitted, cheap, best)
+
+
+def _noise(first: Outcome, second: Outcome) -> float:
+    """How far the derivatives from two rules are apart, relatively, for the worst quantity."""
+    pairs = zip(first.gradients, second.gradients, strict=True)
+    return max(
+        float(np.hypot.reduce(a.coefficients - b.coefficients) / (np.hypot(b.mean, b.std) or 1.0))
+        for a, b in pairs
+    )
 
 
 def _effect(outcome: Outcome, errors: Sequence[ArrayLike]) -> float:
@@ -187,11 +201,11 @@ def _misfit(outcome: Outcome, parts: list[Expanded]) -> float:
     return float(np.nansum(changes))
 
 
-def _error(values: list[float]) -> float:
-    """The error of the last of some values at doubling effort. One change can be small by luck."""
+def _error(values: list[float], count: int = 2) -> float:
+    """The error of the last of some values at doubling effort, from so many of their changes."""
     with np.errstate(invalid="ignore"):
-        changes = np.abs(np.diff(values))[::-1][:2]
-    return float(np.max(changes * np.array([1.5, 0.5])[: len(changes)], initial=0.0))
+        changes = np.abs(np.diff(values))[::-1][:count]
+    return float(np.max(1.5 * changes / 3.0 ** np.arange(len(changes)), initial=0.0))
 
 
 def _expander(quantity: Basic, discretisation: Discretisation, mean_only: bool) -> Expander:
