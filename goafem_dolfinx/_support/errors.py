@@ -8,5 +8,9 @@ class InputError(ValueError):
     """
 
 
+class UndefinedGoalError(InputError):
+    """A goal is not finite at a computed solution, which may be too coarse for it."""
+
+
 class SolverError(RuntimeError):
     """A numerical step failed. Raised on all ranks together."""

@@ -11,7 +11,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from goafem_dolfinx.adaptivity import checking, lognormal, stopping
+from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx.adaptivity import checking, lognormal, stopping, undefined
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.marking import mark, union
 from goafem_dolfinx.adaptivity.memory import Memory
@@ -58,10 +59,13 @@ class _Visit(NamedTuple):
     marked: Marked
     provisional: bool
     spread: LogSpread
+    refusal: str
 
     def stopped(self, stop: stopping.Stop | None) -> "_Visit":
         """With a reason to stop, and with what must then be said of its estimate."""
         *earlier, last = self.track.history
+        if stop and self.refusal:
+            raise InputError(self.refusal)
         if stop and self.spread.is_past_limit:
             why = "" if stop.converged else f" {stop.reason}"
             stop = stopping.Stop(False, lognormal.without_bar(last, self.spread) + why)
@@ -142,7 +146,7 @@ class _Tools(ExitStack):
         self._phase("solving")
         solutions = solve_goals(
             state.space,
-            [self.functionals[k] for k in goals],
+            [undefined.tolerated(self.functionals[k]) for k in goals],
             state.guess[:, [0, *(1 + k for k in goals)]],
             [state.tracks[k].accuracy for k in goals],
         )
@@ -179,7 +183,9 @@ class _Tools(ExitStack):
                 estimate = checking.informed(estimate, checked)
         self._phase("marking")
         marked = mark(estimate, self._marking, settings.theta)
-        visit = _Visit(track.after(level, estimate, None), marked, estimate.provisional, spread)
+        track = track.after(level, estimate, None)
+        refusal = undefined.pending(solution, estimate, track.history)
+        visit = _Visit(track, marked, estimate.provisional, spread, refusal)
         return visit.stopped(stop or (None if marked.size else stopping.EXHAUSTED))
 
     def _record(self, number: int, solution: Solution, estimate: Estimate) -> Level:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx._support.errors import InputError, UndefinedGoalError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.goals.continuity import require_continuous
@@ -95,10 +95,9 @@ class Leaf:
         result = np.array([np.broadcast_to(v.evaluate(known), shape) for v in self.variables])
         if checked and not np.isfinite(result).all():
             ranges = (f"{basic[j].min():.4g} to {basic[j].max():.4g}" for j in self.quantities)
-            raise InputError(
+            raise UndefinedGoalError(
                 "goal.transform: it is not finite for every value that q takes "
-                f"({', '.join(ranges)}). Shift the argument of a log, a root or a quotient. If the "
-                "true q cannot take those values, start from a finer mesh."
+                f"({', '.join(ranges)}). Shift the argument of a log, a root or a quotient."
             )
         return result
 

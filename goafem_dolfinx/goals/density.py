@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
-from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx._support.errors import InputError, UndefinedGoalError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.enclosures.formula import Formula, truth
@@ -90,12 +90,15 @@ class Density:
 
         return formulas_of(rule, self.mesh.dim)[0]
 
-    def require_finite(self, values: np.ndarray, x: np.ndarray) -> None:
-        """Raise unless the integrand's values, by point along the first axes, are all finite."""
+    def require_finite(self, values: np.ndarray, x: np.ndarray, of_u: bool) -> None:
+        """Raise unless some values, by point along the first axes, are all finite.
+
+        They are the integrand's at a solution, or else a factor of it that no solution changes.
+        """
         if not np.isfinite(np.sum(values)):
             point = np.isfinite(values).reshape(x.shape[1], -1).all(axis=1).argmin()
             where = ", ".join(f"{v:.6g}" for v in x[: self.mesh.dim, point])
-            raise InputError(
+            raise (UndefinedGoalError if of_u else InputError)(
                 f"goal.integrand: it is not finite at ({where}). It must be defined for every "
                 "value that u can take there: shift the argument of a log, a root or a quotient."
             )

@@ -57,6 +57,7 @@ class Linearisation:
         directions: Its second derivative outside the integrals.
         parts: Its basic quantities. One whose mean alone matters may lack the rest.
         kinked: For each integral with switches, how strongly the goal feels it, and its remainder.
+        refusal: Why it has no value, if it has none.
     """
 
     value: float
@@ -69,6 +70,16 @@ class Linearisation:
     directions: Callable[[], list[Direction]]
     parts: list[Expanded]
     kinked: dict[int, tuple[float, Evaluation]]
+    refusal: str = ""
+
+    @classmethod
+    def undefined(cls, refusal: str) -> "Linearisation":
+        """Without a value or a derivative. The error of u then guides the marks."""
+        return cls(np.nan, Load(), 0.0, 0.0, 0.0, False, None, list, [], {}, refusal)
+
+
+#: Takes a function on a space, and the accuracy that is wanted. Collective.
+type Linearising = Callable[[Space, np.ndarray, float | None], Linearisation]
 
 
 class Functional:

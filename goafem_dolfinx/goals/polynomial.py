@@ -93,7 +93,7 @@ class Linear:
                     expression.at(state, density.surroundings(x, cells, [-1]))
                 )
                 result[inside] = window[inside] * values * (1.0 if m == EXPECTED else a)
-                density.require_finite(result[inside], x)
+                density.require_finite(result[inside], x, of_u=False)
             return result
 
         mesh, constants = density.mesh, None

@@ -147,7 +147,7 @@ class Quadrature:
             with np.errstate(all="ignore"):
                 result += chunk.weights.ravel() @ values.reshape(-1, len(result))
             if checked and not np.isfinite(result).all():
-                self.density.require_finite(values, chunk.x.reshape(3, -1))
+                self.density.require_finite(values, chunk.x.reshape(3, -1), of_u=True)
         return result
 
     def densities(self, functions: np.ndarray, samples: Samples, mixture: np.ndarray) -> np.ndarray:

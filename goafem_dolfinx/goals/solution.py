@@ -14,7 +14,7 @@ from goafem_dolfinx.galerkin.loads import Lifted, Load, corrected
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.system import System
 from goafem_dolfinx.goals.direct import LEVEL_SHARE
-from goafem_dolfinx.goals.functional import Functional, Linearisation
+from goafem_dolfinx.goals.functional import Linearisation, Linearising
 from goafem_dolfinx.meshes.transfer import interpolate
 
 _EPSILON = float(np.finfo(float).eps)
@@ -95,7 +95,7 @@ class Solution:
 
 
 def solve_level(
-    space: Space, functional: Functional | None, guess: np.ndarray, accuracy: Accuracy
+    space: Space, functional: Linearising | None, guess: np.ndarray, accuracy: Accuracy
 ) -> Solution:
     """Solve for u, linearise the goal there, and solve for z with the same matrix. Collective."""
     return next(solve_goals(space, [functional], guess, [accuracy]))
@@ -103,7 +103,7 @@ def solve_level(
 
 def solve_goals(
     space: Space,
-    functionals: Sequence[Functional | None],
+    functionals: Sequence[Linearising | None],
     guess: np.ndarray,
     accuracies: Sequence[Accuracy],
 ) -> Iterator[Solution]:

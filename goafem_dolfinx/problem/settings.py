@@ -92,7 +92,7 @@ def naming_goal(name: str | None) -> Iterator[None]:
     except InputError as error:
         if name is None or not str(error).startswith(("goal.", "goal:")):
             raise
-        raise InputError(f"goals.{name}{str(error).removeprefix('goal')}") from error.__cause__
+        raise type(error)(f"goals.{name}{str(error).removeprefix('goal')}") from error.__cause__
 
 
 def named_goals(given: Any) -> dict[str, NamedGoal]:

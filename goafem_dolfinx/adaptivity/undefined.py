@@ -1,0 +1,54 @@
+"""Levels on which a goal is not finite, as a logarithm is where a coarse solution undershoots.
+
+The error of u guides such a level. The goal is refused only once coarseness is no longer to blame.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from goafem_dolfinx._support.errors import InputError, UndefinedGoalError
+from goafem_dolfinx.adaptivity.history import Level
+from goafem_dolfinx.estimators.indicators import Estimate
+from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.goals.functional import Linearisation, Linearising
+from goafem_dolfinx.goals.solution import Solution
+
+_RESOLVED = 0.01  # A relative error in energy.
+#: A mistaken goal must be refused soon: after so many levels, if they have got to so many unknowns.
+_LEVELS, _UNKNOWNS = 3, 20_000
+
+
+def tolerated(functional: Linearising | None) -> Linearising | None:
+    """The same, but that a goal which is not finite comes back without a value."""
+    if functional is None:
+        return None
+
+    def linearised(space: Space, u: np.ndarray, accuracy: float | None) -> Linearisation:
+        try:
+            return functional(space, u, accuracy)
+        except UndefinedGoalError as error:
+            return Linearisation.undefined(str(error))
+
+    return linearised
+
+
+def pending(solution: Solution, estimate: Estimate, history: Sequence[Level]) -> str:
+    """Why the goal must be refused if the run ends on the last level, if it must.
+
+    Raises:
+        InputError: If finer levels are unlikely to help.
+    """
+    if not (solution.goal and (refusal := solution.goal.refusal)):
+        return ""
+    if estimate.mu <= _RESOLVED * solution.norms[0]:
+        raise InputError(refusal)
+    last = history[-1]
+    refusal += (
+        f" The solution is still coarse, with {last.dofs:,} unknowns. If the true one cannot take "
+        "such values, start from a finer mesh, or raise any limit on the run."
+    )
+    if last.dofs >= _UNKNOWNS and sum(math.isnan(h.goal) for h in history[-_LEVELS:]) == _LEVELS:
+        raise InputError(refusal)
+    return refusal
