@@ -28,7 +28,7 @@ transform = "q > 0.5"
 
 
 def test_a_probability_has_its_derivative_right_on_hundreds_of_indices(tmp_path):
-    """q = w · y for a unit vector w and normal y, so the slopes are φ He_|ν| w^ν / √ν! at 0.5."""
+    """q = w · y with |w| = 1 and normal y, so the slopes are φ He_|nu| w^nu / √nu! at 0.5."""
     w = np.linspace(1, 0.6, 8)
     w /= np.linalg.norm(w)
     laws = "".join(

@@ -1,6 +1,6 @@
 """The mixed problem within each cell: its matrices, and what they make of some loads.
 
-Fields have shape (cells, components, monomials, columns).
+Fields have shape (components, monomials, columns, cells); see ``lanes.py``.
 """
 
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import numpy as np
 
 from goafem_dolfinx.estimators.bubbles import Part
 from goafem_dolfinx.estimators.equilibration.coefficient import Weights
-from goafem_dolfinx.estimators.equilibration.columns import flat, products
+from goafem_dolfinx.estimators.equilibration.lanes import flat, inverted, products, solved, times
 from goafem_dolfinx.estimators.equilibration.lower import Lower
 from goafem_dolfinx.estimators.equilibration.reference import Hybrid
 from goafem_dolfinx.meshes import polynomials
@@ -23,7 +23,7 @@ class Matrices:
     Attributes:
         weighted: The means of a φ ψ, for monomials.
         inverse: The inverse of those of φ ψ / a.
-        weak: The means of each multiplier's weak gradient times the monomials.
+        weak: The moments of each multiplier's weak gradient, as a row.
         fluxes: The flux of each multiplier.
         whole: The form of each multiplier with each.
     """
@@ -31,41 +31,44 @@ class Matrices:
     def __init__(
         self, element: Hybrid, cuts: Cuts, some: slice, weights: Weights, parts: Sequence[Part]
     ) -> None:
-        self.element, self.volumes = element, cuts.volumes[some, None, None]
-        self._frames = parts[0].frames[some].transpose(0, 2, 1)
-        weighted, inverse = weights.masses(cuts.nodes[some], element.degree)
-        self.weighted, self.inverse = weighted[:, None], inverse[:, None]
+        self.element, self.volumes = element, cuts.volumes[some]
+        self._frames = parts[0].frames[some].T.copy()
+        self.weighted, self.inverse = weights.masses(cuts.nodes[some], element.degree)
         self.lower = Lower(element, parts[1:], some, self.volumes)
-        self.weak = np.tensordot(self._frames, element.weak_gradient, 1)
-        self.fluxes = flat(self.inverse @ self.weak)
-        self.whole = self.volumes * (flat(self.weak).mT @ self.fluxes)
+        weak = self._in_frames(element.weak_gradient)
+        self.weak = np.multiply(flat(weak).swapaxes(0, 1), self.volumes, order="C")
+        self.fluxes = flat(times(self.inverse, weak))
+        self.whole = times(self.weak, self.fluxes)
         self.lower.add_matrices(self.whole)
+
+    def _in_frames(self, reference: np.ndarray) -> np.ndarray:
+        """Vector fields on the cells, from their components on the reference cell."""
+        fields = reference.reshape(len(reference), -1).T @ self._frames
+        return fields.reshape(len(fields), *reference.shape[1:], -1)
 
     @cached_property
     def projecting(self) -> np.ndarray:
         """What takes the moments of a flux F to the polynomial nearest to F / E[a]."""
-        return np.linalg.inv(self.weighted) / self.volumes[:, None]
+        return inverted(self.weighted) / self.volumes
 
     @cached_property
     def local(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """One degree up: the monomials' gradients, their form, and its penalty on the mean."""
         dim, degree = self.element.dim, self.element.degree
-        reference = polynomials.derivatives(dim, degree + 1).transpose(1, 2, 0)
-        gradients = np.tensordot(self._frames, reference, 1)
-        matrices = flat(gradients).mT @ flat(self.weighted @ gradients)
-        penalty, means = np.einsum("cii->c", matrices), polynomials.means(dim, degree + 1)
-        matrices += penalty[:, None, None] * np.outer(means, means) + self.lower.mass
-        return gradients, matrices, penalty[:, None, None]
+        gradients = self._in_frames(polynomials.derivatives(dim, degree + 1).transpose(1, 2, 0))
+        matrices = times(flat(gradients).swapaxes(0, 1), flat(times(self.weighted, gradients)))
+        penalty, means = np.einsum("iic->c", matrices), polynomials.means(dim, degree + 1)
+        matrices += np.outer(means, means)[..., None] * penalty + self.lower.mass
+        return flat(gradients), matrices, penalty
 
     def inside(self, loads: np.ndarray) -> np.ndarray:
         """The cells' own multipliers for some loads on them."""
-        block = self.whole[:, : (k := self.element.inner), :k]
-        return loads / block if k == 1 else np.linalg.solve(block, loads)
+        return solved(self.whole[: (k := self.element.inner), :k], loads)
 
     def condensed(self, rows: np.ndarray) -> np.ndarray:
-        """Loads on the facets' multipliers, with the cells' own eliminated."""
+        """Loads on the facets' multipliers, with the cells' own eliminated, and the cells first."""
         k = self.element.inner
-        return rows[:, k:] - self.whole[:, k:, :k] @ self.inside(rows[:, :k])
+        return np.moveaxis(rows[k:] - times(self.whole[k:, :k], self.inside(rows[:k])), -1, 0)
 
 
 class Fields:
@@ -93,11 +96,11 @@ class Fields:
         self._g, self.loads, self._local = gradients, balanced, np.zeros(higher.shape)
         self._mass = polynomials.mass(m.element.dim, m.element.degree)
         if flux.any():
-            self._g += m.projecting @ flux
+            self._g += times(m.projecting, flux)
         if higher.any():
             self._solve_locally(m, higher / m.volumes)
-        self._nearest = m.inverse @ (self._mass @ self._g)  # To E[a] g, of all polynomials.
-        self.loads -= m.volumes * (flat(m.weak).mT @ flat(self._nearest))
+        self._nearest = times(m.inverse, times(self._mass, self._g))  # To E[a] g, of polynomials.
+        self.loads -= times(m.weak, flat(self._nearest))
         m.lower.add_loads(self._local, self.loads)
 
     def _solve_locally(self, m: Matrices, loads: np.ndarray) -> None:
@@ -107,17 +110,19 @@ class Fields:
         which is zero without a Robin part, and goes to the multipliers.
         """
         (gradients, matrices, penalty), dim, degree = m.local, m.element.dim, m.element.degree
-        solutions = np.linalg.solve(matrices, loads)
-        self._g -= gradients @ solutions[:, None]
+        solutions = solved(matrices, loads)
+        self._g -= times(gradients, solutions).reshape(self._g.shape)
         if m.lower.terms:
             self._local = solutions
-            source = m.volumes * penalty * (polynomials.means(dim, degree + 1) @ solutions)[:, None]
-            self.loads[:, : m.element.inner] += polynomials.means(dim, degree - 1)[:, None] * source
+            means = np.outer(polynomials.means(dim, degree - 1), polynomials.means(dim, degree + 1))
+            self.loads[: m.element.inner] += m.volumes * penalty * times(means, solutions)
 
     def weighed(
         self, m: Matrices, outer: np.ndarray, e: np.ndarray, values: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """``known``, ``residual``, ``reaction`` and ``flux`` of an ``Equilibrium``, by copy.
+        """``known``, ``residual``, ``reaction`` and ``flux`` of an ``Equilibrium``.
+
+        Their last axes run over the copies and the cells.
 
         Args:
             m: The matrices.
@@ -126,20 +131,20 @@ class Fields:
             values: Their values, if a term takes those.
         """
         k, g = m.element.inner, self._g
-        inner = m.inside(self.loads[:, :k] - m.whole[:, :k, k:] @ outer)
-        multipliers = np.concatenate([inner, outer], axis=1)
-        tested = m.whole @ multipliers
+        inner = m.inside(self.loads[:k] - times(m.whole[:k, k:], outer))
+        multipliers = np.concatenate([inner, outer])
+        tested = times(m.whole, multipliers)
 
         # r has two orthogonal parts: the multipliers' flux, and what polynomials miss of E[a] g.
-        weighted, moments = m.weighted @ g, self._mass @ self._nearest
+        weighted, moments = times(m.weighted, g), times(self._mass, self._nearest)
         missed, whole = products(g, weighted - moments), products(g, weighted)
-        real = np.einsum("...kk->...k", missed) > 1e-12 * np.einsum("...kk->...k", whole)
-        missed *= real[..., None] & real[..., None, :]
-        moments += self._mass @ (m.fluxes @ multipliers).reshape(g.shape)  # Those of σ.
+        real = np.einsum("kk...->k...", missed) > 1e-12 * np.einsum("kk...->k...", whole)
+        missed *= real[:, None] & real
+        moments += times(self._mass, times(m.fluxes, multipliers).reshape(g.shape))  # Those of σ.
         first_order = products(e, moments - weighted)
-        known = m.volumes * (products(e, m.weighted @ e) + first_order + first_order.mT)
+        known = products(e, times(m.weighted, e)) + first_order + first_order.swapaxes(0, 1)
+        known *= m.volumes
         residual = products(multipliers, tested) + m.volumes * missed
         m.lower.weigh(multipliers, self._local, values, known, residual)
-        reaction = self.loads[:, k:, 1::2] - tested[:, k:, 1::2]
-        flux = m.volumes * np.moveaxis(moments[..., ::2], -1, 0)
-        return known, residual, np.moveaxis(reaction, -1, 0), flux
+        reaction = self.loads[k:, 1::2] - tested[k:, 1::2]
+        return known, residual, reaction, m.volumes * moments[:, :, ::2]

@@ -8,6 +8,7 @@ import numpy as np
 
 from goafem_dolfinx._support.allocation import grown
 from goafem_dolfinx._support.parallel import together
+from goafem_dolfinx.estimators.equilibration.lanes import inverted
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.quadrature import Survey, adapted_rule
@@ -65,13 +66,13 @@ class Weights:
         return result
 
     def masses(self, nodes: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
-        """On each node, the means of a φ ψ, and the inverse of those of φ ψ / a, for monomials."""
+        """The means of a φ ψ, and the inverse of those of φ ψ / a, with the nodes last."""
         dim = self._forest.dim
         if self._a.per_cell is not None:
-            a = self._a.per_cell[self._forest.trees.root[nodes]][:, None, None]
+            a = self._a.per_cell[self._forest.trees.root[nodes]]
             mass = polynomials.mass(dim, degree)
-            return a * mass, a * np.linalg.inv(mass)
-        lowering = polynomials.raising(dim, 2 * degree, self._degree).T
-        moments = self._values[self._rows[nodes]] @ lowering
-        masses = moments[:, :, polynomials.products(dim, degree, degree)]
-        return masses[:, 0], np.linalg.inv(masses[:, 1])
+            return a * mass[..., None], a * np.linalg.inv(mass)[..., None]
+        lowering = polynomials.raising(dim, 2 * degree, self._degree)
+        moments = lowering @ self._values[self._rows[nodes]].transpose(1, 2, 0)
+        weighted, reciprocal = moments.take(polynomials.products(dim, degree, degree), axis=1)
+        return weighted, inverted(reciprocal)

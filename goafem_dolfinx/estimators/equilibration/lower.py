@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from goafem_dolfinx.estimators.bubbles import Part
-from goafem_dolfinx.estimators.equilibration.columns import products
+from goafem_dolfinx.estimators.equilibration.lanes import products, times
 from goafem_dolfinx.estimators.equilibration.reference import Hybrid
 from goafem_dolfinx.galerkin.weights import VOLUME, mass_on
 from goafem_dolfinx.meshes import polynomials
@@ -38,24 +38,23 @@ class Lower:
     ) -> None:
         self._volumes = volumes
         self.terms = [
-            (_reference(element, part.face), volumes * part.means[some, None, None])
-            for part in parts
+            (_reference(element, part.face), volumes * part.means[some]) for part in parts
         ]
 
     @property
     def mass(self) -> np.ndarray | float:
         """The terms' matrix on each cell, over its volume."""
-        return sum(weights / self._volumes * r.mass for r, weights in self.terms)
+        return sum(weights / self._volumes * r.mass[..., None] for r, weights in self.terms)
 
     def add_matrices(self, matrices: np.ndarray) -> None:
         """Add them to the matrices of the multipliers."""
         for r, weights in self.terms:
-            matrices[:, r.own, r.own] += weights * (r.embedding.T @ r.mass @ r.embedding)
+            matrices[r.own, r.own] += weights * (r.embedding.T @ r.mass @ r.embedding)[..., None]
 
     def add_loads(self, local: np.ndarray, loads: np.ndarray) -> None:
         """Add them to the loads of the multipliers."""
         for r, weights in self.terms:
-            loads[:, r.own] += weights * (r.embedding.T @ r.mass @ local)
+            loads[r.own] += weights * times(r.embedding.T @ r.mass, local)
 
     def weigh(
         self,
@@ -67,10 +66,10 @@ class Lower:
     ) -> None:
         """Add them to the products of an ``Equilibrium``. The matrices count the multipliers."""
         for r, weights in self.terms:
-            rest, tested = r.rest @ local, r.mass @ errors
-            first_order = products(tested, r.embedding @ multipliers[:, r.own] + rest)
-            known += weights * (products(tested, errors) + first_order + first_order.mT)
-            residual += weights * products(rest, r.mass @ rest)
+            rest, tested = times(r.rest, local), times(r.mass, errors)
+            first_order = products(tested, times(r.embedding, multipliers[r.own]) + rest)
+            known += weights * (products(tested, errors) + first_order + first_order.swapaxes(0, 1))
+            residual += weights * products(rest, times(r.mass, rest))
 
 
 @cache

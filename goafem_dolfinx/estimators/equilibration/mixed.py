@@ -21,7 +21,7 @@ import numpy as np
 from goafem_dolfinx.estimators.bubbles import parts_of
 from goafem_dolfinx.estimators.equilibration.cells import Fields, Matrices
 from goafem_dolfinx.estimators.equilibration.coefficient import Weights
-from goafem_dolfinx.estimators.equilibration.columns import as_columns
+from goafem_dolfinx.estimators.equilibration.lanes import as_columns
 from goafem_dolfinx.estimators.equilibration.loads import Loads
 from goafem_dolfinx.estimators.equilibration.reference import hybrid
 from goafem_dolfinx.estimators.equilibration.solver import Multipliers
@@ -33,7 +33,7 @@ from goafem_dolfinx.meshes.cuts import Cuts
 #: So many cells have their fluxes solved for at once, unless one mesh has more.
 BATCH = 50_000
 _COPIES = 4  # Of a large mesh, a batch takes up to so many, in as many times that number of cells.
-_ENTRIES = 2**18  # In the cells' matrices of one chunk, so that they stay in the cache.
+_ENTRIES = 2**16  # In the cells' matrices of one chunk, so that they stay in the cache.
 _KEPT = 2**22  # Up to so many of a rank's are kept, in about 100 MB. Others are formed at each use.
 
 
@@ -76,7 +76,7 @@ class Mixed(ExitStack):
         self._system = self.enter_context(Multipliers(discretisation, cuts, self._element))
         self._kept: dict[int, Matrices] = {}
         self._entries = self._element.weak_gradient.shape[2] ** 2
-        step = max(16, _ENTRIES // self._entries)
+        step = max(64, _ENTRIES // self._entries // 8 * 8)
         self._chunks = [np.s_[start : start + step] for start in range(0, len(cuts.nodes), step)]
 
     def _matrices(self, some: slice) -> Matrices:
@@ -116,17 +116,19 @@ class Mixed(ExitStack):
             fields.append(Fields(m, *(columns(array, some) for array in given)))
             condensed[some] = m.condensed(fields[-1].loads)
             if not system.assembled:
-                system.add(some, m.condensed(m.whole[:, :, element.inner :]))
+                system.add(some, m.condensed(m.whole[:, element.inner :]))
         del loads, given
         multipliers = system.solve(condensed)
 
         sizes = (2, 2), (2, 2), element.traces.shape, (element.dim, errors.shape[1])
         results = [np.empty((*shape, *size)) for size in sizes]
         for some, own_fields in zip(self._chunks, fields, strict=True):
-            known = multipliers[some], columns(errors, some), columns(values, some)
+            outer = np.moveaxis(multipliers[some], 0, -1)
+            known = outer, columns(errors, some), columns(values, some)
             weighed = own_fields.weighed(self._matrices(some), *known)
             for result, part in zip(results, weighed, strict=True):
-                result[:, some] = part.reshape(result[:, some].shape)
+                part = part.reshape(*result.shape[2:], shape[0], -1)
+                result[:, some] = np.moveaxis(part, (-2, -1), (0, 1))
         whole, residual, reaction, flux = (r.reshape(-1, *r.shape[2:]) for r in results)
         lifting = np.zeros((len(whole), 2))
         return Equilibrium(

@@ -70,7 +70,8 @@ class Multipliers(ExitStack):
     def add(self, cells: slice, matrices: np.ndarray) -> None:
         """Add the matrices of some cells. This does not communicate."""
         numbers = self._numbers[self._points.of_cells[cells]]
-        self._matrix.setValuesRCV(numbers, numbers, matrices.reshape(len(numbers), -1), addv=True)
+        entries = np.ascontiguousarray(matrices).reshape(len(numbers), -1)
+        self._matrix.setValuesRCV(numbers, numbers, entries, addv=True)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """The multipliers of each cell, for its loads: (cells, multipliers on facets, columns)."""
