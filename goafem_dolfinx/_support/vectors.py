@@ -1,7 +1,8 @@
-"""Vectors of eight numbers for kernels, which LLVM maps to the machine's SIMD registers.
+"""Short vectors for kernels, which LLVM maps to the machine's SIMD registers.
 
-Numba vectorises only long loops. A kernel whose innermost loop runs over a few quadrature points
-stays scalar without these. Vectors can be added and multiplied with ``+`` and ``*``.
+Numba vectorises only long loops. A kernel whose innermost loop runs over a few quadrature points or
+components stays scalar without these. Vectors of one width can be added and multiplied with ``+``
+and ``*``, and a number may multiply a vector. A width is ``LANES``, or a ``jit.constant``.
 """
 
 import operator
@@ -15,75 +16,111 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 LANES = 8
 
-_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _FUSED = ("contract",)  # A product and a sum may become one instruction.
 
 
 class _Vector(types.Type):
-    def __init__(self) -> None:
-        super().__init__("goafem_vector")
+    def __init__(self, width: int) -> None:
+        super().__init__(f"goafem_vector{width}")
+        self.doubles = ir.VectorType(ir.DoubleType(), width)
 
 
-_VECTOR = _Vector()
-register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, _DOUBLES))
+register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.doubles))
+
+
+def _broadcast(builder: Any, number: Any, kind: _Vector) -> Any:
+    first = builder.insert_element(kind.doubles(ir.Undefined), number, cgutils.int32_t(0))
+    mask = ir.VectorType(cgutils.int32_t, kind.doubles.count)(None)
+    return builder.shuffle_vector(first, first, mask)
 
 
 def _define(function: Callable, instruction: str) -> None:
-    type_callable(function)(lambda _: lambda a, b: _VECTOR if a == b == _VECTOR else None)
-    lower_builtin(function, _Vector, _Vector)(
-        lambda _, builder, __, pair: getattr(builder, instruction)(*pair, flags=_FUSED)
+    def code(_: Any, builder: Any, signature: Any, pair: Any) -> Any:
+        (first, second), (left, kind) = pair, signature.args
+        first = first if left == kind else _broadcast(builder, first, kind)
+        return getattr(builder, instruction)(first, second, flags=_FUSED)
+
+    type_callable(function)(
+        lambda _: lambda a, b: b if isinstance(b, _Vector) and a in (b, types.float64) else None
     )
+    lower_builtin(function, _Vector, _Vector)(code)
+    lower_builtin(function, types.float64, _Vector)(code)
 
 
 _define(operator.add, "fadd")
 _define(operator.mul, "fmul")
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: _Vector) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    return builder.gep(builder.bitcast(data, _DOUBLES.as_pointer()), [row])
+    first = builder.gep(data, [builder.mul(row, row.type(kind.doubles.count))])
+    return builder.bitcast(first, kind.doubles.as_pointer())
 
 
 def _is_rows(array: Any) -> bool:
     return array.dtype == types.float64 and array.layout == "C"
 
 
+def _loading(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind = signature.return_type
+    address = _address(context, builder, signature, arguments, kind)
+    return builder.load(address, typ=kind.doubles, align=8)
+
+
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
     """One row of a contiguous array, taken as having ``LANES`` columns."""
+    return (_Vector(LANES)(array, row), _loading) if _is_rows(array) else None
 
-    def code(context: Any, builder: Any, *call: Any) -> Any:
-        return builder.load(_address(context, builder, *call), typ=_DOUBLES, align=8)
 
-    return (_VECTOR(array, row), code) if _is_rows(array) else None
+@intrinsic
+def load_of(_: Any, array: Any, row: Any, width: Any) -> Any:
+    """Likewise for another width."""
+    return (_Vector(len(width))(array, row, width), _loading) if _is_rows(array) else None
 
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
     """Write such a row."""
 
-    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+    def code(context: Any, builder: Any, *call: Any) -> Any:
+        builder.store(call[1][2], _address(context, builder, *call, vector), align=8)
         return context.get_dummy_value()
 
-    return (types.none(array, row, _VECTOR), code) if _is_rows(array) else None
+    return (types.none(array, row, vector), code) if _is_rows(array) else None
+
+
+@intrinsic
+def add_to(_: Any, array: Any, row: Any, vector: Any) -> Any:
+    """Add to such a row."""
+
+    def code(context: Any, builder: Any, *call: Any) -> Any:
+        address = _address(context, builder, *call, vector)
+        old = builder.load(address, typ=vector.doubles, align=8)
+        builder.store(builder.fadd(old, call[1][2], flags=_FUSED), address, align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, row, vector), code) if _is_rows(array) else None
 
 
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
-    """The vector with one number in all lanes."""
+    """The vector with one number in all ``LANES``."""
+    kind = _Vector(LANES)
+    return kind(types.float64), lambda _, builder, __, given: _broadcast(builder, given[0], kind)
 
-    def code(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        first = builder.insert_element(_DOUBLES(ir.Undefined), arguments[0], cgutils.int32_t(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, LANES)(None))
 
-    return _VECTOR(types.float64), code
+@intrinsic
+def zeros(_: Any, width: Any) -> Any:
+    """The zero vector of some width."""
+    kind = _Vector(len(width))
+    return kind(width), lambda *_: kind.doubles(None)
 
 
 @intrinsic
 def summed(_: Any, vector: Any) -> Any:
-    """The sum of the lanes."""
+    """The sum of the ``LANES``."""
 
     def code(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         value, count = arguments[0], LANES
@@ -93,4 +130,4 @@ def summed(_: Any, vector: Any) -> Any:
             value = builder.fadd(*[builder.shuffle_vector(value, value, half) for half in halves])
         return builder.extract_element(value, cgutils.int32_t(0))
 
-    return types.float64(_VECTOR), code
+    return types.float64(_Vector(LANES)), code

@@ -8,11 +8,12 @@ is largest at the mean and z at the first-order indices, it can be all there is.
 import numpy as np
 
 from goafem_dolfinx._support.jit import constant, kernel, signed, unsigned
+from goafem_dolfinx._support.vectors import load_of, store, zeros
 from goafem_dolfinx.chaos.indices import Links
 from goafem_dolfinx.estimators.logarithmic import Logarithmic
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.galerkin.tables import Product, Table, add_integrals, product, row_of
+from goafem_dolfinx.galerkin.tables import Product, Table, integrate, product, row_of
 from goafem_dolfinx.galerkin.weights import mass_on
 from goafem_dolfinx.meshes.cuts import Walk, merge
 from goafem_dolfinx.meshes.points import Points
@@ -46,7 +47,7 @@ def cross_terms(
             )
             for m, some in links.by_parameter():
                 table = term.coefficient.table(m)
-                _add(constant(n), constant(components), cuts.walk, some, table, *shared, own)
+                _add(constant(n), constant(2 * components), cuts.walk, some, table, *shared, own)
             result[:, slab[0]] += own
     return result
 
@@ -54,7 +55,7 @@ def cross_terms(
 @kernel
 def _add(
     monomials: tuple[int, ...],
-    components: tuple[int, ...],
+    lanes: tuple[int, ...],
     walk: Walk,
     links: Links,
     table: Table,
@@ -64,9 +65,8 @@ def _add(
     errors: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    n, width = len(monomials), len(components)
-    lanes = 2 * width
-    stack, integral, weighted = np.empty((DEPTHS, n * lanes)), np.empty(1), np.empty(lanes)
+    n, width = len(monomials), len(lanes) // 2
+    stack, integral, weighted = np.empty(DEPTHS * n * len(lanes)), np.empty(1), np.empty(len(lanes))
     for link, weight in enumerate(links.weight):
         i, j = walk.offsets[links.test[link]], walk.offsets[links.trial[link]]
         end, known, so_far = walk.offsets[links.test[link] + 1], -1, 0.0
@@ -76,23 +76,21 @@ def _add(
             node, depth = walk.nodes[small], signed(walk.depth[small])
             if known < 0:
                 known = signed(walk.depth[large])
-                for k in range(n * lanes):
-                    stack[known, k] = errors[large, k]
+                for a in range(n):
+                    store(stack, known * n + a, load_of(errors, signed(large) * n + a, lanes))
             push_down(h, node, depth, known, stack, n, lanes)
             known, value = signed(walk.closes[small]) - 1, 0.0
             row = row_of(table, node)
             if row >= 0:
                 for a in range(n):
-                    for k in range(lanes):
-                        weighted[k] = 0.0
+                    row_sum = zeros(lanes)
                     for b in range(n):
-                        for k in range(lanes):
-                            weighted[k] += mass[a, b] * stack[unsigned(depth), b * lanes + k]
+                        row_sum = row_sum + mass[a, b] * load_of(stack, depth * n + b, lanes)
+                    store(weighted, 0, row_sum)
                     for c in range(width):  # e on one mesh meets f on the other.
-                        value += weighted[c] * errors[small, a * lanes + width + c]
-                        value += weighted[width + c] * errors[small, a * lanes + c]
-                integral[0] = 0.0
-                add_integrals(table, p, row, weight * walk.volumes[small], integral)
+                        value += weighted[c] * errors[small, 2 * a * width + width + c]
+                        value += weighted[width + c] * errors[small, 2 * a * width + c]
+                integrate(table, p, row, weight * walk.volumes[small], integral)
                 so_far += integral[0] * value
             if next_i > i and next_j > j:
                 # An index with itself has counted its one product twice.

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx._support.jit import helper, kernel, signed, unsigned
+from goafem_dolfinx._support.jit import constant, helper, kernel, signed, unsigned
+from goafem_dolfinx._support.vectors import add_to, load_of, store, zeros
 from goafem_dolfinx.chaos.indices import Links
 from goafem_dolfinx.galerkin.element import Tabulation
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.galerkin.tables import Product, Table, add_integrals, product, row_of
+from goafem_dolfinx.galerkin.tables import Product, Table, integrate, product, row_of
 from goafem_dolfinx.meshes.cuts import Walk, merge, offsets_of
 from goafem_dolfinx.meshes.transfer import DEPTHS, Halving, push_down
 
@@ -87,7 +88,8 @@ class Couplings:
         starts, cells = overlay(self._walk, fine, coarse)
         matrices = np.zeros(starts[-1] * n * n)
         for local, table, weight in summands:
-            _add_matrices(self._walk, fine, coarse, *local, table, weight, matrices)
+            lanes = constant(n * len(local.tabulation.components))
+            _add_matrices(self._walk, fine, coarse, *local, table, weight, lanes, matrices)
         rows, columns, values = _sum(
             self._stack, fine, coarse, offsets[fine], starts, cells, matrices
         )
@@ -187,13 +189,13 @@ def _add_matrices(
     h: Halving,
     table: Table,
     weight: float,
+    lanes: tuple[int, ...],
     matrices: np.ndarray,
 ) -> None:
     """Add one mode's matrix, between the bases of meshes a and b, on each overlay piece."""
     size, n = len(t.basis), len(t.monomials)
-    lanes = size * len(t.components)
-    left, right = np.empty((DEPTHS, n * lanes)), np.empty((DEPTHS, n * lanes))
-    integrals, weighted, sums = np.empty(len(p.columns)), np.empty(n * lanes), np.empty(size)
+    left, right = np.empty((DEPTHS, n * len(lanes))), np.empty((DEPTHS, n * len(lanes)))
+    integrals, weighted = np.empty(len(p.moments)), np.empty(n * len(lanes))
     i, j, end = walk.offsets[a], walk.offsets[b], walk.offsets[a + 1]
     piece, known_left, known_right = 0, -1, -1
     while i < end:
@@ -212,26 +214,19 @@ def _add_matrices(
                 push_down(h, node, depth, known_left, left, n, lanes)
                 push_down(h, node, depth, known_right, right, n, lanes)
             known_left = known_right = depth
-            at, first = unsigned(depth if n > 1 else 0), unsigned(piece * size * size)
-            for k in range(len(integrals)):
-                integrals[k] = 0.0
-            add_integrals(table, p, row, weight * walk.volumes[cell], integrals)
-            for k in range(n * lanes):
-                weighted[k] = 0.0
+            at = depth if n > 1 else 0
+            integrate(table, p, row, weight * walk.volumes[cell], integrals)
             for alpha in range(n):
+                value = zeros(lanes)
                 for beta in range(n):
-                    integral = integrals[p.numbers[alpha, beta]]
-                    for k in range(lanes):
-                        weighted[alpha * lanes + k] += integral * right[at, beta * lanes + k]
+                    integral = integrals[unsigned(p.numbers[alpha, beta])]
+                    value = value + integral * load_of(right, at * n + beta, lanes)
+                store(weighted, alpha, value)
             for r in range(size):
-                for s in range(size):
-                    sums[s] = 0.0
+                sums = zeros(t.basis)
                 for k in range(n * len(t.components)):
-                    value = left[at, k * size + r]
-                    for s in range(size):
-                        sums[s] += value * weighted[k * size + s]
-                for s in range(size):
-                    matrices[first + unsigned(r * size + s)] += sums[s]
+                    sums = sums + left[unsigned(at), k * size + r] * load_of(weighted, k, t.basis)
+                add_to(matrices, piece * size + r, sums)
         shared = signed(walk.closes[cell]) - 1
         known_left = min(known_left, shared) if next_i == i else -1
         known_right = min(known_right, shared) if next_j == j else -1

@@ -12,13 +12,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from goafem_dolfinx._support.jit import constant, helper, kernel, signed, unsigned
+from goafem_dolfinx._support.vectors import add_to, load_of, store, zeros
 from goafem_dolfinx.chaos.indices import Indices, Links
 from goafem_dolfinx.galerkin.coefficient import EXPECTED, Coefficient
 from goafem_dolfinx.galerkin.element import Broken, Derivative
 from goafem_dolfinx.galerkin.lines import line_sums
 from goafem_dolfinx.galerkin.operator import Term
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.galerkin.tables import Product, Table, add_integrals, product, row_of
+from goafem_dolfinx.galerkin.tables import Product, Table, integrate, product, row_of
 from goafem_dolfinx.galerkin.weights import VOLUME, mass_factors, measures
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.cuts import Cuts, Walk, merge
@@ -110,7 +111,7 @@ class Flux:
             constant(n),
             constant(trial.coefficients.shape[1]),
             constant(functions),
-            constant(components),
+            constant(functions * components),
             *walks,
             *arrays,
             product(dim, table.degree, self.degree, trial.degree),
@@ -205,7 +206,7 @@ def _add(
     tests: tuple[int, ...],
     trials: tuple[int, ...],
     functions: tuple[int, ...],
-    components: tuple[int, ...],
+    lanes: tuple[int, ...],
     test: Walk,
     trial: Walk,
     links: Links,
@@ -220,70 +221,80 @@ def _add(
     measures: np.ndarray,
     oscillation: np.ndarray,
 ) -> None:
-    m, n, width = len(tests), len(trials), len(components)
-    lanes, measured = len(functions) * width, len(oscillation) > 0
-    sums, stack = np.zeros((DEPTHS, m * lanes)), np.empty((DEPTHS, n * lanes))
-    integrals, squares, row_sum = np.empty(len(p.columns)), np.zeros(lanes), np.empty(lanes)
+    m, n, width = len(tests), len(trials), len(lanes) // len(functions)
+    sums, stack = np.zeros(DEPTHS * m * len(lanes)), np.empty(DEPTHS * n * len(lanes))
+    integrals, norms2 = np.empty(len(p.moments)), np.empty((2, len(lanes)))
+    measured, squares = len(oscillation) > 0, zeros(lanes)
     for link, weight in enumerate(links.weight):
         i, j = test.offsets[links.test[link]], trial.offsets[links.trial[link]]
         end, known, touched = test.offsets[links.test[link] + 1], -1, False
         while i < end:
             finer, next_i, next_j = merge(test, i, trial, j)
-            own, other = signed(test.depth[unsigned(i)]), signed(trial.depth[unsigned(j)])
+            cell, source_cell = unsigned(i), unsigned(j)
+            own, other = signed(test.depth[cell]), signed(trial.depth[source_cell])
             if finer:
-                node, volume, closes = test.nodes[i], test.volumes[i], signed(test.closes[i])
+                node, volume, closes = test.nodes[cell], test.volumes[cell], test.closes[cell]
             else:
-                node, volume, closes = trial.nodes[j], trial.volumes[j], signed(trial.closes[j])
-            depth = max(own, other)
-            here, at = unsigned(depth), unsigned(depth if n > 1 else other)
-            row = row_of(table, node)
+                node, volume = trial.nodes[source_cell], trial.volumes[source_cell]
+                closes = trial.closes[source_cell]
+            depth, row = max(own, other), row_of(table, node)
             if row >= 0:
-                if known < other:
+                if n > 1 and known < other:
                     known = other
-                    for k in range(n * lanes):
-                        stack[unsigned(other), k] = source[unsigned(j * n * lanes + k)]
+                    for b in range(n):
+                        store(stack, other * n + b, load_of(source, j * n + b, lanes))
                 if n > 1:
                     push_down(down, node, depth, known, stack, n, lanes)
+                else:
+                    store(stack, depth, load_of(source, j, lanes))
                 known, touched = depth, True
-                for k in range(len(integrals)):
-                    integrals[k] = 0.0
-                add_integrals(table, p, row, weight * volume, integrals)
+                integrate(table, p, row, weight * volume, integrals)
                 for a in range(m):
+                    value = zeros(lanes)
                     for b in range(n):
-                        integral = integrals[p.numbers[a, b]]
-                        for k in range(lanes):
-                            sums[here, a * lanes + k] += integral * stack[at, b * lanes + k]
+                        integral = integrals[unsigned(p.numbers[a, b])]
+                        value = value + integral * load_of(stack, depth * n + b, lanes)
+                    add_to(sums, depth * m + a, value)
                 for a in range(n if measured else 0):
+                    value = zeros(lanes)
                     for b in range(a + 1):
-                        square = (2 - (a == b)) * weight * weight * volume
-                        square *= table.squares[unsigned(row), pairs[a, b]]
-                        for k in range(lanes):
-                            squares[k] += (
-                                square * stack[at, a * lanes + k] * stack[at, b * lanes + k]
-                            )
-            known = min(known, closes - 1) if next_j == j else -1
+                        square = (2 - (a == b)) * table.squares[
+                            unsigned(row), unsigned(pairs[a, b])
+                        ]
+                        value = value + square * load_of(stack, depth * n + b, lanes)
+                    value = value * load_of(stack, depth * n + a, lanes)
+                    squares = squares + weight * weight * volume * value
+            known = min(known, signed(closes) - 1) if next_j == j else -1
             if touched:
-                pull_up(up, node, depth, max(own, closes - 1), sums, m, lanes)
+                pull_up(up, node, depth, max(own, signed(closes) - 1), sums, m, lanes)
 
             if touched and next_i > i:  # The test cell is complete.
-                touched = False
-                for f in range(len(functions) if measured else 0):
-                    whole, resolved = 0.0, 0.0
-                    for k in range(f * width, (f + 1) * width):
-                        whole, squares[k] = whole + squares[k], 0.0
+                if measured:
+                    resolved = zeros(lanes)
                     for a in range(m):
-                        for c in range(width):
-                            row_sum[c] = 0.0
+                        value = zeros(lanes)
                         for b in range(a + 1):
-                            for c in range(width):
-                                moment = sums[unsigned(own), b * lanes + f * width + c]
-                                row_sum[c] += orthonormalising[a, b] * moment
-                        for c in range(width):
-                            resolved += row_sum[c] ** 2
-                    rest = whole - resolved / measures[i]
-                    if rest > 1e-12 * whole:  # Less than that is rounding.
-                        oscillation[i, f] += rest
-                for k in range(m * lanes):
-                    out[unsigned(i * m * lanes + k)] += sums[unsigned(own), k]
-                    sums[unsigned(own), k] = 0.0
+                            value = value + orthonormalising[a, b] * load_of(
+                                sums, own * m + b, lanes
+                            )
+                        resolved = resolved + value * value
+                    store(norms2, 0, squares)
+                    store(norms2, 1, squares + -1 / measures[cell] * resolved)
+                    _add_oscillation(norms2, len(functions), width, oscillation, cell)
+                for a in range(m):
+                    add_to(out, i * m + a, load_of(sums, own * m + a, lanes))
+                    store(sums, own * m + a, zeros(lanes))
+                touched, squares = False, zeros(lanes)
             i, j = next_i, next_j
+
+
+@helper
+def _add_oscillation(
+    norms2: np.ndarray, functions: int, width: int, oscillation: np.ndarray, cell: int
+) -> None:
+    """From the squared norms of each component: the whole, and what polynomials leave of it."""
+    for f in range(functions):
+        whole = rest = 0.0
+        for k in range(f * width, (f + 1) * width):
+            whole, rest = whole + norms2[0, k], rest + norms2[1, k]
+        oscillation[cell, f] += rest if rest > 1e-12 * whole else 0.0  # Less is rounding.

@@ -77,7 +77,7 @@ def _add_sums(
                 for k in range(width):
                     stack[top, k] = source[unsigned(j * width + k)]
             if n > 1:
-                push_down(h, walk.nodes[i], depth, known, stack, n, len(lanes))
+                push_down(h, walk.nodes[i], depth, known, stack, n, lanes)
             row = unsigned(depth if n > 1 else top)
             for link in range(first, last):
                 at = (offsets[links.test[link]] + cell) * width

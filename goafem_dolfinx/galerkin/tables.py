@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx._support.jit import helper, unsigned
+from goafem_dolfinx._support.jit import constant, helper, unsigned
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.forest import Forest
 
@@ -63,6 +63,8 @@ class Product(NamedTuple):
     columns: np.ndarray  #: For each moment of their degree, the table's that add up to it,
     factors: np.ndarray  #: with these factors.
     numbers: np.ndarray  #: The moment of each pair.
+    moments: tuple[int, ...]  #: The shape of the columns, as constants.
+    terms: tuple[int, ...]
 
 
 @cache
@@ -71,7 +73,8 @@ def product(dim: int, table: int, test: int, trial: int) -> Product:
     raising = polynomials.raising(dim, test + trial, table)
     columns = polynomials.products(dim, test + trial, table - test - trial)
     factors = np.take_along_axis(raising, columns, axis=1)
-    return Product(columns, factors, polynomials.products(dim, test, trial))
+    numbers = polynomials.products(dim, test, trial)
+    return Product(columns, factors, numbers, *map(constant, columns.shape))
 
 
 @helper
@@ -82,10 +85,10 @@ def row_of(table: Table, node: int) -> int:
 
 
 @helper
-def add_integrals(table: Table, p: Product, row: int, factor: float, out: np.ndarray) -> None:
-    """Add a multiple of one row's moments, in the degree of a product."""
-    for k in range(len(p.columns)):
+def integrate(table: Table, p: Product, row: int, factor: float, out: np.ndarray) -> None:
+    """Write a multiple of one row's moments, in the degree of a product."""
+    for k in range(len(p.moments)):
         value = 0.0
-        for j in range(p.columns.shape[1]):
-            value += p.factors[k, j] * table.values[unsigned(row), p.columns[k, j]]
-        out[k] += factor * value
+        for j in range(len(p.terms)):
+            value += p.factors[k, j] * table.values[unsigned(row), unsigned(p.columns[k, j])]
+        out[k] = factor * value

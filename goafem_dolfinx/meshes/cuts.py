@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from goafem_dolfinx._support.jit import helper, kernel
+from goafem_dolfinx._support.jit import helper, kernel, unsigned
 from goafem_dolfinx.meshes.forest import Forest, Trees, bisect
 from goafem_dolfinx.meshes.partition import ranges
 
@@ -121,9 +121,9 @@ def merge(a: Walk, i: int, b: Walk, j: int) -> tuple[bool, int, int]:
     The two cells are nested, so their common piece is the smaller of them. Returns whether that is
     cell i, and the cells that hold the next piece.
     """
-    finer = a.depth[i] >= b.depth[j]
-    closes = a.closes[i] if finer else b.closes[j]
-    return finer, i + (closes <= a.depth[i]), j + (closes <= b.depth[j])
+    own, other = a.depth[unsigned(i)], b.depth[unsigned(j)]
+    closes = a.closes[unsigned(i)] if own >= other else b.closes[unsigned(j)]
+    return own >= other, i + (closes <= own), j + (closes <= other)
 
 
 @kernel

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from goafem_dolfinx._support.jit import constant, helper, kernel, signed, unsigned
+from goafem_dolfinx._support.vectors import add_to, load_of, store, zeros
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.cuts import Walk
 from goafem_dolfinx.meshes.forest import Forest, Trees
@@ -37,7 +38,9 @@ class Halving(NamedTuple):
 
 
 @helper
-def halve(h: Halving, half: int, stack: np.ndarray, old: int, new: int, n: int, lanes: int) -> None:
+def _halve(
+    h: Halving, half: int, stack: np.ndarray, old: int, new: int, n: int, lanes: int
+) -> None:
     """Restrict one row of a stack, shape (rows, n × lanes), to a half, and write it to another."""
     for k in range(n * lanes):
         stack[unsigned(new), k] = 0.0
@@ -50,29 +53,32 @@ def halve(h: Halving, half: int, stack: np.ndarray, old: int, new: int, n: int, 
 
 @helper
 def push_down(
-    h: Halving, node: int, depth: int, known: int, stack: np.ndarray, n: int, lanes: int
+    h: Halving, node: int, depth: int, known: int, stack: np.ndarray, n: int, lanes: tuple[int, ...]
 ) -> None:
     """Fill a stack down to a node of some depth, from that node's ancestor of depth ``known``."""
     for level in range(depth, known, -1):
         h.path[unsigned(level)], node = h.half[unsigned(node)], h.parent[unsigned(node)]
     for level in range(known + 1, depth + 1):
-        halve(h, h.path[unsigned(level)], stack, level - 1, level, n, lanes)
+        half = h.path[unsigned(level)]
+        for a in range(n):
+            store(stack, level * n + a, zeros(lanes))
+        for e in range(h.values.shape[1]):
+            new, old = level * n + h.rows[half, e], (level - 1) * n + h.columns[half, e]
+            add_to(stack, new, h.values[half, e] * load_of(stack, old, lanes))
 
 
 @helper
 def pull_up(
-    h: Halving, node: int, depth: int, last: int, stack: np.ndarray, n: int, lanes: int
+    h: Halving, node: int, depth: int, last: int, stack: np.ndarray, n: int, lanes: tuple[int, ...]
 ) -> None:
     """The transpose: move the moments on a node to its ancestors, up to that of depth ``last``."""
     for level in range(depth, last, -1):
         half, node = h.half[unsigned(node)], h.parent[unsigned(node)]
         for e in range(h.values.shape[1]):
-            row, column = h.rows[half, e] * unsigned(lanes), h.columns[half, e] * unsigned(lanes)
-            for k in range(lanes):
-                value = h.values[half, e] * stack[unsigned(level), row + unsigned(k)]
-                stack[unsigned(level - 1), column + unsigned(k)] += value
-        for k in range(n * lanes):
-            stack[unsigned(level), k] = 0.0
+            old, new = level * n + h.rows[half, e], (level - 1) * n + h.columns[half, e]
+            add_to(stack, new, h.values[half, e] * load_of(stack, old, lanes))
+        for a in range(n):
+            store(stack, level * n + a, zeros(lanes))
 
 
 def interpolate(
@@ -174,7 +180,7 @@ def _interpolate(
                         for b in range(n):
                             value += basis[b, a] * values[unsigned(of_old[j, b]), k]
                         stack[top, a] = value
-                push_down(h, new.nodes[i], depth, known, stack, n, 1)
+                push_down(h, new.nodes[i], depth, known, stack, n, (0,))
                 for b in range(len(at)):
                     value = 0.0
                     for a in range(n):
@@ -208,7 +214,7 @@ def _sum_down(
             pending[0], top, root = root, 0, root + 1
         node, top = pending[top], top - 1
         row = signed(t.depth[node]) + 1  # Row 0 stays zero, for the roots.
-        halve(h, t.half[node], stack, row - 1, row, n, lanes)
+        _halve(h, t.half[node], stack, row - 1, row, n, lanes)
         cell = head[node]
         while cell >= 0:
             for a in range(len(own)):
