@@ -23,6 +23,7 @@ class ParametricError(NamedTuple):
         shares: Those of each detail.
         tail: What each detail's shares must be multiplied by to answer for the infinite tail too.
         changes: For each load and detail, the change of that coefficient of the load's quantity.
+        mixed: Likewise the size of the changes at the other indices that a far detail stands for.
         bubbles: For each load and initial cell, the energy error of its linear solution.
         norms: Likewise the energy norm of its solution.
         indirect: For each load and detail, the size of what it changes in other coefficients.
@@ -40,6 +41,7 @@ class ParametricError(NamedTuple):
     shares: np.ndarray
     tail: np.ndarray
     changes: np.ndarray
+    mixed: np.ndarray
     bubbles: np.ndarray
     norms: np.ndarray
     indirect: np.ndarray

@@ -1,31 +1,27 @@
 """The error of the indices that are not active, the tail of an infinite expansion included.
 
 Each detail index is solved for on the initial mesh, with quadratic elements. What they cannot
-resolve is bounded by the size of the flux that it misses. An inactive parameter m has one detail,
-e_m, which also answers for all indices nu + e_m. On a fine mesh, the smallest get a bound instead.
+resolve is bounded by the size of the flux that it misses. On a fine mesh, the smallest get a bound
+instead. ``far.py`` has the inactive parameters.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from goafem_dolfinx._support.parallel import total
-from goafem_dolfinx.chaos.indices import Indices, Links
+from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.estimators import minor, shares
 from goafem_dolfinx.estimators.details import ParametricError, choose_details
+from goafem_dolfinx.estimators.far import Far
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.estimators.surpluses import with_surpluses, without_echo
 from goafem_dolfinx.estimators.tally import Tally
 from goafem_dolfinx.estimators.zones import Zones
-from goafem_dolfinx.galerkin.element import Broken
 from goafem_dolfinx.galerkin.flux import Flux, tested
 from goafem_dolfinx.galerkin.loads import Load
-from goafem_dolfinx.galerkin.operator import Term
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.galerkin.tables import Table
 from goafem_dolfinx.goals.solution import Solution
-from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.points import Points
 
 
@@ -40,13 +36,10 @@ class Parametric:
         space, discretisation, initial = solution.space, solution.space.discretisation, self.initial
         field = discretisation.field
         operator, stiffness, comm = discretisation.operator, initial.stiffness, discretisation.comm
-        details, far = choose_details(space, self.new_parameters)
-        diffusion, projection = operator.diffusion, None
-        if len(far):
-            diffusion.initial_coefficient.update(far)
-            projection = _projected(solution.derivatives[0])
+        details, inactive = choose_details(space, self.new_parameters)
+        far = Far(solution, inactive, initial.resistances[0]) if len(inactive) else None
         links = [term.links(details, space.indices) for term in operator]
-        is_far = np.isin(links[0].parameter, far)
+        is_far = np.isin(links[0].parameter, inactive)
         links[0], far_links = links[0].take(~is_far), links[0].take(is_far)
 
         duals, bubbles, norms = self._duals(space, loads)
@@ -65,9 +58,9 @@ class Parametric:
                     fluxes, operator, solution.derivatives, links, strict=True
                 ):
                     flux.add_term(term, details[some], space.indices, u, links=own.of_tests(some))
-                if projection:
-                    table = diffusion.initial_coefficient
-                    fluxes[0].add(table, projection.mean, far_links.of_tests(some))
+                if far:
+                    table = operator.diffusion.initial_coefficient
+                    fluxes[0].add(table, far.mean, far_links.of_tests(some))
                 shape = len(stack.cuts), len(initial.points.cuts.nodes), 2
                 squares = [flux.oscillation.reshape(shape)[: len(some)] for flux in fluxes]
                 tally.add_unresolved(
@@ -84,14 +77,12 @@ class Parametric:
                 tally.add_solved(chosen[mine], errors)
                 changes[:, chosen[mine]] = np.einsum("lp,dp->ld", duals, residuals[:, :, 0])
 
-        positions = details.find(Indices.units(far).keys)
-        if projection:
-            unseen = _variances(diffusion, far)[:, None, :, None] * projection.rest
-            unseen /= initial.resistances[0][:, None]
-            rows = tally.unresolved(unseen)
-            # The other indices' share does not change q at e_m.
-            rows[:, 1, shares.UNRESOLVED_PRIMAL] = 0.0
-            tally.add_unresolved(positions, [unseen.sum(axis=1)], rows.sum(axis=1))
+        positions, mixed = details.find(Indices.units(inactive).keys), np.zeros(changes.shape)
+        if far:
+            rows = tally.unresolved(far.energies)
+            # The other indices do not change q at e_m, but at their own nu + e_m.
+            rows[:, 1, shares.UNRESOLVED_PRIMAL], mixed[:, positions] = 0.0, far.changes(norms)
+            tally.add_unresolved(positions, [far.energies.sum(axis=1)], rows.sum(axis=1))
         small = np.zeros(len(details), dtype=bool)
         if len(factors) >= minor.FINE and not zones.logarithmic:
             small = minor.boundable(solution, details, links[0], [far_links, *links[1:]])
@@ -102,10 +93,10 @@ class Parametric:
             changes[:, left] = bounds.changes(left, duals)
 
         tail = np.ones(len(details))
-        if field.terms is None and len(far):  # The last half of the modes stands in for the rest.
-            last = slice(len(far) // 2, None)
-            beyond = field.tail_variance(int(far[-1]) + 1)
-            seen = field.tail_variance(int(far[last][0])) - beyond
+        if field.terms is None and far:  # The last half of the modes stands in for the rest.
+            last = slice(len(inactive) // 2, None)
+            beyond = field.tail_variance(int(inactive[-1]) + 1)
+            seen = field.tail_variance(int(inactive[last][0])) - beyond
             tail[positions[last]] += beyond / seen if seen > 0 else 0.0
         result, by_zone = total(comm, tally.shares), total(comm, tally.by_zone)
         members = sum(zones.members[1:], zones.members[0])
@@ -113,6 +104,10 @@ class Parametric:
         by_kind = np.vstack([np.maximum(least, zones.gains(details, by_zone, False)), least])
         sizes = np.sqrt(by_zone.prod(axis=2)), by_zone[..., 0]
         products, means = (_averages(by_kind, size) for size in sizes)
+        if far:
+            by_kind[:2] = np.maximum(by_kind[:2], far.gains(zones))
+            for averages, size in zip((products, means), sizes, strict=True):
+                averages[:, positions] = _averages(by_kind, size[positions])
         primal, in_zones = total(comm, tally.primal), sizes[1].sum(axis=0) + 1e-300
         slopes2 = primal / (stiffness.means * stiffness.volumes)
         error = ParametricError(
@@ -120,6 +115,7 @@ class Parametric:
             result,
             tail,
             total(comm, changes),
+            mixed,
             bubbles,
             norms,
             total(comm, tally.products) * np.sqrt(tail),
@@ -188,32 +184,3 @@ def _averages(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.divide(
         values @ weights.T, sums, out=np.ones((len(values), len(sums))), where=sums > 0
     )
-
-
-def _variances(term: Term, modes: np.ndarray) -> np.ndarray:
-    """The mean variance that each of some modes gives a coefficient, on this rank's roots."""
-    forest, result = term.coefficient.forest, []
-    for m in modes:
-        table, roots = term.initial_coefficient.table(m), np.arange(len(forest.partition.cells))
-        result.append(term.field.distribution(m).variance * table.means(forest.dim, roots, True))
-    return np.array(result)
-
-
-class _Projection(NamedTuple):
-    mean: Broken  #: The mean's derivative, projected on polynomials on the initial cells.
-    rest: np.ndarray  #: The squared norms, shape (2, cells, 2), of its remainder and of all others.
-
-
-def _projected(derivative: Broken) -> _Projection:
-    cuts, degree, coefficients = derivative
-    forest, roots = cuts.forest, Cuts.initial(cuts.forest)
-    flux = Flux(roots, degree, coefficients.shape[2], coefficients.shape[3])
-    unit = Table.of_constants(forest, np.ones(len(forest.mesh.cells)), 2 * degree)
-    flux.add_weighted(unit, derivative, Links.single(0, 0))
-    mean, count = flux.projection(), len(roots.nodes)
-    labels = cuts.roots - forest.partition.cells[:1] + count * (cuts.meshes > 0)
-    sums = [np.bincount(labels, column, 2 * count) for column in derivative.squares().T]
-    rest = np.stack(sums, axis=1).reshape(2, count, 2).astype(float)
-    finer = rest[0] - mean.squares()
-    rest[0] = np.where(finer > 1e-12 * rest[0], finer, 0.0)  # Less than that is rounding.
-    return _Projection(mean, rest)

@@ -118,6 +118,7 @@ def _errors(
     norms = np.sqrt(parametric.shares[:, [PRIMAL, UNRESOLVED_PRIMAL]])
     direct = left + resolution * (norms @ [share**2, share**0.5])
     tail2 = (parametric.tail - 1) * parametric.changes[k] ** 2
+    tail2 += parametric.tail * parametric.mixed[k] ** 2
     gains, indirect2 = parametric.gains[0 if is_outflow else 1], parametric.indirect[k] ** 2
     active2 *= np.average(gains, weights=norms[:, 0] ** 2 + 1e-300) if len(gains) else 1.0
     # A detail of degree one acts on the mean, and higher ones on the rest.

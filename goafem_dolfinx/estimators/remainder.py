@@ -111,7 +111,8 @@ class _Remainders:
         unresolved = overlap * np.sqrt(parametric.shares[:, UNRESOLVED_PRIMAL])
         q, is_outflow = direction.outcome.expansions[direction.quantity], bool(direction.load.lifts)
         least = hidden_changes(self.space, parametric, q, is_outflow)
-        of_details = parametric.tail * (np.maximum(np.abs(changes), least) + unresolved) ** 2
+        of_details = (np.maximum(np.abs(changes), least) + unresolved) ** 2
+        of_details = parametric.tail * (of_details + parametric.mixed[k] ** 2)
         meshes, products = (
             self.space.cuts.meshes,
             parametric.products(k, self.space, cells[:, PRIMAL]),
