@@ -39,7 +39,8 @@ class Parametric:
         details, inactive = choose_details(space, self.new_parameters)
         far = Far(solution, inactive, initial.resistances[0]) if len(inactive) else None
         links = [term.links(details, space.indices) for term in operator]
-        is_far = np.isin(links[0].parameter, inactive)
+        # A load with a product of parameters makes details nu + e_m, whose links are ordinary.
+        is_far = np.isin(links[0].parameter, inactive) & (links[0].trial == 0)
         links[0], far_links = links[0].take(~is_far), links[0].take(is_far)
 
         duals, bubbles, norms = self._duals(space, loads)
