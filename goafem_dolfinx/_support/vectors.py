@@ -84,8 +84,9 @@ def load_of(_: Any, array: Any, row: Any, width: Any) -> Any:
 def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
     """Write such a row."""
 
-    def code(context: Any, builder: Any, *call: Any) -> Any:
-        builder.store(call[1][2], _address(context, builder, *call, vector), align=8)
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, vector)
+        builder.store(arguments[2], address, align=8)
         return context.get_dummy_value()
 
     return (types.none(array, row, vector), code) if _is_rows(array) else None
@@ -95,10 +96,10 @@ def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
 def add_to(_: Any, array: Any, row: Any, vector: Any) -> Any:
     """Add to such a row."""
 
-    def code(context: Any, builder: Any, *call: Any) -> Any:
-        address = _address(context, builder, *call, vector)
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, vector)
         old = builder.load(address, typ=vector.doubles, align=8)
-        builder.store(builder.fadd(old, call[1][2], flags=_FUSED), address, align=8)
+        builder.store(builder.fadd(old, arguments[2], flags=_FUSED), address, align=8)
         return context.get_dummy_value()
 
     return (types.none(array, row, vector), code) if _is_rows(array) else None
