@@ -133,10 +133,12 @@ class Run:
             at, then = len(stored.history) - 1, stored.history[-1]
             if then.level == self._stored.history[-1].level:
                 now, history[at] = history[at], then
-                _require_same(target, then, now)
+                if not (had_merged_points := then.dofs != now.dofs):
+                    _require_same(target, then, now)
                 # The stored estimate may be unchecked, and so no bar to end on.
                 is_met, was_met = (bool(s and s.converged) for s in (track.stop, stored.stop))
-                if at == len(history) - 1 and (is_met > was_met or now.estimate == math.inf):
+                is_outdated = had_merged_points or is_met > was_met or now.estimate == math.inf
+                if at == len(history) - 1 and is_outdated:
                     history[at] = then.with_answer(now)
         return GoalRecord(
             target.name, target.settings, tuple(history), track.stop, before.accuracy, before.traces

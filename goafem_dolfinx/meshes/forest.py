@@ -222,6 +222,12 @@ def mix(h: np.uint64) -> np.uint64:
 
 
 @helper
+def hashed(key: np.uint64) -> np.uint64:
+    """With SplitMix64's increment. Without it, mix(2 k) = 2 mix(k) for one small k in sixteen."""
+    return mix(key + np.uint64(0x9E3779B97F4A7C15))
+
+
+@helper
 def make_midpoint(t: Trees, a: int, b: int, carrier: int) -> int:
     """The vertex that bisects an edge. There must be room for one more."""
     found = find_midpoint(t, a, b)
@@ -232,7 +238,7 @@ def make_midpoint(t: Trees, a: int, b: int, carrier: int) -> int:
     for k in range(len(t.axes)):
         t.x[vertex, k] = 0.5 * (t.x[a, k] + t.x[b, k])
     low, high = min(t.key[a], t.key[b]), max(t.key[a], t.key[b])
-    t.key[vertex] = mix(mix(low + np.uint64(0x9E3779B97F4A7C15)) + high)
+    t.key[vertex] = mix(hashed(low) + high)
     t.ends[vertex, 0], t.ends[vertex, 1] = min(a, b), max(a, b)
     t.carrier[vertex] = carrier
     t.links[vertex, 0], t.links[vertex, 1] = -1, t.links[max(a, b), 0]

@@ -1,15 +1,16 @@
 """Lagrange functions on a stack of meshes, in a form that depends on no rank and on no forest."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from goafem_dolfinx._support.jit import kernel
 from goafem_dolfinx._support.parallel import Route, total
-from goafem_dolfinx.meshes.cuts import Cuts, offsets_of
-from goafem_dolfinx.meshes.forest import Forest
+from goafem_dolfinx.meshes.cuts import Cuts, labels_of, offsets_of
+from goafem_dolfinx.meshes.forest import Forest, mix
 from goafem_dolfinx.meshes.partition import Partition, divide, ranges
 from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.polynomials import exponents
 from goafem_dolfinx.meshes.skeleton import Skeleton
 
 
@@ -59,8 +60,25 @@ def unpack(forest: Forest, packed: Packed, meshes: int, degree: int) -> tuple[Po
     offsets = ends[len(forest.partition.cells) * np.arange(meshes + 1)]
     points = Points(Cuts.from_depths(forest, offsets, depths), degree)
     result = np.empty((len(points), values.shape[1]))
-    result[_rows(points.of_cells, ends[1:], len(points))[0]] = values
+    rows = _rows(points.of_cells, ends[1:], len(points))[0]
+    if len(rows) == len(values):
+        result[rows] = values
+    else:
+        result[points.of_cells] = values[_merged_rows(points, ends)]
     return points, result
+
+
+def _merged_rows(points: Points, ends: np.ndarray) -> np.ndarray:
+    """The row of each cell's points, in blocks that list two points with equal sums only once.
+
+    docs/stored-formats.md defines those sums.
+    """
+    trees, alpha = points.forest.trees, exponents(points.forest.dim, points.degree)
+    hashes = cast(Any, mix).py_func(trees.key[trees.cells[points.cuts.nodes]] + np.uint64(1))
+    sums = (hashes @ alpha.T.astype(np.uint64)).view(np.int64).ravel()
+    names = np.column_stack([labels_of(ends).repeat(len(alpha)), sums])
+    _, first, inverse = np.unique(names, return_index=True, return_inverse=True, axis=0)
+    return np.argsort(np.argsort(first))[inverse].reshape(points.of_cells.shape)
 
 
 @kernel

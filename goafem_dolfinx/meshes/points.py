@@ -9,7 +9,7 @@ from goafem_dolfinx._support.jit import kernel
 from goafem_dolfinx._support.parallel import Route
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.cuts import Cuts, labels_of
-from goafem_dolfinx.meshes.forest import Trees, edge_midpoint, mix
+from goafem_dolfinx.meshes.forest import Trees, edge_midpoint, hashed
 from goafem_dolfinx.meshes.skeleton import EDGES
 
 
@@ -161,7 +161,10 @@ def _number(
 def _number_by_key(
     t: Trees, offsets: np.ndarray, nodes: np.ndarray, alpha: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """A point's key is the sum of its exponents times hashes of the vertices, in any cell."""
+    """A point's key is the sum of its exponents times hashes of the vertices, in any cell.
+
+    So no small multiples of the hashes may add up to zero, though the initial keys are 0, 1, 2, ...
+    """
     corners = len(t.axes) + 1
     of_cells = np.empty((len(nodes), len(alpha)), dtype=np.int32)
     keys, carriers = np.empty(of_cells.size, np.uint64), np.empty(of_cells.size, np.int32)
@@ -175,7 +178,7 @@ def _number_by_key(
         for cell in range(offsets[mesh], offsets[mesh + 1]):
             node = nodes[cell]
             for i in range(corners):
-                hashes[i] = mix(t.key[t.cells[node, i]] + np.uint64(1))
+                hashes[i] = hashed(hashed(t.key[t.cells[node, i]]))
             for local in range(len(alpha)):
                 key, support = np.uint64(0), 0
                 for i in range(corners):
