@@ -9,7 +9,7 @@ import goafem_dolfinx as goafem
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.raking import Additive
-from goafem_dolfinx.chaos.resolvent import inverse_moments
+from goafem_dolfinx.chaos.resolvent import Resolvent
 from goafem_dolfinx.chaos.tails import Cube
 
 
@@ -34,7 +34,7 @@ def test_distribution_function_and_density(law, known):
 def test_moments_of_the_inverse_are_those_of_a_tensor_rule():
     laws, indices = [goafem.Beta(2, 3), goafem.Uniform()], [(), (1,), (0, 1), (2, 1), (5,), (0, 4)]
     strengths, (y, weights) = np.array([[0.5, -0.55], [0.0, 0.98]]), tensor_rule(laws, 80)
-    found = inverse_moments(Indices.of(indices), laws.__getitem__, np.arange(2), strengths)
+    found = Resolvent(laws.__getitem__, np.arange(2), strengths).moments(Indices.of(indices))
     p, a = polynomials(laws, indices, y), 1 + strengths @ (y - [-0.2, 0]).T
     exact = np.einsum("is,js,kzs,s->kzij", p, p, [1 / a, 1 / a**2], weights)
     assert found == pytest.approx(exact, rel=2e-3, abs=2e-3)

@@ -7,6 +7,7 @@ two errors, and by E[P_nu P_mu (ā / a)²] in the square of a quantity's error.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy.special import hyp2f1
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.distributions import Uniform
 from goafem_dolfinx.chaos.indices import Distributions, Indices, links
-from goafem_dolfinx.chaos.resolvent import inverse_moments
+from goafem_dolfinx.chaos.resolvent import Resolvent
 from goafem_dolfinx.estimators.logarithmic import Logarithmic
 from goafem_dolfinx.estimators.strengths import Sample
 from goafem_dolfinx.fields.bound import BoundField
@@ -81,7 +82,7 @@ class Zones:
             return np.ones((2, len(self.strengths)))
         kept = _largest(energies)
         indices, (r, s) = indices[kept], np.sqrt(energies[kept]).T
-        w = np.abs(inverse_moments(indices, self.distributions, self.modes, self.strengths))
+        w = np.abs(self._resolvent.moments(indices))
         counted = (r * s).sum(axis=1)
         if coupled:
             found = links(indices, indices, self.distributions)
@@ -121,6 +122,10 @@ class Zones:
         sizes = np.abs(self.strengths)
         ratios = sizes / (1 + np.sqrt(1 - sizes.sum(axis=1, keepdims=True).clip(max=1) ** 2))
         return self._by_parameter(weights @ ratios, parameters)
+
+    @cached_property
+    def _resolvent(self) -> Resolvent:
+        return Resolvent(self.distributions, self.modes, self.strengths)
 
     def _by_parameter(self, values: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         return values @ (self.modes[:, None] == parameters)
