@@ -108,9 +108,9 @@ class Stiffness:
     def _basis(self) -> np.ndarray:
         return np.eye(self.of_cells.shape[1])
 
-    def bubble_norms2(self, points: int) -> np.ndarray:
-        """The squared energy norm of each bubble on these cells; zero at the vertices."""
-        corners, result = self.element.dim + 1, np.zeros(points)
+    def diagonal(self, points: int, vertices: bool = False) -> np.ndarray:
+        """Each basis function's squared energy norm on these cells: the bubbles', or all."""
+        corners, result = 0 if vertices else self.element.dim + 1, np.zeros(points)
         for t, frames, of_cells, weights in self._arrays():
             reference = np.einsum("ila,ima->ilm", t.table, t.table).copy()
             _add_norms2(reference, frames, of_cells, weights, corners, result)

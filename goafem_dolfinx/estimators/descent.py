@@ -1,33 +1,33 @@
 """A few steps of conjugate gradients on a pair of functions, each in one pass over the points."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from goafem_dolfinx._support.jit import kernel
 from goafem_dolfinx._support.parallel import total
+from goafem_dolfinx.estimators.bubbles import Stiffness
 from goafem_dolfinx.meshes.points import Points
 
 
 def conjugate_gradients(
-    apply: Callable[[np.ndarray], np.ndarray],
+    stiffness: Stiffness,
     points: Points,
-    inverse: np.ndarray,
+    diagonal: np.ndarray,
     x: np.ndarray,
     residuals: np.ndarray,
     steps: int,
 ) -> None:
-    """Improve a pair x, and update its residuals, with a diagonal preconditioner. Collective."""
+    """Improve a pair x where a diagonal is positive, and update its residuals. Collective."""
 
     def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.divide(a, b, out=np.zeros_like(a), where=b > 0)
 
     comm, owned = points.forest.comm, points.owned.astype(float)
+    inverse = ratio(np.ones(len(points)), diagonal)
     direction, previous, weights = np.zeros_like(x), np.zeros(2), inverse * owned
     for _ in range(steps):
         size = total(comm, _dot(weights, residuals, residuals))
         _turn(direction, ratio(size, previous), inverse, residuals)
-        image, previous = apply(direction), size
+        image, previous = points.combine(stiffness.apply(direction[None])[0]), size
         step = ratio(size, total(comm, _dot(owned, direction, image)))
         _advance(x, residuals, step, direction, image)
 

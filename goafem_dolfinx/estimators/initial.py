@@ -122,7 +122,7 @@ class InitialProblem(ExitStack):
 
     @cached_property
     def _inverse_diagonal(self) -> np.ndarray:
-        diagonal = self.stiffness.bubble_norms2(len(self.free))
+        diagonal = self.stiffness.diagonal(len(self.free))
         return np.divide(self.free, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
 
     @cached_property

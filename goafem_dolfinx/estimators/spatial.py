@@ -19,6 +19,8 @@ from goafem_dolfinx.meshes.points import Points
 
 #: Steps of conjugate gradients on the bubbles, by dimension and by the degree of the solution.
 _STEPS = {2: {1: 3, 2: 5, 3: 7}, 3: {1: 4, 2: 6, 3: 9}}
+#: Steps on all the points of that degree, after those. More would gain under 3% of an error bar.
+_POLISHING = 4
 _CHUNK = 2**15  # The cells whose shares are formed at once, so that they stay in the cache.
 
 
@@ -30,6 +32,7 @@ class SpatialError(NamedTuple):
         shares: Those of each cell.
         test: The points of the next degree.
         errors: The errors there, shape (points, 2).
+        residuals: What those leave of the residuals.
         coupling: By cell, what the modes add to B(e, f), with and without signs.
         quadrature: By cell, what the quadrature of the loads may change in the goal.
     """
@@ -38,6 +41,7 @@ class SpatialError(NamedTuple):
     shares: np.ndarray
     test: Points
     errors: np.ndarray
+    residuals: np.ndarray
     coupling: np.ndarray
     quadrature: np.ndarray
 
@@ -56,20 +60,16 @@ def spatial_error(solution: Solution) -> SpatialError:
     stiffness = Stiffness(Element.of(points), points.of_cells, cuts.volumes, parts)
     oscillation = np.sum(shares.oscillation_energies(squares, resistances(parts, cuts)), axis=0)
     del applied, squares
-    diagonal = points.combine(stiffness.bubble_norms2(len(points)))
-
-    def apply(pair: np.ndarray) -> np.ndarray:
-        return points.combine(stiffness.apply(pair[None])[0])
+    diagonal = points.combine(stiffness.diagonal(len(points)))
 
     # On the Dirichlet boundary, the error of u is that of interpolating the data.
     errors, fixed = np.zeros((len(points), 2)), np.flatnonzero(~test.free & (diagonal > 0))
     if not all(datum.is_zero for _, datum in discretisation.problem.dirichlet):
         errors[fixed, : 1 if solution.goal else 2] = solution.misfit(test)[fixed, None]
-        residuals -= apply(errors)
-    inverse = np.divide(test.free, diagonal, out=np.zeros(len(points)), where=diagonal > 0)
+        residuals -= points.combine(stiffness.apply(errors[None])[0])
     steps = _STEPS[cuts.forest.dim][degree]
-    conjugate_gradients(apply, points, inverse, errors, residuals, steps)
-    del diagonal, inverse
+    conjugate_gradients(stiffness, points, test.free * diagonal, errors, residuals, steps)
+    del diagonal
     release(len(space.points))
 
     zones = Zones.of(discretisation)
@@ -86,7 +86,7 @@ def spatial_error(solution: Solution) -> SpatialError:
         result[some] += shares.unresolved(oscillation[some], own.means, *weights)
     del oscillation, local
 
-    coupling = factors * cross_terms(space, points, errors, zones.logarithmic) * [[-1], [1]]
+    coupling = _coupling(space, points, errors)
     (primal, dual), (u, z) = solution.loads, solution.values.T
     quadrature = primal.quadrature_errors(space, z) + dual.quadrature_errors(space, u)
     result[:, shares.SIGNED] += coupling[0]
@@ -99,7 +99,28 @@ def spatial_error(solution: Solution) -> SpatialError:
         np.add.at(result[:, shares.SIGNED], cells, work)
         np.add.at(result[:, shares.UNSIGNED], cells, np.abs(work))
     edges = points if degree == 1 else Points(cuts, 2)
-    return SpatialError(edges, result, points, errors, coupling, quadrature)
+    return SpatialError(edges, result, points, errors, residuals, coupling, quadrature)
+
+
+def polished(space: Space, error: SpatialError) -> SpatialError:
+    """With errors that may move the vertices too, and their coupling. Collective.
+
+    Bubbles alone miss a fixed share of the error on a graded mesh, which fluxes could only bound.
+    """
+    points, parts = error.test, parts_of(space.discretisation.operator, space.cuts)
+    stiffness = Stiffness(Element.of(points), points.of_cells, space.cuts.volumes, parts)
+    diagonal = points.combine(stiffness.diagonal(len(points), vertices=True))
+    diagonal *= Space(space.discretisation, space.indices, points).free
+    errors, residuals = error.errors.copy(), error.residuals.copy()
+    conjugate_gradients(stiffness, points, diagonal, errors, residuals, _POLISHING)
+    coupling = _coupling(space, points, errors)
+    return error._replace(errors=errors, residuals=residuals, coupling=coupling)
+
+
+def _coupling(space: Space, points: Points, errors: np.ndarray) -> np.ndarray:
+    zones = Zones.of(space.discretisation)
+    factors = zones.amplification[space.cuts.roots]
+    return factors * cross_terms(space, points, errors, zones.logarithmic) * [[-1], [1]]
 
 
 def spread_over_edges(points: Points, values: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from goafem_dolfinx.estimators.equilibration.reference import hybrid
 from goafem_dolfinx.estimators.equilibration.shares import coupled, shares_of
 from goafem_dolfinx.estimators.indicators import DISAGREEMENT, Estimate, Trace
 from goafem_dolfinx.estimators.initial import InitialProblem
-from goafem_dolfinx.estimators.spatial import SpatialError
+from goafem_dolfinx.estimators.spatial import SpatialError, polished
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.solution import Solution
@@ -74,6 +74,7 @@ class Equilibrated:
             return
         model, converged = cheap.trace.model, []
         del cheap
+        errors = errors._replace(spatial=polished(solution.space, errors.spatial))
 
         def solve(
             mixed: Mixed, test: Space, errors: np.ndarray, own: np.ndarray | None = None
