@@ -14,6 +14,9 @@ from goafem_dolfinx.meshes.cuts import Cuts, Walk, merge
 #: The product of two global norms is proved, but counts errors that lie far apart, and is infinite
 #: where the data jump. So it is cut off at this multiple of the sum of the cells' products.
 _LOCALITY = 2.0
+#: The remainders of two indices can be parallel, as on a long strip, and no signed term has a part
+#: of their product. This share of its bound, times the weight of unresolved terms, is all of it.
+_COUPLED = 0.8
 
 
 def shares_of(found: Equilibrium, test: Space) -> np.ndarray:
@@ -44,9 +47,9 @@ def shares_of(found: Equilibrium, test: Space) -> np.ndarray:
 def coupled(space: Space, norms2: np.ndarray) -> np.ndarray:
     """By cell, how far the modes can couple the remainder of u in one index to z's in another.
 
-    On an initial cell, a link of weight g gives at most g (a_m / E[a]) |r_u| |r_z|. Half of that is
-    taken, and cut off by the products on the overlay's pieces, both as for an index by itself.
-    Without the cut-off it would grow under refinement beside a point value or a well.
+    On an initial cell, a link of weight g gives at most g (a_m / E[a]) |r_u| |r_z|. That is cut off
+    by the products on the overlay's pieces, as for an index by itself. Without the cut-off it would
+    grow under refinement beside a point value or a well.
     """
     cuts, term = space.cuts, space.discretisation.operator.diffusion
     zones = Zones.of(space.discretisation)
@@ -58,7 +61,7 @@ def coupled(space: Space, norms2: np.ndarray) -> np.ndarray:
         term.coefficient.update([m])
         sizes = np.sqrt(term.coefficient.table(m).means(forest.dim, roots, squared=True).clip(0))
         _add_products(cuts.walk, own, links, np.minimum(sizes / means, 1.0), primal, dual, result)
-    return zones.amplification[cuts.roots] * result
+    return _COUPLED * zones.amplification[cuts.roots] * result
 
 
 @kernel
@@ -86,7 +89,7 @@ def _add_products(
                 _, i, j = merge(walk, i, walk, j)
             if summed > 0:
                 ratio = min(np.sqrt(primal2) * np.sqrt(dual2) / summed, _LOCALITY)
-                rate = abs(weight) * strengths[root] * ratio / 4
+                rate = abs(weight) * strengths[root] * ratio / 2
                 while a < i:
                     share = rate * min(walk.volumes[a], walk.volumes[b]) * primal[a] * dual[b]
                     result[a] += share
