@@ -81,7 +81,12 @@ class Direction:
         The error is taken where it matters: at the switches that q passes, at q's extremes for
         those that it does not, and in the mean square for those of the goal's outer function.
         """
-        found = [*self._passed(error), *self._ahead(error), *self._outer(error)]
+        found = [
+            *self._passed(error),
+            *self._known(error),
+            *self._ahead(error),
+            *self._outer(error),
+        ]
         # What an outflow lacks is the details' terms as they are: a small a amplifies only u's.
         unamplified = replace(error, gain=lambda _, y, __: np.ones(y.shape[1]))
         own = unamplified if self.load.lifts else error
@@ -173,6 +178,17 @@ class Direction:
                 shifted = min(shifted, max(first, effect))
             varying = first * size / (2 * max(size, outcome.expansions[k].std))
             yield (shifted + varying) * error.shares(*places[sizes.index(size)])
+
+    def _known(self, error: Envelope) -> Iterator[np.ndarray]:
+        """The remainder of the part of the error whose signs are known.
+
+        Its size at a switch says too little where it changes sign nearby, and so tilts q.
+        """
+        k, used = self.quantity, np.union1d(0, np.flatnonzero(error.signed))
+        if error.signed.any() and (gain := self.gain_at_steps(error)):
+            change = Expansion(error.indices[used], gain * error.signed[used])
+            found = sum(s * leaf.remainder(k, change) for s, leaf in self.outcome.stepped(k))
+            yield self._finite(found) * error.signed**2 / (error.signed @ error.signed)
 
     def _ahead(self, error: Envelope) -> Iterator[np.ndarray]:
         """At the likeliest point on the way to a peak from which the error reaches the switch.

@@ -1,7 +1,7 @@
 """A statistic of transforms with jumps, kinks or narrow steps, integrated between those."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
@@ -188,8 +188,9 @@ class Stepped:
 
     def value(self, changes: np.ndarray) -> float:
         """The statistic, if each column of changes to the quantities is equally likely."""
-        if not changes.any():
-            return self.sampled.value
+        return self._changed(changes) if changes.any() else self.sampled.value
+
+    def _changed(self, changes: np.ndarray) -> float:
         cuts = [self._cut(change) for change in changes.T]
         parts = [self._quantities(c.nodes, d) for c, d in zip(cuts, changes.T, strict=True)]
         basic = [np.hstack(q) if np.ndim(q[0]) else 0.0 for q in zip(*parts, strict=True)]
@@ -206,6 +207,15 @@ class Stepped:
         """The derivative by the coefficients of a quantity at any indices."""
         at, derivatives = self._derivatives
         return self.lines.sums(indices, at, derivatives[j])
+
+    def remainder(self, j: int, change: Expansion) -> float:
+        """What adding an expansion to a quantity does beyond first order, on the same lines."""
+        expansions = list(self.survey.expansions)
+        indices = expansions[j].indices.joined(change.indices)
+        expansions[j] = Expansion(indices, expansions[j].at(indices) + change.at(indices))
+        moved = replace(self, survey=replace(self.survey, expansions=expansions))
+        first_order = self.gradient(j, change.indices) @ change.coefficients
+        return moved._changed(np.zeros((len(expansions), 1))) - self.sampled.value - first_order
 
     def sensitivity(self, j: int) -> float:
         """The most that a change of size one in a quantity does, to first order."""
