@@ -5,6 +5,7 @@ from dataclasses import replace
 from benchmarks.hard import (
     features,
     interfaces,
+    limits,
     lognormal,
     manufactured,
     singular,
@@ -21,7 +22,7 @@ KINDS = {
         *(features.fault, features.channel, features.well),
         *(features.inlet, features.hot_spot, features.probe),
     ),
-    "flat": (tails.shortfall, tails.excess),
+    "flat": (tails.shortfall, tails.excess, limits.limit, limits.freeboard),
     "probabilities": (tails.step, tails.many_layers),
     "modes": (tails.strong_mode, tails.u_shaped),
     "cells": (stretched.strip, stretched.thin_layer, stretched.aquitard, stretched.hole),
@@ -35,7 +36,7 @@ KINDS = {
 FAMILIES = {family.__name__: family for families in KINDS.values() for family in families}
 TUNING = range(7)
 #: Nothing in the solver may be chosen by looking at these. After that has happened, move them on.
-HELD_OUT = range(1005, 1010)
+HELD_OUT = range(1010, 1015)
 
 
 def draw(family: str, seed: int) -> Example:

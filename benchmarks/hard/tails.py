@@ -33,7 +33,8 @@ def _monotone(dice: Dice) -> Example:
     return _rod(dice, shares=shares[:1], rtol=1)
 
 
-def _transformed(base: Example, text: str, f: laws.Response, at: float, rtol: float) -> Example:
+def transformed(base: Example, text: str, f: laws.Response, at: float, rtol: float) -> Example:
+    """The mean of a function of the base's quantity, which is smooth but at one value."""
     goal = base.goal | {"transform": text, "statistic": "mean"}
     truth = laws.kinked_mean(f, base.response, at, base.laws)
     return replace(base, goal=goal, truth=truth, rtol=rtol)
@@ -45,7 +46,7 @@ def shortfall(dice: Dice) -> Example:
     sign = dice.pick(1, -1)
     at = laws.quantile(base.response, base.laws, 1 - tail if sign > 0 else tail)
     text = (f"max(q - {at}, 0)" if sign > 0 else f"max({at} - q, 0)") + "**2" * (power == 2)
-    return _transformed(base, text, lambda q: np.maximum(sign * (q - at), 0) ** power, at, 2e-2)
+    return transformed(base, text, lambda q: np.maximum(sign * (q - at), 0) ** power, at, 2e-2)
 
 
 def excess(dice: Dice) -> Example:
@@ -74,10 +75,10 @@ def step(dice: Dice) -> Example:
     at = laws.quantile(base.response, base.laws, 1 - tail)
     rtol = 1e-3 if base.source == "0.0" else 2e-2  # Without a source, the mesh holds u exactly.
     if dice.chance(0.65):
-        return _transformed(base, f"q > {at}", lambda q: 1.0 * (q > at), at, rtol)
+        return transformed(base, f"q > {at}", lambda q: 1.0 * (q > at), at, rtol)
     width = dice.size(1e-3 * at, 1e-2 * at)
     text = f"(1 + tanh((q - {at}) / {width})) / 2"
-    return _transformed(base, text, lambda q: (1 + np.tanh((q - at) / width)) / 2, at, rtol)
+    return transformed(base, text, lambda q: (1 + np.tanh((q - at) / width)) / 2, at, rtol)
 
 
 def many_layers(dice: Dice) -> Example:

@@ -165,5 +165,5 @@ def _seems_zero(settings: Adaptivity, history: Sequence[Level], size: float) -> 
     hidden = all(abs(level.goal) <= inside * level.estimate for level in history[-4:])
     # A flat goal has no size of its own. Its first estimate is what it might have been.
     flat = last.goal == 0 and last.estimate <= _FLAT * history[0].estimate < math.inf
-    sharp = flat or last.estimate <= tolerance(settings, size)
+    sharp = flat or last.estimate <= min(tolerance(settings, size), _DEFAULT_RTOL * size)
     return hidden and len(history) >= 4 and last.dofs >= (20_000 if sharp else 200_000)

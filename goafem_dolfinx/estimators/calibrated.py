@@ -5,13 +5,14 @@ and z. Both are computed approximately. Their signed product is the best guess o
 part of the product of their local norms covers cancellation that cannot be relied on.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from goafem_dolfinx._support.parallel import total
+from goafem_dolfinx.estimators.auxiliary import Key, Measured
 from goafem_dolfinx.estimators.details import ParametricError
 from goafem_dolfinx.estimators.energies import index_energies
 from goafem_dolfinx.estimators.indicators import Choices, Estimate, Trace, accuracy_after
@@ -32,6 +33,7 @@ from goafem_dolfinx.estimators.spatial import SpatialError, spatial_error, sprea
 from goafem_dolfinx.estimators.tilting import tilted
 from goafem_dolfinx.estimators.wells import attenuation
 from goafem_dolfinx.estimators.zones import Zones
+from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.directions import Direction
 from goafem_dolfinx.goals.solution import Solution
 
@@ -58,6 +60,7 @@ class Errors(NamedTuple):
     spatial: SpatialError
     parametric: ParametricError
     directions: list[Direction]
+    measured: Mapping[Key, Measured]
 
 
 class Calibrated:
@@ -74,7 +77,7 @@ class Calibrated:
         directions = goal.directions() if goal and np.isfinite(goal.value) else []
         parametric = self.parametric(solution, [direction.load for direction in directions])
         parametric = parametric.of_quantities([direction.omitted for direction in directions])
-        return Errors(spatial_error(solution), parametric, directions)
+        return Errors(spatial_error(solution), parametric, directions, {})
 
     def estimate(self, solution: Solution, earlier: Sequence[Trace], errors: Errors) -> Estimate:
         """Weigh the errors, which stay as they are. Collective.
@@ -86,21 +89,24 @@ class Calibrated:
             estimate = observed factor × model + 1.2 algebraic + quadrature errors + rounding.
         """
         space, goal, u_norm = solution.space, solution.goal, solution.norms[0]
-        spatial, parametric, directions = errors
+        spatial, parametric, directions, measured = errors
         spatial = spatial._replace(shares=spatial.shares.copy())
         is_linear = not (directions or (goal and (goal.kinked or goal.curvature is not None)))
         gain = _amplify(solution, spatial.shares, is_linear)
         details = parametric.shares * parametric.tail[:, None]
         amplify(details, parametric.excess)
-        starts = np.minimum(space.cuts.offsets[:-1], max(0, len(spatial.shares) - 1))
-        by_mesh = np.zeros((len(starts), COLUMNS))
-        if len(spatial.shares):
-            by_mesh = np.add.reduceat(spatial.shares, starts)
-        active = total(space.discretisation.comm, by_mesh)
-        irreducible = 0.0
+        active, irreducible = _by_index(space, spatial.shares), 0.0
         if goal and np.isfinite(goal.value):
             shares = Shares(spatial.shares, active, details)
-            irreducible = add_remainders(space, goal, directions, parametric, gain, shares)
+            own: dict[Key, Measured] = {
+                (d.quantity, None): Measured(
+                    _first_order(active) / d.weights(space.indices), _first_order(spatial.shares)
+                )
+                for d in directions
+            }
+            irreducible = add_remainders(
+                space, goal, directions, parametric, gain, shares, own | dict(measured)
+            )
 
         if space.discretisation.problem.points:
             spatial.shares[:, PRIMAL] *= attenuation(space)
@@ -114,8 +120,8 @@ class Calibrated:
         sums = active.sum(axis=0) + details.sum(axis=0)
         mu, zeta = np.sqrt(sums[[PRIMAL, DUAL]])
         # Space and parameters converge at their own pace, so they may not cancel each other.
-        signed = abs(active[:, SIGNED].sum()) + abs(details[:, SIGNED].sum())
-        model = _SIGNED * signed + float(_unsigned(sums))
+        apart = np.array([active.sum(axis=0), details.sum(axis=0)])
+        model = float(_first_order(apart).sum() + _REMAINDER * sums[REMAINDER])
         trace = Trace(solution.value if goal else solution.value**2, model)
         factor = _observed(trace, earlier)
         tested = factor and space.dofs.sum() >= _FEWEST
@@ -174,7 +180,7 @@ class Calibrated:
         """The choices and their indicators. A cell's share is divided evenly among its edges."""
         points = spatial.points
         at_cells, at_details = (
-            [s[:, PRIMAL], s[:, DUAL], _SIGNED * np.abs(s[:, SIGNED]) + _unsigned(s)]
+            [s[:, PRIMAL], s[:, DUAL], _first_order(s) + _REMAINDER * s[:, REMAINDER]]
             for s in (spatial.shares, details)
         )
         at_edges = np.array([spread_over_edges(points, row) for row in at_cells])
@@ -183,6 +189,19 @@ class Calibrated:
         )
         primal2, dual2, local = map(choices.join, at_edges, at_details)
         return choices, primal2, dual2, local
+
+
+def first_order_error(solution: Solution, shares: np.ndarray) -> Measured:
+    """That of a linear goal, from its cells' shares, which are overwritten. Collective."""
+    _amplify(solution, shares, is_linear=True)
+    return Measured(_first_order(_by_index(solution.space, shares)), _first_order(shares))
+
+
+def _by_index(space: Space, shares: np.ndarray) -> np.ndarray:
+    """The sums of the cells' shares. Collective."""
+    starts = np.minimum(space.cuts.offsets[:-1], max(0, len(shares) - 1))
+    sums = np.add.reduceat(shares, starts) if len(shares) else np.zeros((len(starts), COLUMNS))
+    return total(space.discretisation.comm, sums)
 
 
 def _amplify(solution: Solution, shares: np.ndarray, is_linear: bool) -> float:
@@ -205,12 +224,9 @@ def _amplify(solution: Solution, shares: np.ndarray, is_linear: bool) -> float:
     return gain * tilted(solution, shares, is_linear) if zones.logarithmic else gain
 
 
-def _unsigned(shares: np.ndarray) -> np.ndarray:
-    return (
-        _UNSIGNED * shares[..., UNSIGNED]
-        + _UNRESOLVED * shares[..., UNRESOLVED]
-        + _REMAINDER * shares[..., REMAINDER]
-    )
+def _first_order(shares: np.ndarray) -> np.ndarray:
+    signed = _SIGNED * np.abs(shares[:, SIGNED])
+    return signed + _UNSIGNED * shares[:, UNSIGNED] + _UNRESOLVED * shares[:, UNRESOLVED]
 
 
 def _normalised(choices: Choices, values: np.ndarray) -> np.ndarray:

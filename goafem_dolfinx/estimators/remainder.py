@@ -5,6 +5,7 @@ or steps may be flat where it stands, so it is itself evaluated at the solution 
 error.
 """
 
+from collections.abc import Mapping
 from itertools import combinations
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.envelope import Envelope
 from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.estimators.auxiliary import Key, Measured
 from goafem_dolfinx.estimators.details import ParametricError
 from goafem_dolfinx.estimators.shares import (
     PRIMAL,
@@ -65,14 +67,17 @@ def add_remainders(
     parametric: ParametricError,
     gain: float,
     shares: Shares,
+    measured: Mapping[Key, Measured],
 ) -> float:
     """Add to all the shares. The active indices' squared errors have some gain. Collective.
+
+    Errors in space are modelled, but taken as no less than what duals have ``measured``.
 
     Returns:
         The error from tails that are left out of the goal, as far as finer levels will not cure it.
     """
-    remainders = _Remainders(space, parametric, shares)
-    inside = {k: remainders.add_integrand(*kinked) for k, kinked in goal.kinked.items()}
+    remainders = _Remainders(space, parametric, shares, measured)
+    inside = {k: remainders.add_integrand(k, *kinked) for k, kinked in goal.kinked.items()}
     none = np.zeros(len(shares.active) + len(shares.details))
     squares = [
         remainders.add_direction(direction, k, gain, inside.get(direction.quantity, none))
@@ -89,8 +94,19 @@ def add_remainders(
 class _Remainders:
     """Adds to some shares. Its methods are collective."""
 
-    def __init__(self, space: Space, parametric: ParametricError, shares: Shares) -> None:
-        self.space, self.parametric, self.shares = space, parametric, shares
+    def __init__(
+        self,
+        space: Space,
+        parametric: ParametricError,
+        shares: Shares,
+        measured: Mapping[Key, Measured],
+    ) -> None:
+        self.space, self.parametric, self.shares, self.measured = (
+            space,
+            parametric,
+            shares,
+            measured,
+        )
         self.comm, self.field = space.discretisation.comm, space.discretisation.field
         self.zones = Zones.of(space.discretisation)
         self.gain_at_steps = self.irreducible = 0.0
@@ -124,6 +140,10 @@ class _Remainders:
         weights = np.where((of_active == local)[meshes], products, cells[:, PRIMAL])
         # The dual of an outflow has a bounded energy, so its square needs ā / a only once.
         power = 1 if is_outflow else 2
+        if found := self.measured.get((direction.quantity, None)):
+            least2 = found.sizes**2 / gain ** (power / 2)
+            weights = np.where((least2 > of_active)[meshes], found.cells, weights)
+            of_active = np.maximum(of_active, least2)
         gained = gain ** (power / 2) * of_active, parametric.gains[power - 1] * of_details
         squares = np.concatenate(gained) + inside
 
@@ -162,11 +182,12 @@ class _Remainders:
         self.shares.details[:, REMAINDER] += added[count:]
         self._spread(added[:count], self.shares.cells[:, PRIMAL])
 
-    def add_integrand(self, weight: float, evaluation: Evaluation) -> np.ndarray:
+    def add_integrand(self, k: int, weight: float, evaluation: Evaluation) -> np.ndarray:
         """Add what an integrand's switches do, and return its largest square, shared by index.
 
         On a cell of size h, an error that vanishes at the vertices is about h / 2 times its
-        gradient. The mean of that over the domain is added, for the error at the vertices.
+        gradient. The mean of that over the domain is added, for the error at the vertices. That
+        misses what a singularity or a barrier does afar, so a measured error is tried as an offset.
         """
         space, parametric, (cells, active, details) = self.space, self.parametric, self.shares
         cuts, forest, comm = space.cuts, space.points.forest, self.comm
@@ -185,6 +206,16 @@ class _Remainders:
             return evaluation(self._envelope(indices, sizes, signed, 1.0), np.sqrt(profile2))
 
         found = [evaluated(space.indices, active[:, PRIMAL], profile2)]
+        # The error at a kink comes from all the mesh, if less from afar.
+        density = found[0].by_root / np.maximum(sums[:, 0], 1e-300)
+        density /= comm.allreduce(density.max(initial=0.0), op=MPI.MAX) or 1.0
+        by_cell = values2 * (density[roots] + 0.1)
+        for order in (0, 1):
+            if offset := self.measured.get((k, order)):
+                profile2 = np.outer(np.ones(len(own)), np.eye(2)[order] * (offset.sizes**2).sum())
+                other = evaluated(space.indices, offset.sizes**2, profile2)
+                if comm.allreduce(other.by_root.sum() - found[0].by_root.sum()) > 0:
+                    found[0], by_cell = other, offset.cells
         if len(details):
             profile2 = details[:, PRIMAL].sum() * parametric.profile[own]
             found.append(evaluated(parametric.details, details[:, PRIMAL], profile2))
@@ -196,10 +227,7 @@ class _Remainders:
             [weight * comm.allreduce(f.by_root.sum()) * f.by_index for f in found]
         )
         details[:, REMAINDER] += added[len(active) :]
-        # The error at a kink comes from all the mesh, if less from afar.
-        density = found[0].by_root / np.maximum(sums[:, 0], 1e-300)
-        density /= comm.allreduce(density.max(initial=0.0), op=MPI.MAX) or 1.0
-        self._spread(added[: len(active)], values2 * (density[roots] + 0.1))
+        self._spread(added[: len(active)], by_cell)
         return np.concatenate([f.largest**2 * f.by_index for f in found])
 
     def _decay(self, parameters: np.ndarray) -> np.ndarray:

@@ -20,6 +20,8 @@ from goafem_dolfinx.goals.tail_error import TailError
 
 #: A switch is out of reach only if this many times the estimated error does not get there.
 _SAFETY = 2.0
+#: The modes carry some of the largest load to other indices, so each has at least this share of it.
+_CARRIED = 0.3
 _LARGEST = 32  # So many coefficients of an error stand for all, in looking past the details.
 
 
@@ -29,6 +31,7 @@ class Direction:
 
     Attributes:
         quantity: Its position among the basic quantities.
+        derivative: As in ``Expanded``.
         load: The derivative of its mean.
         unloaded: The goal's derivative by its coefficients that the goal's load leaves out.
         omitted: As in ``Expanded``.
@@ -37,6 +40,7 @@ class Direction:
     """
 
     quantity: int
+    derivative: Callable[[Expansion], Load]
     load: Load
     unloaded: Expansion | None
     omitted: Expansion | None
@@ -74,6 +78,27 @@ class Direction:
         """Whether derivatives may say too little about the goal."""
         inner = any(s.leaf.switches or s.is_rough for s in self._surveys)
         return inner or bool(self.outcome.goal.switches or self._tailed)
+
+    @property
+    def needs_dual(self) -> bool:
+        """Whether the goal's own dual may not show the error with which q reaches a switch."""
+        is_alone, switches = len(self.outcome.expansions) == 1, self.outcome.goal.switches
+        reached = [
+            switch.is_reached(min(peak.value for peak in peaks))
+            for survey in self._surveys
+            for switch, peaks in zip(survey.leaf.switches, survey.ends, strict=True)
+            if switch.kind is not Kind.FACTOR
+        ]
+        is_flat = not self.best.gradients[self.quantity].coefficients.any()
+        return bool(switches or is_flat or not all(reached) or (reached and not is_alone))
+
+    def weights(self, indices: Indices) -> np.ndarray:
+        """At each index, the goal's first-order error over that of q; infinite if it is unknown."""
+        sizes = np.abs(self.best.gradients[self.quantity].at(indices))
+        if len(self.outcome.expansions) > 1 or self.needs_dual or not sizes.any():
+            return np.full(len(indices), np.inf)
+        at_steps = self.best.sensitivity(self.quantity) or np.inf
+        return sizes.clip(min=min(_CARRIED * sizes.max(), at_steps))
 
     def unforeseen(self, error: Envelope) -> np.ndarray:
         """How far the goal at q ± error is from its linearisation, shared among the indices.

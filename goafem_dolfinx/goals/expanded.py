@@ -52,6 +52,8 @@ class Expanded:
         misfit: The root mean square of what the expansion leaves of sampled values.
         sampling_error: That of its mean, where successive efforts cannot be relied on to show it.
         unforeseen: For an integrand with switches, which its curvature does not describe.
+        near_switches: For those, takes a random variable c to the loads of E[c m], where m is a
+            mean of u (key 0) or of its gradient (key 1) where a switch is nearest. Collective.
         omitted: What its formula gives past the active indices, if that is left out of q because
             the details' errors would mostly cancel it.
     """
@@ -66,6 +68,7 @@ class Expanded:
     misfit: float = 0.0
     sampling_error: float = 0.0
     unforeseen: Evaluation | None = None
+    near_switches: Callable[[Expansion], dict[int, Load]] = lambda _: {}
     omitted: Expansion | None = None
 
 

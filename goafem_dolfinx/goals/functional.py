@@ -185,7 +185,7 @@ class Functional:
 def _direction(k: int, part: Expanded, cheap: Outcome, best: Outcome) -> Direction:
     load = part.derivative(Expansion(Indices.of([()]), np.ones(1)))
     unloaded = best.gradients[k] if load.lifts or part.omitted else None
-    return Direction(k, load, unloaded, part.omitted, cheap, best)
+    return Direction(k, part.derivative, load, unloaded, part.omitted, cheap, best)
 
 
 def _noise(first: Outcome, second: Outcome) -> float:

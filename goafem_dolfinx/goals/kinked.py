@@ -17,10 +17,13 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import together, total
 from goafem_dolfinx.chaos.envelope import Envelope
+from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.fit import Fit
 from goafem_dolfinx.chaos.quadrature import Rule, picks
 from goafem_dolfinx.chaos.tails import Peak, Tilt
 from goafem_dolfinx.chaos.trimming import DEEPER, MATERIAL, trim
+from goafem_dolfinx.galerkin.loads import Load
+from goafem_dolfinx.galerkin.projection import LayerLoad
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.expanded import Effort, Expanded, Unforeseen
 from goafem_dolfinx.goals.hazards import Hazard, hazards
@@ -32,6 +35,7 @@ from goafem_dolfinx.goals.switches import STEEP, WIDTH, Kind, Switch, is_rough, 
 _PIECES = 1500  # The cells that a switch passes make about so many, at the least effort,
 _CHECKING_PIECES = 60_000  # and so many on the finest mesh.
 _PROBES = 16
+_NEAR = 0.1  # A switch is near within about this share of its argument's range.
 _MOST_WORK = 2**25  # Pieces times samples.
 _MOST = 100.0  # Times the integrand's usual size: an error beyond that tells no more.
 _BENEFIT = 4.0  # A value of the integrand is true if so many errors of u cannot undo it.
@@ -150,9 +154,13 @@ class _Sampler(Sampler):
         pairs = zip(layers, masks, strict=True)
         return [(rule.subdivided(mask, pieces / max(count, 1)), f) for (rule, f), mask in pairs]
 
+    @cached_property
+    def _few(self) -> Samples:
+        """Some of those samples, and the peaks."""
+        return self.samples(np.hstack([self._rule.y[:, ::4], *(p.likely for p in self._peaks)]))
+
     def _divide(self, effort: int) -> Layers:
-        y = np.hstack([self._rule.y[:, ::4], *(peak.likely for peak in self._peaks)])
-        return self._subdivided(self.coarsened(effort).layers, self.samples(y), _PIECES * 2**effort)
+        return self._subdivided(self.coarsened(effort).layers, self._few, _PIECES * 2**effort)
 
     @cached_property
     def _probing(self) -> tuple[Samples, np.ndarray, np.ndarray]:
@@ -174,7 +182,7 @@ class _Sampler(Sampler):
         """The quantity at some effort."""
         ranges = [(-low.value, high.value) for high, low in self._ends]
         if not is_rough(self.switches, ranges):
-            return replace(self.expand(effort), unforeseen=self._unforeseen)
+            return self._with_switches(self.expand(effort))
         tilts = self._tilts
         pairs = zip(self.switches, ranges, strict=True)
         # Only a condition on a can make q jump. A rule's error is then that of Monte Carlo.
@@ -198,14 +206,37 @@ class _Sampler(Sampler):
         pieces = _PIECES * 2**effort.spatial
         finer = self.coarsened(effort.spatial).group > 1 or 8 * pieces < _CHECKING_PIECES
         return replace(
-            result,
+            self._with_switches(result),
             projection_error=(error, float(np.sqrt(terms @ errors))),
             sampling_error=max(
                 result.sampling_error, jumps * result.misfit / np.sqrt(len(fit.rule.weights))
             ),
             improvable=(finer, fit.improvable and pieces * len(fit.rule.weights) < _MOST_WORK),
-            unforeseen=self._unforeseen,
         )
+
+    def _with_switches(self, quantity: Expanded) -> Expanded:
+        return replace(quantity, unforeseen=self._unforeseen, near_switches=self._near_switches)
+
+    def _near_switches(self, c: Expansion) -> dict[int, Load]:
+        """Each switch adds its own mean. The gradient's is taken along the argument's slope."""
+        orders = np.minimum(self._layers[0][0].layer.components, 1)
+        densities, felt = [rule.layer.zeros(1) for rule, _ in self._layers], set()
+        for argument in (s.argument for s in self.switches if s.kind is not Kind.FACTOR):
+            peaks = self._reach(argument, self._few).max(axis=1)
+            scales = max(0.0, -peaks.min()), _NEAR * peaks.sum() if peaks.sum() > 0 else 1.0
+            with together(self.comm):
+                found = [r.near(argument, f, self._few, *scales) for r, f in self._layers]
+            sizes = np.bincount(orders, total(self.comm, np.sum([n for _, n in found], axis=0)), 2)
+            felt |= set(np.flatnonzero(sizes).tolist())
+            for density, (own, _) in zip(densities, found, strict=True):
+                density += own / np.where(sizes > 0, sizes, 1.0)[orders, None]
+
+        def load(order: int) -> Load:
+            factors = c.coefficients[:, None, None, None] * (orders == order)[:, None]
+            pairs = zip(self._layers, densities, strict=True)
+            return Load(tuple(LayerLoad(r.layer, c.indices, factors * d) for (r, _), d in pairs))
+
+        return {order: load(order) for order in sorted(felt)}
 
     def _unforeseen(self, error: Envelope, profile: np.ndarray) -> Unforeseen:
         """The integrand at u ± error, less its linearisation.

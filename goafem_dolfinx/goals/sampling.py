@@ -213,6 +213,31 @@ class Quadrature:
                 np.fmax.at(by_cell[side], chunk.cells, np.fmax.reduce(highest, 1))
         return by_sample, np.array([-by_cell[1], by_cell[0]])
 
+    def near(
+        self,
+        argument: Pointwise,
+        functions: np.ndarray,
+        samples: Samples,
+        least: float,
+        width: float,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """An argument's derivatives by the state, weighted by exp(-(|argument| - least) / width).
+
+        Returns:
+            Their sum over the samples, as one function on the layer; and each one's L¹ norm.
+        """
+        moments, sizes = self.layer.zeros(1), np.zeros(len(self.layer.components))
+        for chunk in self._chunks(functions, samples):
+            shape = *chunk.weights.shape, samples.mixture.shape[1]
+            distances = np.broadcast_to(np.abs(argument.evaluate(chunk.known)) - least, shape)
+            weights = chunk.weights[..., None] * np.exp(-distances.clip(min=0) / width)
+            for c, component in enumerate(self.layer.components):
+                slopes = _finite(weights * argument.slope(component, chunk.known))
+                local = np.einsum("cps,cpa->ca", slopes, chunk.basis)
+                np.add.at(moments[0, :, c], chunk.cells, local)
+                sizes[c] += np.abs(slopes).sum()
+        return self.layer.from_moments(moments), sizes
+
     def remainders(
         self,
         functions: np.ndarray,

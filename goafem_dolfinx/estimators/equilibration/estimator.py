@@ -9,12 +9,14 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.estimators import shares
-from goafem_dolfinx.estimators.calibrated import Calibrated
+from goafem_dolfinx.estimators.auxiliary import auxiliary_solutions
+from goafem_dolfinx.estimators.calibrated import Calibrated, first_order_error
 from goafem_dolfinx.estimators.equilibration.boundary import Boundary
 from goafem_dolfinx.estimators.equilibration.coefficient import Weights
 from goafem_dolfinx.estimators.equilibration.details import checked_details
@@ -23,7 +25,7 @@ from goafem_dolfinx.estimators.equilibration.reference import hybrid
 from goafem_dolfinx.estimators.equilibration.shares import coupled, shares_of
 from goafem_dolfinx.estimators.indicators import DISAGREEMENT, Estimate, Trace
 from goafem_dolfinx.estimators.initial import InitialProblem
-from goafem_dolfinx.estimators.spatial import SpatialError, polished
+from goafem_dolfinx.estimators.spatial import SpatialError, polished, spatial_error
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.solution import Solution
@@ -74,12 +76,9 @@ class Equilibrated:
             return
         model, converged = cheap.trace.model, []
         del cheap
-        errors = errors._replace(spatial=polished(solution.space, errors.spatial))
 
-        def solve(
-            mixed: Mixed, test: Space, errors: np.ndarray, own: np.ndarray | None = None
-        ) -> Equilibrium:
-            found = mixed.equilibrate(solution, test, errors, own)
+        def solve(mixed: Mixed, *given: Any) -> Equilibrium:
+            found = mixed.equilibrate(*given)
             converged.append(found.converged)
             return found
 
@@ -88,11 +87,19 @@ class Equilibrated:
             shared = cache(lambda degree: stack.enter_context(self._mixed(roots, degree, roots)))
             active = self._active(solution, errors.spatial, solve, shared)
             details = checked_details(
-                solution, errors.parametric, self._initial, lambda *given: solve(shared(1), *given)
+                solution,
+                errors.parametric,
+                self._initial,
+                lambda *given: solve(shared(1), solution, *given, None),
             )
+            measured = {
+                key: first_order_error(own, self._active(own, spatial_error(own), solve, shared))
+                for key, own in auxiliary_solutions(solution, errors.directions, errors.parametric)
+            }
         errors = errors._replace(
             spatial=errors.spatial._replace(shares=active),
             parametric=errors.parametric._replace(shares=details),
+            measured=measured,
         )
         checked = self._calibrated.estimate(solution, earlier, errors)
         understated = float(checked.trace.model / max(model, 1e-30 * checked.trace.model, 1e-300))
@@ -150,7 +157,7 @@ class Equilibrated:
     ) -> np.ndarray:
         """The shares of the cells of the active indices."""
         space, discretisation = solution.space, solution.space.discretisation
-        cuts, degree = space.cuts, space.points.degree
+        cuts, degree, spatial = space.cuts, space.points.degree, polished(space, spatial)
         raising = polynomials.raising(cuts.forest.dim, degree - 1, degree)
         result, norms2 = np.empty_like(spatial.shares), np.empty((len(cuts.nodes), 2))
         spill = _spill(solution, raising)
@@ -161,7 +168,7 @@ class Equilibrated:
             test = Space(discretisation, space.indices[meshes], points)
             errors = spatial.errors.take(ranges(starts[meshes], sizes[meshes]), axis=0)
             own = solution.derivatives[0].coefficients.take(cells, axis=0)
-            found = solve(mixed, test, errors, np.einsum("ab,cakd->cbkd", raising, own))
+            found = solve(mixed, solution, test, errors, np.einsum("ab,cakd->cbkd", raising, own))
             work = self._add_boundary(solution, meshes, test, errors, found)
             part = shares_of(found, test)
             part[:, [shares.SIGNED, shares.UNRESOLVED]] += work

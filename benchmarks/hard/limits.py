@@ -1,0 +1,55 @@
+"""Goals that a coarse solution leaves flat, on meshes where bubbles understate its error."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from benchmarks.hard import features, laws, singular, stretched
+from benchmarks.hard.dice import LOOSEST, Dice
+from benchmarks.hard.statement import Example, function
+from benchmarks.hard.tails import transformed
+
+
+def _affordable(dice: Dice, base: Example) -> float:
+    """A relative error in the base's quantity that costs little."""
+    return dice.tolerance(base.rtol, 3)
+
+
+def limit(dice: Dice) -> Example:
+    """Whether, or by how much, a quantity of little spread passes a limit."""
+    base = dice.pick(
+        *(stretched.strip, stretched.thin_layer, stretched.aquitard, stretched.hole),
+        *(singular.checkerboard, singular.kellogg, singular.corner, features.hot_spot),
+    )(dice)
+    share, wide = min(1.0, 10 * _affordable(dice, base)), base.response
+    base = replace(
+        base,
+        modes=[f"{share} * ({mode})" for mode in base.modes],
+        response=lambda *y: wide(*(share * own for own in y)),
+    )
+    sign, odds = dice.pick(1, -1), dice.between(0.5, 0.9)
+    at = laws.quantile(base.response, base.laws, 1 - odds if sign > 0 else odds)
+    excess = f"{sign} * (q - {at})"
+    if dice.chance(0.6):
+        return transformed(
+            base, f"{excess} > 0", lambda q: 1.0 * (sign * (q - at) > 0), at, LOOSEST
+        )
+    return transformed(base, f"max({excess}, 0)", lambda q: (sign * (q - at)).clip(0), at, LOOSEST)
+
+
+def freeboard(dice: Dice) -> Example:
+    """By how much u passes a level in a small box, where its error comes from a far singularity."""
+    base = dice.pick(singular.kellogg, singular.corner)(dice)
+    u, centre = function([*base.dirichlet.values()][-1]), dice.point(0.25)[:2]
+    t, weights = special.roots_legendre(8)
+    x, y = np.meshgrid(*(c + 1e-3 * t for c in centre))
+    values = u(np.array([x.ravel(), y.ravel()]))
+    mean, sign = np.outer(weights, weights).ravel() @ values / 4, dice.pick(1, -1)
+    gap = max(_affordable(dice, base) * abs(mean), np.ptp(values))  # All the box is past the level.
+    goal = {
+        "integrand": f"max({sign} * (u - {mean - sign * gap}), 0)",
+        "region": f"max(abs(x - {centre[0]}), abs(y - {centre[1]})) < 1e-3",
+        "average": True,
+    }
+    return replace(base, goal=goal, response=None, truth=laws.Value(gap, 1e-9), rtol=LOOSEST)

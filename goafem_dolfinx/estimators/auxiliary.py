@@ -1,0 +1,59 @@
+"""Dual problems for the errors that decide whether a switch of the goal is reached.
+
+Where a goal is flat its own dual is zero, and its bar rests on how far a quantity, or u inside an
+integrand, may be off. A model of that from the initial mesh fails wherever bubbles do. So each such
+error gets a dual of its own, with a load of size one in every index, and is checked like a goal's.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from goafem_dolfinx.chaos.expansion import Expansion
+from goafem_dolfinx.estimators.details import ParametricError
+from goafem_dolfinx.estimators.zones import Zones
+from goafem_dolfinx.galerkin.loads import Load
+from goafem_dolfinx.goals.directions import Direction
+from goafem_dolfinx.goals.functional import Linearising
+from goafem_dolfinx.goals.solution import Accuracy, Solution, solve_goals
+
+#: A quantity's position; and None for the quantity, or the order of a derivative in its integrand.
+type Key = tuple[int, int | None]
+
+
+class Measured(NamedTuple):
+    """The error in space that a dual shows, to first order."""
+
+    sizes: np.ndarray  #: For each active index.
+    cells: np.ndarray  #: By cell, in proportion to its share of its index's.
+
+
+def auxiliary_solutions(
+    solution: Solution, directions: Sequence[Direction], parametric: ParametricError
+) -> Iterator[tuple[Key, Solution]]:
+    """The same u, with each of those duals. Collective."""
+    space, goal = solution.space, solution.goal
+    if goal is None:
+        return
+    # With the signs of a's own coefficients, the modes do not weaken an outflow's dual.
+    signs = Zones.of(space.discretisation).signs(space.indices, -parametric.zones)
+    unit = Expansion(space.indices, signs)
+    needed = space.discretisation.comm.bcast([direction.needs_dual for direction in directions])
+    loads: dict[Key, Load] = {
+        (own.quantity, None): own.derivative(unit) for own in compress(directions, needed)
+    }
+    for k in goal.kinked:
+        loads |= {(k, order): load for order, load in goal.parts[k].near_switches(unit).items()}
+    if not loads:
+        return
+
+    def linear(load: Load) -> Linearising:
+        return lambda *_: replace(goal, load=load, curvature=None, directions=list, kinked={})
+
+    guess = np.pad(solution.values[:, :1], ((0, 0), (0, len(loads))))
+    accuracies = [Accuracy(primal=np.inf)] * len(loads)
+    solved = solve_goals(space, [*map(linear, loads.values())], guess, accuracies)
+    yield from zip(loads, solved, strict=True)
