@@ -18,10 +18,10 @@ def _affordable(dice: Dice, base: Example) -> float:
 
 def limit(dice: Dice) -> Example:
     """Whether, or by how much, a quantity of little spread passes a limit."""
-    base = dice.pick(
-        *(stretched.strip, stretched.thin_layer, stretched.aquitard, stretched.hole),
-        *(singular.checkerboard, singular.kellogg, singular.corner, features.hot_spot),
-    )(dice)
+    bases = [stretched.thin_layer, stretched.aquitard, singular.corner, features.hot_spot]
+    if dice.dim == 2:  # In 3D, these take minutes to resolve a narrow spread.
+        bases += [stretched.strip, stretched.hole, singular.checkerboard, singular.kellogg]
+    base = dice.pick(*bases)(dice)
     share, wide = min(1.0, 10 * _affordable(dice, base)), base.response
     base = replace(
         base,
@@ -46,7 +46,8 @@ def freeboard(dice: Dice) -> Example:
     x, y = np.meshgrid(*(c + 1e-3 * t for c in centre))
     values = u(np.array([x.ravel(), y.ravel()]))
     mean, sign = np.outer(weights, weights).ravel() @ values / 4, dice.pick(1, -1)
-    gap = max(_affordable(dice, base) * abs(mean), np.ptp(values))  # All the box is past the level.
+    gap = (dice.dim - 1) ** 2 * _affordable(dice, base) * abs(mean)
+    gap = max(gap, np.ptp(values))  # All of the box is past the level.
     goal = {
         "integrand": f"max({sign} * (u - {mean - sign * gap}), 0)",
         "region": f"max(abs(x - {centre[0]}), abs(y - {centre[1]})) < 1e-3",

@@ -165,7 +165,9 @@ class _Remainders:
             )
             added += direction.unforeseen(error)
             self.irreducible = max(self.irreducible, direction.irreducible(error))
-            sizes = np.append(np.zeros(count), np.maximum(np.abs(changes), least))
+            # A detail may be small by chance. Its floor is the size of the indices next to it.
+            slowest = self._decay(parametric.details.parameters).max(initial=0.0) or 1.0
+            sizes = np.append(np.zeros(count), np.maximum(np.abs(changes), least / slowest))
             beyond = direction.beyond(error.indices, sizes, self._decay)
             details[:, UNRESOLVED] += parametric.gains[0] * beyond[count:]
             self.gain_at_steps = max(self.gain_at_steps, direction.gain_at_steps(error))
