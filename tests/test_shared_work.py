@@ -14,7 +14,7 @@ import goafem_dolfinx as goafem
 from goafem_dolfinx._support.parallel import shared_out
 from goafem_dolfinx.estimators import minor, paper, shares, spatial
 from goafem_dolfinx.estimators.calibrated import Calibrated
-from goafem_dolfinx.estimators.equilibration import estimator, mixed
+from goafem_dolfinx.estimators.equilibration import fluxes, mixed
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.meshes import slabs
 
@@ -79,7 +79,7 @@ def test_fluxes_do_not_depend_on_how_many_indices_share_a_batch():
     together = checked_estimate(solution).value
     with (
         mock.patch.multiple(mixed, BATCH=1, _COPIES=1, _KEPT=0, _ENTRIES=1),
-        mock.patch.multiple(estimator, BATCH=1, _HELD=0),
+        mock.patch.multiple(fluxes, BATCH=1, _HELD=0),
     ):
         assert checked_estimate(solution).value == pytest.approx(together, rel=1e-9)
 

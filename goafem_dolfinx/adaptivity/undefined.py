@@ -11,6 +11,7 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError, UndefinedGoalError
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.estimators.indicators import Estimate
+from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.functional import Linearisation, Linearising
 from goafem_dolfinx.goals.solution import Solution
@@ -29,7 +30,7 @@ def tolerated(functional: Linearising | None) -> Linearising | None:
         try:
             return functional(space, u, accuracy)
         except UndefinedGoalError as error:
-            return Linearisation.undefined(str(error))
+            return Linearisation.of_load(Load(), str(error))
 
     return linearised
 

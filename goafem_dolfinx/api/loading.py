@@ -65,8 +65,8 @@ def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
             return stored_quantity(stored[k])
         if (found := solved()) is None:
             return None
-        run, state = found
-        return run.quantity(k, state.space, state.guess[:, 0], record.goals[k].accuracy)
+        (run, state), goal = found, record.goals[k]
+        return run.quantity(k, state.space, state.guess[:, 0], goal.accuracy, goal.traces)
 
     quantities = [partial(quantity, k) for k in range(len(record.goals))]
     deferred = Deferred(problem, quantities, lambda: fingerprint, write_result)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -16,6 +16,7 @@ from goafem_dolfinx.adaptivity.loop import Step
 from goafem_dolfinx.adaptivity.state import State, Track
 from goafem_dolfinx.adaptivity.stopping import tolerance
 from goafem_dolfinx.adaptivity.targets import Target, targets
+from goafem_dolfinx.estimators.indicators import DISAGREEMENT, Trace
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.binding import BoundRobinOutflow
 from goafem_dolfinx.goals.functional import Functional
@@ -114,7 +115,9 @@ class Run:
         )
         u, quantities = state.guess[:, 0].copy(), []
         for k, (goal, functional) in enumerate(zip(goals, step.functionals, strict=True)):
-            quantity: _Quantity = partial(self.quantity, k, space, u, goal.accuracy, functional)
+            quantity: _Quantity = partial(
+                self.quantity, k, space, u, goal.accuracy, step.tracks[k].traces, functional
+            )
             quantities.append(
                 self._retired.setdefault(k, _once(quantity)) if goal.stop else quantity
             )
@@ -150,15 +153,20 @@ class Run:
         space: Space,
         u: np.ndarray,
         accuracy: Accuracy,
+        traces: Sequence[Trace],
         functional: Functional | None = None,
     ) -> QuantitySurrogate | None:
-        """Goal k's quantity as a function of the parameters, at a solution."""
+        """Goal k's quantity as a function of the parameters, at a solution.
+
+        Its error is checked by fluxes if the ``traces`` show that bubbles have misled on the way.
+        """
         from goafem_dolfinx.results.quantity import QuantitySurrogate
 
         if (goal := self.targets[k].goal) is None:
             return None
         functional = functional or Functional(goal, space.discretisation)
-        return QuantitySurrogate.of(functional, space, u, accuracy.goal)
+        has_misled = any(trace.understated > DISAGREEMENT for trace in traces)
+        return QuantitySurrogate.of(functional, space, u, accuracy.goal, has_misled)
 
     @cached_property
     def _fingerprint(self) -> dict[str, list[float]]:

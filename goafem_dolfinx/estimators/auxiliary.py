@@ -6,7 +6,6 @@ error gets a dual of its own, with a load of size one in every index, and is che
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
@@ -16,8 +15,9 @@ from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.estimators.details import ParametricError
 from goafem_dolfinx.estimators.zones import Zones
 from goafem_dolfinx.galerkin.loads import Load
+from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.directions import Direction
-from goafem_dolfinx.goals.functional import Linearising
+from goafem_dolfinx.goals.functional import Linearisation
 from goafem_dolfinx.goals.solution import Accuracy, Solution, solve_goals
 
 #: A quantity's position; and None for the quantity, or the order of a derivative in its integrand.
@@ -31,29 +31,32 @@ class Measured(NamedTuple):
     cells: np.ndarray  #: By cell, in proportion to its share of its index's.
 
 
-def auxiliary_solutions(
+def unit_variable(space: Space, parametric: ParametricError) -> Expansion:
+    """±1 at each index. With the signs of a's coefficients, no mode weakens an outflow's dual."""
+    zones = Zones.of(space.discretisation)
+    return Expansion(space.indices, zones.signs(space.indices, -parametric.zones))
+
+
+def auxiliary_loads(
     solution: Solution, directions: Sequence[Direction], parametric: ParametricError
-) -> Iterator[tuple[Key, Solution]]:
-    """The same u, with each of those duals. Collective."""
+) -> dict[Key, Load]:
+    """The loads of those duals. Collective."""
     space, goal = solution.space, solution.goal
     if goal is None:
-        return
-    # With the signs of a's own coefficients, the modes do not weaken an outflow's dual.
-    signs = Zones.of(space.discretisation).signs(space.indices, -parametric.zones)
-    unit = Expansion(space.indices, signs)
+        return {}
+    unit = unit_variable(space, parametric)
     needed = space.discretisation.comm.bcast([direction.needs_dual for direction in directions])
     loads: dict[Key, Load] = {
         (own.quantity, None): own.derivative(unit) for own in compress(directions, needed)
     }
     for k in goal.kinked:
         loads |= {(k, order): load for order, load in goal.parts[k].near_switches(unit).items()}
-    if not loads:
-        return
+    return loads
 
-    def linear(load: Load) -> Linearising:
-        return lambda *_: replace(goal, load=load, curvature=None, directions=list, kinked={})
 
-    guess = np.pad(solution.values[:, :1], ((0, 0), (0, len(loads))))
-    accuracies = [Accuracy(primal=np.inf)] * len(loads)
-    solved = solve_goals(space, [*map(linear, loads.values())], guess, accuracies)
-    yield from zip(loads, solved, strict=True)
+def with_duals(solution: Solution, loads: Sequence[Load]) -> Iterator[Solution]:
+    """The same u, with the dual solution for each of some loads. Collective."""
+    if loads:
+        goals = [lambda *_, load=load: Linearisation.of_load(load) for load in loads]
+        guess = np.pad(solution.values[:, :1], ((0, 0), (0, len(loads))))
+        yield from solve_goals(solution.space, goals, guess, [Accuracy(primal=np.inf)] * len(loads))

@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.estimators.auxiliary import unit_variable, with_duals
+from goafem_dolfinx.estimators.calibrated import first_order_error
 from goafem_dolfinx.estimators.details import ParametricError
+from goafem_dolfinx.estimators.equilibration.fluxes import Fluxes
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.estimators.parametric import Parametric
 from goafem_dolfinx.estimators.shares import PRIMAL, UNRESOLVED_PRIMAL
@@ -25,7 +27,7 @@ from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.points import Points
 
-#: Both factors of each product come from bubbles, which miss a part; as in the goal's estimate.
+#: The details' errors come from bubbles, which miss a part; as in the goal's estimate.
 _WEIGHT = 1.5
 
 
@@ -37,9 +39,12 @@ class Completed(NamedTuple):
 
 
 def completed_quantities(
-    functional: Functional, space: Space, u: np.ndarray, accuracy: float | None
+    functional: Functional, space: Space, u: np.ndarray, accuracy: float | None, checked: bool
 ) -> list[Completed]:
-    """The basic quantities at a solution, in every parameter that moves them. Collective."""
+    """The basic quantities at a solution, in every parameter that moves them. Collective.
+
+    Each gets a dual problem for its error in space, which may be ``checked`` by fluxes.
+    """
     old = space.discretisation
     if old.test_degree == old.element.degree:  # The paper's estimator has no use for bubbles.
         space = _with_bubbles(space)
@@ -52,8 +57,13 @@ def completed_quantities(
     )
     with InitialProblem(space.discretisation) as initial:
         parametric = Parametric(initial, 0)(solution, loads)
+        unit, in_space = unit_variable(space, parametric), []
+        fluxes = Fluxes(space.discretisation, initial) if checked else None
+        for own in with_duals(solution, [part.derivative(unit) for part in parts]):
+            spatial = spatial_error(own)
+            shares = fluxes.active(own, spatial) if fluxes else spatial.shares
+            in_space.append(first_order_error(own, shares).sizes)
     parametric = parametric.of_quantities([part.omitted for part in parts])
-    energies = spatial_error(solution).shares[:, PRIMAL]
 
     details, result = parametric.details, []
     inactive = ~np.isin(np.arange(details.degrees.shape[1]), space.indices.parameters)
@@ -64,7 +74,8 @@ def completed_quantities(
         is_outflow = bool(loads[k].lifts)
         hidden = hidden_changes(space, parametric, part.expansion, is_outflow)
         left = np.maximum(np.abs(parametric.changes[k]) * ~added, hidden)
-        errors = _WEIGHT * _errors(space, parametric, k, energies, left, is_outflow)
+        of_mean, varying = _WEIGHT * _of_details(parametric, k, left, is_outflow)
+        errors = np.array([in_space[k][0] + of_mean, np.hypot.reduce([*in_space[k][1:], varying])])
         errors += np.add(part.projection_error, part.quadrature_error) + np.array([0, part.misfit])
         if part.curvature is not None:
             errors += _WEIGHT * _second_order(space, parametric, part.curvature)
@@ -95,33 +106,19 @@ def _second_order(space: Space, parametric: ParametricError, curvature: np.ndarr
     return forest.comm.allreduce(float(density @ forest.mesh.volumes[own]))
 
 
-def _errors(
-    space: Space,
-    parametric: ParametricError,
-    k: int,
-    energies: np.ndarray,
-    left: np.ndarray,
-    is_outflow: bool,
+def _of_details(
+    parametric: ParametricError, k: int, left: np.ndarray, is_outflow: bool
 ) -> np.ndarray:
-    """Those of quantity k's mean and variation, from the meshes and from the details.
+    """The errors that the details cause in quantity k's mean and in its variation.
 
-    An active coefficient is off by the sum over its cells of two energy errors: its own and the
-    dual's. That falls like h from the initial mesh, and each further degree of the elements is
-    taken to divide it as the first does. A detail leaves what is ``left`` of its change, and
-    what it does to other coefficients. Collective.
+    A detail leaves what is ``left`` of its change, and what it does to other coefficients.
     """
-    resolution, share, cuts = parametric.resolution[k], parametric.roughness[k], space.cuts
-    products = parametric.products(k, space, energies) * share ** ((space.points.degree - 1) / 2)
-    active2 = (
-        total(cuts.forest.comm, np.bincount(cuts.meshes, products, len(cuts)).astype(float)) ** 2
-    )
+    resolution, share = parametric.resolution[k], parametric.roughness[k]
     norms = np.sqrt(parametric.shares[:, [PRIMAL, UNRESOLVED_PRIMAL]])
     direct = left + resolution * (norms @ [share**2, share**0.5])
     tail2 = (parametric.tail - 1) * parametric.changes[k] ** 2
     tail2 += parametric.tail * parametric.mixed[k] ** 2
     gains, indirect2 = parametric.gains[0 if is_outflow else 1], parametric.indirect[k] ** 2
-    active2 *= np.average(gains, weights=norms[:, 0] ** 2 + 1e-300) if len(gains) else 1.0
     # A detail of degree one acts on the mean, and higher ones on the rest.
     first = parametric.details.degrees.sum(axis=1) == 1
-    of_mean = np.sqrt(active2[0]) + np.sqrt(gains @ (indirect2 * first))
-    return np.array([of_mean, np.sqrt(active2[1:].sum() + gains @ (direct**2 + indirect2 + tail2))])
+    return np.sqrt([gains @ (indirect2 * first), gains @ (direct**2 + indirect2 + tail2)])

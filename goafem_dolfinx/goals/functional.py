@@ -73,9 +73,9 @@ class Linearisation:
     refusal: str = ""
 
     @classmethod
-    def undefined(cls, refusal: str) -> "Linearisation":
-        """Without a value or a derivative. The error of u then guides the marks."""
-        return cls(np.nan, Load(), 0.0, 0.0, 0.0, False, None, list, [], {}, refusal)
+    def of_load(cls, load: Load, refusal: str = "") -> "Linearisation":
+        """A derivative without a value."""
+        return cls(np.nan, load, 0.0, 0.0, 0.0, False, None, list, [], {}, refusal)
 
 
 #: Takes a function on a space, and the accuracy that is wanted. Collective.

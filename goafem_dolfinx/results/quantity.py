@@ -60,11 +60,17 @@ class QuantitySurrogate:
 
     @classmethod
     def of(
-        cls, functional: Functional, space: Space, u: np.ndarray, accuracy: float | None
+        cls,
+        functional: Functional,
+        space: Space,
+        u: np.ndarray,
+        accuracy: float | None,
+        checked: bool,
     ) -> "QuantitySurrogate":
-        """The quantities of a goal at a solution, with quadrature of some accuracy. Collective."""
+        """The quantities of a goal at a solution; see ``completed_quantities``. Collective."""
         goal, discretisation, u = functional.goal, space.discretisation, np.ascontiguousarray(u)
-        expansions, errors = zip(*completed_quantities(functional, space, u, accuracy), strict=True)
+        completed = completed_quantities(functional, space, u, accuracy, checked)
+        expansions, errors = zip(*completed, strict=True)
         indices = Indices.of([()])
         for expansion in expansions:
             indices = indices.joined(expansion.indices[expansion.coefficients != 0])
