@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import mesh
 
 import goafem_dolfinx as goafem
+from benchmarks.hard import catalogue
 
 
 def test_strip_whose_boundary_layers_fit_in_one_cell():
@@ -32,3 +33,11 @@ def test_checkerboard_conducts_like_the_geometric_mean():
     result = goafem.solve(problem, rtol=0.15)
     assert result.converged
     assert 1 <= result.estimate / abs(result.goal - 10) <= 4
+
+
+def test_a_variance_on_a_strip_counts_the_coupling_of_what_bubbles_miss():
+    """There the remainders of u and z are parallel, and the bound on their coupling is reached."""
+    example = catalogue.draw("strip", 27)
+    result = goafem.solve(example.problem(), degree=example.degree, rtol=example.rtol)
+    assert result.converged
+    assert 1.3 <= result.estimate / example.truth.error(result.goal) <= 4

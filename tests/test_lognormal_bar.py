@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from internals import Multilevel, noise
 from numpy.polynomial import hermite_e
 from scipy import special
@@ -158,3 +159,44 @@ def test_an_estimate_has_not_stalled_while_the_goal_grows_with_it():
     assert lognormal.giving_up(settings, history, LogSpread(1.0)) is None
     history = [dataclasses.replace(level, estimate=50.0) for level in history]
     assert "stalled" in lognormal.giving_up(settings, history, LogSpread(1.0))
+
+
+def test_a_probability_counts_a_detail_that_tilts_the_quantity_at_the_threshold():
+    """q = inflow - ambient. The second Legendre polynomial changes sign near the threshold."""
+    laws = {
+        "inflow": goafem.Parameter("log-uniform", range=(0.2, 1.0)),
+        "ambient": goafem.Parameter("normal", mean=0.0, std=0.01),
+    }
+    goal = goafem.Transform(goafem.Outflow("right"), lambda q: ufl.conditional(q > 0.229, 1, 0))
+    problem = goafem.Problem(
+        goafem.builtin_domain("square", 12),
+        1.0,
+        goal=goal,
+        parameters=laws,
+        dirichlet={"right": 0.0},
+        neumann={"left": "inflow - ambient"},
+    )
+    z, weights = special.roots_hermitenorm(12)
+    true = -np.log((0.229 + 0.01 * z).clip(min=0.2)) @ weights / weights.sum() / np.log(5)
+    history = goafem.solve(problem, degree=2, rtol=1e-3).history
+    assert len(history) >= 4
+    assert all(abs(level.goal - true) <= level.estimate for level in history[1:])
+
+
+def test_a_step_looks_past_a_detail_that_is_small_by_chance():
+    """q = 1.503 / (1 / k + 1 / 24.2), whose third coefficient nearly vanishes."""
+    goal = goafem.Transform(goafem.Outflow("right"), lambda q: 1 + ufl.tanh((q - 14.1) / 0.543))
+    problem = goafem.Problem(
+        goafem.builtin_domain("square", 8),
+        "k",
+        goal=goal,
+        parameters={"k": goafem.Parameter("lognormal", median=6.96, log_std=0.4035)},
+        dirichlet={"left": 1.63},
+        robin={"right": {"h": 24.2, "ambient": 0.127}},
+    )
+    z = np.linspace(-8, 8, 4001)
+    q, weights = 1.503 / (np.exp(-0.4035 * z) / 6.96 + 1 / 24.2), np.exp(-(z**2) / 2)
+    true = (1 + np.tanh((q - 14.1) / 0.543)) @ weights / weights.sum()
+    result = goafem.solve(problem, degree=2, rtol=0.03)
+    assert result.converged and result.level == 2
+    assert 1 <= result.estimate / abs(result.goal - true) <= 4

@@ -18,11 +18,13 @@ def _affordable(dice: Dice, base: Example) -> float:
 
 def limit(dice: Dice) -> Example:
     """Whether, or by how much, a quantity of little spread passes a limit."""
+    # With each base, the spread over the error that it affords.
     bases = [stretched.thin_layer, stretched.aquitard, singular.corner, features.hot_spot]
+    spreads = dict.fromkeys(bases, 2 if dice.dim == 2 else 10)
     if dice.dim == 2:  # In 3D, these take minutes to resolve a narrow spread.
-        bases += [stretched.strip, stretched.hole, singular.checkerboard, singular.kellogg]
-    base = dice.pick(*bases)(dice)
-    share, wide = min(1.0, 10 * _affordable(dice, base)), base.response
+        spreads |= {stretched.strip: 10, stretched.hole: 1, singular.kellogg: 20}
+    base = (family := dice.pick(*spreads))(dice)
+    share, wide = min(1.0, spreads[family] * _affordable(dice, base)), base.response
     base = replace(
         base,
         modes=[f"{share} * ({mode})" for mode in base.modes],
@@ -43,14 +45,14 @@ def freeboard(dice: Dice) -> Example:
     base = dice.pick(singular.kellogg, singular.corner)(dice)
     u, centre = function([*base.dirichlet.values()][-1]), dice.point(0.25)[:2]
     t, weights = special.roots_legendre(8)
-    x, y = np.meshgrid(*(c + 1e-3 * t for c in centre))
+    x, y = np.meshgrid(*(c + 1e-5 * t for c in centre))
     values = u(np.array([x.ravel(), y.ravel()]))
     mean, sign = np.outer(weights, weights).ravel() @ values / 4, dice.pick(1, -1)
-    gap = (dice.dim - 1) ** 2 * _affordable(dice, base) * abs(mean)
+    gap = (0.2 if dice.dim == 2 else 4) * _affordable(dice, base) * abs(mean)
     gap = max(gap, np.ptp(values))  # All of the box is past the level.
     goal = {
         "integrand": f"max({sign} * (u - {mean - sign * gap}), 0)",
-        "region": f"max(abs(x - {centre[0]}), abs(y - {centre[1]})) < 1e-3",
+        "region": f"max(abs(x - {centre[0]}), abs(y - {centre[1]})) < 1e-5",
         "average": True,
     }
     return replace(base, goal=goal, response=None, truth=laws.Value(gap, 1e-9), rtol=LOOSEST)
