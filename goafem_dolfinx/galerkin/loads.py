@@ -14,6 +14,7 @@ from goafem_dolfinx.galerkin.flux import Flux, applied
 from goafem_dolfinx.galerkin.forms import Form, LoadMoments, moments_of, quadrature_errors
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.slabs import Slab, around, on_slab
 
 
 class Part(Protocol):
@@ -94,13 +95,21 @@ class Lifted(NamedTuple):
     values: np.ndarray
     correction: np.ndarray | float = 0.0
 
-    def derivatives(self, space: Space) -> list[Broken]:
-        """What each term of the operator takes of it."""
-        return corrected(space.derivatives(self.values[:, None]), 0, self.correction)
+    def support(self, space: Space) -> Slab:
+        """Cells outside which it is zero on all meshes. A lognormal field's rules need them all."""
+        if space.discretisation.field.exponential:
+            return np.s_[:], space.cuts
+        return around(space.cuts, (self.values != 0)[space.points.of_cells].any(axis=1))
+
+    def derivatives(self, space: Space, slab: Slab) -> list[Broken]:
+        """What each term of the operator takes of it, on some cells."""
+        correction = np.asarray(self.correction)[slab[0]] if np.ndim(self.correction) else 0.0
+        return corrected(space.derivatives(self.values[:, None], slab), 0, correction)
 
     def applied(self, space: Space, test: Points) -> np.ndarray:
-        """B of it, on this rank's share of each basis function. Collective."""
-        return applied(space, self.derivatives(space), test)[:, 0]
+        """B of it, on this rank's share of each basis function on the same meshes. Collective."""
+        slab = self.support(space)
+        return applied(space, self.derivatives(space, slab), on_slab(test, slab))[:, 0]
 
 
 def corrected(derivatives: list[Broken], k: int, correction: np.ndarray | float) -> list[Broken]:

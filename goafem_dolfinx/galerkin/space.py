@@ -15,6 +15,7 @@ from goafem_dolfinx.meshes.closure import close
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.points import Points, VertexSets
 from goafem_dolfinx.meshes.refine import refine
+from goafem_dolfinx.meshes.slabs import Slab, on_slab
 from goafem_dolfinx.meshes.transfer import interpolate
 
 
@@ -76,10 +77,11 @@ class Space:
         local = np.bincount(self.points.meshes, values, len(self.cuts)).astype(float)
         return total(self.discretisation.comm, local)
 
-    def derivatives(self, values: np.ndarray) -> list[Broken]:
-        """What each term of the operator takes of functions of shape (points, k)."""
+    def derivatives(self, values: np.ndarray, slab: Slab | None = None) -> list[Broken]:
+        """What each term of the operator takes of functions (points, k), on all cells or some."""
+        points = on_slab(self.points, slab) if slab else self.points
         wanted = [term.derivative for term in self.discretisation.operator]
-        found = {derivative: derivative.of(self.points, values) for derivative in set(wanted)}
+        found = {derivative: derivative.of(points, values) for derivative in set(wanted)}
         return [found[derivative] for derivative in wanted]
 
     def enrichment(self, vertices: VertexSets, indices: Indices) -> Enrichment:

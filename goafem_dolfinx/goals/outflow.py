@@ -28,6 +28,7 @@ from goafem_dolfinx.goals.expanded import Effort, Expanded
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.slabs import on_slab
 
 
 class OutflowExpander:
@@ -59,15 +60,16 @@ class OutflowExpander:
 
     def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
         w, correction = self._shape(space.points)
-        of_u = fluxes(space, space.derivatives(u[:, None]), space.points)
+        slab = (lifted := Lifted(w, correction)).support(space)
+        of_u = fluxes(space, space.derivatives(u[:, None], slab), on_slab(space.points, slab))
         work = sum(
             np.einsum("cakd,cakd->c", flux.moments, broken.coefficients)
-            for flux, broken in zip(of_u, Lifted(w, correction).derivatives(space), strict=True)
+            for flux, broken in zip(of_u, lifted.derivatives(space, slab), strict=True)
         )
         load = Load.source(space.discretisation).tested(space)
         for form, variable in self._given:
             assemble(form, space.points, variable.at(space.indices), load)
-        local = np.bincount(space.cuts.meshes, work, len(space.cuts)).astype(float)
+        local = np.bincount(slab[1].meshes, work, len(space.cuts)).astype(float)
         outflow = Expansion(
             space.indices, space.sums(load * w) - total(space.points.forest.comm, local)
         )

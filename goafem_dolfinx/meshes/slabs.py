@@ -31,6 +31,15 @@ def slabs(*stacks: Cuts) -> Iterator[tuple[Slab, ...]]:
         yield tuple(_slab(cuts, at[low], at[high]) for cuts, at in zip(stacks, starts, strict=True))
 
 
+def around(cuts: Cuts, chosen: np.ndarray) -> Slab:
+    """All meshes' cells in the initial cells that hold a chosen one, unless those are most."""
+    roots, kept = cuts.roots, np.zeros(len(cuts.forest.mesh.cells), dtype=bool)
+    kept[roots[chosen]] = True
+    if 2 * len(cells := np.flatnonzero(kept[roots])) > len(roots):
+        return np.s_[:], cuts
+    return cells, Cuts(cuts.forest, cells.searchsorted(cuts.offsets), cuts.nodes.take(cells))
+
+
 def on_slab(points: Points, slab: Slab) -> Points:
     """The same numbering of the points, for the cells of a slab."""
     cells, cuts = slab
