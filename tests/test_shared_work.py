@@ -79,7 +79,7 @@ def test_fluxes_do_not_depend_on_how_many_indices_share_a_batch():
     together = checked_estimate(solution).value
     with (
         mock.patch.multiple(mixed, BATCH=1, _COPIES=1, _KEPT=0, _ENTRIES=1),
-        mock.patch.multiple(fluxes, BATCH=1, _HELD=0),
+        mock.patch.multiple(fluxes, _FACTORISED=1, _HELD=0),
     ):
         assert checked_estimate(solution).value == pytest.approx(together, rel=1e-9)
 

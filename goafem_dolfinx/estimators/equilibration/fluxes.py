@@ -28,6 +28,9 @@ from goafem_dolfinx.meshes.transfer import interpolate
 
 #: A mixed problem with up to so many entries in its cells' matrices waits for the next check.
 _HELD = 2**20
+#: In 2D a batch has so many cells for each rank: a factorisation of more is slower for each cell.
+#: Its result does not depend on the batches. That of multigrid, in 3D, does.
+_FACTORISED = 12_000
 
 
 class Fluxes:
@@ -97,10 +100,11 @@ class Fluxes:
     def _batches(
         self, cuts: Cuts, shared: Callable[[int], Mixed]
     ) -> Iterator[tuple[np.ndarray, Mixed]]:
-        """Some meshes at a time, the same on any number of ranks, with their mixed problem."""
+        """Some meshes at a time, with their mixed problem."""
         cells, roots = total(cuts.forest.comm, np.diff(cuts.offsets)), len(cuts.forest.mesh.cells)
         refined, unrefined = np.flatnonzero(cells > roots), np.flatnonzero(cells == roots)
-        ends = np.cumsum(cells[refined]) // BATCH
+        most = _FACTORISED * cuts.forest.comm.size if cuts.forest.dim == 2 else BATCH
+        ends = np.cumsum(cells[refined]) // most
         batches = np.split(refined, np.flatnonzero(np.diff(ends)) + 1) if len(refined) else []
         degree = self._discretisation.element.degree
         for meshes in batches:
@@ -197,6 +201,7 @@ def bytes_needed(space: Space) -> float:
     """
     forest, cells = space.cuts.forest, np.diff(space.cuts.offsets)
     entries = hybrid(forest.dim, space.points.degree).traces.size ** 2
-    factor, copies = 4 if forest.dim == 2 else 1, copies_at_once(len(forest.mesh.cells))
+    factor, batch = (4, _FACTORISED) if forest.dim == 2 else (1, BATCH)
+    copies = copies_at_once(len(forest.mesh.cells))
     shared = len(forest.partition.cells) * (factor + min(copies, len(cells) + 1) - 1)
-    return 24.0 * entries * float(max(factor * min(cells.sum(), cells.max() + BATCH), shared))
+    return 24.0 * entries * float(max(factor * min(cells.sum(), cells.max() + batch), shared))
