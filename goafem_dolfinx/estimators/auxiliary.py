@@ -27,8 +27,9 @@ type Key = tuple[int, int | None]
 class Measured(NamedTuple):
     """The error in space that a dual shows, to first order."""
 
-    sizes: np.ndarray  #: For each active index.
+    sizes: np.ndarray  #: For each active index, what it must be taken to be at least.
     cells: np.ndarray  #: By cell, in proportion to its share of its index's.
+    most: np.ndarray | float = np.inf  #: What it is at most.
 
 
 def unit_variable(space: Space, parametric: ParametricError) -> Expansion:

@@ -99,13 +99,10 @@ class Calibrated:
         if goal and np.isfinite(goal.value):
             shares = Shares(spatial.shares, active, details)
             own: dict[Key, Measured] = {
-                (d.quantity, None): Measured(
-                    _first_order(active) / d.weights(space.indices), _first_order(spatial.shares)
-                )
-                for d in directions
+                (d.quantity, None): _shown(space, d, shares) for d in directions
             }
             irreducible = add_remainders(
-                space, goal, directions, parametric, gain, shares, own | dict(measured)
+                space, goal, directions, parametric, gain, shares, {**own, **measured}
             )
 
         if space.discretisation.problem.points:
@@ -195,6 +192,14 @@ def first_order_error(solution: Solution, shares: np.ndarray) -> Measured:
     """That of a linear goal, from its cells' shares, which are overwritten. Collective."""
     _amplify(solution, shares, is_linear=True)
     return Measured(_first_order(_by_index(solution.space, shares)), _first_order(shares))
+
+
+def _shown(space: Space, direction: Direction, shares: Shares) -> Measured:
+    """What the goal's own dual shows of a quantity's error. Tilted shares bound nothing."""
+    errors, (most, least) = _first_order(shares.active), direction.weights(space.indices)
+    is_bound = (least > 0) & (not Zones.of(space.discretisation).logarithmic)
+    bounds = np.divide(errors, least, out=np.full(len(least), np.inf), where=is_bound)
+    return Measured(errors / most, _first_order(shares.cells), bounds)
 
 
 def _by_index(space: Space, shares: np.ndarray) -> np.ndarray:

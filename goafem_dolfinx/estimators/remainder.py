@@ -71,7 +71,7 @@ def add_remainders(
 ) -> float:
     """Add to all the shares. The active indices' squared errors have some gain. Collective.
 
-    Errors in space are modelled, but taken as no less than what duals have ``measured``.
+    Errors in space are modelled, and then held within what duals have ``measured``.
 
     Returns:
         The error from tails that are left out of the goal, as far as finer levels will not cure it.
@@ -141,9 +141,10 @@ class _Remainders:
         # The dual of an outflow has a bounded energy, so its square needs ā / a only once.
         power = 1 if is_outflow else 2
         if found := self.measured.get((direction.quantity, None)):
-            least2 = found.sizes**2 / gain ** (power / 2)
-            weights = np.where((least2 > of_active)[meshes], found.cells, weights)
-            of_active = np.maximum(of_active, least2)
+            modelled, scale = of_active, gain ** (power / 4)
+            of_active = np.sqrt(modelled).clip(found.sizes / scale, found.most / scale) ** 2
+            is_shown = ~np.isclose(of_active, modelled, rtol=1e-9, atol=0)
+            weights = np.where(is_shown[meshes], found.cells, weights)
         gained = gain ** (power / 2) * of_active, parametric.gains[power - 1] * of_details
         squares = np.concatenate(gained) + inside
 

@@ -92,13 +92,17 @@ class Direction:
         is_flat = not self.best.gradients[self.quantity].coefficients.any()
         return bool(switches or is_flat or not all(reached) or (reached and not is_alone))
 
-    def weights(self, indices: Indices) -> np.ndarray:
-        """At each index, the goal's first-order error over that of q; infinite if it is unknown."""
+    def weights(self, indices: Indices) -> tuple[np.ndarray, np.ndarray]:
+        """At each index, the most and the least of the goal's first-order error over that of q.
+
+        The goal's dual is about its derivative c_nu times that of q, which gives |c_nu|.
+        """
         sizes = np.abs(self.best.gradients[self.quantity].at(indices))
         if len(self.outcome.expansions) > 1 or self.needs_dual or not sizes.any():
-            return np.full(len(indices), np.inf)
+            return np.full(len(indices), np.inf), np.zeros(len(indices))
         at_steps = self.best.sensitivity(self.quantity) or np.inf
-        return sizes.clip(min=min(_CARRIED * sizes.max(), at_steps))
+        most = sizes.clip(min=min(_CARRIED * sizes.max(), at_steps))
+        return most, sizes * (not self.has_switches)
 
     def unforeseen(self, error: Envelope) -> np.ndarray:
         """How far the goal at q ± error is from its linearisation, shared among the indices.
