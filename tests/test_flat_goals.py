@@ -71,6 +71,14 @@ def test_an_excess_of_u_whose_error_comes_from_afar():
     assert_tight(solved(lambda u: ufl.max_value(u - level, 0), 0.001), 0.003)
 
 
+def test_a_condition_on_the_coefficient_alone_needs_no_dual():
+    goal = goafem.Integral(lambda u, x, a: ufl.conditional(a > 1.2, 1.0, 0.0))
+    field = goafem.AffineField(1.0, [0.4])
+    problem = goafem.Problem(goafem.builtin_domain("square", 4), field, 1.0, goal)
+    result = goafem.solve(problem, degree=2, rtol=0.2)
+    assert result.converged and abs(result.goal - 0.25) <= result.estimate
+
+
 def test_a_limit_that_is_out_of_reach_still_ends_at_once():
     result = goafem.solve(checkerboard(below(goafem.Outflow("right"), -20.0), 0.05), degree=2)
     assert result.converged and result.goal == 0 and result.level <= 3

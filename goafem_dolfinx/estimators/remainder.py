@@ -101,12 +101,8 @@ class _Remainders:
         shares: Shares,
         measured: Mapping[Key, Measured],
     ) -> None:
-        self.space, self.parametric, self.shares, self.measured = (
-            space,
-            parametric,
-            shares,
-            measured,
-        )
+        self.space, self.parametric, self.shares = space, parametric, shares
+        self.measured = measured
         self.comm, self.field = space.discretisation.comm, space.discretisation.field
         self.zones = Zones.of(space.discretisation)
         self.gain_at_steps = self.irreducible = 0.0

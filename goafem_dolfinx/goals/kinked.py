@@ -219,7 +219,7 @@ class _Sampler(Sampler):
 
     def _near_switches(self, c: Expansion) -> dict[int, Load]:
         """Each switch adds its own mean. The gradient's is taken along the argument's slope."""
-        orders = np.minimum(self._layers[0][0].layer.components, 1)
+        orders = np.array(self._layers[0][0].layer.components, dtype=int).clip(max=1)
         densities, felt = [rule.layer.zeros(1) for rule, _ in self._layers], set()
         for argument in (s.argument for s in self.switches if s.kind is not Kind.FACTOR):
             peaks = self._reach(argument, self._few).max(axis=1)
