@@ -149,6 +149,21 @@ def test_growth_is_bounded(monkeypatch, caplog):
     assert "some stay inside cells" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("dim", "condition", "told"),
+    [
+        (3, "(x - 0.5)**2 + (y - 0.5)**2 + (z - 0.5)**2 < 0.08", True),
+        (3, "hypot(x - 0.4, y - 0.5) < 0.2", True),
+        (3, "max(abs(x - 0.4), abs(z - 0.5)) < 0.2", False),
+        (3, "(x + y)**2 < 0.3", False),
+        (2, "hypot(x - 0.4, y - 0.5) < 0.2", False),
+    ],
+)
+def test_a_curved_surface_that_stays_inside_cells_is_told(dim, condition, told, caplog):
+    cut(dim, condition, comm=MPI.COMM_SELF)
+    assert ("curved surface" in caplog.text) == told
+
+
 @pytest.fixture
 def fault(shared_path):
     if MPI.COMM_WORLD.rank == 0:

@@ -59,6 +59,13 @@ def fitted(mesh: InitialMesh, data: Sequence[tuple[Formula, np.ndarray | None]])
             f"mesh: cutting it along all interfaces of the data would take over {limit:,} cells, "
             "so some stay inside cells. The run may be slow.",
         )
+    if mesh.dim == 3 and any(interface.is_curved_surface(state) for interface in found):
+        notify(
+            mesh.comm,
+            "mesh: the data jump across a curved surface inside cells. The error bar allows for "
+            "that, but falls slowly, and at a high contrast may never meet the tolerance. Give a "
+            "mesh that follows the surface, with a material on each side.",
+        )
     return state.as_mesh()
 
 
@@ -90,6 +97,12 @@ class _Interface:
         simplices, parents = self.around(state)
         level = Bounds(self.node.operands[0], state.x[simplices], parents).whole
         return self.node.name == "sign" and bool((level.remainder > tolerance(level)).all())
+
+    def is_curved_surface(self, state: Subdivision) -> bool:
+        """Whether it is such a condition inside cells, and no function of one linear function."""
+        if self.on_facets or not self.is_curved(state):
+            return False
+        return not planes(self.node, state.x[self.around(state)[0]].reshape(-1, state.mesh.dim))
 
     @property
     def gap(self) -> float:
