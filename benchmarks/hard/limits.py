@@ -44,15 +44,16 @@ def freeboard(dice: Dice) -> Example:
     """By how much u passes a level in a small box, where its error comes from a far singularity."""
     base = dice.pick(singular.kellogg, singular.corner)(dice)
     u, centre = function([*base.dirichlet.values()][-1]), dice.point(0.25)[:2]
-    t, weights = special.roots_legendre(8)
-    x, y = np.meshgrid(*(c + 1e-5 * t for c in centre))
+    (t, weights), reach = special.roots_legendre(8), dice.size(1e-5, 1e-4)
+    x, y = np.meshgrid(*(c + reach * t for c in centre))
     values = u(np.array([x.ravel(), y.ravel()]))
     mean, sign = np.outer(weights, weights).ravel() @ values / 4, dice.pick(1, -1)
     gap = (0.2 if dice.dim == 2 else 4) * _affordable(dice, base) * abs(mean)
-    gap = max(gap, np.ptp(values))  # All of the box is past the level.
+    gap = max(gap, 2 * np.ptp(values))  # All of the box is past the level.
     goal = {
         "integrand": f"max({sign} * (u - {mean - sign * gap}), 0)",
-        "region": f"max(abs(x - {centre[0]}), abs(y - {centre[1]})) < 1e-5",
+        "region": f"max(abs(x - {centre[0]}), abs(y - {centre[1]})) < {reach}",
         "average": True,
     }
-    return replace(base, goal=goal, response=None, truth=laws.Value(gap, 1e-9), rtol=LOOSEST)
+    truth = laws.Value(gap, 1e-12)  # u does not depend on the parameters.
+    return replace(base, goal=goal, response=lambda *_: gap, truth=truth, rtol=LOOSEST)
