@@ -15,6 +15,7 @@ from goafem_dolfinx.fields.expressions import parse
 from goafem_dolfinx.meshes.conformity import require_conforming
 from goafem_dolfinx.meshes.fitting import fitted
 from goafem_dolfinx.meshes.gather import initial_mesh
+from goafem_dolfinx.meshes.interfaces import interfaces
 from goafem_dolfinx.meshes.simplices import facet_corners, facet_normals
 from goafem_dolfinx.output.stored_mesh import domain_of
 from goafem_dolfinx.problem.binding import bind
@@ -132,7 +133,7 @@ def test_materials_inner_parts_and_data_carry_over():
         point_data={"h": old.x @ [1, 2]},
     )
     value = datum({"west": lambda x: 1 + (x[1] < 0.3 + 0.2 * x[0]), "east": 5}, old, "value")
-    mesh = fitted(old, [(value.formula, None)])
+    mesh = fitted(old, list(interfaces(old, value.formula)))
     west = mesh.x[mesh.cells, 0].mean(axis=1) < 0.5
     assert (~west).sum() == 17 < west.sum()
     assert np.array_equal(mesh.material("west", "key"), west)
@@ -150,18 +151,17 @@ def test_growth_is_bounded(monkeypatch, caplog):
 
 
 @pytest.mark.parametrize(
-    ("dim", "condition", "told"),
+    ("dim", "condition", "curved"),
     [
         (3, "(x - 0.5)**2 + (y - 0.5)**2 + (z - 0.5)**2 < 0.08", True),
         (3, "hypot(x - 0.4, y - 0.5) < 0.2", True),
         (3, "max(abs(x - 0.4), abs(z - 0.5)) < 0.2", False),
         (3, "(x + y)**2 < 0.3", False),
-        (2, "hypot(x - 0.4, y - 0.5) < 0.2", False),
+        (2, "hypot(x - 0.4, y - 0.5) < 0.2", True),
     ],
 )
-def test_a_curved_surface_that_stays_inside_cells_is_told(dim, condition, told, caplog):
-    cut(dim, condition, comm=MPI.COMM_SELF)
-    assert ("curved surface" in caplog.text) == told
+def test_only_curved_interfaces_have_finer_fits(dim, condition, curved):
+    assert (cut(dim, condition).curves is not None) == curved
 
 
 @pytest.fixture

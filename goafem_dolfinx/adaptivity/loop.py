@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx.adaptivity import checking, lognormal, stopping, undefined
+from goafem_dolfinx.adaptivity import checking, lognormal, refitting, stopping, undefined
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.marking import mark, union
 from goafem_dolfinx.adaptivity.memory import Memory
 from goafem_dolfinx.adaptivity.state import State, Track
-from goafem_dolfinx.adaptivity.targets import Target
+from goafem_dolfinx.adaptivity.targets import Target, rebound
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.estimators.equilibration.estimator import Equilibrated
 from goafem_dolfinx.estimators.indicators import Estimate, Estimator, Marked
@@ -41,6 +41,7 @@ class Step:
         tracks: Each goal's course, up to and including this level.
         marked: The indices that it marked.
         stop: Why it is the last, if it is.
+        targets: The goals, bound to its initial mesh.
         functionals: Each goal on its forest; None for the energy norm.
     """
 
@@ -49,6 +50,7 @@ class Step:
     tracks: tuple[Track, ...]
     marked: Indices
     stop: stopping.Stop | None
+    targets: Sequence[Target]
     functionals: Sequence[Functional | None]
 
 
@@ -60,6 +62,7 @@ class _Visit(NamedTuple):
     provisional: bool
     spread: LogSpread
     refusal: str
+    wants_fit: bool
 
     def stopped(self, stop: stopping.Stop | None) -> "_Visit":
         """With a reason to stop, and with what must then be said of its estimate."""
@@ -93,7 +96,13 @@ def adapt(
             vertices, indices = union([*steering.values()] or [v.marked for v in visits.values()])
             if steering:
                 enrichment = state.space.enrichment(vertices, indices)
-                if limit := stopping.limit(settings, level.dofs, enrichment.dofs, memory):
+                moved, dofs = None, enrichment.dofs
+                if any(visits[k].wants_fit for k in steering):
+                    phase("fitting")
+                    if problem := refitting.refitted(state.space, enrichment):
+                        moved = state.moved(problem, settings, enrichment.indices)
+                        dofs = int(moved.space.dofs.sum())
+                if limit := stopping.limit(settings, level.dofs, dofs, memory):
                     for k in steering:
                         need = stopping.forecast(targets[k].settings, visits[k].track.history)
                         visits[k] = visits[k].stopped(stopping.Stop(False, f"{limit} {need}"))
@@ -103,12 +112,12 @@ def adapt(
             stops = {goal.name: t.stop for goal, t in zip(targets, tracks, strict=True) if t.stop}
             stop = stopping.of_all(stops) if len(stops) == len(targets) else None
             level = level.with_answer(tracks[0].history[-1])
-            yield Step(state, level, tracks, indices, stop, tools.functionals)
+            yield Step(state, level, tracks, indices, stop, tools.targets, tools.functionals)
             if stop:
                 return
             phase("refining")
-            state = replace(state, tracks=tracks, history=(*state.history, level))
-            state = state.refined(enrichment).rebalanced()
+            state = replace(moved or state, tracks=tracks, history=(*state.history, level))
+            state = tools.settled(state) if moved else state.refined(enrichment).rebalanced()
 
 
 class _Named(Functional):
@@ -135,29 +144,39 @@ class _Tools(ExitStack):
         phase: Callable[[str], None],
     ) -> None:
         super().__init__()
-        self._targets, self._settings, self._memory = targets, settings, memory
+        self.targets, self._settings, self._memory = targets, settings, memory
         self._began, self._phase = began, phase
         self._marking = settings.marking or ("paper" if settings.estimator == "paper" else "local")
         self._discretisation: object = None
 
     def visit(self, state: State, goals: list[int]) -> tuple[State, dict[int, _Visit]]:
         """Solve, estimate and mark for some goals. The state comes back with their solutions."""
+        solutions, guess, visits = self._solutions(state, goals), state.guess.copy(), {}
+        for k in goals:
+            solution = next(solutions)
+            guess[:, [0, 1 + k]] = solution.values
+            with naming_goal((target := self.targets[k]).name):
+                visits[k] = self._visit(target, state.tracks[k], len(state.history), solution)
+            del solution
+        return replace(state, guess=guess), visits
+
+    def settled(self, state: State) -> State:
+        """Take the goals to a state on a new fit. Those that have retired get their duals there."""
+        self.targets = rebound(state.space.discretisation.problem, self.targets)
+        if retired := [k for k, track in enumerate(state.tracks) if track.stop]:
+            for k, solution in zip(retired, self._solutions(state, retired), strict=True):
+                state.guess[:, [0, 1 + k]] = solution.values
+        return state
+
+    def _solutions(self, state: State, goals: list[int]) -> Iterator[Solution]:
         self._follow(state)
         self._phase("solving")
-        solutions = solve_goals(
+        return solve_goals(
             state.space,
             [undefined.tolerated(self.functionals[k]) for k in goals],
             state.guess[:, [0, *(1 + k for k in goals)]],
             [state.tracks[k].accuracy for k in goals],
         )
-        guess, visits = state.guess.copy(), {}
-        for k in goals:
-            solution = next(solutions)
-            guess[:, [0, 1 + k]] = solution.values
-            with naming_goal((target := self._targets[k]).name):
-                visits[k] = self._visit(target, state.tracks[k], len(state.history), solution)
-            del solution
-        return replace(state, guess=guess), visits
 
     def _visit(self, target: Target, track: Track, number: int, solution: Solution) -> _Visit:
         settings, spread = target.settings, solution.space.discretisation.problem.log_spread
@@ -185,7 +204,8 @@ class _Tools(ExitStack):
         marked = mark(estimate, self._marking, settings.theta)
         track = track.after(level, estimate, None)
         refusal = undefined.pending(solution, estimate, track.history)
-        visit = _Visit(track, marked, estimate.provisional, spread, refusal)
+        wants_fit = not stop and refitting.is_wanted(solution.space, estimate)
+        visit = _Visit(track, marked, estimate.provisional, spread, refusal, wants_fit)
         return visit.stopped(stop or (None if marked.size else stopping.EXHAUSTED))
 
     def _record(self, number: int, solution: Solution, estimate: Estimate) -> Level:
@@ -203,7 +223,7 @@ class _Tools(ExitStack):
         count = self._settings.new_parameters
         self.functionals = [
             _Named(target.goal, discretisation, target.name) if target.goal else None
-            for target in self._targets
+            for target in self.targets
         ]
         self._estimator: Estimator = (
             Paper(initial, count)

@@ -12,6 +12,7 @@ from goafem_dolfinx.estimators.indicators import Estimate, Trace
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.space import Enrichment, Space
 from goafem_dolfinx.goals.solution import Accuracy
+from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.packing import Packed, forest_for, pack, unpack
 from goafem_dolfinx.meshes.partition import Partition, busiest, divide
@@ -78,6 +79,13 @@ class State:
         points, guess = unpack(forest, packed, len(indices), old.element.degree)
         space = Space(old.on(forest), indices, points)
         return replace(self, space=space, guess=guess)
+
+    def moved(self, problem: BoundProblem, settings: Adaptivity, new: Indices) -> "State":
+        """With some more indices, and all of them on the initial mesh of another binding."""
+        discretisation = State.initial(problem, settings).space.discretisation
+        indices = self.space.indices.joined(new)
+        space = Space.on(discretisation, indices, Cuts.initial(discretisation.forest, len(indices)))
+        return replace(self, space=space, guess=np.zeros((len(space.points), self.guess.shape[1])))
 
     def refined(self, enrichment: Enrichment) -> "State":
         """The same guess in a larger space. Collective."""

@@ -1,8 +1,10 @@
 """The goals that a run steers toward, each with its own tolerance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from goafem_dolfinx.goals.binding import BoundGoal, bind_goal
+from goafem_dolfinx.meshes.notices import silence
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
 
@@ -37,3 +39,10 @@ def targets(
         own = replace(settings, tol=named.tol, rtol=named.rtol) if is_own else settings
         result.append(Target(name, bind_goal(problem, named.goal), own))
     return tuple(result)
+
+
+def rebound(problem: BoundProblem, old: Sequence[Target]) -> tuple[Target, ...]:
+    """The same targets on another mesh. Collective."""
+    with silence():
+        new = targets(problem, old[0].settings)
+    return tuple(replace(a, goal=b.goal) for a, b in zip(old, new, strict=True))

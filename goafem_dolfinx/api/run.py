@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +15,7 @@ from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.loop import Step
 from goafem_dolfinx.adaptivity.state import State, Track
 from goafem_dolfinx.adaptivity.stopping import tolerance
-from goafem_dolfinx.adaptivity.targets import Target, targets
+from goafem_dolfinx.adaptivity.targets import Target, rebound, targets
 from goafem_dolfinx.estimators.indicators import DISAGREEMENT, Trace
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.binding import BoundRobinOutflow
@@ -52,18 +52,19 @@ class Run:
     """
 
     def __init__(self, problem: Problem, settings: Adaptivity, override: bool = False) -> None:
-        self._problem, self._settings, self._override = problem, settings, override
+        self._problem, self._settings = problem, settings
         self._stored: Record | None = None
         self._retired: dict[int, _Quantity] = {}
         bound = bind(problem, cut=settings.estimator != "paper")
         if settings.estimator == "paper":
             require_published(bound)
-        self._use(bound)
+        self._use(bound, targets(bound, settings, override))
         if sampled := sampled_data(self._bound, self.targets):
             notify(self._bound.mesh.comm, f"{sampled}. {_TRACEABLE}")
 
-    def _use(self, bound: BoundProblem) -> None:
-        self._bound, self.targets = bound, targets(bound, self._settings, self._override)
+    def _use(self, bound: BoundProblem, goals: Sequence[Target]) -> None:
+        self._bound, self.targets = bound, goals
+        self._fingerprint = cache(partial(fingerprint.take, bound, goals[0].goal))
         self._description = describe(self._problem, bound, self.targets)
         count = self._description.parameters
         count = 1024 if count is None else max(count, 1)
@@ -84,7 +85,7 @@ class Run:
         if checkpoint is not None:
             bound = bind_on(self._problem, self._bound, checkpoint.mesh)
             if bound is not self._bound:
-                self._use(bound)
+                self._use(bound, rebound(bound, self.targets))
         state = State.initial(self._bound, self._settings)
         if checkpoint is None:
             return state
@@ -103,6 +104,8 @@ class Run:
     def result(self, step: Step) -> Result:
         """A step as a result. Each must be passed, in order."""
         state, space = step.state, step.state.space
+        if space.discretisation.problem is not self._bound:
+            self._use(space.discretisation.problem, step.targets)
         goals = tuple(self._goal(k, step) for k in range(len(self.targets)))
         history = (*state.history, step.level)
         if self._stored:
@@ -121,9 +124,7 @@ class Run:
             quantities.append(
                 self._retired.setdefault(k, _once(quantity)) if goal.stop else quantity
             )
-        deferred = Deferred(
-            lambda: self._problem, quantities, lambda: self._fingerprint, write_result
-        )
+        deferred = Deferred(lambda: self._problem, quantities, self._fingerprint, write_result)
         surrogate = Surrogate(space.indices, space.points, state.guess, self._inputs)
         return Result(surrogate, record, deferred)
 
@@ -168,23 +169,19 @@ class Run:
         has_misled = any(trace.understated > DISAGREEMENT for trace in traces)
         return QuantitySurrogate.of(functional, space, u, accuracy.goal, has_misled)
 
-    @cached_property
-    def _fingerprint(self) -> dict[str, list[float]]:
-        return fingerprint.take(self._bound, self.targets[0].goal)
-
     def _first_difference(self, laws: Laws) -> str:
         named = enumerate(self._inputs.named)
         keys = (f"parameters.{name}" for m, name in named if laws(m) != self._laws(m))
         return next(keys, "coefficient.distribution")
 
     def _changes(self, checkpoint: Checkpoint) -> list[str]:
-        if not fingerprint.same_mesh(checkpoint.mesh, self._bound.mesh):
+        if not self._bound.mesh.has_cells_of(checkpoint.mesh):
             cut = "" if self._bound.uncut is None else ", or an interface that it is cut along"
             return [f"the mesh has changed{cut}"]
         names = [goal.name for goal in checkpoint.record.goals]
         if names != [target.name for target in self.targets]:
             return ["the names or the order of the goals have changed"]
-        keys = fingerprint.differences(checkpoint.fingerprint, self._fingerprint)
+        keys = fingerprint.differences(checkpoint.fingerprint, self._fingerprint())
         if checkpoint.laws != self._laws:
             keys.append(self._first_difference(checkpoint.laws))
         changes = [f"{key} has changed" for key in dict.fromkeys(keys)]

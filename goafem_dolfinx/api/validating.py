@@ -166,7 +166,7 @@ def _problem_of(
     bound = bind_on(problem, bound, result._surrogate.points.forest.mesh)
     each, kept = [t.goal for t in targets(bound, result._settings) if t.goal], result._surrogate
     changes = ["mesh"]
-    if fingerprint.same_mesh(kept.points.forest.mesh, bound.mesh):
+    if bound.mesh.has_cells_of(kept.points.forest.mesh):
         stored = result._deferred.fingerprint()
         changes = fingerprint.differences(
             stored, fingerprint.take(bound, each[0] if each else None)

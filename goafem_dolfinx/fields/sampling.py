@@ -90,7 +90,8 @@ def features(
     values = data[0](inside(mesh, cells, points), np.repeat(cells, points.shape[1]))
     sizes = np.abs(values).reshape(len(cells), -1).min(axis=1)
     for local, group in local_formulas(formula, whole.vertices @ corners, cells):
-        for pieces, _ in isolated(local, whole.take(group), corners, cells, sizes):
+        given = local, whole.take(group), corners, cells, sizes
+        for pieces, _ in isolated(*given, slimness=mesh.slimness):
             for start in range(0, len(pieces.owners), step):
                 some = np.s_[start : start + step]
                 yield cells[pieces.owners[some]], pieces.vertices[some]

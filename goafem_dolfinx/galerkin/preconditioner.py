@@ -90,7 +90,7 @@ def _defaults(blocks: Blocks, maps: dict[str, list], given: dict[str, str]) -> d
     for name, prolongations in maps.items():
         # With many right-hand sides at once, MUMPS is the faster on a fine initial mesh too.
         at_once = name == SHARED and _is_direct(blocks, prolongations)
-        large = (len(mesh.x) if at_once else coarsest) > 3 * COARSEST[mesh.dim]
+        large = (space.dofs.min() if at_once else coarsest) > 3 * COARSEST[mesh.dim]
         direct = None if algebraic else options.cholesky(mesh.dim, large)
         levels = 1 if at_once else len(prolongations) + 1
         own = options.block_options(direct, levels, space.points.degree)

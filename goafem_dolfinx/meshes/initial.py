@@ -76,6 +76,13 @@ class InitialMesh:
         return np.abs(signed_volumes(self.x[self.cells]))
 
     @cached_property
+    def slimness(self) -> np.ndarray:
+        """The typical volume of the cells around each cell, over its own."""
+        vertices, volumes = self.cells.ravel(), np.repeat(self.volumes, self.dim + 1)
+        typical = np.bincount(vertices, volumes**2)[self.cells]
+        return (typical / np.bincount(vertices, volumes)[self.cells]).min(axis=1) / self.volumes
+
+    @cached_property
     def facet_vertices(self) -> np.ndarray:
         """The vertices of each of ``facets``, ascending, shape (facets, dim)."""
         return self.cells[self.facets[:, :1], facet_corners(self.dim)[self.facets[:, 1]]]
@@ -99,6 +106,10 @@ class InitialMesh:
         cells = np.arange(len(facets)) // (self.dim + 1)
         incidence = sparse.csr_array((np.ones(len(facets)), (cells, facets)))
         return csgraph.connected_components(incidence @ incidence.T, directed=False)[1]
+
+    def has_cells_of(self, other: "InitialMesh") -> bool:
+        """Whether another has the same vertices and cells. Tags may differ."""
+        return np.array_equal(self.x, other.x) and np.array_equal(self.cells, other.cells)
 
     def material(self, name: str | int, key: str) -> np.ndarray:
         """A mask over the cells of a material, given by its name in any case or by its tag.

@@ -77,6 +77,7 @@ def isolated(
     scales: np.ndarray,
     held: bool = True,
     dim: int | None = None,
+    slimness: np.ndarray | None = None,
 ) -> Iterator[tuple[Pieces, np.ndarray]]:
     """Pieces on which a formula is smooth, with its value on each, or NaN where that varies.
 
@@ -90,8 +91,11 @@ def isolated(
         scales: A size of the formula for it.
         held: Whether values will be taken with :func:`held_values`, which the errors assume.
         dim: The dimension whose standard of flatness applies, if not that of the pieces.
+        slimness: That of each initial cell. Those that hold a curve between them are cut coarsely.
     """
     k = pieces.vertices.shape[1] - 1
+    dim = dim or k
+    slimness = slimness if dim == corners.shape[2] else None
     mass = np.zeros(len(corners))  # A lower bound on the mean of |f|, from the finished pieces.
     pieces = pieces._replace(states=unknown_states(formula, len(pieces.owners)))
     work: list[tuple[Pieces, list[tuple[Pieces, np.ndarray]], int]] = [(pieces, [], 0)]
@@ -136,9 +140,10 @@ def isolated(
                 along = directions.any(axis=1)
                 some = pieces._replace(reference=found.hidden).take(rows[along])
                 columns, rows = Columns.of(some, directions[along]), rows[~along]
-                parts += _by_section(formula, node, columns, corners, cells, held)
+                parts += _by_section(formula, node, columns, corners, cells, held, slimness)
             if len(rows):
-                parts += Splitter(bounds, node, corners, cells, held, dim or k).parts(pieces, rows)
+                splitter = Splitter(bounds, node, corners, cells, held, dim, slimness)
+                parts += splitter.parts(pieces, rows)
         work.append((Pieces.joined(parts), done, age + 1))
 
 
@@ -149,10 +154,11 @@ def _by_section(
     corners: np.ndarray,
     cells: np.ndarray,
     held: bool,
+    slimness: np.ndarray | None,
 ) -> Iterator[Pieces]:
     """Cut columns along a cylinder, through their bases. Their ``reference`` is half the jump."""
     (bases, x), labels = columns.bases(corners), cells[columns.pieces.owners]
-    for triangles, signs in isolated(switch, bases, x, labels, np.zeros(len(x)), held, dim=3):
+    for triangles, signs in isolated(switch, bases, x, labels, np.zeros(len(x)), held, 3, slimness):
         pieces, rows = columns.over(triangles)
         pieces.states[:, formula.switches[switch]] = np.where(signs[rows, None] > 0, 1.0, -1.0)
         jump = np.where(pieces.reference < np.inf, pieces.reference, 0.0)

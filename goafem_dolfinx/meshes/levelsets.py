@@ -17,6 +17,8 @@ from goafem_dolfinx.meshes.skeleton import EDGES
 _FLAT = {1: 1e-4, 2: 4e-3, 3: 4e-2}
 #: The same, if another one runs within that band.
 _FLAT_TWINS = {1: 1e-8, 2: 1e-4, 3: 1e-2}
+#: A cell that is slim beside its neighbours holds little error, so its band may grow up to this.
+_WIDEST = 0.2
 
 
 def held_values(
@@ -39,6 +41,7 @@ class Splitter:
         cells: Its initial cell.
         held: Whether values will be taken with :func:`held_values`.
         dim: The dimension whose standard of flatness applies.
+        slimness: That of each initial cell, if the standard is to allow for it.
     """
 
     bounds: Bounds
@@ -47,6 +50,7 @@ class Splitter:
     cells: np.ndarray
     held: bool
     dim: int
+    slimness: np.ndarray | None
 
     def parts(self, pieces: Pieces, rows: np.ndarray) -> list[Pieces]:
         """The parts of some of the round's pieces."""
@@ -67,7 +71,9 @@ class Splitter:
         bent = argument.remainder > tolerance(argument)
         with np.errstate(all="ignore"):
             band = np.where(bent, argument.remainder / extent, 0.0)
-        twinned, flat = np.zeros(len(rows), dtype=bool), band <= _FLAT[k]
+        slim = 1.0 if self.slimness is None else self.slimness[self.cells[pieces.owners]]
+        flat = band <= np.clip(_FLAT[k] * slim / 2, _FLAT[k], _WIDEST)
+        twinned = np.zeros(len(rows), dtype=bool)
         twinned[flat & bent] = self._twinned(rows[flat & bent], band[flat & bent])
         flat &= ~twinned | (band <= _FLAT_TWINS[k])
         if not flat.all():

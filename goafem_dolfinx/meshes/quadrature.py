@@ -44,20 +44,21 @@ class Survey:
         length: No piece is longer than this.
         focus: The centre and radius of a ball that is known to matter, however small it is.
         precise: Whether smooth data need the Gauss rule even where they are all but quadratic.
+        slimness: That of each initial cell.
     """
 
     length: float
     focus: tuple[np.ndarray, float] | None = None
     precise: bool = False
+    slimness: np.ndarray | None = None
 
     @classmethod
     def of(
         cls, mesh: InitialMesh, focus: tuple[np.ndarray, float] | None = None, precise: bool = False
     ) -> "Survey":
         """The survey of a domain."""
-        return cls(
-            1.01 * float(np.linalg.norm(np.ptp(mesh.x, axis=0))) / _SURVEY[mesh.dim], focus, precise
-        )
+        length = 1.01 * float(np.linalg.norm(np.ptp(mesh.x, axis=0))) / _SURVEY[mesh.dim]
+        return cls(length, focus, precise, mesh.slimness)
 
     def too_coarse(self, centroids: np.ndarray, diameters: np.ndarray) -> np.ndarray:
         """Which pieces must be split, whatever the data look like on them."""
@@ -139,7 +140,9 @@ def adapted_rule(
     points, weights = gauss(k, degree)
     for local, group in local_formulas(formula, whole.vertices @ cells, labels):
         rule = _Adaptation(f, local, cells, labels, scales)
-        for pieces, values in isolated(local, whole.take(group), cells, labels, scales, held):
+        for pieces, values in isolated(
+            local, whole.take(group), cells, labels, scales, held, slimness=survey.slimness
+        ):
             varies = np.isnan(values)
             constant = np.flatnonzero(~varies)
             for start in range(0, len(constant), _BATCH):

@@ -4,10 +4,13 @@ import dataclasses
 
 import numpy as np
 
+from goafem_dolfinx.meshes.collisions import cells_met
 from goafem_dolfinx.meshes.initial import InitialMesh, Origin
-from goafem_dolfinx.meshes.simplices import facet_corners, geometric_order
+from goafem_dolfinx.meshes.simplices import barycentric, facet_corners, geometric_order
 from goafem_dolfinx.meshes.skeleton import EDGES
 from goafem_dolfinx.meshes.validity import boundary_facets
+
+_LOOSE = 256
 
 
 def edge_keys(simplices: np.ndarray) -> np.ndarray:
@@ -25,22 +28,76 @@ class Subdivision:
         vertices: The coordinates of each vertex, followed by the mesh's point data there.
         cells: The vertices of each cell.
         parents: The cell of the mesh that holds each cell.
-        faces: The row of ``mesh.facets`` that holds the facet opposite each vertex, or -1.
+        supports: For each corner of each cell, a bit for each barycentric coordinate of the parent
+            that is not zero there. The next four bits do that for the cell as of :meth:`frozen`,
+            and the ninth is set unless the vertex is :meth:`pinned`.
     """
 
     mesh: InitialMesh
     vertices: np.ndarray
     cells: np.ndarray
     parents: np.ndarray
-    faces: np.ndarray
+    supports: np.ndarray
 
     @classmethod
     def of(cls, mesh: InitialMesh) -> "Subdivision":
         """The mesh itself."""
-        faces = np.full(mesh.cells.shape, -1)
-        faces[tuple(mesh.facets.T)] = np.arange(len(mesh.facets))
+        supports = np.tile(1 << np.arange(mesh.dim + 1, dtype=np.int16), (len(mesh.cells), 1))
         vertices = np.column_stack([mesh.x, *mesh.point_data.values()])
-        return cls(mesh, vertices, mesh.cells, np.arange(len(mesh.cells)), faces)
+        return cls(mesh, vertices, mesh.cells, np.arange(len(mesh.cells)), supports).frozen()
+
+    @classmethod
+    def matching(cls, mesh: InitialMesh, finer: InitialMesh) -> "Subdivision | None":
+        """The subdivision of a mesh that has the cells of another, if there is one."""
+        if finer.dim != mesh.dim:
+            return None
+        corners, dim = finer.x[finer.cells], mesh.dim
+        probes = np.repeat(corners.mean(axis=1, keepdims=True), dim, axis=1)
+        parents = cells_met(mesh.x[mesh.cells], probes, np.full(len(probes), -1))
+        around = mesh.x[mesh.cells[parents]]
+        weights = np.stack([barycentric(around, corners[:, k]) for k in range(dim + 1)], axis=1)
+        gradients = np.linalg.inv(around[:, 1:] - around[:, :1])
+        slack = 1e-11 + 1e-14 * np.abs(mesh.x).max() * np.abs(gradients).sum(axis=(1, 2))
+        if parents.min() < 0 or (weights.min(axis=(1, 2)) < -slack).any():
+            return None
+        volumes = np.bincount(parents, finer.volumes, len(mesh.cells))
+        if not np.allclose(volumes, mesh.volumes, rtol=1e-6, atol=0):
+            return None
+        whole = cls.of(mesh)
+        vertices = np.empty((len(finer.x), whole.vertices.shape[1]))
+        vertices[finer.cells] = weights @ whole.vertices[mesh.cells[parents]]
+        vertices[:, :dim] = finer.x
+        supports = (weights > slack[:, None, None]) @ (1 << np.arange(dim + 1, dtype=np.int16))
+        return cls(mesh, vertices, finer.cells, parents, supports).frozen()
+
+    def frozen(self) -> "Subdivision":
+        """The same, with the present facets as those that no vertex may leave."""
+        own = 16 << np.arange(self.mesh.dim + 1, dtype=np.int16)
+        return dataclasses.replace(self, supports=self.supports & 15 | own | _LOOSE)
+
+    def pinned(self, vertices: np.ndarray) -> "Subdivision":
+        """The same, with the vertices of a mask held in place, and all that come between them."""
+        supports = np.where(vertices[self.cells], self.supports & ~_LOOSE, self.supports)
+        return dataclasses.replace(self, supports=supports)
+
+    def slides(self, vertices: np.ndarray) -> np.ndarray:
+        """The edges along which the vertices of a mask may move, each with that vertex first."""
+        pairs = np.vstack([EDGES[self.mesh.dim], EDGES[self.mesh.dim][:, ::-1]])
+        rows = vertices[self.cells].any(axis=1)
+        ends, (own, other) = self.cells[rows][:, pairs], self.supports[rows][:, pairs].T
+        free = ((other | _LOOSE) & ~own == 0).T & vertices[ends[..., 0]]
+        return np.unique(ends[free], axis=0)
+
+    @property
+    def faces(self) -> np.ndarray:
+        """The row of ``mesh.facets`` that holds the facet opposite each vertex, or -1."""
+        mesh = self.mesh
+        rows = np.full((len(mesh.cells), mesh.dim + 2), -1)
+        rows[tuple(mesh.facets.T)] = np.arange(len(mesh.facets))
+        opposite = np.full(16, -1)
+        opposite[(2 << mesh.dim) - 1 - (1 << np.arange(mesh.dim + 1))] = np.arange(mesh.dim + 1)
+        spans = np.bitwise_or.reduce(self.supports[:, facet_corners(mesh.dim)], axis=2)
+        return rows[self.parents[:, None], opposite[spans & 15]]
 
     @property
     def x(self) -> np.ndarray:
@@ -67,19 +124,19 @@ class Subdivision:
         first, second = self.vertices[keys >> 32], self.vertices[keys & 0xFFFFFFFF]
         vertices = np.vstack([self.vertices, first + t[:, None] * (second - first)])
         rank = np.argsort(np.argsort(-self.lengths(keys), kind="stable"))
-        arrays, done = (self.cells, self.parents, self.faces), []
+        arrays, done = (self.cells, self.parents, self.supports), []
         while len(arrays[0]):
             own = edge_keys(arrays[0])
             found = np.searchsorted(keys, own).clip(max=len(keys) - 1)
             order = np.where(keys[found] == own, rank[found], len(keys))
             marked = order.min(axis=1) < len(keys)
             done.append([array[~marked] for array in arrays])
-            cells, parents, faces = (np.concatenate([array[marked]] * 2) for array in arrays)
+            cells, parents, supports = (np.concatenate([array[marked]] * 2) for array in arrays)
             edge = order[marked].argmin(axis=1)
             ends, rows = EDGES[self.mesh.dim][edge], np.arange(len(cells))
             cells[rows, ends.T.ravel()] = np.tile(len(self.vertices) + found[marked, edge], 2)
-            faces[rows, ends.T[::-1].ravel()] = -1
-            arrays = cells, parents, faces
+            supports[rows, ends.T.ravel()] |= supports[rows, ends.T[::-1].ravel()]
+            arrays = cells, parents, supports
         return Subdivision(self.mesh, vertices, *map(np.concatenate, zip(*done, strict=True)))
 
     def bisected(self, simplices: np.ndarray) -> "Subdivision":

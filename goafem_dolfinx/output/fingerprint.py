@@ -81,11 +81,6 @@ def differences(old: Fingerprint, new: Fingerprint) -> list[str]:
     return [key for key in old | new if not same(key)]
 
 
-def same_mesh(a: InitialMesh, b: InitialMesh) -> bool:
-    """Whether two meshes have the same vertices and cells. Tags show in the data."""
-    return np.array_equal(a.x, b.x) and np.array_equal(a.cells, b.cells)
-
-
 def _uniform(seed: int, *shape: int) -> np.ndarray:
     """Numbers in (0, 1). NumPy keeps a generator's raw stream the same in all its versions."""
     raw = np.random.PCG64(seed).random_raw(int(np.prod(shape)))

@@ -24,8 +24,11 @@ from goafem_dolfinx.meshes.domain import Domain, StoredDomain
 from goafem_dolfinx.meshes.fitting import fitted
 from goafem_dolfinx.meshes.gather import initial_mesh
 from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.meshes.interfaces import Interface, interfaces
 from goafem_dolfinx.meshes.notices import notify, silence
+from goafem_dolfinx.meshes.splitting import Subdivision
 from goafem_dolfinx.problem.conditions import BoundRobin, Condition, Conditions, boundary_conditions
+from goafem_dolfinx.problem.curves import Curves
 from goafem_dolfinx.problem.points import BoundPoint, point_sources
 from goafem_dolfinx.problem.settings import NamedGoal, named_goals
 from goafem_dolfinx.problem.statement import Problem
@@ -52,6 +55,7 @@ class BoundProblem:
         points: The point sources.
         parameters: The named ones, which come first.
         goals: Several goals by name. It is empty for a single one.
+        curves: What it takes to fit the mesh anew, if the operator's data have curved interfaces.
     """
 
     mesh: InitialMesh
@@ -69,6 +73,7 @@ class BoundProblem:
     points: tuple[BoundPoint, ...] = ()
     parameters: dict[str, Parameter] = dataclasses.field(default_factory=dict)
     goals: dict[str, NamedGoal] = dataclasses.field(default_factory=dict)
+    curves: Curves | None = None
 
     @cached_property
     def log_spread(self) -> LogSpread:
@@ -105,9 +110,23 @@ def bind(problem: Problem, cut: bool = False) -> BoundProblem:
     """
     if not isinstance(problem.parts, Mapping | None):
         raise InputError("boundary.parts: give a dict from new names to conditions.")
+    named_goals(problem.goal), declared(problem.parameters)  # Their errors come before the mesh's.
+    mesh = initial_mesh(_domain(problem), problem.parts, problem.file.data if problem.file else ())
+    return _bind(problem, mesh, cut and not isinstance(problem.mesh, StoredDomain))
+
+
+def rebind(curves: Curves, mesh: InitialMesh) -> BoundProblem:
+    """A problem on another subdivision of the mesh that it was given with. Collective."""
+    with silence():
+        bound = _bind(curves.problem, mesh, False, curves)
+    return dataclasses.replace(bound, uncut=None if mesh is curves.given else curves.given)
+
+
+def _bind(
+    problem: Problem, mesh: InitialMesh, cut: bool, curves: Curves | None = None
+) -> BoundProblem:
     goals, named = named_goals(problem.goal), declared(problem.parameters)
     read = partial(affine_datum, named=named)
-    mesh = initial_mesh(_domain(problem), problem.parts, problem.file.data if problem.file else ())
     coefficient, uncut = problem.coefficient, None
     if not hasattr(coefficient, "bind"):
         coefficient = AffineField(Keyed(coefficient, "coefficient.value") if named else coefficient)
@@ -119,12 +138,17 @@ def bind(problem: Problem, cut: bool = False) -> BoundProblem:
         )
 
     conditions, reaction = terms()
-    if cut and not isinstance(problem.mesh, StoredDomain):
-        finer = _cut(mesh, [*coefficient.data(mesh, named), reaction], conditions)
+    if cut:
+        found = _interfaces(mesh, [*coefficient.data(mesh, named), reaction], conditions)
+        with together(mesh.comm):
+            finer, curves = fitted(mesh, found), Curves.of(problem, mesh, found)
         if finer is not mesh:
             mesh, uncut = finer, mesh
             with silence():
                 conditions, reaction = terms()
+    if curves:
+        with silence():
+            curves = curves.on(mesh, _generic([*coefficient.data(mesh, named), reaction]))
     require_unique(mesh, conditions, None if reaction.is_zero else reaction, named)
     source = read(problem.source, mesh, "source.value")
     flux = tuple(read(v, mesh, key) for v, key in _entries(problem.flux, "source.flux"))
@@ -148,6 +172,7 @@ def bind(problem: Problem, cut: bool = False) -> BoundProblem:
         points=point_sources(problem.points, mesh, conditions.dirichlet, read),
         parameters=named,
         goals=goals,
+        curves=curves,
     )
     with together(mesh.comm):
         _probe(bound)
@@ -159,24 +184,29 @@ def bind(problem: Problem, cut: bool = False) -> BoundProblem:
     return bound
 
 
-def _cut(mesh: InitialMesh, inside: list[Datum], conditions: Conditions) -> InitialMesh:
-    """The mesh, cut along the interfaces of the operator's data and of the Dirichlet values."""
+def _generic(data: list[Datum]) -> Formula:
+    """A sum of data in which nothing cancels."""
+    pieces = (piece for one in data for piece in one.pieces)
+    return sum((piece.formula * np.cos(m) for m, piece in enumerate(pieces)), lifted(0))
 
-    def generic(data: list[Datum]) -> Formula:
-        pieces = (piece for one in data for piece in one.pieces)
-        return sum((piece.formula * np.cos(m) for m, piece in enumerate(pieces)), lifted(0))
 
+def _interfaces(mesh: InitialMesh, inside: list[Datum], conditions: Conditions) -> list[Interface]:
+    """Those of the operator's data and of the Dirichlet values."""
     outside = [*conditions.dirichlet, *((part.facets, part.h) for part in conditions.robin)]
-    formulas = [(generic(inside), None), *((generic([data]), at) for at, data in outside)]
+    formulas = [(_generic(inside), None), *((_generic([data]), at) for at, data in outside)]
     with together(mesh.comm):
-        return fitted(mesh, formulas)
+        return [one for formula, mask in formulas for one in interfaces(mesh, formula, mask)]
 
 
 def bind_on(problem: Problem, bound: BoundProblem, stored: InitialMesh) -> BoundProblem:
-    """The problem on the mesh that it was given with, if a result has that. Collective.
+    """The problem on a result's mesh, if that is one that a run of it may have had. Collective.
 
-    Results of the published estimator have it, and so have those of format 1.
+    With curved interfaces, any subdivision of the given mesh will do: fits differ between machines
+    and releases. Results of the published estimator have it uncut, and so have those of format 1.
     """
+    if bound.curves and not bound.mesh.has_cells_of(stored):
+        found = Subdivision.matching(bound.curves.given, stored)
+        return rebind(bound.curves, found.as_mesh()) if found else bound
     if bound.uncut is None or len(bound.uncut.cells) != len(stored.cells):
         return bound
     with silence():

@@ -82,13 +82,16 @@ def replay(
     """A result's first so many levels, solved again, as far as they come out the same. Collective.
 
     They need not: another release may mark differently, and so may a run where it was resumed.
+    And one that has moved to a finer fit had its first levels on another initial mesh.
     """
     snapshots, settings, active = list[Snapshot](), result._settings, result._surrogate.indices
-    targets = result._record.targets(problem)
+    mesh, targets = problem.mesh, result._record.targets(problem)
     steps: Any = adapt(State.initial(problem, settings), targets, settings, time.perf_counter())
     with closing(steps):
         for level, step in zip(result.history[:count], steps, strict=False):
-            if not _same(level, step.level) or active.find(step.state.space.indices.keys).min() < 0:
+            space = step.state.space
+            is_within = active.find(space.indices.keys).min() >= 0
+            if not (_same(level, step.level) and is_within and space.points.forest.mesh is mesh):
                 break
             snapshots.append(Snapshot.of(level, step.marked, step.state, goals))
     return snapshots
@@ -123,9 +126,9 @@ def note(levels: Sequence[Snapshot], count: int) -> tuple[str, ...]:
     if not missing:
         return ()
     return (
-        f"Solving again does not repeat the run from level {missing[0]} on, as when it was resumed "
-        f"or made by another release. Of those levels only the last, {levels[-1].level.level}, is "
-        "stored, and it is used in their place.",
+        f"Solving again does not repeat the run from level {missing[0]} on, as when it was "
+        "resumed, made by another release, or moved to a finer fit of a curved interface. Of those "
+        f"levels only the last, {levels[-1].level.level}, is stored and used in their place.",
     )
 
 

@@ -1,0 +1,71 @@
+"""The curved interfaces of a problem's operator, and the finer fits of its mesh to them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from goafem_dolfinx._support.parallel import together
+from goafem_dolfinx.enclosures.formula import Formula
+from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.fitting import refitted
+from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.meshes.interfaces import Interface, interfaces
+from goafem_dolfinx.meshes.isolation import hides
+from goafem_dolfinx.meshes.splitting import Subdivision
+from goafem_dolfinx.problem.statement import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """What it takes to bind a problem to another fit, and to tell whether that would help.
+
+    Attributes:
+        problem: The problem as it was stated.
+        given: Its mesh, uncut.
+        interfaces: All that there are on that, the flat ones too.
+        curved: Those that a finer fit follows more closely, on the mesh in use.
+    """
+
+    problem: Problem
+    given: InitialMesh
+    interfaces: Sequence[Interface]
+    curved: Sequence[Interface] = ()
+
+    @classmethod
+    def of(cls, problem: Problem, given: InitialMesh, found: list[Interface]) -> "Curves | None":
+        """Those among the interfaces that were found, if there are any."""
+        return cls(problem, given, found) if _curved(given, found) else None
+
+    def on(self, mesh: InitialMesh, formula: Formula) -> "Curves":
+        """For a subdivision of the given mesh, on which the data have this formula. Collective."""
+        with together(mesh.comm):
+            return replace(self, curved=_curved(mesh, list(interfaces(mesh, formula))))
+
+    def crossed(self, cuts: Cuts) -> np.ndarray:
+        """Which cells of a stack of meshes they may pass through."""
+        forest = cuts.forest
+        nodes, places = np.unique(cuts.nodes, return_inverse=True)
+        roots, result = forest.trees.root[nodes], np.zeros(len(nodes), dtype=bool)
+        for interface in self.curved:
+            rows = np.flatnonzero(np.isin(roots, interface.rows) & ~result)
+            corners = forest.corners(nodes[rows])
+            result[rows] = hides(interface.node, corners, roots[rows], np.zeros(len(rows)))
+        return result[places]
+
+    def finer(self, least: float, most: float) -> InitialMesh | None:
+        """The first fit with at least so many cells, unless it has more than the most. Collective.
+
+        One rank makes it, since the vertices' moves hang on rounding.
+        """
+        comm, arrays = self.given.comm, None
+        with together(comm):
+            if comm.rank == 0 and (fit := refitted(self.given, self.interfaces, least, most)):
+                arrays = fit.vertices, fit.cells, fit.parents, fit.supports
+        arrays = comm.bcast(arrays)
+        return Subdivision(self.given, *arrays).as_mesh() if arrays else None
+
+
+def _curved(mesh: InitialMesh, found: list[Interface]) -> list[Interface]:
+    state = Subdivision.of(mesh) if found else None
+    return [interface for interface in found if state and interface.needs_fitting(state)]
