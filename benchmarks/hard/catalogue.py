@@ -36,7 +36,7 @@ KINDS = {
 FAMILIES = {family.__name__: family for families in KINDS.values() for family in families}
 TUNING = range(7)
 #: Nothing in the solver may be chosen by looking at these. After that has happened, move them on.
-HELD_OUT = range(1010, 1015)
+HELD_OUT = range(1015, 1020)
 
 
 def draw(family: str, seed: int) -> Example:

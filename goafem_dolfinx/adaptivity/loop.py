@@ -96,13 +96,13 @@ def adapt(
             vertices, indices = union([*steering.values()] or [v.marked for v in visits.values()])
             if steering:
                 enrichment = state.space.enrichment(vertices, indices)
-                moved, dofs = None, enrichment.dofs
+                moved, dofs, cells = None, enrichment.dofs, 0
                 if any(visits[k].wants_fit for k in steering):
                     phase("fitting")
                     if problem := refitting.refitted(state.space, enrichment):
                         moved = state.moved(problem, settings, enrichment.indices)
-                        dofs = int(moved.space.dofs.sum())
-                if limit := stopping.limit(settings, level.dofs, dofs, memory):
+                        dofs, cells = int(moved.space.dofs.sum()), len(problem.mesh.cells)
+                if limit := stopping.limit(settings, level.dofs, dofs, memory, cells):
                     for k in steering:
                         need = stopping.forecast(targets[k].settings, visits[k].track.history)
                         visits[k] = visits[k].stopped(stopping.Stop(False, f"{limit} {need}"))

@@ -90,14 +90,19 @@ def _stop(
     return None
 
 
-def limit(settings: Adaptivity, dofs: int, following: int, memory: Memory) -> str | None:
-    """Why not to go on to a level with the ``following`` unknowns, if at all. Collective."""
+def limit(
+    settings: Adaptivity, dofs: int, following: int, memory: Memory, cells: int = 0
+) -> str | None:
+    """Why not to go on to a level with the ``following`` unknowns, if at all. Collective.
+
+    If it has a new initial mesh, each of its ``cells`` takes about the memory of an unknown.
+    """
     if settings.max_dofs is not None and following > settings.max_dofs:
         return (
             f"Stopped at max_dofs = {settings.max_dofs:,}: the next level has {following:,} "
             "unknowns."
         )
-    if short := memory.shortage(dofs, following):
+    if short := memory.shortage(dofs, following + cells):
         return (
             f"Stopped for lack of memory: the next level has {following:,} unknowns and could take "
             f"{short.needed / 1e9:.2f} GB, but {short.limit} leaves {short.available / 1e9:.2f} GB."

@@ -105,7 +105,8 @@ class Result:
     def dual(self, index: Sequence[int], goal: str | None = None) -> dolfinx.fem.Function:
         """As :meth:`mode`, for the dual solution z of a goal, on that goal's level.
 
-        Without a goal, z is u.
+        Without a goal, z is u. If the run has since moved to a finer fit of a curved interface, it
+        is the dual on that fit's first level.
         """
         names = list(self.goals)
         k = 0 if goal is None else names.index(look_up(goal, names, "goal", "goal"))
