@@ -92,6 +92,15 @@ def test_a_circle_lies_between_two_close_polygons():
     assert not len(require_conforming(mesh))
 
 
+def test_folded_strata_lie_between_close_polygons():
+    mesh = cut(2, "mod(y + 0.1*sin(5*x), 0.25) < 0.1").mesh
+    x = np.random.default_rng(0).dirichlet(np.full(3, 0.3), 200) @ mesh.x[mesh.cells]
+    inside = (x[..., 1] + 0.1 * np.sin(5 * x[..., 0])) % 0.25 < 0.1
+    for cells in (inside.all(axis=1), inside.any(axis=1)):
+        assert mesh.volumes[cells].sum() == pytest.approx(0.4, rel=0.02)
+    assert len(mesh.cells) < 5000
+
+
 def test_a_gaussian_ridge_is_resolved_across():
     problem = goafem.Problem(
         goafem.builtin_domain("square", 3), lambda x: 1 + np.exp(-(((x[0] - 0.41) / 1e-3) ** 2))

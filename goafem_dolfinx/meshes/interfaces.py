@@ -1,18 +1,20 @@
 """Where the formulas of data jump, bend or rise steeply within a mesh's cells or facets."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from goafem_dolfinx.enclosures.bounds import Bounds, tolerance
-from goafem_dolfinx.enclosures.formula import SWITCHES, Formula
+from goafem_dolfinx.enclosures.formula import SWITCHES, Formula, greater, where
 from goafem_dolfinx.enclosures.ridges import planes
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.isolation import hides
 from goafem_dolfinx.meshes.splitting import Subdivision
 
 _RECHECKED = 40_000  # In a formula with more nodes × switches, liveness is found just once.
+_UNROLLED = 4000  # Unrolling the steps of a formula gives it at most so many nodes.
 
 
 @dataclass(frozen=True)
@@ -69,8 +71,25 @@ class Interface:
 
 def _shifted(level: Formula) -> tuple[Formula, float]:
     if level.name == "add" and (shift := level.operands[1].number):
-        return level.operands[0], shift
+        base, inner = _shifted(level.operands[0])
+        return base, inner + shift
     return level, 0.0
+
+
+def _unrolled(formula: Formula, x: np.ndarray, cells: np.ndarray) -> Formula:
+    """With a condition for each step of a ``floor`` of something curved, as in folded strata."""
+    for switch in formula.switches:
+        if switch.name != "floor" or (level := switch.operands[0]).is_sampled:
+            continue
+        found = Bounds(level, x, cells).whole
+        slack, low, high = tolerance(found), found.low.min(), found.high.max()
+        is_curved = ((found.remainder > slack) & (found.hidden <= slack)).any()
+        if is_curved and (high - low + 2) * len(formula.nodes) <= _UNROLLED:
+            result = formula.given({switch: math.floor(low)})
+            for step in range(math.floor(low) + 1, math.floor(high) + 1):
+                result = where(greater(level, step), formula.given({switch: step}), result)
+            return _unrolled(result, x, cells)
+    return formula
 
 
 def interfaces(
@@ -84,5 +103,8 @@ def interfaces(
     if mask is not None:
         simplices, cells, rows = mesh.facet_vertices, mesh.facets[:, 0], np.flatnonzero(mask)
     rows = rows[hides(formula, mesh.x[simplices[rows]], cells[rows], np.zeros(len(rows)))]
-    for node, some in Bounds(formula, mesh.x[simplices[rows]], cells[rows]).live.items():
+    if not len(rows):
+        return
+    formula = _unrolled(formula, x := mesh.x[simplices[rows]], cells[rows])
+    for node, some in Bounds(formula, x, cells[rows]).live.items():
         yield Interface(formula, node, rows[some], mask is not None)
