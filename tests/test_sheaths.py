@@ -9,6 +9,7 @@ import pytest
 from test_cut_meshes import cut, measures
 
 import goafem_dolfinx as goafem
+from goafem_dolfinx.fields.data import datum
 from goafem_dolfinx.fields.expressions import parse
 from goafem_dolfinx.meshes.conformity import require_conforming
 from goafem_dolfinx.meshes.quadrature import Survey, adapted_rule
@@ -48,6 +49,7 @@ def shares(bound, mesh):
         "z < 0.45 + 0.1*sin(5*x)*cos(4*y)",
         "z - 0.5 < (x - 0.5) * (y - 0.5)",
         "log(x*y) > -3*z",
+        "mod(z + 0.2*x^2, 0.5) < 0.3",
     ],
 )
 def test_a_fit_is_a_conforming_subdivision_with_the_surface_in_thin_cells(condition):
@@ -91,6 +93,17 @@ def test_quadrature_in_a_sheath_is_cheap_and_within_its_error():
     assert abs(total - 1 - volume) < error < 2e-3 * volume
     plain = adapted_rule(bound.field.mean, *given[:3], Survey(given[3].length), degree=1)
     assert pieces < sum(len(batch.owners) for batch in plain) / 1.5
+
+
+def test_a_circle_across_a_thin_layer_is_integrated_as_closely_as_elsewhere():
+    mesh, errors = cut(2, "abs(y - 0.41) < 0.001").mesh, []
+    disc = datum(parse("hypot(x - 0.4, y - 0.41) < 0.003", "xy", "region"), mesh, "region")
+    cells, survey = np.arange(len(mesh.cells)), Survey.of(mesh)
+    for own in (survey, Survey(survey.length)):
+        rule = adapted_rule(disc, mesh.x[mesh.cells], cells, 1.0 + 0 * cells, own, degree=1)
+        errors.append(sum(mesh.volumes[batch.owners] @ batch.error for batch in rule))
+    assert mesh.slimness.max() > 50
+    assert 0 < errors[0] < 3 * errors[1]
 
 
 def test_the_data_of_the_given_mesh_carry_over():

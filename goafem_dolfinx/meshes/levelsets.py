@@ -17,8 +17,9 @@ from goafem_dolfinx.meshes.skeleton import EDGES
 _FLAT = {1: 1e-4, 2: 4e-3, 3: 4e-2}
 #: The same, if another one runs within that band.
 _FLAT_TWINS = {1: 1e-8, 2: 1e-4, 3: 1e-2}
-#: A cell that is slim beside its neighbours holds little error, so its band may grow up to this.
-_WIDEST = 0.2
+#: In a slim cell that lies along the level set, a band up to this may leave no more error for its
+#: area than that. Elsewhere the standard does not change when space is stretched.
+_WIDEST = 0.5
 
 
 def held_values(
@@ -71,9 +72,12 @@ class Splitter:
         bent = argument.remainder > tolerance(argument)
         with np.errstate(all="ignore"):
             band = np.where(bent, argument.remainder / extent, 0.0)
-        slim = 1.0 if self.slimness is None else self.slimness[self.cells[pieces.owners]]
-        flat = band <= np.clip(_FLAT[k] * slim / 2, _FLAT[k], _WIDEST)
-        twinned = np.zeros(len(rows), dtype=bool)
+        twinned, flat = np.zeros(len(rows), dtype=bool), band <= _FLAT[k]
+        if self.slimness is not None:
+            widest = np.minimum(_FLAT[k] * self.slimness[self.cells[pieces.owners]] / 2, _WIDEST)
+            near = np.flatnonzero(~flat & (band <= widest))
+            x = pieces.vertices[near] @ self.corners[pieces.owners[near]]
+            flat[near] = band[near] ** 2 * _thinness(x, argument.linear.T[near]) <= _FLAT[k] ** 2
         twinned[flat & bent] = self._twinned(rows[flat & bent], band[flat & bent])
         flat &= ~twinned | (band <= _FLAT_TWINS[k])
         if not flat.all():
@@ -150,3 +154,15 @@ class Splitter:
         means = np.nan_to_num(self._argument(parts, points @ sections) @ weights - steps[rows])
         total = np.bincount(rows, areas, count)
         return np.bincount(rows, areas * means, count) / np.where(total > 0, total, 1.0)
+
+
+def _thinness(x: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The extent of simplices across the level sets of a linear function, over their diameter."""
+    edges = np.pad(x[:, 1:] - x[:, :1], ((0, 0), (0, 0), (0, 3 - x.shape[2])))
+    a, b, *rest = edges.transpose(1, 0, 2)
+    c, rises = rest[0] if rest else np.cross(a, b), levels[:, 1:] - levels[:, :1]
+    normals = np.cross([b, c, a], [c, a, b])
+    slopes = np.linalg.norm(np.einsum("pk,kpd->pd", rises, normals[: rises.shape[1]]), axis=1)
+    extents = np.ptp(levels, axis=1) * np.abs(np.einsum("pd,pd->p", a, normals[0]))
+    with np.errstate(all="ignore"):
+        return extents / (slopes * edge_lengths(x).max(axis=1))
