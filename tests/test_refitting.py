@@ -96,3 +96,11 @@ def test_an_error_elsewhere_brings_no_fit():
     problem = dataclasses.replace(maxwell(2, 1.1)[0], source=lambda x: 100 * np.sin(9 * x[0]))
     first, *_, last = goafem.iterate(problem, rtol=1e-9, max_dofs=8000)
     assert cells(last) == cells(first)
+
+
+def test_a_fit_out_of_reach_is_told_once(monkeypatch, caplog):
+    monkeypatch.setattr("goafem_dolfinx.problem.curves.refitted", lambda *_: None)
+    monkeypatch.setattr("goafem_dolfinx.adaptivity.refitting._MANY", 1000)
+    monkeypatch.setattr("goafem_dolfinx.adaptivity.refitting._FAR", 0.5)
+    goafem.solve(maxwell(2, comm=MPI.COMM_SELF)[0], rtol=1e-9, degree=2, max_dofs=30_000)
+    assert caplog.text.count("Give a mesh that follows") == 1

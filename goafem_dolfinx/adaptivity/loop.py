@@ -86,7 +86,7 @@ def adapt(
     phase: Callable[[str], None] = lambda _: None,
 ) -> Iterator[Step]:
     """Yield each level, timed from ``began``, and tell ``phase`` what is under way. Collective."""
-    memory = Memory(state.space.discretisation.comm)
+    memory, fits = Memory(state.space.discretisation.comm), refitting.Fits()
     with _Tools(targets, settings, memory, began, phase) as tools:
         while True:
             active = [k for k, track in enumerate(state.tracks) if not track.stop]
@@ -99,7 +99,7 @@ def adapt(
                 moved, dofs, cells = None, enrichment.dofs, 0
                 if any(visits[k].wants_fit for k in steering):
                     phase("fitting")
-                    if problem := refitting.refitted(state.space, enrichment):
+                    if problem := fits.instead_of(state.space, enrichment):
                         moved = state.moved(problem, settings, enrichment.indices)
                         dofs, cells = int(moved.space.dofs.sum()), len(problem.mesh.cells)
                 if limit := stopping.limit(settings, level.dofs, dofs, memory, cells):

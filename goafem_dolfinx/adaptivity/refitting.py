@@ -11,6 +11,7 @@ import numpy as np
 
 from goafem_dolfinx.estimators.indicators import Estimate
 from goafem_dolfinx.galerkin.space import Enrichment, Space
+from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.problem.binding import BoundProblem, rebind
 
 #: The interfaces must hold this share of a goal's estimate.
@@ -22,6 +23,8 @@ _WORTH = 4.0
 _SETUP = 0.5
 #: It has at least this many times the cells of the last fit, and this share of the unknowns.
 _FINER, _SHARE = 2.0, 0.125
+#: The user is told if none has fewer than so many cells, and so many times the least.
+_MANY, _FAR = 40_000, 6.0
 
 
 def is_wanted(space: Space, estimate: Estimate) -> bool:
@@ -35,13 +38,28 @@ def is_wanted(space: Space, estimate: Estimate) -> bool:
     return choices.sum(weights * estimate.local) > _DOMINANT * choices.sum(estimate.local)
 
 
-def refitted(space: Space, enrichment: Enrichment) -> BoundProblem | None:
-    """The problem on a finer fit, if there is one that beats an enrichment. Collective."""
-    problem, dofs = space.discretisation.problem, int(space.dofs.sum())
-    assert problem.curves is not None
-    mesh, count = problem.mesh, len(space.indices) + len(enrichment.indices)
-    per_cell = count * space.points.degree**mesh.dim / math.factorial(mesh.dim)
-    least = max(_FINER * len(mesh.cells), _SHARE * dofs / per_cell)
-    most = _WORTH * (enrichment.dofs - dofs) / (per_cell + _SETUP)
-    finer = problem.curves.finer(least, most) if least <= most else None
-    return rebind(problem.curves, finer) if finer else None
+class Fits:
+    """Finds the fits of one run, and says once if they are out of reach."""
+
+    def __init__(self) -> None:
+        self._told = False
+
+    def instead_of(self, space: Space, enrichment: Enrichment) -> BoundProblem | None:
+        """The problem on a finer fit, if there is one that beats an enrichment. Collective."""
+        problem, dofs = space.discretisation.problem, int(space.dofs.sum())
+        assert problem.curves is not None
+        mesh, count = problem.mesh, len(space.indices) + len(enrichment.indices)
+        per_cell = count * space.points.degree**mesh.dim / math.factorial(mesh.dim)
+        least = max(_FINER * len(mesh.cells), _SHARE * dofs / per_cell)
+        most = _WORTH * (enrichment.dofs - dofs) / (per_cell + _SETUP)
+        if least <= most and (finer := problem.curves.finer(least, most)):
+            return rebind(problem.curves, finer)
+        if not self._told and most > max(_MANY, _FAR * least):
+            self._told = True
+            notify(
+                mesh.comm,
+                "mesh: most of the error lies where the data jump across a curved interface, and "
+                f"fitting the mesh to that would take over {most:,.0f} cells. The run may be slow. "
+                "Give a mesh that follows the interface, with a material on each side.",
+            )
+        return None
