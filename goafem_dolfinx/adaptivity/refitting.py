@@ -14,8 +14,8 @@ from goafem_dolfinx.galerkin.space import Enrichment, Space
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.problem.binding import BoundProblem, rebind
 
-#: The interfaces must hold this share of a goal's estimate.
-_DOMINANT = 0.5
+#: The interfaces must hold this share of a goal's estimate. Their cells are the dearest to refine.
+_DOMINANT = 0.4
 #: The fit may have this many times the unknowns that refinement would add. Those are few where
 #: the error sits in one spot, which no fit would cure.
 _WORTH = 4.0
@@ -28,7 +28,7 @@ _MANY, _FAR = 40_000, 6.0
 
 
 def is_wanted(space: Space, estimate: Estimate) -> bool:
-    """Whether most of an estimate lies on cells that hold a curved interface. Collective."""
+    """Whether much of an estimate lies on cells that hold a curved interface. Collective."""
     if (curves := space.discretisation.problem.curves) is None:
         return False
     choices, points = estimate.choices, estimate.choices.points
@@ -58,7 +58,7 @@ class Fits:
             self._told = True
             notify(
                 mesh.comm,
-                "mesh: most of the error lies where the data jump across a curved interface, and "
+                "mesh: much of the error lies where the data jump across a curved interface, and "
                 f"fitting the mesh to that would take over {most:,.0f} cells. The run may be slow. "
                 "Give a mesh that follows the interface, with a material on each side.",
             )
