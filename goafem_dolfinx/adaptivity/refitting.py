@@ -21,7 +21,7 @@ _DOMINANT = 0.4
 _WORTH = 4.0
 #: An initial cell costs as much as this many unknowns, before it has any.
 _SETUP = 0.5
-#: It has at least this many times the cells of the last fit, and this share of the unknowns.
+#: A fit has at least this many times the cells of the last fit, and this share of the unknowns.
 _FINER, _SHARE = 2.0, 0.125
 #: The user is told if none has fewer than so many cells, and so many times the least.
 _MANY, _FAR = 40_000, 6.0

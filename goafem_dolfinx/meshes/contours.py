@@ -3,7 +3,7 @@
 import numpy as np
 
 from goafem_dolfinx.enclosures.formula import Formula
-from goafem_dolfinx.meshes.rules import physical
+from goafem_dolfinx.meshes.rules import evaluate, physical
 from goafem_dolfinx.meshes.skeleton import EDGES
 from goafem_dolfinx.meshes.splitting import Subdivision, edge_keys
 
@@ -28,7 +28,7 @@ def along_level(
     zeros: np.ndarray | None = None,
 ) -> Subdivision:
     """For any function on some simplices. It counts as zero at the vertices of a mask."""
-    values = values_at(level, state.x[simplices], parents)
+    values = evaluate(level.evaluate, state.x[simplices], parents)
     values = values if zeros is None else np.where(zeros[simplices], 0.0, values)
     keys, a, _, parents = _crossings(simplices, parents, values)
     start, end, t = state.x[keys >> 32], state.x[keys & 0xFFFFFFFF], np.full(len(keys), 0.5)
@@ -36,11 +36,6 @@ def along_level(
         values = level.evaluate(physical(start + t[:, None] * (end - start)), parents)
         t += np.where(np.sign(values) == np.sign(a), step, -step)
     return _split(state, keys, t)
-
-
-def values_at(level: Formula, x: np.ndarray, parents: np.ndarray) -> np.ndarray:
-    """A function at some points in each of some simplices: (simplices, points, dim)."""
-    return level.evaluate(physical(x), np.repeat(parents, x.shape[1])).reshape(x.shape[:2])
 
 
 def _crossings(

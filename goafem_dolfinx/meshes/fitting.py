@@ -18,10 +18,11 @@ import numpy as np
 from goafem_dolfinx.enclosures.bounds import Bounds, tolerance
 from goafem_dolfinx.enclosures.formula import SWITCHES, Formula
 from goafem_dolfinx.enclosures.ridges import contours, planes
-from goafem_dolfinx.meshes.contours import SMALLEST, along_level, along_linear, values_at
+from goafem_dolfinx.meshes.contours import SMALLEST, along_level, along_linear
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.interfaces import Interface
 from goafem_dolfinx.meshes.notices import notify
+from goafem_dolfinx.meshes.rules import evaluate
 from goafem_dolfinx.meshes.sheaths import sheathed
 from goafem_dolfinx.meshes.skeleton import EDGES
 from goafem_dolfinx.meshes.splitting import Subdivision, edge_keys
@@ -175,7 +176,7 @@ def _along_curves(
     ends = cells[:, EDGES[2]]
     rows, edges = np.nonzero((ends >= len(state.x)).all(axis=2))
     middles = polygon.x[ends[rows, edges]].mean(axis=1, keepdims=True)
-    sags = values_at(level, middles, parents[rows])
+    sags = evaluate(level.evaluate, middles, parents[rows])
     for sag in sorted({sags.min(initial=0.0), sags.max(initial=0.0)}):
         yield (state := along_level(state, level + 1.05 * sag, *interface.around(state)))
 

@@ -14,10 +14,10 @@ import dataclasses
 import numpy as np
 
 from goafem_dolfinx.enclosures.formula import Formula
-from goafem_dolfinx.meshes.contours import along_level, values_at
+from goafem_dolfinx.meshes.contours import along_level
 from goafem_dolfinx.meshes.interfaces import Interface
 from goafem_dolfinx.meshes.polynomials import lattice
-from goafem_dolfinx.meshes.rules import physical
+from goafem_dolfinx.meshes.rules import evaluate, physical
 from goafem_dolfinx.meshes.simplices import facet_corners, row_numbers, signed_volumes
 from goafem_dolfinx.meshes.skeleton import EDGES
 from goafem_dolfinx.meshes.splitting import Subdivision, edge_keys
@@ -65,8 +65,7 @@ class _Level:
         return moves
 
     def _at(self, x: np.ndarray, vertices: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            values = self._level.evaluate(physical(x), self._parents[vertices])
+        values = self._level.evaluate(physical(x), self._parents[vertices])
         return np.where(np.isfinite(values), values, np.nan)
 
     def _slopes(self, chosen: np.ndarray) -> np.ndarray:
@@ -175,8 +174,8 @@ def _patched(state: Subdivision, level: Formula, rows: np.ndarray) -> Subdivisio
 
 
 def _sampled(level: Formula, x: np.ndarray, parents: np.ndarray) -> np.ndarray:
-    """As :func:`values_at`, with zero where the function is singular."""
-    return np.nan_to_num(values_at(level, x, parents), posinf=0.0, neginf=0.0)
+    """A function at some points in each of some simplices, with zero where it is singular."""
+    return np.nan_to_num(evaluate(level.evaluate, x, parents), posinf=0.0, neginf=0.0)
 
 
 def _largest(values: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -67,5 +67,7 @@ class Curves:
 
 
 def _curved(mesh: InitialMesh, found: list[Interface]) -> list[Interface]:
-    state = Subdivision.of(mesh) if found else None
-    return [interface for interface in found if state and interface.needs_fitting(state)]
+    if not found:
+        return []
+    state = Subdivision.of(mesh)
+    return [interface for interface in found if interface.needs_fitting(state)]
