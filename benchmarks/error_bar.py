@@ -1,9 +1,13 @@
 """Does the default error bar hold? Solve seeded problems, and compare with their true values.
 
-python -m benchmarks.error_bar [NAME ...] [--tuning | --held-out] [--every N] [-o DIR]
+python -m benchmarks.error_bar [NAME ...] [--tuning | --held-out] [--every N [--start K]] [-o DIR]
+python -m benchmarks.error_bar --judge DIR ...
 
-The exit status is 0 only if every run converges with its error inside its bar, and the median of
-estimate / error is at most 4. Errors below the uncertainty of the true value have no such ratio.
+A run misses unless it converges with its error inside its bar. The exit status is 0 only if each of
+three groups passes. Of the wide runs one may miss, and their median of estimate / error may be 6.
+The same holds for the other runs with a lognormal or log-uniform input, whose bar is statistical
+too. Of the rest none may miss, and the median may be 4. Errors below the uncertainty of the true
+value have no such ratio.
 """
 
 import argparse
@@ -18,9 +22,11 @@ import numpy as np
 
 from benchmarks.figures import save
 from benchmarks.hard import catalogue
-from benchmarks.runs import GENERAL, KINDS, Outcome, Run, all_runs, sweep
+from benchmarks.runs import GENERAL, KINDS, WIDE, Outcome, Run, all_runs, sweep
 
-GREATEST_MEDIAN = 4
+#: For each group of runs, how many may miss, and the greatest median of estimate over error.
+RULES = {WIDE: (1, 6), "statistical": (1, 6), "deterministic": (0, 4)}
+_STORED = "error-bar.json"
 
 
 def select(names: list[str]) -> list[Run]:
@@ -29,7 +35,7 @@ def select(names: list[str]) -> list[Run]:
     kinds = {run.family: run.kind for run in known}
     for name in names:
         family, _, seed = name.rpartition(":")
-        if family in catalogue.FAMILIES and seed.isdecimal():
+        if family in kinds and family != GENERAL and seed.isdecimal():
             runs = [Run(kinds[family], family, int(seed))]
         else:
             wanted = {name, f"{GENERAL}:{name}"}
@@ -45,15 +51,32 @@ def ratios(outcomes: list[Outcome]) -> list[float]:
     return [o.ratio for o in outcomes if o.converged and not np.isnan(o.ratio)]
 
 
+def rule(o: Outcome) -> str:
+    """The group with which a run is judged."""
+    return WIDE if o.run.kind == WIDE else "statistical" if o.statistical else "deterministic"
+
+
+def faults(outcomes: list[Outcome]) -> list[str]:
+    """A sentence for each rule that is broken."""
+    found = []
+    for name, (allowed, greatest) in RULES.items():
+        group = [o for o in outcomes if rule(o) == name]
+        if (misses := sum(not o.held for o in group)) > allowed:
+            found.append(f"{misses} of {len(group)} {name} runs miss, and {allowed} may.")
+        if (median := np.median(ratios(group) or 1)) > greatest:
+            found.append(f"The median of the {name} runs is {median:.2f}, above {greatest}.")
+    return found
+
+
 def passes(outcomes: list[Outcome]) -> bool:
-    """Whether all bars hold, and are not too wide."""
-    return all(o.held for o in outcomes) and np.median(ratios(outcomes) or 1) <= GREATEST_MEDIAN
+    """Whether the bars hold, and are not too wide."""
+    return not faults(outcomes)
 
 
 def line(o: Outcome) -> str:
     """A run in one line."""
     verdict = "held" if o.held else "FAILED"
-    cost = f"{o.dofs[-1] if o.dofs else 0:9,} unknowns {o.seconds:5.1f} s"
+    cost = f"{o.dofs[-1] if o.dofs else 0:9,} unknowns {o.seconds:5.1f} s {o.method}".rstrip()
     problem = f"  {o.dim}D P{o.degree}, {o.problem}" if o.problem else ""
     cause = "" if o.converged else f"  [{o.reason}]"
     return f"{o.run!s:17} {verdict:6} {o.ratio:8.3g} {cost}{problem}{cause}"
@@ -62,6 +85,7 @@ def line(o: Outcome) -> str:
 def summary(outcomes: list[Outcome]) -> str:
     """A Markdown table of estimate over error at the stopping level, and the runs that failed."""
     groups = {kind.capitalize(): [o for o in outcomes if o.run.kind == kind] for kind in KINDS}
+    groups |= {f"Wide: {f}": [o for o in outcomes if o.run.family == f] for f in KINDS[WIDE]}
     groups |= {f"{dim}D": [o for o in outcomes if o.dim == dim] for dim in (2, 3)}
     groups |= {f"Degree {p}": [o for o in outcomes if o.degree == p] for p in (1, 2, 3)}
     groups |= {"Held out": [o for o in outcomes if o.run.held_out], "All": outcomes}
@@ -82,8 +106,7 @@ def summary(outcomes: list[Outcome]) -> str:
         f"The error is above the estimate on {sum(earlier)} of {len(earlier)} earlier levels.",
         f"The runs took {sum(o.seconds for o in outcomes):.0f} s.",
     ]
-    if np.median(ratios(outcomes) or 1) > GREATEST_MEDIAN:
-        lines.append(f"FAILED: the median is above {GREATEST_MEDIAN}.")
+    lines += [f"FAILED: {fault}" for fault in faults(outcomes)]
     return "\n".join(lines + [line(o) for o in outcomes if not o.held])
 
 
@@ -108,6 +131,13 @@ def draw(outcomes: list[Outcome], path: Path) -> None:
     save(figure, path, colours=64)
 
 
+def load(folders: list[Path]) -> list[Outcome]:
+    """The outcomes that earlier calls wrote. Of a run that is there twice, the last one counts."""
+    rows = [row for folder in folders for row in json.loads((folder / _STORED).read_text())]
+    outcomes = (Outcome(**row | {"run": Run(*row["run"])}) for row in rows)
+    return list({o.run: o for o in outcomes}.values())
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add, seeds = parser.add_argument, parser.add_mutually_exclusive_group()
@@ -115,6 +145,8 @@ def _parser() -> argparse.ArgumentParser:
     seeds.add_argument("--tuning", action="store_true", help="leave out the held-out seeds")
     seeds.add_argument("--held-out", action="store_true", help="run only those")
     add("--every", type=int, default=1, metavar="N", help="take every N-th run")
+    add("--start", type=int, default=0, metavar="K", help="skip the first K runs before that")
+    add("--judge", type=Path, nargs="+", metavar="DIR", help="judge stored slices together")
     add("--degree", type=int, choices=(1, 2, 3), help="in place of each seed's own")
     add("--limit", type=float, default=300, metavar="SECONDS", help="for one run, on one rank")
     add("--write", action="store_true", help="write the problem files, and solve nothing")
@@ -132,22 +164,26 @@ def main() -> int:
         parser.error(str(error))
     if args.tuning or args.held_out:
         runs = [run for run in runs if run.held_out == args.held_out]
-    if not runs or args.every < 1:
+    if not 0 <= args.start < len(runs) or args.every < 1:
         parser.error("These options leave no run.")
-    runs = runs[:: args.every]
+    runs = runs[args.start :: args.every]
     args.output.mkdir(parents=True, exist_ok=True)
     if args.write:
         for _, family, seed in runs:
             if first and family != GENERAL:
                 print(catalogue.draw(family, seed).write(args.output / f"{family}-{seed}.toml"))
         return 0
-    for outcome in sweep(runs, args.degree, args.limit):
+    try:
+        stored = load(args.judge or [])
+    except OSError as error:
+        parser.error(str(error))
+    for outcome in stored if args.judge else sweep(runs, args.degree, args.limit):
         outcomes.append(outcome)
         if first:
             print(line(outcome), flush=True)
     if first:
         print(f"\n{summary(outcomes)}")
-        (args.output / "error-bar.json").write_text(json.dumps([asdict(o) for o in outcomes]))
+        (args.output / _STORED).write_text(json.dumps([asdict(o) for o in outcomes]))
         draw(outcomes, args.output / "error-bar.png")
     return int(not passes(outcomes))
 

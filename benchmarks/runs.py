@@ -1,5 +1,6 @@
 """The runs of the error-bar benchmark, and how one is measured without putting the rest at risk."""
 
+import itertools
 import math
 import multiprocessing
 import time
@@ -17,9 +18,11 @@ from benchmarks.hard import catalogue
 MAX_DOFS = 1_500_000
 #: The kind, and the family, of the problems whose true values are stored.
 GENERAL = "general"
+WIDE = "wide"
 KINDS = {GENERAL: [GENERAL]} | {
     kind: [family.__name__ for family in families] for kind, families in catalogue.KINDS.items()
 }
+KINDS[WIDE] = list(catalogue.WIDE)
 
 
 class Run(NamedTuple):
@@ -32,7 +35,7 @@ class Run(NamedTuple):
     @property
     def held_out(self) -> bool:
         """Whether the seed plays no part in tuning."""
-        return self.family != GENERAL and self.seed in catalogue.HELD_OUT
+        return self.family != GENERAL and self.seed in catalogue.seeds(self.family)[1]
 
     def __str__(self) -> str:
         return f"{self.family}:{self.seed}"
@@ -40,7 +43,11 @@ class Run(NamedTuple):
 
 @dataclass
 class Outcome:
-    """A run, with an entry for each level in the lists. The uncertainty is the true value's."""
+    """A run, with an entry for each level in the lists. The uncertainty is the true value's.
+
+    The bar is statistical, and may miss once in a thousand runs, if an input is lognormal or
+    log-uniform.
+    """
 
     run: Run
     problem: str = ""
@@ -53,6 +60,8 @@ class Outcome:
     dofs: list[int] = field(default_factory=list)
     estimates: list[float] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)
+    method: str = ""
+    statistical: bool = False
 
     @property
     def held(self) -> bool:
@@ -69,12 +78,13 @@ class Outcome:
 
 def all_runs() -> list[Run]:
     """Every run of the benchmark."""
-    hard = [*catalogue.TUNING, *catalogue.HELD_OUT]
     return [
         Run(kind, family, seed)
         for kind, families in KINDS.items()
         for family in families
-        for seed in (truths.SEEDS if family == GENERAL else hard)
+        for seed in (
+            truths.SEEDS if family == GENERAL else itertools.chain(*catalogue.seeds(family))
+        )
     ]
 
 
@@ -99,9 +109,12 @@ def _solve(o: Outcome, degree: int | None) -> None:
         example = catalogue.draw(o.run.family, o.run.seed)
         o.problem, o.dim, o.uncertainty = str(example), example.dim, example.truth.uncertainty
         o.degree = degree or example.degree
+        names = {entry["distribution"] for entry in example.parameters.values()}
+        o.statistical = example.lognormal is not None or bool(names & {"lognormal", "log-uniform"})
         problem, tolerance, error = example.problem(), {"rtol": example.rtol}, example.truth.error
     result = goafem.solve(problem, degree=o.degree, max_dofs=MAX_DOFS, **tolerance)
     o.converged, o.reason = result.converged, result.reason
+    o.method = str(getattr(result, "method", ""))
     for level in result.history:
         o.dofs.append(level.dofs)
         o.estimates.append(level.estimate)

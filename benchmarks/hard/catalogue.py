@@ -15,6 +15,9 @@ from benchmarks.hard import (
 )
 from benchmarks.hard.dice import Dice
 from benchmarks.hard.statement import Example
+from benchmarks.hard.wide import duality, fields, layered, zones
+from benchmarks.hard.wide.dice import WideDice
+from benchmarks.hard.wide.singular import drawdown, radiator
 
 KINDS = {
     "jumps": (interfaces.series, interfaces.slanted, interfaces.inclusion),
@@ -38,11 +41,27 @@ TUNING = range(7)
 #: Nothing in the solver may be chosen by looking at these. After that has happened, move them on.
 HELD_OUT = range(1015, 1020)
 
+#: These have dice and seeds of their own, and true values that plain sampling cannot check.
+WIDE = {
+    family.__name__: family
+    for family in (
+        *(zones.chain, zones.bundle, zones.plaid, duality.mosaic),
+        *(layered.barrier, layered.mound, drawdown, radiator, fields.ripples),
+    )
+}
+WIDE_TUNING = range(24)
+WIDE_HELD_OUT = range(2000, 2012)
+
+
+def seeds(family: str) -> tuple[range, range]:
+    """A family's tuning seeds, and its held-out ones."""
+    return (WIDE_TUNING, WIDE_HELD_OUT) if family in WIDE else (TUNING, HELD_OUT)
+
 
 def draw(family: str, seed: int) -> Example:
     """A family's problem, with how it is stated and solved."""
-    dice = Dice(family, seed)
-    example = FAMILIES[family](dice)
+    dice = (WideDice if family in WIDE else Dice)(family, seed)
+    example = (FAMILIES | WIDE)[family](dice)
     # A computed expansion keeps its symmetry to rounding only on a square along the axes.
     return replace(
         example,
