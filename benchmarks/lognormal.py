@@ -28,7 +28,7 @@ from goafem_dolfinx.goals.binding import bind_goal
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.problem.binding import bind
 from goafem_dolfinx.validation.sampling import SampleSolver
-from goafem_dolfinx.validation.triangulation import serial_forest
+from goafem_dolfinx.meshes.packing import serial_forest
 
 STATISTICS = {"Mean": (goafem.Mean, np.mean), "Std": (goafem.StandardDeviation, np.std)}
 ERRORS = (1e-2, 1e-3)

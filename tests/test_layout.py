@@ -13,7 +13,7 @@ FLOORS = [
     "_version _support chaos enclosures meshes",
     "problem fields",
     "galerkin",
-    "estimators goals",
+    "estimators goals reduced sampling",
     "results adaptivity",
     "output validation",
     "api",

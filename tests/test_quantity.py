@@ -12,7 +12,7 @@ from closed_form import anova, coefficient, rule, solved
 
 import goafem_dolfinx as goafem
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.results import formula
+from goafem_dolfinx.goals import formula
 from goafem_dolfinx.results.quantity import QuantitySurrogate
 
 # The integral of the solution of -Δu = 1 on the unit square, from its Fourier series.

@@ -7,6 +7,7 @@ Quadratic elements hold that exactly, and its integral is s / k.
 import numpy as np
 import pytest
 import ufl
+from goafem_dolfinx.chaos.trimming import trim
 from scipy import integrate, stats
 
 import goafem_dolfinx as goafem
@@ -17,7 +18,6 @@ from goafem_dolfinx.chaos.germs import LogNormal, Normal
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.quadrature import Rule
 from goafem_dolfinx.chaos.tails import Cube
-from goafem_dolfinx.chaos.trimming import trim
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

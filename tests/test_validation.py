@@ -18,12 +18,12 @@ from goafem_dolfinx.cli import main as cli
 from goafem_dolfinx.goals.binding import bind_goal
 from goafem_dolfinx.meshes.closure import bisect_every_edge
 from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.packing import serial_forest
 from goafem_dolfinx.output.manifest import Manifest
 from goafem_dolfinx.problem.binding import bind
 from goafem_dolfinx.validation import forms, montecarlo, sampling
 from goafem_dolfinx.validation.draws import contributions
 from goafem_dolfinx.validation.sampling import SampleSolver
-from goafem_dolfinx.validation.triangulation import serial_forest
 
 pytestmark = pytest.mark.long
 

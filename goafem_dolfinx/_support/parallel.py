@@ -79,6 +79,25 @@ def shared_out[T, R](
     return [next(results[helper]) for helper in helpers]
 
 
+def dealt[T, R](
+    comm: MPI.Comm,
+    work: Callable[[T], R],
+    tasks: Sequence[T],
+    progress: Callable[[int], None] = lambda _: None,
+) -> list[R]:
+    """The results of tasks that all ranks have, each done by one of them. Collective.
+
+    The work must not communicate. ``progress`` is told about how many tasks are done.
+    """
+    mine = []
+    with together(comm):
+        for number in range(comm.rank, len(tasks), comm.size):
+            progress(number - comm.rank)
+            mine.append(work(tasks[number]))
+    parts = comm.allgather(mine) if comm.size > 1 else [mine]
+    return [parts[number % comm.size][number // comm.size] for number in range(len(tasks))]
+
+
 class Route:
     """Carries rows of arrays to the ranks they are addressed to, and replies back. Collective."""
 

@@ -7,9 +7,10 @@ import stat
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 #: The variables by which users choose the number of BLAS threads.
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -65,6 +66,22 @@ def loading() -> Iterator[None]:
             gc.freeze()
         if enabled:
             gc.enable()
+
+
+def one_thread() -> AbstractContextManager:
+    """No BLAS threads, unless they are asked for. They fight other ranks for the cores, slow small
+    matrices down, and would round differently on another number of ranks.
+    """
+    if any(name in os.environ for name in THREAD_VARIABLES):
+        return nullcontext()
+    return _threads().limit(limits=1, user_api="blas")
+
+
+@cache
+def _threads() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def provide_cache() -> None:

@@ -64,6 +64,7 @@ class Memory:
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
+        self._sharing = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
         self._resident, self._virtual = _Gauge("VmRSS", "VmHWM"), _Gauge("VmSize", "VmPeak")
 
     def shortage(self, dofs: int, following: int) -> Shortage | None:
@@ -78,6 +79,12 @@ class Memory:
         host, status = MPI.Get_processor_name(), _table("proc/self/status")
         mine = [((limit, host, place), free, 0.0, more) for limit, place, free in free_bytes()]
         return self._shortage(mine + self._address_space(status.get("VmSize", 0), more)) is None
+
+    def allows_each(self, more: float) -> bool:
+        """Likewise without communication, for all the ranks on this machine."""
+        demands = self._address_space(_table("proc/self/status").get("VmSize", 0), more)
+        is_addressable = all(more <= free for _, free, *_ in demands)
+        return is_addressable and all(self._sharing * more <= free for *_, free in free_bytes())
 
     def _address_space(self, now: float, more: float) -> list[_Demand]:
         if (most := resource.getrlimit(resource.RLIMIT_AS)[0]) == resource.RLIM_INFINITY:

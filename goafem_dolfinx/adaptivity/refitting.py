@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from goafem_dolfinx.estimators.indicators import Estimate
+from goafem_dolfinx.estimators.indicators import Choices
 from goafem_dolfinx.galerkin.space import Enrichment, Space
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.problem.binding import BoundProblem, rebind
@@ -27,15 +27,14 @@ _FINER, _SHARE = 2.0, 0.125
 _MANY, _FAR = 40_000, 6.0
 
 
-def is_wanted(space: Space, estimate: Estimate) -> bool:
+def is_wanted(problem: BoundProblem, choices: Choices, local: np.ndarray) -> bool:
     """Whether much of an estimate lies on cells that hold a curved interface. Collective."""
-    if (curves := space.discretisation.problem.curves) is None:
+    if (curves := problem.curves) is None:
         return False
-    choices, points = estimate.choices, estimate.choices.points
-    near = np.zeros(len(points))
+    points, near = choices.points, np.zeros(len(choices.points))
     near[points.of_cells[curves.crossed(points.cuts)]] = 1.0
     weights = choices.join(points.combine(near) > 0, np.zeros(len(choices.details)))
-    return choices.sum(weights * estimate.local) > _DOMINANT * choices.sum(estimate.local)
+    return choices.sum(weights * local) > _DOMINANT * choices.sum(local)
 
 
 class Fits:
@@ -57,7 +56,7 @@ class Fits:
         if not self._told and most > max(_MANY, _FAR * least):
             self._told = True
             notify(
-                mesh.comm,
+                problem.curves.given.comm,
                 "mesh: much of the error lies where the data jump across a curved interface, and "
                 f"fitting the mesh to that would take over {most:,.0f} cells. The run may be slow. "
                 "Give a mesh that follows the interface, with a material on each side.",

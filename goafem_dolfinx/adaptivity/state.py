@@ -1,6 +1,7 @@
 """Where the adaptive loop stands between two levels."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,28 @@ from goafem_dolfinx.problem.settings import Adaptivity
 _IMBALANCE = 0.12
 
 
+class Parts(NamedTuple):
+    """How a goal's bar divides. The three parts sum to it.
+
+    Attributes:
+        method: ``"galerkin"`` or ``"sampling"``: the one that gave the answer.
+        mesh: The part from the meshes, with quadrature and rounding.
+        model: That from the polynomials that are left out, or from the reduced basis.
+        sampling: That from the finite number of samples.
+        samples: Those of the reduced model, if the bar was measured.
+        solves: The plain solves that measured the model's error.
+        basis: The size of the reduced basis.
+    """
+
+    method: str
+    mesh: float
+    model: float
+    sampling: float = 0.0
+    samples: int = 0
+    solves: int = 0
+    basis: int = 0
+
+
 @dataclass(frozen=True)
 class Track:
     """The course of one goal.
@@ -34,12 +57,14 @@ class Track:
         traces: What the estimator remembers of those.
         accuracy: What to solve to.
         stop: Why it has retired, if it has. Its answer is then that of its last level.
+        parts: How the bar of its last level divides, unless that is the published estimate.
     """
 
     history: tuple[Level, ...] = ()
     traces: tuple[Trace, ...] = ()
     accuracy: Accuracy = Accuracy()  # noqa: RUF009
     stop: Stop | None = None
+    parts: Parts | None = None
 
     def after(self, level: Level, estimate: Estimate, stop: Stop | None) -> "Track":
         """With one more level."""
@@ -71,6 +96,11 @@ class State:
         space = Space.initial(Discretisation(problem, forest, settings.degree, test_degree))
         goals = max(1, len(problem.goals))
         return cls(space, np.zeros((len(space.points), 1 + goals)), (Track(),) * goals)
+
+    @property
+    def problem(self) -> BoundProblem:
+        """The problem, on its initial mesh."""
+        return self.space.discretisation.problem
 
     def restored(self, indices: Indices, packed: Packed) -> "State":
         """This state with a stored space and guess, evenly divided among the ranks. Collective."""

@@ -10,7 +10,6 @@ import numpy as np
 
 from goafem_dolfinx._support.names import listing
 from goafem_dolfinx._support.parallel import total
-from goafem_dolfinx.adaptivity import lognormal
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.memory import Memory
 from goafem_dolfinx.estimators.indicators import Estimate
@@ -19,6 +18,8 @@ from goafem_dolfinx.problem.settings import Adaptivity
 
 _DEFAULT_RTOL = 1e-3
 _FLAT = 1e-6
+#: The samples of a goal on one level. Their values and weights take some hundred megabytes.
+MOST_SAMPLES = 2**22
 #: The relative errors that the linear solver, and rounding alone, leave in the values of u.
 _SOLVED, _ROUNDED = 1e-11, 1e-14
 
@@ -41,10 +42,46 @@ def after_solving(
 ) -> Stop | None:
     """Why to stop at the last level, if at all. Collective."""
     stop = _stop(settings, history, estimate, solution)
-    if stop and estimate.caveat:
-        met = "" if stop.converged else f"{stop.reason} "
-        return Stop(False, f"{met}The error bar cannot be vouched for: {estimate.caveat}")
-    return stop
+    return unvouched(stop, estimate.caveat) if stop and estimate.caveat else stop
+
+
+def unvouched(stop: Stop, caveat: str) -> Stop:
+    """The same end, with a reason why its bar may not hold."""
+    reason = "" if stop.converged else f"{stop.reason} "
+    return Stop(False, f"{reason}The error bar cannot be vouched for: {caveat}")
+
+
+def met(level: Level, wanted: float) -> Stop:
+    """The end at a level that meets its tolerance."""
+    zero = " The goal is zero." if level.goal == 0 else ""
+    return Stop(True, f"The estimate {level.estimate:.2e} meets the tolerance {wanted:.2e}.{zero}")
+
+
+def seems_zero(level: Level) -> Stop:
+    """The end of a search for a goal that stays inside its bar."""
+    return Stop(
+        False,
+        f"The goal is zero to within {level.estimate:.2e}, and no relative tolerance can be met at "
+        "zero. Give an absolute one with tol.",
+    )
+
+
+def at_floor(floor: float, wanted: float) -> Stop:
+    """The end at an error that no level reduces."""
+    return Stop(
+        False,
+        f"Quadrature and rounding leave an error of {floor:.2e}, which refinement cannot bring to "
+        f"the tolerance {wanted:.2e}. Loosen that, or smooth the goal.",
+    )
+
+
+def at_last_level(settings: Adaptivity, history: Sequence[Level]) -> Stop | None:
+    """The end at ``max_levels``, if the last level is that."""
+    if settings.max_levels is None or history[-1].level + 1 < settings.max_levels:
+        return None
+    return Stop(
+        False, f"Stopped at max_levels = {settings.max_levels}. {forecast(settings, history)}"
+    )
 
 
 def _stop(
@@ -53,19 +90,12 @@ def _stop(
     level, size = history[-1], solution.size
     wanted = tolerance(settings, level.goal)
     if estimate.margin * level.estimate <= wanted:
-        zero = " The goal is zero." if level.goal == 0 else ""
-        return Stop(
-            True, f"The estimate {level.estimate:.2e} meets the tolerance {wanted:.2e}.{zero}"
-        )
+        return met(level, wanted)
     if settings.tol is None and estimate.margin < math.inf:
         if abs(level.goal) + level.estimate <= 1e-10 * size:
-            return Stop(True, "The goal is zero, to rounding.")
+            return ROUNDED
         if _seems_zero(settings, history, size):
-            return Stop(
-                False,
-                f"The goal is zero to within {level.estimate:.2e}, and no relative tolerance can "
-                "be met at zero. Give an absolute one with tol.",
-            )
+            return seems_zero(level)
     quadrature = solution.goal.spatial_error if solution.goal else 0.0
     integrated = math.isfinite(level.goal) and quadrature <= max(wanted, 1e-10 * size)
     if _is_constant(solution, estimate.mu) and integrated:
@@ -74,20 +104,8 @@ def _stop(
             return Stop(True, f"{exact}.")
         return Stop(False, f"{exact}, which exceeds the tolerance {wanted:.2e}. Loosen that.")
     if estimate.margin == 1 and estimate.floor > max(wanted, 0.75 * level.estimate):
-        return Stop(
-            False,
-            f"Quadrature and rounding leave an error of {estimate.floor:.2e}, which refinement "
-            f"cannot bring to the tolerance {wanted:.2e}. Loosen that, or smooth the goal.",
-        )
-    if reason := lognormal.giving_up(
-        settings, history, solution.space.discretisation.problem.log_spread
-    ):
-        return Stop(False, reason)
-    if settings.max_levels is not None and level.level + 1 >= settings.max_levels:
-        return Stop(
-            False, f"Stopped at max_levels = {settings.max_levels}. {forecast(settings, history)}"
-        )
-    return None
+        return at_floor(estimate.floor, wanted)
+    return at_last_level(settings, history)
 
 
 def limit(
@@ -124,6 +142,7 @@ def of_all(stops: Mapping[str | None, Stop]) -> Stop:
 
 #: Follows the reason for a run that a limit ends, between two checks of its estimate.
 UNCHECKED = "This estimate has not been checked by fluxes, and may be too small."
+ROUNDED = Stop(True, "The goal is zero, to rounding.")
 #: When marking finds nothing to refine.
 EXHAUSTED = Stop(
     False,

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from goafem_dolfinx.goals.binding import BoundGoal, bind_goal
+from goafem_dolfinx.goals.binding import Basic, BoundGoal, BoundPointValue, bind_goal, statistic_of
+from goafem_dolfinx.goals.density import Density
 from goafem_dolfinx.meshes.notices import silence
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
+from goafem_dolfinx.problem.statistics import Mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,3 +48,30 @@ def rebound(problem: BoundProblem, old: Sequence[Target]) -> tuple[Target, ...]:
     with silence():
         new = targets(problem, old[0].settings)
     return tuple(replace(a, goal=b.goal) for a, b in zip(old, new, strict=True))
+
+
+class SampledGoals(list[tuple[BoundGoal, list[int]]]):
+    """Each goal, with the places of its basic quantities among the distinct ones of all goals.
+
+    Without a goal, the mean of the energy stands in for one, and its quantity is None.
+    """
+
+    def __init__(self, goals: Sequence[Target]) -> None:
+        places: dict[object, int] = {}
+        self.quantities: list[Basic | None] = []
+        for goal in (target.goal or statistic_of(Mean(), None) for target in goals):
+            for quantity in goal.quantities:
+                if places.setdefault(_identity(quantity), len(places)) == len(self.quantities):
+                    self.quantities.append(quantity)
+            self.append((goal, [places[_identity(quantity)] for quantity in goal.quantities]))
+
+    def quantities_of(self, goals: Sequence[int]) -> list[int]:
+        """The places of those that some goals have."""
+        return sorted({place for k in goals for place in self[k][1]})
+
+
+def _identity(quantity: Basic | None) -> object:
+    if quantity is None or isinstance(quantity, Density):
+        return quantity
+    where = quantity.at.x if isinstance(quantity, BoundPointValue) else quantity.facets
+    return type(quantity), where.tobytes()

@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
+import numpy as np
+
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.files import read_archive
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.adaptivity.state import State
+from goafem_dolfinx.api import reading_off
 from goafem_dolfinx.api.run import Run, stored_quantity
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.packing import forest_for, pack, unpack
@@ -19,15 +22,18 @@ from goafem_dolfinx.meshes.skeleton import Skeleton
 from goafem_dolfinx.output.checkpoint import Checkpoint, read_checkpoint
 from goafem_dolfinx.output.folder import CHECKPOINT, QUANTITY, write_result
 from goafem_dolfinx.output.stored_mesh import domain_of
-from goafem_dolfinx.output.stored_quantities import Stored, stored_quantities
+from goafem_dolfinx.output.stored_quantities import stored_quantities
+from goafem_dolfinx.output.stored_reduced import stored_reduced
 from goafem_dolfinx.problem.file.reading import build
 from goafem_dolfinx.problem.statement import Problem, ProblemFile
+from goafem_dolfinx.results.projected import Projected
 from goafem_dolfinx.results.record import Description
+from goafem_dolfinx.results.reduced import Reduced
 from goafem_dolfinx.results.result import Deferred, Result
-from goafem_dolfinx.results.surrogate import Surrogate
+from goafem_dolfinx.results.surrogate import Source, Surrogate
 
 if TYPE_CHECKING:
-    from goafem_dolfinx.results.quantity import QuantitySurrogate
+    from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 
 
 def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
@@ -40,14 +46,13 @@ def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     Raises:
         InputError: On all ranks, if the folder holds no result that can be read.
     """
-    folder, stored = Path(folder), {}
+    folder, arrays = Path(folder), {}
     with together(comm):
         if comm.rank == 0:
-            stored = _quantities(folder)
-    checkpoint = read_checkpoint(folder / CHECKPOINT, comm)
-    stored = checkpoint.quantities | comm.bcast(stored)
+            arrays = _quantities(folder)
+    checkpoint, arrays = read_checkpoint(folder / CHECKPOINT, comm), comm.bcast(arrays)
     record, mesh, fingerprint = checkpoint.record, checkpoint.mesh, checkpoint.fingerprint
-    surrogate = _surrogate(checkpoint)
+    stored = checkpoint.quantities | stored_quantities(arrays, bare=True)
 
     @cache
     def problem() -> Problem | None:
@@ -58,9 +63,21 @@ def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
         if not record.description.has_goal or (stated := problem()) is None:
             return None
         run, packed = Run(stated, record.settings), pack(surrogate.points, surrogate.values)
-        return run, run.start(None).restored(surrogate.indices, packed)
+        return run, run.initial().restored(surrogate.indices, packed)
 
-    def quantity(k: int) -> QuantitySurrogate | None:
+    @cache
+    def better() -> Reduced | None:
+        if reduced := stored_reduced(arrays, mesh) or checkpoint.reduced:
+            return reduced
+        if arrays or (found := solved()) is None:
+            return None
+        (run, state), traces = found, [trace for goal in record.goals for trace in goal.traces]
+        solution = state.space, state.guess[:, 0].copy()
+        return reading_off.of_polynomial(*solution, run.targets, traces, record.settings).better()
+
+    surrogate = _surrogate(checkpoint, Source(better, checkpoint.reduced))
+
+    def quantity(k: int) -> PolynomialQuantity | None:
         if k in stored:
             return stored_quantity(stored[k])
         if (found := solved()) is None:
@@ -73,23 +90,25 @@ def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     return Result(surrogate, record, deferred)
 
 
-def _quantities(folder: Path) -> Stored:
+def _quantities(folder: Path) -> dict[str, np.ndarray]:
     if not (folder / CHECKPOINT).is_file():
         what = f"it has no {CHECKPOINT}" if folder.is_dir() else "there is no such folder"
         raise InputError(f"{folder}: {what}. Name the output folder of a run.")
     if not (folder / QUANTITY).is_file():
         return {}
     with read_archive(folder / QUANTITY) as (_, archive):
-        return stored_quantities(archive, bare=True)
+        return dict(archive)
 
 
-def _surrogate(checkpoint: Checkpoint) -> Surrogate:
+def _surrogate(checkpoint: Checkpoint, source: Source) -> Surrogate:
+    inputs = checkpoint.record.description.inputs(checkpoint.laws)
+    if not checkpoint.has_polynomial:
+        return Projected(checkpoint.mesh, inputs, source)
     forest = forest_for(Skeleton(checkpoint.mesh), checkpoint.packed.blocks)
     points, values = unpack(
         forest, checkpoint.packed, len(checkpoint.indices), checkpoint.record.settings.degree
     )
-    inputs = checkpoint.record.description.inputs(checkpoint.laws)
-    return Surrogate(checkpoint.indices, points, values, inputs)
+    return Surrogate(checkpoint.indices, points, values, inputs, source)
 
 
 def _problem(description: Description, mesh: InitialMesh, folder: Path) -> Problem | None:

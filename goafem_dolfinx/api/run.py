@@ -11,11 +11,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx.adaptivity import handover
+from goafem_dolfinx.adaptivity.driver import Step
 from goafem_dolfinx.adaptivity.history import Level
-from goafem_dolfinx.adaptivity.loop import Step
+from goafem_dolfinx.adaptivity.sampled_state import SampledState
 from goafem_dolfinx.adaptivity.state import State, Track
 from goafem_dolfinx.adaptivity.stopping import tolerance
 from goafem_dolfinx.adaptivity.targets import Target, rebound, targets
+from goafem_dolfinx.api import reading_off
 from goafem_dolfinx.estimators.indicators import DISAGREEMENT, Trace
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.binding import BoundRobinOutflow
@@ -29,12 +32,13 @@ from goafem_dolfinx.problem.binding import BoundProblem, bind, bind_on
 from goafem_dolfinx.problem.published import require_published
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.problem.statement import Problem
+from goafem_dolfinx.results.projected import Projected
 from goafem_dolfinx.results.record import GoalRecord, Record, describe, sampled_data
 from goafem_dolfinx.results.result import Deferred, Result
 from goafem_dolfinx.results.surrogate import Laws, Surrogate
 
 if TYPE_CHECKING:
-    from goafem_dolfinx.results.quantity import QuantitySurrogate
+    from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 
 #: The settings that decide which levels a run goes through. The others only say where it ends.
 _PATH = ("degree", "estimator", "theta", "marking", "new_parameters")
@@ -42,7 +46,7 @@ _ADVICE = "Undo that to resume, or start again: in another folder, or with overw
 _TRACEABLE = "To rule that out, write the function with NumPy's own functions and np.where."
 
 
-type _Quantity = Callable[[], QuantitySurrogate | None]
+type _Quantity = Callable[[], PolynomialQuantity | None]
 
 
 class Run:
@@ -76,8 +80,10 @@ class Run:
         """The time that was spent before the run was resumed."""
         return self._stored.history[-1].seconds if self._stored else 0.0
 
-    def start(self, checkpoint: Checkpoint | None) -> State:
+    def start(self, checkpoint: Checkpoint | None) -> State | SampledState:
         """The state of level 0, or that from which a checkpoint's level is solved again.
+
+        A Galerkin level that sampling is now to follow stays as it is, and all its goals go on.
 
         Raises:
             InputError: If the checkpoint is of another problem, or of another way to solve it.
@@ -86,9 +92,9 @@ class Run:
             bound = bind_on(self._problem, self._bound, checkpoint.mesh)
             if bound is not self._bound:
                 self._use(bound, rebound(bound, self.targets))
-        state = State.initial(self._bound, self._settings)
+        state = self.initial()
         if checkpoint is None:
-            return state
+            return handover.started(state, self.targets, self._settings)
         if changes := self._changes(checkpoint):
             raise InputError(f"resume: since the checkpoint, {'; '.join(changes)}. {_ADVICE}")
         self._stored = record = checkpoint.record
@@ -98,40 +104,67 @@ class Run:
             for k, track in enumerate(tracks)
             if track.stop
         }
-        state = state.restored(checkpoint.indices, checkpoint.packed)
-        return dataclasses.replace(state, tracks=tracks, history=record.history[:-1])
+        if checkpoint.has_polynomial:
+            state = state.restored(checkpoint.indices, checkpoint.packed)
+        state = dataclasses.replace(state, tracks=tracks, history=record.history[:-1])
+        if record.design:
+            polynomial = state if checkpoint.has_polynomial else None
+            return SampledState(self._bound, record.design, tracks, state.history, polynomial)
+        if (started := handover.started(state, self.targets, self._settings)) is state:
+            return state
+        tracks = tuple(Track(goal.history) for goal in record.goals)
+        return dataclasses.replace(started, tracks=tracks, history=record.history)
+
+    def initial(self) -> State:
+        """The first state of the Galerkin method."""
+        return State.initial(self._bound, self._settings)
 
     def result(self, step: Step) -> Result:
         """A step as a result. Each must be passed, in order."""
-        state, space = step.state, step.state.space
-        if space.discretisation.problem is not self._bound:
-            self._use(space.discretisation.problem, step.targets)
+        if (state := step.state).problem is not self._bound:
+            self._use(state.problem, step.targets)
         goals = tuple(self._goal(k, step) for k in range(len(self.targets)))
         history = (*state.history, step.level)
         if self._stored:
             *kept, last = self._stored.history
             answer = [level for level in goals[0].history if level.level <= last.level][-1]
             history = (*kept, last.with_answer(answer), *history[last.level + 1 :])
-        dofs = tuple(space.dofs.tolist())
+        surrogate, dofs, quantities = self._solution(step, goals)
+        design = state.design if isinstance(state, SampledState) else None
         record = Record(
-            self._description, self._settings, history, dofs, step.marked, step.stop, goals
+            self._description, self._settings, history, dofs, step.marked, step.stop, goals, design
         )
-        u, quantities = state.guess[:, 0].copy(), []
-        for k, (goal, functional) in enumerate(zip(goals, step.functionals, strict=True)):
-            quantity: _Quantity = partial(
-                self.quantity, k, space, u, goal.accuracy, step.tracks[k].traces, functional
-            )
-            quantities.append(
-                self._retired.setdefault(k, _once(quantity)) if goal.stop else quantity
-            )
         deferred = Deferred(lambda: self._problem, quantities, self._fingerprint, write_result)
-        surrogate = Surrogate(space.indices, space.points, state.guess, self._inputs)
         return Result(surrogate, record, deferred)
+
+    def _solution(
+        self, step: Step, goals: Sequence[GoalRecord]
+    ) -> tuple[Surrogate, tuple[int, ...], list[_Quantity]]:
+        """A step's solution, the unknowns of each index, and each goal's polynomial quantity."""
+        state: State | SampledState | None = step.state
+        quantities: list[_Quantity] = [lambda: None] * len(goals)
+        if isinstance(step.state, SampledState):
+            source, state = reading_off.of_samples(step, self._settings), step.state.polynomial
+        if not isinstance(state, State):
+            projected = Projected(self._bound.mesh, self._inputs, source)
+            return projected, (step.level.dofs,) * len(projected.indices), quantities
+        space, u = state.space, state.guess[:, 0].copy()
+        if state is step.state:
+            traces = [trace for track in step.tracks for trace in track.traces]
+            source = reading_off.of_polynomial(space, u, self.targets, traces, self._settings)
+            for k, (goal, functional) in enumerate(zip(goals, step.functionals, strict=True)):
+                known = goal.accuracy, step.tracks[k].traces, functional
+                quantity: _Quantity = partial(self.quantity, k, space, u, *known)
+                quantities[k] = (
+                    self._retired.setdefault(k, _once(quantity)) if goal.stop else quantity
+                )
+        surrogate = Surrogate(space.indices, space.points, state.guess, self._inputs, source)
+        return surrogate, tuple(space.dofs.tolist()), quantities
 
     def _goal(self, k: int, step: Step) -> GoalRecord:
         """A goal's record. The level that the run was resumed on keeps the one that it had."""
         target, before, track = self.targets[k], step.state.tracks[k], step.tracks[k]
-        history = list(track.history)
+        history, parts = list(track.history), track.parts
         if self._stored:
             stored = self._stored.goals[k]
             at, then = len(stored.history) - 1, stored.history[-1]
@@ -144,9 +177,10 @@ class Run:
                 is_outdated = had_merged_points or is_met > was_met or now.estimate == math.inf
                 if at == len(history) - 1 and is_outdated:
                     history[at] = then.with_answer(now)
-        return GoalRecord(
-            target.name, target.settings, tuple(history), track.stop, before.accuracy, before.traces
-        )
+                elif at == len(history) - 1:
+                    parts = stored.parts
+        learnt = before.accuracy, before.traces, parts
+        return GoalRecord(target.name, target.settings, tuple(history), track.stop, *learnt)
 
     def quantity(
         self,
@@ -156,18 +190,18 @@ class Run:
         accuracy: Accuracy,
         traces: Sequence[Trace],
         functional: Functional | None = None,
-    ) -> QuantitySurrogate | None:
+    ) -> PolynomialQuantity | None:
         """Goal k's quantity as a function of the parameters, at a solution.
 
         Its error is checked by fluxes if the ``traces`` show that bubbles have misled on the way.
         """
-        from goafem_dolfinx.results.quantity import QuantitySurrogate
+        from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 
         if (goal := self.targets[k].goal) is None:
             return None
         functional = functional or Functional(goal, space.discretisation)
         has_misled = any(trace.understated > DISAGREEMENT for trace in traces)
-        return QuantitySurrogate.of(functional, space, u, accuracy.goal, has_misled)
+        return PolynomialQuantity.of(functional, space, u, accuracy.goal, has_misled)
 
     def _first_difference(self, laws: Laws) -> str:
         named = enumerate(self._inputs.named)
@@ -185,7 +219,7 @@ class Run:
         if checkpoint.laws != self._laws:
             keys.append(self._first_difference(checkpoint.laws))
         changes = [f"{key} has changed" for key in dict.fromkeys(keys)]
-        for key in _PATH:
+        for key in _PATH + ("method", "seed") * bool(checkpoint.record.design):
             old, new = getattr(checkpoint.record.settings, key), getattr(self._settings, key)
             if old != new:
                 old, new = ("its default" if value is None else value for value in (old, new))
@@ -193,11 +227,11 @@ class Run:
         return changes
 
 
-def stored_quantity(arrays: Mapping[str, np.ndarray] | None) -> QuantitySurrogate | None:
+def stored_quantity(arrays: Mapping[str, np.ndarray] | None) -> PolynomialQuantity | None:
     """The quantity that some arrays hold, if there are any."""
-    from goafem_dolfinx.results.quantity import QuantitySurrogate
+    from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 
-    return None if arrays is None else QuantitySurrogate.from_arrays(arrays)
+    return None if arrays is None else PolynomialQuantity.from_arrays(arrays)
 
 
 def _once(quantity: _Quantity) -> _Quantity:
@@ -205,7 +239,7 @@ def _once(quantity: _Quantity) -> _Quantity:
     pending = [quantity]
 
     @cache
-    def computed() -> QuantitySurrogate | None:
+    def computed() -> PolynomialQuantity | None:
         value = pending[0]()
         pending.clear()
         return value
@@ -224,7 +258,7 @@ def _resumed(record: Record, k: int, settings: Adaptivity) -> Track:
         if new >= old if goal.stop.converged else new == old and record.stop is None:
             stop = goal.stop
     history = tuple(level for level in goal.history if level.level < record.history[-1].level)
-    return Track(history, goal.traces, goal.accuracy, stop)
+    return Track(history, goal.traces, goal.accuracy, stop, goal.parts)
 
 
 def _require_same(target: Target, stored: Level, again: Level) -> None:

@@ -2,23 +2,21 @@
 
 import dataclasses
 import math
-import os
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import dolfinx
-from threadpoolctl import threadpool_limits
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.failures import all_or_abort
 from goafem_dolfinx._support.names import brief
-from goafem_dolfinx._support.runtime import THREAD_VARIABLES
-from goafem_dolfinx.adaptivity.loop import adapt
+from goafem_dolfinx._support.runtime import one_thread
+from goafem_dolfinx.adaptivity.driver import adapt
 from goafem_dolfinx.adaptivity.stopping import tolerance
 from goafem_dolfinx.api.run import Run
 from goafem_dolfinx.meshes.domain import Domain
@@ -44,6 +42,8 @@ def solve(
     max_dofs: int | None = None,
     max_levels: int | None = None,
     degree: int | None = None,
+    method: str | None = None,
+    seed: int | None = None,
     output: str | Path | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -51,7 +51,7 @@ def solve(
 ) -> Result:
     """Refine until the error estimate meets the tolerance, or a limit is reached. Collective.
 
-    The keywords from ``tol`` to ``degree`` are those of :class:`Adaptivity`, and default to
+    The keywords from ``tol`` to ``seed`` are those of :class:`Adaptivity`, and default to
     ``problem.adaptivity``. Giving ``tol`` or ``rtol`` replaces both of the problem's, and those of
     its goals.
 
@@ -85,6 +85,8 @@ def iterate(
     max_dofs: int | None = None,
     max_levels: int | None = None,
     degree: int | None = None,
+    method: str | None = None,
+    seed: int | None = None,
     output: str | Path | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -148,7 +150,7 @@ def levels(
         folder = None
         if output is not None:
             folder = stack.enter_context(Folder(output, comm, resume, overwrite, fields))
-        with _one_thread(comm):
+        with one_thread():
             watcher.phase("preparing")
             run = Run(problem, *choice)
             # No name here holds the first state: a resumed one is as large as a level.
@@ -162,7 +164,7 @@ def levels(
         stack.callback(steps.close)  # type: ignore[attr-defined]
         finished = advised = False
         while not finished:
-            with _one_thread(comm):
+            with one_thread():
                 result = run.result(next(steps))
                 finished = result._record.stop is not None
                 if folder:
@@ -195,7 +197,7 @@ def last(results: Iterator[Result]) -> Result:
 
 def _is_slow_at_degree_1(result: Result) -> bool:
     """Whether a run is long even at the best rate: N^(-2/d) for a goal, N^(-1/d) in energy."""
-    settings, dim = result._settings, result._surrogate.points.forest.dim
+    settings, dim = result._settings, result._surrogate.initial.dim
     if settings.degree > 1 or settings.estimator == "paper" or result.dofs < _SETTLED:
         return False
     rate = (2 if result._description.has_goal else 1) / dim
@@ -210,10 +212,3 @@ def _is_slow_at_degree_1(result: Result) -> bool:
 def _comm(problem: Problem) -> MPI.Comm:
     msh = problem.mesh.mesh if isinstance(problem.mesh, Domain) else problem.mesh
     return (msh if isinstance(msh, dolfinx.mesh.Mesh) else Domain(msh).mesh).comm
-
-
-def _one_thread(comm: MPI.Comm) -> AbstractContextManager:
-    """BLAS threads in every rank fight over the cores, so there are none unless asked for."""
-    if comm.size == 1 or any(name in os.environ for name in THREAD_VARIABLES):
-        return nullcontext()
-    return threadpool_limits(1, user_api="blas")

@@ -60,12 +60,6 @@ class Envelope:
         squares = self.sizes**2 * (p**2).mean(axis=1)
         return squares / (squares.sum() or 1.0)
 
-    def mean_shares(self, parameters: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The mean of those at each point, so that the farthest point counts like any other."""
-        squares = basis(self.indices, self.distributions, parameters, y) ** 2
-        totals = self.sizes**2 @ squares
-        return self.sizes**2 * (squares @ (1 / np.where(totals > 0, totals, 1.0))) / len(totals)
-
     def _outside(self, parameters: np.ndarray) -> np.ndarray:
         degrees = self.indices.degrees
         return degrees * ~np.isin(np.arange(degrees.shape[1]), parameters)

@@ -11,7 +11,7 @@ from pathlib import Path
 from goafem_dolfinx._support import runtime
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.cli import petsc_options
-from goafem_dolfinx.problem.settings import ESTIMATORS, MARKINGS
+from goafem_dolfinx.problem.settings import ESTIMATORS, MARKINGS, METHODS
 
 #: The seconds for which the other ranks go on after a signal, for rank 0 to report it.
 _GRACE = 10
@@ -30,6 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tol", type=number, help="stop when the error estimate is below this")
     add("--rtol", type=number, help="stop when it is below this times the goal (default: 1e-3)")
     add("--degree", type=number, metavar="1|2|3", help="that of the elements (default: 1)")
+    add("--method", metavar="|".join(METHODS), help="the model in the parameters (default: auto)")
+    add("--seed", type=number, metavar="N", help="that of all samples (default: 0)")
     add("--estimator", metavar="|".join(ESTIMATORS), help="the error estimate")
     add("--theta", type=number, help="the share that Dörfler marking takes (default: 0.5)")
     add("--marking", metavar="|".join(MARKINGS), help="how to choose what to refine")

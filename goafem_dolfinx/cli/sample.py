@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from goafem_dolfinx.results.inputs import Inputs
-    from goafem_dolfinx.results.quantity import QuantitySurrogate
+    from goafem_dolfinx.results.quantity import Quantity
     from goafem_dolfinx.results.result import Result
 
 _DEFAULT_SAMPLES = 1000
@@ -65,7 +65,6 @@ def main(args: argparse.Namespace) -> int:
 
     from goafem_dolfinx._support.parallel import together
     from goafem_dolfinx.api.loading import load
-    from goafem_dolfinx.chaos.expansion import basis
     from goafem_dolfinx.results.probe import coefficients_at
 
     if args.samples is not None and args.samples < 1:
@@ -82,7 +81,7 @@ def main(args: argparse.Namespace) -> int:
     inputs, labelled = surrogate.inputs, _quantities(result, args.goal)
     labels, quantities = list(labelled), list(labelled.values())
     probes = [coefficients_at(surrogate, np.array(point), "--point") for point in points]
-    width = inputs.count
+    width, omission = inputs.count, probes and surrogate.omission
     if width is None:
         lengths = [len(inputs.named), *(len(q.distributions) for q in quantities)]
         width = max(int(active.max(initial=0)) + 1, *lengths)
@@ -96,8 +95,8 @@ def main(args: argparse.Namespace) -> int:
                 yield ",".join(map(_quoted, names)) + "\n"
             columns = [q(y) for q in quantities]
             if probes:
-                polynomials = basis(surrogate.indices, surrogate.distributions, active, y.T[active])
-                columns += [probe @ polynomials for probe in probes]
+                weights = surrogate.weights(y)
+                columns += [probe @ weights for probe in probes]
             rows = np.column_stack([values, *columns]).tolist()
             yield "".join(",".join(map(repr, row)) + "\n" for row in rows)
 
@@ -108,12 +107,12 @@ def main(args: argparse.Namespace) -> int:
             for label, q in zip(labels, quantities, strict=True):
                 text, is_large = q.accuracy(label)
                 print(f"{'Warning' if is_large else 'Note'}: {text}", file=sys.stderr)
-            if probes and surrogate.omission:
-                print(f"Warning: {surrogate.omission}", file=sys.stderr)
+            if probes and omission:
+                print(f"Warning: {omission}", file=sys.stderr)
     return 0
 
 
-def _quantities(result: Result, chosen: list[str] | None) -> dict[str, QuantitySurrogate]:
+def _quantities(result: Result, chosen: list[str] | None) -> dict[str, Quantity]:
     """Those of the goals, by heading. No goal's name starts one, so none is taken for a formula."""
     names = [look_up(name, result.goals, "--goal", "named goal") for name in chosen or ()]
     goals, found = [result.goals[name] for name in names] or result._goals, {}

@@ -6,7 +6,6 @@ import numpy as np
 
 from goafem_dolfinx._support.names import listing
 from goafem_dolfinx.fields.data import Datum
-from goafem_dolfinx.fields.lognormal import LIMIT
 from goafem_dolfinx.meshes.simplices import facet_normals, place
 from goafem_dolfinx.problem.binding import BoundProblem
 
@@ -82,8 +81,7 @@ def _coefficient(bound: BoundProblem) -> Iterator[str]:
     if field.lower_bound:
         yield f"  lower bound: {field.lower_bound:.6g}"
     if (spread := bound.log_spread).std:
-        limit = f"{'PAST' if spread.is_past_limit else 'within'} the limit of {LIMIT:g}"
-        yield f"  {spread}: up to {spread.std:.4g}, {limit}"
+        yield f"  {spread}: up to {spread.std:.4g}"
     if bound.anisotropy is not None:
         principal = np.linalg.eigvalsh(np.unique(bound.anisotropy, axis=0))
         yield f"  anisotropy: a ratio of up to {(principal[:, -1] / principal[:, 0]).max():.6g}"

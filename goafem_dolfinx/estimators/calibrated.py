@@ -30,7 +30,6 @@ from goafem_dolfinx.estimators.shares import (
     amplify,
 )
 from goafem_dolfinx.estimators.spatial import SpatialError, spatial_error, spread_over_edges
-from goafem_dolfinx.estimators.tilting import tilted
 from goafem_dolfinx.estimators.wells import attenuation
 from goafem_dolfinx.estimators.zones import Zones
 from goafem_dolfinx.galerkin.space import Space
@@ -47,9 +46,9 @@ _UNRESOLVED = 1.0 + _UNSIGNED
 _REMAINDER = _SIGNED + _UNSIGNED
 
 _DROP = 2.5  # The model must have fallen by this factor for the run to have tested it.
-_FEWEST = 500  # Nor has a run with fewer unknowns, whose next levels cost nothing.
-_UNTESTED = 10.0  # Until then, only a tolerance this far above the estimate ends the run.
-_RESOLVED = 0.35  # With a relative energy error above this, the model counts as untested,
+FEWEST = 500  # Nor has a run with fewer unknowns, whose next levels cost nothing.
+UNTESTED = 10.0  # Until then, only a tolerance this far above the estimate ends the run.
+RESOLVED = 0.35  # With a relative energy error above this, the model counts as untested,
 _USELESS = 2.0  # and above this, no tolerance ends the run. Data that jump can keep it near one.
 _ROUNDING = 1e-12  # Of the goal's natural size: some thousands of units in the last place.
 
@@ -91,19 +90,16 @@ class Calibrated:
         space, goal, u_norm = solution.space, solution.goal, solution.norms[0]
         spatial, parametric, directions, measured = errors
         spatial = spatial._replace(shares=spatial.shares.copy())
-        is_linear = not (directions or (goal and (goal.kinked or goal.curvature is not None)))
-        gain = _amplify(solution, spatial.shares, is_linear)
+        gain = _amplify(solution, spatial.shares)
         details = parametric.shares * parametric.tail[:, None]
         amplify(details, parametric.excess)
-        active, irreducible = _by_index(space, spatial.shares), 0.0
+        active = _by_index(space, spatial.shares)
         if goal and np.isfinite(goal.value):
             shares = Shares(spatial.shares, active, details)
             own: dict[Key, Measured] = {
                 (d.quantity, None): _shown(space, d, shares) for d in directions
             }
-            irreducible = add_remainders(
-                space, goal, directions, parametric, gain, shares, {**own, **measured}
-            )
+            add_remainders(space, goal, directions, parametric, gain, shares, {**own, **measured})
 
         if space.discretisation.problem.points:
             spatial.shares[:, PRIMAL] *= attenuation(space)
@@ -118,24 +114,25 @@ class Calibrated:
         mu, zeta = np.sqrt(sums[[PRIMAL, DUAL]])
         # Space and parameters converge at their own pace, so they may not cancel each other.
         apart = np.array([active.sum(axis=0), details.sum(axis=0)])
-        model = float(_first_order(apart).sum() + _REMAINDER * sums[REMAINDER])
+        model = float(first_order(apart).sum() + _REMAINDER * sums[REMAINDER])
+        of_details = first_order(apart)[1] + _REMAINDER * apart[1, REMAINDER]
         trace = Trace(solution.value if goal else solution.value**2, model)
         factor = _observed(trace, earlier)
-        tested = factor and space.dofs.sum() >= _FEWEST
+        tested = factor and space.dofs.sum() >= FEWEST
         rounding = _ROUNDING * (solution.size + abs(trace.value)) + solution.rounding
         sampling = goal.parametric_error if goal else 0.0
-        floor = rounding + irreducible + (sampling if goal and goal.exhausted else 0.0)
-        quadrature = sampling + max(irreducible, goal.spatial_error if goal else 0.0)
+        floor = rounding + (sampling if goal and goal.exhausted else 0.0)
+        quadrature = sampling + (goal.spatial_error if goal else 0.0)
         error = (factor or 1.0) * model + _SIGNED * solution.algebraic + quadrature + rounding
 
         # A statistic of second order can be blind to a parameter until that is active.
         blind = (
             bool(directions or (goal and goal.kinked))
             and details[:, PRIMAL].sum()
-            > _RESOLVED**2 * _fluctuation2(solution) + (_ROUNDING * u_norm) ** 2
+            > RESOLVED**2 * _fluctuation2(solution) + (_ROUNDING * u_norm) ** 2
         )
-        coarse = mu > _RESOLVED * u_norm or not np.isfinite(error)
-        margin = 1.0 if (tested or model <= rounding) and not coarse else _UNTESTED
+        coarse = mu > RESOLVED * u_norm or not np.isfinite(error)
+        margin = 1.0 if (tested or model <= rounding) and not coarse else UNTESTED
         if blind or mu > _USELESS * u_norm or not np.isfinite(error):
             margin = np.inf
 
@@ -164,6 +161,8 @@ class Calibrated:
             primal2=local if guided else primal2,
             combined2=local if guided else curvature**2 * primal2 + dual2,
             local=local,
+            guess=float(sums[SIGNED]),
+            parametric=float(min(error, (factor or 1.0) * of_details + sampling)),
             layered=bool(len(space.discretisation.operator.logarithmic)),
         )
 
@@ -177,7 +176,7 @@ class Calibrated:
         """The choices and their indicators. A cell's share is divided evenly among its edges."""
         points = spatial.points
         at_cells, at_details = (
-            [s[:, PRIMAL], s[:, DUAL], _first_order(s) + _REMAINDER * s[:, REMAINDER]]
+            [s[:, PRIMAL], s[:, DUAL], first_order(s) + _REMAINDER * s[:, REMAINDER]]
             for s in (spatial.shares, details)
         )
         at_edges = np.array([spread_over_edges(points, row) for row in at_cells])
@@ -190,16 +189,15 @@ class Calibrated:
 
 def first_order_error(solution: Solution, shares: np.ndarray) -> Measured:
     """That of a linear goal, from its cells' shares, which are overwritten. Collective."""
-    _amplify(solution, shares, is_linear=True)
-    return Measured(_first_order(_by_index(solution.space, shares)), _first_order(shares))
+    _amplify(solution, shares)
+    return Measured(first_order(_by_index(solution.space, shares)), first_order(shares))
 
 
 def _shown(space: Space, direction: Direction, shares: Shares) -> Measured:
-    """What the goal's own dual shows of a quantity's error. Tilted shares bound nothing."""
-    errors, (most, least) = _first_order(shares.active), direction.weights(space.indices)
-    is_bound = (least > 0) & (not Zones.of(space.discretisation).logarithmic)
-    bounds = np.divide(errors, least, out=np.full(len(least), np.inf), where=is_bound)
-    return Measured(errors / most, _first_order(shares.cells), bounds)
+    """What the goal's own dual shows of a quantity's error."""
+    errors, (most, least) = first_order(shares.active), direction.weights(space.indices)
+    bounds = np.divide(errors, least, out=np.full(len(least), np.inf), where=least > 0)
+    return Measured(errors / most, first_order(shares.cells), bounds)
 
 
 def _by_index(space: Space, shares: np.ndarray) -> np.ndarray:
@@ -209,7 +207,7 @@ def _by_index(space: Space, shares: np.ndarray) -> np.ndarray:
     return total(space.discretisation.comm, sums)
 
 
-def _amplify(solution: Solution, shares: np.ndarray, is_linear: bool) -> float:
+def _amplify(solution: Solution, shares: np.ndarray) -> float:
     """Raise the cells' shares to the gains of their zones. Collective.
 
     Returns:
@@ -225,11 +223,11 @@ def _amplify(solution: Solution, shares: np.ndarray, is_linear: bool) -> float:
     energies = total(space.discretisation.comm, np.stack(by_zone, axis=2))
     gains, weights = zones.gains(space.indices, energies, True), energies[..., 0].sum(axis=0)
     amplify(shares, (gains @ members.T / zones.amplification)[:, cuts.roots])
-    gain = float(gains[1] @ weights / weights.sum()) if weights.any() else 1.0
-    return gain * tilted(solution, shares, is_linear) if zones.logarithmic else gain
+    return float(gains[1] @ weights / weights.sum()) if weights.any() else 1.0
 
 
-def _first_order(shares: np.ndarray) -> np.ndarray:
+def first_order(shares: np.ndarray) -> np.ndarray:
+    """The weighted sum of each row of shares, without the remainder."""
     signed = _SIGNED * np.abs(shares[:, SIGNED])
     return signed + _UNSIGNED * shares[:, UNSIGNED] + _UNRESOLVED * shares[:, UNRESOLVED]
 

@@ -10,7 +10,6 @@ import numpy as np
 from goafem_dolfinx._support.jit import constant, kernel, signed, unsigned
 from goafem_dolfinx._support.vectors import load_of, store, zeros
 from goafem_dolfinx.chaos.indices import Links
-from goafem_dolfinx.estimators.logarithmic import Logarithmic
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.tables import Product, Table, integrate, product, row_of
@@ -21,17 +20,17 @@ from goafem_dolfinx.meshes.slabs import on_slab, slabs
 from goafem_dolfinx.meshes.transfer import DEPTHS, Halving, push_down
 
 
-def cross_terms(
-    space: Space, points: Points, errors: np.ndarray, logarithmic: Logarithmic
-) -> np.ndarray:
+def cross_terms(space: Space, points: Points, errors: np.ndarray) -> np.ndarray:
     """C(e, f) by cell, with and without signs, for a pair of functions on the space's meshes.
 
     Each mode counts by its mean on a piece. Each part goes to the coarser of its two cells.
     """
     forest, result = points.forest, np.zeros((2, len(space.cuts.nodes)))
     for term, links in zip(space.discretisation.operator, space.links, strict=True):
-        links = logarithmic.first_order(term, space.indices) if logarithmic else links
-        links = links.take((links.test <= links.trial) & (links.parameter != EXPECTED))
+        is_affine = ~np.isin(
+            links.parameter, [EXPECTED, *space.discretisation.operator.logarithmic]
+        )
+        links = links.take((links.test <= links.trial) & is_affine)
         if not len(links.weight):
             continue
         term.coefficient.update(np.unique(links.parameter))

@@ -7,7 +7,6 @@ import numpy as np
 
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.estimators.logarithmic import smooth_exponents
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.variables import leading
 
@@ -34,7 +33,6 @@ class ParametricError(NamedTuple):
         cells: That in each initial cell.
         profile: On each initial cell, the mean squares of the primal error and of its gradient,
             for a total squared energy of one.
-        divisors: By how much the solves, at the expected coefficients, have overstated the shares.
     """
 
     details: Indices
@@ -50,7 +48,6 @@ class ParametricError(NamedTuple):
     zones: np.ndarray
     cells: np.ndarray
     profile: np.ndarray
-    divisors: np.ndarray
 
     @property
     def resolution(self) -> np.ndarray:
@@ -101,7 +98,8 @@ def choose_details(space: Space, new_parameters: int) -> tuple[Indices, np.ndarr
     far = np.setdiff1d(far, [*operator.lower_parameters, *operator.logarithmic])
     far = far[: 0 if field.exponential else None]
     details = field.details(active, np.setdiff1d(everything, far))
-    if len(parameters := smooth_exponents(field)):
+    parameters = np.array([m for m in field.exponential if field.exponent(m).per_cell is None])
+    if len(parameters):
         parents = active.find(details.keys[:, None] - Indices.units(parameters).keys)
         raised = details.padded(parameters[-1] + 1)[:, parameters] > 0
         details = details[~(raised & (parents < 0)).any(axis=1)]

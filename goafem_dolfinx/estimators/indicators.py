@@ -47,6 +47,10 @@ class Choices:
         """Values at all points and at all details, as one array over the choices."""
         return np.concatenate([at_points[self._at], at_details[self._own]])
 
+    def at_points(self, values: np.ndarray) -> np.ndarray:
+        """An array over the choices, at all points. It is zero at those that are no choice."""
+        return np.bincount(self._at, values[: len(self._at)], len(self.points))
+
     @property
     def is_detail(self) -> np.ndarray:
         """A mask over the choices."""
@@ -95,6 +99,8 @@ class Estimate:
         caveat: Why the estimate cannot be vouched for, if so. The run then does not converge.
         provisional: Whether a surer estimate would follow if this one met the tolerance.
         layered: Whether each detail hides others, which are seen only once it is active.
+        guess: The best guess of the goal's error, with its sign.
+        parametric: The part of the estimate that the details and the rules in the parameters make.
     """
 
     value: float
@@ -111,6 +117,8 @@ class Estimate:
     caveat: str | None = None
     provisional: bool = False
     layered: bool = False
+    guess: float = 0.0
+    parametric: float = 0.0
 
 
 def accuracy_after(

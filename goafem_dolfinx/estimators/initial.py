@@ -15,7 +15,6 @@ from goafem_dolfinx._support.jit import kernel, unsigned
 from goafem_dolfinx.estimators.bubbles import Part, Stiffness, parts_of, resistances
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.element import Element
-from goafem_dolfinx.galerkin.weights import measures
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.meshes.polynomials import lattice
@@ -36,7 +35,6 @@ class InitialProblem(ExitStack):
         points: This rank's. They are of degree 2, unless residuals are tested with degree 1.
         stiffness: The operator on all points.
         resistances: Those of each term, on this rank's cells.
-        own_resistances: The share of each that is the term's own, and not the diffusion's.
         free: Which points are not on the Dirichlet boundary.
         vertices: The number of vertices that are not.
     """
@@ -49,10 +47,6 @@ class InitialProblem(ExitStack):
         masks = skeleton.masks[: self.points.of_cells.shape[1]]
         parts = parts_of(discretisation.operator, roots, initial=True)
         self.resistances = resistances(parts, roots)
-        self.own_resistances = [
-            part.means * roots.volumes / measures(roots, part.face) / whole
-            for part, whole in zip(parts, self.resistances, strict=True)
-        ]
         for k, (derivative, face, frames, *means) in enumerate(parts):
             frames = np.broadcast_to(frames, (len(roots.nodes), *frames.shape[1:]))
             parts[k] = Part(derivative, face, *map(self.everywhere, (frames, *means)))

@@ -15,7 +15,6 @@ from goafem_dolfinx.estimators import minor, shares
 from goafem_dolfinx.estimators.details import ParametricError, choose_details
 from goafem_dolfinx.estimators.far import Far
 from goafem_dolfinx.estimators.initial import InitialProblem
-from goafem_dolfinx.estimators.surpluses import with_surpluses, without_echo
 from goafem_dolfinx.estimators.tally import Tally
 from goafem_dolfinx.estimators.zones import Zones
 from goafem_dolfinx.galerkin.flux import Flux, tested
@@ -45,10 +44,9 @@ class Parametric:
 
         duals, bubbles, norms = self._duals(space, loads)
         zones = Zones.of(discretisation)
-        variation = field.variation / (1 + field.variation * bool(zones.logarithmic))
         factors = zones.amplification
         curvature = solution.goal.curvature if solution.goal else None
-        tally = Tally(len(details), initial, zones, norms * np.sqrt(variation), curvature)
+        tally = Tally(len(details), initial, zones, norms * np.sqrt(field.variation), curvature)
         changes = np.zeros((len(loads), len(details)))
 
         def solve(chosen: np.ndarray) -> None:
@@ -71,10 +69,6 @@ class Parametric:
                 residuals -= tested(space, fluxes, stack)
                 mine, residuals = initial.deal(residuals, batch)
                 errors = initial.solve(residuals)
-                if zones.logarithmic and space.points.degree == 1:
-                    errors = without_echo(
-                        space, details[chosen[mine]], errors, initial.solve_linear(residuals)
-                    )
                 tally.add_solved(chosen[mine], errors)
                 changes[:, chosen[mine]] = np.einsum("lp,dp->ld", duals, residuals[:, :, 0])
 
@@ -85,7 +79,7 @@ class Parametric:
             rows[:, 1, shares.UNRESOLVED_PRIMAL], mixed[:, positions] = 0.0, far.changes(norms)
             tally.add_unresolved(positions, [far.energies.sum(axis=1)], rows.sum(axis=1))
         small = np.zeros(len(details), dtype=bool)
-        if len(factors) >= minor.FINE and not zones.logarithmic:
+        if len(factors) >= minor.FINE and not len(operator.logarithmic):
             small = minor.boundable(solution, details, links[0], [far_links, *links[1:]])
         solve(np.flatnonzero(~small))
         if small.any():
@@ -111,7 +105,7 @@ class Parametric:
                 averages[:, positions] = _averages(by_kind, size[positions])
         primal, in_zones = total(comm, tally.primal), sizes[1].sum(axis=0) + 1e-300
         slopes2 = primal / (stiffness.means * stiffness.volumes)
-        error = ParametricError(
+        return ParametricError(
             details,
             result,
             tail,
@@ -125,12 +119,7 @@ class Parametric:
             in_zones / in_zones.sum(),
             (primal + 1e-300) / (primal + 1e-300).sum(),
             np.column_stack([total(comm, tally.values2), slopes2]) / in_zones.sum(),
-            np.ones(result.shape),
         )
-        if not (zones.logarithmic and len(details)):
-            return error
-        variances = total(comm, tally.variances) / (result[:, [shares.PRIMAL]] + 1e-300)
-        return with_surpluses(error, solution, variances)
 
     def _bound(
         self,

@@ -18,7 +18,6 @@ from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.estimators.parametric import Parametric
 from goafem_dolfinx.estimators.shares import PRIMAL, UNRESOLVED_PRIMAL
 from goafem_dolfinx.estimators.spatial import spatial_error
-from goafem_dolfinx.estimators.surpluses import hidden_changes
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.functional import Functional
@@ -72,8 +71,7 @@ def completed_quantities(
         indices = part.expansion.indices.joined(details[added])
         changes = np.append(parametric.changes[k] * added, 0.0)[details.find(indices.keys)]
         is_outflow = bool(loads[k].lifts)
-        hidden = hidden_changes(space, parametric, part.expansion, is_outflow)
-        left = np.maximum(np.abs(parametric.changes[k]) * ~added, hidden)
+        left = np.abs(parametric.changes[k]) * ~added
         of_mean, varying = _WEIGHT * _of_details(parametric, k, left, is_outflow)
         errors = np.array([in_space[k][0] + of_mean, np.hypot.reduce([*in_space[k][1:], varying])])
         errors += np.add(part.projection_error, part.quadrature_error) + np.array([0, part.misfit])

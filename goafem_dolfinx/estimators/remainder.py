@@ -13,7 +13,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.envelope import Envelope
 from goafem_dolfinx.chaos.indices import Indices
@@ -28,7 +27,6 @@ from goafem_dolfinx.estimators.shares import (
     UNSIGNED,
     amplify,
 )
-from goafem_dolfinx.estimators.surpluses import hidden_changes
 from goafem_dolfinx.estimators.zones import Zones
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.directions import Direction
@@ -68,13 +66,10 @@ def add_remainders(
     gain: float,
     shares: Shares,
     measured: Mapping[Key, Measured],
-) -> float:
+) -> None:
     """Add to all the shares. The active indices' squared errors have some gain. Collective.
 
     Errors in space are modelled, and then held within what duals have ``measured``.
-
-    Returns:
-        The error from tails that are left out of the goal, as far as finer levels will not cure it.
     """
     remainders = _Remainders(space, parametric, shares, measured)
     inside = {k: remainders.add_integrand(k, *kinked) for k, kinked in goal.kinked.items()}
@@ -88,7 +83,6 @@ def add_remainders(
     # The details' shares have the mean of ā / a, and a step may lie where that is larger.
     raised = remainders.gain_at_steps / parametric.gains[0]
     amplify(shares.details, np.array([raised, np.ones(len(raised))]))
-    return remainders.irreducible
 
 
 class _Remainders:
@@ -105,7 +99,7 @@ class _Remainders:
         self.measured = measured
         self.comm, self.field = space.discretisation.comm, space.discretisation.field
         self.zones = Zones.of(space.discretisation)
-        self.gain_at_steps = self.irreducible = 0.0
+        self.gain_at_steps = 0.0
 
     def add_direction(
         self, direction: Direction, k: int, gain: float, inside: np.ndarray
@@ -121,9 +115,7 @@ class _Remainders:
         resolution, changes, count = parametric.resolution[k], parametric.changes[k], len(active)
         overlap = min(resolution, _LOCALITY * parametric.bubbles[k] @ np.sqrt(parametric.cells))
         unresolved = overlap * np.sqrt(parametric.shares[:, UNRESOLVED_PRIMAL])
-        q, is_outflow = direction.outcome.expansions[direction.quantity], bool(direction.load.lifts)
-        least = hidden_changes(self.space, parametric, q, is_outflow)
-        of_details = (np.maximum(np.abs(changes), least) + unresolved) ** 2
+        of_details = (np.abs(changes) + unresolved) ** 2
         of_details = parametric.tail * (of_details + parametric.mixed[k] ** 2)
         meshes, products = (
             self.space.cuts.meshes,
@@ -135,7 +127,7 @@ class _Remainders:
         of_active = np.minimum(_dual_errors2(self.space, resolution) * active[:, PRIMAL], local)
         weights = np.where((of_active == local)[meshes], products, cells[:, PRIMAL])
         # The dual of an outflow has a bounded energy, so its square needs ā / a only once.
-        power = 1 if is_outflow else 2
+        power = 1 if direction.load.lifts else 2
         if found := self.measured.get((direction.quantity, None)):
             modelled, scale = of_active, gain ** (power / 4)
             of_active = np.sqrt(modelled).clip(found.sizes / scale, found.most / scale) ** 2
@@ -161,10 +153,7 @@ class _Remainders:
                 power / 2,
             )
             added += direction.unforeseen(error)
-            self.irreducible = max(self.irreducible, direction.irreducible(error))
-            # A detail may be small by chance. Its floor is the size of the indices next to it.
-            slowest = self._decay(parametric.details.parameters).max(initial=0.0) or 1.0
-            sizes = np.append(np.zeros(count), np.maximum(np.abs(changes), least / slowest))
+            sizes = np.append(np.zeros(count), np.abs(changes))
             beyond = direction.beyond(error.indices, sizes, self._decay)
             details[:, UNRESOLVED] += parametric.gains[0] * beyond[count:]
             self.gain_at_steps = max(self.gain_at_steps, direction.gain_at_steps(error))
@@ -219,9 +208,6 @@ class _Remainders:
             profile2 = details[:, PRIMAL].sum() * parametric.profile[own]
             found.append(evaluated(parametric.details, details[:, PRIMAL], profile2))
             self.gain_at_steps = max(self.gain_at_steps, found[1].gain)
-        if all(f.refusal for f in found):
-            raise InputError(found[0].refusal)
-        self.irreducible = max(self.irreducible, weight * min(f.irreducible for f in found))
         added = np.concatenate(
             [weight * comm.allreduce(f.by_root.sum()) * f.by_index for f in found]
         )
@@ -231,23 +217,13 @@ class _Remainders:
 
     def _decay(self, parameters: np.ndarray) -> np.ndarray:
         """About the ratio of successive coefficients of the error, along some parameters."""
-        result = self.zones.decay(self.parametric.zones, parameters)
-        if logarithmic := self.zones.logarithmic:
-            variances = np.max([self.parametric.cells @ own for own in logarithmic.variances], 0)
-            ratios = logarithmic.ratios(np.full(len(variances), 3), variances).clip(max=1)
-            result = result + np.sqrt(ratios) @ (logarithmic.parameters[:, None] == parameters)
-        return result
+        return self.zones.decay(self.parametric.zones, parameters)
 
     def _envelope(
         self, indices: Indices, sizes: np.ndarray, signed: np.ndarray, power: float
     ) -> Envelope:
         def gain(parameters: np.ndarray, y: np.ndarray, worst: bool) -> np.ndarray:
-            affine = self.parametric.zones @ self.zones.inverse(parameters, y, worst) ** power
-            if power < 1 or not (
-                logarithmic := self.zones.logarithmic
-            ):  # An outflow scales with a.
-                return affine
-            return affine * logarithmic.inverse(parameters, y, self.parametric.cells) ** power
+            return self.parametric.zones @ self.zones.inverse(parameters, y, worst) ** power
 
         return Envelope(self.field.distribution, indices, sizes, signed, gain)
 

@@ -18,7 +18,7 @@ from goafem_dolfinx.goals.solution import Solution
 from goafem_dolfinx.meshes.points import Points
 
 #: Steps of conjugate gradients on the bubbles, by dimension and by the degree of the solution.
-_STEPS = {2: {1: 3, 2: 5, 3: 7}, 3: {1: 4, 2: 6, 3: 9}}
+STEPS = {2: {1: 3, 2: 5, 3: 7}, 3: {1: 4, 2: 6, 3: 9}}
 #: Steps on all the points of that degree, after those. More would gain under 3% of an error bar.
 _POLISHING = 4
 _CHUNK = 2**15  # The cells whose shares are formed at once, so that they stay in the cache.
@@ -67,7 +67,7 @@ def spatial_error(solution: Solution) -> SpatialError:
     if not all(datum.is_zero for _, datum in discretisation.problem.dirichlet):
         errors[fixed, : 1 if solution.goal else 2] = solution.misfit(test)[fixed, None]
         residuals -= points.combine(stiffness.apply(errors[None])[0])
-    steps = _STEPS[cuts.forest.dim][degree]
+    steps = STEPS[cuts.forest.dim][degree]
     conjugate_gradients(stiffness, points, test.free * diagonal, errors, residuals, steps)
     del diagonal
     release(len(space.points))
@@ -120,7 +120,7 @@ def polished(space: Space, error: SpatialError) -> SpatialError:
 def _coupling(space: Space, points: Points, errors: np.ndarray) -> np.ndarray:
     zones = Zones.of(space.discretisation)
     factors = zones.amplification[space.cuts.roots]
-    return factors * cross_terms(space, points, errors, zones.logarithmic) * [[-1], [1]]
+    return factors * cross_terms(space, points, errors) * [[-1], [1]]
 
 
 def spread_over_edges(points: Points, values: np.ndarray) -> np.ndarray:

@@ -1,7 +1,5 @@
 """The details' energies on the initial cells, summed in each way that an estimate needs."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from goafem_dolfinx._support.jit import kernel, unsigned
@@ -19,7 +17,6 @@ class Tally:
     Attributes:
         shares: Those of each detail.
         by_zone: The squared norms of each detail's two errors in each zone.
-        variances: That of e, weighted with each logarithmic parameter's λ.
         products: For each load and detail, the sum over the cells of the norms of e times those.
         primal: By cell, the squared norms of all e.
         values2: By cell, their mean squares.
@@ -40,7 +37,6 @@ class Tally:
         self._own = slice(cells[0], cells[-1] + 1) if len(cells) else slice(0, 0)
         self.shares = np.zeros((details, shares.COLUMNS))
         self.by_zone = np.zeros((details, zones.members[0].shape[1], 2))
-        self.variances = np.zeros((details, len(zones.logarithmic.parameters)))
         self.products = np.zeros((len(norms), details))
         self.primal, self.values2 = np.zeros((2, zones.members[0].shape[0]))
 
@@ -51,7 +47,7 @@ class Tally:
         energies = summed(by_term)
         self.shares[details] += shares.resolved(energies, stiffness, factors, self._curvature, True)
         self.values2 += energies[..., 3].sum(axis=0)
-        self._add(details, by_term, slice(0, len(factors)), [1.0] * len(by_term))
+        self._add(details, by_term, slice(0, len(factors)))
 
     def add_unresolved(
         self, details: np.ndarray, by_term: list[np.ndarray], rows: np.ndarray | None = None
@@ -63,7 +59,7 @@ class Tally:
         self.shares[details] += (
             self.unresolved(sum(by_term[1:], by_term[0])) if rows is None else rows
         )
-        self._add(details, by_term, self._own, self._initial.own_resistances)
+        self._add(details, by_term, self._own)
 
     def unresolved(self, energies: np.ndarray) -> np.ndarray:
         """The shares of errors that oscillate in this rank's cells, given (..., cells, 2)."""
@@ -84,21 +80,11 @@ class Tally:
         result[:, shares.REMAINDER] += (c0 * ratio + 2 * c1 * ratio**0.5) * rows[:, shares.PRIMAL]
         return result
 
-    def _add(
-        self,
-        details: np.ndarray,
-        by_term: list[np.ndarray],
-        cells: slice,
-        kept: Sequence[np.ndarray | float],
-    ) -> None:
-        """Each term has caused some energies, of which the share ``kept`` lies in that term."""
-        primal, zones = np.zeros(by_term[0].shape[:2]), self._zones
-        tables = zip(by_term, zones.members, zones.logarithmic.variances, kept, strict=False)
-        for energies, members, variances, share in tables:
+    def _add(self, details: np.ndarray, by_term: list[np.ndarray], cells: slice) -> None:
+        primal = np.zeros(by_term[0].shape[:2])
+        for energies, members in zip(by_term, self._zones.members, strict=False):
             pattern = members.indptr[cells.start :], members.indices, members.data
             _add_by_zone(details, np.ascontiguousarray(energies), *pattern, self.by_zone, primal)
-            if variances.size:
-                self.variances[details] += (share * energies[..., 0]) @ variances[cells]
         self.primal[cells] += primal.sum(axis=0)
         if len(self._norms):
             self.products[:, details] += self._norms[:, cells] @ np.sqrt(primal).T

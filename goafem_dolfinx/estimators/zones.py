@@ -18,7 +18,6 @@ from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.distributions import Uniform
 from goafem_dolfinx.chaos.indices import Distributions, Indices, links
 from goafem_dolfinx.chaos.resolvent import Resolvent
-from goafem_dolfinx.estimators.logarithmic import Logarithmic
 from goafem_dolfinx.estimators.strengths import Sample
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.discretisation import Discretisation
@@ -36,6 +35,8 @@ _KNOWN: WeakKeyDictionary[BoundProblem, "Zones"] = WeakKeyDictionary()
 class Zones:
     """Sets of points at which a / ā is about the same function of y. The same on every rank.
 
+    Parameters that a is not affine in are left out. Samples measure their error.
+
     Attributes:
         distributions: Those of the parameters that count.
         modes: The parameters that count.
@@ -44,7 +45,6 @@ class Zones:
         members: For each term, the share of each initial cell that is in each zone. Points count
             by the variance of a, as that is where the modes make a residual.
         amplification: By initial cell, about E[ā / a] for the diffusion.
-        logarithmic: The parameters that a is not affine in. All the above leaves them out.
     """
 
     distributions: Distributions
@@ -53,7 +53,6 @@ class Zones:
     averages: np.ndarray
     members: list[sparse.csr_array]
     amplification: np.ndarray
-    logarithmic: Logarithmic
 
     @staticmethod
     def of(discretisation: Discretisation) -> "Zones":
@@ -214,5 +213,4 @@ def _survey(discretisation: Discretisation) -> Zones:
         averages,
         [members[k * count : (k + 1) * count] for k in range(len(samples))],
         _amplification(spread, variation),
-        Logarithmic.of(samples, operator.logarithmic),
     )

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from goafem_dolfinx.chaos.distributions import Distribution
+from goafem_dolfinx.chaos.distributions import Distribution, Uniform
 from goafem_dolfinx.chaos.indices import Indices, Links, links
 from goafem_dolfinx.enclosures.tracing import Points
 from goafem_dolfinx.fields.data import Datum, cellwise, datum
-from goafem_dolfinx.fields.expansion import Expansion, Joined
+from goafem_dolfinx.fields.expansion import Expansion, Joined, Listed
 from goafem_dolfinx.fields.named import Named
 from goafem_dolfinx.fields.positivity import survey
 from goafem_dolfinx.fields.ranges import Ranges
@@ -101,6 +101,20 @@ class BoundField:
             self._modes[m] = self._mode(m)
         return self._modes[m]
 
+    def separated(self, count: int) -> list[tuple[tuple[int, ...], Datum]]:
+        """a_0, and the a_m of the first so many parameters, each with the parameter it goes with.
+
+        a is the sum of these times the multipliers, times the exponential factor if it has one.
+        """
+        affine = range(min(count, self.exponential.start if self.exponential else count))
+        known = (m for m in affine if self.terms is None or m < self.terms)
+        parts = [((), self.mean), *(((m,), self._expansion.mode(m)) for m in known)]
+        return [(m, part) for m, part in parts if not part.is_zero]
+
+    def factor(self, y: np.ndarray) -> Datum | None:
+        """The exponential factor at one value of all germs, if a has one."""
+        return None
+
     def evaluate(
         self, modes: Sequence[int] | np.ndarray, x: np.ndarray, cells: np.ndarray
     ) -> np.ndarray:
@@ -165,6 +179,17 @@ class BoundField:
 
     def _evaluate(self, modes: np.ndarray, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         return self._expansion.padded(modes, x, cells)
+
+
+class CertainField(BoundField):
+    """A coefficient without parameters that is known to be positive, and so is not surveyed."""
+
+    def __init__(self, mesh: InitialMesh, value: Datum) -> None:
+        self.named, self.captured, self.terms = 0, None, 0
+        self._distributions, self._expansion, self._modes = [Uniform()], Listed([]), {}
+        self._zero, self.mean, self.expected = datum(0.0, mesh, value.key), value, value
+        self.lower_bound, self.log_std = 0.0, 0.0
+        self.spread, self.variation = np.zeros((2, len(mesh.cells)))
 
 
 def _shifted(base: Datum, expansion: Expansion, weights: np.ndarray) -> Datum:

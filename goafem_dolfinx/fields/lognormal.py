@@ -10,7 +10,7 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.chaos.germs import Normal
 from goafem_dolfinx.chaos.indices import Indices, Links
-from goafem_dolfinx.enclosures.formula import Formula, node
+from goafem_dolfinx.enclosures.formula import Formula, Rule, lifted, node
 from goafem_dolfinx.enclosures.tracing import Points
 from goafem_dolfinx.fields.affine import AffineField
 from goafem_dolfinx.fields.bound import BoundField
@@ -19,10 +19,7 @@ from goafem_dolfinx.fields.expansion import Expansion, Listed
 from goafem_dolfinx.fields.karhunen_loeve import KarhunenLoeveField
 from goafem_dolfinx.fields.named import Named, affine_datum, certain_datum
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.notices import notify
 
-#: The largest standard deviation of ln a for which the error bar is known to hold.
-LIMIT = 1.5
 #: Fourth moments grow like exp(8 σ²), which is 1e55 here, and units take their share of the rest.
 _WIDEST = 4.0
 _EXPANDED = ("covariance", "log_std", "log10_std", "length", "terms", "captured", "smoothness")
@@ -148,6 +145,19 @@ class BoundLognormal(BoundField):
             return np.vstack([self.exponent(m)(x, cells) for m in wanted.tolist()])
         return self._exponents.padded(wanted - self.named, x, cells)
 
+    def factor(self, y: np.ndarray) -> Datum:
+        weights, modes = y[self.exponential], [self.exponent(m) for m in self.exponential]
+        if self._exponents.cellwise:
+            return cellwise(np.exp(weights @ [g.per_cell for g in modes]), self._variance.key)
+
+        def rule(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+            return np.exp(self._exponents.combination(weights + 1e-300, x, cells))
+
+        formula = sum(
+            (g.formula * float(w) for g, w in zip(modes, weights, strict=True)), lifted(0)
+        )
+        return _exponential(self._variance.key, rule, formula)
+
     def links(self, test: Indices, trial: Indices) -> Links:
         found = super().links(test, trial)
         return found.take(found.parameter < self.named)
@@ -170,30 +180,17 @@ class LogSpread(NamedTuple):
     std: float
     symbol: str = "a"
 
-    @property
-    def is_past_limit(self) -> bool:
-        """Whether no error bar is given for it. Rounding does not take it there."""
-        return self.std > LIMIT * (1 + 1e-9)
-
     def __str__(self) -> str:
         return f"standard deviation of ln {self.symbol}"
 
 
-def check_spread(spread: LogSpread, mesh: InitialMesh) -> None:
-    """Refuse a spread that could overflow, and tell of one past the limit."""
+def check_spread(spread: LogSpread) -> None:
+    """Refuse a spread that could overflow."""
     key = {"a": "coefficient", "c": "coefficient.reaction", "h": "boundary.robin"}[spread.symbol]
-    start = f"{key}: the {spread} reaches {spread.std:.3g}"
     if not spread.std <= _WIDEST * (1 + 1e-9):
         raise InputError(
-            f"{start}, and beyond {_WIDEST:g} its moments could overflow. Runs converge up to "
-            f"{LIMIT:g}, which is a log10_std of {LIMIT / math.log(10):.2f}. Check that the spread "
-            "is that of the logarithm, and no variance."
-        )
-    if spread.is_past_limit:
-        notify(
-            mesh.comm,
-            f"{start}, which is past the limit of {LIMIT:g}. The error bar cannot be trusted "
-            "there, so the run will not count as converged. Lower the spread, or use sampling.",
+            f"{key}: the {spread} reaches {spread.std:.3g}, and beyond {_WIDEST:g} its moments "
+            "could overflow. Check that the spread is that of the logarithm, and no variance."
         )
 
 
@@ -205,10 +202,13 @@ def _root_exponential(variance: Datum) -> Datum:
     def rule(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         return np.exp(variance(x, cells) / 2)
 
-    formula = variance.formula
-    if formula.is_plain and not formula.is_sampled:
-        return Datum(variance.key, rule, Formula("smooth", (), rule))
-    return Datum(variance.key, rule, node("exp", formula * 0.5))
+    return _exponential(variance.key, rule, variance.formula * 0.5)
+
+
+def _exponential(key: str, rule: Rule, exponent: Formula) -> Datum:
+    if exponent.is_plain and not exponent.is_sampled:
+        return Datum(key, rule, Formula("smooth", (), rule))
+    return Datum(key, rule, node("exp", exponent))
 
 
 def _product(one: Datum, other: Datum) -> Datum:

@@ -133,7 +133,13 @@ class Discretisation:
     @cached_property
     def sources(self) -> list[tuple[Form, Expansion]]:
         """The load F, as deterministic forms times random variables. Collective at first use."""
-        problem, laws, named = self.problem, self.field.distribution, len(self.problem.parameters)
+        laws = self.field.distribution
+        return [(form, monomial(laws, m)) for m, form in self.source_forms.items()]
+
+    @cached_property
+    def source_forms(self) -> dict[tuple[int, ...], Form]:
+        """The forms of F, by the parameters whose multipliers they go with. Collective."""
+        problem, named = self.problem, len(self.problem.parameters)
         forms: dict[tuple[int, ...], list[Summand]] = defaultdict(list)
         for m, f in separated(problem.source):
             forms[m] += self.form(f)
@@ -153,7 +159,7 @@ class Discretisation:
             for m, f in separated(rate):
                 strength = float(f(physical(at.x[None]), np.array([at.cell]))[0])
                 forms[m].append(Summand(PointWeight(self.forest, at, strength, self.test_degree)))
-        return [(form, monomial(laws, m)) for m, form in forms.items() if form]
+        return {m: form for m, form in forms.items() if form}
 
     def form(
         self, f: Datum, test: Derivative = VALUE, facets: np.ndarray | None = None

@@ -10,7 +10,6 @@ from petsc4py import PETSc
 
 from goafem_dolfinx.galerkin import options
 from goafem_dolfinx.galerkin.blocks import SHARED, Blocks
-from goafem_dolfinx.galerkin.eigenbasis import correction
 from goafem_dolfinx.galerkin.exponential_system import improved
 from goafem_dolfinx.galerkin.multigrid import COARSEST, Hierarchy, factorisable
 
@@ -67,15 +66,6 @@ def solver(blocks: Blocks, matrices: Matrices, given: dict[str, str], most: int)
             _interpolate(block_pc, prolongations)
     if filling is not None:
         ksp.setPC(improved(blocks, pc, filling))
-    elif not options.changes_blocks(given) and (coarse := correction(blocks)):
-        x, y = map(keep, whole.createVecs())
-
-        def corrected(residual: np.ndarray) -> np.ndarray:
-            x.array_w[:] = residual
-            pc.apply(x, y)
-            return y.array_r + coarse(residual)
-
-        ksp.setPC(blocks.shell_preconditioner(corrected, pc))
     return ksp
 
 

@@ -20,8 +20,8 @@ from goafem_dolfinx.goals.density import (
     bind_point_value,
     require_no_parameters,
 )
-from goafem_dolfinx.goals.hazards import Hazard, extended, hazards
 from goafem_dolfinx.goals.pointwise import Pointwise, lowered, symbol
+from goafem_dolfinx.goals.poles import Pole, poles
 from goafem_dolfinx.goals.singular import require_integrable, require_point_value
 from goafem_dolfinx.goals.switches import Switch, switches
 from goafem_dolfinx.meshes.location import Location, locate
@@ -80,9 +80,9 @@ class Leaf:
         return switches(*self.variables)
 
     @cached_property
-    def hazards(self) -> list[Hazard]:
+    def poles(self) -> list[Pole]:
         """Those of its variables."""
-        return [hazard for variable in self.variables for hazard in hazards(variable)]
+        return [pole for variable in self.variables for pole in poles(variable)]
 
     @cached_property
     def is_piecewise_constant(self) -> bool:
@@ -117,6 +117,29 @@ class Leaf:
         return {j: sum(d * v.slope(j, known) for d, v in pairs) for j in self.quantities}
 
 
+class Sampled:
+    """A leaf on weighted samples of the basic quantities.
+
+    A transform that is not finite is an InputError if that is ``checked``, and else gives NaN.
+
+    Attributes:
+        samples: Those of the leaf's variables, as rows.
+        value: The statistic.
+    """
+
+    def __init__(self, leaf: Leaf, basic: list, weights: np.ndarray, checked: bool = False) -> None:
+        self._leaf, self._basic, self.weights = leaf, basic, weights
+        samples = leaf.samples(basic, checked)
+        self.samples = np.broadcast_to(samples, (len(samples), len(weights)))
+        self.value, self._derivative = leaf.evaluate(self.samples, weights)
+
+    @cached_property
+    def derivatives(self) -> dict[int, np.ndarray]:
+        """The statistic's derivative by the samples of each quantity."""
+        with np.errstate(over="ignore"):
+            return self._leaf.chain(self._basic, self._derivative)
+
+
 @dataclass(frozen=True, eq=False)
 class BoundGoal:
     """The goal is ``function`` of the values of the leaves."""
@@ -142,6 +165,13 @@ def bind_goal(problem: BoundProblem, given: Any = None) -> BoundGoal | None:
         return None
     with naming_goal(next((n for n, named in problem.goals.items() if named.goal is given), None)):
         return _bind(given, problem)
+
+
+def statistic_of(statistic: Statistic, quantity: Any) -> BoundGoal:
+    """The goal that is a statistic of one basic quantity."""
+    q, value = symbol(), symbol()
+    leaf = Leaf(statistic, [Pointwise(q, [q], "goal")])
+    return BoundGoal([quantity], [leaf], Pointwise(value, [value], "goal"))
 
 
 def _bind(given: Any, problem: BoundProblem) -> BoundGoal:
@@ -178,9 +208,8 @@ def _bind(given: Any, problem: BoundProblem) -> BoundGoal:
         return statistics[-1][1]
 
     expression = number(given)
-    continued = extended if not problem.field.is_tame else lambda v: v
     leaves = [
-        Leaf(statistic, [_closed(continued(v), list(basic), "goal.transform") for v in variables])
+        Leaf(statistic, [_closed(v, list(basic), "goal.transform") for v in variables])
         for statistic, _, variables in statistics
     ]
     function = _closed(expression, [name for _, name, _ in statistics], "goal")

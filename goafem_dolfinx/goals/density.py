@@ -16,6 +16,7 @@ from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.enclosures.formula import Formula, truth
 from goafem_dolfinx.enclosures.tracing import Points, Traced, formulas_of
+from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import Datum, cellwise, datum
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.pointwise import OPERATIONS, Pointwise, coordinates, lowered, symbol
@@ -58,6 +59,18 @@ class Density:
     def coefficient(self) -> int:
         """The position of a among the integrand's variables."""
         return self.mesh.dim + 1
+
+    def is_affine(self, field: BoundField) -> bool:
+        """Whether it is affine in u, and in the multipliers of the coefficient's parameters."""
+        in_u, in_a = (self.integrand.degree(v) for v in (self.state, [self.coefficient]))
+        return in_u <= 1 and in_a <= (0 if field.exponential else 1)
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether it is a polynomial of degree two at most in u, and free of a."""
+        return self.integrand.degree(self.state) <= 2 and not self.integrand.degree(
+            [self.coefficient]
+        )
 
     def modes(self, space: Space) -> list[int]:
         """The modes that the integrand depends on directly, through a."""

@@ -28,11 +28,14 @@ LEVEL_SHARE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class _Summand:
-    """The multipliers of some parameters, times form(u) less some integrals times variables."""
+    """The multipliers of some parameters, times form(u) less some offsets.
+
+    An offset is the integral of a form's weight, times the multipliers of further parameters.
+    """
 
     parameters: tuple[int, ...]
     form: Form
-    offsets: tuple[tuple[Form, Expansion], ...] = ()
+    offsets: tuple[tuple[Form, tuple[int, ...]], ...] = ()
 
 
 class Direct:
@@ -41,20 +44,20 @@ class Direct:
     def __init__(
         self, quantity: BoundPointValue | BoundRobinOutflow, discretisation: Discretisation
     ) -> None:
-        self._laws, self._summands = discretisation.field.distribution, []
+        self._laws, self.summands = discretisation.field.distribution, []
         self._is_outflow = isinstance(quantity, BoundRobinOutflow)
         if isinstance(quantity, BoundPointValue):
             delta = PointWeight(discretisation.forest, quantity.at, 1.0, discretisation.test_degree)
-            self._summands.append(_Summand((), [Summand(delta)]))
+            self.summands.append(_Summand((), [Summand(delta)]))
             return
         for facets, h, ambient in discretisation.problem.robin:
             facets = facets & quantity.facets
             for m, f in separated(h) if facets.any() else []:
                 offsets = tuple(
-                    (discretisation.form(product(f, g), facets=facets), monomial(self._laws, k))
+                    (discretisation.form(product(f, g), facets=facets), k)
                     for k, g in separated(ambient)
                 )
-                self._summands.append(_Summand(m, discretisation.form(f, facets=facets), offsets))
+                self.summands.append(_Summand(m, discretisation.form(f, facets=facets), offsets))
 
     def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
         active, comm = space.indices, space.discretisation.comm
@@ -62,10 +65,11 @@ class Direct:
         indices = active.joined(details)
         q, size = Expansion(indices, np.zeros(len(indices))), 0.0
         mean = space.cuts.select(np.zeros(1, dtype=int))
-        for summand in self._summands:
+        for summand in self.summands:
             tested = assemble(summand.form, space.points, np.ones(len(active)), np.zeros(len(u)))
             own = Expansion(active, space.sums(tested * u))
-            for form, variable in summand.offsets:
+            for form, parameters in summand.offsets:
+                variable = monomial(self._laws, parameters)
                 own = plus(own, -total(comm, integrate(form, mean))[0], variable)
             q = plus(q, 1.0, self._times(summand, own))
             factor = np.linalg.norm(monomial(self._laws, summand.parameters).coefficients)
@@ -76,13 +80,13 @@ class Direct:
             )
 
         omitted = None
-        if any(summand.parameters for summand in self._summands):
+        if any(summand.parameters for summand in self.summands):
             kept = Expansion(active, q.at(active))
             q, omitted = Expansion(indices, kept.at(indices)), plus(q, -1.0, kept)
 
         def derivative(c: Expansion) -> Load:
             c = Expansion(active, c.at(active)) if omitted else c
-            return Load(tuple(Separable(s.form, self._times(s, c)) for s in self._summands))
+            return Load(tuple(Separable(s.form, self._times(s, c)) for s in self.summands))
 
         result = Expanded(q, derivative, float(size), omitted=omitted)
         return lambda _: result

@@ -1,7 +1,7 @@
 """What an error in one quantity does to the goal, beyond what the dual problem accounts for."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
 
@@ -13,10 +13,9 @@ from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.lines import Places, crossings
 from goafem_dolfinx.galerkin.loads import Load
-from goafem_dolfinx.goals.outcome import Outcome, is_exact
+from goafem_dolfinx.goals.outcome import Outcome
 from goafem_dolfinx.goals.stepped import Survey
 from goafem_dolfinx.goals.switches import Kind, Switch
-from goafem_dolfinx.goals.tail_error import TailError
 
 #: A switch is out of reach only if this many times the estimated error does not get there.
 _SAFETY = 2.0
@@ -77,7 +76,7 @@ class Direction:
     def has_switches(self) -> bool:
         """Whether derivatives may say too little about the goal."""
         inner = any(s.leaf.switches or s.is_rough for s in self._surveys)
-        return inner or bool(self.outcome.goal.switches or self._tailed)
+        return inner or bool(self.outcome.goal.switches)
 
     @property
     def needs_dual(self) -> bool:
@@ -116,24 +115,7 @@ class Direction:
             *self._ahead(error),
             *self._outer(error),
         ]
-        # What an outflow lacks is the details' terms as they are: a small a amplifies only u's.
-        unamplified = replace(error, gain=lambda _, y, __: np.ones(y.shape[1]))
-        own = unamplified if self.load.lifts else error
-        tails = [
-            abs(self.outcome.slopes[n]) * TailError(survey, self.quantity, own).remainder()
-            for n, survey in self._tailed.items()
-            if not survey.leaf.is_piecewise_constant
-        ]
-        return np.max([*found, sum(tails, np.zeros(len(error.sizes)))], axis=0)
-
-    def irreducible(self, error: Envelope) -> float:
-        """The error from tails in which the true quantity, too, is outside a transform's domain."""
-        left_out = self.best.left_out
-        return sum(
-            slope * TailError(survey, self.quantity, error).irreducible(left_out[n] / slope)
-            for n, survey in self._tailed.items()
-            if (slope := abs(self.outcome.slopes[n]))
-        )
+        return np.max([*found, np.zeros(len(error.sizes))], axis=0)
 
     def gain_at_steps(self, error: Envelope) -> float:
         """An error's mean gain where the goal has a step or a kink; zero if it has none."""
@@ -164,15 +146,6 @@ class Direction:
         surveys = [leaf.survey for leaf in self.outcome.leaves]
         return [survey for survey in surveys if self.quantity in survey.leaf.quantities]
 
-    @property
-    def _tailed(self) -> dict[int, Survey]:
-        """Those whose germs are not tame, by leaf, unless two moments determine them."""
-        return {
-            n: survey
-            for n, survey in enumerate(leaf.survey for leaf in self.outcome.leaves)
-            if survey in self._surveys and not (survey.cube.is_tame or is_exact(survey.leaf))
-        }
-
     @cached_property
     def _decisive(self) -> list[tuple[np.ndarray, np.ndarray]]:
         leaves = [leaf for _, leaf in self.outcome.stepped(self.quantity)]
@@ -187,7 +160,6 @@ class Direction:
 
         A shift misses that an error varies along q, over about q's standard deviation s. So the
         first-order effect times d / 2s is added, the remainder of a normal density at one s.
-        An error far out in a tail does not shift the rest, so its whole effect bounds that of d.
         """
         k, outcome = self.quantity, self.outcome
         places = self._decisive
@@ -199,12 +171,6 @@ class Direction:
                 for n in (-3, -1, 1, 3)
             )
             first = size * outcome.sensitivity(k)
-            if self._tailed and shifted > first:
-                pairs = self._tailed.items()
-                effect = sum(
-                    abs(outcome.slopes[n]) * TailError(s, k, error).effect() for n, s in pairs
-                )
-                shifted = min(shifted, max(first, effect))
             varying = first * size / (2 * max(size, outcome.expansions[k].std))
             yield (shifted + varying) * error.shares(*places[sizes.index(size)])
 

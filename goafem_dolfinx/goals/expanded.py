@@ -26,8 +26,6 @@ class Unforeseen(NamedTuple):
     by_index: np.ndarray  #: The share of each of the error's indices in it.
     largest: float  #: The effect at the worst value of the parameters.
     gain: float  #: The error's mean gain at the switches that are reached.
-    irreducible: float = 0.0  #: The error from tails in which u itself is outside f's domain.
-    refusal: str = ""  #: Why the integral cannot be computed, if those are too likely.
 
 
 #: Takes an error's dependence on y, and the sizes of its value and of its gradient on each initial

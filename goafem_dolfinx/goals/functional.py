@@ -49,8 +49,7 @@ class Linearisation:
         value: The goal.
         load: Its derivative.
         size: What the goal would be if nothing in its integrals cancelled, roughly.
-        spatial_error: An estimate of the value's quadrature error in space, and of what tails hold
-            that are left out. Only finer levels reduce those.
+        spatial_error: An estimate of the value's quadrature error in space.
         parametric_error: That of quadrature in the parameters.
         exhausted: Whether that is too large, at the most effort.
         curvature: Bounds on its second derivative within the integrals; see ``Expanded``.
@@ -151,7 +150,7 @@ class Functional:
 
         errors = _error(fits) + _misfit(quick, parts), _error(rules, changes)
         kinked = {k: part.unforeseen for k, part in enumerate(parts) if part.unforeseen}
-        gradients, left_out = outcome.gradients, outcome.left_out
+        gradients = outcome.gradients
         curvatures = [
             np.hypot(c.mean, c.std) * part.curvature
             for part, c in zip(parts, gradients, strict=True)
@@ -165,8 +164,7 @@ class Functional:
             size=_effect(outcome, [(part.size, part.size) for part in parts]),
             spatial_error=_effect(
                 outcome, [np.add(part.projection_error, part.quadrature_error) for part in parts]
-            )
-            + sum(left_out),
+            ),
             parametric_error=errors[0] + luck * errors[1],
             exhausted=self._short(max(errors), wanted),
             curvature=reduce(add, curvatures) if curvatures else None,
@@ -224,11 +222,9 @@ def _expander(quantity: Basic, discretisation: Discretisation, mean_only: bool) 
         return Direct(quantity, discretisation)
     if isinstance(quantity, BoundOutflow):
         return OutflowExpander(quantity, discretisation)
-    in_u, in_a = (quantity.integrand.degree(v) for v in (quantity.state, [quantity.coefficient]))
-    field = discretisation.field
-    if in_u <= 1 and in_a <= (0 if field.exponential else 1):
+    if quantity.is_affine(discretisation.field):
         return Linear(quantity, discretisation)
-    if in_u <= 2 and in_a == 0 and mean_only:
+    if quantity.is_quadratic and mean_only:
         return QuadraticMean(quantity, discretisation)
-    kind = Kinked if switches(quantity.integrand) or not field.is_tame else Nonlinear
+    kind = Kinked if switches(quantity.integrand) and discretisation.field.is_tame else Nonlinear
     return kind(quantity, discretisation, Normalisation(quantity, discretisation))

@@ -2,8 +2,7 @@
 
 Its value may all come from a small part of the domain, for rare values of the parameters. So the
 extremes of each switch are searched for, samples are drawn toward them, and the cells that a switch
-passes through are subdivided. Germs that are not tame come here too: in their tails u may leave the
-integrand's domain, and its error is far larger than on average.
+passes through are subdivided.
 """
 
 from collections.abc import Callable
@@ -14,20 +13,17 @@ from mpi4py import MPI
 
 import numpy as np
 
-from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import together, total
 from goafem_dolfinx.chaos.envelope import Envelope
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.fit import Fit
 from goafem_dolfinx.chaos.quadrature import Rule, picks
 from goafem_dolfinx.chaos.tails import Peak, Tilt
-from goafem_dolfinx.chaos.trimming import DEEPER, MATERIAL, trim
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.galerkin.projection import LayerLoad
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.expanded import Effort, Expanded, Unforeseen
-from goafem_dolfinx.goals.hazards import Hazard, hazards
-from goafem_dolfinx.goals.nonlinear import Layers, Nonlinear, Sampler, Trimmed, differences
+from goafem_dolfinx.goals.nonlinear import Layers, Nonlinear, Sampler, differences
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.goals.sampling import Samples
 from goafem_dolfinx.goals.switches import STEEP, WIDTH, Kind, Switch, is_rough, switches
@@ -37,13 +33,6 @@ _CHECKING_PIECES = 60_000  # and so many on the finest mesh.
 _PROBES = 16
 _NEAR = 0.1  # A switch is near within about this share of its argument's range.
 _MOST_WORK = 2**25  # Pieces times samples.
-_MOST = 100.0  # Times the integrand's usual size: an error beyond that tells no more.
-_BENEFIT = 4.0  # A value of the integrand is true if so many errors of u cannot undo it.
-_INFINITE = (
-    "goal.integrand: it is not finite, or has no mean, for values that u takes too often to be "
-    "left out. Shift the argument of a log, a root or a quotient, or give a normal or lognormal "
-    "parameter a distribution with a range."
-)
 
 
 class Kinked(Nonlinear):
@@ -53,11 +42,6 @@ class Kinked(Nonlinear):
     def switches(self) -> list[Switch]:
         """Those of the integrand."""
         return switches(self.density.integrand)
-
-    @cached_property
-    def hazards(self) -> list[Hazard]:
-        """Those of the integrand. A pole that a condition may cut out is left to the rules."""
-        return [h for h in hazards(self.density.integrand) if not (h.is_pole and h.conditions)]
 
     def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
         sampler = _Sampler(self, space, u)
@@ -69,14 +53,13 @@ class _Sampler(Sampler):
 
     def __init__(self, integral: Kinked, space: Space, u: np.ndarray) -> None:
         super().__init__(integral, space, u)
-        self.switches, self.hazards = integral.switches, integral.hazards
-        self._suspect: tuple[np.ndarray, float, float] | None = None
+        self.switches = integral.switches
         self._layers = self.coarsened(0).layers
         self._divided = cache(self._divide)
 
     def is_gentle(self) -> bool:
         """Whether all switches are smooth, and far from steep even beyond the probes."""
-        return self.cube.is_tame and all(
+        return all(
             s.kind is Kind.FACTOR
             or (
                 s.kind is Kind.STEP
@@ -90,30 +73,6 @@ class _Sampler(Sampler):
         with together(self.comm):
             local = [rule.reach(argument, f, samples)[0] for rule, f in self._layers]
         return total(self.comm, np.max(local, axis=0), MPI.MAX)
-
-    def trimmed(self, layers: Layers, samples: Samples, rule: Rule) -> Trimmed:
-        """The quantity at the samples of a rule, without the tails in which it breaks down."""
-        if self.cube.is_tame:
-            return super().trimmed(layers, samples, rule)
-        values, weights = self.integrals(layers, samples), rule.weights
-        undefined, explosive = ~np.isfinite(values), np.zeros(len(values), dtype=bool)
-        for hazard in self.hazards:
-            positive, negative = self._reach(hazard.argument, samples) > 0
-            if not hazard.is_pole:
-                explosive |= positive
-            elif weights @ (crossed := min(positive, negative, key=weights.dot)) < 0.5:
-                undefined |= crossed
-        if (found := trim(values[None], weights, undefined, explosive, 2)) is None:
-            self.integrals(layers, samples, checked=True)
-            raise InputError(_INFINITE)
-        centre, kept = found.centre.item(), found.kept / np.where(weights > 0, weights, 1.0)
-        sizes = np.where(kept > 0, values - centre, 0.0)
-        std = np.sqrt(found.kept @ sizes**2) or 1.0
-        error = DEEPER * found.rim @ np.abs(sizes), DEEPER * found.rim @ sizes**2 / std
-        self._suspect = None
-        if probability := found.suspect.sum():
-            self._suspect = rule.y[:, picks(found.suspect, _PROBES)], probability, error[0]
-        return Trimmed(centre + kept * sizes, kept, error)
 
     @cached_property
     def _ends(self) -> list[tuple[Peak, Peak]]:
@@ -137,7 +96,7 @@ class _Sampler(Sampler):
     @cached_property
     def _rule(self) -> Rule:
         """A first set of samples."""
-        return self.cube.rule(self._tilts, 7, *self.cube.proposals_for(self.space.indices))
+        return self.cube.rule(self._tilts, 7)
 
     def _subdivided(self, layers: Layers, samples: Samples, pieces: int) -> Layers:
         """With the cells in which some switch acts, over some samples, cut into so many pieces."""
@@ -166,7 +125,7 @@ class _Sampler(Sampler):
     def _probing(self) -> tuple[Samples, np.ndarray, np.ndarray]:
         """Samples where q is unusual, and the peaks; their weights; q there on the finest mesh."""
         rule = self._rule
-        values = self.trimmed(self._divided(0), self.samples(rule.y), rule).values
+        values = self.integrals(self._divided(0), self.samples(rule.y))
         sizes = np.abs(values - values @ rule.weights)
         odds = 0.8 * sizes / (sizes @ rule.weights or 1.0) + 0.2
         chosen = picks(rule.weights * odds, _PROBES)
@@ -188,8 +147,7 @@ class _Sampler(Sampler):
         # Only a condition on a can make q jump. A rule's error is then that of Monte Carlo.
         a = [self.integral.density.coefficient]
         jumps = any(s.kind is Kind.JUMP and s.argument.degree(a) and s.acts(*e) for s, e in pairs)
-        # Gauss-Hermite nodes close up too slowly for a kink.
-        scattered = tilts or jumps or self.cube.normal.any()
+        scattered = tilts or jumps
         fit = Fit(
             self.distributions,
             self.space.indices,
@@ -208,9 +166,7 @@ class _Sampler(Sampler):
         return replace(
             self._with_switches(result),
             projection_error=(error, float(np.sqrt(terms @ errors))),
-            sampling_error=max(
-                result.sampling_error, jumps * result.misfit / np.sqrt(len(fit.rule.weights))
-            ),
+            sampling_error=jumps * result.misfit / np.sqrt(len(fit.rule.weights)),
             improvable=(finer, fit.improvable and pieces * len(fit.rule.weights) < _MOST_WORK),
         )
 
@@ -248,11 +204,6 @@ class _Sampler(Sampler):
         ahead = [p for s, peaks in pairs for p in peaks if not s.is_reached(p.value)]
         state = self.integral.density.state
         moved = [k for k in state if any(s.argument.degree([k]) for s in self.switches)]
-        most, is_tame = np.inf, self.cube.is_tame
-        if not is_tame:
-            moved = [k for k in state if self.integral.density.integrand.degree([k]) > 1]
-            if self.hazards:  # An error beside a pole, or in an exponent, has no bound of its own.
-                most = _MOST * self.coarsened(0).size / (self.coarsened(0).measure or 1.0) or most
         sets = [(self._divided(0), rule.y, rule.weights, error.typical, False)]
         if ahead:
             weight = min(1 / 128, rule.weights.max()) if len(rule.y) else 1.0
@@ -263,7 +214,7 @@ class _Sampler(Sampler):
             sizes, samples = size(self.parameters, y), self.samples(y)
             with together(self.comm):
                 found = [
-                    r.remainders(f, samples, moved, profile, sizes, weights, closed, most)
+                    r.remainders(f, samples, moved, profile, sizes, weights, closed)
                     for r, f in layers
                 ]
             own, by_sample = (self.factor * np.sum(p, axis=0) for p in zip(*found, strict=True))
@@ -271,20 +222,7 @@ class _Sampler(Sampler):
             if effect := by_sample @ weights:
                 where = y[:, picks(by_sample * weights, 32)]
                 shares += effect * error.shares(self.parameters, where)
-                worst = by_sample.max() if is_tame else np.sqrt(by_sample**2 @ weights)
-                largest = max(largest, worst)
+                largest = max(largest, by_sample.max())
                 gain = gain if closed else error.gain(self.parameters, where, False).mean()
         shares /= shares.sum() or 1.0
-        return Unforeseen(by_root, shares, largest, gain, *self._irreducible(error, profile))
-
-    def _irreducible(self, error: Envelope, profile: np.ndarray) -> tuple[float, str]:
-        """The error from the samples that are left out though u's error does not explain them."""
-        if self._suspect is None:
-            return 0.0, ""
-        y, probability, left_out = self._suspect
-        sizes = _BENEFIT * (1 + error.typical(self.parameters, y))
-        with together(self.comm):
-            local = [r.mildest(f, self.samples(y), profile, sizes) for r, f in self._layers]
-        values, least = total(self.comm, np.sum(local, axis=0))
-        share = float(np.mean(least >= 0.9 * values))
-        return share * left_out, _INFINITE * bool(share * probability > MATERIAL)
+        return Unforeseen(by_root, shares, largest, gain)

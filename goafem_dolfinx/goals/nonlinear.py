@@ -81,14 +81,6 @@ class Coarse(NamedTuple):
     measure: float
 
 
-class Trimmed(NamedTuple):
-    """A quantity at some samples, with a typical value in place of those that are left out."""
-
-    values: np.ndarray
-    kept: np.ndarray  #: The share of each sample that counts.
-    error: tuple[float, float]  #: What that may change in the mean, and in the rest.
-
-
 def differences(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Those between two values of some samples; zero where one is not defined."""
     with np.errstate(invalid="ignore"):
@@ -104,8 +96,6 @@ class Sampler:
         self.distributions, self.modes = integral.field.distribution, integral.density.modes(space)
         self.parameters = np.union1d(space.indices.parameters, self.modes).astype(int)
         self.cube = Cube(self.distributions, self.parameters)
-        # With heavy tails in many parameters, Sobol points do little better than random ones.
-        self._is_scattered = not self.cube.is_tame and len(self.parameters) > 3
         self.probes = self.samples(Rule.hypercube(self.distributions, self.parameters, _PROBES).y)
         self._fits: dict[int, Fit] = {}
         self._coarse: Coarse | None = None
@@ -151,17 +141,12 @@ class Sampler:
         value = self.integrals(halved, Samples(own.mixture[:, [k]], own.modes, own.y[:, [k]]))
         return 2 * abs(differences(value, self.at_probes[k]).item())
 
-    def integrals(self, layers: Layers, samples: Samples, checked: bool = False) -> np.ndarray:
-        """The quantity at each sample. It must be finite if ``checked``, or for tame germs."""
+    def integrals(self, layers: Layers, samples: Samples) -> np.ndarray:
+        """The quantity at each sample, which must be finite."""
         with together(self.comm):
-            checked = checked or self.cube.is_tame
-            local = [rule.integrals(functions, samples, checked) for rule, functions in layers]
+            local = [rule.integrals(functions, samples) for rule, functions in layers]
         with np.errstate(all="ignore"):
             return self.factor * total(self.comm, np.sum(local, axis=0))
-
-    def trimmed(self, layers: Layers, samples: Samples, rule: Rule) -> Trimmed:
-        """The quantity at the samples of a rule."""
-        return Trimmed(self.integrals(layers, samples), np.ones(len(rule.weights)), (0.0, 0.0))
 
     def coarsened(self, effort: int) -> Coarse:
         """The function on the mesh of some effort."""
@@ -205,12 +190,11 @@ class Sampler:
     def fitted(self, fit: Fit, coarse: Coarse, correction: float) -> Expanded:
         """The quantity from the samples of a fit, with something added to each."""
         samples = Samples(fit.basis[: len(self.space.indices)], self.modes, fit.germs(self.modes))
-        values, kept, left_out = self.trimmed(coarse.layers, samples, fit.rule)
-        expansion = fit.expansion(values := values + correction)
+        expansion = fit.expansion(values := self.integrals(coarse.layers, samples) + correction)
 
         def derivative(c: Expansion) -> Load:
             tested = slice(len(c.indices))
-            tests, parts = self.factor * kept * fit.weights(c) * fit.basis[tested], []
+            tests, parts = self.factor * fit.weights(c) * fit.basis[tested], []
             with together(self.comm):
                 for rule, functions in coarse.layers:
                     densities = rule.densities(functions, samples, tests)
@@ -219,13 +203,11 @@ class Sampler:
 
         cut = self.quadrature_error * coarse.size / (coarse.measure or 1)
         relative = expansion.std / max(abs(expansion.mean), expansion.std, 1e-300)
-        misfit, is_random = fit.misfit(values, expansion), fit.is_random and self._is_scattered
         return Expanded(
             expansion,
             derivative,
             coarse.size,
             coarse.curvature,
-            quadrature_error=(cut + left_out[0], relative * cut + left_out[1]),
-            misfit=misfit,
-            sampling_error=is_random * 2 * misfit / np.sqrt(len(values)),
+            quadrature_error=(cut, relative * cut),
+            misfit=fit.misfit(values, expansion),
         )

@@ -8,9 +8,8 @@ import numpy as np
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Distributions, Indices
 from goafem_dolfinx.chaos.quadrature import Rule, rule_for
-from goafem_dolfinx.goals.binding import BoundGoal, Leaf
+from goafem_dolfinx.goals.binding import BoundGoal, Leaf, Sampled
 from goafem_dolfinx.goals.stepped import Stepped, Survey
-from goafem_dolfinx.goals.trimmed import Sampled
 
 
 class _TwoPoints:
@@ -60,35 +59,6 @@ class _Matched:
         return result
 
 
-class _Calibrated:
-    """A rule's own samples, for quantities with heavy tails, which a stretch could turn negative.
-
-    The weights are adjusted instead, by regression on each quantity and its square.
-    """
-
-    def __init__(self, rule: Rule, quantities: list[Expansion]) -> None:
-        self.rule, self._values = rule, {q: rule.values(q) for q in quantities}
-        units = [(values - q.mean) / q.std for q, values in self._values.items() if q.std]
-        controls = np.array([np.ones(len(rule.weights)), *units, *(t**2 - 1 for t in units)])
-        misses = np.eye(len(controls))[0] - controls @ rule.weights
-        factors = np.linalg.lstsq((controls * rule.weights) @ controls.T, misses, 1e-10)[0]
-        weights = rule.weights * (1 + (factors @ controls).clip(-0.5, 0.5))
-        self.weights = weights / weights.sum()
-
-    def samples(self, q: Expansion) -> np.ndarray:
-        return self._values[q]
-
-    def gradient(self, q: Expansion, derivative: np.ndarray) -> np.ndarray:
-        """Its parts along 1 and along q are exact, and only the rest is left to the rule."""
-        unit = (self._values[q] - q.mean) / (q.std or 1.0)
-        by_mean, by_std = derivative.sum(), derivative @ unit
-        rest = derivative - self.weights * (by_mean + by_std * unit)
-        result, inside = q.coefficients * (by_std / (q.std or 1.0)), _within(q.indices, self.rule)
-        result[inside] += self.rule.sums(q.indices[inside], rest)
-        result[0] = by_mean
-        return result
-
-
 def _within(indices: Indices, rule: Rule) -> np.ndarray:
     """Which indices have only a rule's parameters. The goal does not vary with the others."""
     columns = rule.parameters[rule.parameters < indices.degrees.shape[1]]
@@ -105,7 +75,7 @@ class _Smooth:
     """A leaf on a fixed rule. Its methods are those of ``Stepped``."""
 
     survey: Survey
-    rule: _TwoPoints | _Matched | _Calibrated
+    rule: _TwoPoints | _Matched
 
     def value(self, changes: np.ndarray) -> float:
         return (self._sampled(changes) if changes.any() else self.sampled).value
@@ -123,8 +93,7 @@ class _Smooth:
         basic: list = [0.0] * len(changes)
         for j in leaf.quantities:
             basic[j] = (self.rule.samples(self.survey.expansions[j]) + changes[j, :, None]).ravel()
-        weights, is_tame = np.tile(self.rule.weights, count) / count, self.survey.cube.is_tame
-        return Sampled(leaf, basic, weights, is_tame or is_exact(leaf), not changes.any())
+        return Sampled(leaf, basic, np.tile(self.rule.weights, count) / count, not changes.any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,11 +128,6 @@ class Outcome:
                 leaves.append(stepped)
             elif is_exact(survey.leaf):
                 leaves.append(_Smooth(survey, _TwoPoints()))
-            elif not survey.cube.is_tame:
-                if (own := survey.smooth_rule(effort)) is None:
-                    return None
-                quantities = [expansions[j] for j in survey.leaf.quantities]
-                leaves.append(_Smooth(survey, _Calibrated(own, quantities)))
             else:
                 if matched is None:
                     used = Indices.of([()])
@@ -206,12 +170,6 @@ class Outcome:
         """The goal's derivative by each leaf."""
         known = self.goal.function.at(self.statistics)
         return [self.goal.function.slope(k, known) for k in range(len(self.leaves))]
-
-    @property
-    def left_out(self) -> list[float]:
-        """For each leaf, what the tails that its rule leaves out may change in the goal."""
-        errors = [leaf.sampled.error for leaf in self.leaves]
-        return [error and abs(s) * error for s, error in zip(self.slopes, errors, strict=True)]
 
     def stepped(self, quantity: int) -> list[tuple[float, Stepped]]:
         """The leaves on lines that depend on a quantity, with the goal's derivative by each."""

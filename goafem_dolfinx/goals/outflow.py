@@ -32,7 +32,11 @@ from goafem_dolfinx.meshes.slabs import on_slab
 
 
 class OutflowExpander:
-    """The expander of an outflow."""
+    """The expander of an outflow.
+
+    Attributes:
+        inflows: What the source's flux brings in, as forms with the parameters that multiply them.
+    """
 
     def __init__(self, outflow: BoundOutflow, discretisation: Discretisation) -> None:
         forest, problem = discretisation.forest, discretisation.problem
@@ -40,9 +44,9 @@ class OutflowExpander:
         self._entities = forest.skeleton.closure(outflow.facets)
         self._others = faces_of(forest, dirichlet & ~outflow.facets)
         self._gradient = discretisation.operator.diffusion.derivative
-        self._given = list(_inflows(discretisation, dirichlet))
+        self.inflows = list(_inflows(discretisation, dirichlet))
 
-    def _shape(self, points: Points, extra: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    def shape(self, points: Points, extra: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The function w, and the field whose product with the flux undoes the spill.
 
         That is exact for fluxes of the degree of the gradients, and ``extra`` more.
@@ -59,7 +63,7 @@ class OutflowExpander:
         return w, correction
 
     def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
-        w, correction = self._shape(space.points)
+        w, correction = self.shape(space.points)
         slab = (lifted := Lifted(w, correction)).support(space)
         of_u = fluxes(space, space.derivatives(u[:, None], slab), on_slab(space.points, slab))
         work = sum(
@@ -67,7 +71,8 @@ class OutflowExpander:
             for flux, broken in zip(of_u, lifted.derivatives(space, slab), strict=True)
         )
         load = Load.source(space.discretisation).tested(space)
-        for form, variable in self._given:
+        for parameters, form in self.inflows:
+            variable = monomial(space.discretisation.field.distribution, parameters)
             assemble(form, space.points, variable.at(space.indices), load)
         local = np.bincount(slab[1].meshes, work, len(space.cuts)).astype(float)
         outflow = Expansion(
@@ -75,14 +80,14 @@ class OutflowExpander:
         )
         indices = space.indices.joined(space.indices.neighbours(space.indices.parameters))
         result = Expanded(
-            Expansion(indices, outflow.at(indices)), lambda c: Load(lifts=(Lift(c, self._shape),))
+            Expansion(indices, outflow.at(indices)), lambda c: Load(lifts=(Lift(c, self.shape),))
         )
         return lambda _: result
 
 
 def _inflows(
     discretisation: Discretisation, facets: np.ndarray
-) -> Iterator[tuple[Form, Expansion]]:
+) -> Iterator[tuple[tuple[int, ...], Form]]:
     """What the source's flux brings in: the weak form's own flux is a K grad u less that one."""
     forest, problem = discretisation.forest, discretisation.problem
     normal = outward_normal(forest.mesh, facets) if problem.flux else None
@@ -95,7 +100,7 @@ def _inflows(
 
             settings = discretisation.element.degree, discretisation.survey()
             weight = Weight(forest, inflow, *settings, facets=facets)
-            yield [Summand(weight)], monomial(problem.field.distribution, m)
+            yield m, [Summand(weight)]
 
 
 @cache

@@ -61,6 +61,16 @@ class Quadrature:
             (Pieces(*(array[small] for array in pieces)), gauss(dim, degree)),
         ]
 
+    def points(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Groups of pieces: their cells in the mesh, barycentric points, and weights without the
+        window. Whole cells have the same points, which are then given once.
+        """
+        for number, (pieces, (points, weights)) in enumerate(self._groups):
+            if len(pieces.cells):
+                sizes = np.outer(pieces.shares * self.layer.measures[pieces.cells], weights)
+                at = points[None] if number == 0 else points @ pieces.vertices
+                yield self.layer.cells[pieces.cells], at, sizes
+
     def count(self, cells: np.ndarray) -> int:
         """The number of pieces in the cells of a mask."""
         return sum(int(cells[pieces.cells].sum()) for pieces, _ in self._groups)
@@ -137,16 +147,14 @@ class Quadrature:
             values if chunk.weights.all() else np.where(chunk.weights[..., None] != 0, values, 0.0)
         )
 
-    def integrals(
-        self, functions: np.ndarray, samples: Samples, checked: bool = True
-    ) -> np.ndarray:
-        """This rank's share of q for each sample. If ``checked``, it must be finite."""
+    def integrals(self, functions: np.ndarray, samples: Samples) -> np.ndarray:
+        """This rank's share of q for each sample, which must be finite."""
         result = np.zeros(samples.mixture.shape[1])
         for chunk in self._chunks(functions, samples):
             values = self._values(chunk, len(result))
             with np.errstate(all="ignore"):
                 result += chunk.weights.ravel() @ values.reshape(-1, len(result))
-            if checked and not np.isfinite(result).all():
+            if not np.isfinite(result).all():
                 self.density.require_finite(values, chunk.x.reshape(3, -1), of_u=True)
         return result
 
@@ -247,7 +255,6 @@ class Quadrature:
         sizes: np.ndarray,
         weights: np.ndarray,
         closed: bool,
-        most: float,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The integral of |f(v ± d) - f(v) ∓ d f'(v)|, for the worse sign and some components v.
 
@@ -261,7 +268,6 @@ class Quadrature:
             sizes: A factor on d for each sample.
             weights: The probability of each sample.
             closed: Whether to take lattices, and add to d how far v can rise between their points.
-            most: A bound on what a point counts with.
 
         Returns:
             Its mean on each of this rank's initial cells, and its value for each sample.
@@ -285,31 +291,11 @@ class Quadrature:
                     with np.errstate(all="ignore"):
                         np.fmax(worse, np.abs(moved - values - n * d * slope) / n**2, out=worse)
                 # Where both sides are outside the integrand's domain, it is wholly in doubt.
-                worse = np.where(np.isfinite(worse), worse, np.abs(_finite(values))).clip(max=most)
+                worse = np.where(np.isfinite(worse), worse, np.abs(_finite(values)))
                 sums = (chunk.weights[:, None] @ worse)[:, 0]
                 by_root += np.bincount(roots, sums @ weights, len(by_root))
                 by_sample += sums.sum(axis=0)
         return by_root, by_sample
-
-    def mildest(
-        self, functions: np.ndarray, samples: Samples, profile: np.ndarray, sizes: np.ndarray
-    ) -> np.ndarray:
-        """For each sample, the integral of |f|; and of its least value, if the state moves by ±d.
-
-        What is not finite counts as infinite. See :meth:`remainders` for d.
-        """
-        f, first = self.density.integrand, self.layer.mesh.forest.partition.cells[:1]
-        result = np.zeros((2, len(sizes)))
-        for chunk in self._chunks(functions, samples):
-            given = {v: chunk.known[v] for v in (*f.variables, *self.density.terminals)}
-            least = values = np.abs(self._values(chunk, len(sizes)))
-            for k, sign in product(self.layer.components, (-1, 1)):
-                d = profile[self._roots[chunk.cells] - first, min(k, 1), None, None] * sizes
-                moved = given | {f.variables[k]: given[f.variables[k]] + sign * d}
-                least = np.fmin(least, np.abs(f.evaluate(moved)))
-            with np.errstate(all="ignore"):
-                result += np.einsum("cp,kcps->ks", chunk.weights, [values, least])
-        return np.nan_to_num(result, nan=np.inf, posinf=np.inf)
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

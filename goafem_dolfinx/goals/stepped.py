@@ -2,21 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from goafem_dolfinx.chaos.expansion import Expansion
-from goafem_dolfinx.chaos.gaussian import Proposal
 from goafem_dolfinx.chaos.indices import Distributions, Indices
 from goafem_dolfinx.chaos.lines import Lines, Places, crossings, rows_of
-from goafem_dolfinx.chaos.quadrature import Rule, picks, rule_for
+from goafem_dolfinx.chaos.quadrature import Rule, picks
 from goafem_dolfinx.chaos.raking import Additive
 from goafem_dolfinx.chaos.tails import Cube, Peak, Tilt
-from goafem_dolfinx.goals.binding import Leaf
+from goafem_dolfinx.goals.binding import Leaf, Sampled
 from goafem_dolfinx.goals.switches import WIDTH, Kind, Switch, is_rough
-from goafem_dolfinx.goals.trimmed import Sampled
 
 _FEWEST_LINES = 7  # As a power of two.
 _FEW = 4  # Up to so many parameters, Sobol points need no help.
@@ -25,7 +23,6 @@ _MOST_POINTS = 2**22
 _MOST_EFFORT = 11
 _SIDE = 1e-7  # The two sides of a jump are this far from it.
 _WEIGHTLESS = 1e-100
-_TRIMMED = 1e-7  # Trimming more probability than this makes a step that Gauss rules feel.
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +72,7 @@ class Survey:
     def _is_peaked(self) -> bool:
         """Whether a smooth statistic hangs on a tail, as that of a high power does."""
         leaf, count = self.leaf, len(self.cube.parameters)
-        if leaf.degree <= 4 or not count or self.cube.normal.any():
+        if leaf.degree <= 4 or not count:
             return False
         basic = self.quantities(self.cube.at(np.random.default_rng(0).random((count, 250))))
         derivative = leaf.evaluate(leaf.samples(basic), np.full(250, 1 / 250))[1]
@@ -85,43 +82,6 @@ class Survey:
     @cached_property
     def _tilts(self) -> list[Tilt]:
         return [tilt for pair in self.ends for peak in pair for tilt in peak.tilts]
-
-    def _proposal(self, cube: Cube) -> Proposal:
-        """For the normal germs of a cube: wide in the directions in which the quantities vary."""
-        units = Indices.units(cube.parameters[cube.normal])
-        gradients = [self.expansions[j].at(units) for j in self.leaf.quantities]
-        return Proposal.along(np.reshape(gradients, (len(gradients), len(units))).T)
-
-    @cached_property
-    def _indices(self) -> Indices:
-        """Those that its quantities have."""
-        own = (self.expansions[j] for j in self.leaf.quantities)
-        return reduce(
-            Indices.joined, (q.indices[q.coefficients != 0] for q in own), Indices.of([()])
-        )
-
-    @cached_property
-    def _proposals(self) -> list[Proposal]:
-        """For the quantities' tails, and for those in which their polynomials first go astray."""
-        degrees = self._indices.padded(len(self.variances))[
-            :, self.cube.parameters[self.cube.normal]
-        ]
-        wide = [Proposal.induced(degrees.mean(axis=0, keepdims=True))] if degrees.size else []
-        return [self._proposal(self.cube), *wide]
-
-    @cached_property
-    def pilot(self) -> tuple[Rule, Sampled]:
-        """A small rule that reaches the tails and the switches, and the leaf on it."""
-        rule = self.cube.rule(self._tilts, 9 if self._tilts else 11, *self._proposals)
-        return rule, Sampled(self.leaf, self.quantities(rule.y), rule.weights, False)
-
-    def smooth_rule(self, effort: int) -> Rule | None:
-        """For a leaf that is neither rough nor tame; None if that effort is out of reach."""
-        indices, trim = self._indices, self.pilot[1].trim
-        if len(indices.parameters) <= 3 and trim and trim.rim.sum() <= _TRIMMED:
-            rule = rule_for(self.distributions, indices, effort)
-            return rule and rule.without_weightless()
-        return self.cube.rule([], 12 + effort, *self._proposals) if effort <= 7 else None
 
     @cached_property
     def _axis(self) -> int:
@@ -152,18 +112,14 @@ class Survey:
         degree = max(int(q.indices.padded(axis + 1)[:, axis].max()) for q in self.expansions)
         # A single line can afford to double its own points instead.
         cells = 2 * degree + 3 + (effort if others.any() else 4 * 2**effort)
-        is_normal = not self.distributions(axis).bounded
-        # Its outer cells stay as they are, so there a higher order must show the error.
-        order = 4 + (effort + 1) // 2 if is_normal else 3 + effort // 4
-        order = 1 if leaf.is_piecewise_constant else order
+        order = 1 if leaf.is_piecewise_constant else 3 + effort // 4
         count = (len(tilts) + 1) * 2 ** (_FEWEST_LINES + effort) if others.any() else 1
-        size = count * (cells + 32 * is_normal + sum(len(s.levels) for s in leaf.switches)) * order
+        size = count * (cells + sum(len(s.levels) for s in leaf.switches)) * order
         if effort > _MOST_EFFORT or (effort > 2 and size > _MOST_POINTS):
             return None
         across = Cube(self.distributions, parameters[others])
-        rule = across.rule(tilts, _FEWEST_LINES + effort, self._proposal(across))
-        # Raking's table ends at 3.7 standard deviations. A proposal's axes serve normal germs.
-        if len(parameters) > _FEW and not across.normal.any():
+        rule = across.rule(tilts, _FEWEST_LINES + effort)
+        if len(parameters) > _FEW:
             rule = self._additive.raked(rule)
         lines, also = Lines(rule, axis), np.ravel([peak.y[~others] for peak in peaks])
         return Stepped(self, lines, lines.grid(cells, also), order)
@@ -195,13 +151,13 @@ class Stepped:
         parts = [self._quantities(c.nodes, d) for c, d in zip(cuts, changes.T, strict=True)]
         basic = [np.hstack(q) if np.ndim(q[0]) else 0.0 for q in zip(*parts, strict=True)]
         weights = np.concatenate([cut.weights for cut in cuts]) / len(cuts)
-        return Sampled(self.survey.leaf, basic, weights, self.survey.cube.is_tame).value
+        return Sampled(self.survey.leaf, basic, weights).value
 
     @cached_property
     def sampled(self) -> Sampled:
         """The leaf at the nodes."""
         survey, (nodes, weights, _) = self.survey, self._unchanged
-        return Sampled(survey.leaf, self._quantities(nodes), weights, survey.cube.is_tame, True)
+        return Sampled(survey.leaf, self._quantities(nodes), weights, True)
 
     def gradient(self, j: int, indices: Indices) -> np.ndarray:
         """The derivative by the coefficients of a quantity at any indices."""
@@ -284,7 +240,7 @@ class Stepped:
             between = [start + (0.5 + node / np.sqrt(12)) * jump for node in (-1, 1)]
             weights = np.append(self.sampled.weights, np.full(2 * len(at.y), _WEIGHTLESS))
             extended = np.nan_to_num(np.hstack([samples, *between]), posinf=0, neginf=0)
-            by_sample = self.sampled.evaluate(extended, weights)[1]
+            by_sample = leaf.evaluate(extended, weights)[1]
             influence = sum(np.split(by_sample[:, len(cut.weights) :] / _WEIGHTLESS, 2, axis=1)) / 2
             known = switch.argument.at(left)
             slopes = {j: switch.argument.slope(j, known) for j in result}

@@ -23,8 +23,6 @@ _LEVELS = {
     **dict.fromkeys((classes.Atan, classes.Sqrt, classes.Power), 3.0 ** np.arange(10)),
 }
 COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE)
-#: max(s, TINY) continues a logarithm inside a comparison, which does not feel that kink.
-TINY = 1e-300
 
 
 class Kind(Enum):
@@ -90,8 +88,6 @@ def is_rough(found: list[Switch], ranges: list[tuple[float, float]]) -> bool:
 
 
 def _classified(node: Any) -> tuple[Kind | None, Any]:
-    if isinstance(node, classes.MaxValue) and node.ufl_operands[1] == classes.FloatValue(TINY):
-        return None, None
     if isinstance(node, (*COMPARISONS, classes.MinValue, classes.MaxValue)):
         left, right = node.ufl_operands
         return Kind.JUMP if isinstance(node, COMPARISONS) else Kind.KINK, left - right

@@ -1,6 +1,9 @@
 """Lagrange functions on a stack of meshes, in a form that depends on no rank and on no forest."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, cast
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -8,6 +11,7 @@ from goafem_dolfinx._support.jit import kernel
 from goafem_dolfinx._support.parallel import Route, total
 from goafem_dolfinx.meshes.cuts import Cuts, labels_of, offsets_of
 from goafem_dolfinx.meshes.forest import Forest, mix
+from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.partition import Partition, divide, ranges
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.meshes.polynomials import exponents
@@ -43,6 +47,11 @@ def forest_for(skeleton: Skeleton, blocks: np.ndarray) -> Forest:
     comm = skeleton.mesh.comm
     weights = np.bincount(blocks[:, 1], blocks[:, 2], len(skeleton.entities)).astype(np.int64)
     return Forest(Partition(skeleton, divide(total(comm, weights), comm.size)))
+
+
+def serial_forest(mesh: InitialMesh) -> Forest:
+    """A forest of which this rank holds all, so that its meshes live on ``COMM_SELF``."""
+    return Forest(Partition(Skeleton(replace(mesh, comm=MPI.COMM_SELF))))
 
 
 def unpack(forest: Forest, packed: Packed, meshes: int, degree: int) -> tuple[Points, np.ndarray]:

@@ -14,6 +14,7 @@ from goafem_dolfinx._support.files import FORMAT, Arrays, read_archive, write_ar
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx._version import __version__
 from goafem_dolfinx.adaptivity.history import Level
+from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.stopping import Stop
 from goafem_dolfinx.chaos.germs import germ_from_dict
 from goafem_dolfinx.chaos.indices import Indices
@@ -23,8 +24,16 @@ from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.packing import Packed, pack
 from goafem_dolfinx.output.stored_mesh import mesh_arrays, mesh_header, stored_mesh
 from goafem_dolfinx.output.stored_quantities import Stored, quantity_arrays, stored_quantities
+from goafem_dolfinx.output.stored_reduced import (
+    design_arrays,
+    reduced_arrays,
+    stored_design,
+    stored_reduced,
+)
 from goafem_dolfinx.problem.settings import Adaptivity
+from goafem_dolfinx.results.projected import Projected
 from goafem_dolfinx.results.record import Description, GoalRecord, Record
+from goafem_dolfinx.results.reduced import Reduced
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.results.surrogate import Laws
 
@@ -40,13 +49,24 @@ class Checkpoint:
     indices: Indices
     packed: Packed
     quantities: Stored  #: Those of the goals that retired on an earlier level.
+    reduced: Reduced | None  #: The model of a level that has sampled one.
+
+    @property
+    def has_polynomial(self) -> bool:
+        """Whether ``packed`` holds a Galerkin solution."""
+        return self.record.design is None or self.record.settings.method == "galerkin"
 
 
 def write_checkpoint(result: Result, path: Path) -> None:
     """Write a level. Collective; rank 0 writes, and holds one other rank's part at a time."""
     surrogate, comm = result._surrogate, result._surrogate.comm
-    header, packed = _header(result), pack(surrogate.points, surrogate.values)
-    quantities = quantity_arrays((k, result._goals[k]) for k in result._record.retired)
+    header, packed = _header(result), _empty(len(result._goals))
+    if not isinstance(surrogate, Projected):
+        packed = pack(surrogate.points, surrogate.values)
+    if (design := result._record.design) and surrogate.source.level:
+        quantities: Arrays = [*design_arrays(design), *reduced_arrays(surrogate.source.level)]
+    else:
+        quantities = quantity_arrays((k, result._goals[k]) for k in result._record.retired)
     shapes = comm.gather([array.shape for array in packed])
     arrays = _received(comm, packed, shapes or [])
     if comm.rank > 0:
@@ -104,7 +124,7 @@ def _received(comm: MPI.Comm, own: Packed, shapes: list) -> Iterator[tuple[str, 
 
 def _common(result: Result) -> Arrays:
     return [
-        *mesh_arrays(result._surrogate.points.forest.mesh),
+        *mesh_arrays(result._surrogate.initial),
         ("indices", result._surrogate.indices.degrees),
         ("marked", result._marked.degrees),
     ]
@@ -112,7 +132,7 @@ def _common(result: Result) -> Arrays:
 
 def _header(result: Result) -> dict[str, Any]:
     record, surrogate = result._record, result._surrogate
-    mesh, laws = surrogate.points.forest.mesh, surrogate.distributions
+    mesh, laws = surrogate.initial, surrogate.distributions
     assert isinstance(laws, Laws)
     return {
         "format": FORMAT,
@@ -140,6 +160,7 @@ def _course(goal: GoalRecord) -> dict[str, Any]:
         "stop": goal.stop._asdict() if goal.stop else None,
         "accuracy": goal.accuracy._asdict(),
         "traces": [trace._asdict() for trace in goal.traces],
+        "bar": goal.parts and goal.parts._asdict(),
     }
 
 
@@ -152,6 +173,7 @@ def _goal(entry: dict[str, Any], settings: Adaptivity) -> GoalRecord:
         Stop(**entry["stop"]) if entry["stop"] else None,
         Accuracy(**_numbers(entry["accuracy"])),
         tuple(Trace(**_numbers(trace)) for trace in entry["traces"]),
+        Parts(**_numbers(bar, but="method")) if (bar := entry.get("bar")) else None,
     )
 
 
@@ -170,19 +192,28 @@ def _checkpoint(
         Indices(arrays["marked"]),
         run.stop,
         goals,
+        stored_design(arrays),
     )
-    empty = Packed(np.zeros((0, 4), np.int32), np.zeros(0, np.uint8), np.zeros((0, 1 + len(goals))))
+    empty, mesh = _empty(len(goals)), stored_mesh(header, arrays, comm)
     return Checkpoint(
         record,
         header["fingerprint"],
-        stored_mesh(header, arrays, comm),
+        mesh,
         Laws(tuple(map(germ_from_dict, header["distributions"]))),
         Indices(arrays["indices"]),
         Packed(*map(np.concatenate, zip(empty, *parts, strict=True))),
         stored_quantities(arrays),
+        stored_reduced(arrays, mesh),
     )
 
 
-def _numbers(entry: dict[str, Any]) -> dict[str, Any]:
+def _empty(goals: int) -> Packed:
+    return Packed(np.zeros((0, 4), np.int32), np.zeros(0, np.uint8), np.zeros((0, 1 + goals)))
+
+
+def _numbers(entry: dict[str, Any], but: str = "") -> dict[str, Any]:
     """A table of numbers, in which those that are not finite were written as text."""
-    return {key: float(value) if isinstance(value, str) else value for key, value in entry.items()}
+    return {
+        key: float(value) if isinstance(value, str) and key != but else value
+        for key, value in entry.items()
+    }

@@ -21,6 +21,7 @@ from goafem_dolfinx.output.layout import CHECKPOINT, QUANTITY
 from goafem_dolfinx.output.manifest import Manifest
 from goafem_dolfinx.output.report import write_report
 from goafem_dolfinx.output.stored_quantities import quantity_arrays
+from goafem_dolfinx.output.stored_reduced import reduced_arrays
 from goafem_dolfinx.output.xdmf import write_fields
 from goafem_dolfinx.results.result import Result
 
@@ -98,7 +99,9 @@ class Folder:
     def finish(self, result: Result, fields: bool) -> None:
         """Write what is made from the level that was kept last, the answer first."""
         self._tables(result, [None] * len(result.indices))
-        if arrays := quantity_arrays(enumerate(result._goals), bare=True):
+        if reduced := result._surrogate.reduced:
+            self._on_first(lambda: self._store(reduced_arrays(reduced)))
+        elif arrays := quantity_arrays(enumerate(result._goals), bare=True):
             self._on_first(lambda: self._store(arrays))
         if fields:
             self._on_first(lambda: self._make_way(Manifest(self.path), _WITH_FIELDS))

@@ -20,8 +20,8 @@ from goafem_dolfinx.output import charts, maps
 from goafem_dolfinx.output.grid import Gatherer, Grid
 from goafem_dolfinx.output.section import Plane, Section, planes
 from goafem_dolfinx.results.inputs import Inputs
-from goafem_dolfinx.results.quantity import QuantitySurrogate
-from goafem_dolfinx.results.sensitivity import Statistics, leading_parameters, ranking, sizes
+from goafem_dolfinx.results.quantity import Quantity
+from goafem_dolfinx.results.sensitivity import Statistics, ranking, sizes
 from goafem_dolfinx.results.sobol import SobolIndices
 from goafem_dolfinx.results.surrogate import Surrogate
 
@@ -49,7 +49,7 @@ class Shown(NamedTuple):
     """A quantity in the report, under a title."""
 
     title: str
-    quantity: QuantitySurrogate
+    quantity: Quantity
     indices: SobolIndices
 
 
@@ -68,7 +68,7 @@ class Scene:
 
 def scene(surrogate: Surrogate, dofs: Sequence[int]) -> Scene:
     """Gather the statistics, and the meshes of the mean and of the largest modes. Collective."""
-    comm, inputs, cuts = surrogate.comm, surrogate.inputs, planes(surrogate.points.forest.mesh)
+    comm, inputs, cuts = surrogate.comm, surrogate.inputs, planes(surrogate.initial)
     indices, meshes, gatherer = list(surrogate.indices), [], Gatherer(surrogate.points)
     for k in [0, *(1 + ranking(sizes(surrogate)[1:]))][:_MESHES]:
         grid = gatherer.grid(k)
@@ -78,8 +78,8 @@ def scene(surrogate: Surrogate, dofs: Sequence[int]) -> Scene:
                 title = f"{label}{dofs[k]:,} unknowns"
                 meshes.append((title, Section.of(grid.linear(), cuts[0])))
     points = _plotted(surrogate.common)
-    gatherer, statistics = Gatherer(points), Statistics(surrogate, points)
-    leading = leading_parameters(surrogate)[:_SOBOL_MAPS].tolist()
+    gatherer, statistics = Gatherer(points), Statistics.of(surrogate, points)
+    leading = statistics.leading()[:_SOBOL_MAPS].tolist()
     return Scene(
         cuts,
         gatherer.grid(),

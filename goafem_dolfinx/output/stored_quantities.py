@@ -15,8 +15,8 @@ def quantity_arrays(goals: Iterable[tuple[int, GoalResult]], bare: bool = False)
     return [
         (name if bare and k == 0 else f"goal{k}/{name}", array)
         for k, goal in goals
-        if goal._quantity is not None
-        for name, array in goal._quantity.to_arrays().items()
+        if goal._polynomial is not None
+        for name, array in goal._polynomial.to_arrays().items()
     ]
 
 

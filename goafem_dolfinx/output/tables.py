@@ -11,6 +11,7 @@ from goafem_dolfinx._version import __version__
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.results.goal import GoalResult
 from goafem_dolfinx.results.result import Result
+from goafem_dolfinx.sampling.cloud import CONFIDENCE
 
 
 def result_json(result: Result, files: Sequence[str | None]) -> str:
@@ -23,6 +24,7 @@ def result_json(result: Result, files: Sequence[str | None]) -> str:
         "estimate": result.estimate,
         "converged": result.converged,
         "reason": result.reason,
+        **_method(result._goals[0]),
         **({"goals": {name: _goal(g) for name, g in result.goals.items()}} if result.goals else {}),
         **({"parameters": result._description.named} if result.parameters else {}),
         "settings": vars(result._settings),
@@ -37,7 +39,16 @@ def _goal(goal: GoalResult) -> dict[str, Any]:
         key: getattr(goal, key) for key in ("goal", "estimate", "converged", "reason", "level")
     }
     tolerance = {"tol": goal._record.settings.tol, "rtol": goal._record.settings.rtol}
-    return answer | tolerance | {"history": [vars(level) for level in goal.history]}
+    return answer | _method(goal) | tolerance | {"history": [vars(level) for level in goal.history]}
+
+
+def _method(goal: GoalResult) -> dict[str, Any]:
+    """The method, the parts of the bar, and what a measured bar rests on."""
+    entries: dict[str, Any] = {"method": goal.method, "parts": goal.parts or None}
+    if (parts := goal._record.parts) and parts.samples:
+        counts = {name: getattr(parts, name) for name in ("samples", "solves", "basis")}
+        entries["measured"] = {"confidence": CONFIDENCE} | counts
+    return entries
 
 
 def history_csv(history: Sequence[Level]) -> str:

@@ -21,7 +21,7 @@ from goafem_dolfinx.output.grid import Gatherer, Grid
 from goafem_dolfinx.output.layout import COLLECTION, MODES, STATISTICS
 from goafem_dolfinx.output.manifest import Manifest
 from goafem_dolfinx.results.inputs import Inputs
-from goafem_dolfinx.results.sensitivity import Statistics, leading_parameters, sobol_name
+from goafem_dolfinx.results.sensitivity import Statistics, sobol_name
 from goafem_dolfinx.results.surrogate import Surrogate
 
 _MOST_SOBOL_FIELDS = 32  # Parameters; each adds two fields on the common refinement.
@@ -87,12 +87,12 @@ def write_fields(surrogate: Surrogate, folder: str | Path) -> list[str]:
                 _write(manifest, Path(stem), content)
                 collection.append(_element(Path(stem).name, f"{stem}.h5", content))
 
-    gatherer, statistics = Gatherer(surrogate.common), Statistics(surrogate)
+    gatherer, statistics = Gatherer(surrogate.common), Statistics.of(surrogate)
     grid, variance = gatherer.grid(), gatherer.values(statistics.variance)
     fields = {"mean": gatherer.values(statistics.mean), "variance": variance}
     fields["std"] = np.sqrt(variance)
     labels = {}
-    for m in np.sort(leading_parameters(surrogate)[:_MOST_SOBOL_FIELDS]):
+    for m in np.sort(statistics.leading()[:_MOST_SOBOL_FIELDS]):
         for total in (False, True):
             shares = statistics.sobol(m, total).astype(np.float32)
             fields[name := sobol_name(inputs.name(m), total)] = gatherer.values(shares)

@@ -176,7 +176,7 @@ def _bind(
     )
     with together(mesh.comm):
         _probe(bound)
-    check_spread(bound.log_spread, mesh)
+    check_spread(bound.log_spread)
     used = {m for data in bound.data for m in data.modes}
     for m, name in enumerate(named):
         if m not in used and bound.field.mode(m).is_zero:

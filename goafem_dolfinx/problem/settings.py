@@ -10,6 +10,7 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, look_up
 
 ESTIMATORS = ("calibrated", "paper")
+METHODS = ("auto", "galerkin", "sampling")
 MARKINGS = ("paper", "enlarged", "local")
 
 
@@ -27,6 +28,9 @@ class Adaptivity:
         max_dofs: A limit on the number of unknowns.
         max_levels: Solve at most this many levels.
         degree: That of the Lagrange elements: 1, 2 or 3.
+        method: ``"auto"`` takes whichever of ``"galerkin"`` and ``"sampling"`` is forecast to be
+            sooner, and may hand over from the first to the second.
+        seed: That of all samples.
     """
 
     tol: float | None = None
@@ -38,10 +42,14 @@ class Adaptivity:
     max_dofs: int | None = None
     max_levels: int | None = None
     degree: int = 1
+    method: str = "auto"
+    seed: int = 0
 
     def __post_init__(self) -> None:
         checked: dict[str, object] = {
             "estimator": look_up(self.estimator, ESTIMATORS, "adaptivity.estimator", "estimator"),
+            "method": look_up(self.method, METHODS, "adaptivity.method", "method"),
+            "seed": _seed(self.seed),
             "theta": _positive(self.theta, "theta", "a number above 0 and at most 1", most=1),
         }
         if self.marking is not None:
@@ -57,6 +65,11 @@ class Adaptivity:
             raise InputError(
                 'adaptivity.degree: the estimator "paper" is the published method, which has '
                 'linear elements. Give degree 1, or the estimator "calibrated".'
+            )
+        if checked["estimator"] == "paper" and checked["method"] == "sampling":
+            raise InputError(
+                'adaptivity.method: the estimator "paper" is the published Galerkin method, which '
+                'takes no samples. Give the method "auto", or the estimator "calibrated".'
             )
         for key, value in checked.items():
             object.__setattr__(self, key, value)
@@ -112,6 +125,13 @@ def named_goals(given: Any) -> dict[str, NamedGoal]:
         if named.goal is None:
             raise InputError(f"goals.{name}: give a goal such as Mean(Integral(...)), not None.")
     return goals
+
+
+def _seed(value: Any) -> int:
+    if isinstance(value, Real) and not isinstance(value, bool) and value == 0:
+        return 0
+    _positive(value, "seed", "a whole number from 0", whole=True)
+    return int(value)
 
 
 def _positive(

@@ -15,7 +15,8 @@ from goafem_dolfinx.results.record import Description, GoalRecord
 from goafem_dolfinx.results.surrogate import Surrogate
 
 if TYPE_CHECKING:
-    from goafem_dolfinx.results.quantity import QuantitySurrogate
+    from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
+    from goafem_dolfinx.results.quantity import Quantity
     from goafem_dolfinx.results.sobol import SobolIndices
 
 UNFINISHED = "The run has not finished."
@@ -24,8 +25,8 @@ UNFINISHED = "The run has not finished."
 class GoalResult:
     """One goal of a run. Attributes are the same on all ranks. Methods are collective.
 
-    A goal retires when it meets its tolerance, or finds that it cannot. All that is given here is
-    then of that level, however far the other goals go on.
+    A goal retires when it meets its tolerance, or finds that it cannot. Its answer is then that
+    of that level, however far the other goals go on.
 
     Attributes:
         goal: Its value.
@@ -34,6 +35,9 @@ class GoalResult:
         reason: Why it stopped, or that it did not.
         level: The number of the level that all this is of.
         history: The record of each level on which it was estimated.
+        method: ``"galerkin"`` or ``"sampling"``: the one that gave the answer.
+        parts: The estimate, divided among ``"mesh"``, ``"model"`` and ``"sampling"``. It is empty
+            for the published estimator, and for results of earlier formats.
     """
 
     def __init__(
@@ -41,10 +45,12 @@ class GoalResult:
         record: GoalRecord,
         description: Description,
         surrogate: Surrogate,
-        quantity: Callable[[], QuantitySurrogate | None],
+        position: int,
+        quantity: Callable[[], PolynomialQuantity | None],
     ) -> None:
         self._record, self._description = record, description
         self._comm, self._inputs = surrogate.comm, surrogate.inputs
+        self._surrogate, self._position = surrogate, position
         self._deferred, self._warned = quantity, set[str]()
         last = record.history[-1]
         self.goal: float = last.goal
@@ -53,6 +59,9 @@ class GoalResult:
         self.reason: str = record.stop.reason if record.stop else UNFINISHED
         self.level: int = last.level
         self.history: tuple[Level, ...] = record.history
+        self.method: str = record.parts.method if record.parts else "galerkin"
+        names = ("mesh", "model", "sampling") if record.parts else ()
+        self.parts: dict[str, float] = {name: float(getattr(record.parts, name)) for name in names}
 
     def quantity(self, y: npt.ArrayLike | Mapping[str, npt.ArrayLike]) -> Any:
         """The quantity q that the goal is a statistic of, at one sample or at each of several.
@@ -87,12 +96,22 @@ class GoalResult:
         )
 
     @cached_property
-    def _quantity(self) -> QuantitySurrogate | None:
+    def _quantity(self) -> Quantity | None:
         """The quantity as a function of the germs, if there is one. Collective at first use."""
+        if not (reduced := self._surrogate.reduced):
+            return self._polynomial
+        from goafem_dolfinx.results.reduced_quantity import ReducedQuantity
+
+        goal = reduced.goals[self._position]
+        return goal and ReducedQuantity(reduced, goal)
+
+    @cached_property
+    def _polynomial(self) -> PolynomialQuantity | None:
+        """Likewise from the Galerkin solution of the goal's own level."""
         return self._deferred()
 
     @property
-    def _required_quantity(self) -> QuantitySurrogate:
+    def _required_quantity(self) -> Quantity:
         if self._quantity is not None:
             return self._quantity
         if self._description.has_goal:

@@ -10,12 +10,15 @@ from goafem_dolfinx.results.surrogate import Surrogate
 
 
 def coefficients_at(surrogate: Surrogate, point: np.ndarray, key: str) -> np.ndarray:
-    """Each index's coefficient of u at a point. Collective.
+    """The values at a point of the functions that ``Surrogate.weights`` go with. Collective.
 
     Raises:
         InputError: Starting with ``key``, unless the point is in the closed domain.
     """
-    cuts, mesh = surrogate.points.cuts, surrogate.points.forest.mesh
+    points, values = surrogate.common, surrogate.functions
+    if values is None:
+        points, values = surrogate.points, surrogate.values[:, :1]
+    cuts, mesh = points.cuts, surrogate.initial
     if len(point) != mesh.dim:
         raise InputError(f"{key}: give {mesh.dim} coordinates in {mesh.dim}D, not {len(point)}.")
     depth = barycentric(mesh.x[mesh.cells], point).min(axis=1)
@@ -28,9 +31,7 @@ def coefficients_at(surrogate: Surrogate, point: np.ndarray, key: str) -> np.nda
     weights, meshes = barycentric(cuts.forest.corners(cuts.nodes[cells]), point), cuts.meshes[cells]
     order = np.lexsort((-weights.min(axis=1), meshes))
     best = order[np.unique(meshes[order], return_index=True)[1]]
-    local = surrogate.values[surrogate.points.of_cells[cells[best]], 0]
-    result = np.zeros(len(cuts))
-    degree = surrogate.points.degree
-    basis = monomials(weights[best], degree) @ lagrange(mesh.dim, degree).T
-    result[meshes[best]] = (basis * local).sum(axis=1)
-    return total(surrogate.comm, result)
+    basis = monomials(weights[best], points.degree) @ lagrange(mesh.dim, points.degree).T
+    result = np.zeros((len(cuts), values.shape[1]))
+    result[meshes[best]] = np.einsum("ci,cik->ck", basis, values[points.of_cells[cells[best]]])
+    return total(surrogate.comm, result.ravel())

@@ -7,6 +7,8 @@ from typing import Any
 
 from goafem_dolfinx._support.names import listing
 from goafem_dolfinx.adaptivity.history import Level
+from goafem_dolfinx.adaptivity.sampled_state import Design
+from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.stopping import Stop
 from goafem_dolfinx.adaptivity.targets import Target, targets
 from goafem_dolfinx.chaos.indices import Distributions, Indices
@@ -65,6 +67,7 @@ class GoalRecord:
         stop: Why it has retired, if it has.
         accuracy: What this level was to solve it to.
         traces: What the estimator remembers of the levels before this one.
+        parts: How its bar divides, if that is known.
     """
 
     name: str | None
@@ -73,6 +76,7 @@ class GoalRecord:
     stop: Stop | None
     accuracy: Accuracy
     traces: tuple[Trace, ...]
+    parts: Parts | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +91,7 @@ class Record:
         marked: The indices that the level marked.
         stop: Why it is the last, if it is.
         goals: At least one, which may be the energy norm.
+        design: What the level has sampled, if it has.
     """
 
     description: Description
@@ -96,6 +101,7 @@ class Record:
     marked: Indices
     stop: Stop | None
     goals: tuple[GoalRecord, ...]
+    design: Design | None = None
 
     @property
     def retired(self) -> list[int]:

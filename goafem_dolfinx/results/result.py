@@ -27,7 +27,8 @@ from goafem_dolfinx.results.record import Record
 from goafem_dolfinx.results.surrogate import Surrogate
 
 if TYPE_CHECKING:
-    from goafem_dolfinx.results.quantity import QuantitySurrogate
+    from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
+    from goafem_dolfinx.results.quantity import Quantity
     from goafem_dolfinx.results.sensitivity import SobolFields
     from goafem_dolfinx.results.sobol import SobolIndices
 
@@ -37,7 +38,7 @@ class Deferred:
     """What is costly or not always there, and so is done on demand. Each call is collective."""
 
     problem: Callable[[], Problem | None]
-    quantities: Sequence[Callable[[], QuantitySurrogate | None]]
+    quantities: Sequence[Callable[[], PolynomialQuantity | None]]
     fingerprint: Callable[[], dict[str, list[float]]]
     write: Callable[[Result, str | Path, bool, bool], None]
 
@@ -54,6 +55,8 @@ class Result:
         estimate: The estimate of its error.
         converged: Whether the tolerance was met, by every goal.
         reason: Why the run stopped here, or that it did not.
+        method: ``"galerkin"`` or ``"sampling"``: the one that gave the answer.
+        parts: The estimate, divided among ``"mesh"``, ``"model"`` and ``"sampling"``.
         level: The number of this level, from 0.
         dofs: The number of unknowns.
         mu: The estimate of the primal solution's error in energy.
@@ -70,8 +73,8 @@ class Result:
         self._settings, self._marked = record.settings, record.marked
         self._description, self._warned = record.description, set[str]()
         self._goals = [
-            GoalResult(goal, record.description, surrogate, quantity)
-            for goal, quantity in zip(record.goals, deferred.quantities, strict=True)
+            GoalResult(goal, record.description, surrogate, k, deferred.quantities[k])
+            for k, goal in enumerate(record.goals)
         ]
         self.goals: dict[str, GoalResult] = {
             goal._record.name: goal for goal in self._goals if goal._record.name is not None
@@ -81,6 +84,8 @@ class Result:
         self.estimate: float = last.estimate
         self.converged: bool = bool(record.stop and record.stop.converged)
         self.reason: str = record.stop.reason if record.stop else UNFINISHED
+        self.method: str = self._goals[0].method
+        self.parts: dict[str, float] = self._goals[0].parts
         self.level: int = last.level
         self.dofs: int = last.dofs
         self.mu: float = last.mu
@@ -115,7 +120,9 @@ class Result:
 
     def mean(self) -> dolfinx.fem.Function:
         """The expected value of u, on the common refinement of all meshes."""
-        values = self._surrogate.mixed(np.eye(1, len(self.indices))[0])
+        from goafem_dolfinx.results.sensitivity import Statistics
+
+        values = Statistics.of(self._surrogate).mean
         return self._surrogate.function(self._surrogate.common, values, "mean")
 
     def variance(self) -> dolfinx.fem.Function:
@@ -211,7 +218,7 @@ class Result:
         return self._deferred.problem()
 
     @property
-    def _quantity(self) -> QuantitySurrogate | None:
+    def _quantity(self) -> Quantity | None:
         """The first goal's quantity, if there is one. Collective at first use."""
         return self._goals[0]._quantity
 
@@ -228,9 +235,9 @@ class Result:
             )
         while degrees and degrees[-1] == 0:
             degrees.pop()
-        if tuple(degrees) not in self.indices:
+        if (found := self._surrogate.mode(tuple(degrees))) is None:
             raise InputError(
                 f"index: {brief(index)} is not active, so its coefficient is zero. "
                 f"Choose from: {listing(self.indices)}."
             )
-        return self._surrogate.part(self.indices.index(tuple(degrees)))
+        return found

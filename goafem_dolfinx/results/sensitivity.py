@@ -10,6 +10,7 @@ import dolfinx
 import numpy as np
 
 from goafem_dolfinx._support.names import look_up
+from goafem_dolfinx._support.parallel import total as total_of
 from goafem_dolfinx.galerkin.element import VALUE
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.meshes.transfer import interpolate, sum_of_squares
@@ -33,10 +34,15 @@ class SobolFields(NamedTuple):
 
 
 class Statistics:
-    """The statistics of u at this rank's points of the common refinement. Collective.
+    """The statistics of u at this rank's points of the common mesh. Collective.
 
     The points may have any degree, which by default is that of u.
     """
+
+    @staticmethod
+    def of(surrogate: Surrogate, points: Points | None = None) -> "Statistics":
+        """From the reduced model, or else from the polynomial."""
+        return (_Sampled if surrogate.reduced else Statistics)(surrogate, points)
 
     def __init__(self, surrogate: Surrogate, points: Points | None = None) -> None:
         self.points = surrogate.common if points is None else points
@@ -68,21 +74,68 @@ class Statistics:
     def _squares(self, meshes: np.ndarray) -> np.ndarray:
         return sum_of_squares(self._surrogate.points, self._u, meshes, self.points)
 
+    def weights(self) -> np.ndarray:
+        """Each parameter's share in the integral of the variance, in any scale; NaN if inactive."""
+        indices = self._surrogate.indices
+        shares = sizes(self._surrogate) @ (indices.degrees > 0)
+        return np.where(indices.degrees.any(axis=0), shares, np.nan)
+
+    def leading(self) -> np.ndarray:
+        """The active parameters, by falling share in the variance."""
+        active = np.flatnonzero(~np.isnan(weights := self.weights()))
+        return active[ranking(weights[active])]
+
+
+class _Sampled(Statistics):
+    """Those of a reduced solution: its functions, times the statistics of their coefficients."""
+
+    def __init__(self, surrogate: Surrogate, points: Points | None = None) -> None:
+        assert surrogate.reduced is not None and surrogate.functions is not None
+        self._reduced, self._functions = surrogate.reduced, surrogate.functions
+        self.points, self.count = points or surrogate.common, len(self._reduced.model.laws)
+        if self.points is not surrogate.common:
+            self._functions = interpolate(surrogate.common, self._functions, self.points)
+        self._comm = surrogate.comm
+        self.noise = NOISE * self._comm.allreduce(np.abs(self.mean).max(initial=0.0), op=MPI.MAX)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._functions @ self._reduced.moments.mean
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        return self._form(self._reduced.moments.covariance)
+
+    def explained(self, m: int, total: bool) -> np.ndarray:
+        if self.count == 1:
+            return self.variance
+        part, whole = map(self._form, self._reduced.explained(m, total))
+        if not total:
+            part = np.minimum(part, self._form(self._reduced.explained(m, True)[0]))
+        return self.variance * np.divide(part, whole, out=np.zeros(len(part)), where=whole > 0)
+
+    def weights(self) -> np.ndarray:
+        own = self._functions[self.points.owned]
+        gram = total_of(self._comm, own.T @ own)
+        parts = (self._reduced.explained(m, True)[0] for m in range(self.count))
+        return self._comm.bcast(np.array([np.vdot(gram, part) for part in parts]))
+
+    def _form(self, covariance: np.ndarray) -> np.ndarray:
+        return np.einsum("pi,pi->p", self._functions @ covariance, self._functions).clip(min=0.0)
+
 
 def variance(surrogate: Surrogate) -> dolfinx.fem.Function:
     """The variance of u: exact, on the common refinement and at twice its degree. Collective."""
-    points = Points(surrogate.common.cuts, 2 * surrogate.points.degree)
-    meshes = np.arange(1, len(surrogate.indices))
-    values = sum_of_squares(surrogate.points, surrogate.values[:, 0], meshes, points)
-    return surrogate.function(points, values, "variance")
+    points = Points(surrogate.common.cuts, 2 * surrogate.common.degree)
+    return surrogate.function(points, Statistics.of(surrogate, points).variance, "variance")
 
 
 def sobol_fields(surrogate: Surrogate) -> SobolFields:
     """The Sobol indices of u, up to the last parameter that it depends on. Collective."""
     # A quotient is no polynomial, so it is formed at DOLFINx's points. Where those are not ours,
     # its two terms are carried there at their full degree.
-    common, degree = surrogate.common, surrogate.points.degree
-    statistics = Statistics(surrogate, Points(common.cuts, 2 * degree) if degree > 2 else common)
+    common, degree = surrogate.common, surrogate.common.degree
+    statistics = Statistics.of(surrogate, Points(common.cuts, 2 * degree) if degree > 2 else common)
     names = [surrogate.inputs.name(m) for m in range(statistics.count)]
 
     def field(total: bool, m: int) -> dolfinx.fem.Function:
@@ -107,13 +160,6 @@ def sizes(surrogate: Surrogate) -> np.ndarray:
     cuts, squares = surrogate.points.cuts, VALUE.of(surrogate.points, pair).squares()
     local = np.bincount(cuts.meshes, squares[:, 0], len(cuts))
     return surrogate.comm.bcast(surrogate.comm.reduce(local.astype(float)))
-
-
-def leading_parameters(surrogate: Surrogate) -> np.ndarray:
-    """The active parameters, by falling share in the integral of the variance. Collective."""
-    active = surrogate.indices.parameters
-    shares = sizes(surrogate) @ (surrogate.indices.degrees[:, active] > 0)
-    return active[ranking(shares)]
 
 
 def ranking(weights: np.ndarray) -> np.ndarray:

@@ -2,9 +2,10 @@
 
 import hashlib
 from collections import deque
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
@@ -18,10 +19,12 @@ from goafem_dolfinx.chaos.distributions import Distribution
 from goafem_dolfinx.chaos.expansion import basis
 from goafem_dolfinx.chaos.indices import Distributions, Indices
 from goafem_dolfinx.meshes.export import export
+from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.meshes.polynomials import lagrange, monomials
 from goafem_dolfinx.meshes.transfer import combination
 from goafem_dolfinx.results.inputs import Inputs
+from goafem_dolfinx.results.reduced import Reduced
 
 # MPICH has 2,048 communicators, and a mesh holds several. These are the only meshes that the
 # package keeps alive; they are dropped in the order of their use, which all ranks share.
@@ -55,29 +58,66 @@ class _Layout:
     tags: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
+class Source(NamedTuple):
+    """The reduced models of a result.
+
+    Attributes:
+        better: Gives the one that quantities and fields are read from, if any. Collective.
+        level: The one that the level itself has sampled, if it has.
+    """
+
+    better: Callable[[], Reduced | None] = lambda: None
+    level: Reduced | None = None
+
+
 class Surrogate:
     """u(x, y) is the sum over k of (a function on mesh k) times P_nu(y), nu = ``indices[k]``.
+
+    Where a reduced model is better than that sum, values and statistics come from the model.
 
     Attributes:
         indices: The active multi-indices; the first is the mean.
         points: This rank's Lagrange points of their meshes.
         values: u and each goal's z at the points, shape (points, 1 + goals).
         inputs: The parameters, with their names and distributions.
+        source: The reduced models.
+        initial: The initial mesh.
+        forest: That of the meshes.
+        comm: The ranks that share the solution.
     """
 
-    indices: Indices
-    points: Points
-    values: np.ndarray
-    inputs: Inputs
-    _alive: WeakKeyDictionary[dolfinx.mesh.Mesh, _Layout] = field(
-        default_factory=WeakKeyDictionary, init=False, repr=False
-    )
+    def __init__(
+        self,
+        indices: Indices,
+        points: Points,
+        values: np.ndarray,
+        inputs: Inputs,
+        source: Source = Source(),  # noqa: B008
+    ) -> None:
+        self._begin(points.forest.mesh, indices, inputs, source)
+        self.points, self.values, self.forest = points, values, points.forest
+
+    def _begin(
+        self, initial: InitialMesh, indices: Indices, inputs: Inputs, source: Source
+    ) -> None:
+        self.initial, self.indices, self.inputs, self.source = initial, indices, inputs, source
+        self.comm, self._alive = initial.comm, WeakKeyDictionary[dolfinx.mesh.Mesh, _Layout]()
+
+    @cached_property
+    def reduced(self) -> Reduced | None:
+        """The model that values and statistics come from, if any. Collective at first use."""
+        return self.source.better()
+
+    @cached_property
+    def _on_common(self) -> tuple[Points, np.ndarray | None]:
+        if self.reduced:
+            return self.reduced.on(self.forest)
+        return Points(self.points.cuts.common(), self.points.degree), None
 
     @property
-    def comm(self) -> MPI.Comm:
-        """The ranks that share the solution."""
-        return self.points.forest.comm
+    def functions(self) -> np.ndarray | None:
+        """Those of that model, at the ``common`` points."""
+        return self._on_common[1]
 
     @property
     def distributions(self) -> Distributions:
@@ -86,35 +126,46 @@ class Surrogate:
 
     @property
     def omission(self) -> str | None:
-        """A warning if there are named parameters that u does not depend on."""
+        """A warning if there are named parameters that u does not depend on. Collective."""
         active = self.indices.parameters.tolist()
         names = listing(name for m, name in enumerate(self.inputs.named) if m not in active)
-        if not names:
+        if not names or self.reduced:
             return None
         return (
             f"The computed u does not depend on {names}, since the tolerance did not call for it. "
             "For fields that show every input, make a variance a goal, or solve without a goal."
         )
 
-    @cached_property
+    @property
     def common(self) -> Points:
-        """The points of the coarsest mesh that refines those of all indices."""
-        return Points(self.points.cuts.common(), self.points.degree)
+        """The points of the model's mesh, or of the coarsest that refines those of all indices."""
+        return self._on_common[0]
+
+    def mode(self, degrees: tuple[int, ...]) -> tuple[Points, np.ndarray] | None:
+        """As :meth:`part`, for an index without trailing zeros; None if it is not active."""
+        listed = list(self.indices)
+        return self.part(listed.index(degrees)) if degrees in listed else None
 
     def part(self, k: int) -> tuple[Points, np.ndarray]:
         """The points of mesh k alone, and u and z at them."""
         points = Points(self.points.cuts.select(np.array([k])), self.points.degree)
         return points, self.values[self.points.of_mesh(k)]
 
-    def mixed(self, weights: np.ndarray) -> np.ndarray:
-        """The sum of ``weights[k]`` times the k-th coefficient of u, at the ``common`` points."""
-        return combination(self.points, self.values[:, 0], weights[:, None], self.common)[:, 0]
+    def weights(self, y: np.ndarray) -> np.ndarray:
+        """For rows of germs, what multiplies each of the model's functions, or else each mode.
+
+        Germs that are left out are 0.
+        """
+        if self.reduced:
+            return self.reduced.model.coefficients(self.reduced.germs(y))[0]
+        active, y = self.indices.parameters, np.pad(y, ((0, 0), (0, self.indices.degrees.shape[1])))
+        return basis(self.indices, self.distributions, active, y.T[active])
 
     def at(self, y: np.ndarray) -> np.ndarray:
-        """u at the ``common`` points, for one value of the germs. Those left out are 0."""
-        active = self.indices.parameters
-        y = np.pad(y, (0, self.indices.degrees.shape[1]))
-        return self.mixed(basis(self.indices, self.distributions, active, y[active, None])[:, 0])
+        """u at the ``common`` points, for one value of the germs."""
+        if self.functions is not None:
+            return self.functions @ self.weights(y[None])[:, 0]
+        return combination(self.points, self.values[:, 0], self.weights(y[None]), self.common)[:, 0]
 
     def mesh(self, points: Points) -> dolfinx.mesh.Mesh:
         """The DOLFINx mesh of a stack of one mesh. Collective.

@@ -11,6 +11,7 @@ from goafem_dolfinx.chaos.expansion import basis
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.meshes.closure import bisect_every_edge
 from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.packing import serial_forest
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.meshes.transfer import combination
 from goafem_dolfinx.problem.binding import BoundProblem
@@ -20,7 +21,6 @@ from goafem_dolfinx.validation.draws import Draws, contributions
 from goafem_dolfinx.validation.goals import Goals
 from goafem_dolfinx.validation.replay import Snapshot
 from goafem_dolfinx.validation.sampling import SampleSolver
-from goafem_dolfinx.validation.triangulation import serial_forest
 
 #: So many samples are solved again, for the error that jumps inside cells leave.
 REPEATED = 16

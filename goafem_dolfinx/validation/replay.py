@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx.adaptivity.driver import adapt
 from goafem_dolfinx.adaptivity.history import Level
-from goafem_dolfinx.adaptivity.loop import adapt
 from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Indices

@@ -1,33 +1,22 @@
 """One DOLFINx mesh that refines the initial mesh, and quadrature that follows the data on it."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.export import export
-from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.partition import Partition
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.meshes.quadrature import Survey, adapted_rule
 from goafem_dolfinx.meshes.rules import Integrand, gauss, physical
-from goafem_dolfinx.meshes.skeleton import Skeleton
 
 
 def data_degree(degree: int) -> int:
     """That of the rule for data that are no polynomials. Pieces are cut for a rule of degree 9."""
     return max(9, 2 * degree + 3)
-
-
-def serial_forest(mesh: InitialMesh) -> Forest:
-    """A forest of which this rank holds all, so that its meshes live on ``COMM_SELF``."""
-    return Forest(Partition(Skeleton(replace(mesh, comm=MPI.COMM_SELF))))
 
 
 class Triangulation:

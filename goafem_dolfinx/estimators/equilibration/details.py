@@ -45,7 +45,7 @@ def checked_details(
         test = Space(discretisation, indices, initial.points.repeated(len(indices)))
         by_cell = shares_of(equilibrate(test, _errors(solution, test, initial)), test)
         new[start : start + step] = by_cell.reshape(len(indices), -1, COLUMNS).sum(axis=1)
-    new = total(discretisation.comm, new) / parametric.divisors[chosen]
+    new = total(discretisation.comm, new)
     new[:, UNRESOLVED] += np.abs(new[:, SIGNED]) - np.abs(old[chosen, SIGNED])
     new[:, UNRESOLVED] -= _ALLOWED * old[chosen, UNSIGNED]
 

@@ -57,7 +57,7 @@ def coupled(space: Space, norms2: np.ndarray) -> np.ndarray:
     own = (cuts.roots - forest.partition.cells[:1]).astype(np.int64)
     primal, dual = np.ascontiguousarray(np.sqrt(norms2.T / cuts.walk.volumes))
     result, means = np.zeros(len(own)), term.coefficient.means(Cuts.initial(forest))
-    for m, links in zones.logarithmic.first_order(term, space.indices).by_parameter():
+    for m, links in term.field.links(space.indices, space.indices).by_parameter():
         term.coefficient.update([m])
         sizes = np.sqrt(term.coefficient.table(m).means(forest.dim, roots, squared=True).clip(0))
         _add_products(cuts.walk, own, links, np.minimum(sizes / means, 1.0), primal, dual, result)

@@ -122,7 +122,7 @@ def boundary(section: Table, values: Values) -> Table:
 
 def adaptivity(section: Table) -> Adaptivity:
     """The settings of the adaptive loop."""
-    words = ("estimator", "marking")
+    words = ("estimator", "marking", "method")
     given: Table = {
         key: raw if key in words else schema.number(raw, f"adaptivity.{key}")
         for key, raw in section.items()

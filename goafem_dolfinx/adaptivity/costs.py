@@ -1,0 +1,34 @@
+"""What the parts of a run cost, counted in operations, so that no machine's clock decides a step.
+
+The unit is about a nanosecond of one core. The formulas were fitted to the benchmark's problems on
+one machine. They decide only where effort goes, and never whether a bar holds.
+"""
+
+from goafem_dolfinx.reduced.model import ReducedModel
+
+
+def plain_solve(dofs: float, dim: int) -> float:
+    """Assembly and a sparse factorisation whose ordering is known."""
+    return 4e5 + (900 * dofs**1.1 if dim == 2 else 25 * dofs**1.65)
+
+
+def dense_solve(parameters: int, size: float, entries: float) -> float:
+    """One sample of a reduced model of some size, whose terms have so many entries in all."""
+    return 300 + 50 * parameters + 0.05 * entries + 0.02 * size**3
+
+
+def model_sample(model: ReducedModel) -> float:
+    """One sample of a model, with its nonlinear integrals."""
+    integrals = sum(
+        q.states[0].size * 0.1 + 20 * q.states.shape[1]
+        for q in model.quantities
+        if q.states is not None
+    )
+    return (
+        dense_solve(len(model.laws), model.size, model.inner.size + model.border.size) + integrals
+    )
+
+
+def galerkin_level(dofs: float, indices: float, parameters: int) -> float:
+    """One level of the Galerkin method: its unknowns, and a solve for each detail index."""
+    return 5e7 + 2e4 * dofs + 2e5 * indices * parameters

@@ -1,0 +1,158 @@
+"""One goal on one sampled level: its value, and the three parts of its bar.
+
+For any cheap model m, with q_h the plain solve on the mesh and q the true quantity,
+
+    E[G(q)] = E[G(m)] + E[G(q_h) - G(m)] + E[G(q) - G(q_h)].
+
+Many samples of the model give the first term, plain solves at fresh points the second, and the
+mesh's error bar at a few points bounds the third. docs/error-bar.md gives the reasoning.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx._support.parallel import dealt
+from goafem_dolfinx.adaptivity.sampled_state import Effort
+from goafem_dolfinx.adaptivity.state import Parts
+from goafem_dolfinx.chaos.scores import germs_at
+from goafem_dolfinx.goals.binding import BoundGoal
+from goafem_dolfinx.goals.switches import Kind
+from goafem_dolfinx.reduced.model import ReducedModel
+from goafem_dolfinx.sampling import proposals
+from goafem_dolfinx.sampling.bubbles import Bubbles
+from goafem_dolfinx.sampling.cloud import Cloud, Design
+from goafem_dolfinx.sampling.mesh_error import Check, Estimates, MeshError, Probes
+from goafem_dolfinx.sampling.model_error import ModelError, model_error
+from goafem_dolfinx.sampling.statistics import SampledGoal
+
+_ROUNDING = 1e-13  # Of the goal's natural size: some hundreds of units in the last place.
+_CHUNK = 256  # The pilot points that one rank takes at a time.
+
+
+class Tools(NamedTuple):
+    """What the goals of a level share. ``name`` gives that of a parameter."""
+
+    model: ReducedModel
+    bubbles: Bubbles
+    comm: MPI.Comm
+    phase: Callable[[str], None]
+    name: Callable[[int], str]
+
+
+@dataclass(eq=False)
+class Finding:
+    """What a level has measured of a goal. Making it is collective.
+
+    Attributes:
+        effort: What was spent, with what has been learnt.
+        cloud: The goal on the model.
+        is_lattice: Whether the cloud's points are lattices.
+        sampling: The half width of the cloud's confidence interval.
+        model: The model's error.
+        mesh: The mesh's.
+        guide: The points that this level has checked by fluxes, if any, and their estimates.
+    """
+
+    effort: Effort
+    cloud: Cloud
+    is_lattice: bool
+    sampling: float
+    model: ModelError
+    mesh: MeshError
+    guide: tuple[Probes, Estimates] | None = None
+
+    @classmethod
+    def of(
+        cls, goal: BoundGoal, chosen: Sequence[int], tools: Tools, effort: Effort, seed: list[int]
+    ) -> "Finding":
+        """Measure a goal whose basic quantities are some of the model's."""
+        model, bubbles, comm, phase, _ = tools
+        rng = np.random.default_rng(seed)
+        phase("looking for the tails")
+        proposal = comm.bcast(_proposal(goal, chosen, tools, effort, rng))
+        kinds = {switch.kind for leaf in goal.leaves for switch in leaf.switches}
+        design = Design.of(proposal, not kinds & {Kind.JUMP, Kind.KINK})
+        cloud = Cloud(goal, model, chosen, design, effort.log2_size, seed, comm, phase)
+        solves, expected = effort.solves, effort.model_error
+        error = model_error(cloud, bubbles.solver, chosen, solves, expected, rng, comm, phase)
+        phase("estimating the mesh's error")
+        mesh = MeshError(cloud, bubbles, chosen, effort.probes, effort.mesh_error, rng, comm)
+        effort = effort._replace(
+            proposal=proposal,
+            model_error=error.relative,
+            mesh_error=mesh.relative,
+            levels=effort.levels + 1,
+            doubts=effort.doubts + 1 if cloud.whole.lost else 0,
+        )
+        return cls(effort, cloud, design.is_lattice, cloud.half_width(), error, mesh)
+
+    def check(self, count: int, allows: Callable[[float], bool]) -> Check:
+        """Check the mesh's part by fluxes, at so many points. Collective."""
+        check, self.guide = self.mesh.checked(count, allows)
+        self.effort = self.effort._replace(check=check, is_checked=True)
+        return check
+
+    @property
+    def value(self) -> float:
+        """The goal."""
+        return self.cloud.whole.value + self.model.correction
+
+    @property
+    def size(self) -> float:
+        """The goal's natural size, which its rounding errors scale with."""
+        return self.mesh.size + abs(np.nan_to_num(self.value))
+
+    def parts(self) -> Parts:
+        """The bar. The two confidence intervals are independent, and add in squares."""
+        both = np.hypot(self.sampling, self.model.half_width)
+        share = (self.sampling / both) ** 2 if 0 < both < np.inf else 0.5
+        parts = (
+            self.mesh.bar(self.effort.check)[0] + _ROUNDING * self.size,
+            (1 - share) * both + self.model.remainder + self.cloud.left_out(),
+            share * both + self.unseen,
+        )
+        counts = len(self.cloud.whole.weights), self.effort.solves
+        return Parts("sampling", *np.nan_to_num(parts, nan=np.inf, posinf=np.inf).tolist(), *counts)
+
+    @property
+    def unseen(self) -> float:
+        """For a goal that is flat short of a condition, the probability that a search can miss."""
+        whole = self.cloud.whole
+        return proposals.UNSEEN * bool(whole.arguments and not whole.influence.any())
+
+
+def _proposal(
+    goal: BoundGoal, chosen: Sequence[int], tools: Tools, effort: Effort, rng: np.random.Generator
+) -> proposals.Proposal:
+    model = tools.model
+
+    def part(scores: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return model.evaluate(germs_at(model.laws, scores), chosen).values
+
+    def evaluate(scores: np.ndarray) -> np.ndarray:
+        chunks = np.array_split(scores, -(-scores.shape[1] // _CHUNK), axis=1)
+        return np.hstack(dealt(tools.comm, part, chunks))
+
+    def judge(values: np.ndarray, weights: np.ndarray) -> proposals.Judged:
+        sampled = SampledGoal(goal, values, weights)
+        influence = np.where(sampled.overflows, np.inf, np.abs(sampled.influence))
+        return proposals.Judged(influence, [argument for _, argument in sampled.arguments])
+
+    proposal, divergent = proposals.fit(evaluate, judge, model.laws, effort.proposal, rng)
+    if (divergent := tools.comm.bcast(divergent)) is not None:
+        key = (
+            "goal.transform" if any(f.degree > f.statistic.degree for f in goal.leaves) else "goal"
+        )
+        raise InputError(
+            f"{key}: the statistic is infinite, or rests on values of {tools.name(divergent)} that "
+            "are too rare for any sample. It grows faster in that tail than the probability falls. "
+            "Give the parameter a range, or ask for a probability or for the mean of a logarithm."
+        )
+    return proposal

@@ -1,0 +1,118 @@
+"""Which method a run starts with, and when the Galerkin method hands over to sampling."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from goafem_dolfinx.adaptivity import costs, stopping
+from goafem_dolfinx.adaptivity.history import Level
+from goafem_dolfinx.adaptivity.method import Context, Plan, Visit
+from goafem_dolfinx.adaptivity.sampled_state import SampledState
+from goafem_dolfinx.adaptivity.state import Parts, State
+from goafem_dolfinx.adaptivity.targets import Target
+from goafem_dolfinx.goals.binding import BoundGoal
+from goafem_dolfinx.goals.density import Density
+from goafem_dolfinx.goals.outcome import is_exact
+from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.settings import Adaptivity
+
+#: Either forecast may be off by this factor, so sampling must be forecast so much sooner.
+_MARGIN = 3.0
+#: The plain solves that a sampled run costs in all, and what it costs on the smallest problem.
+_SOLVES, _LEAST = 300, 2e9
+_FIRST = 3  # No forecast is made before this level.
+
+
+def started(state: State, targets: Sequence[Target], settings: Adaptivity) -> State | SampledState:
+    """The state that a run goes on from, given a Galerkin state. Collective."""
+    problem = state.problem
+    if state.space.discretisation.parameters == 0 or settings.estimator == "paper":
+        return state
+    if settings.method != "sampling" and all(bounds_itself(problem, t.goal) for t in targets):
+        return state
+    return SampledState.after(state, settings.seed, settings.method == "galerkin")
+
+
+def bounds_itself(problem: BoundProblem, goal: BoundGoal | None) -> bool:
+    """Whether the Galerkin method's residuals bound its error in the parameters.
+
+    They do if all data are affine in bounded germs. A normal germ stands in loads alone, but a
+    polynomial in it says nothing of a tail, so the goal must then rest on two moments.
+    """
+    laws = [parameter.germ for parameter in problem.parameters.values()]
+    if problem.field.exponential or not all(law.affine for law in laws):
+        return False
+    return all(law.bounded for law in laws) or goal is None or has_two_moments(problem, goal)
+
+
+def has_two_moments(problem: BoundProblem, goal: BoundGoal) -> bool:
+    """Whether the coefficients of u give a goal without quadrature in the parameters."""
+
+    def is_polynomial(k: int) -> bool:
+        if not isinstance(q := goal.quantities[k], Density) or q.is_affine(problem.field):
+            return True
+        means_only = all(leaf.degree <= 1 for leaf in goal.leaves if k in leaf.quantities)
+        return means_only and q.is_quadratic
+
+    return all(map(is_exact, goal.leaves)) and all(map(is_polynomial, range(len(goal.quantities))))
+
+
+def is_due(
+    state: State, visits: Mapping[int, Visit], spreads: Mapping[int, float], context: Context
+) -> bool:
+    """Whether sampling is forecast to finish some goals sooner. Collective.
+
+    ``spreads`` has the standard deviation of each goal's quantity.
+    """
+    settings, space = context.settings, state.space
+    count = space.discretisation.parameters
+    if settings.method != "auto" or settings.estimator == "paper" or not count:
+        return False
+    if len(state.history) < _FIRST or context.targets[0].goal is None:
+        return False
+    galerkin, sampling, largest = 0.0, _LEAST, int(space.dofs.max())
+    for k, visit in visits.items():
+        target, history, parts = context.targets[k], visit.track.history, visit.track.parts
+        wanted = stopping.tolerance(target.settings, history[-1].goal)
+        if not (parts and target.goal and 0 < wanted < history[-1].estimate < math.inf):
+            continue
+        order = 2 * settings.degree / space.points.forest.dim
+        galerkin = max(galerkin, _galerkin_cost(history, wanted, order, count))
+        is_mean = len(target.goal.quantities) == 1 and all(
+            f.degree <= 1 for f in target.goal.leaves
+        )
+        spread = spreads[k] if is_mean else 2 * abs(history[-1].goal)
+        sampling += _sampling_cost(
+            parts, wanted, spread, largest, order, count, space.points.forest.dim
+        )
+    return context.comm.bcast(bool(galerkin > _MARGIN * sampling))
+
+
+def plan(state: State, context: Context) -> Plan:
+    """The first sampled level, on the mean's mesh."""
+    seed = context.settings.seed
+    return Plan(int(state.space.dofs[0]), 0, lambda done: SampledState.after(done, seed, False))
+
+
+def _galerkin_cost(history: Sequence[Level], wanted: float, order: float, count: int) -> float:
+    """At the rate since a quarter of the unknowns, which is at most the elements' ``order``.
+
+    The levels grow geometrically, so all of them cost about three times the last.
+    """
+    last, rate = history[-1], order
+    if then := next((h for h in reversed(history) if 0 < 4 * h.dofs <= last.dofs), None):
+        fall = min(h.estimate for h in history[: history.index(then) + 1]) / last.estimate
+        rate = min(order, max(0.1, math.log(max(fall, 1.0)) / math.log(last.dofs / then.dofs)))
+    growth = min(last.estimate / wanted, 1e12) ** (1 / rate)
+    return 3 * costs.galerkin_level(last.dofs * growth, last.indices * math.sqrt(growth), count)
+
+
+def _sampling_cost(
+    parts: Parts, wanted: float, spread: float, dofs: int, order: float, count: int, dim: int
+) -> float:
+    """With half of the tolerance for the mesh, and quasi-random errors that fall like N^-0.75."""
+    dofs = dofs * max(1.0, 2 * parts.mesh / wanted) ** (1 / order)
+    size, samples = min(10 + 6 * count, 200), (8 * spread / wanted) ** (4 / 3)
+    if samples > stopping.MOST_SAMPLES:
+        return math.inf
+    sample = costs.dense_solve(count, size, count * size**2 / 2)
+    return _SOLVES * costs.plain_solve(dofs, dim) + 2 * max(samples, 2e4) * sample

@@ -1,0 +1,128 @@
+"""The model that a result's quantities and fields are read from.
+
+A run trains its model where its goals need it, or has only a polynomial that suits them. This one
+is trained until it is right at typical values of all parameters.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from goafem_dolfinx._support.parallel import dealt
+from goafem_dolfinx.adaptivity import costs
+from goafem_dolfinx.chaos.scores import Proposal, germs_at
+from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.reduced.basis import Trainer
+from goafem_dolfinx.reduced.equation import Equation
+from goafem_dolfinx.reduced.plain import PlainSolver
+from goafem_dolfinx.reduced.solution import ReducedSolution
+from goafem_dolfinx.sampling.bubbles import Bubbles
+
+#: A round tests the model at so many fresh points, and estimates the mesh's error at the first few.
+_TESTS, _PROBES = 8, 4
+#: The model is good enough once its errors are this share of the spread: of each quantity, unless
+#: the mesh's error is larger, and of u.
+_QUANTITY, _FIELD = 1e-3, 1e-2
+#: Training ends at so many functions, once a round no longer pays, or after these operations.
+_LARGEST, _GAIN, _BUDGET = 200, 1.3, 1e9
+
+
+class Readout(NamedTuple):
+    """A reduced solution, and each basic quantity's error in it over its size, if that is known."""
+
+    solution: ReducedSolution
+    errors: np.ndarray | None = None
+
+
+def readout(
+    equation: Equation,
+    cuts: Cuts,
+    start: ReducedSolution | None,
+    training: np.ndarray,
+    patches: int,
+    understated: float,
+    seed: int,
+    comm: MPI.Comm,
+    phase: Callable[[str], None] = lambda _: None,
+) -> Readout:
+    """Improve a run's model, or build one. Collective.
+
+    Args:
+        equation: The problem and its quantities.
+        cuts: The mesh.
+        start: The run's model, if it has one.
+        training: The points that it was trained on.
+        patches: Those of a lognormal field.
+        understated: The factor by which fluxes have shown the bubbles' estimate to fall short.
+        seed: That of the run.
+        comm: The ranks.
+        phase: Is told what is under way.
+    """
+    every, count = range(len(equation.quantities)), len(equation.laws)
+    rng, solution, before = np.random.default_rng([seed, 2**31]), start, np.inf
+    with PlainSolver(equation, cuts) as solver:
+        trainer, mesh = Trainer(solver, comm, phase), None
+        most = 2 * training.shape[1] + _BUDGET / costs.plain_solve(solver.dofs, cuts.forest.dim)
+        while True:
+            if solution is None:
+                model, functions = trainer.model(training, every, patches)
+                solution = ReducedSolution(solver.space.points, functions, model)
+            phase("testing the model")
+            scores = Proposal.centred(count).random(max(_TESTS, training.shape[1] // 3), rng)
+            test = _Test(solver, solution, scores, comm)
+            mesh = max(1.0, understated) * test.mesh_errors() if mesh is None else mesh
+            excess = comm.bcast(test.excess(mesh))
+            is_spent = solution.model.size >= _LARGEST or training.shape[1] >= most
+            if excess <= 1 or is_spent or _GAIN * excess > before:
+                return Readout(solution, comm.bcast(mesh + test.relative(test.errors)))
+            training, solution, before = np.hstack([training, scores]), None, excess
+
+
+class _Test:
+    """A model beside plain solves at some points. Collective."""
+
+    def __init__(
+        self, solver: PlainSolver, solution: ReducedSolution, scores: np.ndarray, comm: MPI.Comm
+    ) -> None:
+        self._solver, self._scores, self._comm = solver, scores, comm
+        model, self._every = solution.model, range(len(solver.readings))
+        y = germs_at(model.laws, scores)
+        values, self._sizes, _ = model.evaluate(y, self._every)
+        self._u = solution.functions @ model.coefficients(y)[0]
+        exact, squares = zip(*dealt(comm, self._solved, range(scores.shape[1])), strict=True)
+        self.errors = np.nan_to_num(np.abs(np.transpose(exact) - values), posinf=0.0)
+        self._spreads = np.nan_to_num(values, posinf=0.0, neginf=0.0).std(axis=1)
+        noise = 1e-10 * np.linalg.norm(self._u, axis=0).max()
+        self._field = np.sqrt(np.mean(squares) / (self._u.var(axis=1).sum() + noise**2 or 1.0))
+        self._noise = 1e-10 * np.nan_to_num(np.abs(values) + self._sizes, posinf=0.0).max(axis=1)
+
+    def _solved(self, i: int) -> tuple[list[float], float]:
+        sample = self._solver.solve(self._scores[:, i])
+        squares = float(np.square(sample.u - self._u[:, i]).sum())
+        return [self._solver.quantity(sample, k) for k in self._every], squares
+
+    def mesh_errors(self) -> np.ndarray:
+        """Each quantity's, relative to its size."""
+        bubbles = Bubbles(self._solver)
+
+        def bars(i: int) -> list[float]:
+            sample = self._solver.solve(self._scores[:, i])
+            return [bubbles.estimate(sample, k).bar for k in self._every]
+
+        return self.relative(np.transpose(dealt(self._comm, bars, range(_PROBES))))
+
+    def relative(self, errors: np.ndarray) -> np.ndarray:
+        """The root mean square of errors at the first points, over the quantities' sizes."""
+        sizes = self._sizes[:, : errors.shape[1]]
+        ratios = np.divide(errors, sizes, out=np.zeros(errors.shape), where=sizes > 0)
+        return np.sqrt(np.mean(np.nan_to_num(ratios, posinf=0.0) ** 2, axis=1))
+
+    def excess(self, mesh: np.ndarray) -> float:
+        """The largest error over what is good enough, given the mesh's relative errors."""
+        sizes = np.sqrt(np.mean(np.nan_to_num(self._sizes, posinf=0.0) ** 2, axis=1))
+        allowed = np.maximum(_QUANTITY * self._spreads, mesh * sizes / 3) + self._noise + 1e-300
+        errors = np.sqrt(np.mean(self.errors**2, axis=1))
+        return float(max((errors / allowed).max(), self._field / _FIELD))

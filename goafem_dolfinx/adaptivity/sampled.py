@@ -1,0 +1,241 @@
+"""The sampled method: a reduced basis on one mesh, whose errors are measured.
+
+Each level builds the model and measures each goal (``findings.py``). It then spends on the mesh,
+the basis or the samples, whichever lowers the bar most for its cost (``budget.py``).
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from goafem_dolfinx.adaptivity import budget, costs, sample_mesh, sampled_stopping, stopping
+from goafem_dolfinx.adaptivity.findings import Finding, Tools
+from goafem_dolfinx.adaptivity.history import Level
+from goafem_dolfinx.adaptivity.method import Context, Method, Plan, Visit
+from goafem_dolfinx.adaptivity.sampled_state import Design, SampledState
+from goafem_dolfinx.adaptivity.state import Parts
+from goafem_dolfinx.adaptivity.targets import SampledGoals, rebound
+from goafem_dolfinx.chaos.scores import germs_at
+from goafem_dolfinx.estimators.calibrated import FEWEST, UNTESTED
+from goafem_dolfinx.estimators.indicators import DISAGREEMENT
+from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.settings import naming_goal
+from goafem_dolfinx.reduced.basis import Trainer
+from goafem_dolfinx.reduced.equation import Equation
+from goafem_dolfinx.reduced.plain import PlainSolver
+from goafem_dolfinx.reduced.solution import ReducedSolution, leading_indices
+from goafem_dolfinx.sampling.bubbles import Bubbles
+
+#: A model has at most so many entries, 240 MB on each rank, and so many basis functions.
+_MOST_ENTRIES, _MOST_BASIS = 3e7, 600
+#: The points that are checked by fluxes: the first number, or the second where solves are dear.
+_CHECKS, _DEAR = (4, 2), 3e7
+_STEERING = 8  # So many of a goal's probes steer the passes of refinement.
+
+
+class Sampling(Method):
+    """Reduced-basis sampling, with an error bar that is measured.
+
+    Attributes:
+        findings: Those of the last level, by goal.
+        share: The part of each tolerance that it may use.
+    """
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.findings, self.share = dict[int, Finding](), 1.0
+        self._problem: BoundProblem | None = None
+        self._on_mesh, self._depths = self.enter_context(ExitStack()), np.empty(0)
+
+    def visit(
+        self, state: SampledState, goals: Sequence[int]
+    ) -> tuple[SampledState, dict[int, Visit]]:
+        context, design, number = self.context, state.design, len(state.history)
+        self._follow(state)
+        active = self._goals.quantities_of(goals)
+        model, functions = self._trainer.model(design.training, active, design.patches)
+        self.reduced = self._equation, ReducedSolution(self._solver.space.points, functions, model)
+        self._model = model
+        tools = Tools(model, self._bubbles, context.comm, context.phase, self._name)
+        self.findings, visits = {}, {}
+        for k in goals:
+            with naming_goal(context.targets[k].name):
+                seed = [context.settings.seed, number, k]
+                finding = Finding.of(*self._goals[k], tools, design.efforts[k], seed)
+                self.findings[k], visits[k] = finding, self._judged(state, k, finding)
+        return state, visits
+
+    def plan(self, state: SampledState, visits: Mapping[int, Visit], refits: bool = True) -> Plan:
+        """The next level. Unless it ``refits``, that stays on the same initial mesh."""
+        context, design, findings = (
+            self.context,
+            state.design,
+            {k: self.findings[k] for k in visits},
+        )
+        prices, patches_limit = self._prices(design, findings or self.findings)
+        wished = {
+            k: budget.wishes(finding, self._wanted(k, finding), self._margin(finding), prices)
+            for k, finding in findings.items()
+        }
+        wished = context.comm.bcast(wished)
+        learnt = {k: finding.effort for k, finding in self.findings.items()}
+        learnt |= {k: own.effort for k, own in wished.items()}
+        efforts = tuple(learnt.get(k, effort) for k, effort in enumerate(design.efforts))
+        design, problem = design._replace(efforts=efforts), state.problem
+        growth = {k: own.model for k, own in wished.items() if own.model > 1}
+        if growth and patches_limit:
+            design = design._replace(
+                patches=int(design.patches * max(2, max(growth.values()) ** 2))
+            )
+        elif growth:
+            share = design.training.shape[1] / math.sqrt(len(growth))
+            counts = {k: max(3, math.ceil(share * (own - 1))) for k, own in growth.items()}
+            new = [findings[k].model.worst[:, :count] for k, count in counts.items()]
+            design = design._replace(training=np.hstack([design.training, *new]))
+        cuts, dofs, cells = self._solver.space.cuts, self._solver.dofs, 0
+        if demands := [self._demand(k, own.mesh) for k, own in wished.items() if own.mesh > 1]:
+            finer = sample_mesh.refined(self._equation, cuts, demands, context, refits)
+            if isinstance(finer, BoundProblem):
+                problem, cells = finer, len(finer.mesh.cells)
+                depths, dofs = np.zeros(cells, dtype=np.uint8), dofs * cells // len(cuts.nodes)
+            else:
+                depths, dofs = finer.walk.depth, int(self._equation.space(finer).dofs[0])
+            is_stuck = finer is cuts
+            efforts = tuple(
+                e._replace(is_checked=e.is_checked and is_stuck, is_stuck=is_stuck) for e in efforts
+            )
+            design = design._replace(depths=depths, efforts=efforts)
+        return Plan(dofs, cells, lambda done: replace(done, problem=problem, design=design))
+
+    def _follow(self, state: SampledState) -> None:
+        context, depths = self.context, state.design.depths
+        if is_new := state.problem is not self._problem:
+            if self._problem is not None:
+                context.targets = rebound(state.problem, context.targets)
+            self._problem, self._goals = state.problem, SampledGoals(context.targets)
+            self._equation = Equation(
+                state.problem, self._goals.quantities, context.settings.degree
+            )
+        if is_new or not np.array_equal(depths, self._depths):
+            self._on_mesh.close()
+            context.phase("assembling")
+            cuts = Cuts.from_depths(self._equation.forest, np.array([0, len(depths)]), depths)
+            self._solver = self._on_mesh.enter_context(PlainSolver(self._equation, cuts))
+            self._trainer = Trainer(self._solver, context.comm, context.phase)
+            self._bubbles, self._depths = Bubbles(self._solver), depths
+
+    def _judged(self, state: SampledState, k: int, finding: Finding) -> Visit:
+        """Check the mesh's part by fluxes where that is due, and decide whether to stop."""
+        context, effort, track = self.context, finding.effort, state.tracks[k]
+        settings, wanted = context.targets[k].settings, self._wanted(k, finding)
+        refusal = sampled_stopping.refusal(finding, context.comm)
+        parts = context.comm.bcast(finding.parts())
+
+        def judged(parts: Parts) -> tuple[tuple[Level, ...], Parts, stopping.Stop | None]:
+            level, shown = self._record(state, k, finding, parts)
+            history, margin = (*track.history, level), self._margin(finding)
+            stop = sampled_stopping.after_sampling(
+                settings, history, finding, shown, margin, self.share
+            )
+            return context.comm.bcast((history, shown, stop))
+
+        history, shown, stop = judged(parts)
+        # A first check shows whether bubbles can be trusted, before many samples are spent.
+        is_first = not effort.check and self._margin(finding) * parts.mesh <= wanted
+        misleads = effort.check and effort.check.ratio > DISAGREEMENT
+        is_limited = stop and not stop.converged and len(state.history) + 1 == settings.max_levels
+        is_due = (stop or is_first or misleads) and not (effort.is_checked or is_limited or refusal)
+        if context.comm.bcast(bool(is_due)):
+            context.phase("checking the mesh's error by fluxes")
+            finding.check(_CHECKS[self._solve_cost > _DEAR], context.memory.allows_each)
+            history, shown, stop = judged(finding.parts())
+        track = replace(track, history=history, parts=shown)
+        return Visit(track, not finding.effort.is_checked, refusal).stopped(stop)
+
+    def _record(
+        self, state: SampledState, k: int, finding: Finding, parts: Parts
+    ) -> tuple[Level, Parts]:
+        """The level's record. Without a goal, the samples were of the squared energy norm."""
+        value, count = finding.value, len(self._equation.laws)
+        if self.context.targets[k].goal is None:
+            value, squares = math.sqrt(abs(value)), parts.mesh + parts.model + finding.model.size
+            mesh = parts.mesh / math.sqrt(squares or 1.0)
+            sampling = parts.sampling / (value or 1.0)
+            parts = parts._replace(mesh=mesh, model=math.sqrt(squares) - mesh, sampling=sampling)
+        sizes = self._solver.dofs, len(leading_indices(count)), count
+        values = float(value), *finding.mesh.energies, parts.mesh + parts.model + parts.sampling
+        level = Level(len(state.history), *sizes, *values, self.context.seconds, 0)
+        return level, parts._replace(basis=self._model.size)
+
+    def _wanted(self, k: int, finding: Finding) -> float:
+        """The bar that the finding's own goal must reach."""
+        target = self.context.targets[k]
+        if target.goal is None:
+            return (
+                self.share * stopping.tolerance(target.settings, math.sqrt(abs(finding.value)))
+            ) ** 2
+        return self.share * stopping.tolerance(target.settings, finding.value)
+
+    def _margin(self, finding: Finding) -> float:
+        """As in the Galerkin method, a bar from a tiny or a coarse mesh must be far inside."""
+        check = finding.effort.check
+        return UNTESTED if self._solver.dofs < FEWEST or (check and check.is_coarse) else 1.0
+
+    def _demand(self, k: int, fall: float) -> sample_mesh.Demand:
+        finding = self.findings[k]
+        mesh, check = finding.mesh, finding.effort.check
+        is_small = self._solver.dofs < FEWEST and not (check and check.is_coarse)
+        needs_size = is_small and fall <= UNTESTED
+        if check and check.ratio > DISAGREEMENT and finding.guide:
+            probes, found = finding.guide
+            probes, bars = probes.take(np.s_[:2]), found.bars[:, :2]
+            return sample_mesh.Demand(
+                probes, found.local, probes.mean(bars), fall, True, needs_size
+            )
+        probes, bars = mesh.probes.take(np.s_[:_STEERING]), mesh.quick.bars[:, :_STEERING]
+        return sample_mesh.Demand(
+            probes, mesh.quick.local, probes.mean(bars), fall, False, needs_size
+        )
+
+    def _prices(
+        self, design: Design, findings: Mapping[int, Finding]
+    ) -> tuple[budget.Prices, bool]:
+        """The prices, and whether a field's patches limit the model more than its basis does.
+
+        The basis is exact at its training points, so the error there is that of the patches, or
+        of a nonlinear integral's short rule.
+        """
+        model, cuts, active = (
+            self._model,
+            self._solver.space.cuts,
+            self._goals.quantities_of(list(findings)),
+        )
+        values, sizes, _ = model.evaluate(germs_at(model.laws, design.training), active)
+        with np.errstate(all="ignore"):
+            errors = np.nan_to_num(
+                np.abs(values - self._trainer.values[active]) / sizes, posinf=0.0
+            )
+        fresh = max(finding.model.relative for finding in findings.values())
+        is_limited = bool(np.sqrt(np.mean(errors**2, axis=1)).max() > fresh / 2)
+        has_patches = model.patches is not None and model.patches.radii.any()
+        has_room = 2 * model.inner.size <= _MOST_ENTRIES and model.size < _MOST_BASIS
+        can_divide = has_patches and design.patches < 4 * len(cuts.nodes)
+        order = 2 * self.context.settings.degree / cuts.forest.dim
+        can_improve = has_room and (can_divide if is_limited else True)
+        count = design.training.shape[1]
+        prices = budget.Prices(
+            costs.model_sample(model), self._solve_cost, count, order, can_improve
+        )
+        return self.context.comm.bcast((prices, is_limited))
+
+    @property
+    def _solve_cost(self) -> float:
+        return costs.plain_solve(self._solver.dofs, self._equation.forest.dim)
+
+    def _name(self, m: int) -> str:
+        named = list(self._equation.problem.parameters)
+        return named[m] if m < len(named) else f"y{m + 1 - len(named)}"

@@ -1,0 +1,97 @@
+"""Where a sampled run stands between two levels. A level is a function of this and the seed."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from goafem_dolfinx.adaptivity.history import Level
+from goafem_dolfinx.adaptivity.state import State, Track
+from goafem_dolfinx.chaos.scores import Proposal
+from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.reduced.equation import sampled_parameters
+from goafem_dolfinx.sampling.mesh_error import Check
+
+#: The first basis is trained on so many points for each parameter, up to the second number.
+_FIRST_TRAINING = 2, 10
+
+
+class Effort(NamedTuple):
+    """What a level spends on one goal, and what earlier levels have learnt of it.
+
+    Attributes:
+        log2_size: That of the points in each randomisation.
+        solves: The plain solves that measure the model's error.
+        probes: The points at which the mesh's error is estimated.
+        model_error: The last relative error of the quantities in the model,
+        mesh_error: and that on the mesh.
+        levels: How many sampled levels the goal has had.
+        doubts: For how many levels in a row some samples have had no value.
+        proposal: The last one that was fitted.
+        check: What the last check by fluxes showed.
+        is_checked: Whether that was on this mesh.
+        is_stuck: Whether the mesh could not be refined when that was last tried.
+    """
+
+    log2_size: int = 7
+    solves: int = 16
+    probes: int = 8
+    model_error: float = 1e-3
+    mesh_error: float = 1e-2
+    levels: int = 0
+    doubts: int = 0
+    proposal: Proposal | None = None
+    check: Check | None = None
+    is_checked: bool = False
+    is_stuck: bool = False
+
+
+class Design(NamedTuple):
+    """The mesh, the basis and the efforts of a level. It is plain data, the same on every rank.
+
+    Attributes:
+        depths: Those of the mesh's cells, in depth-first order.
+        training: The scores of the points whose solutions make the basis, as columns.
+        patches: About how many a lognormal field has in the model.
+        efforts: One for each goal.
+    """
+
+    depths: np.ndarray
+    training: np.ndarray
+    patches: int
+    efforts: tuple[Effort, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class SampledState:
+    """All that a level starts from.
+
+    Attributes:
+        problem: The problem, on its initial mesh.
+        design: What the level is to do.
+        tracks: One for each goal.
+        history: The levels before it.
+        polynomial: The state of the Galerkin method, if the samples are to measure its error.
+    """
+
+    problem: BoundProblem
+    design: Design
+    tracks: tuple[Track, ...]
+    history: tuple[Level, ...] = ()
+    polynomial: State | None = None
+
+    @classmethod
+    def after(cls, state: State, seed: int, keeps_polynomial: bool) -> "SampledState":
+        """The first, on the mean's mesh of a Galerkin state. Collective."""
+        cuts, count = state.space.cuts, sampled_parameters(state.problem)[0]
+        depths = np.concatenate(cuts.forest.comm.allgather(cuts.walk.depth[cuts.cells(0)]))
+        design = Design(depths, first_training(count, seed), 128, (Effort(),) * len(state.tracks))
+        polynomial = state if keeps_polynomial else None
+        return cls(state.problem, design, state.tracks, state.history, polynomial)
+
+
+def first_training(parameters: int, seed: int) -> np.ndarray:
+    """The medians, and a few random points."""
+    count = min(_FIRST_TRAINING[0] * parameters, _FIRST_TRAINING[1])
+    points = np.random.default_rng([seed]).standard_normal((parameters, count))
+    return np.pad(points, ((0, 0), (1, 0)))

@@ -1,0 +1,138 @@
+"""When a sampled run ends for a goal, and why."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx.adaptivity import stopping
+from goafem_dolfinx.adaptivity.findings import Finding
+from goafem_dolfinx.adaptivity.history import Level
+from goafem_dolfinx.adaptivity.state import Parts
+from goafem_dolfinx.adaptivity.stopping import Stop
+from goafem_dolfinx.problem.settings import Adaptivity
+from goafem_dolfinx.sampling.statistics import SampledGoal
+
+#: Samples without a value are left out up to this probability, and a goal with more is refused.
+_MATERIAL = 1e-3
+#: Such samples are the true quantity's own once they have outlasted so many better levels.
+_PATIENCE = 4
+#: With so many samples, a spread that still rests on one of them is taken to have no end.
+_MANY = 2**18
+#: A goal that has not halved its bar over so many levels has met a limit of the model or the mesh.
+_STALLED = 10
+
+
+def after_sampling(
+    settings: Adaptivity,
+    history: Sequence[Level],
+    finding: Finding,
+    parts: Parts,
+    margin: float,
+    share: float,
+) -> Stop | None:
+    """Why to stop at the last level, if at all.
+
+    The bar must reach a ``share`` of the tolerance, with its mesh's part taken ``margin`` times.
+    """
+    stop, check = _stop(settings, history, finding, parts, margin, share), finding.effort.check
+    if stop and check and check.caveat:
+        return stopping.unvouched(stop, check.caveat)
+    if stop and (lost := finding.cloud.whole.lost) > 1e-15:
+        left_out = f"It leaves out a probability of {lost:.1e}, where the goal is not defined."
+        return stop._replace(reason=f"{stop.reason} {left_out}")
+    return stop
+
+
+def _stop(
+    settings: Adaptivity,
+    history: Sequence[Level],
+    finding: Finding,
+    parts: Parts,
+    margin: float,
+    share: float,
+) -> Stop | None:
+    level, effort, cloud = history[-1], finding.effort, finding.cloud
+    wanted, is_dominated = share * stopping.tolerance(settings, level.goal), cloud.is_dominated
+    if level.estimate + (margin - 1) * parts.mesh <= wanted and not is_dominated:
+        return stopping.met(level, wanted / share)
+    if finding.unseen and level.goal == 0 and level.estimate <= 2 * finding.unseen:
+        never = f"The condition is met nowhere down to a probability of {finding.unseen:.0e}"
+        if cloud.is_bounded:
+            return Stop(True, f"{never}. The goal is zero.")
+        return Stop(False, f"{never}, so the goal rests on samples that are too rare to see.")
+    if settings.tol is None:
+        if abs(level.goal) + level.estimate <= 1e-10 * finding.size:
+            return stopping.ROUNDED
+        is_hidden = all(abs(h.goal) <= h.estimate for h in history[-4:]) and len(history) >= 4
+        if is_hidden and (parts.samples >= 4 * _MANY or level.dofs >= 20_000):
+            return stopping.seems_zero(level)
+    if is_dominated and parts.samples >= _MANY:
+        return Stop(
+            False,
+            f"The error bar cannot be vouched for: among {parts.samples:,} samples, one holds most "
+            "of the spread. The statistic may be infinite, or rest on samples too rare to see.",
+        )
+    floor = effort.check.floor if effort.check and effort.is_checked else 0.0
+    floor += cloud.left_out() * (effort.doubts >= _PATIENCE)
+    if floor > max(wanted, 0.5 * level.estimate):
+        return stopping.at_floor(floor, wanted / share)
+    if effort.is_stuck and parts.mesh > wanted:
+        return stopping.EXHAUSTED
+    if parts.samples >= stopping.MOST_SAMPLES and finding.sampling > wanted:
+        return Stop(
+            False,
+            f"Stopped at {parts.samples:,} samples, the most that a run takes. They leave an error "
+            f"of {finding.sampling:.2e}, above the tolerance {wanted / share:.2e}. Loosen that.",
+        )
+    if effort.levels > _STALLED and 2 * min(h.estimate for h in history[-_STALLED:]) >= max(
+        h.estimate for h in history[-_STALLED - 1 : -_STALLED + 2]
+    ):
+        worst = max(("mesh", "model", "sampling"), key=lambda name: getattr(parts, name))
+        return Stop(
+            False,
+            f"The estimate has stalled at {level.estimate:.2e}, mostly in the {worst}'s part, above "
+            f"the tolerance {wanted / share:.2e}. Loosen that.",
+        )
+    return stopping.at_last_level(settings, history)
+
+
+def refusal(finding: Finding, comm: MPI.Comm) -> str:
+    """Why the goal must be refused if the run ends on this level, if it must. Collective.
+
+    Raises:
+        InputError: If better levels are unlikely to help: the samples without a value have lasted,
+            or are far outside the goal's domain for their errors.
+    """
+    pool, effort = finding.cloud.pool, finding.effort
+    if comm.bcast(pool.lost <= _MATERIAL):
+        return ""
+    reach = (
+        4 * (effort.mesh_error + effort.model_error) * np.nan_to_num(finding.cloud.evaluated.sizes)
+    )
+    moved = [
+        SampledGoal(pool.goal, pool.values + s, finding.cloud.weights) for s in (reach, -reach)
+    ]
+    is_finite = np.isfinite(pool.values).all(axis=0)
+    if is_finite.all():
+        values = pool.values[:, ~pool.defined & (finding.cloud.weights > 1e-6)]
+        ranges = ", ".join(
+            f"{q.min(initial=np.inf):.4g} to {q.max(initial=-np.inf):.4g}" for q in values
+        )
+        text = (
+            f"goal.transform: it is not finite, or past a pole, with a probability of about "
+            f"{pool.lost:.2g}, where q is {ranges}. Shift the argument of a log, a root or a "
+            "quotient, or give a normal or lognormal parameter a distribution with a range."
+        )
+    else:
+        text = (
+            "goal.integrand: it is not finite for values that u takes too often to be left out, "
+            f"with a probability of about {pool.lost:.2g}. Shift the argument of a log, a root or a "
+            "quotient, or give a normal or lognormal parameter a distribution with a range."
+        )
+    is_certain = is_finite.all() and min(own.lost for own in moved) > _MATERIAL
+    if comm.bcast(bool(is_certain or effort.doubts >= _PATIENCE)):
+        raise InputError(text)
+    return text

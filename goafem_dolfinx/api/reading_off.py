@@ -1,0 +1,112 @@
+"""Where a step's quantities and fields are read from: its polynomial, or a reduced model."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from goafem_dolfinx._support.runtime import one_thread
+from goafem_dolfinx.adaptivity import costs, handover
+from goafem_dolfinx.adaptivity.driver import Step
+from goafem_dolfinx.adaptivity.readout import Readout, readout
+from goafem_dolfinx.adaptivity.sampled_state import SampledState, first_training
+from goafem_dolfinx.adaptivity.targets import SampledGoals, Target
+from goafem_dolfinx.chaos.expansion import basis
+from goafem_dolfinx.chaos.scores import Proposal, germs_at
+from goafem_dolfinx.estimators.indicators import Trace
+from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.goals.formula import formulas_of
+from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.transfer import combination
+from goafem_dolfinx.problem.settings import Adaptivity
+from goafem_dolfinx.reduced.equation import Equation
+from goafem_dolfinx.results.reduced import GoalFormulas, Reduced
+from goafem_dolfinx.results.surrogate import Source
+
+#: A Galerkin result gets a reduced model if so many solves cost less than this, or than two levels.
+_SOLVES, _AFFORDABLE = 40, 2e9
+#: It keeps its polynomial, whose statistics are exact, if that has u to this share of its spread.
+_GOOD = 2e-3
+_MOST_PARAMETERS, _TESTS, _PATCHES = 64, 8, 256
+
+
+def of_samples(step: Step, settings: Adaptivity) -> Source:
+    """That of a level whose error was measured."""
+    assert isinstance(step.state, SampledState) and step.reduced is not None
+    (equation, solution), design, comm = (
+        step.reduced,
+        step.state.design,
+        step.state.problem.mesh.comm,
+    )
+    goals = _formulas(step.targets)
+    understated = max(effort.check.ratio if effort.check else 1.0 for effort in design.efforts)
+
+    @cache
+    def tested() -> Reduced:
+        start = solution.points.cuts, solution, design.training, design.patches
+        with one_thread():
+            return Reduced(readout(equation, *start, understated, settings.seed, comm), goals, comm)
+
+    return Source(tested, Reduced(Readout(solution), goals, comm))
+
+
+def of_polynomial(
+    space: Space,
+    u: np.ndarray,
+    targets: Sequence[Target],
+    traces: Sequence[Trace],
+    settings: Adaptivity,
+) -> Source:
+    """That of a Galerkin level.
+
+    Its indices suit its goals alone: a mean needs no parameter on which u depends linearly. So with
+    named parameters a reduced model on the common mesh takes over, if it is the better one.
+    """
+    discretisation, problem = space.discretisation, space.discretisation.problem
+    comm, count = discretisation.comm, discretisation.parameters
+    is_needed = not handover.bounds_itself(problem, None)
+    is_possible = problem.parameters and count is not None and count <= _MOST_PARAMETERS
+    if not is_needed and (not is_possible or settings.estimator == "paper"):
+        return Source()
+
+    @cache
+    def better() -> Reduced | None:
+        depths = np.concatenate(comm.allgather(space.cuts.common().walk.depth))
+        dofs = int(space.dofs[0]) * len(depths) / comm.allreduce(int(space.cuts.offsets[1]))
+        level = costs.galerkin_level(int(space.dofs.sum()), len(space.indices), count or 0)
+        cost = _SOLVES * costs.plain_solve(dofs, problem.mesh.dim)
+        if not is_needed and cost > max(_AFFORDABLE, 2 * level):
+            return None
+        equation = Equation(problem, SampledGoals(targets).quantities, settings.degree)
+        cuts = Cuts.from_depths(equation.forest, np.array([0, len(depths)]), depths)
+        start = cuts, None, first_training(len(equation.laws), settings.seed), _PATCHES
+        understated = max((trace.understated for trace in traces), default=1.0)
+        with one_thread():
+            found = readout(equation, *start, understated, settings.seed, comm)
+        reduced = Reduced(found, _formulas(targets), comm)
+        return reduced if is_needed or _distance(space, u, reduced) > _GOOD else None
+
+    return Source(better)
+
+
+def _distance(space: Space, u: np.ndarray, reduced: Reduced) -> float:
+    """That of a polynomial solution from a reduced one, over the latter's spread. Collective."""
+    laws, (points, functions) = reduced.model.laws, reduced.on(space.points.forest)
+    y = germs_at(laws, Proposal.centred(len(laws)).random(_TESTS, np.random.default_rng(0)))
+    mixture = basis(space.indices, laws.__getitem__, np.arange(len(laws)), y)
+    theirs = (functions @ reduced.model.coefficients(y)[0])[points.owned]
+    ours = combination(space.points, u, mixture, points)[points.owned]
+    sums = [
+        np.square(ours - theirs).mean(axis=1).sum(),
+        theirs.var(axis=1).sum(),
+        np.square(theirs).sum(),
+    ]
+    misfit, spread, size = space.discretisation.comm.allreduce(np.array(sums))
+    return space.discretisation.comm.bcast(float(np.sqrt(misfit / (spread + 1e-16 * size or 1.0))))
+
+
+def _formulas(targets: Sequence[Target]) -> list[GoalFormulas | None]:
+    pairs = zip(targets, SampledGoals(targets), strict=True)
+    return [
+        t.goal and GoalFormulas(places, formulas_of(goal.leaves)) for t, (goal, places) in pairs
+    ]

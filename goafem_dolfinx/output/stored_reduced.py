@@ -1,0 +1,114 @@
+"""A reduced solution, and the design of a sampled level, as arrays of an archive."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from goafem_dolfinx._support.files import Arrays, strict_json
+from goafem_dolfinx.adaptivity.readout import Readout
+from goafem_dolfinx.adaptivity.sampled_state import Design, Effort
+from goafem_dolfinx.chaos.germs import germ_from_dict
+from goafem_dolfinx.chaos.scores import Proposal
+from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.meshes.packing import Packed, serial_forest, unpack
+from goafem_dolfinx.reduced.integrals import Cubature
+from goafem_dolfinx.reduced.model import ReducedModel, ReducedQuantity
+from goafem_dolfinx.reduced.patches import Patches
+from goafem_dolfinx.reduced.quantities import Affine
+from goafem_dolfinx.reduced.solution import ReducedSolution
+from goafem_dolfinx.results.reduced import GoalFormulas, Reduced
+from goafem_dolfinx.sampling.mesh_error import Check
+
+_REDUCED, _DESIGN = "reduced", "design"
+
+
+def reduced_arrays(reduced: Reduced) -> Arrays:
+    """Those of a reduced solution with its goals."""
+    model, solution = reduced.model, reduced.readout.solution
+    content = vars(model) | {
+        "laws": [law.to_dict() for law in model.laws],
+        "degree": solution.points.degree,
+        "packed": reduced.packed,
+        "errors": reduced.readout.errors,
+        "goals": reduced.goals,
+    }
+    return _arrays(_REDUCED, content)
+
+
+def stored_reduced(arrays: Mapping[str, np.ndarray], mesh: InitialMesh) -> Reduced | None:
+    """What :func:`reduced_arrays` wrote, if the arrays have it. It does not communicate."""
+    if (content := _content(_REDUCED, arrays)) is None:
+        return None
+    quantities = [
+        ReducedQuantity(
+            Affine(**q["affine"]),
+            q["test"],
+            q["cubature"] and Cubature(**q["cubature"]),
+            q["states"],
+        )
+        for q in content["quantities"]
+    ]
+    model = ReducedModel(
+        laws=tuple(map(germ_from_dict, content["laws"])),
+        patches=content["patches"] and Patches(**content["patches"]),
+        load=Affine(**content["load"]),
+        quantities=quantities,
+        **{name: content[name] for name in ("monomials", "numbers", "inner", "border", "lifts")},
+    )
+    points, functions = unpack(
+        serial_forest(mesh), Packed(**content["packed"]), 1, content["degree"]
+    )
+    goals = [goal and GoalFormulas(**goal) for goal in content["goals"]]
+    solution = ReducedSolution(points, functions, model)
+    return Reduced(Readout(solution, content["errors"]), goals, mesh.comm)
+
+
+def design_arrays(design: Design) -> Arrays:
+    """Those of a design."""
+    efforts = [e._replace(proposal=e.proposal and vars(e.proposal)) for e in design.efforts]  # type: ignore[arg-type]
+    return _arrays(_DESIGN, design._replace(efforts=tuple(efforts)))
+
+
+def stored_design(arrays: Mapping[str, np.ndarray]) -> Design | None:
+    """What :func:`design_arrays` wrote, if the arrays have it."""
+    if (content := _content(_DESIGN, arrays)) is None:
+        return None
+    efforts = (
+        Effort(**e)._replace(
+            proposal=e["proposal"] and Proposal(**e["proposal"]),
+            check=e["check"] and Check(**e["check"]),
+        )
+        for e in content["efforts"]
+    )
+    return Design(**content | {"efforts": tuple(efforts)})
+
+
+def _arrays(folder: str, content: Any) -> Arrays:
+    """Nested records as one text, in which each array is replaced by its name, and those arrays."""
+    arrays = []
+
+    def plain(item: Any, path: str) -> Any:
+        if isinstance(item, np.ndarray):
+            arrays.append((path, item))
+            return {"array": path}
+        if isinstance(item, dict) or hasattr(item, "_asdict"):
+            entries = item if isinstance(item, dict) else item._asdict()
+            return {key: plain(entry, f"{path}/{key}") for key, entry in entries.items()}
+        if isinstance(item, list | tuple):
+            return [plain(entry, f"{path}/{k}") for k, entry in enumerate(item)]
+        return item
+
+    text = strict_json(plain(content, folder), lambda number: {"number": str(number)})
+    return [(f"{folder}/definition", np.array(text)), *arrays]
+
+
+def _content(folder: str, arrays: Mapping[str, np.ndarray]) -> Any:
+    def restored(entry: dict[str, Any]) -> Any:
+        if entry.keys() == {"array"}:
+            return arrays[entry["array"]]
+        return float(entry["number"]) if entry.keys() == {"number"} else entry
+
+    name = f"{folder}/definition"
+    return json.loads(str(arrays[name]), object_hook=restored) if name in arrays else None

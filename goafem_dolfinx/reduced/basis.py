@@ -1,0 +1,179 @@
+"""Building the reduced model from plain solves at some training points."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from goafem_dolfinx._support.parallel import dealt
+from goafem_dolfinx.chaos.scores import Proposal, germs_at, multipliers, padded
+from goafem_dolfinx.reduced.model import ENERGY, NO_TEST, ReducedModel, ReducedQuantity
+from goafem_dolfinx.reduced.plain import PlainSolver
+from goafem_dolfinx.reduced.quantities import Affine
+from goafem_dolfinx.reduced.terms import Piece, Term
+
+#: A solution adds nothing if the basis holds it to this relative error in energy.
+_DEPENDENT = 1e-8
+#: A dual squares its quantity's error, but past so many the basis gains more from further u.
+_DUALS = 4
+_BLOCK = 16  # So many solutions are orthogonalised against the basis at once.
+_CELLS = 1024  # The derivatives of all functions are held on so many cells at once.
+_FITTED = 96  # The samples at which the rule of a nonlinear integral is made exact.
+
+
+class Trainer:
+    """Builds models on one mesh, and keeps their solves for the next. Collective.
+
+    Attributes:
+        values: Each quantity at each training point of the last model.
+    """
+
+    def __init__(
+        self, solver: PlainSolver, comm: MPI.Comm, phase: Callable[[str], None] = lambda _: None
+    ) -> None:
+        self._solver, self._comm, self._phase = solver, comm, phase
+        self._solved: dict[tuple[bytes, tuple[int, ...]], tuple[np.ndarray, list[float]]] = {}
+        self._median = median = solver.solve(np.zeros(len(solver.equation.laws)))
+        self._outflows = [k for k, reading in enumerate(solver.readings) if reading.test]
+        lifts = [solver.extended(median.matrix, lift, 0.0) for lift in solver.lift.vectors]
+        tests = [solver.dual(median, k) for k in self._outflows]
+        self._border = np.reshape([*lifts, *tests], (-1, len(median.u))).T
+
+    def model(
+        self, training: np.ndarray, duals: Sequence[int], patches: int
+    ) -> tuple[ReducedModel, np.ndarray]:
+        """The model on u and some quantities' duals at columns of scores; and its functions.
+
+        A lognormal field that varies inside cells gets about so many patches.
+        The lifts and the outflows' test functions solve the equation at the medians, so that the
+        basis need not undo a boundary layer.
+        """
+        solver, chosen = self._solver, tuple(duals) if len(duals) <= _DUALS else ()
+        keys = [(scores.tobytes(), chosen) for scores in training.T]
+        new = [key for key in dict.fromkeys(keys) if key not in self._solved]
+        tell = lambda done: self._phase(f"solving for the basis, {done} of {len(new)}")  # noqa: E731
+        self._solved |= zip(new, dealt(self._comm, self._snapshots, new, tell), strict=True)
+        self._phase("projecting")
+        solved = [self._solved[key] for key in keys]
+        self.values = np.reshape(
+            [values for _, values in solved], (len(keys), len(solver.readings))
+        ).T
+        snapshots = np.vstack([np.empty((0, len(self._border))), *(rows for rows, _ in solved)])
+        basis = _orthonormal(snapshots, self._median.matrix, self._comm)
+        functions = np.ascontiguousarray(np.hstack([basis.T, self._border]))
+        model = self._projected(functions, len(basis), patches)
+        if not any(reading.integral for reading in solver.readings):
+            return model, functions
+        laws, width = model.laws, model.size + len(model.lifts)
+        plain = Proposal.centred(len(laws)).random(_FITTED // 2, np.random.default_rng(0))
+        y = germs_at(laws, np.hstack([plain, training[:, -_FITTED // 2 :]]))
+        samples = model.coefficients(y)[0, :width], y, multipliers(laws, y)
+        quantities = [
+            ReducedQuantity(
+                q.affine, q.test, *r.integral.compressed(functions[:, :width], *samples)
+            )
+            if r.integral
+            else q
+            for q, r in zip(model.quantities, solver.readings, strict=True)
+        ]
+        return replace(model, quantities=quantities), functions
+
+    def _snapshots(self, key: tuple[bytes, tuple[int, ...]]) -> tuple[np.ndarray, list[float]]:
+        """u and the duals at one point, less their lifts, as rows of unit energy; and all q."""
+        solver, count = self._solver, len(self._solver.lift.vectors)
+        sample = solver.solve(np.frombuffer(key[0]))
+        factors = sample.xi[solver.lift.monomials, 0].prod(axis=1)
+        pairs = [(sample.u, self._border[:, :count] @ factors)]
+        for k in key[1]:
+            if k in self._outflows:
+                test = self._border[:, count + self._outflows.index(k)]
+                pairs.append((solver.dual(sample, k), test))
+            elif not solver.readings[k].is_energy:
+                pairs.append((solver.dual(sample, k), np.zeros(len(sample.u))))
+        rows, matrix = [], self._median.matrix
+        for whole, lift in pairs:
+            rest, noise = (whole - lift) * solver.space.free, 1e-12 * np.abs(whole).max()
+            if (size := np.abs(rest).max()) > noise:
+                rest /= size
+                rows.append(rest / np.sqrt(rest @ (matrix @ rest)))
+        values = [solver.quantity(sample, k) for k in range(len(solver.readings))]
+        return np.reshape(rows, (len(rows), len(sample.u))), values
+
+    def _projected(self, functions: np.ndarray, size: int, patches: int) -> ReducedModel:
+        solver = self._solver
+        separated = [term.separated(patches) for term in solver.terms]
+        pieces = [(t, p) for t, (own, _) in zip(solver.terms, separated, strict=True) for p in own]
+        parts = dealt(self._comm, partial(self._matrix, functions, size), pieces)
+        count, quantities = len(solver.lift.vectors), []
+        for k, reading in enumerate(solver.readings):
+            affine, test = reading.affine, ENERGY if reading.is_energy else NO_TEST
+            if reading.integral:
+                median = self._median
+                slopes = reading.integral.derivative(median.u, median.y, median.xi)
+                affine = Affine.of([((), slopes, 0.0)], len(slopes))
+            elif reading.test:  # F(w) must follow w to its extension.
+                test = count + self._outflows.index(k)
+                loads = solver.load.vectors @ (self._border[:, test] - reading.test[0])
+                affine = _with_constants(affine, solver.load.monomials, loads)
+            vectors = affine.vectors @ functions[:, : size + count]
+            quantities.append(ReducedQuantity(affine._replace(vectors=vectors), test))
+        return ReducedModel(
+            solver.equation.laws,
+            padded([piece.parameters for _, piece in pieces]),
+            np.array([piece.patch for _, piece in pieces]),
+            separated[0][1],
+            np.array([inner for inner, _ in parts]),
+            np.array([border for _, border in parts]),
+            solver.lift.monomials,
+            solver.load._replace(vectors=solver.load.vectors @ functions[:, :size]),
+            quantities,
+        )
+
+    def _matrix(
+        self, functions: np.ndarray, size: int, task: tuple[Term, Piece]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One piece of the operator on the basis, and between the other functions and all."""
+        (term, piece), points, width = task, self._solver.space.points, functions.shape[1]
+        degree, matrix = points.degree - term.derivative.order, np.zeros((width, width))
+        for start in range(0, len(piece.cells) if width else 0, _CELLS):
+            cells, moments = (a[start : start + _CELLS] for a in (piece.cells, piece.moments))
+            fields = term.derivatives(points, functions, cells)
+            for column, k in enumerate(self._outflows, start=width - len(self._outflows)):
+                if term.derivative.order and (test := self._solver.readings[k].test):
+                    fields[..., column] += test[1][cells].mT
+            weighted = term.weighted(moments, fields, degree, degree)
+            matrix += fields.reshape(-1, width).T @ weighted.reshape(-1, width)
+        return matrix[np.tril_indices(size)], matrix[size:]
+
+
+def _with_constants(affine: Affine, monomials: np.ndarray, constants: np.ndarray) -> Affine:
+    none = np.zeros(len(constants))
+    rows = zip([*affine.monomials, *monomials], [*affine.vectors, *none], strict=True)
+    numbers = [*affine.constants, *constants]
+    parts = ((tuple(m[m >= 0].tolist()), v, c) for (m, v), c in zip(rows, numbers, strict=True))
+    return Affine.of(parts, affine.vectors.shape[1])
+
+
+def _orthonormal(rows: np.ndarray, matrix: sparse.csr_array, comm: MPI.Comm) -> np.ndarray:
+    """Gram and Schmidt's basis of some rows of unit energy, without those that add nothing.
+
+    Each projection is made twice, which leaves an orthogonality at the level of rounding. Ranks
+    may round differently, so the first decides which rows stay.
+    """
+    basis, images, size = np.empty_like(rows), np.empty_like(rows), 0
+    for start in range(0, len(rows), _BLOCK):
+        block, first = rows[start : start + _BLOCK].copy(), size
+        for _ in range(2):
+            block -= (block @ images[:first].T) @ basis[:first]
+        for row in block:
+            for _ in range(2):
+                row -= (images[first:size] @ row) @ basis[first:size]
+            image = matrix @ row
+            if comm.bcast(bool((square := row @ image) > _DEPENDENT**2)):
+                basis[size], images[size] = row / np.sqrt(square), image / np.sqrt(square)
+                size += 1
+    return basis[:size]

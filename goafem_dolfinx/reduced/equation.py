@@ -1,0 +1,163 @@
+"""A problem on a forest that each rank holds whole, so that it can solve samples by itself."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.galerkin.discretisation import Discretisation
+from goafem_dolfinx.galerkin.element import VALUE
+from goafem_dolfinx.galerkin.lower import separated
+from goafem_dolfinx.galerkin.projection import Layer
+from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.galerkin.weights import Weight
+from goafem_dolfinx.goals.binding import Basic
+from goafem_dolfinx.goals.density import Density, bind_integral
+from goafem_dolfinx.goals.pieces import Cutter, roughness_of
+from goafem_dolfinx.goals.sampling import Quadrature
+from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.packing import serial_forest
+from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.quadrature import Survey
+from goafem_dolfinx.meshes.rules import physical
+from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.quantities import Integral
+from goafem_dolfinx.reduced.patches import Patches
+from goafem_dolfinx.reduced.quantities import Affine, Reader, tested
+from goafem_dolfinx.reduced.rules import MeshRule
+from goafem_dolfinx.reduced.terms import LognormalTerm, Term, by_patch, pieces_of
+
+MEAN = Indices.of([()])
+#: A lognormal field with up to so many zones is separated exactly.
+_ZONES = 512
+#: An endless expansion is cut after the first of these numbers of terms whose tail is that small.
+_TERMS, _TAIL = (32, 64, 128, 256), 1e-4
+
+
+class Equation:
+    """The data of a problem and of some quantities. Nothing here communicates.
+
+    Attributes:
+        problem: The problem, with its mesh on ``COMM_SELF``.
+        quantities: The basic quantities, likewise. None stands for the energy.
+        discretisation: The problem on the forest.
+        laws: Those of the parameters that are sampled.
+        tail: For an endless expansion, the relative change of a that its other terms amount to.
+        readers: One for each quantity.
+    """
+
+    def __init__(
+        self, problem: BoundProblem, quantities: Sequence[Basic | None], degree: int
+    ) -> None:
+        self.forest = forest = serial_forest(problem.mesh)
+        self.problem = replace(problem, mesh=forest.mesh)
+        self.quantities = [
+            replace(q, mesh=forest.mesh) if isinstance(q, Density) else q for q in quantities
+        ]
+        self.discretisation = Discretisation(self.problem, forest, degree, degree + 1)
+        count, self.tail = sampled_parameters(problem)
+        self.laws = tuple(map(problem.field.distribution, range(count)))
+        self.readers = [Reader(q, self.discretisation, count) for q in self.quantities]
+
+    def space(self, cuts: Cuts, extra: int = 0) -> Space:
+        """The functions on a mesh, in the run's degree or in a higher one."""
+        degree = self.discretisation.element.degree + extra
+        return Space(self.discretisation, MEAN, Points(cuts, degree))
+
+    def load(self, points: Points) -> Affine:
+        """F, on each basis function."""
+        forms = self.discretisation.source_forms.items()
+        return Affine.of(((m, tested(form, points), 0.0) for m, form in forms), len(points))
+
+    def lift(self, points: Points) -> Affine:
+        """The Dirichlet data at each point, which are zero away from their boundary."""
+        discretisation, parts = self.discretisation, []
+        for number, (_, datum) in enumerate(self.problem.dirichlet):
+            at = np.flatnonzero(discretisation.conditions[points.carriers] == number)
+            x, cells = physical(points.coordinates(at)), discretisation.cell_at[points.carriers[at]]
+            for m, part in separated(datum):
+                parts.append((m, np.bincount(at, part(x, cells), len(points)), 0.0))
+        return Affine.of(parts, len(points))
+
+    def terms(self, cuts: Cuts) -> list[Term]:
+        """The diffusion on a mesh, and then the term that takes values, if there is one."""
+        degree = 2 * self.discretisation.element.degree + 1
+        lower = [piece for part in self._lower for piece in pieces_of(*part, cuts)]
+        return [
+            self._diffusion(cuts, degree - 2),
+            *([Term(VALUE, cuts, degree, lower)] if lower else []),
+        ]
+
+    def _diffusion(self, cuts: Cuts, degree: int) -> Term:
+        field, gradient = self.problem.field, self.discretisation.operator.diffusion.derivative
+        if field.exponential and self._zones is None:
+            layer = Layer(cuts, self.discretisation.element.degree, [])
+            rule = MeshRule(cuts, Quadrature(self._cutter, field, layer, 3).points())
+            return LognormalTerm(gradient, rule, degree, field)
+        pieces = [piece for part in self._conductivity for piece in pieces_of(*part, cuts)]
+        if self._zones is None:
+            return Term(gradient, cuts, degree, pieces)
+        patches, labels = self._zones
+        pieces = [part for piece in pieces for part in by_patch(piece, labels[cuts.roots])]
+        return Term(gradient, cuts, degree, pieces, patches)
+
+    @cached_property
+    def _zones(self) -> tuple[Patches, np.ndarray] | None:
+        """Where a lognormal field's exponents are constant, and the zone of each initial cell."""
+        field = self.problem.field
+        tables = [field.exponent(m).per_cell for m in field.exponential]
+        if not tables or any(table is None for table in tables):
+            return None
+        rows, labels = np.unique(np.transpose(tables), axis=0, return_inverse=True)
+        patches = Patches(field.exponential.start, rows[:, None], np.zeros(len(rows)))
+        return (patches, labels) if len(rows) <= _ZONES else None
+
+    @cached_property
+    def _cutter(self) -> Cutter:
+        """It cuts cells only where the field's formulas may hide a jump or a spike."""
+        field = self.problem.field
+        density = bind_integral(Integral(lambda u, x, a: a), self.forest.mesh)
+        data = [f for _, f in field.separated(field.named)]
+        formulas = [f.formula for f in (*data, *map(field.exponent, field.exponential))]
+        is_smooth = all(f.is_plain and not f.is_sampled for f in formulas)
+        roughness = None if is_smooth else roughness_of(density, field)
+        return Cutter(density, roughness, self.discretisation.survey())
+
+    @cached_property
+    def _conductivity(self) -> list[tuple[tuple[int, ...], Weight]]:
+        parts = self.problem.field.separated(len(self.laws))
+        return [(m, self._weight(f, 1, None)) for m, f in parts]
+
+    @cached_property
+    def _lower(self) -> list[tuple[tuple[int, ...], Weight]]:
+        values: list[tuple[np.ndarray | None, Datum]] = [r[:2] for r in self.problem.robin]
+        values += [(None, self.problem.reaction)] if self.problem.reaction else []
+        return [(m, self._weight(f, 0, at)) for at, value in values for m, f in separated(value)]
+
+    def _weight(self, f: Datum, order: int, facets: np.ndarray | None) -> Weight:
+        degree = 2 * (self.discretisation.element.degree - order) + 1
+        survey = Survey.of(self.forest.mesh, precise=True)
+        return Weight(self.forest, f, degree, survey, f.per_cell, facets)
+
+
+def sampled_parameters(problem: BoundProblem) -> tuple[int, float]:
+    """How many parameters are sampled, and the relative change of a that the rest amount to.
+
+    The rest have the mean zero, so they act at second order. Their variance v changes a mean by
+    about v / a², and a spread by v over the variance w that is kept. Both are below the effect of
+    a relative change of v / (a √w), with the least a.
+    """
+    field, listed = problem.field, len(problem.parameters) + len(problem.source_modes)
+    if field.terms is not None:
+        return max(field.terms, listed), 0.0
+    mesh, whole = problem.mesh, field.tail_variance(0)
+    centroids = physical(mesh.x[mesh.cells].mean(axis=1))
+    least = field.lower_bound or field.expected(centroids, np.arange(len(mesh.cells))).min()
+    for terms in _TERMS:
+        count = max(field.named + terms, listed)
+        if (tail := field.tail_variance(count) / (least * np.sqrt(whole) or 1.0)) <= _TAIL:
+            break
+    return count, float(tail)

@@ -1,0 +1,170 @@
+"""Integrals that are not affine in u and a, by quadrature at each sample."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from goafem_dolfinx.chaos.quadrature import picks
+from goafem_dolfinx.chaos.scores import padded, products
+from goafem_dolfinx.galerkin.projection import partial
+from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.goals.formula import Formula, evaluate, formula_of
+from goafem_dolfinx.goals.nonlinear import Nonlinear
+from goafem_dolfinx.reduced.rules import MeshRule
+
+#: The reduced model's rule has at most so many points, which cost about what its solve does.
+_POINTS = 1024
+_VALUES = 2**17  # In an array of samples, so that it stays in the cache.
+
+
+class Cubature(NamedTuple):
+    """A rule with all that an integrand needs at its points but u. It is plain data.
+
+    Attributes:
+        formula: The integrand, in u, its derivatives, a, and the rows of ``given``.
+        weights: Those of the points, with the window.
+        given: The parts of the integrand that depend on the place alone.
+        monomials: With the rows of ``parts``, a is the sum of their products,
+        parts: times the exponential of the last germs times ``exponents``.
+        exponents: A row for each parameter of a lognormal field.
+        first: The first of those parameters.
+    """
+
+    formula: Formula
+    weights: np.ndarray
+    given: np.ndarray
+    monomials: np.ndarray
+    parts: np.ndarray
+    exponents: np.ndarray
+    first: int
+
+    def coefficient(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray | float:
+        """a at the points, for each column of germs and multipliers, if the integrand has it."""
+        if not len(self.parts):
+            return 0.0
+        a = self.parts.T @ products(self.monomials, xi)
+        if len(self.exponents):
+            a *= np.exp(self.exponents.T @ y[self.first : self.first + len(self.exponents)])
+        return a
+
+    def integrand(self, state: list, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
+        """Its values, shape (points, samples), given u and its derivatives in that shape."""
+        values = evaluate(self.formula, [*state, self.coefficient(y, xi), *self.given[..., None]])
+        values = np.broadcast_to(values, (len(self.weights), y.shape[1]))
+        return values if self.weights.all() else np.where(self.weights[:, None] != 0, values, 0.0)
+
+    def take(self, points: np.ndarray) -> "Cubature":
+        """At some of the points."""
+        arrays = {name: getattr(self, name)[..., points] for name in _BY_POINT}
+        return self._replace(**arrays)
+
+    def reduced(
+        self, states: np.ndarray, x: np.ndarray, y: np.ndarray, xi: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The integral, and that of the integrand's size, for columns x of coefficients.
+
+        ``states`` has u and its derivatives for each basis function: (1 + dim, points, basis).
+        """
+        result, step = np.empty((2, x.shape[1])), max(8, _VALUES // max(1, len(self.weights)))
+        used = states.any(axis=(1, 2))
+        for start in range(0, x.shape[1], step):
+            k = np.s_[start : start + step]
+            state = [
+                s @ x[:, k] if is_used else 0.0 for s, is_used in zip(states, used, strict=True)
+            ]
+            values = self.integrand(state, y[:, k], xi[:, k])
+            with np.errstate(all="ignore"):
+                result[:, k] = self.weights @ values, np.abs(self.weights) @ np.abs(values)
+        return result[0], result[1]
+
+
+_BY_POINT = "weights", "given", "parts", "exponents"
+
+
+class Integral:
+    """One on a mesh, for a problem of so many parameters."""
+
+    def __init__(self, expander: Nonlinear, space: Space, count: int) -> None:
+        rules, field = expander.quadratures(space.cuts, 3), expander.field
+        self._points, self._density = space.points, rules[0].density
+        self._rule = rule = MeshRule(space.cuts, (group for r in rules for group in r.points()))
+        f, where, size = self._density.integrand, (rule.x, rule.roots), len(rule.weights)
+        self._known = self._density.surroundings(*where, [-1])
+        self._used = [k for k in self._density.state if f.degree([k])]
+        self._window = expander.normalisation(space) * self._density.window(*where)
+        given, uses_a = f.constant_parts(), f.degree([self._density.coefficient])
+        parts = field.separated(count) if uses_a else []
+        exponents = np.array(field.exponential if uses_a else [], dtype=int)
+        rows = [np.broadcast_to(part.evaluate(dict(self._known)), size) for part in given]
+        self.cubature = Cubature(
+            formula_of(f, [part.expression for part in given]),
+            self._window * rule.weights,
+            np.array(rows, dtype=float).reshape(len(rows), size),
+            padded([m for m, _ in parts]),
+            np.reshape([part(*where) for _, part in parts], (len(parts), size)),
+            field.exponents(exponents, *where),
+            field.exponential.start,
+        )
+
+    def state(self, values: np.ndarray) -> list:
+        """Some functions and their derivatives at the rule's points; 0 for those not needed."""
+        return [
+            self._rule.values(partial(k).of(self._points, values)) if k in self._used else 0.0
+            for k in self._density.state
+        ]
+
+    def value(self, u: np.ndarray, y: np.ndarray, xi: np.ndarray) -> float:
+        """For one function, and one column of germs and of multipliers."""
+        with np.errstate(all="ignore"):
+            values = self.cubature.integrand(self.state(u[:, None]), y, xi)
+            return float(self.cubature.weights @ values[:, 0])
+
+    def derivative(self, u: np.ndarray, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
+        """That by the value at each point of the mesh, likewise."""
+        f, result = self._density.integrand, np.zeros((len(self._points), 1))
+        variables = [*self.state(u[:, None]), self.cubature.coefficient(y, xi)]
+        known = f.at([np.ravel(v) if np.ndim(v) else v for v in variables], self._known)
+        for k in self._used:
+            degree = self._points.degree - (k > 0)
+            moments = self._rule.moments(self._window * f.slope(k, known), degree)
+            partial(k).test(self._points, degree, moments[:, :, None, None].copy(), result)
+        return result[:, 0]
+
+    def compressed(
+        self, basis: np.ndarray, x: np.ndarray, y: np.ndarray, xi: np.ndarray
+    ) -> tuple[Cubature, np.ndarray]:
+        """A rule of few points, and the ``states`` of a basis there.
+
+        The points are drawn by their share in the integral at some samples, whose solutions have
+        the coefficients x. The weights are then changed as little as makes those integrals exact.
+        """
+        cubature, kept = self.cubature, np.flatnonzero(self.cubature.weights)
+        weights = cubature.weights[kept]
+        if len(kept) > _POINTS:
+            totals, sizes, squares = [], [], np.zeros(len(cubature.weights))
+            for k in np.array_split(np.arange(x.shape[1]), -(-x.shape[1] // 16)):
+                values = _finite(cubature.integrand(self.state(basis @ x[:, k]), y[:, k], xi[:, k]))
+                sizes.append(cubature.weights @ np.abs(values) + 1e-300)
+                totals.append(cubature.weights @ values / sizes[-1])
+                squares += np.square(values / sizes[-1]).mean(axis=1)
+            shares = cubature.weights * np.sqrt(squares)
+            shares = shares / (shares.sum() or 1.0) + cubature.weights / cubature.weights.sum() / 4
+            kept, counts = np.unique(picks(shares, _POINTS), return_counts=True)
+            weights = counts * cubature.weights[kept] * shares.sum() / (_POINTS * shares[kept])
+        states = np.zeros((len(self._density.state), len(kept), basis.shape[1]))
+        for start in range(0, basis.shape[1], 16):
+            state = self.state(basis[:, start : start + 16])
+            for k in self._used:
+                states[k, :, start : start + 16] = state[k][kept]
+        small = cubature.take(kept)
+        if len(kept) < np.count_nonzero(cubature.weights):
+            values = _finite(small.integrand(list(states @ x), y, xi)) / np.concatenate(sizes)
+            misses = np.concatenate(totals) - weights @ values
+            weights = weights * (
+                1 + np.linalg.lstsq((weights[:, None] * values).T, misses, 1e-7)[0]
+            )
+        return small._replace(weights=weights), states
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(values, posinf=0, neginf=0)

@@ -1,0 +1,125 @@
+"""The basic quantities of a solution on one mesh, at one value of the parameters."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from goafem_dolfinx.chaos.scores import padded, products
+from goafem_dolfinx.galerkin.coefficient import EXPECTED
+from goafem_dolfinx.galerkin.discretisation import Discretisation
+from goafem_dolfinx.galerkin.forms import Form, assemble, integrate
+from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.goals.binding import Basic, BoundOutflow, BoundPointValue, BoundRobinOutflow
+from goafem_dolfinx.goals.direct import Direct
+from goafem_dolfinx.goals.nonlinear import Nonlinear
+from goafem_dolfinx.goals.outflow import OutflowExpander
+from goafem_dolfinx.goals.polynomial import Linear, Normalisation
+from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.reduced.integrals import Integral
+
+type Monomial = tuple[int, ...]
+
+
+class Affine(NamedTuple):
+    """The sum over k of a product of multipliers times (``vectors[k]`` · x + ``constants[k]``)."""
+
+    monomials: np.ndarray
+    vectors: np.ndarray
+    constants: np.ndarray
+
+    @classmethod
+    def of(cls, parts: Iterable[tuple[Monomial, Any, float]], size: int) -> "Affine":
+        """From parts, which may have the same product. A vector may be the number 0."""
+        sums: dict[Monomial, np.ndarray] = defaultdict(lambda: np.zeros(size + 1))
+        for monomial, vector, constant in parts:
+            sums[monomial][:-1] += vector
+            sums[monomial][-1] += constant
+        rows = np.reshape(list(sums.values()), (len(sums), size + 1))
+        return cls(padded(list(sums)), rows[:, :-1], rows[:, -1])
+
+    def at(self, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A vector, as a row, and a constant for each column of multipliers."""
+        factors = products(self.monomials, xi).T
+        return factors @ self.vectors, factors @ self.constants
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """q = affine(u) - B(u, test) + integral(u), or else the energy B(u, u).
+
+    Attributes:
+        affine: The part that is a sum of functionals times functions of the parameters.
+        test: For an outflow, the function that is one on its part; and the field that is added to
+            its gradient, shape (cells, monomials, dim).
+        integral: One that is not of that form.
+        is_energy: Whether it is B(u, u), which stands in for a goal where there is none.
+    """
+
+    affine: Affine
+    test: tuple[np.ndarray, np.ndarray] | None = None
+    integral: Integral | None = None
+    is_energy: bool = False
+
+
+def tested(form: Form, points: Points) -> np.ndarray:
+    """A linear form on each basis function of one mesh."""
+    return assemble(form, points, np.ones(1), np.zeros(len(points)))
+
+
+class Reader:
+    """Makes the readings of a quantity, and keeps its moments on a forest. None is the energy."""
+
+    def __init__(self, quantity: Basic | None, discretisation: Discretisation, count: int) -> None:
+        self._count, self._expander = count, _expander(quantity, discretisation)
+
+    def on(self, space: Space) -> Reading:
+        """That for the mean's mesh alone, in any degree."""
+        expander, points, size = self._expander, space.points, len(space.points)
+        if expander is None:
+            return Reading(Affine.of([], size), is_energy=True)
+        if isinstance(expander, Nonlinear):
+            return Reading(Affine.of([], size), integral=Integral(expander, space, self._count))
+        if isinstance(expander, OutflowExpander):
+            w, correction = expander.shape(points)
+            forms = [*space.discretisation.source_forms.items(), *expander.inflows]
+            constants = ((m, 0.0, tested(form, points) @ w) for m, form in forms)
+            return Reading(Affine.of(constants, size), (w, correction))
+        parts = _direct(expander, space) if isinstance(expander, Direct) else self._linear(space)
+        return Reading(Affine.of(parts, size))
+
+    def _linear(self, space: Space) -> Iterable[tuple[Monomial, Any, float]]:
+        linear, field = self._expander, space.discretisation.field
+        assert isinstance(linear, Linear)
+        factor, density = linear.normalisation(space), linear.density
+        uses_a = density.integrand.degree([density.coefficient])
+        modes = [m for m in range(self._count) if uses_a and not field.mode(m).is_zero]
+        for m in (EXPECTED, *modes):
+            constant, form = linear.forms(m)
+            vector, number = tested(form, space.points), integrate(constant, space.cuts)[0]
+            weights = {(): 1.0} if m == EXPECTED else {(m,): 1.0, (): -field.distribution(m).mean}
+            for monomial, weight in weights.items():
+                yield monomial, weight * factor * vector, weight * factor * number
+
+
+def _direct(direct: Direct, space: Space) -> Iterable[tuple[Monomial, Any, float]]:
+    for summand in direct.summands:
+        yield summand.parameters, tested(summand.form, space.points), 0.0
+        for form, parameters in summand.offsets:
+            yield summand.parameters + parameters, 0.0, -integrate(form, space.cuts)[0]
+
+
+def _expander(
+    quantity: Basic | None, discretisation: Discretisation
+) -> Direct | OutflowExpander | Linear | Nonlinear | None:
+    if quantity is None:
+        return None
+    if isinstance(quantity, BoundPointValue | BoundRobinOutflow):
+        return Direct(quantity, discretisation)
+    if isinstance(quantity, BoundOutflow):
+        return OutflowExpander(quantity, discretisation)
+    if quantity.is_affine(discretisation.field):
+        return Linear(quantity, discretisation)
+    return Nonlinear(quantity, discretisation, Normalisation(quantity, discretisation))

@@ -1,0 +1,210 @@
+"""The operator at one value of the parameters, on one mesh that this rank holds whole.
+
+It has two terms: the diffusion, and all that takes values, which is the reaction and the Robin
+parts. Each is known by the moments of its coefficient on the cells (``meshes/polynomials.py``).
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from goafem_dolfinx.chaos.scores import padded, products
+from goafem_dolfinx.fields.bound import BoundField
+from goafem_dolfinx.galerkin.element import Derivative, Element
+from goafem_dolfinx.galerkin.weights import VOLUME, Weight
+from goafem_dolfinx.meshes import polynomials
+from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.reduced.patches import Patches, linear_patches
+from goafem_dolfinx.reduced.rules import MeshRule
+
+
+class Piece(NamedTuple):
+    """θ(y) times a function of x, given by its moments on the cells where it is not zero.
+
+    θ is the product of the multipliers of some parameters, and of a patch's factor unless that
+    is -1.
+    """
+
+    parameters: tuple[int, ...]
+    patch: int
+    face: int
+    cells: np.ndarray
+    moments: np.ndarray
+
+
+class Term:
+    """∫ c (D u) · (D v) for a coefficient c that is a sum of pieces.
+
+    Attributes:
+        derivative: D.
+        cells: Those on which c may be other than zero. Arrays by cell run over these.
+        degree: That of the moments, which is enough to test with one degree more than u has.
+        patches: Those of a lognormal factor on c.
+    """
+
+    def __init__(
+        self,
+        derivative: Derivative,
+        cuts: Cuts,
+        degree: int,
+        pieces: Sequence[Piece],
+        patches: Patches | None = None,
+    ) -> None:
+        self.derivative, self.cuts, self.degree = derivative, cuts, degree
+        self._pieces, self.patches = pieces, patches
+        self.cells = np.arange(len(cuts.nodes))
+        if not derivative.order:
+            self.cells = np.unique(np.concatenate([piece.cells for piece in pieces]))
+        frames = derivative.frames(cuts)
+        self._frames = np.broadcast_to(frames, (len(cuts.nodes), *frames.shape[1:]))[self.cells]
+
+    def separated(self, patches: int) -> tuple[Sequence[Piece], Patches | None]:
+        """Pieces that sum to c, or come near it with about so many patches."""
+        return self._pieces, self.patches
+
+    def moments(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
+        """Those of c on each of its cells, for one column of germs and of their multipliers."""
+        return (self._table @ self._factors(y, xi)).reshape(len(self.cells), -1)
+
+    def means(self, y: np.ndarray, xi: np.ndarray, moments: np.ndarray) -> dict[int, np.ndarray]:
+        """The integral of c over the volume of each of all cells: inside, or by local facet."""
+        summing = polynomials.raising(self.cuts.forest.dim, 0, self.degree)[0]
+        if self.derivative.order:
+            return {VOLUME: moments @ summing / self.cuts.volumes}
+        result: dict[int, np.ndarray] = {}
+        for factor, (*_, face, cells, own) in zip(self._factors(y, xi), self._pieces, strict=True):
+            means = result.setdefault(face, np.zeros(len(self.cuts.nodes)))
+            means[cells] += factor * (own @ summing) / self.cuts.volumes[cells]
+        return result
+
+    def matrices(self, moments: np.ndarray, element: Element) -> np.ndarray:
+        """Each cell's matrix, flattened."""
+        lowering, reference = _reference(element, self.derivative.order, self.degree)
+        factors = self._metric[:, :, None] * (moments @ lowering)[:, None]
+        return factors.reshape(len(factors), -1) @ reference
+
+    def derivatives(self, points: Points, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """D of some functions on some of its cells: (cells, components, monomials, functions)."""
+        table = self.derivative.tabulated(Element.of(points)).table
+        local = values[points.of_cells[cells]]
+        local = local - self.derivative.order * local[:, :1]  # A constant would cancel inexactly.
+        reference = table.reshape(len(table), -1).T @ local
+        frames = self._frames[np.searchsorted(self.cells, cells)]
+        result = frames.mT @ reference.reshape(len(cells), table.shape[1], -1)
+        return result.reshape(len(cells), frames.shape[2], table.shape[2], -1)
+
+    def weighted(self, moments: np.ndarray, fields: np.ndarray, own: int, test: int) -> np.ndarray:
+        """The moments, in the degree ``test``, of c times some derivatives of degree ``own``."""
+        dim = self.cuts.forest.dim
+        lowered = moments @ polynomials.raising(dim, own + test, self.degree).T
+        return lowered[:, None, polynomials.products(dim, test, own)] @ fields
+
+    def tested(self, points: Points, moments: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The transpose of :meth:`derivatives`: such moments against each basis function."""
+        table = self.derivative.tabulated(Element.of(points)).table
+        frames, count = self._frames[np.searchsorted(self.cells, cells)], moments.shape[3]
+        reference = frames @ moments.reshape(len(cells), frames.shape[2], -1)
+        local = table.reshape(len(table), -1) @ reference.reshape(len(cells), -1, count)
+        rows = points.of_cells[cells].ravel()
+        columns = [np.bincount(rows, local[..., k].ravel(), len(points)) for k in range(count)]
+        return np.column_stack(columns)
+
+    def _factors(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
+        return factors(self._monomials, self._patch_numbers, self.patches, y, xi)[:, 0]
+
+    @cached_property
+    def _monomials(self) -> np.ndarray:
+        return padded([piece.parameters for piece in self._pieces])
+
+    @cached_property
+    def _patch_numbers(self) -> np.ndarray:
+        return np.array([piece.patch for piece in self._pieces])
+
+    @cached_property
+    def _metric(self) -> np.ndarray:
+        return (self._frames @ self._frames.mT).reshape(len(self.cells), -1)
+
+    @cached_property
+    def _table(self) -> sparse.csc_array:
+        """A column with the moments of each piece."""
+        width = self._pieces[0].moments.shape[1]
+        places = (np.searchsorted(self.cells, piece.cells) for piece in self._pieces)
+        rows = [(width * own[:, None] + np.arange(width)).ravel() for own in places]
+        values = np.concatenate([piece.moments.ravel() for piece in self._pieces])
+        pattern = np.concatenate(rows), np.cumsum([0, *map(len, rows)])
+        return sparse.csc_array((values, *pattern), (width * len(self.cells), len(rows)))
+
+
+class LognormalTerm(Term):
+    """The diffusion with a lognormal field that varies inside cells, by quadrature."""
+
+    def __init__(
+        self, derivative: Derivative, rule: MeshRule, degree: int, field: BoundField
+    ) -> None:
+        super().__init__(derivative, rule.cuts, degree, [])
+        self._rule, self._modes = rule, field.exponential
+        self._parts = [(m, f(rule.x, rule.roots)) for m, f in field.separated(field.named)]
+        self._exponents = field.exponents(np.array(self._modes), rule.x, rule.roots)
+
+    def moments(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
+        median = sum(xi[list(m), 0].prod() * values for m, values in self._parts)
+        factor = np.exp(y[self._modes, 0] @ self._exponents)
+        return self._rule.moments(median * factor, self.degree)
+
+    def separated(self, patches: int) -> tuple[Sequence[Piece], Patches | None]:
+        found, labels, shapes = linear_patches(
+            self._rule, self._exponents, self._modes.start, patches
+        )
+        pieces, cells = [], np.arange(len(labels))
+        for m, values in self._parts:
+            for i, shape in enumerate(shapes):
+                whole = Piece(m, -1, VOLUME, cells, self._rule.moments(values * shape, self.degree))
+                pieces += by_patch(whole, labels * len(shapes) + i)
+        return pieces, found
+
+
+def factors(
+    monomials: np.ndarray,
+    numbers: np.ndarray,
+    patches: Patches | None,
+    y: np.ndarray,
+    xi: np.ndarray,
+) -> np.ndarray:
+    """θ for pieces with these parameters and patches, at columns of germs and multipliers."""
+    theta = products(monomials, xi)
+    if patches:
+        theta *= np.vstack([patches.factors(y), xi[-1]])[numbers]
+    return theta
+
+
+def pieces_of(parameters: tuple[int, ...], weight: Weight, cuts: Cuts) -> Iterator[Piece]:
+    """A weight on a mesh: in the volume, or on each local facet that it has."""
+    for face, table, *_ in weight.sides():
+        rows = table.rows_of(cuts.nodes)
+        if len(cells := np.flatnonzero(rows >= 0)):
+            moments = table.values[rows[cells]] * cuts.volumes[cells, None]
+            yield Piece(parameters, -1, face, cells, moments)
+
+
+def by_patch(piece: Piece, labels: np.ndarray) -> Iterator[Piece]:
+    """The parts of a piece on each patch, given the patch of each cell of the mesh."""
+    kept = np.flatnonzero(piece.moments.any(axis=1))
+    kept = kept[np.argsort(labels[piece.cells[kept]], kind="stable")]
+    patches, starts = np.unique(labels[piece.cells[kept]], return_index=True)
+    for patch, rows in zip(patches.tolist(), np.split(kept, starts[1:]), strict=False):
+        yield piece._replace(patch=patch, cells=piece.cells[rows], moments=piece.moments[rows])
+
+
+@cache
+def _reference(element: Element, order: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """What lowers moments to a product's degree, and takes the metric times those to a matrix."""
+    own = element.degree - order
+    table, numbers = element.table(order, own), polynomials.products(element.dim, own, own)
+    is_product = np.eye(polynomials.size(element.dim, 2 * own))[numbers]
+    reference = np.einsum("ila,jmb,abn->lmnij", table, table, is_product, optimize=True)
+    lowering = polynomials.raising(element.dim, 2 * own, degree).T
+    return lowering, reference.reshape(-1, len(table) ** 2)

@@ -1,0 +1,53 @@
+"""The modes of a sampled result: the reduced solution, projected on some polynomials."""
+
+from functools import cached_property
+
+import numpy as np
+
+from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.meshes.forest import Forest
+from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.meshes.packing import forest_for
+from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.skeleton import Skeleton
+from goafem_dolfinx.reduced.solution import leading_indices
+from goafem_dolfinx.results.inputs import Inputs
+from goafem_dolfinx.results.surrogate import Source, Surrogate
+
+
+class Projected(Surrogate):
+    """All indices share the samples' mesh. The modes are computed when they are first needed."""
+
+    def __init__(self, initial: InitialMesh, inputs: Inputs, source: Source) -> None:
+        assert source.level is not None
+        self._begin(initial, leading_indices(len(source.level.model.laws)), inputs, source)
+
+    @cached_property
+    def forest(self) -> Forest:  # type: ignore[override]
+        """One that divides the mesh evenly among the ranks. Collective at first use."""
+        assert self.source.level is not None
+        blocks = self.source.level.packed.blocks
+        return forest_for(Skeleton(self.initial), blocks[: 0 if self.comm.rank else None])
+
+    @cached_property
+    def points(self) -> Points:  # type: ignore[override]
+        """Those of a copy of the mesh for each index."""
+        return Points(self.common.cuts.select(np.zeros(len(self.indices), int)), self.common.degree)
+
+    @cached_property
+    def values(self) -> np.ndarray:  # type: ignore[override]
+        """The modes of u and of the duals there. Collective at first use."""
+        return self._modes(self.indices)
+
+    def mode(self, degrees: tuple[int, ...]) -> tuple[Points, np.ndarray] | None:
+        """Those of any index that has only the problem's parameters."""
+        assert self.source.level is not None
+        if len(degrees) > len(self.source.level.model.laws):
+            return None
+        return self.common, self._modes(Indices.of([degrees]))
+
+    def _modes(self, indices: Indices) -> np.ndarray:
+        assert self.reduced is not None and self.functions is not None
+        return (self.functions @ self.reduced.chaos(indices)).T.reshape(
+            -1, 1 + len(self.reduced.goals)
+        )

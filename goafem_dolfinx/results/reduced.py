@@ -1,0 +1,125 @@
+"""What a result reads from a reduced model: values, and their statistics by samples."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from goafem_dolfinx._support.parallel import dealt
+from goafem_dolfinx.adaptivity import costs
+from goafem_dolfinx.adaptivity.readout import Readout
+from goafem_dolfinx.chaos.expansion import basis
+from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.chaos.scores import Proposal, germs_at, scrambled_sobol
+from goafem_dolfinx.goals.formula import Formula
+from goafem_dolfinx.meshes.forest import Forest
+from goafem_dolfinx.meshes.packing import Packed, pack, unpack
+from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.reduced.model import Evaluated
+from goafem_dolfinx.sampling.moments import Decomposition, Moments
+
+#: One statistic may cost about so many operations: half a second.
+_BUDGET = 5e8
+_CHUNK = 512  # The samples that one rank takes at a time.
+
+
+class GoalFormulas(NamedTuple):
+    """A goal's basic quantities among the model's, and its quantities as formulas in those."""
+
+    places: Sequence[int]
+    formulas: Sequence[Formula]
+
+
+class Reduced:
+    """A reduced solution with its goals. The same on every rank.
+
+    Attributes:
+        readout: The solution, and the errors of its quantities.
+        model: That of the solution.
+        goals: One entry for each goal, or None for the energy norm.
+    """
+
+    def __init__(
+        self, readout: Readout, goals: Sequence[GoalFormulas | None], comm: MPI.Comm
+    ) -> None:
+        self.readout, self.model, self.goals = readout, readout.solution.model, goals
+        self._comm, self._parts = comm, dict[tuple[int, bool], np.ndarray]()
+
+    def log2_size(self, fewest: int, most: int, repeats: int = 1) -> int:
+        """That of as many samples as the budget allows, within some limits."""
+        affordable = _BUDGET / (repeats * costs.model_sample(self.model))
+        return int(np.clip(math.log2(affordable), fewest, most))
+
+    def germs(self, y: np.ndarray) -> np.ndarray:
+        """Rows of germs as the model's columns. Those past the end of a row are 0."""
+        count = len(self.model.laws)
+        return np.pad(y[:, :count], ((0, 0), (0, max(0, count - y.shape[1])))).T
+
+    @cached_property
+    def samples(self) -> Evaluated:
+        """All basic quantities at quasi-random points, which are the same at every call."""
+        laws, rng = self.model.laws, np.random.default_rng(0)
+        unit = scrambled_sobol(len(laws), self.log2_size(13, 16), rng)
+        y = germs_at(laws, Proposal.centred(len(laws)).scores(unit))
+        return self.model.evaluate(y, range(len(self.model.quantities)))
+
+    @cached_property
+    def packed(self) -> Packed:
+        """The mesh and the model's functions, whole."""
+        return pack(*self.readout.solution[:2])
+
+    def on(self, forest: Forest) -> tuple[Points, np.ndarray]:
+        """This rank's points of the mesh in a forest, and the functions there. Collective."""
+        packed = self.packed if forest.comm.rank == 0 else Packed(*(a[:0] for a in self.packed))
+        return unpack(forest, packed, 1, self.readout.solution.points.degree)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Those of the coefficients of u. Collective."""
+        function = self._shared(lambda y: self.model.coefficients(y)[0])
+        return Moments(function, self.model.laws, self.log2_size(13, 16))
+
+    def explained(self, m: int, total: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The part of their covariance that is due to a parameter, and the whole. Collective."""
+        parts = self._decomposition
+        if (m, total) not in self._parts:
+            self._parts[m, total] = (parts.total if total else parts.first_order)(m).mean(axis=0)
+        return self._parts[m, total], parts.whole.mean(axis=0)
+
+    def chaos(self, indices: Indices) -> np.ndarray:
+        """The coefficients of some polynomials in u and in each goal's dual. Collective.
+
+        A goal's dual is that of its first basic quantity.
+
+        Returns:
+            Shape (1 + goals, functions, indices).
+        """
+        moments, laws = self.moments, self.model.laws
+        polynomials = basis(indices, laws.__getitem__, np.arange(len(laws)), moments.y)
+        is_mean = ~indices.degrees.any(axis=1)
+
+        def projected(mean: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+            return np.outer(mean, is_mean) + deviations @ (polynomials * moments.weights).T
+
+        by_place = {None: projected(moments.mean, moments.deviations)}
+        places = [goal and goal.places[0] for goal in self.goals]
+        for place in set(places) - {None}:
+            z = self._shared(lambda y, k=place: self.model.coefficients(y, [k])[1])(moments.y)
+            mean = z @ moments.weights
+            by_place[place] = projected(mean, z - mean[:, None])
+        return np.array([by_place[place] for place in (None, *places)])
+
+    @cached_property
+    def _decomposition(self) -> Decomposition:
+        return self.moments.decomposition(self.log2_size(9, 14, len(self.model.laws)))
+
+    def _shared(self, function: Callable[..., np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+        def shared(y: np.ndarray) -> np.ndarray:
+            chunks = np.array_split(y, -(-y.shape[1] // _CHUNK), axis=1)
+            return np.hstack(dealt(self._comm, function, chunks))
+
+        return shared

@@ -1,0 +1,202 @@
+"""The mesh's error in a goal, from its bars at a few points that are drawn by their weight in it.
+
+All points get the quick estimate from bubbles. Some also get the checked one, and the worst ratio
+of the two then serves for all.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from goafem_dolfinx._support.parallel import dealt
+from goafem_dolfinx.estimators.spatial import spread_over_edges
+from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.reduced.plain import PlainSolver
+from goafem_dolfinx.sampling.bubbles import Bubbles
+from goafem_dolfinx.sampling.cloud import Cloud, student
+from goafem_dolfinx.sampling.frozen import checked_estimates
+from goafem_dolfinx.sampling.model_error import scales_of
+from goafem_dolfinx.sampling.response import Response, drawn_from
+
+#: Bubbles can be blind at a point, so its bar counts as at least this share of the points' mean.
+_BLIND = 0.1
+
+
+class Probes(NamedTuple):
+    """The points at which a goal's error on a mesh is estimated.
+
+    Attributes:
+        scores: A column for each.
+        chosen: The goal's quantities among the solver's.
+        factors: What takes the error of each quantity at each point to one of the goal.
+        scales: The scale of each such error.
+    """
+
+    scores: np.ndarray
+    chosen: Sequence[int]
+    factors: np.ndarray
+    scales: np.ndarray
+
+    def take(self, which: np.ndarray | slice) -> "Probes":
+        """Some of the points."""
+        scores, factors, scales = (a[:, which] for a in (self.scores, self.factors, self.scales))
+        return Probes(scores, self.chosen, factors, scales)
+
+    def mean(self, bars: np.ndarray) -> float:
+        """The weighted mean of some bars at the points."""
+        return float((self.importance * bars).sum(axis=0).mean())
+
+    @property
+    def importance(self) -> np.ndarray:
+        """The sizes of the factors; or, where the goal is flat, one over the scales."""
+        return np.abs(self.factors) if self.factors.any() else 1 / self.scales
+
+
+class Estimates(NamedTuple):
+    """Each quantity's signed guess and bar at each probe, and their weighted mean by edge."""
+
+    guesses: np.ndarray
+    bars: np.ndarray
+    local: np.ndarray
+    energies: tuple[float, ...] = ()  #: The mean estimates of the errors of u and z in energy.
+
+
+class Check(NamedTuple):
+    """What the checked estimates have shown of the quick ones.
+
+    Attributes:
+        excess: The most that a checked bar exceeds the size of the quick guess by, in quick bars.
+        ratio: The checked bars over the quick ones, in the mean.
+        floor: The part of the goal's error that refinement will not reduce.
+        is_coarse: Whether the error of u is so large that the bars are in doubt.
+        caveat: Why they cannot be vouched for, if so.
+    """
+
+    excess: float
+    ratio: float
+    floor: float
+    is_coarse: bool
+    caveat: str | None
+
+
+class MeshError:
+    """That of one goal on one mesh. Making it, and :meth:`checked`, are collective.
+
+    Attributes:
+        probes: The points.
+        quick: The estimates from bubbles there.
+        size: What the goal would change by if each quantity did by its own size.
+    """
+
+    def __init__(
+        self,
+        cloud: Cloud,
+        bubbles: Bubbles,
+        chosen: Sequence[int],
+        count: int,
+        expected: float,
+        rng: np.random.Generator,
+        comm: MPI.Comm,
+    ) -> None:
+        pool, (values, sizes, _) = cloud.pool, cloud.evaluated
+        self._response = response = Response(pool, scales_of(sizes, values, pool.weights), expected)
+        drawn = comm.bcast(drawn_from(response.density, count, rng))
+        scales = response.scales[:, drawn]
+        factors = response.slopes[:, drawn] / scales / response.density[drawn]
+        magnitudes = 1 + np.nan_to_num(np.abs(values), posinf=0.0) / response.scales
+        self.size = float((np.abs(response.slopes) * magnitudes).sum())
+        self.probes = Probes(cloud.scores[:, drawn], chosen, factors, scales)
+        self._solver, self._comm = bubbles.solver, comm
+        self.quick = quick_estimates(bubbles, self.probes, comm)
+        relative = self.quick.bars / scales
+        self._bars = scales * (relative + _BLIND * relative.mean(axis=1, keepdims=True) + 1e-16)
+
+    def checked(
+        self, count: int, allows: Callable[[float], bool]
+    ) -> tuple[Check, tuple[Probes, Estimates]]:
+        """Check so many points, from the largest term down. Those and their estimates follow."""
+        terms = (self.probes.importance * self._bars).sum(axis=0)
+        ranks = np.linspace(0, 0.75 * len(terms), count).astype(int)
+        which = self._comm.bcast(np.argsort(-terms, kind="stable")[np.unique(ranks)])
+        probes = self.probes.take(which)
+        found, rest = full_estimates(self._solver, probes, self._comm, allows)
+        quick, bars = self.quick.guesses[:, which], self._bars[:, which]
+        # The error lies within bar - |guess| of the checked guess.
+        beyond = found.bars - np.abs(found.guesses) + np.abs(found.guesses - quick)
+        excess, whole = ((probes.importance * a).sum(axis=0) for a in (beyond, bars))
+        ratio = (probes.importance * found.bars).sum() / whole.sum()
+        worst = np.nan_to_num(excess[whole > 0] / whole[whole > 0], nan=np.inf, posinf=np.inf).max()
+        return Check(float(worst), float(ratio), *rest), (probes, found)
+
+    def bar(self, check: Check | None) -> tuple[float, float]:
+        """An upper confidence limit for the goal's error, and what more points could make of it.
+
+        Each point's error lies within a radius of its guess. The guesses may cancel between the
+        points, and the radii do not.
+        """
+        guesses, factors = self.quick.guesses, self.probes.factors
+        radii = check.excess * self._bars if check else self.quick.bars - np.abs(guesses)
+        if not np.isfinite(radii).all():
+            return np.inf, np.inf
+        signed, unsigned = (factors * guesses).sum(axis=0), (np.abs(factors) * radii).sum(axis=0)
+        terms = np.array([unsigned + signed, unsigned - signed])
+        means, count = terms.mean(axis=1), len(signed)
+        limits = means + student(count) * terms.std(axis=1, ddof=1) / np.sqrt(count)
+        relative = (np.abs(guesses) + radii) / self.probes.scales
+        typical = np.sqrt(np.mean(relative**2, axis=1)) if factors.any() else relative.max(axis=1)
+        second = self._response.beyond_linear(typical)[0]
+        return float(limits.max() + second), float(means.max() + second)
+
+    @property
+    def energies(self) -> tuple[float, ...]:
+        """The estimates of the errors of u and of the dual solution in energy, in the mean."""
+        return self.quick.energies
+
+    @property
+    def relative(self) -> float:
+        """The mean of the quick bars over their scales."""
+        return float((self.quick.bars / self.probes.scales).mean())
+
+
+def quick_estimates(bubbles: Bubbles, probes: Probes, comm: MPI.Comm) -> Estimates:
+    """Those from bubbles. Collective."""
+    solver, importance = bubbles.solver, probes.importance
+
+    def estimated(i: int) -> tuple[list[float], list[float], np.ndarray, np.ndarray]:
+        sample = solver.solve(probes.scores[:, i])
+        guesses, bars, local, norms = zip(
+            *(bubbles.estimate(sample, k) for k in probes.chosen), strict=True
+        )
+        return list(guesses), list(bars), importance[:, i] @ np.array(local), norms[0]
+
+    guesses, bars, local, norms = zip(
+        *dealt(comm, estimated, range(importance.shape[1])), strict=True
+    )
+    edges = spread_over_edges(Points(solver.space.cuts, 2), np.mean(local, axis=0))
+    return Estimates(
+        np.transpose(guesses), np.transpose(bars), edges, tuple(np.mean(norms, axis=0).tolist())
+    )
+
+
+def full_estimates(
+    solver: PlainSolver, probes: Probes, comm: MPI.Comm, allows: Callable[[float], bool]
+) -> tuple[Estimates, tuple[float, bool, str | None]]:
+    """Those that fluxes have checked, and the last three entries of a ``Check``. Collective."""
+    importance = probes.importance
+
+    def estimated(i: int) -> list:
+        return checked_estimates(solver, solver.solve(probes.scores[:, i]), probes.chosen, allows)
+
+    found = dealt(comm, estimated, range(importance.shape[1]))
+    flat = [estimate for at_point in found for estimate in at_point]
+    guesses, bars, floors = (np.reshape([e[k] for e in flat], (len(found), -1)).T for k in range(3))
+    weights = np.nan_to_num((importance * bars).T.ravel(), posinf=0.0) / len(found)
+    local = sum(weight * e.local for weight, e in zip(weights, flat, strict=True))
+    local = local + np.zeros(len(Points(solver.space.cuts, 2)))
+    floor = float((np.abs(probes.factors) * floors).sum(axis=0).mean())
+    caveat = next((e.caveat for e in flat if e.caveat), None)
+    is_coarse = bool(np.mean([e.is_coarse for e in flat]) > 0.5)
+    return Estimates(guesses, bars, local), (floor, is_coarse, caveat)

@@ -1,0 +1,116 @@
+"""The error of the cheap model, measured by plain solves at points that it has not seen."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from goafem_dolfinx._support.parallel import dealt
+from goafem_dolfinx.reduced.plain import PlainSolver
+from goafem_dolfinx.sampling.cloud import Cloud, student
+from goafem_dolfinx.sampling.response import Response, drawn_from
+
+#: This share of the points is drawn from the cloud alike, in case the goal's response misleads.
+_DEFENSIVE = 0.1
+
+
+class ModelError(NamedTuple):
+    """What plain solves show of E[G(q_h)] - E[G(model)].
+
+    Attributes:
+        correction: What is added to the goal of the model.
+        half_width: That of the confidence interval for the correction.
+        remainder: What the errors may change at second order, which no further solve reduces.
+        size: The mean size of a term, before any cancellation.
+        relative: The root mean square of the quantities' errors, over their sizes.
+        worst: The scores of the points, with the largest terms first.
+    """
+
+    correction: float
+    half_width: float
+    remainder: float
+    size: float
+    relative: float
+    worst: np.ndarray
+
+
+def model_error(
+    cloud: Cloud,
+    solver: PlainSolver,
+    chosen: Sequence[int],
+    count: int,
+    expected: float,
+    rng: np.random.Generator,
+    comm: MPI.Comm,
+    phase: Callable[[str], None],
+) -> ModelError:
+    """Measure it at so many points of a cloud. Collective.
+
+    They are drawn by the goal's response, in part times the model's own indicator of its error,
+    which takes the heavy tail out of the terms. The interval is Student's, with the terms' root
+    mean square in place of their standard deviation, as they often have one sign.
+
+    Args:
+        cloud: The goal on the model.
+        solver: Makes the plain solves.
+        chosen: The goal's quantities among the solver's.
+        count: The number of points.
+        expected: About how large the errors are, relative to the quantities' sizes.
+        rng: Draws the points.
+        comm: The ranks that the solves are dealt to.
+        phase: Is told the progress.
+    """
+    pool, (values, sizes, changes) = cloud.pool, cloud.evaluated
+    response = Response(pool, scales_of(sizes, values, pool.weights), 2 * expected)
+    indicated = response.density * np.nan_to_num(changes / response.scales, posinf=0).sum(axis=0)
+    density = response.density + indicated / (indicated.sum() or 1.0)
+    density = (1 - _DEFENSIVE) * density / density.sum() + _DEFENSIVE / len(density) * (
+        pool.weights > 1e-20
+    )
+    density /= density.sum()
+    drawn = comm.bcast(drawn_from(density, count, rng))
+    distinct, places = np.unique(drawn, return_inverse=True)
+
+    def solved(point: int) -> list[float]:
+        sample = solver.solve(cloud.scores[:, point])
+        return [solver.quantity(sample, k) for k in chosen]
+
+    def tell(done: int) -> None:
+        phase(f"checking the model by plain solves, {done:,} of {len(distinct):,}")
+
+    exact = np.transpose(dealt(comm, solved, distinct.tolist(), tell))[:, places]
+    errors = np.where(pool.defined[drawn], exact - values[:, drawn], 0.0)
+    errors, odds = np.nan_to_num(errors, nan=0.0, posinf=0.0, neginf=0.0), 1 / density[drawn]
+    linear = odds * response.linear(drawn, np.abs(errors), signed=False)
+    shares = odds * response.density[drawn]
+    squares = np.square(errors / response.scales[:, drawn])
+    relative = np.sqrt(squares @ shares / shares.sum() if shares.any() else squares.max(axis=1))
+    whole, hidden = response.beyond_linear(relative)
+    order = np.argsort(-(linear + 1e-300 * squares.sum(axis=0)), kind="stable")
+    worst = cloud.scores[:, list(dict.fromkeys(drawn[order].tolist()))]
+    known = float(linear.mean()), float(relative.max()), worst
+    factor = student(count) / np.sqrt(count)
+
+    # Where a condition seldom changes at the points, their terms understate their own variance.
+    terms = odds * pool.change(exact, drawn)
+    terms = np.where(np.isnan(terms), odds * response.linear(drawn, errors), terms)
+    foreseen = np.mean(linear * odds * response.steps[drawn]) if pool.jumps else 0.0
+    spread = np.sqrt(max(np.mean(terms**2), foreseen))
+    corrected = ModelError(float(terms.mean()), factor * spread, hidden, *known)
+    bounded = ModelError(0.0, factor * np.sqrt(np.mean(linear**2)), known[0] + whole, *known)
+    is_flat = not response.slopes.any()
+    candidates = [bounded] if is_flat else [corrected, bounded]
+    return min(candidates, key=lambda error: error.half_width + error.remainder)
+
+
+def scales_of(sizes: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Positive scales for the errors of quantities: their sizes, with a floor under those."""
+    sizes = np.nan_to_num(sizes, posinf=0.0)
+    with np.errstate(divide="ignore"):
+        typical = np.exp(
+            np.log(np.where(sizes > 0, sizes, sizes.max(axis=1, keepdims=True))) @ weights
+        )
+    floor = 1e-6 * typical[:, None] + 1e-9 * np.nan_to_num(np.abs(values), posinf=0.0)
+    return np.where(sizes + floor > 0, sizes + floor, 1.0)

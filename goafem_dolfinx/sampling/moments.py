@@ -1,0 +1,129 @@
+"""Means, covariances and Sobol's decomposition of some functions of the parameters, by samples."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from goafem_dolfinx.chaos.scores import Laws, Proposal, germs_at, scrambled_sobol
+from goafem_dolfinx.sampling import proposals
+from goafem_dolfinx.sampling.cloud import Design
+
+_BLOCKS = 4  # The points of a decomposition are taken in so many parts, whose scatter is its error.
+
+
+class Moments:
+    """Those of a vector of functions. The points are weighted toward the tails of its variance.
+
+    Samples at which a function is not finite are left out. Nothing here communicates, unless the
+    function does.
+
+    Args:
+        function: Takes columns of germs to columns of values.
+        laws: Those of the parameters.
+        log2_size: That of the number of points.
+        is_smooth: Whether the functions have neither kinks nor jumps.
+
+    Attributes:
+        y: The germs of the points.
+        weights: Their probabilities.
+        mean: That of each function.
+        deviations: The values less the mean.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        laws: Laws,
+        log2_size: int,
+        is_smooth: bool = True,
+    ) -> None:
+        self._function, self._laws, self._log2_size = function, laws, log2_size
+        self._proposal = proposals.fit(self._at, _judge, laws, None, np.random.default_rng(0))[0]
+        scores, weights = Design.of(self._proposal, is_smooth).points(log2_size, [0])
+        self.y = germs_at(laws, scores)
+        self.weights, self.mean, self.deviations = _centred(function(self.y), weights)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """That of each function with each."""
+        return (self.deviations * self.weights) @ self.deviations.T
+
+    def decomposition(self, log2_size: int) -> "Decomposition":
+        """Sobol's, with so many points for each parameter."""
+        return Decomposition(self._at, self._proposal, self.mean, log2_size)
+
+    def _at(self, scores: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self._function(germs_at(self._laws, scores))
+
+
+class Decomposition:
+    """The parts of a covariance that each parameter explains, by picking and freezing.
+
+    A is a weighted point, and B a plain one. A^m is A with the parameter m of B, and B^m the
+    reverse. Each result has a covariance matrix for each of some blocks of the points.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        proposal: Proposal,
+        mean: np.ndarray,
+        log2_size: int,
+    ) -> None:
+        self._function, self._proposal, self._mean = function, proposal, mean[:, None]
+        count, first = proposal.centres.shape[1], proposal.dimension
+        unit = scrambled_sobol(first + count, log2_size, np.random.default_rng(1))
+        self._a, self._b = (
+            proposal.scores(unit[:first]),
+            Proposal.centred(count).scores(unit[first:]),
+        )
+        self._weights, self._at_a = proposal.weights(self._a), function(self._a) - self._mean
+
+    @cached_property
+    def whole(self) -> np.ndarray:
+        """The covariance at these points, which the parts are shares of."""
+        return _products(self._at_a, self._at_a, self._weights)
+
+    def total(self, m: int) -> np.ndarray:
+        """Jansen's E[(f(A) - f(A^m))²] / 2. The two points are alike, and share their weight."""
+        mixed = _mixed(self._a, self._b, m)
+        change = self._at_a + self._mean - self._function(mixed)
+        return _products(
+            change, change, 1 / (1 / self._weights + 1 / self._proposal.weights(mixed))
+        )
+
+    def first_order(self, m: int) -> np.ndarray:
+        """Saltelli's E[(f(A) - E f) (f(B^m) - f(B))]."""
+        change = self._function(_mixed(self._b, self._a, m)) - self._at_b
+        return _products(self._at_a, change, self._weights)
+
+    @cached_property
+    def _at_b(self) -> np.ndarray:
+        return self._function(self._b)
+
+
+def _mixed(base: np.ndarray, other: np.ndarray, m: int) -> np.ndarray:
+    return np.vstack([base[:m], other[m], base[m + 1 :]])
+
+
+def _products(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    kept = np.isfinite(first).all(axis=0) & np.isfinite(second).all(axis=0)
+    pair = (np.where(kept, a, 0.0).reshape(len(a), _BLOCKS, -1) for a in (first * weights, second))
+    return np.einsum("ibs,jbs->bij", *pair, optimize=True) * _BLOCKS / len(weights)
+
+
+def _centred(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The probabilities, the mean, and the deviations. Those of a constant are exactly zero."""
+    kept = np.isfinite(values).all(axis=0)
+    weights = weights * kept / (weights @ kept or 1.0)
+    typical = values[:, [weights.argmax()]]
+    shifted = np.where(kept, values - typical, 0.0)
+    mean = shifted @ weights
+    return weights, typical[:, 0] + mean, shifted - mean[:, None]
+
+
+def _judge(values: np.ndarray, weights: np.ndarray) -> proposals.Judged:
+    with np.errstate(all="ignore"):
+        return proposals.Judged(np.square(_centred(values, weights)[2]).sum(axis=0))

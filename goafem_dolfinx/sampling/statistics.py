@@ -1,0 +1,148 @@
+"""A goal on weighted samples of its basic quantities, and how it answers to changes of those."""
+
+from functools import cached_property
+
+import numpy as np
+
+from goafem_dolfinx.goals.binding import BoundGoal
+from goafem_dolfinx.goals.poles import beyond_poles
+from goafem_dolfinx.goals.switches import Kind
+
+#: Stands in for a weight of zero, so that a derivative can be divided by it.
+_WEIGHTLESS = 1e-250
+
+
+class SampledGoal:
+    """G = f(S_1, S_2, ...), where each S is a statistic of some variables v(q).
+
+    Samples at which a variable is not finite, or lies beyond a pole, are left out.
+
+    Args:
+        goal: The goal.
+        values: Its basic quantities, shape (quantities, samples).
+        weights: Those of the samples, in any scale.
+
+    Attributes:
+        defined: The samples that count.
+        lost: The probability of the others.
+        weights: The probability of each sample.
+        statistics: The value of each S.
+        value: That of G.
+    """
+
+    def __init__(self, goal: BoundGoal, values: np.ndarray, weights: np.ndarray) -> None:
+        self.goal, self.values = goal, values
+        self.variables = variables = self._variables(values)
+        self.defined = np.all([np.isfinite(own).all(axis=0) for own in variables], axis=0)
+        for leaf in goal.leaves:
+            if leaf.poles:
+                known = leaf.variables[0].at(list(values))
+                self.defined &= ~beyond_poles(leaf.poles, known, weights)
+        self.lost = float(weights @ ~self.defined / weights.sum())
+        weights = weights * self.defined
+        self.weights = np.maximum(weights / (weights.sum() or 1.0), _WEIGHTLESS)
+        self._typical = int(self.weights.argmax())
+        self.statistics, self._derivatives = self._evaluate(variables, self.weights)
+        self.value = self.combined(self.statistics) if self.defined.any() else np.nan
+
+    @property
+    def overflows(self) -> np.ndarray:
+        """The samples at which a variable is infinite although the quantities are far from zero."""
+        is_infinite = np.any([np.isinf(own).any(axis=0) for own in self.variables], axis=0)
+        return is_infinite & (self.values != 0).all(axis=0)
+
+    def combined(self, statistics: np.ndarray) -> float:
+        """f at some values of the statistics."""
+        return float(self.goal.function.evaluate(self.goal.function.at(list(statistics))))
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """The derivative of f by each statistic."""
+        f, known = self.goal.function, self.goal.function.at(list(self.statistics))
+        return np.array([f.slope(k, known) for k in range(len(self.statistics))], dtype=float)
+
+    def of_part(self, part: slice) -> np.ndarray:
+        """The statistics of a range of the samples."""
+        pairs = zip(self.goal.leaves, self._filled(self.variables), strict=True)
+        weights = np.append(0.0, self.weights[part] / self.weights[part].sum())
+        samples = ((leaf, np.hstack([v[:, [self._typical]], v[:, part]])) for leaf, v in pairs)
+        return np.array([leaf.evaluate(own, weights)[0] for leaf, own in samples])
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        """About how much G changes for each unit of probability that a sample gains.
+
+        It is (∂G/∂v) (v - E v), which is exact for a mean. Where f is flat, its slopes count as
+        one.
+        """
+        result, slopes = np.zeros(len(self.weights)), self.slopes if self.slopes.any() else 1.0
+        factors = np.broadcast_to(slopes, len(self.statistics))
+        with np.errstate(all="ignore"):
+            for f, d, v in zip(
+                factors, self._derivatives, self._filled(self.variables), strict=True
+            ):
+                centred = v - v[:, [self._typical]]
+                centred -= (centred @ self.weights)[:, None]
+                result += f * (d / self.weights * centred).sum(axis=0)
+        return result * self.defined
+
+    def change(self, values: np.ndarray, which: np.ndarray | slice = np.s_[:]) -> np.ndarray:
+        """What G gains, to first order in v, from each of some samples that get other values.
+
+        It is NaN where a variable is then not finite.
+        """
+        result, new = np.zeros(values.shape[1]), self._variables(values)
+        with np.errstate(all="ignore"):
+            for f, d, old, v in zip(
+                self.slopes, self._derivatives, self.variables, new, strict=True
+            ):
+                result += f * (d[:, which] * (v - old[:, which])).sum(axis=0)
+        return np.where(self.defined[which], np.where(np.isfinite(result), result, np.nan), 0.0)
+
+    def moved(self, values: np.ndarray) -> float:
+        """G for other values of all samples. Those that leave a variable's domain stay."""
+        pairs = zip(self._variables(values), self.variables, strict=True)
+        variables = [np.where(np.isfinite(new), new, old) for new, old in pairs]
+        return self.combined(self._evaluate(variables, self.weights)[0])
+
+    @cached_property
+    def arguments(self) -> list[tuple[Kind, np.ndarray]]:
+        """At each sample, the argument of each condition and kink, which switches at zero."""
+        return [
+            (s.kind, np.broadcast_to(s.argument.evaluate(known), len(self.weights)))
+            for leaf in self.goal.leaves
+            for known in [leaf.variables[0].at(list(self.values))]
+            for s in leaf.switches
+            if s.kind in (Kind.JUMP, Kind.KINK)
+        ]
+
+    @property
+    def jumps(self) -> bool:
+        """Whether some condition holds at some samples, and not at others."""
+        return any(k is Kind.JUMP and (a > 0).any() and (a < 0).any() for k, a in self.arguments)
+
+    def _variables(self, values: np.ndarray) -> list[np.ndarray]:
+        samples = (leaf.samples(list(values)) for leaf in self.goal.leaves)
+        return [np.asarray(own, dtype=float) for own in samples]
+
+    def _filled(self, variables: list[np.ndarray]) -> list[np.ndarray]:
+        if self.defined.all():
+            return variables
+        return [np.where(self.defined, v, v[:, [self._typical]]) for v in variables]
+
+    def _evaluate(
+        self, variables: list[np.ndarray], weights: np.ndarray
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """A variance is summed from the first sample, so a weightless typical one is put there."""
+        results = [
+            leaf.evaluate(np.hstack([v[:, [self._typical]], v]), np.append(0.0, weights))
+            for leaf, v in zip(self.goal.leaves, self._filled(variables), strict=True)
+        ]
+        return np.array([value for value, _ in results]), [d[:, 1:] for _, d in results]
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """Kish's effective number of samples with these weights."""
+    if not 0 < (largest := weights.max(initial=0.0)) < np.inf:
+        return 0.0
+    return float((weights / largest).sum() ** 2 / np.square(weights / largest).sum())
