@@ -142,7 +142,8 @@ class Calibrated:
             guide = _normalised(choices, guide) + _normalised(
                 choices, choices.join(np.zeros(len(spatial.points)), details[:, PRIMAL])
             )
-        local = _normalised(choices, local) + _normalised(choices, guide)
+        guide = _normalised(choices, guide)
+        local = _normalised(choices, local) + guide
         if sampling > floor and not choices.sum(local):  # Only a further level improves the rule.
             local = choices.join(np.zeros(len(spatial.points)), np.ones(len(details)))
         curvature = (
@@ -161,6 +162,7 @@ class Calibrated:
             primal2=local if guided else primal2,
             combined2=local if guided else curvature**2 * primal2 + dual2,
             local=local,
+            guide=guide,
             guess=float(sums[SIGNED]),
             parametric=float(min(error, (factor or 1.0) * of_details + sampling)),
             layered=bool(len(space.discretisation.operator.logarithmic)),

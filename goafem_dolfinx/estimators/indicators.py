@@ -99,6 +99,7 @@ class Estimate:
         caveat: Why the estimate cannot be vouched for, if so. The run then does not converge.
         provisional: Whether a surer estimate would follow if this one met the tolerance.
         layered: Whether each detail hides others, which are seen only once it is active.
+        guide: The part of ``local`` that must fall before the estimate is trusted.
         guess: The best guess of the goal's error, with its sign.
         parametric: The part of the estimate that the details and the rules in the parameters make.
     """
@@ -117,6 +118,7 @@ class Estimate:
     caveat: str | None = None
     provisional: bool = False
     layered: bool = False
+    guide: np.ndarray | None = None
     guess: float = 0.0
     parametric: float = 0.0
 
