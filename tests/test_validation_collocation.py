@@ -20,7 +20,7 @@ from goafem_dolfinx.validation import collocation
 from goafem_dolfinx.validation.draws import contributions, draw, resolution
 from goafem_dolfinx.validation.experiment import Experiment
 from goafem_dolfinx.validation.goals import Goals
-from goafem_dolfinx.validation.replay import Snapshot
+from goafem_dolfinx.validation.snapshot import Snapshot
 from goafem_dolfinx.validation.sparse_grid import SparseGrid
 
 FLOW, HEADS = goafem.Outflow("right"), {"left": 1.0, "right": 0.0}
@@ -71,16 +71,23 @@ def test_the_reference_of_a_lognormal_field_has_the_exact_exponential():
         assert found.errors == (abs(found.goal),) and found.notes == ()
 
 
-@pytest.mark.long
-def test_the_reference_of_a_probability_does_not_rest_on_the_runs_rules(monkeypatch):
+def test_the_reference_of_a_lognormal_probability_is_sampled_from_the_grid():
     field = goafem.LognormalField(1.0, ["1.2 * x", 0.6])
     goals = {"high": goafem.Transform(FLOW, lambda q: ufl.gt(q, 4))}
     problem = goafem.Problem(domain(divisions=[2, 1]), field, goal=goals, dirichlet=HEADS)
     exact = stats.norm.sf(np.log(4 * special.exprel(-1.2 * Y)) / 0.6) @ W
     (found,) = references(problem, 3e-3)
     assert abs(found.goal - exact) <= found.uncertainty <= 1e-3
+
+
+@pytest.mark.long
+def test_the_reference_of_a_probability_does_not_rest_on_the_runs_rules(monkeypatch):
+    named = {"k": goafem.Parameter("uniform", range=[1, 5])}
+    goals = {"high": goafem.Transform(FLOW, lambda q: ufl.gt(q, 4))}
+    problem = goafem.Problem(domain(), "k", goal=goals, dirichlet=HEADS, parameters=named)
+    assert references(problem, 3e-3)[0].goal == pytest.approx(0.25)
     monkeypatch.setattr(collocation, "settled", lambda *_: (0.0, 0.0))
-    assert references(problem, 3e-3)[0].uncertainty == pytest.approx(exact, rel=0.1)
+    assert references(problem, 3e-3)[0].uncertainty == pytest.approx(0.25, rel=0.1)
 
 
 def zones(goal, sigma):

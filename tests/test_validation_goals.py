@@ -22,7 +22,7 @@ WALL = """
 domain = "square"
 divisions = [2, 1]
 [parameters]
-k = { distribution = "log-uniform", range = [0.5, 2] }
+k = { distribution = "uniform", range = [0.5, 2] }
 air = { distribution = "normal", mean = -5, std = 4 }
 [coefficient]
 value = "k"
@@ -41,7 +41,7 @@ tol = 3e-3
 @pytest.mark.long
 def test_several_goals_share_the_solves_and_each_has_a_verdict(shared_path, capsys, monkeypatch):
     y, w = goafem.Uniform().gauss(20)
-    c = 1 / (2**-y + 1 / 3)
+    c = 1 / (1 / (1.25 + 0.75 * y) + 1 / 3)
     exact = [25 * c @ w, np.sqrt(641 * c**2 @ w - (25 * c @ w) ** 2), -5 + 25 * c @ w / 3]
     folder, signatures, form = shared_path / "out", set(), dolfinx.fem.form
     written(shared_path / "wall.toml", WALL)
@@ -80,7 +80,7 @@ def test_without_a_goal_the_energy_of_a_lognormal_problem_has_its_reaction():
     problem = goafem.Problem(
         domain(divisions=1), 1.0, 1.0, dirichlet={}, reaction="c", parameters=named
     )
-    result = goafem.solve(problem, max_levels=3, tol=1e-12)
+    result = goafem.solve(problem, max_levels=3, tol=1e-12, method="galerkin")
     found, energy = goafem.validate(result, samples=100), np.exp(0.125)
     errors = np.sqrt([energy - level.goal**2 for level in result.history])
     assert found.reference.goal**2 == pytest.approx(energy, rel=1e-4)

@@ -97,7 +97,7 @@ def test_a_run_that_is_not_repeated_is_checked_on_its_stored_level(goal):
     whole = goafem.validate(result, samples=2)
     (kept,), other = result._record.goals, dataclasses.replace(result._settings, theta=1.0)
     goals = (dataclasses.replace(kept, settings=other),)
-    result._record = dataclasses.replace(result._record, goals=goals)
+    result._record, result._settings = dataclasses.replace(result._record, goals=goals), other
     found = goafem.validate(result, samples=2)
     for name in ["monte_carlo"] if goal else ["monte_carlo", "reference"]:
         errors, expected = (getattr(checks, name).errors for checks in (found, whole))

@@ -1,8 +1,9 @@
-"""The reference by sparse-grid collocation, for named parameters and lognormal fields.
+"""The reference by sparse-grid collocation, where a Galerkin reference does not serve.
 
-Their Galerkin couplings are dense, and a Galerkin reference with one more layer of indices would
-share much of the run's slowly falling error. This one takes the exact data at chosen values of
-the germs, chooses its own indices, and tells what is left of its own error.
+With named parameters and lognormal fields the couplings are dense, and one more layer of indices
+would share much of the run's slowly falling error. A sampled run has no indices to build on. This
+reference takes the exact data at chosen values of the germs, chooses its own indices, and tells
+what is left of its own error.
 """
 
 import math
@@ -11,10 +12,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from goafem_dolfinx.chaos.expansion import Expansion
-from goafem_dolfinx.chaos.indices import Distributions
 from goafem_dolfinx.chaos.quadrature import Rule
+from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.goals.binding import BoundGoal, Leaf
-from goafem_dolfinx.goals.outcome import Outcome
+from goafem_dolfinx.goals.outcome import Outcome, is_exact
 from goafem_dolfinx.goals.pointwise import Pointwise, symbol
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.validation import interfaces
@@ -23,7 +24,8 @@ from goafem_dolfinx.validation.experiment import ENERGY, ERRORS, REPEATED, Exper
 from goafem_dolfinx.validation.goals import Goals, settled
 from goafem_dolfinx.validation.quantities import finite
 from goafem_dolfinx.validation.record import Reference
-from goafem_dolfinx.validation.replay import Snapshot
+from goafem_dolfinx.validation.sampled_outcome import SampledOutcome
+from goafem_dolfinx.validation.snapshot import Snapshot
 from goafem_dolfinx.validation.sparse_grid import SparseGrid, as_indices
 
 #: The mesh is refined uniformly if that gives about 50,000 unknowns at most, by dimension.
@@ -49,7 +51,7 @@ def parameters(problem: BoundProblem, level: Snapshot) -> int:
     if problem.field.terms is not None:
         return max(problem.field.terms, len(problem.parameters) + len(problem.source_modes))
     used = int(level.indices.joined(level.marked).parameters.max(initial=0))
-    return max(2 * used + 24, len(problem.parameters) + len(problem.source_modes))
+    return max(2 * used + 24, level.parameters, len(problem.parameters) + len(problem.source_modes))
 
 
 def reference(experiment: Experiment) -> list[Reference]:
@@ -115,15 +117,23 @@ def _goals(experiment: Experiment, observe: Callable, wanted: np.ndarray, most: 
     grid = _grid(experiment, rows)
     while True:
         expansions = grid.expansions()
-        outcomes = [_outcome(*pair, field.distribution) for pair in restated.split(expansions)]
+        outcomes = [_outcome(*pair, field) for pair in restated.split(expansions)]
         effects, scores = _effects(grid, restated, outcomes, wanted)
         if not _grow(experiment, grid, scores, most):
             break
     values, changes = np.transpose(
-        [settled(*pair) for pair in zip(outcomes, wanted / 2, strict=True)]
+        [_settled(*pair) for pair in zip(outcomes, wanted / 2, strict=True)]
     )
     errors = np.abs(values[:, None] - goals.values(experiment.levels[-1].level.level))
-    return grid, values, errors, effects + changes + [*map(_discord, outcomes, values)]
+    return grid, values, errors, effects + changes
+
+
+def _settled(outcome: Outcome | SampledOutcome, accuracy: float) -> tuple[float, float]:
+    """A goal's value at the grid's expansions, and the error of the quadrature that gives it."""
+    if isinstance(outcome, SampledOutcome):
+        return outcome.settled(accuracy)
+    value, error = settled(outcome, accuracy)
+    return value, error + _discord(outcome, value)
 
 
 def _discord(outcome: Outcome, value: float) -> float:
@@ -146,7 +156,7 @@ def _discord(outcome: Outcome, value: float) -> float:
 
 
 def _effects(
-    grid: SparseGrid, goals: Goals, outcomes: list[Outcome], wanted: np.ndarray
+    grid: SparseGrid, goals: Goals, outcomes: list[Outcome | SampledOutcome], wanted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The grid's error in each goal, and each outer index's shares over what is allowed."""
     expansions = [q for outcome in outcomes for q in outcome.expansions]
@@ -205,8 +215,14 @@ def _grow(experiment: Experiment, grid: SparseGrid, scores: np.ndarray, most: fl
     return grid.expand(experiment.comm.bcast([frontier[k] for k in order[:count]]), most)
 
 
-def _outcome(goal: BoundGoal, expansions: list[Expansion], distributions: Distributions) -> Outcome:
-    outcome = Outcome.of(goal, expansions, distributions, 0)
+def _outcome(
+    goal: BoundGoal, expansions: list[Expansion], field: BoundField
+) -> Outcome | SampledOutcome:
+    """Two moments, or the rules for bounded affine germs, where they apply; and else samples."""
+    laws = map(field.distribution, expansions[0].indices.parameters.tolist())
+    if not (all(map(is_exact, goal.leaves)) or all(law.bounded and law.affine for law in laws)):
+        return SampledOutcome(goal, expansions, field)
+    outcome = Outcome.of(goal, expansions, field.distribution, 0)
     assert outcome is not None
     return outcome
 

@@ -27,15 +27,20 @@ class Draws(NamedTuple):
 
 
 def draw(field: BoundField, indices: Indices, parameters: int, samples: int, seed: int) -> Draws:
-    """Samples of the germs; if some are normal, from a defensive mixture (Hesterberg, 1995).
+    """Independent samples of the first so many germs."""
+    return weighted(field, indices, np.random.default_rng(seed).random((parameters, samples)))
+
+
+def weighted(field: BoundField, indices: Indices, unit: np.ndarray) -> Draws:
+    """Germs from uniform points; if some are normal, from a defensive mixture (Hesterberg, 1995).
 
     The error of polynomials of degree k, or a square of exp(σ y), has its mass where |y|² exceeds
     its mean by about k + 4 σ². Plain samples seldom get there: their mean is mostly too small, and
     now and then far too large. So the later half has normal germs of that much more variance in
-    all, shared out by the squares of the run's degrees. Each sample is weighted by the true density
-    over the mixture's, which is at most about 2, and falls faster than the errors grow.
+    all, shared out by the squares of the indices' degrees. Each sample is weighted by the true
+    density over the mixture's, which is at most about 2, and falls faster than the errors grow.
     """
-    y = np.random.default_rng(seed).random((parameters, samples))
+    y, (parameters, samples) = unit.copy(), unit.shape
     for m in range(parameters):
         y[m] = field.distribution(m).quantile(y[m])
     normal = [m for m in range(parameters) if not field.distribution(m).bounded]

@@ -7,20 +7,17 @@ from functools import cached_property, reduce
 import numpy as np
 
 from goafem_dolfinx._support.parallel import together, total
-from goafem_dolfinx.chaos.expansion import basis
-from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.meshes.closure import bisect_every_edge
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.packing import serial_forest
 from goafem_dolfinx.meshes.points import Points
-from goafem_dolfinx.meshes.transfer import combination
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.validation import forecast, interfaces
 from goafem_dolfinx.validation.coefficient import Coefficient
 from goafem_dolfinx.validation.draws import Draws, contributions
 from goafem_dolfinx.validation.goals import Goals
-from goafem_dolfinx.validation.replay import Snapshot
 from goafem_dolfinx.validation.sampling import SampleSolver
+from goafem_dolfinx.validation.snapshot import Snapshot
 
 #: So many samples are solved again, for the error that jumps inside cells leave.
 REPEATED = 16
@@ -55,8 +52,7 @@ class Experiment:
         self.problem, self.goals, self.levels, self.phase = problem, goals, levels, phase
         self.comm, self._memory, self._grade = problem.mesh.comm, memory, grade
         field, named = problem.field, len(problem.parameters)
-        active = int(levels[-1].indices.parameters.max(initial=-1)) + 1
-        self.parameters = max(parameters, active, named, field.exponential.stop)
+        self.parameters = max(parameters, levels[-1].parameters, named, field.exponential.stop)
         if field.terms is not None:
             most = max(field.terms, named + len(problem.source_modes))
             self.parameters = min(self.parameters, most)
@@ -66,10 +62,6 @@ class Experiment:
     def mine(self, count: int) -> np.ndarray:
         """This rank's share of so many samples."""
         return np.arange(self.comm.rank, count, self.comm.size)
-
-    def basis(self, indices: Indices, y: np.ndarray) -> np.ndarray:
-        """The polynomials of some indices at each column of germs."""
-        return basis(indices, self.problem.field.distribution, np.arange(len(y)), y)
 
     def mesh(self, level: Snapshot, few: float) -> interfaces.Graded:
         """One that refines all the meshes of a level. Collective.
@@ -109,9 +101,8 @@ class Experiment:
 
             def energies(y: np.ndarray) -> list[float]:
                 u, errors = solver.u.x.array, []
-                for level, (points, values) in zip(self.levels, solutions, strict=True):
-                    at = self.basis(level.indices, y[:, None])
-                    errors.append(embedding @ combination(points, values, at, target)[:, 0] - u)
+                for level, solution in zip(self.levels, solutions, strict=True):
+                    errors.append(embedding @ level.at(y[:, None], *solution, target)[:, 0] - u)
                 return [solver.potential(), *solver.energies(np.array([u, *errors]))]
 
             def observe(y: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.validation.coefficient import Coefficient
 from goafem_dolfinx.validation.forms import table_bytes
 from goafem_dolfinx.validation.sampling import TABLE_BYTES
+from goafem_dolfinx.validation.snapshot import is_sampled
 
 #: By dimension: the cells that uniform refinement makes of one, and the P2 dofs for each cell.
 _CHILDREN, _DOFS = {2: 4.0, 3: 10.0}, {2: 2.05, 3: 1.5}
@@ -51,7 +52,9 @@ def free_memory(comm: MPI.Comm) -> float:
 
 @dataclass(frozen=True)
 class Forecast:
-    """What the reference of each level of a run would take.
+    """What the Galerkin reference of each level of a run would take.
+
+    A sampled run has none, so it takes nothing. Collocation checks the memory for its own solves.
 
     Attributes:
         history: The run's levels.
@@ -74,15 +77,16 @@ class Forecast:
     @classmethod
     def of(cls, result: Result, memory: float) -> "Forecast":
         """The mean's mesh is taken to have had a fixed share of all refinement. Collective."""
-        history, cuts = result.history, result._surrogate.points.cuts
-        comm, mesh = cuts.forest.comm, cuts.forest.mesh
-        added = comm.allreduce(int(cuts.offsets[1])) - len(mesh.cells)
+        history, kept, degree = result.history, result._surrogate, result._settings.degree + 1
+        comm, mesh, count = kept.comm, kept.initial, len(history)
+        if is_sampled(result):
+            return cls(history, (1,) * count, (0.0,) * count, mesh.dim, degree, comm.size, memory)
+        added = comm.allreduce(int(kept.points.cuts.offsets[1])) - len(mesh.cells)
         gains = [level.dofs - level.indices * history[0].dofs for level in history]
         cells = [len(mesh.cells) + added * gain / (gains[-1] or 1) for gain in gains]
         indices = [level.indices for level in history[1:]]
         indices.append(history[-1].indices + len(result._marked))
-        refined = tuple(_CHILDREN[mesh.dim] * count for count in cells)
-        degree = result._settings.degree + 1
+        refined = tuple(_CHILDREN[mesh.dim] * own for own in cells)
         return cls(history, tuple(indices), refined, mesh.dim, degree, comm.size, memory)
 
     def unknowns(self, level: int, cells: float | None = None) -> float:

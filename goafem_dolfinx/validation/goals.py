@@ -59,4 +59,4 @@ def settled(outcome: Outcome, accuracy: float) -> tuple[float, float]:
         if (finer := outcome.at_effort(len(values))) is None:
             break
         values.append((outcome := finer).value())
-    return values[-1], float(np.abs(np.diff(values[-3:])).max(initial=0.0) + sum(outcome.left_out))
+    return values[-1], float(np.abs(np.diff(values[-3:])).max(initial=0.0))

@@ -4,15 +4,15 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import together, total
 from goafem_dolfinx.goals.binding import BoundOutflow
-from goafem_dolfinx.meshes.transfer import combination
 from goafem_dolfinx.validation import interfaces
 from goafem_dolfinx.validation.draws import Draws, contributions, draw, resolution
 from goafem_dolfinx.validation.experiment import ERRORS, Experiment
 from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.quantities import direct
 from goafem_dolfinx.validation.record import MonteCarlo
-from goafem_dolfinx.validation.replay import Snapshot
+from goafem_dolfinx.validation.sampled_outcome import Germs, sampled_value
 from goafem_dolfinx.validation.sampling import SampleSolver
+from goafem_dolfinx.validation.snapshot import Snapshot
 from goafem_dolfinx.validation.triangulation import Triangulation
 
 _FEW_CELLS = 10_000  # The sample mesh is refined uniformly if that gives no more than these, at P2.
@@ -20,6 +20,7 @@ _MANY_DOFS = 40_000  # From here on, an earlier level's mesh is tried for the sa
 _COARSER = 8  # It has so many times fewer unknowns at most.
 _TRIALS = 2  # It is tried on so many samples,
 _HARMLESS = 0.05  # and may change their quantities by this share of the last level's error.
+_SHARE = 0.05  # A reduced model is sampled until its goal is known to this share of the estimate.
 
 
 def monte_carlo(experiment: Experiment, samples: int, seed: int) -> list[MonteCarlo]:
@@ -54,8 +55,13 @@ def monte_carlo(experiment: Experiment, samples: int, seed: int) -> list[MonteCa
                 f"The goal counts events, and {samples} samples cannot see an error below about "
                 f"{unseen:.1e} in it. Use more samples, or the reference.",
             )
+        numbers = [level.level.level for level in levels]
+        if goals.each and final.is_sampled:
+            numbers = [goals.histories[k][-1].level]
+            offset, error = _offset(experiment, k)
+            rows[0], rows[2], unseen = rows[0] + abs(offset), rows[2] + offset, unseen + error
         table = np.full((len(rows), len(values)), np.nan)
-        table[:, [level.level.level for level in levels]] = rows
+        table[:, numbers] = rows
         table[:, np.isnan(values)] = np.nan
         errors, standard, *signed = map(tuple, table.tolist())
         uncertainty = uncertainties[k] + unseen
@@ -63,6 +69,24 @@ def monte_carlo(experiment: Experiment, samples: int, seed: int) -> list[MonteCa
             MonteCarlo(samples, parameters, seed, errors, standard, uncertainty, notes, *signed)
         )
     return found
+
+
+def _offset(experiment: Experiment, k: int) -> tuple[float, float]:
+    """Goal k of a sampled level's model less the run's answer, and the error of that.
+
+    The solves show the model's error. The answer differs from the model's goal by the run's
+    sampling error and by its correction for the model, or because it is of an earlier level.
+    """
+    level, goals = experiment.levels[-1], experiment.goals
+    (goal, places), answer = goals.split(range(len(goals.quantities)))[k], goals.histories[k][-1]
+    value, error = sampled_value(
+        goal,
+        lambda rule: np.array([level.quantities[j](rule.y) for j in places]),
+        Germs(experiment.problem.field, level.indices, level.parameters),
+        _SHARE * answer.estimate,
+        level.log2_samples or 0,
+    )
+    return value - answer.goal, error
 
 
 def _undefined(draws: Draws, quantities: np.ndarray) -> tuple[str, ...]:
@@ -85,24 +109,24 @@ def _quantities(experiment: Experiment, level: Snapshot, y: np.ndarray) -> np.nd
     """The basic quantities of a level's solution, shape (quantities, samples)."""
     basic, mine = experiment.goals.quantities, experiment.mine(y.shape[1])
     result = np.zeros((len(basic), y.shape[1]))
-    points, values = level.on(experiment.forest, experiment.problem)
-    with together(experiment.comm):
-        space = Lagrange(Triangulation(points.cuts.common()), level.degree)
-        at = experiment.basis(level.indices, y)
-        evaluated = {
-            k: direct(q, space, experiment.coefficient)
-            for k, q in enumerate(basic)
-            if not isinstance(q, BoundOutflow) and k not in level.outflows
-        }
-        target, embedding = space.embedding(level.degree)
-        for start in range(0, len(mine) if evaluated else 0, 32):
-            some = mine[start : start + 32]
-            u = embedding @ combination(points, values, at[:, some], target)
-            for k, q in evaluated.items():
-                result[k, some] = q(u, y[:, some])
-    result = total(experiment.comm, result)
-    for k, outflow in level.outflows.items():
-        result[k] = outflow.coefficients @ experiment.basis(outflow.indices, y)
+    if read := {
+        k: q
+        for k, q in enumerate(basic)
+        if not isinstance(q, BoundOutflow) and k not in level.quantities
+    }:
+        points, values = level.on(experiment.forest, experiment.problem)
+        with together(experiment.comm):
+            space = Lagrange(Triangulation(points.cuts.common()), level.degree)
+            evaluated = {k: direct(q, space, experiment.coefficient) for k, q in read.items()}
+            target, embedding = space.embedding(level.degree)
+            for start in range(0, len(mine), 32):
+                some = mine[start : start + 32]
+                u = embedding @ level.at(y[:, some], points, values, target)
+                for k, q in evaluated.items():
+                    result[k, some] = q(u, y[:, some])
+        result = total(experiment.comm, result)
+    for k, quantity in level.quantities.items():
+        result[k] = quantity(y)
     return result
 
 

@@ -52,7 +52,7 @@ class MonteCarlo:
         errors: e_MC for each level, or NaN if the level is lost or lacks this goal.
         standard_errors: The standard error of each.
         uncertainty: An estimate of the solves' error from jumps of the coefficient inside cells,
-            and of what too few samples miss of a probability.
+            of what too few samples miss of a probability, and of sampling a reduced model.
         notes: What limits this check, in sentences.
         signed_errors: The true goal less each level's, from the same samples. Empty without a goal.
         signed_standard_errors: The standard error of each.

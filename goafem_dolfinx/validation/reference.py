@@ -13,9 +13,10 @@ from goafem_dolfinx.goals.outcome import Outcome
 from goafem_dolfinx.meshes.closure import bisect_every_edge
 from goafem_dolfinx.meshes.transfer import interpolate
 from goafem_dolfinx.problem.binding import BoundProblem
-from goafem_dolfinx.validation import interfaces
+from goafem_dolfinx.validation import collocation, interfaces
 from goafem_dolfinx.validation.blocks import BlockSystem, columns
 from goafem_dolfinx.validation.coefficient import Coefficient
+from goafem_dolfinx.validation.experiment import Experiment
 from goafem_dolfinx.validation.forecast import Forecast, most_cells
 from goafem_dolfinx.validation.forms import Forms
 from goafem_dolfinx.validation.goals import Goals, settled
@@ -23,7 +24,7 @@ from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.linear import Linear, Outflow
 from goafem_dolfinx.validation.quantities import Quadratic, direct, finite
 from goafem_dolfinx.validation.record import Reference
-from goafem_dolfinx.validation.replay import Snapshot
+from goafem_dolfinx.validation.snapshot import Snapshot
 from goafem_dolfinx.validation.triangulation import Triangulation
 
 #: Quadrature in the parameters is refined until the goal moves by this share of the last estimate.
@@ -42,9 +43,14 @@ def reference(
 
     The indices are the active and the marked ones. Only without a goal are earlier levels needed.
     With ``grade``, the mesh is refined further toward jumps of the coefficient inside its cells.
-    Collective.
+    A sampled level has chosen no indices, so its reference is made by collocation. Collective.
     """
     last, comm = levels[-1], problem.mesh.comm
+    if last.is_sampled:
+        varied = collocation.parameters(problem, last)
+        return collocation.reference(
+            Experiment(problem, goals, levels, varied, forecast.memory, grade, phase)
+        )
     number, indices = last.level.level, last.indices.joined(last.marked)
     coefficient = Coefficient(problem, int(indices.parameters.max(initial=-1)) + 1)
     forest = last.forest(problem)
@@ -109,7 +115,7 @@ def _energy_errors(
         points, values = level.on(target.forest, system.forms.problem)
         difference.array[:] = solution.array
         for k, column in enumerate(indices.find(level.indices.keys)):
-            part = interpolate(points, values[:, None], target, np.array([k]))
+            part = interpolate(points, values, target, np.array([k]))
             system.rows(difference)[:, column] -= embedding @ part[:, 0]
         norms.append(norm(difference))
     return norms
