@@ -22,10 +22,14 @@ _MODEL, _BASIS = 2.0, 4.0
 #: While a better model can be had, it gets at most this share. Its terms have the heaviest tails,
 #: so its interval is the least sure.
 _MODEL_SHARE = 0.25
+#: The mesh's part varies most between levels, as its points are few, so it gets at most this.
+_MESH_SHARE = 0.85
 #: One level does at most this much: the samples' growth, and the fall of the mesh's and the model's
 #: part. Forecasts from further away are not to be trusted.
 _MORE_SAMPLES, _MESH_FALL, _MODEL_FALL = 32, 64.0, 16.0
-_MOST_PROBES, _MOST_SOLVES = 64, 4096
+#: A level costs more than a pass of refinement, so a mesh that must improve does so by this factor.
+_LEAST_FALL = 2.0
+_MOST_PROBES, _MOST_SOLVES = 32, 4096
 _SHARES = np.geomspace(0.01, 0.95, 25)
 
 
@@ -62,7 +66,7 @@ class Wishes(NamedTuple):
 
 
 def wishes(finding: Finding, wanted: float, margin: float, prices: Prices) -> Wishes:
-    """Those of a goal whose bar is to reach a tolerance. The mesh's part counts ``margin`` times."""
+    """Those of a goal with this tolerance. The mesh's part counts ``margin`` times."""
     effort, error, aim = finding.effort, finding.model, _AIM * wanted
     mesh, settled = (margin * bar for bar in finding.mesh.bar(effort.check))
     sampling, model = (
@@ -78,8 +82,8 @@ def wishes(finding: Finding, wanted: float, margin: float, prices: Prices) -> Wi
 
     # More probes take most of the gap between the mesh's limit and its mean away.
     likely = (settled + mesh) / 2 if effort.probes < _MOST_PROBES else mesh
-    of_mesh, of_model = np.meshgrid(_SHARES * aim, _SHARES * aim)
-    of_mesh, of_model = np.minimum(of_mesh, likely), np.minimum(of_model, model)
+    of_mesh, of_model = np.meshgrid(_MESH_SHARE * _SHARES * aim, _SHARES * aim)
+    of_mesh, of_model = np.minimum(of_mesh, mesh), np.minimum(of_model, model)
     of_samples = np.sqrt(((aim - of_mesh) ** 2 - of_model**2).clip(min=(1e-3 * aim) ** 2))
     with np.errstate(all="ignore"):
         falls = [
@@ -123,4 +127,5 @@ def wishes(finding: Finding, wanted: float, margin: float, prices: Prices) -> Wi
         solves=int(min(max(needed, prices.training * (growth - 1)), _MOST_SOLVES)),
         probes=min(_MOST_PROBES, effort.probes * (2 if is_spread else 1)),
     )
-    return Wishes(effort, min(mesh_fall, _MESH_FALL), growth)
+    mesh_fall = np.clip(mesh_fall, _LEAST_FALL, _MESH_FALL) if mesh_fall > 1 else 1.0
+    return Wishes(effort, float(mesh_fall), growth)

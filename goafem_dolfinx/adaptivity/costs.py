@@ -14,7 +14,7 @@ def plain_solve(dofs: float, dim: int) -> float:
 
 def dense_solve(parameters: int, size: float, entries: float) -> float:
     """One sample of a reduced model of some size, whose terms have so many entries in all."""
-    return 300 + 50 * parameters + 0.05 * entries + 0.02 * size**3
+    return 600 + 80 * parameters + 0.08 * entries + 0.03 * size**3
 
 
 def model_sample(model: ReducedModel) -> float:

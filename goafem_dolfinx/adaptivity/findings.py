@@ -134,7 +134,7 @@ def _proposal(
 
     def part(scores: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return model.evaluate(germs_at(model.laws, scores), chosen).values
+            return model.values(germs_at(model.laws, scores), chosen)
 
     def evaluate(scores: np.ndarray) -> np.ndarray:
         chunks = np.array_split(scores, -(-scores.shape[1] // _CHUNK), axis=1)

@@ -11,7 +11,8 @@ from goafem_dolfinx.adaptivity.method import Context
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.estimators.calibrated import FEWEST
 from goafem_dolfinx.estimators.indicators import Choices
-from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.estimators.spatial import spread_over_edges
+from goafem_dolfinx.galerkin.space import Enrichment, Space
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.problem.binding import BoundProblem
@@ -24,6 +25,15 @@ from goafem_dolfinx.sampling.mesh_error import Probes, full_estimates, quick_est
 #: grown by this factor; but not before there are so many, since a level costs more than that mesh.
 _GROWTH, _SMALL = 4, 3000
 _PASSES = 24
+#: A pass costs several solves, so it marks up to this share of the estimate if the error is to fall
+#: far. It also marks this small share of the edges, unless fewer hold nearly all of the estimate.
+_BOLD, _FEW, _ALL = 0.75, 0.02, 0.97
+#: A vertex of the initial mesh is singular if its cells have been halved so often, and hold this
+#: share of the estimate. Where four zones meet, the error can fall as slowly as h to the 0.1.
+_DEEP, _SINGULAR, _HALVINGS = 2, 0.05, 6
+#: To bisect a short edge, all longer ones around must be bisected, which can cascade through a
+#: mesh of flat cells. If the unknowns would grow by this factor, long edges are tried first.
+_CASCADE = 2.5
 _NONE = Indices.of([])
 
 
@@ -56,27 +66,80 @@ def refined(
     """
     settings, comm, space = context.settings, context.comm, equation.space(cuts)
     most = max(_GROWTH * int(space.dofs[0]), _SMALL)
+    is_falling = True
     for number in range(_PASSES):
-        marks, wants_fit, edges = [], False, Points(space.cuts, 2)
-        for demand in demands:
-            local = comm.bcast(demand.local)
-            choices = Choices(edges, local > 0, MEAN, _NONE, 1)
-            local = choices.join(local, np.empty(0))
-            candidates = Candidates(choices.comm, choices.keys, choices.costs)
-            marks.append(choices.split(doerfler(candidates, local, settings.theta)))
-            wants_fit |= refitting.is_wanted(equation.problem, choices, local)
-        enrichment = space.enrichment(*union(marks))
-        if not any(own.size for own in marks):
+        edges = Points(space.cuts, 2)
+        estimates = [(comm.bcast(demand.local), demand.fall) for demand in demands]
+        enrichment = _enrichment(space, edges, estimates, settings.theta)
+        if is_falling and enrichment.dofs > _CASCADE * space.dofs[0]:
+            long = [(local * _is_long(edges), fall) for local, fall in estimates]
+            enrichment = _enrichment(space, edges, long, settings.theta)
+        if not enrichment.vertices.vertices.size:
             break
         if number and enrichment.dofs > min(most, settings.max_dofs or most):
             break
-        if refits and wants_fit and (problem := context.fits.instead_of(space, enrichment)):
+        fits = refits and any(_wants_fit(equation.problem, edges, local) for local, _ in estimates)
+        if fits and (problem := context.fits.instead_of(space, enrichment)):
             return problem
-        space = space.refined(enrichment)
+        singular = np.concatenate([_singular(edges, local) for local, _ in estimates])
+        space = _graded(space.refined(enrichment), singular)
         context.phase(f"refining, at {enrichment.dofs:,} unknowns")
         if enrichment.dofs >= most or not (demands := _left(equation, space, demands, context)):
             break
+        is_falling = max(d.fall for d in demands) < 0.9 * max(fall for _, fall in estimates)
     return space.cuts
+
+
+def _enrichment(
+    space: Space, edges: Points, estimates: Sequence[tuple[np.ndarray, float]], theta: float
+) -> Enrichment:
+    """Dörfler's set for each estimate and its fall; more if that is far, or the set is tiny."""
+    marks = []
+    for local, fall in estimates:
+        choices = Choices(edges, local > 0, MEAN, _NONE, 1)
+        local = choices.join(local, np.empty(0))
+        candidates = Candidates(choices.comm, choices.keys, choices.costs)
+        few = candidates.largest(local, np.ones(len(local)), _FEW * len(local))
+        bulk = doerfler(candidates, local, max(theta, min(1 - 1 / fall, _BOLD)))
+        marks.append(choices.split(bulk | few & doerfler(candidates, local, _ALL)))
+    return space.enrichment(*union(marks))
+
+
+def _wants_fit(problem: BoundProblem, edges: Points, local: np.ndarray) -> bool:
+    choices = Choices(edges, local > 0, MEAN, _NONE, 1)
+    return refitting.is_wanted(problem, choices, choices.join(local, np.empty(0)))
+
+
+def _is_long(edges: Points) -> np.ndarray:
+    """Whether an edge is about as long as the longest of each of its cells."""
+    trees, own = edges.forest.trees, edges.of_cells[:, edges.forest.dim + 1 :]
+    lengths = np.linalg.norm(np.diff(trees.x[trees.ends[edges.vertices[own]]], axis=2), axis=3)[
+        ..., 0
+    ]
+    result = np.ones(len(edges), dtype=bool)
+    result[own[4 * lengths < lengths.max(axis=1, keepdims=True)]] = False
+    return result
+
+
+def _singular(edges: Points, local: np.ndarray) -> np.ndarray:
+    """The vertices whose cells still hold much of an estimate, although they are tiny."""
+    cuts, corners = edges.cuts, edges.forest.dim + 1
+    shares = local[edges.of_cells].sum(axis=1)
+    tiny = shares * (cuts.walk.depth >= _DEEP * edges.forest.dim)
+    sums = np.bincount(edges.of_cells[:, :corners].ravel(), tiny.repeat(corners), len(edges))
+    vertices = edges.vertices[sums > _SINGULAR * shares.sum()]
+    return vertices[vertices < len(edges.forest.mesh.x)]
+
+
+def _graded(space: Space, vertices: np.ndarray) -> Space:
+    """With several halvings toward some vertices, each of which would otherwise take a pass."""
+    for _ in range(_HALVINGS if len(vertices) else 0):
+        edges, corners = Points(space.cuts, 2), space.cuts.forest.dim + 1
+        near = np.isin(edges.vertices[edges.of_cells[:, :corners]], vertices).any(axis=1)
+        choices = Choices(edges, spread_over_edges(edges, 1.0 * near) > 0, MEAN, _NONE, 1)
+        marked = choices.split(np.ones(len(choices.keys), dtype=bool))
+        space = space.refined(space.enrichment(*union([marked])))
+    return space
 
 
 def _left(
@@ -93,6 +156,8 @@ def _left(
                 found = full_estimates(solver, demand.probes, comm, context.memory.allows_each)[0]
             else:
                 found = quick_estimates(bubbles, demand.probes, comm)
-            if comm.bcast(demand.probes.mean(found.bars) * demand.fall > demand.start):
-                result.append(demand._replace(local=found.local))
+            now = comm.bcast(demand.probes.mean(found.bars))
+            if not now * demand.fall <= demand.start:
+                fall = demand.fall * now / demand.start if 0 < demand.start < np.inf else 2.0
+                result.append(demand._replace(local=found.local, start=now, fall=fall))
     return result

@@ -20,7 +20,6 @@ from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.targets import SampledGoals, rebound
 from goafem_dolfinx.chaos.scores import germs_at
 from goafem_dolfinx.estimators.calibrated import FEWEST, UNTESTED
-from goafem_dolfinx.estimators.indicators import DISAGREEMENT
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import naming_goal
@@ -33,7 +32,9 @@ from goafem_dolfinx.sampling.bubbles import Bubbles
 #: A model has at most so many entries, 240 MB on each rank, and so many basis functions.
 _MOST_ENTRIES, _MOST_BASIS = 3e7, 600
 #: The points that are checked by fluxes: the first number, or the second where solves are dear.
-_CHECKS, _DEAR = (4, 2), 3e7
+_CHECKS, _DEAR = (4, 2), 1e7
+#: A checked estimate costs about six quick ones, so it steers once it is that much larger.
+_MISLEADING = 6.0
 _STEERING = 8  # So many of a goal's probes steer the passes of refinement.
 
 
@@ -146,12 +147,12 @@ class Sampling(Method):
         history, shown, stop = judged(parts)
         # A first check shows whether bubbles can be trusted, before many samples are spent.
         is_first = not effort.check and self._margin(finding) * parts.mesh <= wanted
-        misleads = effort.check and effort.check.ratio > DISAGREEMENT
+        misleads = effort.check and effort.check.ratio > _MISLEADING
         is_limited = stop and not stop.converged and len(state.history) + 1 == settings.max_levels
         is_due = (stop or is_first or misleads) and not (effort.is_checked or is_limited or refusal)
         if context.comm.bcast(bool(is_due)):
             context.phase("checking the mesh's error by fluxes")
-            finding.check(_CHECKS[self._solve_cost > _DEAR], context.memory.allows_each)
+            finding.check(self._checks, context.memory.allows_each)
             history, shown, stop = judged(finding.parts())
         track = replace(track, history=history, parts=shown)
         return Visit(track, not finding.effort.is_checked, refusal).stopped(stop)
@@ -190,9 +191,10 @@ class Sampling(Method):
         mesh, check = finding.mesh, finding.effort.check
         is_small = self._solver.dofs < FEWEST and not (check and check.is_coarse)
         needs_size = is_small and fall <= UNTESTED
-        if check and check.ratio > DISAGREEMENT and finding.guide:
+        if check and check.ratio > _MISLEADING and finding.guide:
             probes, found = finding.guide
-            probes, bars = probes.take(np.s_[:2]), found.bars[:, :2]
+            first = np.s_[: self._checks // 2]
+            probes, bars = probes.take(first), found.bars[:, first]
             return sample_mesh.Demand(
                 probes, found.local, probes.mean(bars), fall, True, needs_size
             )
@@ -235,6 +237,10 @@ class Sampling(Method):
     @property
     def _solve_cost(self) -> float:
         return costs.plain_solve(self._solver.dofs, self._equation.forest.dim)
+
+    @property
+    def _checks(self) -> int:
+        return _CHECKS[self._solve_cost > _DEAR]
 
     def _name(self, m: int) -> str:
         named = list(self._equation.problem.parameters)

@@ -18,6 +18,7 @@ from goafem_dolfinx.reduced.model import ReducedModel, ReducedQuantity
 from goafem_dolfinx.reduced.patches import Patches
 from goafem_dolfinx.reduced.quantities import Affine
 from goafem_dolfinx.reduced.solution import ReducedSolution
+from goafem_dolfinx.reduced.zones import Zones
 from goafem_dolfinx.results.reduced import GoalFormulas, Reduced
 from goafem_dolfinx.sampling.mesh_error import Check
 
@@ -53,6 +54,7 @@ def stored_reduced(arrays: Mapping[str, np.ndarray], mesh: InitialMesh) -> Reduc
     model = ReducedModel(
         laws=tuple(map(germ_from_dict, content["laws"])),
         patches=content["patches"] and Patches(**content["patches"]),
+        zones=content["zones"] and Zones(**content["zones"]),
         load=Affine(**content["load"]),
         quantities=quantities,
         **{name: content[name] for name in ("monomials", "numbers", "inner", "border", "lifts")},

@@ -11,10 +11,12 @@ from scipy import sparse
 
 from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.chaos.scores import Proposal, germs_at, multipliers, padded
+from goafem_dolfinx.galerkin.weights import VOLUME
 from goafem_dolfinx.reduced.model import ENERGY, NO_TEST, ReducedModel, ReducedQuantity
 from goafem_dolfinx.reduced.plain import PlainSolver
 from goafem_dolfinx.reduced.quantities import Affine
-from goafem_dolfinx.reduced.terms import Piece, Term
+from goafem_dolfinx.reduced.terms import Piece, Term, by_patch
+from goafem_dolfinx.reduced.zones import Zones, zones_of
 
 #: A solution adds nothing if the basis holds it to this relative error in energy.
 _DEPENDENT = 1e-8
@@ -107,7 +109,12 @@ class Trainer:
         solver = self._solver
         separated = [term.separated(patches) for term in solver.terms]
         pieces = [(t, p) for t, (own, _) in zip(solver.terms, separated, strict=True) for p in own]
-        parts = dealt(self._comm, partial(self._matrix, functions, size), pieces)
+
+        def blocks(task: tuple[Term, Piece]) -> tuple[np.ndarray, np.ndarray]:
+            matrix = self._matrix(functions, task)
+            return matrix[:size, :size][np.tri(size, dtype=bool)], matrix[size:].copy()
+
+        parts = dealt(self._comm, blocks, pieces)
         count, quantities = len(solver.lift.vectors), []
         for k, reading in enumerate(solver.readings):
             affine, test = reading.affine, ENERGY if reading.is_energy else NO_TEST
@@ -131,12 +138,24 @@ class Trainer:
             solver.lift.monomials,
             solver.load._replace(vectors=solver.load.vectors @ functions[:, :size]),
             quantities,
+            self._zones(functions, separated[0][0]),
         )
 
-    def _matrix(
-        self, functions: np.ndarray, size: int, task: tuple[Term, Piece]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """One piece of the operator on the basis, and between the other functions and all."""
+    def _zones(self, functions: np.ndarray, pieces: Sequence[Piece]) -> Zones | None:
+        term, moments = self._solver.terms[0], self._median.moments[0]
+        if not functions.size or (labels := zones_of(pieces, len(moments))) is None:
+            return None
+        whole = Piece((), -1, VOLUME, term.cells, moments)
+        tasks = [(term, piece) for piece in by_patch(whole, labels)]
+        sums = [
+            np.bincount(labels[p.cells], term.integrals(p.moments), len(tasks))
+            for p in (whole, *pieces)
+        ]
+        matrices = dealt(self._comm, partial(self._matrix, functions), tasks)
+        return Zones(np.transpose(sums[1:]) / sums[0][:, None], np.array(matrices))
+
+    def _matrix(self, functions: np.ndarray, task: tuple[Term, Piece]) -> np.ndarray:
+        """One piece of the operator on some functions."""
         (term, piece), points, width = task, self._solver.space.points, functions.shape[1]
         degree, matrix = points.degree - term.derivative.order, np.zeros((width, width))
         for start in range(0, len(piece.cells) if width else 0, _CELLS):
@@ -147,7 +166,7 @@ class Trainer:
                     fields[..., column] += test[1][cells].mT
             weighted = term.weighted(moments, fields, degree, degree)
             matrix += fields.reshape(-1, width).T @ weighted.reshape(-1, width)
-        return matrix[np.tril_indices(size)], matrix[size:]
+        return matrix
 
 
 def _with_constants(affine: Affine, monomials: np.ndarray, constants: np.ndarray) -> Affine:

@@ -18,6 +18,7 @@ from goafem_dolfinx.reduced.integrals import Cubature
 from goafem_dolfinx.reduced.patches import Patches
 from goafem_dolfinx.reduced.quantities import Affine
 from goafem_dolfinx.reduced.terms import factors
+from goafem_dolfinx.reduced.zones import Zones, scale
 
 _ENTRIES = 2**20  # In the matrices of the samples that are solved together.
 #: In place of an outflow's test function: the quantity has none, or is the energy.
@@ -41,8 +42,8 @@ class Evaluated(NamedTuple):
 
     Attributes:
         values: The quantities.
-        sizes: The product of the energy norms of u and of the dual solution. Errors scale with it.
-        changes: Likewise for what the last third of the basis adds to the two.
+        sizes: What their errors scale with: products of the energy norms of u and of the dual.
+        changes: That product for what the last third of the basis adds to the two.
     """
 
     values: np.ndarray
@@ -64,6 +65,7 @@ class ReducedModel:
         lifts: The multipliers that go with each lift.
         load: F on the basis.
         quantities: The basic quantities.
+        zones: Those of the diffusion, if it has a few.
     """
 
     laws: Laws
@@ -75,31 +77,38 @@ class ReducedModel:
     lifts: np.ndarray
     load: Affine
     quantities: Sequence[ReducedQuantity]
+    zones: Zones | None
 
     @property
     def size(self) -> int:
         """That of the basis."""
         return self.load.vectors.shape[1]
 
+    def values(self, y: np.ndarray, chosen: Sequence[int]) -> np.ndarray:
+        """Some of the quantities, shape (quantities, samples)."""
+        return np.hstack([self._evaluate(c, chosen, None)[0] for c in self._chunks(y)])
+
     def evaluate(self, y: np.ndarray, chosen: Sequence[int]) -> Evaluated:
-        """Some of the quantities."""
-        return Evaluated(*np.concatenate([self._evaluate(c, chosen) for c in self._chunks(y)], 2))
+        """Those with the scales of their errors, which cost as much again."""
+        parts = [self._evaluate(chunk, chosen, self.zones) for chunk in self._chunks(y)]
+        return Evaluated(*np.concatenate(parts, axis=2))
 
     def coefficients(self, y: np.ndarray, duals: Sequence[int] = ()) -> np.ndarray:
         """Those of u and of some quantities' duals: (1 + duals, all functions, samples)."""
-        parts = []
-        for chunk in self._chunks(y):
-            system = self._system(chunk, duals)
-            result = np.zeros((chunk.shape[1], 1 + len(duals), self.border.shape[2]))
-            result[..., : self.size] = solve_dense(system.matrices, system.loads[:, 1:], True)
-            result[:, 0, self.size : self.size + len(self.lifts)] = system.lifts
-            for row, k in enumerate(duals, start=1):
-                if (test := self.quantities[k].test) == ENERGY:
-                    result[:, row] = result[:, 0]
-                elif test != NO_TEST:
-                    result[:, row, self.size + test] = 1.0
-            parts.append(result.transpose(1, 2, 0))
-        return np.concatenate(parts, axis=2)
+        systems = (self._system(chunk, duals) for chunk in self._chunks(y))
+        return np.concatenate([self._solved(s, duals) for s in systems]).transpose(1, 2, 0)
+
+    def _solved(self, system: "_System", duals: Sequence[int]) -> np.ndarray:
+        result = np.zeros((len(system.loads), 1 + len(duals), self.border.shape[2]))
+        loads = system.loads[:, 1 : 2 + len(duals)]
+        result[..., : self.size] = solve_dense(system.matrices, loads, True)
+        result[:, 0, self.size : self.size + len(self.lifts)] = system.lifts
+        for row, k in enumerate(duals, start=1):
+            if (test := self.quantities[k].test) == ENERGY:
+                result[:, row] = result[:, 0]
+            elif test != NO_TEST:
+                result[:, row, self.size + test] = 1.0
+        return result
 
     def _chunks(self, y: np.ndarray) -> list[np.ndarray]:
         entries = self.inner.shape[1] + self.border[0].size + len(self.inner)
@@ -123,13 +132,16 @@ class ReducedModel:
             constants.append(constant + np.einsum("sl,sl->s", vector[:, r:], lifts))
         energies = np.einsum("sl,sl->s", lifted[:, r:], lifts)
         tests = np.einsum("see->es", border[:, :, r:])
-        return _System(xi, theta @ self.inner, loads, lifts, constants, energies, tests)
+        return _System(xi, theta, theta @ self.inner, loads, lifts, constants, energies, tests)
 
-    def _evaluate(self, y: np.ndarray, chosen: Sequence[int]) -> np.ndarray:
+    def _evaluate(self, y: np.ndarray, chosen: Sequence[int], zones: Zones | None) -> np.ndarray:
         system, last = self._system(y, chosen), np.s_[:, 2 * self.size // 3 :]
         lifted, u, *duals = solve_dense(system.matrices, system.loads, False).swapaxes(0, 1)
         energy, added = np.abs(_dot(u, u + 2 * lifted) + system.energies), _dot(u[last], u[last])
-        result, x = np.empty((3, len(chosen), y.shape[1])), None
+        result, x = np.empty((3, len(chosen), y.shape[1])), np.empty(0)
+        if zones or any(self.quantities[k].cubature for k in chosen):
+            x = self._solved(system, chosen if zones else ())
+        local = [zones.energies(system.theta, own) for own in x.swapaxes(0, 1)] if zones else []
         for row, (k, z, constant) in enumerate(zip(chosen, duals, system.constants, strict=True)):
             _, test, cubature, states = self.quantities[k]
             dual = np.abs(_dot(z, z) - (system.tests[test] if test >= 0 else 0.0))
@@ -138,12 +150,11 @@ class ReducedModel:
             if test == ENERGY:
                 value, size, change = energy, energy, added
             elif cubature and states is not None:
-                if x is None:
-                    x = solve_dense(system.matrices, system.loads[:, 1:2], True)[:, 0]
-                    x = np.hstack([x, system.lifts]).T
-                value, whole = cubature.reduced(states, x, y, system.xi)
+                value, whole = cubature.reduced(states, x[:, 0, : states.shape[2]].T, y, system.xi)
                 size = np.where(np.isfinite(whole), whole, size)
                 change = size * np.sqrt(added / (energy + 1e-300))
+            elif local:
+                size = scale(local[0], local[1 + row], energy, dual)
             result[:, row] = value, size, change
         return result
 
@@ -152,6 +163,7 @@ class _System(NamedTuple):
     """The reduced equations at some samples, which run along the first axis."""
 
     xi: np.ndarray
+    theta: np.ndarray
     matrices: np.ndarray
     loads: np.ndarray  #: B of the lifts, the load of u less that, and the load of each dual.
     lifts: np.ndarray  #: Their coefficients.

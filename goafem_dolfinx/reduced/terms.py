@@ -70,15 +70,18 @@ class Term:
         """Those of c on each of its cells, for one column of germs and of their multipliers."""
         return (self._table @ self._factors(y, xi)).reshape(len(self.cells), -1)
 
+    def integrals(self, moments: np.ndarray) -> np.ndarray:
+        """That of a function on each cell, from its moments."""
+        return moments @ polynomials.raising(self.cuts.forest.dim, 0, self.degree)[0]
+
     def means(self, y: np.ndarray, xi: np.ndarray, moments: np.ndarray) -> dict[int, np.ndarray]:
         """The integral of c over the volume of each of all cells: inside, or by local facet."""
-        summing = polynomials.raising(self.cuts.forest.dim, 0, self.degree)[0]
         if self.derivative.order:
-            return {VOLUME: moments @ summing / self.cuts.volumes}
+            return {VOLUME: self.integrals(moments) / self.cuts.volumes}
         result: dict[int, np.ndarray] = {}
         for factor, (*_, face, cells, own) in zip(self._factors(y, xi), self._pieces, strict=True):
             means = result.setdefault(face, np.zeros(len(self.cuts.nodes)))
-            means[cells] += factor * (own @ summing) / self.cuts.volumes[cells]
+            means[cells] += factor * self.integrals(own) / self.cuts.volumes[cells]
         return result
 
     def matrices(self, moments: np.ndarray, element: Element) -> np.ndarray:

@@ -28,7 +28,7 @@ class ReducedQuantity(Quantity):
         return ReducedQuantity(self._reduced, GoalFormulas(self._places, [self.formulas[k]]))
 
     def _basic_at(self, rows: np.ndarray) -> np.ndarray:
-        return self._reduced.model.evaluate(self._reduced.germs(rows), self._places).values
+        return self._reduced.model.values(self._reduced.germs(rows), self._places)
 
     @cached_property
     def _basic_samples(self) -> np.ndarray:

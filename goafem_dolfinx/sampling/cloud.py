@@ -81,15 +81,15 @@ class Cloud:
         phase: Callable[[str], None],
     ) -> None:
         self._size = size = 2**log2_size
+        pooled = min(size, _POOL)
 
         def replicate(number: int) -> tuple[np.ndarray, ...]:
             scores, weights = design.points(log2_size, [*seed, number])
-            values, *scales = model.evaluate(germs_at(model.laws, scores), chosen)
-            return (
-                values,
-                weights,
-                *(a[..., :_POOL].copy() for a in (scores, weights, values, *scales)),
-            )
+            y = germs_at(model.laws, scores)
+            first = model.evaluate(y[:, :pooled], chosen)
+            rest = [model.values(y[:, pooled:], chosen)] if size > pooled else []
+            values = np.hstack([first.values, *rest])
+            return values, weights, scores[:, :pooled].copy(), weights[:pooled], *first
 
         def tell(done: int) -> None:
             phase(f"sampling the model, {done * size:,} of {REPLICATES * size:,}")
@@ -126,7 +126,7 @@ class Cloud:
         terms = np.abs(self.whole.weights * self.whole.influence)
         if not (largest := terms.max()):
             return False
-        return not 1 <= _DOMINANT * np.square(terms / largest).sum()
+        return not _DOMINANT * np.square(terms / largest).sum() >= 1
 
     def left_out(self) -> float:
         """About what the samples without a value would hold: as much as the most extreme others.

@@ -109,11 +109,14 @@ def _estimates(
             change = solution.value - solver.quantity(sample, k) if solution.goal else 0.0
             tail = equation.tail * solution.norms.prod()
             local = estimate.choices.at_points(estimate.local)
+            is_coarse = estimate.mu > RESOLVED * solution.norms[0]
+            if problem.points:  # The energy error at a well never falls, so the goal's decides.
+                is_coarse &= estimate.value > RESOLVED**2 * solution.norms.prod()
             yield CheckedEstimate(
                 estimate.guess + change,
                 estimate.value**power + abs(change) + tail,
                 estimate.floor**power + tail,
                 local / (local.sum() or 1.0),
-                estimate.mu > RESOLVED * solution.norms[0],
+                bool(is_coarse),
                 estimate.caveat,
             )

@@ -112,6 +112,7 @@ class MeshError:
         self._solver, self._comm = bubbles.solver, comm
         self.quick = quick_estimates(bubbles, self.probes, comm)
         relative = self.quick.bars / scales
+        self._checked = np.empty(0, dtype=int), np.empty((len(chosen), 0))
         self._bars = scales * (relative + _BLIND * relative.mean(axis=1, keepdims=True) + 1e-16)
 
     def checked(
@@ -126,6 +127,7 @@ class MeshError:
         quick, bars = self.quick.guesses[:, which], self._bars[:, which]
         # The error lies within bar - |guess| of the checked guess.
         beyond = found.bars - np.abs(found.guesses) + np.abs(found.guesses - quick)
+        self._checked = which, beyond
         excess, whole = ((probes.importance * a).sum(axis=0) for a in (beyond, bars))
         ratio = (probes.importance * found.bars).sum() / whole.sum()
         worst = np.nan_to_num(excess[whole > 0] / whole[whole > 0], nan=np.inf, posinf=np.inf).max()
@@ -139,6 +141,7 @@ class MeshError:
         """
         guesses, factors = self.quick.guesses, self.probes.factors
         radii = check.excess * self._bars if check else self.quick.bars - np.abs(guesses)
+        radii[:, self._checked[0]] = self._checked[1]
         if not np.isfinite(radii).all():
             return np.inf, np.inf
         signed, unsigned = (factors * guesses).sum(axis=0), (np.abs(factors) * radii).sum(axis=0)

@@ -184,9 +184,9 @@ def _mixture(
     terms: np.ndarray,
     gain: float = 1.0,
 ) -> Proposal:
-    """The shares of some candidates that minimise the variance Σ w h² / Σ_k α_k (φ_k / φ).
+    """The shares of some candidates that minimise the variance Σ w h² / Σ_k s_k (φ_k / φ).
 
-    It is convex in the shares α, and falls with each step of a multiplicative iteration.
+    It is convex in the shares s, and falls with each step of a multiplicative iteration.
     """
     mixture, kept = _exploring(centres), np.flatnonzero(terms)
     ratios, squares = mixture.ratios(scores[:, kept]), _scaled(terms[kept] ** 2 / weights[kept])

@@ -20,7 +20,7 @@ from goafem_dolfinx.meshes.points import Points
 _PREFIX = "flux_"
 #: In 3D, a mesh with up to this many multipliers times its cells' aspect ratio, which is 2.4 for a
 #: cube's tetrahedra, is factorised at once: multigrid is slow on stretched cells.
-_DIRECT, _MOST_ASPECT = 1200, 100
+_DIRECT, _MOST_ASPECT = 1200, 300
 #: Up to this many it is factorised if multigrid runs out of patience.
 _FACTORISABLE, _PATIENCE, _MOST_ITERATIONS = 1_000_000, 100, 5000
 #: The bound is a squared norm, so its relative error is the square of the solver's tolerance times
