@@ -30,6 +30,7 @@ _MORE_SAMPLES, _MESH_FALL, _MODEL_FALL = 32, 64.0, 16.0
 #: A level costs more than a pass of refinement, so a mesh that must improve does so by this factor.
 _LEAST_FALL = 2.0
 _MOST_PROBES, _MOST_SOLVES = 32, 4096
+_PROBE = 6  # What a probe costs, in plain solves.
 _SHARES = np.geomspace(0.01, 0.95, 25)
 
 
@@ -65,67 +66,101 @@ class Wishes(NamedTuple):
     model: float
 
 
+class _Bars(NamedTuple):
+    """The parts of a bar as they are, and what their sum is to reach. All are finite."""
+
+    mesh: float
+    settled: float  #: What endless probes would leave of the mesh's part.
+    model: float
+    sampling: float
+    aim: float
+
+
+class _Division(NamedTuple):
+    """The cheapest way to a tolerance.
+
+    Attributes:
+        mesh: The mesh's share of it,
+        samples: and that of the samples.
+        mesh_fall: The factor by which the mesh's error must fall,
+        model_fall: and that for the model's, if a larger model is to do it, or else one.
+        solves: The plain solves that are needed.
+    """
+
+    mesh: float
+    samples: float
+    mesh_fall: float
+    model_fall: float
+    solves: float
+
+
 def wishes(finding: Finding, wanted: float, margin: float, prices: Prices) -> Wishes:
     """Those of a goal with this tolerance. The mesh's part counts ``margin`` times."""
-    effort, error, aim = finding.effort, finding.model, _AIM * wanted
-    mesh, settled = (margin * bar for bar in finding.mesh.bar(effort.check))
-    sampling, model = (
-        finding.sampling,
-        error.half_width + error.remainder + finding.cloud.left_out(),
-    )
-    if not (aim > 0 and math.isfinite(mesh + sampling + model)):
-        aim = max(np.nan_to_num([mesh, sampling, model], posinf=0.0).max() / 16, 1e-300)
-        mesh, settled, sampling, model = np.nan_to_num(
-            [mesh, settled, sampling, model], posinf=16 * aim, nan=16 * aim
-        )
-    count, rate = REPLICATES * 2**effort.log2_size, _LATTICE if finding.is_lattice else _SOBOL
-
-    # More probes take most of the gap between the mesh's limit and its mean away.
-    likely = (settled + mesh) / 2 if effort.probes < _MOST_PROBES else mesh
-    of_mesh, of_model = np.meshgrid(_MESH_SHARE * _SHARES * aim, _SHARES * aim)
-    of_mesh, of_model = np.minimum(of_mesh, mesh), np.minimum(of_model, model)
-    of_samples = np.sqrt(((aim - of_mesh) ** 2 - of_model**2).clip(min=(1e-3 * aim) ** 2))
-    with np.errstate(all="ignore"):
-        falls = [
-            np.fmax(1.0, a / b)
-            for a, b in ((likely, of_mesh), (model, of_model), (sampling, of_samples))
-        ]
-        finer, samples = falls[0] ** (1 / prices.order), count * falls[2] ** (1 / rate)
-        solve = prices.solve * finer
-        rest = of_model - error.remainder
-        solves = np.where(
-            rest > 0, effort.solves * np.fmax(1.0, (error.half_width / rest) ** 2), np.inf
-        )
-        by_solves = samples * prices.sample + solves * solve
-        by_model = (samples * prices.sample + prices.training * solve) * falls[1] ** (1 / _MODEL)
-        by_model += effort.solves * solve
-    if not prices.can_improve:
-        by_model[:] = np.inf
-    elif model > _MODEL_SHARE * aim:
-        by_model[of_model > _MODEL_SHARE * aim] = np.inf
-        by_solves *= _MODEL
-    totals = np.fmin(by_model, by_solves) + (prices.training + 6 * effort.probes) * solve * (
-        finer > 1
-    )
-    best = np.unravel_index(np.nan_to_num(totals, nan=1e300, posinf=1e300).argmin(), totals.shape)
-    mesh_fall, model_fall, grows = falls[0][best], falls[1][best], by_model[best] <= by_solves[best]
-    grows &= prices.can_improve
+    effort, bars = finding.effort, _bars(finding, _AIM * wanted, margin)
+    rate = _LATTICE if finding.is_lattice else _SOBOL
+    best = _cheapest(finding, bars, rate, prices)
 
     # While the mesh or the model stays far from its share, many samples would be spent in vain.
     later = max(
-        likely / _MESH_FALL * (mesh_fall > _MESH_FALL),
-        model / _MODEL_FALL * (grows and model_fall > _MODEL_FALL),
+        bars.settled / _MESH_FALL * (best.mesh_fall > _MESH_FALL),
+        bars.model / _MODEL_FALL * (best.model_fall > _MODEL_FALL),
     )
-    more = max(1.0, sampling / max(of_samples[best], later)) ** (1 / rate)
+    more = max(1.0, bars.sampling / max(best.samples, later)) ** (1 / rate)
     more = max(more, 4.0 if finding.cloud.is_dominated else 1.0)
-    steps = math.ceil(math.log2(min(more, _MORE_SAMPLES)) - 0.1)
-    growth = min(model_fall, _MODEL_FALL) ** (1 / _BASIS) if grows else 1.0
-    needed = effort.solves if grows or later else min(solves[best], 8 * effort.solves)
-    is_spread = mesh > of_mesh[best] and mesh > 1.15 * settled and mesh_fall < _MESH_FALL
+    log2_size = effort.log2_size + math.ceil(math.log2(min(more, _MORE_SAMPLES)) - 0.1)
+
+    # The points at which the model's error is measured are those that it can grow by.
+    growth = min(best.model_fall, _MODEL_FALL) ** (1 / _BASIS)
+    solves = effort.solves if later else min(best.solves, 8 * effort.solves)
+    is_spread = bars.mesh > max(best.mesh, 1.15 * bars.settled) and best.mesh_fall < _MESH_FALL
     effort = effort._replace(
-        log2_size=min(effort.log2_size + steps, int(math.log2(stopping.MOST_SAMPLES / REPLICATES))),
-        solves=int(min(max(needed, prices.training * (growth - 1)), _MOST_SOLVES)),
+        log2_size=min(log2_size, int(math.log2(stopping.MOST_SAMPLES / REPLICATES))),
+        solves=int(min(max(solves, prices.training * (growth - 1)), _MOST_SOLVES)),
         probes=min(_MOST_PROBES, effort.probes * (2 if is_spread else 1)),
     )
-    mesh_fall = np.clip(mesh_fall, _LEAST_FALL, _MESH_FALL) if mesh_fall > 1 else 1.0
-    return Wishes(effort, float(mesh_fall), growth)
+    fall = min(max(best.mesh_fall, _LEAST_FALL), _MESH_FALL) if best.mesh_fall > 1 else 1.0
+    return Wishes(effort, fall, growth)
+
+
+def _bars(finding: Finding, aim: float, margin: float) -> _Bars:
+    """If a part is infinite, or the tolerance is zero, the aim is a good step down."""
+    model = finding.model.half_width + finding.model.remainder + finding.cloud.left_out()
+    mesh = margin * np.array(finding.mesh.bar(finding.effort.check))
+    parts = np.array([*mesh, model, finding.sampling])
+    if not (aim > 0 and np.isfinite(parts).all()):
+        aim = max(float(np.nan_to_num(parts, posinf=0.0).max()) / 16, 1e-300)
+    return _Bars._make([*np.nan_to_num(parts, posinf=16 * aim, nan=16 * aim).tolist(), aim])
+
+
+def _cheapest(finding: Finding, bars: _Bars, rate: float, prices: Prices) -> _Division:
+    """Price a grid of divisions. The samples' error falls like N to minus the ``rate``."""
+    effort, error, aim = finding.effort, finding.model, bars.aim
+    # More probes take much of the gap between the mesh's limit and its mean away.
+    likely = (bars.settled + bars.mesh) / 2 if effort.probes < _MOST_PROBES else bars.mesh
+    of_mesh, of_model = np.meshgrid(_MESH_SHARE * _SHARES * aim, _SHARES * aim)
+    of_mesh, of_model = np.minimum(of_mesh, bars.mesh), np.minimum(of_model, bars.model)
+    of_samples = aim * np.sqrt(((1 - of_mesh / aim) ** 2 - (of_model / aim) ** 2).clip(min=1e-6))
+    with np.errstate(all="ignore"):
+        mesh_fall, model_fall = np.fmax(1.0, likely / of_mesh), np.fmax(1.0, bars.model / of_model)
+        more = np.fmax(1.0, bars.sampling / of_samples) ** (1 / rate)
+        sampling = prices.sample * REPLICATES * 2**effort.log2_size * more
+        solve = prices.solve * mesh_fall ** (1 / prices.order)
+        refining = (prices.training + _PROBE * effort.probes) * solve * (mesh_fall > 1)
+
+        # The model's part falls either with more plain solves, or with a larger model.
+        rest = of_model - error.remainder
+        solves = effort.solves * np.fmax(1.0, (error.half_width / rest) ** 2)
+        solves[rest < 0] = np.inf
+        by_solves = sampling + solves * solve
+        by_model = (sampling + prices.training * solve) * model_fall ** (1 / _MODEL)
+        by_model += effort.solves * solve
+    if not prices.can_improve:
+        by_model[:] = np.inf
+    elif bars.model > _MODEL_SHARE * aim:
+        by_model[of_model > _MODEL_SHARE * aim] = np.inf
+        by_solves *= _MODEL
+    totals = np.nan_to_num(np.fmin(by_model, by_solves) + refining, nan=1e300, posinf=1e300)
+    best = np.unravel_index(totals.argmin(), totals.shape)
+    grows = prices.can_improve and by_model[best] <= by_solves[best]
+    ways = (model_fall[best], effort.solves) if grows else (1.0, solves[best])
+    return _Division(*map(float, (of_mesh[best], of_samples[best], mesh_fall[best], *ways)))

@@ -118,7 +118,8 @@ class Finding:
             share * both + self.unseen,
         )
         counts = len(self.cloud.whole.weights), self.effort.solves
-        return Parts("sampling", *np.nan_to_num(parts, nan=np.inf, posinf=np.inf).tolist(), *counts)
+        mesh, model, sampling = np.nan_to_num(parts, nan=np.inf, posinf=np.inf).tolist()
+        return Parts("sampling", mesh, model, sampling, *counts)
 
     @property
     def unseen(self) -> float:

@@ -92,7 +92,9 @@ def mark(estimate: Estimate, marking: str, theta: float) -> Marked:
     if marking == "local":
         marked = doerfler(candidates, estimate.local, theta)
         # One large indicator of the goal can fill the set on every level, and starve the guide.
-        if (guide := estimate.guide) is not None and 8 * choices.sum(guide * marked) < theta * choices.sum(guide):
+        if (guide := estimate.guide) is not None and 8 * choices.sum(
+            guide * marked
+        ) < theta * choices.sum(guide):
             marked |= doerfler(candidates, guide, theta)
         if estimate.layered:  # Take two levels' details, or the set grows by a tenth on each.
             marked |= doerfler(candidates, estimate.local, theta * (2 - theta)) & choices.is_detail

@@ -60,11 +60,8 @@ class MeasuredGalerkin(Method):
             guess[:, [0, 1 + k]] = solution.values
             track, theirs = state.tracks[k], measured[k].track
             estimate = next(steps.estimator.estimates(solution, ()))
-            reference, parts, settings = (
-                theirs.history[-1],
-                theirs.parts,
-                self.context.targets[k].settings,
-            )
+            reference, parts = theirs.history[-1], theirs.parts
+            settings = self.context.targets[k].settings
             value = self.context.comm.bcast(self._value(k, solution))
             distance = (
                 abs(value - reference.goal)
@@ -94,7 +91,8 @@ class MeasuredGalerkin(Method):
         return replace(state, polynomial=replace(polynomial, guess=guess)), visits
 
     def plan(self, state: SampledState, visits: Mapping[int, Visit]) -> Plan:
-        assert (polynomial := state.polynomial) is not None
+        polynomial = state.polynomial
+        assert polynomial is not None
         marks = [own for k, own in self._marks.items() if k in visits]
         dofs = int(polynomial.space.dofs.sum())
         finer = self._steps.refine(polynomial, marks) if marks else Plan(dofs, 0, lambda same: same)

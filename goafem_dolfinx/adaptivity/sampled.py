@@ -72,11 +72,8 @@ class Sampling(Method):
 
     def plan(self, state: SampledState, visits: Mapping[int, Visit], refits: bool = True) -> Plan:
         """The next level. Unless it ``refits``, that stays on the same initial mesh."""
-        context, design, findings = (
-            self.context,
-            state.design,
-            {k: self.findings[k] for k in visits},
-        )
+        context, design = self.context, state.design
+        findings = {k: self.findings[k] for k in visits}
         prices, patches_limit = self._prices(design, findings or self.findings)
         wished = {
             k: budget.wishes(finding, self._wanted(k, finding), self._margin(finding), prices)
@@ -168,7 +165,8 @@ class Sampling(Method):
             sampling = parts.sampling / (value or 1.0)
             parts = parts._replace(mesh=mesh, model=math.sqrt(squares) - mesh, sampling=sampling)
         sizes = self._solver.dofs, len(leading_indices(count)), count
-        values = float(value), *finding.mesh.energies, parts.mesh + parts.model + parts.sampling
+        mu, zeta = finding.mesh.energies
+        values = float(value), mu, zeta, parts.mesh + parts.model + parts.sampling
         level = Level(len(state.history), *sizes, *values, self.context.seconds, 0)
         return level, parts._replace(basis=self._model.size)
 
@@ -211,11 +209,8 @@ class Sampling(Method):
         The basis is exact at its training points, so the error there is that of the patches, or
         of a nonlinear integral's short rule.
         """
-        model, cuts, active = (
-            self._model,
-            self._solver.space.cuts,
-            self._goals.quantities_of(list(findings)),
-        )
+        model, cuts = self._model, self._solver.space.cuts
+        active = self._goals.quantities_of(list(findings))
         values, sizes, _ = model.evaluate(germs_at(model.laws, design.training), active)
         with np.errstate(all="ignore"):
             errors = np.nan_to_num(
@@ -227,7 +222,7 @@ class Sampling(Method):
         has_room = 2 * model.inner.size <= _MOST_ENTRIES and model.size < _MOST_BASIS
         can_divide = has_patches and design.patches < 4 * len(cuts.nodes)
         order = 2 * self.context.settings.degree / cuts.forest.dim
-        can_improve = has_room and (can_divide if is_limited else True)
+        can_improve = bool(has_room and (can_divide or not is_limited))
         count = design.training.shape[1]
         prices = budget.Prices(
             costs.model_sample(model), self._solve_cost, count, order, can_improve

@@ -93,8 +93,8 @@ def _stop(
         worst = max(("mesh", "model", "sampling"), key=lambda name: getattr(parts, name))
         return Stop(
             False,
-            f"The estimate has stalled at {level.estimate:.2e}, mostly in the {worst}'s part, above "
-            f"the tolerance {wanted / share:.2e}. Loosen that.",
+            f"The estimate has stalled at {level.estimate:.2e}, mostly in the {worst}'s part, "
+            f"above the tolerance {wanted / share:.2e}. Loosen that.",
         )
     return stopping.at_last_level(settings, history)
 
@@ -129,8 +129,8 @@ def refusal(finding: Finding, comm: MPI.Comm) -> str:
     else:
         text = (
             "goal.integrand: it is not finite for values that u takes too often to be left out, "
-            f"with a probability of about {pool.lost:.2g}. Shift the argument of a log, a root or a "
-            "quotient, or give a normal or lognormal parameter a distribution with a range."
+            f"with a probability of about {pool.lost:.2g}. Shift the argument of a log, a root or "
+            "a quotient, or give a normal or lognormal parameter a distribution with a range."
         )
     is_certain = is_finite.all() and min(own.lost for own in moved) > _MATERIAL
     if comm.bcast(bool(is_certain or effort.doubts >= _PATIENCE)):

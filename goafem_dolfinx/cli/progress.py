@@ -1,6 +1,7 @@
 """The table of levels: with a live line for the phase on a terminal, and plain in a log."""
 
 import logging
+import math
 import os
 import sys
 import time
@@ -16,8 +17,10 @@ from rich.text import Text
 
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.api.solving import Watcher
+from goafem_dolfinx.results.goal import GoalResult
 from goafem_dolfinx.results.inputs import stated
 from goafem_dolfinx.results.result import Result
+from goafem_dolfinx.sampling.cloud import CONFIDENCE
 
 #: Each column's title, width and format. Together they fit in 80 characters.
 _COLUMNS = {
@@ -31,6 +34,7 @@ _COLUMNS = {
 }
 #: The columns that say nothing if no input is uncertain, and those that each goal has for itself.
 _STOCHASTIC, _OWN = ("indices", "parameters"), ("goal", "estimate", "seconds")
+_QUIET = 10  # After so many seconds without a line, a plain log gets the next phase.
 
 
 class Progress(Watcher, ExitStack):
@@ -46,6 +50,7 @@ class Progress(Watcher, ExitStack):
         self._visible = visible
         self._console: Console | None = None
         self._phase, self._since = "reading", time.monotonic()
+        self._printed = self._since
         self._spinner = Spinner("line", style="cyan")
 
     def __enter__(self) -> Self:
@@ -64,6 +69,8 @@ class Progress(Watcher, ExitStack):
 
     def phase(self, name: str) -> None:
         self._phase, self._since = name, time.monotonic()
+        if not self._console and self._since - self._printed > _QUIET:
+            self._print(f"  ... {name}")
 
     def level(self, result: Result) -> None:
         certain = result._description.parameters == 0
@@ -90,14 +97,30 @@ class Progress(Watcher, ExitStack):
         for title, goal in result.goals.items():
             answer = f"{title + ':':{width}} {goal.goal:>16.9g} +- {goal.estimate:.2e}"
             self._print(answer + "  not converged" * (not goal.converged), "bold")
+            self._divide(goal)
         if not result.goals:
             self._print(f"{name}: {result.goal:.9g} +- {result.estimate:.2e}", "bold")
+            self._divide(result._goals[0])
         short = [f"{title}: {g.reason}" for title, g in result.goals.items() if not g.converged]
         self._print("\n".join(short) or result.reason, "green" if result.converged else "yellow")
         if (degree := result._settings.degree) > 1:
             self._print(f"The elements have degree {degree}.")
         first = os.path.join(output, "report.html" if fields else "result.json")
         self._print(f"The results are in {output}. Start with {first}")
+
+    def _divide(self, goal: GoalResult) -> None:
+        """Say which method gave an answer, and how its bar divides."""
+        parts = goal._record.parts
+        if parts and goal._description.parameters != 0 and 0 < goal.estimate < math.inf:
+            names = {"mesh": "mesh", "model": "model"} | (
+                {"sampling": "samples"} if parts.samples else {}
+            )
+            shares = ", ".join(
+                f"{title} {goal.parts[key] / goal.estimate:.0%}" for key, title in names.items()
+            )
+            confidence = f" ({CONFIDENCE:.1%} confidence)" if parts.samples else ""
+            method = "sampling" if goal.method == "sampling" else "stochastic Galerkin"
+            self._print(f"  by {method}; of the bar, {shares}{confidence}", "dim")
 
     def _status(self) -> Spinner:
         """Rich calls this from its own thread, a few times a second."""
@@ -108,6 +131,7 @@ class Progress(Watcher, ExitStack):
         return self._spinner
 
     def _print(self, line: str, style: str = "") -> None:
+        self._printed = time.monotonic()
         if self._console:
             self._console.print(Text(line, style), soft_wrap=True)
         elif self._visible:

@@ -24,6 +24,7 @@ from goafem_dolfinx.output.manifest import Manifest
 from goafem_dolfinx.output.markup import facts, figure, number, table, tag, with_error
 from goafem_dolfinx.results.inputs import Inputs, stated
 from goafem_dolfinx.results.sensitivity import ranking
+from goafem_dolfinx.sampling.cloud import CONFIDENCE
 from goafem_dolfinx.validation import record
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from goafem_dolfinx.results.result import Result
 
 _MOST_QUANTITIES = 8
+_METHODS = {"galerkin": "Stochastic Galerkin", "sampling": "Sampled reduced-basis"}
 _PROBABILITIES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 
 
@@ -53,14 +55,14 @@ def write_report(result: Result, folder: str | Path) -> None:
         quantities = [pictures.Shown(title, q, q.sobol()) for title, q in titled]
         validations = _validations(result, folder)
         images = pictures.draw(result, scene, quantities[:_MOST_QUANTITIES], validations)
-        body = [*_answer(result), *_parameters(result)]
+        body = [*_answer(result), *_division(result), *_parameters(result)]
         for k, shown in enumerate(quantities):
             own = [images.get(name + pictures.suffix(k)) for name in ("histogram", "sobol")]
             body += _quantity(shown, inputs, *own)
         body += _solution(result, images, scene.planes[0])
         body += _accuracy(result, images, validations)
         body += [*_meshes(result, images, scene.planes[0]), *_problem(result)]
-        method = "Finite element" if inputs.count == 0 else "Stochastic Galerkin"
+        method = "Finite element" if inputs.count == 0 else _METHODS[_last_method(result)]
         page = Template(Path(__file__).with_name(REPORT).read_text(encoding="utf-8")).substitute(
             title=html.escape(result._description.name or f"{method} solution"),
             body="\n".join(filter(None, body)),
@@ -114,10 +116,43 @@ def _answer(result: Result) -> Iterator[str]:
     yield "</div>"
     sizes = {"Levels": len(result.history), "Element degree": result._settings.degree}
     sizes["Unknowns"] = last.dofs
-    if description.parameters != 0:
+    if _last_method(result) == "sampling":
+        sizes["Parameters"] = last.parameters
+    elif description.parameters != 0:
         sizes |= {"Multi-indices": last.indices, "Active parameters": last.parameters}
     cells = [f"{size:,}" for size in sizes.values()]
     yield table([*sizes, "Time"], [[*cells, f"{last.seconds:,.1f} s"]])
+
+
+def _last_method(result: Result) -> str:
+    return max(result._goals, key=lambda goal: goal.level).method
+
+
+def _division(result: Result) -> Iterator[str]:
+    known = [(goal, parts) for goal in result._goals if (parts := goal._record.parts)]
+    if not known or result._description.parameters == 0:
+        return
+    is_measured = any(parts.samples for _, parts in known)
+    header = ["Goal", "Method", "Mesh", "Model", "Sampling", "Samples", "Basis", "Test solves"]
+    rows = [
+        [
+            goal._record.name or "the goal",
+            parts.method,
+            *(number(part, 2) for part in goal.parts.values()),
+            *(f"{count:,}" for count in (parts.samples, parts.basis, parts.solves)),
+        ]
+        for goal, parts in known
+    ]
+    columns = len(header) if is_measured else 4
+    yield tag("h2", "How the error bar divides")
+    yield table(header[:columns], [row[:columns] for row in rows])
+    text = "The model is what stands in for the solution's dependence on the parameters."
+    if is_measured:
+        text += (
+            " Its error was measured by plain solves at points that it had not seen. Where there "
+            f"are samples, the bar is a confidence limit at {CONFIDENCE:.1%}."
+        )
+    yield tag("p", text, "note")
 
 
 def _goals(result: Result) -> str:
@@ -248,7 +283,7 @@ def _levels(goal: GoalResult, checks: Mapping[str, Any]) -> str:
 def _meshes(result: Result, images: Mapping[str, bytes], plane: Plane | None) -> Iterator[str]:
     where = f", cut at {'xyz'[plane.axis]} = {plane.level + 0.0:.8g}" if plane else ""
     degree = result._settings.degree
-    if result._description.parameters == 0:
+    if result._description.parameters == 0 or _last_method(result) == "sampling":
         yield tag("h2", "The mesh")
         caption = f"The mesh of the last level{where}. Its elements have degree {degree}."
         yield figure(images["meshes"], "The mesh", caption)

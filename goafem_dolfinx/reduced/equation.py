@@ -111,7 +111,7 @@ class Equation:
         tables = [field.exponent(m).per_cell for m in field.exponential]
         if not tables or any(table is None for table in tables):
             return None
-        rows, labels = np.unique(np.transpose(tables), axis=0, return_inverse=True)
+        rows, labels = np.unique(np.array(tables).T, axis=0, return_inverse=True)
         patches = Patches(field.exponential.start, rows[:, None], np.zeros(len(rows)))
         return (patches, labels) if len(rows) <= _ZONES else None
 

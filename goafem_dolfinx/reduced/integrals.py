@@ -154,8 +154,8 @@ class Integral:
         states = np.zeros((len(self._density.state), len(kept), basis.shape[1]))
         for start in range(0, basis.shape[1], 16):
             state = self.state(basis[:, start : start + 16])
-            for k in self._used:
-                states[k, :, start : start + 16] = state[k][kept]
+            for j in self._used:
+                states[j, :, start : start + 16] = state[j][kept]
         small = cubature.take(kept)
         if len(kept) < np.count_nonzero(cubature.weights):
             values = _finite(small.integrand(list(states @ x), y, xi)) / np.concatenate(sizes)

@@ -141,7 +141,7 @@ class ReducedModel:
         result, x = np.empty((3, len(chosen), y.shape[1])), np.empty(0)
         if zones or any(self.quantities[k].cubature for k in chosen):
             x = self._solved(system, chosen if zones else ())
-        local = [zones.energies(system.theta, own) for own in x.swapaxes(0, 1)] if zones else []
+        local = [zones.energies(system.theta, x[:, i]) for i in range(x.shape[1])] if zones else []
         for row, (k, z, constant) in enumerate(zip(chosen, duals, system.constants, strict=True)):
             _, test, cubature, states = self.quantities[k]
             dual = np.abs(_dot(z, z) - (system.tests[test] if test >= 0 else 0.0))

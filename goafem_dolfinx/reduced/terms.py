@@ -162,7 +162,7 @@ class LognormalTerm(Term):
         found, labels, shapes = linear_patches(
             self._rule, self._exponents, self._modes.start, patches
         )
-        pieces, cells = [], np.arange(len(labels))
+        pieces, cells = list[Piece](), np.arange(len(labels))
         for m, values in self._parts:
             for i, shape in enumerate(shapes):
                 whole = Piece(m, -1, VOLUME, cells, self._rule.moments(values * shape, self.degree))

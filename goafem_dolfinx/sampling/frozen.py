@@ -97,7 +97,7 @@ def _estimates(
     problem = frozen(equation.problem, sample.y[:, 0], sample.xi[:, 0])
     discretisation = Discretisation(problem, equation.forest, points.degree, points.degree + 1)
     quantities = [equation.quantities[k] for k in chosen]
-    goals = [q and Functional(statistic_of(Mean(), q), discretisation) for q in quantities]
+    goals = [Functional(statistic_of(Mean(), q), discretisation) if q else None for q in quantities]
     guess = np.column_stack([sample.u, *(solver.dual(sample, k) for k in chosen)])
     space = Space(discretisation, solver.space.indices, points)
     solutions = solve_goals(space, goals, guess, [Accuracy()] * len(goals))
