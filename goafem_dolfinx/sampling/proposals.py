@@ -74,7 +74,7 @@ def fit(
         judged = judge(np.hstack([values, scanned]), np.pad(weights, (0, scanned.shape[1])))
         influence, along = np.split(judged.influence, [_PILOT])
         terms = _scaled(weights * influence)
-        peaks, divergent = scans.peaks(along, float(np.nanmean(weights * influence)))
+        peaks, divergent = scans.peaks(along, float(_finite(weights * influence).mean()))
         unseen = _new(peaks, centres)
         climbed = [c for a in judged.arguments for c in _climbed(a[:_PILOT], scores, weights)]
         climbed = [c for c in climbed if np.linalg.norm(c) < _FARTHEST]
@@ -205,8 +205,12 @@ def _mixture(
     return Proposal(mixture.centres[slots > 0], mixture.widths[slots > 0], slots[slots > 0])
 
 
+def _finite(terms: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(terms, posinf=0.0)
+
+
 def _scaled(terms: np.ndarray) -> np.ndarray:
-    terms = np.nan_to_num(terms, posinf=0.0)
+    terms = _finite(terms)
     return terms / (terms.max(initial=0.0) or 1.0)
 
 

@@ -1,0 +1,164 @@
+"""Every kind of goal with inputs that are known to a decade, against closed forms."""
+
+import numpy as np
+import pytest
+import two_layers as layers
+import ufl
+from scipy.special import ndtr
+from two_layers import FLOW, HEAD, assert_holds, flow, mean, problem, std, value
+
+import goafem_dolfinx as goafem
+from goafem_dolfinx import Integral, Mean, StandardDeviation, Transform
+
+
+class Covariance(goafem.Statistic):
+    def evaluate(self, samples, weights):
+        p, q = samples - (samples @ weights)[:, None]
+        return (p * q) @ weights, np.array([q, p]) * weights
+
+
+def squared(k1, k2):
+    """The integral of u², by Gauss's rule in each layer."""
+    x, w = np.polynomial.legendre.leggauss(3)
+    return sum(
+        w[i] / 4 * value(k1, k2, at + x[i] / 4) ** 2 for i in range(3) for at in (0.25, 0.75)
+    )
+
+
+GOALS = {
+    "mean": (Mean(FLOW), lambda: mean(flow)),
+    "std": (StandardDeviation(FLOW), lambda: std(flow)),
+    "log": (Mean(Transform(FLOW, ufl.ln)), lambda: mean(lambda *k: np.log(flow(*k)))),
+    "kink": (
+        Mean(Transform(FLOW, lambda q: ufl.max_value(q - 5, 0))),
+        lambda: mean(lambda *k: np.maximum(flow(*k) - 5, 0)),
+    ),
+    "compose": (
+        goafem.Compose(ufl.ln, StandardDeviation(FLOW) * Mean(HEAD[2])),
+        lambda: np.log(std(flow) * mean(value)),
+    ),
+    "own": (
+        Covariance(FLOW, HEAD[2]),
+        lambda: mean(lambda *k: flow(*k) * value(*k)) - mean(flow) * mean(value),
+    ),
+    "integral": (Mean(Integral(lambda u, x: u**2)), lambda: mean(squared)),
+}
+
+
+@pytest.mark.parametrize("name", GOALS)
+def test_the_bar_holds(name):
+    goal, truth = GOALS[name]
+    result = goafem.solve(problem(goal), degree=2, rtol=0.01)
+    assert_holds(result, truth(), 0.01)
+    assert result.method == "sampling"
+    assert sum(result.parts.values()) == pytest.approx(result.estimate)
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (3, 1), (3, 2), (3, 3)])
+def test_it_holds_in_every_dimension_and_degree(dim, degree):
+    goals = {"flow": StandardDeviation(FLOW), "head": Mean(HEAD[dim])}
+    spreads, rtol = (1.0, 1.0), 0.1 if degree == 1 else 0.01
+    result = goafem.solve(problem(goals, dim, spreads), degree=degree, rtol=rtol)
+    assert_holds(result.goals["flow"], std(flow, spreads), rtol)
+    assert_holds(result.goals["head"], mean(value, spreads), rtol)
+
+
+@pytest.mark.parametrize("score", [-4.26, 2.0, 4.26])
+def test_a_rare_event(score):
+    """Without a source, u in the middle is k1 / (k1 + k2), and ln(k1 / k2) is normal."""
+    ratio = np.exp(score * np.hypot(1.0, 0.5)) / 2
+    level, middle = ratio / (1 + ratio), goafem.PointValue((0.5, 0.5))
+    goal = Mean(Transform(middle, lambda q: q > level if score > 0 else q < level))
+    result = goafem.solve(problem(goal, spreads=(1.0, 0.5), source=0.0), rtol=0.05)
+    assert_holds(result, ndtr(-abs(score)), 0.05)
+
+
+def test_an_infinite_statistic_is_refused():
+    goal = Mean(Transform(HEAD[2], ufl.exp))  # u grows like 1 / k.
+    alone = {"k": goafem.Parameter("lognormal", median=1.0, log_std=1.0)}
+    with pytest.raises(goafem.InputError, match=r"infinite.*values of k"):
+        goafem.solve(problem(goal, parameters=alone, coefficient="k"), degree=2)
+
+
+def test_an_event_that_no_sample_meets_is_not_vouched_for():
+    goal = Mean(Transform(FLOW, lambda q: q > 1e9))
+    result = goafem.solve(problem(goal, spreads=(0.5, 0.5)), degree=2)
+    assert not result.converged and "too rare" in result.reason
+
+
+def test_a_logarithm_of_a_quantity_that_changes_sign_is_refused():
+    with pytest.raises(goafem.InputError, match="not finite"):
+        goafem.solve(problem(Mean(Transform(FLOW, lambda q: ufl.ln(q - 2)))), degree=2)
+
+
+def test_the_energy_norm():
+    """Without a source, the energy is the flow times the drop of u."""
+    result = goafem.solve(problem(None, source=0.0), rtol=0.02)
+    assert_holds(result, mean(lambda *k: flow(*k, 0.0)) ** 0.5, 0.02)
+
+
+def test_a_seed_fixes_the_answer_and_another_agrees():
+    stated = problem(GOALS["kink"][0])
+    first, again, other = (goafem.solve(stated, degree=2, rtol=0.01, seed=s) for s in (3, 3, 4))
+    assert (first.goal, first.estimate) == (again.goal, again.estimate)
+    assert 0 < abs(first.goal - other.goal) <= first.estimate + other.estimate
+
+
+def test_the_polynomial_can_be_asked_for_and_its_error_is_measured():
+    spreads = 0.5, 0.3
+    stated = problem(StandardDeviation(FLOW), spreads=spreads)
+    result = goafem.solve(stated, degree=2, rtol=0.01, method="galerkin")
+    assert result.method == "galerkin"
+    assert_holds(result, std(flow, spreads), 0.01)
+
+
+def test_both_methods_agree_on_a_tame_problem():
+    ranges = {"k1": (1.0, 2.0), "k2": (2.0, 5.0)}
+    tame = {name: goafem.Parameter("uniform", range=own) for name, own in ranges.items()}
+    x, w = np.polynomial.legendre.leggauss(20)
+    truth = w @ flow(1.5 + 0.5 * x[:, None], 3.5 + 1.5 * x) @ w / 4
+    for method in ("auto", "sampling"):
+        result = goafem.solve(problem(Mean(FLOW), parameters=tame), degree=2, method=method)
+        assert result.method == ("galerkin" if method == "auto" else method)
+        assert_holds(result, truth, 1e-3)
+
+
+def test_a_run_hands_over_where_polynomials_are_slow():
+    count, low, high = 12, 0.002, 2.0
+    wide = {f"k{i}": goafem.Parameter("uniform", range=(low, high)) for i in range(count)}
+    stated = goafem.Problem(
+        goafem.builtin_domain("square", [count, 1]),
+        parameters=wide,
+        coefficient=lambda x, **k: np.array(list(k.values()))[
+            (count * x[0]).astype(int).clip(0, count - 1)
+        ],
+        source=0.0,
+        dirichlet={"left": 1, "right": 0},
+        goal=Mean(FLOW),
+    )
+    # E[1 / R] is the integral over t of E[exp(-t R)], which is a product over the layers.
+    k, t = np.geomspace(low, high, 4001), np.geomspace(1e-8, 1e3, 2001)
+    each = np.trapezoid(np.exp(-t[:, None] / (count * k)), k) / (high - low)
+    result = goafem.solve(stated, rtol=2e-3)
+    assert result.method == "sampling" and result.history[0].iterations > 0
+    assert_holds(result, np.trapezoid(each**count * t, np.log(t)), 2e-3)
+
+
+def test_an_endless_field_can_be_sampled():
+    square = goafem.builtin_domain("square", 4)
+    stated = goafem.Problem(square, goafem.FourierField(4), 1.0, Mean(Integral(lambda u, x: u)))
+    theirs, ours = (
+        goafem.solve(stated, degree=2, rtol=3e-3, method=m) for m in ("galerkin", "sampling")
+    )
+    assert ours.converged and abs(ours.goal - theirs.goal) <= ours.estimate + theirs.estimate
+
+
+def test_a_lognormal_field_that_varies_in_one_direction():
+    """The flow is one over the integral of 1 / a."""
+    field = goafem.LognormalField(median=1.0, modes=["1.5*cos(pi*x)", "x"])
+    k1, k2, weights = layers.grid((1.0, 1.0), 81)
+    x, w = np.polynomial.legendre.leggauss(40)
+    x = (x[:, None, None] + 1) / 2
+    resistance = np.tensordot(w / 2, k1 ** (-1.5 * np.cos(np.pi * x)) * (k2 / 2) ** -x, 1)
+    stated = problem(Mean(FLOW), source=0.0, parameters={}, coefficient=field)
+    assert_holds(goafem.solve(stated, degree=2, rtol=0.01), (weights / resistance).sum(), 0.01)
