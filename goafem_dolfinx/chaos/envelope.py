@@ -11,9 +11,6 @@ from goafem_dolfinx.chaos.indices import Distributions, Indices
 #: A factor at points y of some parameters. The flag puts the other parameters at their worst.
 type Gain = Callable[[np.ndarray, np.ndarray, bool], np.ndarray]
 
-#: A normal germ is at its worst within so many standard deviations, but for a chance of 2e-9.
-_WORST = 6
-
 
 @dataclass(frozen=True, eq=False)
 class Envelope:
@@ -44,12 +41,10 @@ class Envelope:
         return size * self.gain(parameters, y, False)
 
     def largest(self, parameters: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The most that it can be at some points, whatever the signs and the other parameters."""
+        """The most that it can be at some points, whatever the signs and other bounded germs."""
         sizes, outside = self.sizes.copy(), self._outside(parameters)
         for m in np.flatnonzero(outside.any(axis=0)).tolist():
-            law = self.distributions(m)
-            worst = [-1.0, 1.0] if law.bounded else np.arange(1.0, _WORST + 1)
-            ends = law.polynomials(int(outside[:, m].max()), worst)
+            ends = self.distributions(m).polynomials(int(outside[:, m].max()), [-1.0, 1.0])
             sizes *= np.abs(ends).max(axis=1)[outside[:, m]]
         p = basis(self.indices, self.distributions, parameters, y)
         return sizes @ np.abs(p) * self.gain(parameters, y, True)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from goafem_dolfinx.chaos.expansion import Expansion
+from goafem_dolfinx.chaos.gaussian import induced_rule
 from goafem_dolfinx.chaos.indices import Distributions, Indices
 from goafem_dolfinx.chaos.quadrature import Rule
 from goafem_dolfinx.chaos.tails import Cube, Tilt
@@ -21,7 +22,8 @@ class Fit:
     The values of the solution's polynomials are adjusted so that the rule finds them exactly
     orthonormal. The mean of any function that is quadratic in the solution is then exact, however
     many parameters there are, and only the higher-order rest has a quadrature error. That is
-    for tame germs only: others have heavy tails, which the adjustment would spread to all samples.
+    for bounded, affine germs only: the adjustment would spread the heavy tails of others to all
+    samples.
 
     Args:
         distributions: Those of the parameters.
@@ -49,7 +51,7 @@ class Fit:
         given = active.joined(Indices.units(parameters))
         count = min(int(1.5 * len(given) * 2**effort), 2 * len(given) + _MOST_EXTRA)
         sizes = given.degrees[:, parameters].max(axis=0, initial=0) + 2.0
-        cube, is_smooth = Cube(distributions, parameters), tilts is None
+        laws, is_smooth = [distributions(m) for m in parameters], tilts is None
         is_tensor = is_smooth and sizes.prod() <= max(128, 8 * len(given))
         fewest = 32 if is_smooth else max(128, sizes.max(initial=0) ** 2)
         log2_size = int(np.ceil(np.log2(max(fewest, 4 * len(given))))) + effort
@@ -61,15 +63,17 @@ class Fit:
 
         if is_tensor:
             self.rule = Rule.gauss(distributions, parameters, sizes)
-        elif is_smooth and not cube.normal.any():
+        elif not all(law.bounded for law in laws):
+            self.rule = induced_rule(distributions, parameters, self.indices, log2_size)
+        elif tilts is None:
             self.rule = Rule.sobol(distributions, parameters, log2_size, mirrored=True)
         else:
-            self.rule = cube.rule(tilts or [], log2_size, *cube.proposals_for(self.indices))
+            self.rule = Cube(distributions, parameters).rule(tilts, log2_size)
         self._weights, self.is_random = self.rule.weights, not is_tensor
         self.improvable = 1 < len(self._weights) < _MOST_SAMPLES and effort < _MOST_EFFORT
 
         self.basis = self.rule.basis(self.indices)
-        if is_smooth and cube.is_tame:
+        if is_smooth and all(law.bounded and law.affine for law in laws):
             head, rest = self.basis[: len(given)], self.basis[len(given) :]
             head[:] = scipy.linalg.solve_triangular(self._cholesky(head), head, lower=True)
             rest -= (rest @ self._weights)[:, None]

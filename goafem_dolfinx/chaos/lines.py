@@ -1,4 +1,4 @@
-"""Quadrature along one parameter, between points that differ from line to line.
+"""Quadrature along one bounded germ, between points that differ from line to line.
 
 A step in a quantity defeats any fixed rule. Along a line the quantity is a polynomial, so the step
 can be found and integrated exactly. What is left for the other parameters is continuous.
@@ -16,10 +16,10 @@ from goafem_dolfinx.chaos.germs import Normal
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.quadrature import Rule
 
-#: Where a line of a normal germ is cut. Four Gauss points integrate the density on each cell to
-#: 1e-7 of its mass, out to the probability 1e-9. The ends leave out 2e-33.
+#: The line of a germ whose standard deviation is below ``_NARROW`` is also cut at these normal
+#: scores. Four Gauss points integrate a normal density on each cell to 1e-7 of its mass.
 _SCORES = np.concatenate([[-12, -10, -8, -7], np.arange(-6, 6.5, 0.5), [7, 8, 10, 12]])
-_NARROW = 0.15  # A bounded germ with a smaller standard deviation is cut like a normal one too.
+_NARROW = 0.15
 
 
 class Places(NamedTuple):
@@ -52,9 +52,7 @@ class Lines:
         """About so many cells, fine at the ends and where the probability is; and some points."""
         y = -np.cos(np.linspace(0, np.pi, cells + 1))
         law, quantiles = self.law, y if self.law == Uniform() else self.law.quantile((1 + y) / 2)
-        if not law.bounded:
-            y = _SCORES
-        elif law.recurrence(1)[1][1] < _NARROW:
+        if law.recurrence(1)[1][1] < _NARROW:
             y = np.append(y, law.quantile(Normal().cdf(_SCORES)))
         row = np.unique(np.concatenate([y, quantiles, law.corners, also]))
         return np.tile(row, (len(self.across.weights), 1))
@@ -93,25 +91,22 @@ class Lines:
 
     def density(self, at: Places) -> np.ndarray:
         """The probability of a unit length of line at some places."""
-        y = at.y.clip(-1 + 1e-12, 1 - 1e-12) if self.law.bounded else at.y
+        y = at.y.clip(-1 + 1e-12, 1 - 1e-12)
         return self.across.weights[at.lines] * self.law.density(y)
 
     def rule(self, grid: np.ndarray, order: int) -> tuple[Places, np.ndarray]:
         """So many points in each cell of a grid, and weights that sum to its exact probability.
 
-        For a bounded germ they are Gauss points in the angle arccos y, in which densities are
-        smoother at the ends. A normal germ's upper tail is mirrored, to keep its digits.
+        They are Gauss points in the angle arccos y, in which densities are smoother at the ends.
         """
         law, (nodes, weights) = self.law, Uniform().gauss(order)
         masses = np.diff(law.cdf(grid), axis=1)
-        if not law.bounded:
-            masses = np.where(grid[:, :-1] > 0, -np.diff(law.cdf(-grid), axis=1), masses)
         masses *= self.across.weights[:, None]
         lines, cells = np.nonzero(masses > 0)
         ends = np.array([grid[lines, cells], grid[lines, cells + 1]])[..., None]
-        left, right = np.arccos(ends) if law.bounded else ends
+        left, right = np.arccos(ends)
         t = left + (right - left) * (1 + nodes) / 2
-        y, stretch = (np.cos(t), np.sin(t)) if law.bounded else (t, 1.0)
+        y, stretch = np.cos(t), np.sin(t)
         at = Places(lines.repeat(order), y.ravel())
         if order > 1:
             weights = weights * stretch * self.density(at).reshape(t.shape) + 1e-300

@@ -11,7 +11,6 @@ from goafem_dolfinx.chaos.expansion import Expansion, basis
 from goafem_dolfinx.chaos.indices import Distributions, Indices
 
 _MOST_GAUSS_POINTS = 256  # In one parameter.
-_WEIGHTLESS = 1e-40
 _MANY = 64  # Fewer indices are not worth splitting.
 _DENSEST = 100  # A matrix product does about so many terms while one polynomial is multiplied out.
 
@@ -36,11 +35,6 @@ class Rule:
         return cls(
             distributions, parameters, np.reshape(grids, (len(rules), len(weights))), weights
         )
-
-    def without_weightless(self) -> "Rule":
-        """The rule without the nodes that a Gauss-Hermite rule has beyond |y| = 13."""
-        kept = self.weights > _WEIGHTLESS
-        return Rule(self.distributions, self.parameters, self.y[:, kept], self.weights[kept])
 
     @classmethod
     def sobol(

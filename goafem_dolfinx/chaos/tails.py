@@ -1,19 +1,16 @@
 """Where a function of the parameters is largest, and sampling that looks there.
 
 Plain rules miss the corners of the parameter domain, which is where rare events lie. All here works
-on the unit cube of the parameters' probabilities p. Normal germs have no corners, and are searched
-along the likeliest way out.
+on the unit cube of the parameters' probabilities p, and is for bounded germs.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.chaos.gaussian import REACH, Proposal, steepest
-from goafem_dolfinx.chaos.indices import Distributions, Indices
+from goafem_dolfinx.chaos.indices import Distributions
 from goafem_dolfinx.chaos.quadrature import Rule, sobol_points
 
 _PILOT = 256  # The first look is at so many points.
@@ -22,17 +19,13 @@ _ENOUGH = 0.25  # drawn so that it has this share.
 _STENCIL = np.linspace(-1, 1, 7)
 _SEARCHES = 12
 _HUGE = 1e300
-_LIKELY = 2  # Standard deviations.
 
 #: Takes points y, with a row for each parameter, to a number for each.
 type Function = Callable[[np.ndarray], np.ndarray]
 
 
 class Tilt(NamedTuple):
-    """The density proportional to exp(-Σ rates |p - centre|) on the unit cube.
-
-    A normal germ has no rate. Its centre is a value of y, to which its own density is moved.
-    """
+    """The density proportional to exp(-Σ rates |p - centre|) on the unit cube."""
 
     centre: np.ndarray
     rates: np.ndarray
@@ -60,23 +53,11 @@ class Tilt(NamedTuple):
 
 
 class Peak(NamedTuple):
-    """A function's largest value, its point as a column, and tilts toward it if they are needed.
-
-    Attributes:
-        way: Points that lead there from the mean of any normal germs, and end with the peak.
-        odds: The density of those germs at each, over that at their mean.
-    """
+    """A function's largest value, its point as a column, and tilts toward it where needed."""
 
     value: float
     y: np.ndarray
     tilts: list[Tilt]
-    way: np.ndarray
-    odds: np.ndarray
-
-    @property
-    def likely(self) -> np.ndarray:
-        """The peak, with any normal germs only as far toward it as samples commonly get."""
-        return self.way[:, [min(_LIKELY, len(self.odds) - 1)]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,27 +67,10 @@ class Cube:
     distributions: Distributions
     parameters: np.ndarray
 
-    @cached_property
-    def normal(self) -> np.ndarray:
-        """Which of the germs are normal."""
-        return np.array([not self.distributions(m).bounded for m in self.parameters], dtype=bool)
-
-    @cached_property
-    def is_tame(self) -> bool:
-        """Whether all are bounded and affine. Otherwise a quantity may span orders of magnitude."""
-        return all(law.bounded and law.affine for law in map(self.distributions, self.parameters))
-
     def at(self, p: np.ndarray) -> np.ndarray:
         """The parameters' values at some probabilities."""
         pairs = zip(self.parameters, p, strict=True)
         return np.reshape([self.distributions(m).quantile(row) for m, row in pairs], p.shape)
-
-    def _joined(self, p: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Points from the probabilities of the bounded germs and the values of the normal ones."""
-        result = np.empty((len(self.parameters), max(p.shape[1], y.shape[1])))
-        result[~self.normal] = Cube(self.distributions, self.parameters[~self.normal]).at(p)
-        result[self.normal] = y
-        return result
 
     def peak(self, function: Function, width: float | None = None) -> Peak:
         """That of a function, with tilts if it is positive there, but rarely so.
@@ -115,92 +79,37 @@ class Cube:
         counts as well.
         """
 
-        def f(p: np.ndarray, y: np.ndarray) -> np.ndarray:
-            values = np.clip(function(self._joined(p, y)), -_HUGE, _HUGE)
-            return np.nan_to_num(values, nan=-_HUGE)
+        def f(p: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(np.clip(function(self.at(p)), -_HUGE, _HUGE), nan=-_HUGE)
 
-        count, normal = len(self.parameters), self.normal
+        count = len(self.parameters)
         pilot = np.random.default_rng(0).random((count, _PILOT if count else 1))
-        p, y = pilot[~normal], self.at(pilot)[normal]
-        values = f(p, y)
-        way, steepness = y[:, [values.argmax()]], 0.0
-        best, value, slopes = _climb(lambda p: f(p, way), p[:, [values.argmax()]])
-        if normal.any():
-            way, value, steepness = _way_up(lambda y: f(best, y), way, value)
+        values = f(pilot)
+        best, value, slopes = _climb(f, pilot[:, [values.argmax()]])
         level, tilts = 0.0 if width is None else min(0.0, value - width), []
 
         def tilt(rate: float) -> Tilt:
             """The density times exp(rate f / its largest slope), if f were linear."""
-            strength, result = rate / largest, Tilt(np.zeros(count), np.zeros(count))
-            result.centre[~normal], result.rates[~normal] = best[:, 0], strength * slopes
-            distance = min(REACH, strength * steepness)
-            result.centre[normal] = [np.interp(distance, range(len(row)), row) for row in way]
-            return result
+            return Tilt(best[:, 0], rate / slopes.max() * slopes)
 
-        largest = max(slopes.max(initial=0.0), steepness)
-        if value > level and np.mean(values > level) < _RARE and largest:
-            rate = 0.5 if normal.any() else 1.0
-            while rate < 2.0**49 and rate * steepness < REACH * largest:
-                # A normal germ moves by half a standard deviation at a time.
-                rate += min(rate, 0.5 * largest / steepness) if steepness else rate
-                last = tilt(rate)
-                drawn = last.take(~normal).points(p[:, :64]), last.centre[normal, None] + y[:, :64]
-                if np.mean(f(*drawn) > level) >= _ENOUGH:
-                    break
+        if value > level and np.mean(values > level) < _RARE and slopes.any():
+            rate = 2.0
+            while rate < 2.0**49 and np.mean(f(tilt(rate).points(pilot[:, :64])) > level) < _ENOUGH:
+                rate *= 2
             # A second tilt, halfway, sees the surroundings that a small error would add.
             tilts = [tilt(rate), *([tilt(np.sqrt(rate))] if rate > 8 else [])]
-        points = self._joined(best, way)
-        return Peak(value, points[:, -1:], tilts, points, np.exp(-(way**2).sum(axis=0) / 2))
+        return Peak(value, self.at(best), tilts)
 
-    def proposals_for(self, indices: Indices) -> list[Proposal]:
-        """Plain points of the normal germs, and points where some polynomials have their weight."""
-        degrees = indices.padded(self.parameters.max(initial=-1) + 1)[
-            :, self.parameters[self.normal]
-        ]
-        return [Proposal.induced(degrees[:1]), Proposal.induced(degrees)] if degrees.size else []
-
-    def rule(self, tilts: Sequence[Tilt], log2_size: int, *proposals: Proposal) -> Rule:
-        """Sobol points, and as many for each tilt, weighted as samples of the densities' mean.
-
-        If there are normal germs, each of some proposals for them takes the place of plain points.
-        """
-        count, normal = len(self.parameters), self.normal
-        if not count:
+    def rule(self, tilts: Sequence[Tilt], log2_size: int) -> Rule:
+        """Sobol points, and as many for each tilt, weighted as samples of the densities' mean."""
+        if not (count := len(self.parameters)):
             return Rule(self.distributions, self.parameters, np.empty((0, 1)), np.ones(1))
-        if not (proposals and normal.any()):
-            proposals = (Proposal.along(np.empty((normal.sum(), 0))),)
-        bounded = [None] * len(proposals) + [tilt.take(~normal) for tilt in tilts]
-        proposals += tuple(proposals[0].moved(tilt.centre[normal]) for tilt in tilts)
-        parts = []
-        for k, (tilt, proposal) in enumerate(zip(bounded, proposals, strict=True)):
-            unit = sobol_points(count, log2_size, log2_size + 64 * k)
-            own = tilt.points(unit[~normal]) if tilt else unit[~normal]
-            parts.append((own, proposal.points(unit[normal])))
-        p, y = map(np.hstack, zip(*parts, strict=True))
-        ratios = [
-            (tilt.density(p) if tilt else 1.0) * proposal.ratio(y, 2**log2_size)
-            for tilt, proposal in zip(bounded, proposals, strict=True)
-        ]
-        weights = 1 / np.sum(ratios, axis=0)
-        return Rule(
-            self.distributions, self.parameters, self._joined(p, y), weights / weights.sum()
+        plain, *units = (
+            sobol_points(count, log2_size, log2_size + 64 * k) for k in range(1 + len(tilts))
         )
-
-
-def _way_up(f: Function, best: np.ndarray, value: float) -> tuple[np.ndarray, float, float]:
-    """For normal germs, from a first point: the way to a peak, its value, and the first slope."""
-
-    def in_ball(p: np.ndarray) -> np.ndarray:
-        y = REACH * (2 * p - 1)
-        return y / np.maximum(1.0, np.linalg.norm(y, axis=0) / REACH)
-
-    way, steepness = steepest(f, best[:, 0])
-    if (heights := f(way)).max() > value:
-        best, value = way[:, [heights.argmax()]], float(heights.max())
-    if value <= 0:
-        top, value, _ = _climb(lambda p: f(in_ball(p)), (1 + best / REACH).clip(0, 2) / 2)
-        best = in_ball(top)
-    return np.hstack([way, best]), value, steepness
+        p = np.hstack([plain, *map(Tilt.points, tilts, units)])
+        weights = 1 / sum((tilt.density(p) for tilt in tilts), np.ones(p.shape[1]))
+        return Rule(self.distributions, self.parameters, self.at(p), weights / weights.sum())
 
 
 def _climb(f: Function, best: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:

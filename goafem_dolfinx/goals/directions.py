@@ -186,10 +186,7 @@ class Direction:
             yield self._finite(found) * error.signed**2 / (error.signed @ error.signed)
 
     def _ahead(self, error: Envelope) -> Iterator[np.ndarray]:
-        """At the likeliest point on the way to a peak from which the error reaches the switch.
-
-        The change is that of a quantity whose normal germs are centred there, times the odds.
-        """
+        """The change at each peak that is short of its switch, if the error can get it there."""
         k = self.quantity
         for survey in self._surveys:
             parameters, switches = survey.cube.parameters, survey.leaf.switches
@@ -198,14 +195,11 @@ class Direction:
                 if switch.is_reached(peak.value) or not switch.argument.degree([k]):
                     continue
                 safety = max(_SAFETY, len(survey.leaf.quantities))
-                reach = safety * error.largest(parameters, peak.way)
-                values = np.array(survey.quantities(peak.way))
-                for n in np.argsort(-peak.odds):
-                    if shifts := _telling(switch, switches, list(values[:, n]), k, reach[n]):
-                        moved = values[k, n] - values[k, 0]
-                        change = max(self._shifted(survey, moved + shift) for shift in shifts)
-                        yield peak.odds[n] * change * error.shares(parameters, peak.way[:, [n]])
-                        break
+                (reach,) = safety * error.largest(parameters, peak.y)
+                values = [q[0] for q in survey.quantities(peak.y)]
+                if shifts := _telling(switch, switches, values, k, reach):
+                    change = max(self._shifted(survey, shift) for shift in shifts)
+                    yield change * error.shares(parameters, peak.y)
 
     def _shifted(self, survey: Survey, shift: float) -> float:
         """The remainder of a shift, on rules that are made for the shifted quantity."""

@@ -116,7 +116,7 @@ class _Sampler(Sampler):
     @cached_property
     def _few(self) -> Samples:
         """Some of those samples, and the peaks."""
-        return self.samples(np.hstack([self._rule.y[:, ::4], *(p.likely for p in self._peaks)]))
+        return self.samples(np.hstack([self._rule.y[:, ::4], *(p.y for p in self._peaks)]))
 
     def _divide(self, effort: int) -> Layers:
         return self._subdivided(self.coarsened(effort).layers, self._few, _PIECES * 2**effort)
@@ -129,7 +129,7 @@ class _Sampler(Sampler):
         sizes = np.abs(values - values @ rule.weights)
         odds = 0.8 * sizes / (sizes @ rule.weights or 1.0) + 0.2
         chosen = picks(rule.weights * odds, _PROBES)
-        y = np.hstack([rule.y[:, chosen], *(peak.likely for peak in self._peaks)])
+        y = np.hstack([rule.y[:, chosen], *(peak.y for peak in self._peaks)])
         weights = np.full(y.shape[1], rule.weights.min())
         weights[:_PROBES] = (rule.weights @ odds) / (_PROBES * odds[chosen])
         samples = self.samples(y)
@@ -207,8 +207,8 @@ class _Sampler(Sampler):
         sets = [(self._divided(0), rule.y, rule.weights, error.typical, False)]
         if ahead:
             weight = min(1 / 128, rule.weights.max()) if len(rule.y) else 1.0
-            y, odds = np.hstack([p.way for p in ahead]), np.hstack([p.odds for p in ahead])
-            sets.append((self._layers, y, weight * odds, error.largest, True))
+            y = np.hstack([peak.y for peak in ahead])
+            sets.append((self._layers, y, np.full(len(ahead), weight), error.largest, True))
         by_root, shares, largest, gain = np.zeros(roots), np.zeros(len(error.sizes)), 0.0, 0.0
         for layers, y, weights, size, closed in sets:
             sizes, samples = size(self.parameters, y), self.samples(y)
