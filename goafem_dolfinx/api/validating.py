@@ -30,6 +30,7 @@ from goafem_dolfinx.validation.experiment import Experiment
 from goafem_dolfinx.validation.forecast import Forecast, free_memory
 from goafem_dolfinx.validation.goals import Goals
 from goafem_dolfinx.validation.record import Validation
+from goafem_dolfinx.validation.snapshot import is_sampled
 
 
 def validate(
@@ -51,7 +52,8 @@ def validate(
         result: A result, or the output folder of a run. A folder's ``validation.json`` gets each
             check as it ends and keeps the other, and its report is redrawn.
         reference: Whether to compare with a solution of one degree more on a finer mesh: a Galerkin
-            solution, or for named parameters and lognormal fields one by sparse-grid collocation.
+            solution, or one by sparse-grid collocation for named parameters, lognormal fields and
+            sampled results.
         monte_carlo: Whether to compare with solves of one degree more at random parameters.
         level: The level that the reference is built on, by default the last.
         samples: The number of deterministic solves.
@@ -93,14 +95,16 @@ def validate(
 
     with all_or_abort(comm):
         bound, goals = _problem_of(result, problem, bound)
-        galerkin, forecast = not collocation.is_needed(bound), Forecast.of(result, room)
-        if reference and galerkin:
+        by_collocation = is_sampled(result) or collocation.is_needed(bound)
+        forecast = None if by_collocation else Forecast.of(result, room)
+        if reference and forecast:
             forecast.require_room(level)
         if problem:
             replay.require_same_goals(bound, goals, result)
         levels, wanted = [], result.level if monte_carlo else min(level + 1, result.level)
+        can_replay = wanted and not is_sampled(result)
         sampled = goals if monte_carlo else None
-        if wanted and (monte_carlo or not goals.each or level < result.level):
+        if can_replay and (monte_carlo or not goals.each or level < result.level):
             phase("solving the levels again")
             levels = replay.replay(bound, sampled, result, wanted)
         if monte_carlo or level >= len(levels):
@@ -124,7 +128,7 @@ def validate(
         if reference:
             some = levels[: level + 1]
             notes = () if goals.each and level == result.level else replay.note(some, level + 1)
-            if not galerkin:
+            if forecast is None:
                 varied = collocation.parameters(bound, some[-1])
                 checks = collocation.reference(
                     Experiment(bound, goals, some, varied, room, grade, phase)
@@ -163,10 +167,10 @@ def _problem_of(
                 "Call validate(folder, problem=problem) from Python."
             )
         problem, bound = result._problem, bind(result._problem, cut=True)
-    bound = bind_on(problem, bound, result._surrogate.points.forest.mesh)
+    bound = bind_on(problem, bound, result._surrogate.initial)
     each, kept = [t.goal for t in targets(bound, result._settings) if t.goal], result._surrogate
     changes = ["mesh"]
-    if bound.mesh.has_cells_of(kept.points.forest.mesh):
+    if bound.mesh.has_cells_of(kept.initial):
         stored = result._deferred.fingerprint()
         changes = fingerprint.differences(
             stored, fingerprint.take(bound, each[0] if each else None)

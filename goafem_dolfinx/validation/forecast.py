@@ -13,7 +13,6 @@ from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.validation.coefficient import Coefficient
 from goafem_dolfinx.validation.forms import table_bytes
 from goafem_dolfinx.validation.sampling import TABLE_BYTES
-from goafem_dolfinx.validation.snapshot import is_sampled
 
 #: By dimension: the cells that uniform refinement makes of one, and the P2 dofs for each cell.
 _CHILDREN, _DOFS = {2: 4.0, 3: 10.0}, {2: 2.05, 3: 1.5}
@@ -54,8 +53,6 @@ def free_memory(comm: MPI.Comm) -> float:
 class Forecast:
     """What the Galerkin reference of each level of a run would take.
 
-    A sampled run has none, so it takes nothing. Collocation checks the memory for its own solves.
-
     Attributes:
         history: The run's levels.
         indices: The number of active and marked indices on each.
@@ -78,9 +75,7 @@ class Forecast:
     def of(cls, result: Result, memory: float) -> "Forecast":
         """The mean's mesh is taken to have had a fixed share of all refinement. Collective."""
         history, kept, degree = result.history, result._surrogate, result._settings.degree + 1
-        comm, mesh, count = kept.comm, kept.initial, len(history)
-        if is_sampled(result):
-            return cls(history, (1,) * count, (0.0,) * count, mesh.dim, degree, comm.size, memory)
+        comm, mesh = kept.comm, kept.initial
         added = comm.allreduce(int(kept.points.cuts.offsets[1])) - len(mesh.cells)
         gains = [level.dofs - level.indices * history[0].dofs for level in history]
         cells = [len(mesh.cells) + added * gain / (gains[-1] or 1) for gain in gains]

@@ -13,10 +13,9 @@ from goafem_dolfinx.goals.outcome import Outcome
 from goafem_dolfinx.meshes.closure import bisect_every_edge
 from goafem_dolfinx.meshes.transfer import interpolate
 from goafem_dolfinx.problem.binding import BoundProblem
-from goafem_dolfinx.validation import collocation, interfaces
+from goafem_dolfinx.validation import interfaces
 from goafem_dolfinx.validation.blocks import BlockSystem, columns
 from goafem_dolfinx.validation.coefficient import Coefficient
-from goafem_dolfinx.validation.experiment import Experiment
 from goafem_dolfinx.validation.forecast import Forecast, most_cells
 from goafem_dolfinx.validation.forms import Forms
 from goafem_dolfinx.validation.goals import Goals, settled
@@ -43,14 +42,9 @@ def reference(
 
     The indices are the active and the marked ones. Only without a goal are earlier levels needed.
     With ``grade``, the mesh is refined further toward jumps of the coefficient inside its cells.
-    A sampled level has chosen no indices, so its reference is made by collocation. Collective.
+    Collective.
     """
     last, comm = levels[-1], problem.mesh.comm
-    if last.is_sampled:
-        varied = collocation.parameters(problem, last)
-        return collocation.reference(
-            Experiment(problem, goals, levels, varied, forecast.memory, grade, phase)
-        )
     number, indices = last.level.level, last.indices.joined(last.marked)
     coefficient = Coefficient(problem, int(indices.parameters.max(initial=-1)) + 1)
     forest = last.forest(problem)

@@ -13,7 +13,9 @@ from goafem_dolfinx.adaptivity.driver import adapt
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.sampled_state import SampledState
 from goafem_dolfinx.adaptivity.state import State, Track
+from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.functional import Functional
+from goafem_dolfinx.goals.outcome import is_exact
 from goafem_dolfinx.goals.solution import solve_goals
 from goafem_dolfinx.meshes.packing import pack
 from goafem_dolfinx.problem.binding import BoundProblem
@@ -32,14 +34,11 @@ def stored(problem: BoundProblem, goals: Goals | None, result: Result) -> Snapsh
 def replay(
     problem: BoundProblem, goals: Goals | None, result: Result, count: int
 ) -> list[Snapshot]:
-    """A result's first so many levels, solved again, as far as they come out the same. Collective.
+    """A Galerkin result's first levels, solved again, as far as they come out the same. Collective.
 
     They need not: another release may mark differently, and so may a run where it was resumed.
-    And one that has moved to a finer fit had its first levels on another initial mesh. A sampled
-    result is not solved again.
+    And one that has moved to a finer fit had its first levels on another initial mesh.
     """
-    if is_sampled(result):
-        return []
     snapshots, settings, active = list[Snapshot](), result._settings, result._surrogate.indices
     targets = result._record.targets(problem)
     start = handover.started(State.initial(problem, settings), targets, settings)
@@ -61,7 +60,12 @@ def require_same_goals(problem: BoundProblem, goals: Goals, result: Result) -> N
     Raises:
         InputError: If a goal moves by more than the estimate.
     """
-    again = _sampled(problem, result) if result._record.design else _solved(problem, goals, result)
+    if result._record.design:
+        again = _sampled(problem, result)
+    elif all(_has_rules(problem, goal) for goal in goals.each):
+        again = _solved(problem, goals, result)
+    else:  # Format 2 has such results. Only their fingerprint can be compared.
+        return
     for own, (value, noise) in zip(result._record.goals, again, strict=True):
         # A goal that stopped early has moved on, by about its error then.
         last = own.history[-1]
@@ -87,6 +91,11 @@ def note(levels: Sequence[Snapshot], count: int) -> tuple[str, ...]:
         "resumed, made by another release, or moved to a finer fit of a curved interface. Of those "
         f"levels only the last, {last}, is stored and used in their place.",
     )
+
+
+def _has_rules(problem: BoundProblem, goal: BoundGoal) -> bool:
+    """Whether a goal of a polynomial solution can be computed without sampling."""
+    return problem.field.is_tame or all(map(is_exact, goal.leaves))
 
 
 def _solved(problem: BoundProblem, goals: Goals, result: Result) -> list[tuple[float, float]]:
