@@ -6,7 +6,7 @@ import time
 import ufl
 
 import goafem_dolfinx as goafem
-from goafem_dolfinx.adaptivity.loop import Step, adapt
+from goafem_dolfinx.adaptivity.driver import Step, adapt
 from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.adaptivity.targets import targets
 from goafem_dolfinx.problem.binding import bind
@@ -28,11 +28,11 @@ def seconds(goal: goafem.Goal, dofs: int = 100_000) -> tuple[int, float, float]:
     Both start from the level's solution, with the accuracy that their own estimate asks for.
     """
     problem = goafem.Problem(goafem.builtin_domain("square"), goafem.FourierField(2), 1.0, goal)
-    bound, settings = bind(problem), goafem.Adaptivity(rtol=1e-9, max_dofs=dofs)
+    bound, settings = bind(problem), goafem.Adaptivity(method="galerkin", rtol=1e-9, max_dofs=dofs)
     *_, last = adapt(State.initial(bound, settings), targets(bound, settings), settings, 0.0)
 
     def again(step: Step, other: goafem.Goal) -> float:
-        once = goafem.Adaptivity(rtol=1e-9, max_levels=1)
+        once = goafem.Adaptivity(method="galerkin", rtol=1e-9, max_levels=1)
         goals = targets(dataclasses.replace(bound, goal=other), once)
         began = time.perf_counter()
         list(adapt(step.state, goals, once, began))

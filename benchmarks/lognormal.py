@@ -26,9 +26,9 @@ from benchmarks.sampling import Option, seconds_to, sobol_errors
 from benchmarks.timed import peak_bytes
 from goafem_dolfinx.goals.binding import bind_goal
 from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.packing import serial_forest
 from goafem_dolfinx.problem.binding import bind
 from goafem_dolfinx.validation.sampling import SampleSolver
-from goafem_dolfinx.meshes.packing import serial_forest
 
 STATISTICS = {"Mean": (goafem.Mean, np.mean), "Std": (goafem.StandardDeviation, np.std)}
 ERRORS = (1e-2, 1e-3)

@@ -45,9 +45,13 @@ def compare(problem: goafem.Problem, statistic: Statistic) -> Iterator[list[str]
 
     The parameters must be uniform.
     """
-    goafem.solve(problem, estimator="calibrated", max_levels=4)  # This loads the compiled code.
+    goafem.solve(
+        problem, estimator="calibrated", method="galerkin", max_levels=4
+    )  # This loads the compiled code.
     meshes = []
-    for result in goafem.iterate(problem, estimator="calibrated", rtol=1e-9, max_dofs=_DOFS):
+    for result in goafem.iterate(
+        problem, estimator="calibrated", method="galerkin", rtol=1e-9, max_dofs=_DOFS
+    ):
         meshes.append(result._surrogate.points.cuts.select(np.zeros(1, dtype=int)))
     late = [level for level in result.history if 8 * level.dofs >= result.dofs]
     true = np.polyfit([level.estimate for level in late], [level.goal for level in late], 1)[1]

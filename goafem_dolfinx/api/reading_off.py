@@ -108,5 +108,6 @@ def _distance(space: Space, u: np.ndarray, reduced: Reduced) -> float:
 def _formulas(targets: Sequence[Target]) -> list[GoalFormulas | None]:
     pairs = zip(targets, SampledGoals(targets), strict=True)
     return [
-        t.goal and GoalFormulas(places, formulas_of(goal.leaves)) for t, (goal, places) in pairs
+        GoalFormulas(places, formulas_of(goal.leaves)) if t.goal else None
+        for t, (goal, places) in pairs
     ]

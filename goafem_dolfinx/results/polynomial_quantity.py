@@ -152,7 +152,7 @@ class PolynomialQuantity(Quantity):
         return (
             self.errors is not None
             and self.is_constant
-            and (self.errors[used, 1] <= self.noise[used]).all()
+            and bool((self.errors[used, 1] <= self.noise[used]).all())
         )
 
     def _effect(self, errors: np.ndarray) -> float:

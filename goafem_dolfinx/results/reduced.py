@@ -105,7 +105,7 @@ class Reduced:
         def projected(mean: np.ndarray, deviations: np.ndarray) -> np.ndarray:
             return np.outer(mean, is_mean) + deviations @ (polynomials * moments.weights).T
 
-        by_place = {None: projected(moments.mean, moments.deviations)}
+        by_place: dict[int | None, np.ndarray] = {None: projected(moments.mean, moments.deviations)}
         places = [goal and goal.places[0] for goal in self.goals]
         for place in set(places) - {None}:
             z = self._shared(lambda y, k=place: self.model.coefficients(y, [k])[1])(moments.y)
