@@ -52,7 +52,7 @@ def test_check_shows_parameters_terms_and_goals(shared_path, capsys):
         "length 1000: Robin\n",
         "T lognormal, median 0.001, log10_std 1 [m²/s]; in coefficient.value, boundary.robin.top.h",
         "pumping triangular, 0.01 to 0.02, mode 0.012; in source.points[1].rate\n",
-        "ln a: up to 2.303, PAST the limit",
+        "ln a: up to 2.303\n",
         "anisotropy: a ratio of up to 4\n",
         "reaction: 1e-09 to 5e-08\n",
         "at (410, 290): rate -0.02 to -0.01\n",

@@ -1,6 +1,5 @@
 """What follows a solve at degrees 2 and 3: DOLFINx functions, files, pictures and checkpoints."""
 
-import dataclasses
 import re
 from functools import cache
 from pathlib import Path
@@ -61,7 +60,8 @@ def planted(dim, degree):
     for k in range(len(result.indices)):
         own = points.of_mesh(k)
         values[own] = np.transpose([polynomial(x[own], degree, k + j) for j in (0, 100)])
-    surrogate = dataclasses.replace(result._surrogate, values=values)
+    kept = result._surrogate
+    surrogate = type(kept)(kept.indices, points, values, kept.inputs)
     return goafem.Result(surrogate, result._record, result._deferred)
 
 

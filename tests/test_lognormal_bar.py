@@ -1,6 +1,5 @@
 """The error bar under named lognormal parameters, against closed forms in one dimension."""
 
-import dataclasses
 import shutil
 import sys
 from pathlib import Path
@@ -15,10 +14,7 @@ from numpy.polynomial import hermite_e
 from scipy import special
 
 import goafem_dolfinx as goafem
-from goafem_dolfinx.adaptivity import lognormal
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.estimators.zones import Zones
-from goafem_dolfinx.fields.lognormal import LogSpread
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.flux import Flux
 from goafem_dolfinx.meshes.cuts import Cuts
@@ -29,6 +25,7 @@ from benchmarks.hard import catalogue
 
 Y, WEIGHTS = hermite_e.hermegauss(80)
 WEIGHTS /= WEIGHTS.sum()
+each_method = pytest.mark.parametrize("method", ["auto", "galerkin"])
 
 
 def stated(path, parameters, rest, divisions=4):
@@ -47,14 +44,6 @@ def std(values, weights):
 
 
 TWO_ZONES = '[coefficient]\nmean = "where(x < 0.5, k0, k1)"\n[boundary]\n'
-LEAKY = """[coefficient]
-mean = 1
-reaction = "c"
-[boundary]
-dirichlet = { left = 0, right = 0 }
-[source]
-value = 1
-"""
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -82,24 +71,6 @@ def test_the_flux_of_a_line_of_indices_is_measured_on_its_sum(tmp_path, degree):
     assert found == pytest.approx(missed, rel=1e-8) and missed > 0
 
 
-@pytest.mark.parametrize("spread", [0.5, 1.5])
-@pytest.mark.parametrize("share", [0.02, 0.5, 0.95])
-def test_stiffening_is_a_little_below_the_pivots_of_the_matrix(tmp_path, spread, share):
-    space = Multilevel.initial(stated(tmp_path, {"c": (1, spread)}, LEAKY), [()]).space
-    logarithmic, degrees = Zones.of(space.discretisation).logarithmic, np.arange(1, 21)
-    p = space.discretisation.field.distribution(0).polynomials(20, Y)
-    weight = 1 - share + share * np.exp(spread * Y - spread**2 / 2)
-    factor = np.linalg.cholesky((p * weight * WEIGHTS) @ p.T)
-    pivots = factor.diagonal()[1:] ** 2
-    squares = (np.linalg.inv(factor)[1:] ** 2).sum(axis=1) / pivots
-
-    details, active = Indices(degrees[:, None]), Indices(degrees[:, None] - 1)
-    variances = np.full((20, 1), share * spread**2)
-    found = logarithmic.stiffening(details, active, variances)
-    assert (found[:, 0] <= pivots).all() and (found[:, 0] >= pivots / 2).all()
-    assert (logarithmic.squares(details, variances, found) >= 0.99 * squares).all()
-
-
 @pytest.mark.parametrize(("spread", "rtol"), [(1.0, 0.12), (0.6, 0.05)])
 def test_the_variance_under_a_certain_source_has_its_whole_error_in_space(tmp_path, spread, rtol):
     rest = "dirichlet = { left = 0, right = 0 }\n[source]\nvalue = 1\n"
@@ -123,13 +94,13 @@ def test_the_head_between_two_wide_zones_converges(tmp_path):
 def test_the_outflow_through_a_wide_h_is_what_arrives(tmp_path):
     rest = "[coefficient]\nmean = 1\n[boundary]\ndirichlet = { left = 1 }\n"
     rest += 'robin = { right = { h = "h", ambient = 0 } }\n[goal]\nstatistic = "std"\noutflow = '
-    through, entering = (
-        goafem.solve(stated(tmp_path, {"h": (3, 1.5)}, f'{rest}"{part}"', 2), rtol=0.01, **limit)
-        for part, limit in (("right", {}), ("left", {"max_levels": 3}))
-    )
+    problems = [stated(tmp_path, {"h": (3, 1.5)}, f'{rest}"{p}"', 2) for p in ("right", "left")]
     true = std(1 / (1 + np.exp(-1.5 * Y) / 3), WEIGHTS)
-    assert through.converged and abs(through.goal - true) <= through.estimate
-    assert through.history[1].goal == pytest.approx(entering.history[1].goal, rel=1e-8)
+    for method in ("auto", "galerkin"):
+        result = goafem.solve(problems[0], rtol=0.01, method=method)
+        assert result.converged and abs(result.goal - true) <= result.estimate
+    entering = goafem.solve(problems[1], rtol=0.01, method="galerkin", max_levels=3)
+    assert result.history[1].goal == pytest.approx(entering.history[1].goal, rel=1e-8)
 
 
 def test_a_checkpoint_whose_outflow_had_further_indices_resumes(tmp_path, shared_path):
@@ -153,15 +124,8 @@ def test_a_probability_looks_past_a_detail_that_is_small_by_chance():
     assert result.converged and example.truth.error(result.goal) <= result.estimate
 
 
-def test_an_estimate_has_not_stalled_while_the_goal_grows_with_it():
-    first, settings = goafem.Level(0, 100, 1, 1, 1.0, 0, 0, 0.5, 0, 0), goafem.Adaptivity()
-    history = [dataclasses.replace(first, goal=1.1**k) for k in range(20)]
-    assert lognormal.giving_up(settings, history, LogSpread(1.0)) is None
-    history = [dataclasses.replace(level, estimate=50.0) for level in history]
-    assert "stalled" in lognormal.giving_up(settings, history, LogSpread(1.0))
-
-
-def test_a_probability_counts_a_detail_that_tilts_the_quantity_at_the_threshold():
+@each_method
+def test_a_probability_counts_a_detail_that_tilts_the_quantity_at_the_threshold(method):
     """q = inflow - ambient. The second Legendre polynomial changes sign near the threshold."""
     laws = {
         "inflow": goafem.Parameter("log-uniform", range=(0.2, 1.0)),
@@ -178,12 +142,13 @@ def test_a_probability_counts_a_detail_that_tilts_the_quantity_at_the_threshold(
     )
     z, weights = special.roots_hermitenorm(12)
     true = -np.log((0.229 + 0.01 * z).clip(min=0.2)) @ weights / weights.sum() / np.log(5)
-    history = goafem.solve(problem, degree=2, rtol=1e-3).history
-    assert len(history) >= 4
-    assert all(abs(level.goal - true) <= level.estimate for level in history[1:])
+    result = goafem.solve(problem, degree=2, rtol=1e-3, method=method)
+    assert result.converged and (result.level >= 3 or method == "auto")
+    assert all(abs(level.goal - true) <= level.estimate for level in result.history)
 
 
-def test_a_step_looks_past_a_detail_that_is_small_by_chance():
+@each_method
+def test_a_step_looks_past_a_detail_that_is_small_by_chance(method):
     """q = 1.503 / (1 / k + 1 / 24.2), whose third coefficient nearly vanishes."""
     goal = goafem.Transform(goafem.Outflow("right"), lambda q: 1 + ufl.tanh((q - 14.1) / 0.543))
     problem = goafem.Problem(
@@ -197,6 +162,6 @@ def test_a_step_looks_past_a_detail_that_is_small_by_chance():
     z = np.linspace(-8, 8, 4001)
     q, weights = 1.503 / (np.exp(-0.4035 * z) / 6.96 + 1 / 24.2), np.exp(-(z**2) / 2)
     true = (1 + np.tanh((q - 14.1) / 0.543)) @ weights / weights.sum()
-    result = goafem.solve(problem, degree=2, rtol=0.03)
-    assert result.converged and result.level == 2
-    assert 1 <= result.estimate / abs(result.goal - true) <= 4
+    result = goafem.solve(problem, degree=2, rtol=0.03, method=method)
+    error = abs(result.goal - true)
+    assert result.converged and error <= result.estimate <= 4 * error + 1e-8

@@ -5,12 +5,11 @@ import math
 
 import numpy as np
 import pytest
-from field_meshes import WORLD, layers, scatter
+from field_meshes import layers, scatter
 
 import goafem_dolfinx as goafem
 from goafem_dolfinx import InputError, LognormalField, Parameter
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.fields.lognormal import LIMIT
 from goafem_dolfinx.problem.binding import bind
 
 NAMED = {
@@ -63,15 +62,14 @@ def test_the_expansion_has_the_covariance_of_the_logarithm():
     assert bound.expected.formula.is_plain
 
 
-def test_the_limit_is_told_at_once(caplog):
+def test_only_a_spread_that_could_overflow_is_refused(caplog):
     def bound(coefficient, log_std=1.0):
         named = {"k": Parameter("lognormal", median=1, log_std=log_std)}
         return bind(goafem.Problem(layers().origin.mesh, coefficient, "k", parameters=named))
 
-    assert bound("k", LIMIT).field.log_std == LIMIT
-    assert bound(1.0, 3.0).field.log_std == 0 and not caplog.messages
-    bound(LognormalField("k", [f"{LIMIT}*x"]))
-    assert ["past the limit" in message for message in caplog.messages] == [True] * (not WORLD.rank)
+    assert bound("k", 3.0).field.log_std == 3
+    assert bound(1.0, 3.0).field.log_std == 0
+    assert bound(LognormalField("k", ["3*x"])).field.log_std > 3 and not caplog.messages
     for mode in (4.1, 1e200, "40*x", "40*(hypot(x - 0.31, y - 0.42) < 1e-4)"):
         with pytest.raises(InputError, match=r"^coefficient: .*overflow"):
             bound(LognormalField(1, [mode]))

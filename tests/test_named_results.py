@@ -1,7 +1,6 @@
 """Results in the names and units of the parameters, and results with no parameter at all."""
 
 import csv
-import dataclasses
 import functools
 import io
 import math
@@ -13,17 +12,15 @@ from stored_runs import COMM, problem, strict
 from test_report import Page
 
 import goafem_dolfinx as goafem
-from goafem_dolfinx.adaptivity import lognormal
 from goafem_dolfinx.chaos.germs import Normal
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.cli.main import main
 from goafem_dolfinx.cli.parameter_table import read_parameters
-from goafem_dolfinx.fields.lognormal import LogSpread
 from goafem_dolfinx.goals.binding import bind_goal
 from goafem_dolfinx.output import fingerprint
 from goafem_dolfinx.problem.binding import bind
 from goafem_dolfinx.results.inputs import Inputs
-from goafem_dolfinx.results.quantity import QuantitySurrogate
+from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 
 UNIT, GOAL = '<i>$a_$, "b"; m²', "=1+$x_$ <i>,"
 PARAMETERS = {
@@ -140,9 +137,16 @@ def test_names_stay_text_in_every_file(shared_path):
     assert not (shared_path / "modes").exists()
 
 
-def test_a_field_that_lacks_a_parameter_says_so(caplog):
-    goafem.solve(stated(coefficient=1.0, goal=MASS), max_levels=1).sample({"heat": 9})
-    assert ("does not depend on κ, heat" in caplog.text) == (COMM.rank == 0)
+def test_a_field_shows_a_load_that_the_goal_did_not_need_or_says_so(caplog):
+    given = stated(parameters={"heat": PARAMETERS["heat"]}, coefficient=1.0, goal=MASS)
+    result = goafem.solve(given, max_levels=1)
+    low, high = (result.sample({"heat": heat}).x.array for heat in (3, 9))
+    assert result.indices == ((),) and high == pytest.approx(3 * low) and not caplog.text
+
+    many = {f"s{m}": PARAMETERS["heat"] for m in range(65)}  # Too many for a reduced model.
+    given = stated(parameters=many, coefficient=1.0, source=" + ".join(many), goal=MASS)
+    goafem.solve(given, max_levels=1).sample({"s0": 9})
+    assert ("does not depend on s0, s1" in caplog.text) == (COMM.rank == 0)
 
 
 @pytest.mark.long
@@ -155,7 +159,7 @@ def test_without_parameters_there_are_no_statistics(shared_path):
 def test_samples_outside_the_domain_of_a_transform_are_left_out():
     indices, logarithm = Indices.of([(), (1,), (0, 1)]), [["quantity", 0], ["Ln", 0]]
     arrays = np.array([[1.0, 0.24, 0.18]]), np.zeros(1)
-    q = QuantitySurrogate(indices, *arrays, [logarithm], (Normal(),) * 2, False, np.zeros((1, 2)))
+    q = PolynomialQuantity(indices, *arrays, [logarithm], (Normal(),) * 2, False, np.zeros((1, 2)))
     assert q.quantiles(0.5) == pytest.approx(0, abs=1e-3) and -0.06 < q.moments()[0] < -0.04
     assert q.sobol().total / q.sobol().total.sum() == pytest.approx([0.64, 0.36], abs=0.03)
     assert "not finite at 0.04" in q.accuracy()[0]
@@ -200,22 +204,9 @@ def test_the_fingerprint_covers(change, key):
     assert key in fingerprint.differences(old, new) and key in fingerprint.differences(new, old)
 
 
-def test_past_the_lognormal_limit_there_is_no_bar(shared_path):
+def test_a_wide_lognormal_parameter_has_a_bar(shared_path):
     wide = {"k": goafem.Parameter("lognormal", median=1, log_std=2)}
     given = stated(parameters=wide, coefficient="k", source=1.0, goal=MASS)
-    for limit in ({"max_levels": 2}, {"max_dofs": 60}):
-        result = goafem.solve(given, output=shared_path, overwrite=True, fields=False, **limit)
-        assert not result.converged and result.estimate == math.inf
-        assert "past the limit" in strict(shared_path / "result.json")["reason"]
-
-
-@pytest.mark.parametrize(("rate", "growth", "stalls"), [(0.3, 1.5, 0), (0.05, 1.5, 1), (0, 1, 1)])
-def test_a_lognormal_estimate_that_stalls_ends_the_run(rate, growth, stalls):
-    first, settings = goafem.Level(0, 100, 1, 1, 1.0, 0, 0, 1.0, 0, 0), goafem.Adaptivity()
-    sizes = [round(100 * growth**k) for k in range(20)]
-    history = [dataclasses.replace(first, dofs=n, estimate=n**-rate) for n in sizes]
-    reasons = [lognormal.giving_up(settings, history[:k], LogSpread(1.0)) for k in range(1, 21)]
-    assert not any(reasons[:12]) and ("stalled" in (reasons[-1] or "")) == stalls
-    assert lognormal.giving_up(settings, history, LogSpread(0.0)) is None
-    slow = [dataclasses.replace(first, iterations=2500)]
-    assert "2,500 iterations" in lognormal.giving_up(settings, slow, LogSpread(1.0))
+    result = goafem.solve(given, output=shared_path, fields=False)
+    assert result.converged and abs(result.goal - TORSION * math.exp(2)) <= result.estimate
+    assert strict(shared_path / "result.json")["estimate"] == result.estimate

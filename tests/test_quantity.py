@@ -13,7 +13,7 @@ from closed_form import anova, coefficient, rule, solved
 import goafem_dolfinx as goafem
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.goals import formula
-from goafem_dolfinx.results.quantity import QuantitySurrogate
+from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 
 # The integral of the solution of -Δu = 1 on the unit square, from its Fourier series.
 TORSION = 0.0351442537
@@ -34,7 +34,7 @@ def exponential(slopes):
     coefficients = np.append(0.0, np.array(slopes) / np.sqrt(3))[None]
     steps = [["quantity", 0], ["Exp", 0]]
     laws = (goafem.Uniform(),) * count
-    return QuantitySurrogate(indices, coefficients, np.zeros(1), [steps], laws, False)
+    return PolynomialQuantity(indices, coefficients, np.zeros(1), [steps], laws, False)
 
 
 def test_values_and_indices_match_the_closed_form():
@@ -82,7 +82,9 @@ def test_several_quantities_survive_storage():
     scaled = goafem.Transform(q, lambda q: 1 - 3 * q / 2)
     result = solve(goafem.Variance(q) / goafem.Mean(q) + goafem.Mean(clipped) + goafem.Mean(scaled))
     np.savez(file := io.BytesIO(), **result._quantity.to_arrays())
-    stored = QuantitySurrogate.from_arrays(np.load(io.BytesIO(file.getvalue()), allow_pickle=False))
+    stored = PolynomialQuantity.from_arrays(
+        np.load(io.BytesIO(file.getvalue()), allow_pickle=False)
+    )
     y = np.random.default_rng(0).uniform(-1, 1, (50, 2))
     plain = result.quantity(y)
     assert len(stored) == 3 and plain.min() < 0.03 < plain.max()

@@ -10,7 +10,6 @@ from small_meshes import WORLD, gathered
 
 import goafem_dolfinx as goafem
 from goafem_dolfinx.galerkin import (
-    eigenbasis,
     exponential_nodal,
     exponential_system,
     multigrid,
@@ -94,7 +93,6 @@ def test_error_is_no_more_than_was_asked_for(kind, monkeypatch):
         indices = [(0, 0, 0, *nu) for nu in up_to(5, 2)]
         space = levels(goafem.LognormalField(1.0, WAVES), indices, **LOWER).space
     else:
-        monkeypatch.setattr(eigenbasis, "_CONDITION", np.inf)
         space = levels(ZONES, [(0, k) for k in range(12)]).space
     exact = solved(space)[0].values
     norm = np.sqrt(WORLD.allreduce(Load.source(space.discretisation).tested(space) @ exact))
@@ -163,15 +161,3 @@ def test_a_jump_in_a_mode_is_rough_and_a_wave_is_not(monkeypatch):
     # With v = x - x²/2, the integrals of v² and of its slope squared are 2/15 and 1/3.
     assert found[:2] == pytest.approx([4e-5, 4e-5], rel=0.02)
     assert found[3] == pytest.approx(2 * found[2], rel=0.1)
-
-
-@pytest.mark.parametrize(("degree", "domain"), [(2, ("square", 4)), (1, ("cube", 2))])
-def test_eigenbasis_correction_spares_most_iterations(degree, domain, monkeypatch):
-    indices = [(0, k, j) for k in range(12) for j in range(2)]
-    space = levels(ZONES, indices, degree, domain, reaction="silt + 1e-4*wind").space
-    found = solved(space)[0]
-    monkeypatch.setattr(eigenbasis, "_CONDITION", np.inf)
-    plain = solved(space)[0]
-    values = gathered(plain.values)
-    assert gathered(found.values) == pytest.approx(values, abs=1e-7 * np.abs(values).max())
-    assert found.iterations < plain.iterations / 4

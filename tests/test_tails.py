@@ -7,7 +7,6 @@ Quadratic elements hold that exactly, and its integral is s / k.
 import numpy as np
 import pytest
 import ufl
-from goafem_dolfinx.chaos.trimming import trim
 from scipy import integrate, stats
 
 import goafem_dolfinx as goafem
@@ -17,7 +16,6 @@ from goafem_dolfinx.chaos.fit import Fit
 from goafem_dolfinx.chaos.germs import LogNormal, Normal
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.quadrature import Rule
-from goafem_dolfinx.chaos.tails import Cube
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -206,16 +204,10 @@ def test_logarithm_in_a_lognormal_field():
     holds(problem(Transform(Q, ufl.ln), field=field), 0.0, 1e-2)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_tilted_rule_finds_a_far_half_space(seed):
-    direction = np.random.default_rng(seed).normal(size=12)
-    cube = Cube(lambda _: Normal(), np.arange(12))
-
-    def event(y):
-        return np.exp(direction @ y / np.linalg.norm(direction)) - np.exp(6)
-
-    rule = cube.rule(cube.peak(event).tilts, 13)
-    assert (event(rule.y) > 0) @ rule.weights == pytest.approx(stats.norm.sf(6), rel=0.1)
+def test_far_half_space_of_many_normal_parameters():
+    stds = np.random.default_rng(0).uniform(0.2, 1, 12)
+    sources = [normal(0, std) for std in stds / np.linalg.norm(stds)]
+    holds(of_sum(lambda q: q > 6, *sources), stats.norm.sf(6), 1e-10)
 
 
 def test_fit_in_many_normal_germs_is_stable():
@@ -239,12 +231,3 @@ def test_split_sums_are_the_plain_ones():
     )
     np.testing.assert_allclose(rule.values(Expansion(indices, coefficients)), coefficients @ p)
     np.testing.assert_allclose(rule.sums(indices, values), p @ values)
-
-
-def test_trimming_cuts_a_diverging_sum_at_its_least_term_and_leaves_a_converging_one():
-    y, weights = Normal().gauss(100)
-    none, true = np.zeros(100, dtype=bool), np.exp(0.5)
-    assert trim(np.exp(y)[None], weights, none, y > 0, 1).kept @ np.exp(y) == pytest.approx(true)
-    wild = np.exp(y + np.maximum(y - 7, 0) ** 2 * 4)
-    assert weights @ wild > 1e100
-    assert trim(wild[None], weights, none, y > 0, 1).kept @ wild == pytest.approx(true, rel=1e-8)

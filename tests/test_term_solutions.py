@@ -213,7 +213,6 @@ def test_a_covariance_that_is_still_zero_has_a_bar():
         assert abs(level.goal - 3 / (8 * 12)) <= level.estimate
 
 
-@pytest.mark.filterwarnings("ignore:.*past the limit")
 def test_a_lognormal_film_past_the_limit_gets_no_bar():
     problem = goafem.Problem(
         box(2),
