@@ -48,6 +48,10 @@ def test_thermal_bridge(demo):
     assert found["frost"] < found["DEW_POINT"]
 
 
+def test_valley(demo):
+    assert demo("valley")["head_std"].goal == pytest.approx(1.728, rel=0.04)
+
+
 def test_three_dimensions(demo):
     assert demo("three_dimensions")["result"].goal == pytest.approx(0.53, rel=0.02)
 
