@@ -75,6 +75,8 @@ def is_due(
         wanted = stopping.tolerance(target.settings, history[-1].goal)
         if not (parts and target.goal and 0 < wanted < history[-1].estimate < math.inf):
             continue
+        if parts.model <= max(parts.mesh, wanted):  # Sampling would need the same mesh.
+            continue
         order = 2 * settings.degree / space.points.forest.dim
         galerkin = max(galerkin, _galerkin_cost(history, wanted, order, count))
         is_mean = len(target.goal.quantities) == 1 and all(

@@ -118,7 +118,7 @@ class Progress(Watcher, ExitStack):
             shares = ", ".join(
                 f"{title} {goal.parts[key] / goal.estimate:.0%}" for key, title in names.items()
             )
-            confidence = f" ({CONFIDENCE:.1%} confidence)" if parts.samples else ""
+            confidence = f" (nominal confidence {CONFIDENCE:.1%})" if parts.samples else ""
             method = "sampling" if goal.method == "sampling" else "stochastic Galerkin"
             self._print(f"  by {method}; of the bar, {shares}{confidence}", "dim")
 

@@ -187,7 +187,7 @@ def _from_callable(
         )
     if formula is None or untraced:
         formula = Formula("sampled", (), rule)
-    return Datum(key, rule, formula)
+    return Datum(key, rule, formula) if formula.number is None else datum(formula.number, mesh, key)
 
 
 def _random_points(x: np.ndarray, simplices: np.ndarray) -> np.ndarray:

@@ -150,7 +150,7 @@ def _division(result: Result) -> Iterator[str]:
     if is_measured:
         text += (
             " Its error was measured by plain solves at points that it had not seen. Where there "
-            f"are samples, the bar is a confidence limit at {CONFIDENCE:.1%}."
+            f"are samples, the bar is a confidence limit at a nominal {CONFIDENCE:.1%}."
         )
     yield tag("p", text, "note")
 
