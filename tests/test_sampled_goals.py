@@ -73,6 +73,26 @@ def test_a_rare_event(score):
     assert_holds(result, ndtr(-abs(score)), 0.05)
 
 
+def test_the_bar_of_a_poor_model_holds_for_a_probability():
+    """By duality, the flow through random tiles is as likely above their median as below it."""
+    count, law = 5, goafem.Parameter("log-uniform", range=(0.2, 5))
+
+    def tiles(x, **k):
+        i, j = (count * x[:2]).astype(int).clip(0, count - 1)
+        return np.array(list(k.values()))[count * i + j]
+
+    stated = goafem.Problem(
+        goafem.builtin_domain("square", count),
+        parameters={f"k{i}": law for i in range(count**2)},
+        coefficient=tiles,
+        source=0.0,
+        dirichlet={"left": 1, "right": 0},
+        goal=Mean(Transform(FLOW, lambda q: q > 1)),
+    )
+    history = goafem.solve(stated, degree=3, max_levels=2).history
+    assert all(abs(level.goal - 0.5) <= level.estimate for level in history)
+
+
 def test_an_infinite_statistic_is_refused():
     goal = Mean(Transform(HEAD[2], ufl.exp))  # u grows like 1 / k.
     alone = {"k": goafem.Parameter("lognormal", median=1.0, log_std=1.0)}

@@ -31,7 +31,7 @@ from goafem_dolfinx.sampling.bubbles import Bubbles
 
 #: A model has at most so many entries, 240 MB on each rank, and so many basis functions.
 _MOST_ENTRIES, _MOST_BASIS = 3e7, 600
-#: The points that are checked by fluxes: the first number, or the second where solves are dear.
+#: The points that are checked by fluxes: the first number, or in 3D and on large meshes two.
 _CHECKS, _DEAR = (4, 2), 1e7
 #: A checked estimate costs about six quick ones, so it steers once it is that much larger.
 _MISLEADING = 6.0
@@ -235,7 +235,7 @@ class Sampling(Method):
 
     @property
     def _checks(self) -> int:
-        return _CHECKS[self._solve_cost > _DEAR]
+        return _CHECKS[self._solve_cost > _DEAR or self._equation.forest.dim == 3]
 
     def _name(self, m: int) -> str:
         named = list(self._equation.problem.parameters)

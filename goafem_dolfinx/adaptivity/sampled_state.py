@@ -13,7 +13,7 @@ from goafem_dolfinx.reduced.equation import sampled_parameters
 from goafem_dolfinx.sampling.mesh_error import Check
 
 #: The first basis is trained on so many points for each parameter, up to the second number.
-_FIRST_TRAINING = 2, 10
+_FIRST_TRAINING = 2, 16
 
 
 class Effort(NamedTuple):

@@ -100,8 +100,9 @@ def model_error(
     spread = np.sqrt(max(np.mean(terms**2), foreseen))
     corrected = ModelError(float(terms.mean()), factor * spread, hidden, *known)
     bounded = ModelError(0.0, factor * np.sqrt(np.mean(linear**2)), known[0] + whole, *known)
-    is_flat = not response.slopes.any()
-    candidates = [bounded] if is_flat else [corrected, bounded]
+    # Errors that reach beyond the band switch conditions at samples that are hardly ever drawn.
+    is_blind = not response.slopes.any() or (pool.arguments and relative.max() > response.band)
+    candidates = [bounded] if is_blind else [corrected, bounded]
     return min(candidates, key=lambda error: error.half_width + error.remainder)
 
 

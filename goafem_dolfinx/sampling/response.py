@@ -19,6 +19,7 @@ class Response:
         expected: About how large the errors are, over their scales.
 
     Attributes:
+        band: The errors, over their scales, that the response is averaged over.
         slopes: What the goal gains from an error of one scale, in each quantity at each sample.
         steps: The larger of what it gains or loses across the band, at each sample.
         density: Probabilities for drawing the samples at which errors matter most.
@@ -26,15 +27,15 @@ class Response:
 
     def __init__(self, sampled: SampledGoal, scales: np.ndarray, expected: float) -> None:
         self._sampled, self.scales = sampled, scales
-        self._band = band = float(np.clip(expected, _NARROWEST, 0.1))
+        self.band = band = float(np.clip(expected, _NARROWEST, 0.1))
         self.slopes, steps = self._secants(band)
         self.steps, is_jump = steps, sampled.jumps
         needed = min(_IN_BAND, len(sampled.weights) / 16) if sampled.arguments else 0
         while effective_size(steps) < needed and (band := 3 * band) < _WIDEST:
             slopes, steps = self._secants(band)
             if is_jump:
-                self._band, self.slopes, self.steps = band, slopes, steps
-        own = np.abs(self.slopes).sum(axis=0) + self.steps / self._band
+                self.band, self.slopes, self.steps = band, slopes, steps
+        own = np.abs(self.slopes).sum(axis=0) + self.steps / self.band
         density = next(d for d in (own, steps, sampled.weights) if 0 < d.sum() < np.inf)
         self.density = density / density.sum()
 
@@ -55,7 +56,7 @@ class Response:
         if not np.isfinite(largest):
             return np.inf, np.inf
         # Within a jump's band, the samples are too few to show a second order. It is scaled down.
-        stretch = max(1.0, self._band / largest) if sampled.jumps else 1.0
+        stretch = max(1.0, self.band / largest) if sampled.jumps else 1.0
         errors = stretch * relative[:, None] * self.scales
         linear = stretch * float(relative @ np.abs(self.slopes).sum(axis=1))
         alternating = (-1.0) ** np.arange(self.scales.shape[1])
