@@ -17,7 +17,9 @@ def mean(values):
 
 def ratios(problem, true, levels):
     """Estimate over error, on the levels with one parameter whose estimate is within a fifth."""
-    history = goafem.solve(problem, degree=2, rtol=1e-9, max_levels=levels).history
+    history = goafem.solve(
+        problem, degree=2, rtol=1e-9, max_levels=levels, method="galerkin"
+    ).history
     assert history[-1].parameters == 2
     kept = [h for h in history if h.parameters == 1 and h.estimate < 0.2 * abs(true)]
     return np.array([h.estimate / abs(h.goal - true) for h in kept])

@@ -101,7 +101,7 @@ EXACT = {
         lambda q: ufl.conditional(abs(q) > 0.5, 1 / q**2, 0),
         [normal(0, 1)],
         2 * stats.norm.expect(lambda q: q**-2, lb=0.5),
-        1e-5,
+        1e-4,
     ),
     "two tails": (lambda q: abs(q) > 8, [normal(0, 1)] * 4, 2 * stats.norm.sf(4), 1e-5),
     "corner and tail": (

@@ -213,16 +213,17 @@ def test_a_covariance_that_is_still_zero_has_a_bar():
         assert abs(level.goal - 3 / (8 * 12)) <= level.estimate
 
 
-def test_a_lognormal_film_past_the_limit_gets_no_bar():
+def test_a_wide_lognormal_film_gets_a_bar():
+    """The outflow is h / (1 + h), whose mean is a half at any spread."""
     problem = goafem.Problem(
         box(2),
         goal=goafem.Outflow("right"),
-        parameters={"wind": goafem.Parameter("lognormal", median=1, log_std=1.6)},
+        parameters={"wind": goafem.Parameter("lognormal", median=1, log_std=2.5)},
         dirichlet={"left": 1},
         robin={"right": ("wind", 0)},
     )
-    result = goafem.solve(problem, rtol=0.5)
-    assert not result.converged and "ln h reaches 1.6" in result.reason
+    result = goafem.solve(problem, rtol=1e-3)
+    assert result.converged and abs(result.goal - 0.5) <= result.estimate
 
 
 def test_a_huge_film_coefficient_in_kelvin_does_not_make_a_flow_count_as_zero():
