@@ -121,7 +121,7 @@ class Inputs:
         return result
 
     def extrapolation(self, germs: np.ndarray) -> str | None:
-        """A warning if some samples lie where a polynomial fitted to the distribution is blind."""
+        """A warning if some samples lie further out than the result was fitted or tested."""
         far = np.flatnonzero((np.abs(np.atleast_2d(germs)) > _FAR).any(axis=0))
         if not far.size:
             return None

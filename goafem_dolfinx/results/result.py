@@ -119,21 +119,24 @@ class Result:
         return self._surrogate.function(points, values[:, 1 + k], "z")
 
     def mean(self) -> dolfinx.fem.Function:
-        """The expected value of u, on the common refinement of all meshes."""
+        """The expected value of u, on a mesh that refines those of all indices.
+
+        It is exact for a polynomial, and comes from quasi-random samples of a reduced model.
+        """
         from goafem_dolfinx.results.sensitivity import Statistics
 
         values = Statistics.of(self._surrogate).mean
         return self._surrogate.function(self._surrogate.common, values, "mean")
 
     def variance(self) -> dolfinx.fem.Function:
-        """The variance of u, on the common refinement of all meshes."""
+        """The variance of u, on the mesh of :meth:`mean` and from the same model."""
         from goafem_dolfinx.results.sensitivity import variance
 
         self._warn_of_omission("variance")
         return variance(self._surrogate)
 
     def sample(self, y: npt.ArrayLike | Mapping[str, float]) -> dolfinx.fem.Function:
-        """u for one value of the parameters, on the common refinement of all meshes.
+        """u for one value of the parameters, on the mesh of :meth:`mean`.
 
         Args:
             y: The named parameters in their own units, and then y1, y2, ...; or a dict by name.

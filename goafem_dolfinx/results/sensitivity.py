@@ -21,8 +21,9 @@ from goafem_dolfinx.results.surrogate import Surrogate
 class SobolFields(NamedTuple):
     """An entry for each parameter, by position or name. Taking one computes it, collectively.
 
-    They have the degree of u, on the common refinement, and are exact at its points. Where the
-    variance is rounding noise, as on a Dirichlet boundary, they are NaN.
+    They have the degree of u, on the mesh of the mean field. At its points they are exact for a
+    polynomial, and sampled for a reduced model. Where the variance is rounding noise, as on a
+    Dirichlet boundary, they are NaN.
 
     Attributes:
         first_order: The share of the variance of u that a parameter explains by itself.
@@ -125,7 +126,7 @@ class _Sampled(Statistics):
 
 
 def variance(surrogate: Surrogate) -> dolfinx.fem.Function:
-    """The variance of u: exact, on the common refinement and at twice its degree. Collective."""
+    """The variance of u, at twice its degree so that no interpolation is needed. Collective."""
     points = Points(surrogate.common.cuts, 2 * surrogate.common.degree)
     return surrogate.function(points, Statistics.of(surrogate, points).variance, "variance")
 
