@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.adaptivity import refitting
+from goafem_dolfinx.adaptivity import grading, refitting
 from goafem_dolfinx.adaptivity.marking import Candidates, doerfler, union
 from goafem_dolfinx.adaptivity.method import Context
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.estimators.calibrated import FEWEST
 from goafem_dolfinx.estimators.indicators import Choices
-from goafem_dolfinx.estimators.spatial import spread_over_edges
 from goafem_dolfinx.galerkin.space import Enrichment, Space
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.points import Points
@@ -28,9 +27,6 @@ _PASSES = 24
 #: A pass costs several solves, so it marks up to this share of the estimate if the error is to fall
 #: far. It also marks this small share of the edges, unless fewer hold nearly all of the estimate.
 _BOLD, _FEW, _ALL = 0.75, 0.02, 0.97
-#: A vertex of the initial mesh is singular if its cells have been halved so often, and hold this
-#: share of the estimate. Where four zones meet, the error can fall as slowly as h to the 0.1.
-_DEEP, _SINGULAR, _HALVINGS = 2, 0.05, 6
 #: To bisect a short edge, all longer ones around must be bisected, which can cascade through a
 #: mesh of flat cells. If the unknowns would grow by this factor, long edges are tried first.
 _CASCADE = 2.5
@@ -81,8 +77,8 @@ def refined(
         fits = refits and any(_wants_fit(equation.problem, edges, local) for local, _ in estimates)
         if fits and (problem := context.fits.instead_of(space, enrichment)):
             return problem
-        singular = np.concatenate([_singular(edges, local) for local, _ in estimates])
-        space = _graded(space.refined(enrichment), singular)
+        singular = np.concatenate([grading.singular(edges, local) for local, _ in estimates])
+        space = grading.toward(singular, space.refined(enrichment))
         context.phase(f"refining, at {enrichment.dofs:,} unknowns")
         if enrichment.dofs >= most or not (demands := _left(equation, space, demands, context)):
             break
@@ -119,27 +115,6 @@ def _is_long(edges: Points) -> np.ndarray:
     result = np.ones(len(edges), dtype=bool)
     result[own[4 * lengths < lengths.max(axis=1, keepdims=True)]] = False
     return result
-
-
-def _singular(edges: Points, local: np.ndarray) -> np.ndarray:
-    """The vertices whose cells still hold much of an estimate, although they are tiny."""
-    cuts, corners = edges.cuts, edges.forest.dim + 1
-    shares = local[edges.of_cells].sum(axis=1)
-    tiny = shares * (cuts.walk.depth >= _DEEP * edges.forest.dim)
-    sums = np.bincount(edges.of_cells[:, :corners].ravel(), tiny.repeat(corners), len(edges))
-    vertices = edges.vertices[sums > _SINGULAR * shares.sum()]
-    return vertices[vertices < len(edges.forest.mesh.x)]
-
-
-def _graded(space: Space, vertices: np.ndarray) -> Space:
-    """With several halvings toward some vertices, each of which would otherwise take a pass."""
-    for _ in range(_HALVINGS if len(vertices) else 0):
-        edges, corners = Points(space.cuts, 2), space.cuts.forest.dim + 1
-        near = np.isin(edges.vertices[edges.of_cells[:, :corners]], vertices).any(axis=1)
-        choices = Choices(edges, spread_over_edges(edges, 1.0 * near) > 0, MEAN, _NONE, 1)
-        marked = choices.split(np.ones(len(choices.keys), dtype=bool))
-        space = space.refined(space.enrichment(*union([marked])))
-    return space
 
 
 def _left(

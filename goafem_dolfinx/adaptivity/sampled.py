@@ -11,7 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from goafem_dolfinx.adaptivity import budget, costs, sample_mesh, sampled_stopping, stopping
+from goafem_dolfinx.adaptivity import (
+    budget,
+    costs,
+    grading,
+    sample_mesh,
+    sampled_stopping,
+    stopping,
+)
 from goafem_dolfinx.adaptivity.findings import Finding, Tools
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.method import Context, Method, Plan, Visit
@@ -122,6 +129,7 @@ class Sampling(Method):
             self._on_mesh.close()
             context.phase("assembling")
             cuts = Cuts.from_depths(self._equation.forest, np.array([0, len(depths)]), depths)
+            cuts = cuts if depths.any() else grading.at_cross_points(self._equation)
             self._solver = self._on_mesh.enter_context(PlainSolver(self._equation, cuts))
             self._trainer = Trainer(self._solver, context.comm, context.phase)
             self._bubbles, self._depths = Bubbles(self._solver), depths

@@ -50,7 +50,7 @@ class Design(NamedTuple):
     """The mesh, the basis and the efforts of a level. It is plain data, the same on every rank.
 
     Attributes:
-        depths: Those of the mesh's cells, in depth-first order.
+        depths: Those of the mesh's cells, in depth-first order. Zeros stand for the first mesh.
         training: The scores of the points whose solutions make the basis, as columns.
         patches: About how many a lognormal field has in the model.
         efforts: One for each goal.

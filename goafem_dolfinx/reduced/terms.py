@@ -43,6 +43,7 @@ class Term:
         derivative: D.
         cells: Those on which c may be other than zero. Arrays by cell run over these.
         degree: That of the moments, which is enough to test with one degree more than u has.
+        pieces: Those of c, if it is such a sum.
         patches: Those of a lognormal factor on c.
     """
 
@@ -55,7 +56,7 @@ class Term:
         patches: Patches | None = None,
     ) -> None:
         self.derivative, self.cuts, self.degree = derivative, cuts, degree
-        self._pieces, self.patches = pieces, patches
+        self.pieces, self.patches = pieces, patches
         self.cells = np.arange(len(cuts.nodes))
         if not derivative.order:
             self.cells = np.unique(np.concatenate([piece.cells for piece in pieces]))
@@ -64,7 +65,7 @@ class Term:
 
     def separated(self, patches: int) -> tuple[Sequence[Piece], Patches | None]:
         """Pieces that sum to c, or come near it with about so many patches."""
-        return self._pieces, self.patches
+        return self.pieces, self.patches
 
     def moments(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
         """Those of c on each of its cells, for one column of germs and of their multipliers."""
@@ -79,7 +80,7 @@ class Term:
         if self.derivative.order:
             return {VOLUME: self.integrals(moments) / self.cuts.volumes}
         result: dict[int, np.ndarray] = {}
-        for factor, (*_, face, cells, own) in zip(self._factors(y, xi), self._pieces, strict=True):
+        for factor, (*_, face, cells, own) in zip(self._factors(y, xi), self.pieces, strict=True):
             means = result.setdefault(face, np.zeros(len(self.cuts.nodes)))
             means[cells] += factor * self.integrals(own) / self.cuts.volumes[cells]
         return result
@@ -121,11 +122,11 @@ class Term:
 
     @cached_property
     def _monomials(self) -> np.ndarray:
-        return padded([piece.parameters for piece in self._pieces])
+        return padded([piece.parameters for piece in self.pieces])
 
     @cached_property
     def _patch_numbers(self) -> np.ndarray:
-        return np.array([piece.patch for piece in self._pieces])
+        return np.array([piece.patch for piece in self.pieces])
 
     @cached_property
     def _metric(self) -> np.ndarray:
@@ -134,10 +135,10 @@ class Term:
     @cached_property
     def _table(self) -> sparse.csc_array:
         """A column with the moments of each piece."""
-        width = self._pieces[0].moments.shape[1]
-        places = (np.searchsorted(self.cells, piece.cells) for piece in self._pieces)
+        width = self.pieces[0].moments.shape[1]
+        places = (np.searchsorted(self.cells, piece.cells) for piece in self.pieces)
         rows = [(width * own[:, None] + np.arange(width)).ravel() for own in places]
-        values = np.concatenate([piece.moments.ravel() for piece in self._pieces])
+        values = np.concatenate([piece.moments.ravel() for piece in self.pieces])
         pattern = np.concatenate(rows), np.cumsum([0, *map(len, rows)])
         return sparse.csc_array((values, *pattern), (width * len(self.cells), len(rows)))
 

@@ -1,0 +1,59 @@
+"""Grading the samples' mesh toward singular vertices, without an estimate for each halving.
+
+Where four zones meet, the error can fall as slowly as h to the power 0.1, and only at some samples.
+"""
+
+import numpy as np
+
+from goafem_dolfinx.adaptivity.marking import union
+from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.estimators.indicators import Choices
+from goafem_dolfinx.estimators.spatial import spread_over_edges
+from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.reduced.equation import MEAN, Equation
+from goafem_dolfinx.reduced.zones import zones_of
+
+#: A vertex of the initial mesh is singular if its cells have been halved so often, and hold this
+#: share of the estimate. They are then halved so many more times.
+_DEEP, _SINGULAR, _HALVINGS = 2, 0.05, 6
+#: Cross points are graded at the outset, for at most this share more cells, and so many halvings.
+_SPARE, _DEEPEST = 0.4, 24
+_CELLS = 48  # About what one halving adds at a vertex in 2D.
+
+
+def singular(edges: Points, local: np.ndarray) -> np.ndarray:
+    """The vertices whose cells still hold much of an estimate by edge, although they are tiny."""
+    cuts, corners = edges.cuts, edges.forest.dim + 1
+    shares = local[edges.of_cells].sum(axis=1)
+    tiny = shares * (cuts.walk.depth >= _DEEP * edges.forest.dim)
+    sums = np.bincount(edges.of_cells[:, :corners].ravel(), tiny.repeat(corners), len(edges))
+    vertices = edges.vertices[sums > _SINGULAR * shares.sum()]
+    return vertices[vertices < len(edges.forest.mesh.x)]
+
+
+def toward(vertices: np.ndarray, space: Space, halvings: int = _HALVINGS) -> Space:
+    """With the cells at some vertices halved several times."""
+    for _ in range(halvings if len(vertices) else 0):
+        edges, corners = Points(space.cuts, 2), space.cuts.forest.dim + 1
+        near = np.isin(edges.vertices[edges.of_cells[:, :corners]], vertices).any(axis=1)
+        choices = Choices(edges, spread_over_edges(edges, 1.0 * near) > 0, MEAN, Indices.of([]), 1)
+        marked = choices.split(np.ones(len(choices.keys), dtype=bool))
+        space = space.refined(space.enrichment(*union([marked])))
+    return space
+
+
+def at_cross_points(equation: Equation) -> Cuts:
+    """The initial mesh, graded where four or more interfaces of zones end in one point."""
+    cuts = Cuts.initial(equation.forest)
+    pieces = equation.terms(cuts)[0].pieces if cuts.forest.dim == 2 else ()
+    if (labels := zones_of(pieces, len(cuts.nodes))) is None:
+        return cuts
+    edges, trees = Points(cuts, 2), equation.forest.trees
+    own, one_side = edges.of_cells[:, 3:], np.zeros(len(edges), dtype=int)
+    one_side[own] = labels[:, None]
+    interfaces = np.unique(own[one_side[own] != labels[:, None]])
+    vertices = np.flatnonzero(np.bincount(trees.ends[edges.vertices[interfaces]].ravel()) >= 4)
+    halvings = min(_DEEPEST, int(_SPARE * len(labels) / (_CELLS * max(1, len(vertices)))))
+    return toward(vertices, equation.space(cuts), halvings).cuts
