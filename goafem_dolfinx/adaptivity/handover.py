@@ -7,11 +7,12 @@ from goafem_dolfinx.adaptivity import costs, stopping
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.method import Context, Plan, Visit
 from goafem_dolfinx.adaptivity.sampled_state import SampledState
-from goafem_dolfinx.adaptivity.state import Parts, State
+from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.adaptivity.targets import Target
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.density import Density
 from goafem_dolfinx.goals.outcome import is_exact
+from goafem_dolfinx.goals.switches import Kind
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
 
@@ -78,14 +79,10 @@ def is_due(
         if parts.model <= max(parts.mesh, wanted):  # Sampling would need the same mesh.
             continue
         order = 2 * settings.degree / space.points.forest.dim
-        galerkin = max(galerkin, _galerkin_cost(history, wanted, order, count))
-        is_mean = len(target.goal.quantities) == 1 and all(
-            f.degree <= 1 for f in target.goal.leaves
-        )
-        spread = spreads[k] if is_mean else 2 * abs(history[-1].goal)
-        sampling += _sampling_cost(
-            parts, wanted, spread, largest, order, count, space.points.forest.dim
-        )
+        galerkin = max(galerkin, _galerkin_cost(history, wanted, count))
+        dofs = largest * max(1.0, 2 * parts.mesh / wanted) ** (1 / order)
+        samples = _samples(target.goal, history[-1].goal, spreads[k], wanted)
+        sampling += _sampling_cost(samples, dofs, count, space.points.forest.dim)
     return context.comm.bcast(bool(galerkin > _MARGIN * sampling))
 
 
@@ -95,26 +92,29 @@ def plan(state: State, context: Context) -> Plan:
     return Plan(int(state.space.dofs[0]), 0, lambda done: SampledState.after(done, seed, False))
 
 
-def _galerkin_cost(history: Sequence[Level], wanted: float, order: float, count: int) -> float:
-    """At the rate since a quarter of the unknowns, which is at most the elements' ``order``.
+def _galerkin_cost(history: Sequence[Level], wanted: float, count: int) -> float:
+    """At the rate since a quarter of the unknowns.
 
     The levels grow geometrically, so all of them cost about three times the last.
     """
-    last, rate = history[-1], order
+    last, rate = history[-1], 1.0
     if then := next((h for h in reversed(history) if 0 < 4 * h.dofs <= last.dofs), None):
         fall = min(h.estimate for h in history[: history.index(then) + 1]) / last.estimate
-        rate = min(order, max(0.1, math.log(max(fall, 1.0)) / math.log(last.dofs / then.dofs)))
+        rate = max(0.1, math.log(max(fall, 1.0)) / math.log(last.dofs / then.dofs))
     growth = min(last.estimate / wanted, 1e12) ** (1 / rate)
     return 3 * costs.galerkin_level(last.dofs * growth, last.indices * math.sqrt(growth), count)
 
 
-def _sampling_cost(
-    parts: Parts, wanted: float, spread: float, dofs: int, order: float, count: int, dim: int
-) -> float:
-    """With half of the tolerance for the mesh, and quasi-random errors that fall like N^-0.75."""
-    dofs = dofs * max(1.0, 2 * parts.mesh / wanted) ** (1 / order)
-    size, samples = min(10 + 6 * count, 200), (8 * spread / wanted) ** (4 / 3)
+def _samples(goal: BoundGoal, value: float, spread: float, wanted: float) -> float:
+    """For half the tolerance. Quasi-random errors fall like N^-0.75, and at a jump N^-0.5."""
+    is_mean = len(goal.quantities) == 1 and all(leaf.degree <= 1 for leaf in goal.leaves)
+    jumps = any(switch.kind is Kind.JUMP for leaf in goal.leaves for switch in leaf.switches)
+    return (8 * (spread if is_mean else 2 * abs(value)) / wanted) ** (2 if jumps else 4 / 3)
+
+
+def _sampling_cost(samples: float, dofs: float, count: int, dim: int) -> float:
     if samples > stopping.MOST_SAMPLES:
         return math.inf
+    size = min(10 + 6 * count, 200)
     sample = costs.dense_solve(count, size, count * size**2 / 2)
     return _SOLVES * costs.plain_solve(dofs, dim) + 2 * max(samples, 2e4) * sample
