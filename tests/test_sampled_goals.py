@@ -111,6 +111,17 @@ def test_a_logarithm_of_a_quantity_that_changes_sign_is_refused():
         goafem.solve(problem(Mean(Transform(FLOW, lambda q: ufl.ln(q - 2)))), degree=2)
 
 
+def test_a_variance_that_is_zero():
+    result = goafem.solve(problem(goafem.Variance(goafem.PointValue((0, 0.5)))), degree=2)
+    assert result.converged and result.goal == pytest.approx(0, abs=1e-20)
+
+
+def test_a_spread_whose_tail_has_tiny_conductivities():
+    spreads = 3.5, 0.1
+    result = goafem.solve(problem(StandardDeviation(HEAD[2]), 2, spreads), degree=2, rtol=0.01)
+    assert_holds(result, std(value, spreads), 0.01)
+
+
 def test_the_energy_norm():
     """Without a source, the energy is the flow times the drop of u."""
     result = goafem.solve(problem(None, source=0.0), rtol=0.02)

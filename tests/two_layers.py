@@ -37,7 +37,7 @@ def value(k1, k2, x=0.3, source=1.0):
 
 def grid(spreads=SPREADS, n=1201):
     """k1, k2 and the probabilities of a fine trapezoidal rule in their scores."""
-    z = np.linspace(-11, 11, n)
+    z = np.linspace(-14, 14, n)
     weights = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
     k1, k2 = np.meshgrid(np.exp(spreads[0] * z), 2 * np.exp(spreads[1] * z), indexing="ij")
     return k1, k2, np.outer(weights, weights)

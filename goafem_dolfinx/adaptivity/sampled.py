@@ -147,7 +147,7 @@ class Sampling(Method):
             stop = sampled_stopping.after_sampling(
                 settings, history, finding, shown, margin, self.share
             )
-            return context.comm.bcast((history, shown, stop))
+            return context.comm.bcast((history, shown, sampled_stopping.qualified(stop, finding)))
 
         history, shown, stop = judged(parts)
         # A first check shows whether bubbles can be trusted, before many samples are spent.

@@ -25,6 +25,17 @@ _MANY = 2**18
 _STALLED = 10
 
 
+def qualified(stop: Stop | None, finding: Finding) -> Stop | None:
+    """A reason to stop, with what must be said of the bar."""
+    check = finding.effort.check
+    if stop and check and check.caveat:
+        return stopping.unvouched(stop, check.caveat)
+    if stop and (lost := finding.cloud.whole.lost) > 1e-15:
+        left_out = f"It leaves out a probability of {lost:.1e}, where the goal is not defined."
+        return stop._replace(reason=f"{stop.reason} {left_out}")
+    return stop
+
+
 def after_sampling(
     settings: Adaptivity,
     history: Sequence[Level],
@@ -37,23 +48,6 @@ def after_sampling(
 
     The bar must reach a ``share`` of the tolerance, with its mesh's part taken ``margin`` times.
     """
-    stop, check = _stop(settings, history, finding, parts, margin, share), finding.effort.check
-    if stop and check and check.caveat:
-        return stopping.unvouched(stop, check.caveat)
-    if stop and (lost := finding.cloud.whole.lost) > 1e-15:
-        left_out = f"It leaves out a probability of {lost:.1e}, where the goal is not defined."
-        return stop._replace(reason=f"{stop.reason} {left_out}")
-    return stop
-
-
-def _stop(
-    settings: Adaptivity,
-    history: Sequence[Level],
-    finding: Finding,
-    parts: Parts,
-    margin: float,
-    share: float,
-) -> Stop | None:
     level, effort, cloud = history[-1], finding.effort, finding.cloud
     wanted, is_dominated = share * stopping.tolerance(settings, level.goal), cloud.is_dominated
     if level.estimate + (margin - 1) * parts.mesh <= wanted and not is_dominated:
@@ -64,7 +58,7 @@ def _stop(
             return Stop(True, f"{never}. The goal is zero.")
         return Stop(False, f"{never}, so the goal rests on samples that are too rare to see.")
     if settings.tol is None:
-        if abs(level.goal) + level.estimate <= 1e-10 * finding.size:
+        if abs(level.goal) + level.estimate <= max(1e-10 * finding.size, _noise(cloud.pool)):
             return stopping.ROUNDED
         is_hidden = all(abs(h.goal) <= h.estimate for h in history[-4:]) and len(history) >= 4
         if is_hidden and (parts.samples >= 4 * _MANY or level.dofs >= 20_000):
@@ -97,6 +91,12 @@ def _stop(
             f"above the tolerance {wanted / share:.2e}. Loosen that.",
         )
     return stopping.at_last_level(settings, history)
+
+
+def _noise(pool: SampledGoal) -> float:
+    """What rounding in the quantities makes of a goal that is flat, as a variance of zero is."""
+    signs = (-1.0) ** np.arange(pool.values.shape[1])
+    return float(np.nan_to_num(abs(pool.moved(pool.values * (1 + 1e-10 * signs)) - pool.value)))
 
 
 def refusal(finding: Finding, comm: MPI.Comm) -> str:

@@ -35,7 +35,9 @@ def needs_algebraic(discretisation: Discretisation) -> bool:
 def cholesky(dim: int, large: bool) -> dict[str, str]:
     """The options of a factorisation on one rank. PETSc's own is the faster for small meshes."""
     if not (large and PETSc.Sys.hasExternalPackage("mumps")):
-        return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+        # PETSc's test for a zero pivot is absolute, and a coefficient may be as small as it likes.
+        own = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": "1e-300"}
+        return {"pc_type": "cholesky"} | own
     mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": "60"}
     # Minimum degree in 2D, where a better ordering costs more than it saves.
     return {"pc_type": "cholesky"} | mumps | ({"mat_mumps_icntl_7": "0"} if dim == 2 else {})

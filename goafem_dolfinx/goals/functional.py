@@ -91,7 +91,7 @@ class Functional:
             for k in range(len(goal.quantities))
         ]
         self._expanders = [
-            _expander(quantity, discretisation, mean_only=degree <= 1)
+            expander_of(quantity, discretisation, mean_only=degree <= 1)
             for quantity, degree in zip(goal.quantities, degrees, strict=True)
         ]
         outer = goal.function.degree(range(len(goal.leaves)))
@@ -217,7 +217,8 @@ def _error(values: list[float], count: int = 2) -> float:
     return float(np.max(1.5 * changes / 3.0 ** np.arange(len(changes)), initial=0.0))
 
 
-def _expander(quantity: Basic, discretisation: Discretisation, mean_only: bool) -> Expander:
+def expander_of(quantity: Basic, discretisation: Discretisation, mean_only: bool) -> Expander:
+    """That for a basic quantity, of which only the mean may be needed."""
     if isinstance(quantity, BoundPointValue | BoundRobinOutflow):
         return Direct(quantity, discretisation)
     if isinstance(quantity, BoundOutflow):

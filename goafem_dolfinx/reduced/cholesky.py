@@ -36,7 +36,8 @@ class Refactorised(ExitStack):
             krylov = {"ksp_type": "cg", "ksp_rtol": "1e-11", "ksp_norm_type": "natural"}
             self._settings = krylov | options.block_options(None, 1, 1)
         elif size <= _LARGE[dim]:
-            self._settings["pc_factor_shift_type"] = "positive_definite"
+            shift = {"pc_factor_shift_type": "positive_definite", "pc_factor_zeropivot": "1e-14"}
+            self._settings |= shift
         if size:
             csr = *(a.astype(PETSc.IntType) for a in (pattern.indptr, self._columns)), self._entries
             self._matrix = PETSc.Mat().createAIJWithArrays(pattern.shape, csr, comm=MPI.COMM_SELF)

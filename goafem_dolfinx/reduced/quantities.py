@@ -12,11 +12,12 @@ from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.forms import Form, assemble, integrate
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.binding import Basic, BoundOutflow, BoundPointValue, BoundRobinOutflow
+from goafem_dolfinx.goals.binding import Basic
 from goafem_dolfinx.goals.direct import Direct
+from goafem_dolfinx.goals.functional import expander_of
 from goafem_dolfinx.goals.nonlinear import Nonlinear
 from goafem_dolfinx.goals.outflow import OutflowExpander
-from goafem_dolfinx.goals.polynomial import Linear, Normalisation
+from goafem_dolfinx.goals.polynomial import Linear
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.reduced.integrals import Integral
 
@@ -73,7 +74,8 @@ class Reader:
     """Makes the readings of a quantity, and keeps its moments on a forest. None is the energy."""
 
     def __init__(self, quantity: Basic | None, discretisation: Discretisation, count: int) -> None:
-        self._count, self._expander = count, _expander(quantity, discretisation)
+        self._expander = expander_of(quantity, discretisation, False) if quantity else None
+        self._count = count
 
     def on(self, space: Space) -> Reading:
         """That for the mean's mesh alone, in any degree."""
@@ -109,17 +111,3 @@ def _direct(direct: Direct, space: Space) -> Iterable[tuple[Monomial, Any, float
         yield summand.parameters, tested(summand.form, space.points), 0.0
         for form, parameters in summand.offsets:
             yield summand.parameters + parameters, 0.0, -integrate(form, space.cuts)[0]
-
-
-def _expander(
-    quantity: Basic | None, discretisation: Discretisation
-) -> Direct | OutflowExpander | Linear | Nonlinear | None:
-    if quantity is None:
-        return None
-    if isinstance(quantity, BoundPointValue | BoundRobinOutflow):
-        return Direct(quantity, discretisation)
-    if isinstance(quantity, BoundOutflow):
-        return OutflowExpander(quantity, discretisation)
-    if quantity.is_affine(discretisation.field):
-        return Linear(quantity, discretisation)
-    return Nonlinear(quantity, discretisation, Normalisation(quantity, discretisation))
