@@ -79,7 +79,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_bar_holds_from_the_third_level_on_and_is_tight(name):
     problem, true = CASES[name]
-    result = goafem.solve(problem(), rtol=0.1, degree=2)
+    result = goafem.solve(problem(), rtol=0.1, degree=2, method="galerkin")
     assert result.converged
     assert result.estimate <= 0.1 * result.goal
     ratios = [h.estimate / abs(h.goal - true) for h in result.history[2:]]
@@ -98,7 +98,8 @@ def test_parameter_of_the_source_alone_beside_a_strong_mode():
     field, sides = goafem.AffineField(1.0, [0.9]), {"left": 0.0, "right": 0.0}
     domain, goal = goafem.builtin_domain("square", 4), goafem.SecondMoment(BULK)
     problem = goafem.Problem(domain, field, 1.0, goal, dirichlet=sides, source_modes=[0.0, 2.0])
-    result, true = goafem.solve(problem, rtol=0.05, degree=2), (1 + 4 / 3) / (144 * (1 - 0.9**2))
+    result = goafem.solve(problem, rtol=0.05, degree=2, method="galerkin")
+    true = (1 + 4 / 3) / (144 * (1 - 0.9**2))
     assert 1 <= result.estimate / abs(result.goal - true) <= 4
 
 

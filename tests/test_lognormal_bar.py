@@ -1,5 +1,6 @@
 """The error bar under named lognormal parameters, against closed forms in one dimension."""
 
+import dataclasses
 import shutil
 import sys
 from pathlib import Path
@@ -14,6 +15,7 @@ from numpy.polynomial import hermite_e
 from scipy import special
 
 import goafem_dolfinx as goafem
+from goafem_dolfinx.adaptivity import measured
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.flux import Flux
@@ -103,7 +105,9 @@ def test_the_outflow_through_a_wide_h_is_what_arrives(tmp_path):
     assert result.history[1].goal == pytest.approx(entering.history[1].goal, rel=1e-8)
 
 
-def test_a_checkpoint_whose_outflow_had_further_indices_resumes(tmp_path, shared_path):
+def test_a_checkpoint_whose_outflow_had_further_indices_is_validated_and_resumes(
+    tmp_path, shared_path
+):
     """The folder holds level 0, with h times u in full for the outflow. Never write it again."""
     folder = shared_path / "run"
     if MPI.COMM_WORLD.rank == 0:
@@ -113,9 +117,12 @@ def test_a_checkpoint_whose_outflow_had_further_indices_resumes(tmp_path, shared
     rest += 'robin = { right = { h = "h", ambient = 0 } }\n'
     rest += '[goal]\noutflow = "right"\ntransform = "q > 0.8"'
     problem = stated(tmp_path, {"h": (3, 0.6)}, rest, 3)
+    true = special.ndtr(-np.log(4 / 3) / 0.6)
+    checked = goafem.validate(folder, monte_carlo=False, problem=problem).reference
+    assert abs(checked.goal - true) <= checked.uncertainty
     result = goafem.solve(problem, rtol=0.02, output=folder, resume=True, fields=False)
     assert result.converged and result.history[0].goal == pytest.approx(0.36788002)
-    assert abs(result.goal - special.ndtr(-np.log(4 / 3) / 0.6)) <= result.estimate
+    assert abs(result.goal - true) <= result.estimate
 
 
 def test_a_probability_looks_past_a_detail_that_is_small_by_chance():
@@ -165,3 +172,13 @@ def test_a_step_looks_past_a_detail_that_is_small_by_chance(method):
     result = goafem.solve(problem, degree=2, rtol=0.03, method=method)
     error = abs(result.goal - true)
     assert result.converged and error <= result.estimate <= 4 * error + 1e-8
+
+
+@pytest.mark.parametrize(("fall", "stalls"), [(0.88, False), (0.98, True), (1.0, True)])
+def test_polynomials_are_given_up_if_their_error_stalls_or_the_solver_slows(fall, stalls):
+    first = goafem.Level(0, 100, 1, 1, 1.0, 0, 0, 1.0, 0, 0)
+    history = [dataclasses.replace(first, level=k, estimate=fall**k) for k in range(30)]
+    stops = [measured._stop(history[:k], None, 1e-6) for k in range(1, 31)]
+    assert not any(stops[:12]) and bool(stops[-1] and "stalled" in stops[-1].reason) == stalls
+    slow = [dataclasses.replace(first, iterations=2500)]
+    assert "2,500 iterations" in measured._stop(slow, None, 1e-6).reason
