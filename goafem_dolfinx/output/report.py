@@ -17,14 +17,13 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx._version import __version__
-from goafem_dolfinx.adaptivity.stopping import tolerance
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.output.layout import REPORT, VALIDATION
 from goafem_dolfinx.output.manifest import Manifest
-from goafem_dolfinx.output.markup import facts, figure, number, table, tag, with_error
+from goafem_dolfinx.output.markup import facts, figure, number, table, tag
+from goafem_dolfinx.output.report_answer import answer, last_method
 from goafem_dolfinx.results.inputs import Inputs, stated
 from goafem_dolfinx.results.sensitivity import ranking
-from goafem_dolfinx.sampling.cloud import CONFIDENCE
 from goafem_dolfinx.validation import record
 
 if TYPE_CHECKING:
@@ -55,14 +54,14 @@ def write_report(result: Result, folder: str | Path) -> None:
         quantities = [pictures.Shown(title, q, q.sobol()) for title, q in titled]
         validations = _validations(result, folder)
         images = pictures.draw(result, scene, quantities[:_MOST_QUANTITIES], validations)
-        body = [*_answer(result), *_division(result), *_parameters(result)]
+        body = [*answer(result), *_parameters(result)]
         for k, shown in enumerate(quantities):
             own = [images.get(name + pictures.suffix(k)) for name in ("histogram", "sobol")]
             body += _quantity(shown, inputs, *own)
         body += _solution(result, images, scene.planes[0])
         body += _accuracy(result, images, validations)
         body += [*_meshes(result, images, scene.planes[0]), *_problem(result)]
-        method = "Finite element" if inputs.count == 0 else _METHODS[_last_method(result)]
+        method = "Finite element" if inputs.count == 0 else _METHODS[last_method(result)]
         page = Template(Path(__file__).with_name(REPORT).read_text(encoding="utf-8")).substitute(
             title=html.escape(result._description.name or f"{method} solution"),
             body="\n".join(filter(None, body)),
@@ -95,80 +94,6 @@ def _validations(result: Result, folder: Path) -> list[Mapping[str, Any]]:
     named = stored.goals
     checks = [stored, *(named.get(name, record.Validation()) for name in list(result.goals)[1:])]
     return [record.parts(each) for each in checks]
-
-
-def _answer(result: Result) -> Iterator[str]:
-    description, last = result._description, result.history[-1]
-    yield f'<div class="answer{"" if result.converged else " short"}">'
-    if result.goals:
-        yield tag("p", "The goals, with their estimated errors", "note")
-        yield _goals(result)
-    else:
-        goal = dict(description.facts).get("Goal") if description.has_goal else None
-        name = f"Goal ({goal})" if goal else "Goal" if description.has_goal else "Energy norm"
-        yield tag("p", f"{name}, with its estimated error", "note")
-        yield tag("p", with_error(result.goal, result.estimate), "value")
-    short = [(name, goal.reason) for name, goal in result.goals.items() if not goal.converged]
-    for name, reason in short:
-        yield tag("p", f"Not converged: {name}. {reason}")
-    if not short:
-        yield tag("p", f"{'Converged' if result.converged else 'Not converged'}. {result.reason}")
-    yield "</div>"
-    sizes = {"Levels": len(result.history), "Element degree": result._settings.degree}
-    sizes["Unknowns"] = last.dofs
-    if _last_method(result) == "sampling":
-        sizes["Parameters"] = last.parameters
-    elif description.parameters != 0:
-        sizes |= {"Multi-indices": last.indices, "Active parameters": last.parameters}
-    cells = [f"{size:,}" for size in sizes.values()]
-    yield table([*sizes, "Time"], [[*cells, f"{last.seconds:,.1f} s"]])
-
-
-def _last_method(result: Result) -> str:
-    return max(result._goals, key=lambda goal: goal.level).method
-
-
-def _division(result: Result) -> Iterator[str]:
-    known = [(goal, parts) for goal in result._goals if (parts := goal._record.parts)]
-    if not known or result._description.parameters == 0:
-        return
-    is_measured = any(parts.samples for _, parts in known)
-    header = ["Goal", "Method", "Mesh", "Model", "Sampling", "Samples", "Basis", "Test solves"]
-    rows = [
-        [
-            goal._record.name or "the goal",
-            parts.method,
-            *(number(part, 2) for part in goal.parts.values()),
-            *(f"{count:,}" for count in (parts.samples, parts.basis, parts.solves)),
-        ]
-        for goal, parts in known
-    ]
-    columns = len(header) if is_measured else 4
-    yield tag("h2", "How the error bar divides")
-    yield table(header[:columns], [row[:columns] for row in rows])
-    text = "The model is what stands in for the solution's dependence on the parameters."
-    if is_measured:
-        text += (
-            " Its error was measured by plain solves at points that it had not seen. Where there "
-            f"are samples, the bar is a confidence limit at a nominal {CONFIDENCE:.1%}."
-        )
-    yield tag("p", text, "note")
-
-
-def _goals(result: Result) -> str:
-    kinds = dict(result._description.facts)
-    rows = [
-        [
-            name,
-            with_error(goal.goal, goal.estimate),
-            f"{tolerance(goal._record.settings, goal.goal):.2g}",
-            "yes" if goal.converged else "no",
-            str(goal.level),
-            kinds.get(f"Goal {name}", ""),
-        ]
-        for name, goal in result.goals.items()
-    ]
-    return table(["Goal", "Value", "Tolerance", "Converged", "Level", "What it is"], rows, "goals")
 
 
 def _parameters(result: Result) -> Iterator[str]:
@@ -283,7 +208,7 @@ def _levels(goal: GoalResult, checks: Mapping[str, Any]) -> str:
 def _meshes(result: Result, images: Mapping[str, bytes], plane: Plane | None) -> Iterator[str]:
     where = f", cut at {'xyz'[plane.axis]} = {plane.level + 0.0:.8g}" if plane else ""
     degree = result._settings.degree
-    if result._description.parameters == 0 or _last_method(result) == "sampling":
+    if result._description.parameters == 0 or last_method(result) == "sampling":
         yield tag("h2", "The mesh")
         caption = f"The mesh of the last level{where}. Its elements have degree {degree}."
         yield figure(images["meshes"], "The mesh", caption)

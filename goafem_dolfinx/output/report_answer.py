@@ -1,0 +1,90 @@
+"""The head of the report: the answers and their error bars."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from goafem_dolfinx.adaptivity.stopping import tolerance
+from goafem_dolfinx.output.markup import number, table, tag, with_error
+from goafem_dolfinx.sampling.cloud import CONFIDENCE
+
+if TYPE_CHECKING:
+    from goafem_dolfinx.results.result import Result
+
+
+def answer(result: Result) -> Iterator[str]:
+    """The values, the size of the run, and how each bar divides."""
+    description, last = result._description, result.history[-1]
+    yield f'<div class="answer{"" if result.converged else " short"}">'
+    if result.goals:
+        yield tag("p", "The goals, with their estimated errors", "note")
+        yield _goals(result)
+    else:
+        goal = dict(description.facts).get("Goal") if description.has_goal else None
+        name = f"Goal ({goal})" if goal else "Goal" if description.has_goal else "Energy norm"
+        yield tag("p", f"{name}, with its estimated error", "note")
+        yield tag("p", with_error(result.goal, result.estimate), "value")
+    short = [(name, goal.reason) for name, goal in result.goals.items() if not goal.converged]
+    for name, reason in short:
+        yield tag("p", f"Not converged: {name}. {reason}")
+    if not short:
+        yield tag("p", f"{'Converged' if result.converged else 'Not converged'}. {result.reason}")
+    yield "</div>"
+    sizes = {"Levels": len(result.history), "Element degree": result._settings.degree}
+    sizes["Unknowns"] = last.dofs
+    if last_method(result) == "sampling":
+        sizes["Parameters"] = last.parameters
+    elif description.parameters != 0:
+        sizes |= {"Multi-indices": last.indices, "Active parameters": last.parameters}
+    cells = [f"{size:,}" for size in sizes.values()]
+    yield table([*sizes, "Time"], [[*cells, f"{last.seconds:,.1f} s"]])
+    yield from _division(result)
+
+
+def last_method(result: Result) -> str:
+    """That of the last level."""
+    return max(result._goals, key=lambda goal: goal.level).method
+
+
+def _division(result: Result) -> Iterator[str]:
+    known = [(goal, parts) for goal in result._goals if (parts := goal._record.parts)]
+    if not known or result._description.parameters == 0:
+        return
+    is_measured = any(parts.samples for _, parts in known)
+    header = ["Goal", "Method", "Mesh", "Model", "Sampling", "Samples", "Basis", "Test solves"]
+    rows = [
+        [
+            goal._record.name or "the goal",
+            parts.method,
+            *(number(part, 2) for part in goal.parts.values()),
+            *(f"{count:,}" for count in (parts.samples, parts.basis, parts.solves)),
+        ]
+        for goal, parts in known
+    ]
+    columns = len(header) if is_measured else 4
+    yield tag("h2", "How the error bar divides")
+    yield table(header[:columns], [row[:columns] for row in rows])
+    text = "The model is what stands in for the solution's dependence on the parameters."
+    if is_measured:
+        text += (
+            " Its error was measured by plain solves at points that it had not seen. Where there "
+            f"are samples, the bar is a confidence limit at a nominal {CONFIDENCE:.1%}."
+        )
+    yield tag("p", text, "note")
+
+
+def _goals(result: Result) -> str:
+    kinds = dict(result._description.facts)
+    rows = [
+        [
+            name,
+            with_error(goal.goal, goal.estimate),
+            f"{tolerance(goal._record.settings, goal.goal):.2g}",
+            "yes" if goal.converged else "no",
+            str(goal.level),
+            kinds.get(f"Goal {name}", ""),
+        ]
+        for name, goal in result.goals.items()
+    ]
+    return table(["Goal", "Value", "Tolerance", "Converged", "Level", "What it is"], rows, "goals")
