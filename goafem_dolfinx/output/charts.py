@@ -19,13 +19,21 @@ _MOST_BARS, _MOST_LINES = 12, 18
 
 
 def convergence(
-    history: Sequence[Level], name: str, rate: float, wanted: float, validation: Mapping[str, Any]
+    history: Sequence[Level],
+    name: str,
+    rate: float | None,
+    wanted: float,
+    validation: Mapping[str, Any],
 ) -> Figure:
-    """The errors against the unknowns N, beside N to the power -rate; and the goal by level."""
+    """The errors against the unknowns N, beside N to the power -rate; and the goal by level.
+
+    Without a rate, the errors are shown by level too, as a level may keep its mesh.
+    """
     figure = Figure(figsize=(WIDTH, 4.1), layout="constrained")
     errors, values = figure.subplots(1, 2)
     dofs, goals, estimates = np.array([(h.dofs, h.goal, h.estimate) for h in history], float).T
-    errors.set(xlabel="Unknowns $N$", title=f"Error of the {name}")
+    x = dofs if rate else np.arange(len(dofs))
+    errors.set(title=f"Error of the {name}")
     curves = [("Estimate", estimates, None, _BLUE, "o")]
     if part := validation.get("reference"):
         curves.append(("Error against the reference", part["errors"], None, _ORANGE, "s"))
@@ -35,20 +43,20 @@ def convergence(
     for label, numbers, spread, colour, marker in curves:
         y = _padded(numbers, len(dofs))
         if (shown := np.isfinite(y) & (y > 0) & (dofs > 0)).any():
-            errors.loglog(dofs[shown], y[shown], marker + "-", color=colour, label=label, ms=4)
+            errors.semilogy(x[shown], y[shown], marker + "-", color=colour, label=label, ms=4)
             if spread is not None:
                 bar, y = np.abs(_padded(spread, len(dofs)))[shown], y[shown]
-                errors.vlines(dofs[shown], np.maximum(y - bar, y / 10), y + bar, colour, lw=0.8)
+                errors.vlines(x[shown], np.maximum(y - bar, y / 10), y + bar, colour, lw=0.8)
     shown = np.flatnonzero(np.isfinite(estimates) & (estimates > 0) & (dofs > 0))
-    if len(shown) > 1:
+    if rate and len(shown) > 1:
         ends = dofs[shown[[0, -1]]]
         power = Fraction(rate).limit_denominator(6)
         line = 2 * estimates[shown[-1]] * (ends / ends[1]) ** -rate
         errors.loglog(ends, line, "--", color=_GREY, label=f"Slope of $N^{{-{power}}}$", lw=1)
     if errors.lines:
+        _set_abscissa(errors, by_level=not rate)
         if wanted > 0:
             errors.plot(errors.get_xlim(), [wanted] * 2, ":", color="k", label="Tolerance", lw=1)
-        errors.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1, 0)))
         figure.legend(loc="outside lower left", ncols=5)
     else:
         _blank(errors, "No level has an estimate that is positive and finite.")
@@ -67,38 +75,48 @@ def convergence(
 
 
 class Course(NamedTuple):
-    """One of several goals: its levels, its tolerance, and errors measured at some sizes."""
+    """One of several goals: its levels, its tolerance, and errors measured on some levels."""
 
     name: str
     history: Sequence[Level]
     wanted: float
-    measured: Sequence[tuple[int, float | None]]
+    measured: Sequence[tuple[Level, float | None]]
 
 
-def courses(goals: Sequence[Course]) -> Figure:
-    """Each goal's estimate over its tolerance, against the unknowns. It ends where it retired."""
+def courses(goals: Sequence[Course], by_level: bool) -> Figure:
+    """Each goal's estimate over its tolerance, by unknowns or level. It ends where it retired."""
     figure = Figure(figsize=(WIDTH, 4.1), layout="constrained")
     axes, lines, names = figure.subplots(), list[Any](), list[str]()
     for k, goal in enumerate(goals):
         style: dict[str, Any] = {"color": f"C{k}", "marker": "os^Dv"[k // 10 % 5], "ms": 4}
-        estimated = [(level.dofs, level.estimate) for level in goal.history]
+        estimated = [(level, level.estimate) for level in goal.history]
         for points, dashes in ((estimated, "-"), (goal.measured, "--")):
-            dofs, errors = np.array(points, dtype=float).reshape(-1, 2).T
+            rows = [(h.level if by_level else h.dofs, h.dofs, error) for h, error in points]
+            x, dofs, errors = np.array(rows, dtype=float).reshape(-1, 3).T
             if goal.wanted > 0 and (shown := np.isfinite(errors) & (errors > 0) & (dofs > 0)).any():
-                drawn = axes.loglog(dofs[shown], errors[shown] / goal.wanted, ls=dashes, **style)
+                drawn = axes.semilogy(x[shown], errors[shown] / goal.wanted, ls=dashes, **style)
                 if dashes == "-" and len(lines) < _MOST_LINES:
                     lines, names = lines + drawn, [*names, goal.name]
     if not lines:
         _blank(axes, "No level has an estimate that is positive and finite.")
         return figure
     axes.axhline(1, linestyle=":", color="k", linewidth=1)
-    axes.set(xlabel="Unknowns $N$", ylabel="Estimated error ÷ tolerance")
-    axes.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1, 0)))
+    axes.set(ylabel="Estimated error ÷ tolerance")
+    _set_abscissa(axes, by_level)
     axes.grid(color="#e4e4e4")
     legend = figure.legend(lines, ["."] * len(lines), loc="outside right upper")
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
     return figure
+
+
+def _set_abscissa(axes: Axes, by_level: bool) -> None:
+    if by_level:
+        axes.set(xlabel="Level")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    else:
+        axes.set(xlabel="Unknowns $N$", xscale="log")
+        axes.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1, 0)))
 
 
 def histogram(samples: np.ndarray, name: str) -> Figure:

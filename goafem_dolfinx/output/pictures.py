@@ -66,15 +66,15 @@ class Scene:
     meshes: list[tuple[str, Section]]
 
 
-def scene(surrogate: Surrogate, dofs: Sequence[int]) -> Scene:
+def scene(surrogate: Surrogate, dofs: Sequence[int], has_one_mesh: bool) -> Scene:
     """Gather the statistics, and the meshes of the mean and of the largest modes. Collective."""
     comm, inputs, cuts = surrogate.comm, surrogate.inputs, planes(surrogate.initial)
     indices, meshes, gatherer = list(surrogate.indices), [], Gatherer(surrogate.points)
-    for k in [0, *(1 + ranking(sizes(surrogate)[1:]))][:_MESHES]:
+    for k in [0, *(1 + ranking(sizes(surrogate)[1:]))][: 1 if has_one_mesh else _MESHES]:
         grid = gatherer.grid(k)
         with together(comm):
             if comm.rank == 0:
-                label = "" if inputs.count == 0 else f"{_label(indices[k], inputs)}: "
+                label = "" if has_one_mesh else f"{_label(indices[k], inputs)}: "
                 title = f"{label}{dofs[k]:,} unknowns"
                 meshes.append((title, Section.of(grid.linear(), cuts[0])))
     points = _plotted(surrogate.common)
@@ -159,16 +159,17 @@ def _figures(
 
 def _convergence(result: Result, dim: int, validations: Sequence[Mapping[str, Any]]) -> Figure:
     wanted = [tolerance(goal._record.settings, goal.goal) for goal in result._goals]
+    by_level = any(goal._record.parts and goal._record.parts.samples for goal in result._goals)
     if len(wanted) == 1:
         name, order = ("goal", 2) if result._description.has_goal else ("energy norm", 1)
-        rate = order * result._settings.degree / dim
+        rate = None if by_level else order * result._settings.degree / dim
         return charts.convergence(result.history, name, rate, wanted[0], validations[0])
-    courses, dofs = [], [level.dofs for level in result.history]
+    courses = []
     for (name, goal), own, checks in zip(result.goals.items(), wanted, validations, strict=True):
         errors = (checks.get("reference") or checks.get("monte_carlo") or {}).get("errors", ())
-        measured = list(zip(dofs, errors, strict=False))
+        measured = list(zip(result.history, errors, strict=False))
         courses.append(charts.Course(_short(name), goal.history, own, measured))
-    return charts.courses(courses)
+    return charts.courses(courses, by_level)
 
 
 def _extended(grid: Grid, shares: np.ndarray) -> np.ndarray:

@@ -47,7 +47,7 @@ def write_report(result: Result, folder: str | Path) -> None:
 
     folder, comm, inputs = Path(folder), result._surrogate.comm, result._surrogate.inputs
     titled = [] if inputs.count == 0 else list(_quantities(result))
-    scene = pictures.scene(result._surrogate, result._record.dofs)
+    scene = pictures.scene(result._surrogate, result._record.dofs, _has_one_mesh(result))
     with together(comm):
         if comm.rank != 0:
             return
@@ -205,10 +205,14 @@ def _levels(goal: GoalResult, checks: Mapping[str, Any]) -> str:
     return table(header, rows)
 
 
+def _has_one_mesh(result: Result) -> bool:
+    return result._description.parameters == 0 or last_method(result) == "sampling"
+
+
 def _meshes(result: Result, images: Mapping[str, bytes], plane: Plane | None) -> Iterator[str]:
     where = f", cut at {'xyz'[plane.axis]} = {plane.level + 0.0:.8g}" if plane else ""
     degree = result._settings.degree
-    if result._description.parameters == 0 or last_method(result) == "sampling":
+    if _has_one_mesh(result):
         yield tag("h2", "The mesh")
         caption = f"The mesh of the last level{where}. Its elements have degree {degree}."
         yield figure(images["meshes"], "The mesh", caption)

@@ -113,7 +113,8 @@ class _Sampled(Statistics):
         part, whole = map(self._form, self._reduced.explained(m, total))
         if not total:
             part = np.minimum(part, self._form(self._reduced.explained(m, True)[0]))
-        return self.variance * np.divide(part, whole, out=np.zeros(len(part)), where=whole > 0)
+        shares = np.divide(part, whole, out=np.zeros(len(part)), where=whole > 0)
+        return self.variance * shares.clip(max=1.0)  # Samples can put a share above one.
 
     def weights(self) -> np.ndarray:
         own = self._functions[self.points.owned]
