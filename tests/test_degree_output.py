@@ -180,7 +180,7 @@ def test_vtk_sees_conforming_cells_and_interpolates_quadratics_exactly(dim, degr
 @each
 def test_pictures_show_the_true_cells_and_curved_fields(dim, degree):
     result = planted(dim, degree)
-    scene = pictures.scene(result._surrogate, result._record.dofs)
+    scene = pictures.scene(result._surrogate, result._record.dofs, False)
     vertices = Gatherer(Points(result._surrogate.points.cuts)).grid()
     if COMM.rank > 0:
         return
