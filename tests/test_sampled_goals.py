@@ -93,6 +93,22 @@ def test_the_bar_of_a_poor_model_holds_for_a_probability():
     assert all(abs(level.goal - 0.5) <= level.estimate for level in history)
 
 
+def test_a_probability_beside_a_well_is_not_taken_from_a_coarse_mesh():
+    """By the method of images, the drawdown is Q ln(R / r) / (2π T)."""
+    stated = goafem.Problem(
+        goafem.builtin_domain("square", 12, size=20_000),
+        parameters={"T": goafem.Parameter("lognormal", median=500, log_std=0.8)},
+        coefficient="T",
+        source=0.0,
+        points=[((1000, 0), 1000)],
+        dirichlet={"left": 0},
+        goal=Mean(Transform(goafem.PointValue((1000, 50)), lambda q: q > 10)),
+    )
+    result = goafem.solve(stated, degree=2, tol=0.2)
+    drawdown = 2000 / (2 * np.pi) * np.log(np.hypot(2000, 50) / 50)
+    assert abs(result.goal - ndtr(np.log(drawdown / 10 / 500) / 0.8)) <= result.estimate
+
+
 def test_an_infinite_statistic_is_refused():
     goal = Mean(Transform(HEAD[2], ufl.exp))  # u grows like 1 / k.
     alone = {"k": goafem.Parameter("lognormal", median=1.0, log_std=1.0)}

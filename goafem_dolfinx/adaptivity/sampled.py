@@ -188,9 +188,15 @@ class Sampling(Method):
         return self.share * stopping.tolerance(target.settings, finding.value)
 
     def _margin(self, finding: Finding) -> float:
-        """As in the Galerkin method, a bar from a tiny or a coarse mesh must be far inside."""
+        """As in the Galerkin method, a bar from a tiny or a coarse mesh must be far inside.
+
+        The doubt is about the quantities' errors. A probability grows faster than those do.
+        """
         check = finding.effort.check
-        return UNTESTED if self._solver.dofs < FEWEST or (check and check.is_coarse) else 1.0
+        if self._solver.dofs >= FEWEST and not (check and check.is_coarse):
+            return 1.0
+        bar, doubted = finding.parts().mesh, finding.mesh.bar(check, UNTESTED)[0]
+        return float(np.clip(doubted / bar, UNTESTED, 1e100)) if 0 < bar < np.inf else UNTESTED
 
     def _demand(self, k: int, fall: float) -> sample_mesh.Demand:
         finding = self.findings[k]

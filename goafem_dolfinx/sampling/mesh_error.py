@@ -133,15 +133,16 @@ class MeshError:
         worst = np.nan_to_num(excess[whole > 0] / whole[whole > 0], nan=np.inf, posinf=np.inf).max()
         return Check(float(worst), float(ratio), *rest), (probes, found)
 
-    def bar(self, check: Check | None) -> tuple[float, float]:
+    def bar(self, check: Check | None, times: float = 1.0) -> tuple[float, float]:
         """An upper confidence limit for the goal's error, and what more points could make of it.
 
         Each point's error lies within a radius of its guess. The guesses may cancel between the
-        points, and the radii do not.
+        points, and the radii do not. The quantities' errors are taken so many ``times``.
         """
         guesses, factors = self.quick.guesses, self.probes.factors
         radii = check.excess * self._bars if check else self.quick.bars - np.abs(guesses)
         radii[:, self._checked[0]] = self._checked[1]
+        guesses, radii = times * guesses, times * radii
         if not np.isfinite(radii).all():
             return np.inf, np.inf
         signed, unsigned = (factors * guesses).sum(axis=0), (np.abs(factors) * radii).sum(axis=0)
