@@ -109,6 +109,23 @@ def test_a_probability_beside_a_well_is_not_taken_from_a_coarse_mesh():
     assert abs(result.goal - ndtr(np.log(drawdown / 10 / 500) / 0.8)) <= result.estimate
 
 
+def test_a_model_that_is_poor_in_one_tail_is_found_out():
+    """A cooled plate, whose corner is singular for a large h. Each seed trains another basis."""
+    stated = goafem.Problem(
+        goafem.builtin_domain("square", 4),
+        parameters={"h": goafem.Parameter("lognormal", median=1.5, log_std=2)},
+        coefficient=1.0,
+        source=0.0,
+        dirichlet={"left": 1},
+        robin={"top": ("h", 0)},
+        goal=Mean(Transform(goafem.Outflow("top"), lambda q: 2 + ufl.ln(q))),
+    )
+    truth = goafem.solve(stated, degree=3, rtol=1e-6)
+    for seed in range(1, 5):
+        result = goafem.solve(stated, degree=3, rtol=0.01, seed=seed)
+        assert abs(result.goal - truth.goal) <= result.estimate + truth.estimate
+
+
 def test_an_infinite_statistic_is_refused():
     goal = Mean(Transform(HEAD[2], ufl.exp))  # u grows like 1 / k.
     alone = {"k": goafem.Parameter("lognormal", median=1.0, log_std=1.0)}

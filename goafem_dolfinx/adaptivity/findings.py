@@ -26,7 +26,7 @@ from goafem_dolfinx.goals.switches import Kind
 from goafem_dolfinx.reduced.model import ReducedModel
 from goafem_dolfinx.sampling import proposals
 from goafem_dolfinx.sampling.bubbles import Bubbles
-from goafem_dolfinx.sampling.cloud import Cloud, Design
+from goafem_dolfinx.sampling.cloud import REPLICATES, Cloud, Design
 from goafem_dolfinx.sampling.mesh_error import Check, Estimates, MeshError, Probes
 from goafem_dolfinx.sampling.model_error import ModelError, model_error
 from goafem_dolfinx.sampling.statistics import SampledGoal
@@ -146,7 +146,8 @@ def _proposal(
         influence = np.where(sampled.overflows, np.inf, np.abs(sampled.influence))
         return proposals.Judged(influence, [argument for _, argument in sampled.arguments])
 
-    proposal, divergent = proposals.fit(evaluate, judge, model.laws, effort.proposal, rng)
+    samples = REPLICATES * 2**effort.log2_size
+    proposal, divergent = proposals.fit(evaluate, judge, model.laws, effort.proposal, rng, samples)
     if (divergent := tools.comm.bcast(divergent)) is not None:
         key = (
             "goal.transform" if any(f.degree > f.statistic.degree for f in goal.leaves) else "goal"

@@ -42,6 +42,9 @@ _MOST_ENTRIES, _MOST_BASIS = 3e7, 600
 _CHECKS, _DEAR = (4, 2), 1e7
 #: A checked estimate costs about six quick ones, so it steers once it is that much larger.
 _MISLEADING = 6.0
+#: A few plain solves can miss a tail in which the model is poor, so a level makes as many as these
+#: operations pay for, up to the second number.
+_TESTING, _TESTS = 2e8, 128
 _STEERING = 8  # So many of a goal's probes steer the passes of refinement.
 
 
@@ -69,11 +72,12 @@ class Sampling(Method):
         self.reduced = self._equation, ReducedSolution(self._solver.space.points, functions, model)
         self._model = model
         tools = Tools(model, self._bubbles, context.comm, context.phase, self._name)
-        self.findings, visits = {}, {}
+        self.findings, visits, cheap = {}, {}, int(min(_TESTS, _TESTING / self._solve_cost))
         for k in goals:
             with naming_goal(context.targets[k].name):
                 seed = [context.settings.seed, number, k]
-                finding = Finding.of(*self._goals[k], tools, design.efforts[k], seed)
+                effort = design.efforts[k]._replace(solves=max(design.efforts[k].solves, cheap))
+                finding = Finding.of(*self._goals[k], tools, effort, seed)
                 self.findings[k], visits[k] = finding, self._judged(state, k, finding)
         return state, visits
 

@@ -12,8 +12,8 @@ from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.reduced.equation import sampled_parameters
 from goafem_dolfinx.sampling.mesh_error import Check
 
-#: The first basis is trained on so many points for each parameter, up to the second number.
-_FIRST_TRAINING = 2, 16
+#: The first basis is trained on two points for each parameter, within these limits.
+_FIRST_TRAINING = 6, 16
 
 
 class Effort(NamedTuple):
@@ -91,7 +91,8 @@ class SampledState:
 
 
 def first_training(parameters: int, seed: int) -> np.ndarray:
-    """The medians, and a few random points."""
-    count = min(_FIRST_TRAINING[0] * parameters, _FIRST_TRAINING[1])
+    """The medians, and some random points. Among few parameters, half go further into the tails."""
+    count = int(np.clip(2 * parameters, *_FIRST_TRAINING))
     points = np.random.default_rng([seed]).standard_normal((parameters, count))
+    points[:, ::2] *= 1 + 3 / (parameters + 1)
     return np.pad(points, ((0, 0), (1, 0)))

@@ -138,10 +138,13 @@ class ReducedModel:
         system, last = self._system(y, chosen), np.s_[:, 2 * self.size // 3 :]
         lifted, u, *duals = solve_dense(system.matrices, system.loads, False).swapaxes(0, 1)
         energy, added = np.abs(_dot(u, u + 2 * lifted) + system.energies), _dot(u[last], u[last])
-        result, x = np.empty((3, len(chosen), y.shape[1])), np.empty(0)
+        result = np.empty((3, len(chosen), y.shape[1]))
+        x: np.ndarray = np.empty(0)
         if zones or any(self.quantities[k].cubature for k in chosen):
             x = self._solved(system, chosen if zones else ())
-        local = [zones.energies(system.theta, x[:, i]) for i in range(x.shape[1])] if zones else []
+        local = (
+            [zones.energies(system.theta, x[:, i]) for i in range(1 + len(chosen))] if zones else []
+        )
         for row, (k, z, constant) in enumerate(zip(chosen, duals, system.constants, strict=True)):
             _, test, cubature, states = self.quantities[k]
             dual = np.abs(_dot(z, z) - (system.tests[test] if test >= 0 else 0.0))

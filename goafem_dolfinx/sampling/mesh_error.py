@@ -103,7 +103,7 @@ class MeshError:
     ) -> None:
         pool, (values, sizes, _) = cloud.pool, cloud.evaluated
         self._response = response = Response(pool, scales_of(sizes, values, pool.weights), expected)
-        drawn = comm.bcast(drawn_from(response.density, count, rng))
+        drawn = comm.bcast(drawn_from(response.density, count, rng, cloud.scores))
         scales = response.scales[:, drawn]
         factors = response.slopes[:, drawn] / scales / response.density[drawn]
         magnitudes = 1 + np.nan_to_num(np.abs(values), posinf=0.0) / response.scales

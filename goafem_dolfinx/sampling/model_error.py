@@ -70,7 +70,7 @@ def model_error(
         pool.weights > 1e-20
     )
     density /= density.sum()
-    drawn = comm.bcast(drawn_from(density, count, rng))
+    drawn = comm.bcast(drawn_from(density, count, rng, cloud.scores))
     distinct, places = np.unique(drawn, return_inverse=True)
 
     def solved(point: int) -> list[float]:

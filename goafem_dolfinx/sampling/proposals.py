@@ -14,7 +14,8 @@ import numpy as np
 from goafem_dolfinx.chaos.scores import Laws, Proposal
 from goafem_dolfinx.sampling.statistics import effective_size
 
-_PILOT = 2048
+#: A pilot sample has at least so many points, and up to the second number for a large cloud.
+_PILOT, _LARGEST = 2048, 32_768
 #: The scores of a scan. A second moment at the widest spread that is allowed has its peak at 8.
 _SCAN = np.array([1.5, 2.5, 3.5, 4.5, 5.5, 6.5, 7.5, 9, 10.5, 12, 14])
 _BOUNDED_REACH = 7.5  # Further out, a bounded germ is at its end to rounding.
@@ -52,6 +53,7 @@ def fit(
     laws: Laws,
     previous: Proposal | None,
     rng: np.random.Generator,
+    samples: int = 0,
 ) -> Fitted:
     """Fit one, starting from an earlier one if there is any.
 
@@ -61,22 +63,24 @@ def fit(
         laws: Those of the parameters.
         previous: The earlier proposal.
         rng: Of the pilot samples.
+        samples: How many will be drawn from it. The more, the more a good fit is worth.
     """
     scans = _Scans(laws)
     scanned, centres = evaluate(scans.scores), np.empty((0, len(laws)))
     if previous:
         centres = previous.centres[previous.widths == 1][1:]
-    wanted, divergent = 1 if previous else 2, None
+    size = min(max(_PILOT, samples // 8), _LARGEST)
+    wanted, divergent = 1 if previous and size == _PILOT else 2, None
     for number in range(_ROUNDS):
         pilot = _exploring(centres)
-        scores = pilot.random(_PILOT, rng)
+        scores = pilot.random(size, rng)
         weights, values = pilot.weights(scores), evaluate(scores)
         judged = judge(np.hstack([values, scanned]), np.pad(weights, (0, scanned.shape[1])))
-        influence, along = np.split(judged.influence, [_PILOT])
+        influence, along = np.split(judged.influence, [size])
         terms = _scaled(weights * influence)
         peaks, divergent = scans.peaks(along, float(_finite(weights * influence).mean()))
         unseen = _new(peaks, centres)
-        climbed = [c for a in judged.arguments for c in _climbed(a[:_PILOT], scores, weights)]
+        climbed = [c for a in judged.arguments for c in _climbed(a[:size], scores, weights)]
         climbed = [c for c in climbed if np.linalg.norm(c) < _FARTHEST]
         ahead = _new(np.reshape(climbed, (-1, len(laws))), centres, _SAME / 2)
         is_settled = not len(ahead) and not (len(unseen) and number < 2)
@@ -138,9 +142,8 @@ def _climbed(argument: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> l
     result = []
     for side in (argument, -argument):
         side = np.nan_to_num(side, nan=-np.inf)
-        if (side > 0).sum() < _FOUND and np.ptp(
-            side[np.isfinite(side)] if np.isfinite(side).any() else 0.0
-        ) > 0:
+        finite = side[np.isfinite(side)]
+        if (side > 0).sum() < _FOUND and len(finite) and np.ptp(finite) > 0:
             elite = np.argsort(side)[-_ELITE:]
             tempered = np.minimum(weights[elite], np.sort(weights[elite])[-_ELITE // 4])
             result.append(_shift(scores[:, elite], tempered, np.zeros(len(scores))))
@@ -148,7 +151,12 @@ def _climbed(argument: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> l
 
 
 def _shift(scores: np.ndarray, weights: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """A centre moved to the weighted mean, along those axes on which that is more than noise."""
+    """A centre moved to the weighted mean, along those axes on which that is more than noise.
+
+    It takes about two points for each axis to tell, so the largest weights are cut down to that.
+    """
+    if effective_size(weights) < (needed := 2 * len(scores)) < np.count_nonzero(weights) / 2:
+        weights = np.minimum(weights, np.partition(weights, -needed)[-needed])
     if not (size := effective_size(weights)):
         return centre
     step = scores @ (weights / weights.sum()) - centre
@@ -166,11 +174,8 @@ def _improved(
     parts = pilot.shares[:, None] * pilot.ratios(scores)
     parts *= terms / parts.sum(axis=0)
     moved = [_shift(scores, own, centre) for own, centre in zip(parts[2:], centres, strict=True)]
-    upper = (
-        first > np.nanmedian(first[: _PILOT // 4])
-        if np.isfinite(first[: _PILOT // 4]).any()
-        else terms > 0
-    )
+    plain = first[: len(first) // 4]
+    upper = first > np.nanmedian(plain) if np.isfinite(plain).any() else terms > 0
     halves = [_shift(scores, terms * half, zero) for half in (upper, ~upper)]
     largest = np.argsort(terms)[-_OUTLIERS:]
     outliers = [_shift(scores[:, [i]], terms[[i]], zero) for i in largest]

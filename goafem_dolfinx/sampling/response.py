@@ -83,9 +83,14 @@ class Response:
         return slopes, steps
 
 
-def drawn_from(density: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """So many samples in a random order, each expected as often as its probability asks."""
-    order = rng.permutation(len(density))
+def drawn_from(
+    density: np.ndarray, count: int, rng: np.random.Generator, scores: np.ndarray
+) -> np.ndarray:
+    """So many samples in a random order, each expected as often as its probability asks.
+
+    One comes from each of as many shells around the medians, so the outermost is never missed.
+    """
+    order = np.argsort(np.square(scores).sum(axis=0), kind="stable")
     sums = np.cumsum(density[order])
     places = np.searchsorted(sums, (np.arange(count) + rng.random(count)) / count * sums[-1])
     return rng.permutation(order[places.clip(max=len(order) - 1)])
