@@ -5,10 +5,12 @@ import pytest
 import two_layers as layers
 import ufl
 from scipy.special import ndtr
+from scipy.stats import qmc
 from two_layers import FLOW, HEAD, assert_holds, flow, mean, problem, std, value
 
 import goafem_dolfinx as goafem
 from goafem_dolfinx import Integral, Mean, StandardDeviation, Transform
+from goafem_dolfinx.chaos.sobol import direction_numbers, scrambled_sobol
 
 
 class Covariance(goafem.Statistic):
@@ -124,6 +126,17 @@ def test_a_model_that_is_poor_in_one_tail_is_found_out():
     for seed in range(1, 5):
         result = goafem.solve(stated, degree=3, rtol=0.01, seed=seed)
         assert abs(result.goal - truth.goal) <= result.estimate + truth.estimate
+
+
+def test_sobol_points_are_scipys_and_stay_a_net_when_scrambled():
+    directions = direction_numbers(300)
+    plain = qmc.Sobol(300, scramble=False).random_base2(12) * 2**30
+    # In Gray's order, step k flips the direction of its lowest set bit.
+    steps = plain[2 ** np.arange(12)].astype(int) ^ plain[2 ** np.arange(12) - 1].astype(int)
+    assert np.array_equal(steps.T, directions[:, :12])
+    x, y, *rest = scrambled_sobol(40, 8, np.random.default_rng(0))
+    assert all(len(set((256 * axis).astype(int))) == 256 for axis in rest)
+    assert len(set(16 * (16 * x).astype(int) + (16 * y).astype(int))) == 256
 
 
 def test_an_infinite_statistic_is_refused():

@@ -18,9 +18,8 @@ from goafem_dolfinx.reduced.zones import zones_of
 #: A vertex of the initial mesh is singular if its cells have been halved so often, and hold this
 #: share of the estimate. They are then halved so many more times.
 _DEEP, _SINGULAR, _HALVINGS = 2, 0.05, 6
-#: Cross points are graded at the outset, for at most this share more cells, and so many halvings.
+#: Grading adds at most this share of unknowns. A cross point gets up to so many halvings.
 _SPARE, _DEEPEST = 0.4, 24
-_CELLS = 48  # About what one halving adds at a vertex in 2D.
 
 
 def singular(edges: Points, local: np.ndarray) -> np.ndarray:
@@ -34,13 +33,16 @@ def singular(edges: Points, local: np.ndarray) -> np.ndarray:
 
 
 def toward(vertices: np.ndarray, space: Space, halvings: int = _HALVINGS) -> Space:
-    """With the cells at some vertices halved several times."""
+    """With the cells at some vertices halved several times, as far as that is cheap."""
+    most = (1 + _SPARE) * space.dofs[0]
     for _ in range(halvings if len(vertices) else 0):
         edges, corners = Points(space.cuts, 2), space.cuts.forest.dim + 1
         near = np.isin(edges.vertices[edges.of_cells[:, :corners]], vertices).any(axis=1)
         choices = Choices(edges, spread_over_edges(edges, 1.0 * near) > 0, MEAN, Indices.of([]), 1)
         marked = choices.split(np.ones(len(choices.keys), dtype=bool))
-        space = space.refined(space.enrichment(*union([marked])))
+        if (enrichment := space.enrichment(*union([marked]))).dofs > most:
+            break
+        space = space.refined(enrichment)
     return space
 
 
@@ -55,5 +57,4 @@ def at_cross_points(equation: Equation) -> Cuts:
     one_side[own] = labels[:, None]
     interfaces = np.unique(own[one_side[own] != labels[:, None]])
     vertices = np.flatnonzero(np.bincount(trees.ends[edges.vertices[interfaces]].ravel()) >= 4)
-    halvings = min(_DEEPEST, int(_SPARE * len(labels) / (_CELLS * max(1, len(vertices)))))
-    return toward(vertices, equation.space(cuts), halvings).cuts
+    return toward(vertices, equation.space(cuts), _DEEPEST).cuts

@@ -38,13 +38,13 @@ from goafem_dolfinx.sampling.bubbles import Bubbles
 
 #: A model has at most so many entries, 240 MB on each rank, and so many basis functions.
 _MOST_ENTRIES, _MOST_BASIS = 3e7, 600
-#: The points that are checked by fluxes: the first number, or in 3D and on large meshes two.
+#: The points that are checked by fluxes: the first number, or two where that is dear.
 _CHECKS, _DEAR = (4, 2), 1e7
 #: A checked estimate costs about six quick ones, so it steers once it is that much larger.
 _MISLEADING = 6.0
 #: A few plain solves can miss a tail in which the model is poor, so a level makes as many as these
 #: operations pay for, up to the second number.
-_TESTING, _TESTS = 2e8, 128
+_TESTING, _TESTS = 1.5e8, 128
 _STEERING = 8  # So many of a goal's probes steer the passes of refinement.
 
 
@@ -253,7 +253,8 @@ class Sampling(Method):
 
     @property
     def _checks(self) -> int:
-        return _CHECKS[self._solve_cost > _DEAR or self._equation.forest.dim == 3]
+        is_simple = self._equation.forest.dim == 2 and self._solver.terms[0].pieces
+        return _CHECKS[self._solve_cost > _DEAR or not is_simple]
 
     def _name(self, m: int) -> str:
         named = list(self._equation.problem.parameters)

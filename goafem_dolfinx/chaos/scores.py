@@ -5,8 +5,7 @@ Every law is the image of a normal one, so one family of proposals serves them a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
-from typing import Any
+from functools import cache
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -15,9 +14,6 @@ from goafem_dolfinx.chaos.distributions import Distribution
 from goafem_dolfinx.chaos.germs import LEAST_PROBABILITY
 
 type Laws = Sequence[Distribution]
-
-#: Linear scrambles are dear, so there are only so many. A fresh digital shift of one is unbiased.
-_SCRAMBLES, _BITS = 16, 30
 
 
 def germs_at(laws: Laws, scores: np.ndarray) -> np.ndarray:
@@ -103,21 +99,6 @@ class Proposal:
         if len(self.shares) > 1:
             unit[0] = (np.arange(count) + unit[0]) / count
         return self.scores(unit)
-
-
-def scrambled_sobol(dimension: int, log2_size: int, rng: np.random.Generator) -> np.ndarray:
-    """Sobol points in the unit cube, as columns, each of which is uniformly distributed."""
-    engine = _sobol_engine(max(1, dimension), int(rng.integers(_SCRAMBLES))).reset()
-    digits = (engine.random_base2(log2_size).T[:dimension] * 2**_BITS).astype(np.int64)
-    digits ^= rng.integers(2**_BITS, size=(dimension, 1))
-    return (digits + rng.random((dimension, 1))) / 2**_BITS
-
-
-@lru_cache(maxsize=8 * _SCRAMBLES)
-def _sobol_engine(dimension: int, scramble: int) -> Any:
-    from scipy.stats import qmc  # It is slow to import.
-
-    return qmc.Sobol(dimension, bits=_BITS, rng=np.random.default_rng(scramble))
 
 
 def shifted_lattice(dimension: int, log2_size: int, rng: np.random.Generator) -> np.ndarray:

@@ -14,7 +14,8 @@ from goafem_dolfinx.adaptivity import costs
 from goafem_dolfinx.adaptivity.readout import Readout
 from goafem_dolfinx.chaos.expansion import basis
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.chaos.scores import Proposal, germs_at, scrambled_sobol
+from goafem_dolfinx.chaos.scores import Proposal, germs_at
+from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.goals.formula import Formula
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.packing import Packed, pack, unpack

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from goafem_dolfinx._support.parallel import dealt
-from goafem_dolfinx.chaos.scores import Proposal, germs_at, scrambled_sobol, shifted_lattice
+from goafem_dolfinx.chaos.scores import Proposal, germs_at, shifted_lattice
+from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.reduced.model import Evaluated, ReducedModel
 from goafem_dolfinx.sampling.statistics import SampledGoal

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from goafem_dolfinx.chaos.scores import Laws, Proposal, germs_at, scrambled_sobol
+from goafem_dolfinx.chaos.scores import Laws, Proposal, germs_at
+from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.sampling import proposals
 from goafem_dolfinx.sampling.cloud import Design
 
