@@ -209,7 +209,8 @@ class Sampling(Method):
         needs_size = is_small and fall <= UNTESTED
         if check and check.ratio > _MISLEADING and finding.guide:
             probes, found = finding.guide
-            first = np.s_[: self._checks // 2]
+            # So few points promise more than the others get, and another level would be dear.
+            first, fall = np.s_[: self._checks // 2], 2 * fall
             probes, bars = probes.take(first), found.bars[:, first]
             return sample_mesh.Demand(
                 probes, found.local, probes.mean(bars), fall, True, needs_size
