@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx._support.errors import UndefinedGoalError
+from goafem_dolfinx._support.errors import SolverError, UndefinedGoalError
 from goafem_dolfinx.estimators.calibrated import RESOLVED
 from goafem_dolfinx.estimators.equilibration.estimator import Equilibrated
 from goafem_dolfinx.estimators.initial import InitialProblem
@@ -88,6 +88,12 @@ def checked_estimates(
         return list(_estimates(solver, sample, chosen, allows))
     except UndefinedGoalError:
         return [CheckedEstimate(0.0, np.inf, 0.0, 0.0, True, None)] * len(chosen)
+    except SolverError as error:
+        raise SolverError(
+            "The linear solver failed at a sample that weighs much in the goal. The contrast of "
+            "the coefficient there may be beyond double precision. Lower the spread, or ask for "
+            "a goal that rests less on the tails, such as the mean of a logarithm."
+        ) from error
 
 
 def _estimates(
