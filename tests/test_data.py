@@ -34,7 +34,7 @@ def test_numbers_and_callables():
         np.testing.assert_array_equal(value(x, cells), expected.astype(float), strict=True)
         np.testing.assert_array_equal(x, before)
         assert value(x[:, :0], cells[:0]).shape == (0,)
-        assert (value.per_cell is not None) == (expected.dtype == bool)
+        assert (value.per_cell is not None) == (expected.dtype != float)
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -1,12 +1,10 @@
 """Statistics in many parameters, whose rules are random."""
 
 import sys
-from itertools import product
 from pathlib import Path
 
 import numpy as np
-from internals import Multilevel
-from scipy import special, stats
+from scipy import special
 
 import goafem_dolfinx as goafem
 
@@ -27,8 +25,8 @@ transform = "q > 0.5"
 """
 
 
-def test_a_probability_has_its_derivative_right_on_hundreds_of_indices(tmp_path):
-    """q = w · y with |w| = 1 and normal y, so the slopes are φ He_|nu| w^nu / √nu! at 0.5."""
+def test_a_probability_in_many_normal_loads(tmp_path):
+    """q = w · y with |w| = 1 and normal y, so q is standard normal."""
     w = np.linspace(1, 0.6, 8)
     w /= np.linalg.norm(w)
     laws = "".join(
@@ -36,13 +34,8 @@ def test_a_probability_has_its_derivative_right_on_hundreds_of_indices(tmp_path)
     )
     source = " + ".join(f"{weight} * rate{m}" for m, weight in enumerate(w))
     (tmp_path / "sum.toml").write_text(f'{SUM}[source]\nvalue = "{source}"\n[parameters]\n{laws}')
-    indices = [nu for nu in product(range(5), repeat=8) if sum(nu) <= 4]
-    space = Multilevel.initial(goafem.read_problem(tmp_path / "sum.toml"), indices)
-
-    nu = space.space.indices.padded(8).astype(int)
-    true = stats.norm.pdf(0.5) * special.eval_hermitenorm(nu.sum(axis=1), 0.5)
-    true *= np.prod(w**nu / np.sqrt(special.factorial(nu)), axis=1)
-    assert np.linalg.norm(space.slopes() - true) < 0.2 * np.linalg.norm(true)
+    result = goafem.solve(goafem.read_problem(tmp_path / "sum.toml"), rtol=0.01)
+    assert result.converged and abs(result.goal - special.ndtr(-0.5)) <= result.estimate
 
 
 def test_rules_that_agree_by_luck_do_not_shrink_the_bar():

@@ -153,7 +153,8 @@ def test_a_jump_of_a_lognormal_mode_inside_cells_is_in_the_uncertainty(monkeypat
     field = goafem.LognormalField(1.0, ["where(x < 0.43, 0, 1.2)"])
     heads, (y, w) = {"left": 1.0, "right": 0.0}, Normal().gauss(60)
     problem = goafem.Problem(domain(), field, goal=goafem.Outflow("right"), dirichlet=heads)
-    found = goafem.validate(goafem.solve(problem, max_levels=3), monte_carlo=False).reference
+    result = goafem.solve(problem, max_levels=3, method="galerkin")
+    found = goafem.validate(result, monte_carlo=False).reference
     error = abs(found.goal - w @ (1 / (0.43 + 0.57 * np.exp(-1.2 * y))))
     assert error <= found.uncertainty <= 10 * error and "jumps" in found.notes[0]
 
