@@ -22,6 +22,11 @@ _DEEP, _SINGULAR, _HALVINGS = 2, 0.05, 6
 _SPARE, _DEEPEST = 0.4, 24
 
 
+def edge_choices(edges: Points, local: np.ndarray) -> Choices:
+    """Those edges of the samples' mesh that have a share in an estimate."""
+    return Choices(edges, local > 0, MEAN, Indices.of([]), 1)
+
+
 def singular(edges: Points, local: np.ndarray) -> np.ndarray:
     """The vertices whose cells still hold much of an estimate by edge, although they are tiny."""
     cuts, corners = edges.cuts, edges.forest.dim + 1
@@ -38,7 +43,7 @@ def toward(vertices: np.ndarray, space: Space, halvings: int = _HALVINGS) -> Spa
     for _ in range(halvings if len(vertices) else 0):
         edges, corners = Points(space.cuts, 2), space.cuts.forest.dim + 1
         near = np.isin(edges.vertices[edges.of_cells[:, :corners]], vertices).any(axis=1)
-        choices = Choices(edges, spread_over_edges(edges, 1.0 * near) > 0, MEAN, Indices.of([]), 1)
+        choices = edge_choices(edges, spread_over_edges(edges, 1.0 * near))
         marked = choices.split(np.ones(len(choices.keys), dtype=bool))
         if (enrichment := space.enrichment(*union([marked]))).dofs > most:
             break

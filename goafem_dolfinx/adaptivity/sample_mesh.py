@@ -8,14 +8,12 @@ import numpy as np
 from goafem_dolfinx.adaptivity import grading, refitting
 from goafem_dolfinx.adaptivity.marking import Candidates, doerfler, union
 from goafem_dolfinx.adaptivity.method import Context
-from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.estimators.calibrated import FEWEST
-from goafem_dolfinx.estimators.indicators import Choices
 from goafem_dolfinx.galerkin.space import Enrichment, Space
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.problem.binding import BoundProblem
-from goafem_dolfinx.reduced.equation import MEAN, Equation
+from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.reduced.plain import PlainSolver
 from goafem_dolfinx.sampling.bubbles import Bubbles
 from goafem_dolfinx.sampling.mesh_error import Probes, full_estimates, quick_estimates
@@ -30,7 +28,6 @@ _BOLD, _FEW, _ALL = 0.75, 0.02, 0.97
 #: To bisect a short edge, all longer ones around must be bisected, which can cascade through a
 #: mesh of flat cells. If the unknowns would grow by this factor, long edges are tried first.
 _CASCADE = 2.5
-_NONE = Indices.of([])
 
 
 class Demand(NamedTuple):
@@ -92,7 +89,7 @@ def _enrichment(
     """Dörfler's set for each estimate and its fall; more if that is far, or the set is tiny."""
     marks = []
     for local, fall in estimates:
-        choices = Choices(edges, local > 0, MEAN, _NONE, 1)
+        choices = grading.edge_choices(edges, local)
         local = choices.join(local, np.empty(0))
         candidates = Candidates(choices.comm, choices.keys, choices.costs)
         few = candidates.largest(local, np.ones(len(local)), _FEW * len(local))
@@ -102,7 +99,7 @@ def _enrichment(
 
 
 def _wants_fit(problem: BoundProblem, edges: Points, local: np.ndarray) -> bool:
-    choices = Choices(edges, local > 0, MEAN, _NONE, 1)
+    choices = grading.edge_choices(edges, local)
     return refitting.is_wanted(problem, choices, choices.join(local, np.empty(0)))
 
 

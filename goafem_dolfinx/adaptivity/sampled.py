@@ -27,7 +27,6 @@ from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.targets import SampledGoals, rebound
 from goafem_dolfinx.chaos.scores import germs_at
 from goafem_dolfinx.estimators.calibrated import FEWEST, UNTESTED
-from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import naming_goal
 from goafem_dolfinx.reduced.basis import Trainer
@@ -132,8 +131,8 @@ class Sampling(Method):
         if is_new or not np.array_equal(depths, self._depths):
             self._on_mesh.close()
             context.phase("assembling")
-            cuts = Cuts.from_depths(self._equation.forest, np.array([0, len(depths)]), depths)
-            cuts = cuts if depths.any() else grading.at_cross_points(self._equation)
+            equation = self._equation
+            cuts = equation.cuts(depths) if depths.any() else grading.at_cross_points(equation)
             self._solver = self._on_mesh.enter_context(PlainSolver(self._equation, cuts))
             self._trainer = Trainer(self._solver, context.comm, context.phase)
             self._bubbles, self._depths = Bubbles(self._solver), depths

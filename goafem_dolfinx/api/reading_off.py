@@ -16,7 +16,6 @@ from goafem_dolfinx.chaos.scores import Proposal, germs_at
 from goafem_dolfinx.estimators.indicators import Trace
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.formula import formulas_of
-from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.transfer import combination
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.reduced.equation import Equation
@@ -78,7 +77,7 @@ def of_polynomial(
         if not is_needed and cost > max(_AFFORDABLE, 2 * level):
             return None
         equation = Equation(problem, SampledGoals(targets).quantities, settings.degree)
-        cuts = Cuts.from_depths(equation.forest, np.array([0, len(depths)]), depths)
+        cuts = equation.cuts(depths)
         start = cuts, None, first_training(len(equation.laws), settings.seed), _PATCHES
         understated = max((trace.understated for trace in traces), default=1.0)
         with one_thread():

@@ -62,6 +62,10 @@ class Equation:
         self.laws = tuple(map(problem.field.distribution, range(count)))
         self.readers = [Reader(q, self.discretisation, count) for q in self.quantities]
 
+    def cuts(self, depths: np.ndarray) -> Cuts:
+        """The mesh whose cells have these depths, in depth-first order."""
+        return Cuts.from_depths(self.forest, np.array([0, len(depths)]), depths)
+
     def space(self, cuts: Cuts, extra: int = 0) -> Space:
         """The functions on a mesh, in the run's degree or in a higher one."""
         degree = self.discretisation.element.degree + extra
