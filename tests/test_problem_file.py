@@ -76,6 +76,7 @@ def edited(*replacements):
     [
         pytest.param(CLEAN, "utf-8", id="clean"),
         *(pytest.param(CLEAN, e, id=e) for e in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        pytest.param(CLEAN, "cp1252", id="cp1252"),
         pytest.param(CLEAN.replace("\n", "\r\n"), "utf-8", id="windows"),
         pytest.param(CLEAN.replace("\n", "\r"), "utf-8", id="old mac"),
         pytest.param(
@@ -264,11 +265,6 @@ BAD = [
 def test_bad_input_names_the_file_and_the_key(write, text, message):
     with pytest.raises(InputError, match=f"^[^:]*my problème.toml: {message}"):
         check(write(text))
-
-
-def test_a_legacy_code_page_outside_comments(write):
-    with pytest.raises(InputError, match=r"line 3.*code page.*UTF-8"):
-        read_problem(write(CLEAN, "cp1252"))
 
 
 @pytest.mark.parametrize(

@@ -1,29 +1,16 @@
-"""Text files in the encodings that editors save them in."""
+"""From the bytes of a user's file to its text."""
 
-import codecs
+import json
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from bs4 import UnicodeDammit
 
 
-def as_utf8(data: bytes) -> bytes:
-    """A file's bytes without a byte-order mark, and as UTF-8 if they were UTF-16 or UTF-32."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    # Without a mark, UTF-16 shows by the zero half of its first characters.
-    if encoding is None and len(data) >= 4:
-        zeros = "".join("x" if byte else "0" for byte in data[:4])
-        encoding = {"x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(zeros)
-    if encoding is not None:
-        data = data.decode(encoding, errors="replace").encode()
-    while data.startswith(codecs.BOM_UTF8):
-        data = data[len(codecs.BOM_UTF8) :]
-    return data
+def decode(data: bytes) -> str:
+    """The text in some bytes, with plain line feeds, and without marks at its start and end.
 
-
-def unix_lines(data: bytes) -> bytes:
-    """Text with plain line feeds, and without the end-of-file mark of DOS."""
-    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a\0")
+    The encoding is the first that fits of Unicode's, Windows' western code page and Latin-1.
+    Nothing is guessed from the statistics of letters, which fail on short files and on numbers.
+    """
+    encodings = [json.detect_encoding(data), "cp1252", "latin-1"]
+    text = (data and UnicodeDammit(data, user_encodings=encodings).unicode_markup) or ""
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")

@@ -11,7 +11,7 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, listing, near_file
-from goafem_dolfinx._support.text import as_utf8, unix_lines
+from goafem_dolfinx._support.text import decode
 from goafem_dolfinx.results.inputs import Inputs
 
 _UNIT = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))")
@@ -34,7 +34,7 @@ def read_parameters(path: Path, inputs: Inputs = Inputs()) -> tuple[np.ndarray, 
     try:
         if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             raise InputError("this is a workbook. Save it as CSV.")
-        return _table(_rows(unix_lines(as_utf8(data)).decode(errors="replace"), inputs), inputs)
+        return _table(_rows(decode(data), inputs), inputs)
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
 

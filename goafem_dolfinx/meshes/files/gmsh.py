@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 from meshio.gmsh import gmsh_to_meshio_type
 
-from goafem_dolfinx._support.text import as_utf8
 from goafem_dolfinx.meshes.files import freefem
 from goafem_dolfinx.meshes.files.contents import (
     UNTAGGED,
@@ -30,8 +29,11 @@ from goafem_dolfinx.meshes.files.parsing import (
     companion,
     decoded,
     tables,
+    text_of,
     unused_nodes,
 )
+
+_BINARY = re.compile(rb"\$MeshFormat\s+\S+\s+1\s")
 
 
 @dataclass
@@ -49,14 +51,14 @@ type _Found = list[tuple[np.ndarray, Block, set[int]]]
 
 def read(path: Path) -> Contents:
     """The nodes, elements, physical groups and views of a .msh file."""
-    data = as_utf8(path.read_bytes())
+    data = text_of(path, _BINARY)
     if re.match(rb"\s*\d+[ \t]+\d+[ \t]+\d+[ \t]*[\r\n]", data):
         return freefem.read(path)
     file, notices = sections(data), list[str]()
     entities, found = _elements(file)
     if others := _other_partitions(path, entities, found):
         for other in others:
-            file.add(sections(as_utf8(companion(path, other).read_bytes())))
+            file.add(sections(text_of(companion(path, other), _BINARY)))
         notices.append(f"it is one of {len(others) + 1} files of a mesh; all are read.")
         entities, found = _elements(file)
 

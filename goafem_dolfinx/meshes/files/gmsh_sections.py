@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from goafem_dolfinx._support.text import unix_lines
 from goafem_dolfinx.meshes.files.contents import (
     Arrays,
     Unreadable,
@@ -57,7 +56,7 @@ def sections(data: bytes) -> Sections:
     else:
         order = "" if header[2] == b"0" else "<" if data[header.end()] == 1 else ">"
         file = Sections(int(header[1][:1]), order, int(header[3]))
-    data, at = data if file.order else unix_lines(data), 0
+    at = 0
     while start := _START.search(data, at):
         name = start[1].decode()
         mark = b"$END" + start[1] if name in _FORMAT_1 else b"$End" + start[1]

@@ -8,16 +8,17 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from goafem_dolfinx._support.text import as_utf8, unix_lines
+from goafem_dolfinx._support.text import decode
 from goafem_dolfinx.meshes.files.contents import Block, Unreadable
 
 # The length of the record that starts an array, and the leading entries that decide it.
 type Layout = Callable[[np.ndarray], tuple[int, slice]]
 
 
-def text_of(path: Path) -> bytes:
-    """A text file with plain line feeds, whatever editor saved it."""
-    return unix_lines(as_utf8(path.read_bytes()))
+def text_of(path: Path, binary: re.Pattern[bytes] | None = None) -> bytes:
+    """A text file as UTF-8 with plain line feeds, or its own bytes if they match ``binary``."""
+    data = path.read_bytes()
+    return data if binary and binary.search(data) else decode(data).encode()
 
 
 def check_last_line(text: bytes) -> None:
@@ -36,12 +37,8 @@ def unused_nodes(count: int, blocks: list[Block]) -> int:
 
 
 def decoded(name: bytes) -> str:
-    """A name in UTF-8 or Windows' code page, without its padding."""
-    name = name.split(b"\0")[0]
-    try:
-        return name.decode().strip()
-    except UnicodeDecodeError:
-        return name.decode("cp1252", errors="replace").strip()
+    """A name without its padding."""
+    return decode(name.split(b"\0")[0]).strip()
 
 
 def numbers(text: bytes | str) -> np.ndarray:
@@ -71,12 +68,7 @@ def columns(values: np.ndarray, count: int) -> np.ndarray:
 
 def xml_root(data: bytes) -> ElementTree.Element:
     """The root of an XML text, even if an editor saved it in another encoding than it declares."""
-    text = as_utf8(data).strip().rstrip(b"\x1a\0")
-    try:
-        return ElementTree.fromstring(re.sub(r"^<\?xml[^>]*>", "", text.decode()))
-    except UnicodeDecodeError:
-        declared = re.match(rb"<\?xml[^>]*encoding=.(?!utf)", text, re.IGNORECASE)
-        return ElementTree.fromstring(text if declared else text.decode("cp1252", "replace"))
+    return ElementTree.fromstring(re.sub(r"^<\?xml[^>]*>", "", decode(data).strip()))
 
 
 def companion(path: Path, name: str) -> Path:

@@ -6,7 +6,6 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from goafem_dolfinx._support.text import as_utf8, unix_lines
 from goafem_dolfinx.meshes.files import vtk_cells
 from goafem_dolfinx.meshes.files.contents import Arrays, Contents, Unreadable
 from goafem_dolfinx.meshes.files.parsing import (
@@ -15,13 +14,15 @@ from goafem_dolfinx.meshes.files.parsing import (
     decoded,
     integers,
     numbers,
+    text_of,
     walked,
 )
 
 _HEADER = re.compile(
-    rb"(?i)\s*#\s*vtk\s+DataFile\s+Version\s+(\d+)[^\r\n]*(?:\r\n?|\n).*?[\r\n]\s*(ASCII|BINARY)\s",
+    rb"(?i)\W*#\s*vtk\s+DataFile\s+Version\s+(\d+)[^\r\n]*(?:\r\n?|\n).*?[\r\n]\s*(ASCII|BINARY)\s",
     re.DOTALL,
 )
+_BINARY = re.compile(rb"(?i)\A.{0,1000}?[\r\n]\s*BINARY\s+(?:DATASET|FIELD)\s", re.DOTALL)
 _TYPES = {
     **{"char": "i1", "signed_char": "i1", "short": "i2", "int": "i4", "long": "i8"},
     **{f"unsigned_{name}": f"u{2**i}" for i, name in enumerate(["char", "short", "int", "long"])},
@@ -45,7 +46,6 @@ class _File:
         self.version, self.binary = int(header[1]), header[2].upper() == b"BINARY"
         self._data, self._at = data[header.end() :], 0
         if not self.binary:
-            self._data = unix_lines(self._data)
             check_last_line(self._data)
 
     def line(self) -> list[str]:
@@ -129,7 +129,7 @@ class _File:
 
 def read(path: Path) -> Contents:
     """An unstructured or structured grid, or polygonal data, with its arrays."""
-    file = _File(as_utf8(path.read_bytes()))
+    file = _File(text_of(path, _BINARY))
     found: Arrays = {}
     lists: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     data: dict[str, Arrays] = {"point_data": {}, "cell_data": {}, "": {}}

@@ -15,11 +15,19 @@ from xml.etree.ElementTree import Element
 import lz4.block
 import numpy as np
 
-from goafem_dolfinx._support.text import as_utf8
+from goafem_dolfinx._support.text import decode
 from goafem_dolfinx.meshes.files import vtk_cells
 from goafem_dolfinx.meshes.files.contents import Arrays, Contents, Unreadable
-from goafem_dolfinx.meshes.files.parsing import columns, companion, integers, numbers, xml_root
+from goafem_dolfinx.meshes.files.parsing import (
+    columns,
+    companion,
+    integers,
+    numbers,
+    text_of,
+    xml_root,
+)
 
+_RAW = re.compile(rb"<AppendedData[^>]*raw")
 _DECOMPRESS = {
     "vtkZLibDataCompressor": lambda block, _: zlib.decompress(block),
     "vtkLZMADataCompressor": lambda block, _: lzma.decompress(block),
@@ -40,7 +48,7 @@ def _check_whole(path: Path) -> None:
     """Refuse one of the pieces of a file nearby. Nothing in a piece need show what it is."""
     for index in [*path.parent.glob("*.pvtu"), *path.parent.parent.glob("*.pvtu")]:
         try:
-            sources = re.findall(r'Source="([^"]*)"', index.read_text("utf-8", "replace"))
+            sources = re.findall(r'Source="([^"]*)"', decode(index.read_bytes()))
         except OSError:
             continue
         if len(sources) > 1 and path in [index.parent / source for source in sources]:
@@ -98,7 +106,7 @@ class _File:
     """The XML of a file, and the arrays in it or appended to it."""
 
     def __init__(self, path: Path) -> None:
-        data, self._appended, self._raw = as_utf8(path.read_bytes()), b"", False
+        data, self._appended, self._raw = text_of(path, _RAW), b"", False
         if start := re.search(rb"<AppendedData([^>]*)>\s*_", data):
             end = data.rfind(b"</AppendedData>")
             if end < 0:

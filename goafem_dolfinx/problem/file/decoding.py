@@ -7,7 +7,7 @@ from typing import Any
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, near_file
-from goafem_dolfinx._support.text import as_utf8, unix_lines
+from goafem_dolfinx._support.text import decode
 from goafem_dolfinx.fields.syntax import DECIMAL_COMMA
 
 MAX_BYTES = 2**20
@@ -27,15 +27,12 @@ _MESHES = (
     ".e",
     ".exo",
 )
-_UNDECODED = "\N{REPLACEMENT CHARACTER}"
-_SAVE = "Save the file as UTF-8."
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:[^\\]|\\.?)*?(?:"{3,5}|\Z)' r"|'''.*?(?:'{3,5}|\Z)"
     r'|"(?:[^"\\\n]|\\[^\n])*"?' r"|'[^'\n]*'?|#[^\n]*",
     re.DOTALL,
 )  # fmt: skip
 _HINTS = (
-    (_UNDECODED, _SAVE),
     (r"^\s*```", "Remove the lines with backticks, which only frame code in Markdown."),
     (r"[“”„‘’]", 'Use straight quotes, as in "square".'),  # noqa: RUF001
     (r"(?![\x00-\x7f])\w[\w.]*\s*[]=]", 'Put a name with such letters in quotes, as in "κ" = ...'),
@@ -59,7 +56,7 @@ def locate(name: str | Path) -> Path:
 
 
 def read_text(path: Path) -> str:
-    """The text of a problem file. Bytes in a legacy code page become replacement characters."""
+    """The text of a problem file."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -78,7 +75,7 @@ def read_text(path: Path) -> str:
             f"the file is larger than the limit of {MAX_BYTES // 2**20} MiB. "
             "State a problem of this size in Python."
         )
-    return unix_lines(as_utf8(data)).decode(errors="replace")
+    return decode(data)
 
 
 def read_tables(text: str) -> dict[str, Any]:
@@ -97,11 +94,6 @@ def read_tables(text: str) -> dict[str, Any]:
     except ValueError as error:
         raise InputError(_explain(str(error), text, bare)) from None
     _check_commas(text, bare)
-    if _UNDECODED in repr(tables):
-        quoted = (m for m in _STRING_OR_COMMENT.finditer(text) if not m[0].startswith("#"))
-        start = next((m.start() for m in quoted if _UNDECODED in m[0]), 0)
-        line = _line(text, text.count("\n", 0, start))
-        raise InputError(f"{line}: a name is in a legacy code page, which is ambiguous. {_SAVE}")
     return tables
 
 
