@@ -236,9 +236,8 @@ class Sampling(Method):
             )
         fresh = max(finding.model.relative for finding in findings.values())
         is_limited = bool(np.sqrt(np.mean(errors**2, axis=1)).max() > fresh / 2)
-        has_patches = model.patches is not None and model.patches.radii.any()
         has_room = 2 * model.inner.size <= _MOST_ENTRIES and model.size < _MOST_BASIS
-        can_divide = has_patches and design.patches < 4 * len(cuts.nodes)
+        can_divide = model.patches is not None and model.patches.radii.any()
         order = 2 * self.context.settings.degree / cuts.forest.dim
         can_improve = bool(has_room and (can_divide or not is_limited))
         count = design.training.shape[1]

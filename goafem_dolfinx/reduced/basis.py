@@ -107,7 +107,7 @@ class Trainer:
 
     def _projected(self, functions: np.ndarray, size: int, patches: int) -> ReducedModel:
         solver = self._solver
-        separated = [term.separated(patches) for term in solver.terms]
+        separated = dealt(self._comm, lambda term: term.separated(patches), solver.terms)
         pieces = [(t, p) for t, (own, _) in zip(solver.terms, separated, strict=True) for p in own]
 
         def blocks(task: tuple[Term, Piece]) -> tuple[np.ndarray, np.ndarray]:

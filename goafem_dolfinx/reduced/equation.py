@@ -105,7 +105,7 @@ class Equation:
         if self._zones is None:
             return Term(gradient, cuts, degree, pieces)
         patches, labels = self._zones
-        pieces = [part for piece in pieces for part in by_patch(piece, labels[cuts.roots])]
+        pieces = [part for p in pieces for part in by_patch(p, labels[cuts.roots[p.cells]])]
         return Term(gradient, cuts, degree, pieces, patches)
 
     @cached_property

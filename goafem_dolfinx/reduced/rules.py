@@ -42,6 +42,17 @@ class MeshRule:
                 np.add.at(result, cells, (weighted[:, None] @ monomials(at, degree))[:, 0])
         return result
 
+    def moments_by(self, groups: np.ndarray, values: np.ndarray, degree: int) -> np.ndarray:
+        """The moments over each numbered group of points. A group lies in one cell."""
+        result = np.zeros((groups.max() + 1, size(self.cuts.forest.dim, degree)))
+        for (_, at, weights), some in self._ranges():
+            weighted = values[some].reshape(weights.shape) * weights
+            for k, monomial in enumerate(np.moveaxis(monomials(at, degree), 2, 0)):
+                result[:, k] += np.bincount(
+                    groups[some], (weighted * monomial).ravel(), len(result)
+                )
+        return result
+
     def values(self, broken: Broken) -> np.ndarray:
         """Scalar functions at the points, shape (points, functions)."""
         result = np.empty((len(self.weights), broken.coefficients.shape[2]))

@@ -153,6 +153,7 @@ class LognormalTerm(Term):
         self._rule, self._modes = rule, field.exponential
         self._parts = [(m, f(rule.x, rule.roots)) for m, f in field.separated(field.named)]
         self._exponents = field.exponents(np.array(self._modes), rule.x, rule.roots)
+        self._separated: dict[int, tuple[Sequence[Piece], Patches]] = {}
 
     def moments(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
         median = sum(xi[list(m), 0].prod() * values for m, values in self._parts)
@@ -160,15 +161,22 @@ class LognormalTerm(Term):
         return self._rule.moments(median * factor, self.degree)
 
     def separated(self, patches: int) -> tuple[Sequence[Piece], Patches | None]:
-        found, labels, shapes = linear_patches(
-            self._rule, self._exponents, self._modes.start, patches
+        if patches not in self._separated:
+            self._separated = {patches: self._by_patches(patches)}
+        return self._separated[patches]
+
+    def _by_patches(self, count: int) -> tuple[Sequence[Piece], Patches]:
+        rule, size, pieces = self._rule, len(self.cells), list[Piece]()
+        patches, labels, shapes = linear_patches(
+            rule.weights, self._exponents, self._modes.start, count, self.cuts.forest.dim
         )
-        pieces, cells = list[Piece](), np.arange(len(labels))
+        pairs, groups = np.unique(labels * size + rule.cells, return_inverse=True)
+        labels, cells = np.divmod(pairs, size)
         for m, values in self._parts:
             for i, shape in enumerate(shapes):
-                whole = Piece(m, -1, VOLUME, cells, self._rule.moments(values * shape, self.degree))
-                pieces += by_patch(whole, labels * len(shapes) + i)
-        return pieces, found
+                moments = rule.moments_by(groups, values * shape, self.degree)
+                pieces += by_patch(Piece(m, -1, VOLUME, cells, moments), labels * len(shapes) + i)
+        return pieces, patches
 
 
 def factors(
@@ -195,10 +203,10 @@ def pieces_of(parameters: tuple[int, ...], weight: Weight, cuts: Cuts) -> Iterat
 
 
 def by_patch(piece: Piece, labels: np.ndarray) -> Iterator[Piece]:
-    """The parts of a piece on each patch, given the patch of each cell of the mesh."""
+    """The parts of a piece on each patch, given the patch of each of its cells."""
     kept = np.flatnonzero(piece.moments.any(axis=1))
-    kept = kept[np.argsort(labels[piece.cells[kept]], kind="stable")]
-    patches, starts = np.unique(labels[piece.cells[kept]], return_index=True)
+    kept = kept[np.argsort(labels[kept], kind="stable")]
+    patches, starts = np.unique(labels[kept], return_index=True)
     for patch, rows in zip(patches.tolist(), np.split(kept, starts[1:]), strict=False):
         yield piece._replace(patch=patch, cells=piece.cells[rows], moments=piece.moments[rows])
 
