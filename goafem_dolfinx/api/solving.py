@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from mpi4py import MPI
 import dolfinx
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx._support.failures import all_or_abort
+from goafem_dolfinx._support.failures import all_or_abort, in_step
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.runtime import one_thread
 from goafem_dolfinx.adaptivity.driver import adapt
@@ -94,11 +94,13 @@ def iterate(
 ) -> Iterator[Result]:
     """As :func:`solve`, but yield the result of each level. Collective.
 
-    Results stay valid while the run goes on. A loop may be left early, by all ranks alike. A
-    resumed run starts with the level of its checkpoint.
+    Results stay valid while the run goes on. A resumed run starts with the level of its checkpoint.
+    A loop may be left early, by all ranks alike. If only some leave it, the others raise a
+    ``RuntimeError``, and an exception that is not caught ends the job.
     """
     choice = chosen(problem, locals())
-    return levels(problem, choice, output, resume, overwrite, fields)
+    results = levels(problem, choice, output, resume, overwrite, fields)
+    return in_step(_comm(problem), results, lambda result: result._record.stop is not None)
 
 
 class Choice(NamedTuple):
@@ -141,7 +143,7 @@ def levels(
     overwrite: bool,
     fields: bool,
     watcher: Watcher = Watcher(),  # noqa: B008
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Yield each level, once all that it adds to the output folder is written. Collective."""
     if resume and output is None:
         raise InputError("resume: name the folder to continue from, with output.")
