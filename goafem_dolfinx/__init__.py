@@ -7,6 +7,7 @@ The names in ``__all__`` are the public interface. DOLFINx loads when the first 
 import importlib as _importlib
 import typing as _typing
 
+from goafem_dolfinx._support import mpi_first as _mpi_first
 from goafem_dolfinx._support import runtime as _runtime
 from goafem_dolfinx._support.errors import InputError, SolverError
 from goafem_dolfinx._version import __version__
@@ -108,6 +109,7 @@ _HOMES = {
     "api.validating": ("validate",),
 }
 
+_mpi_first.install()
 _runtime.provide_cache()
 
 

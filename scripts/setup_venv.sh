@@ -122,6 +122,11 @@ if has_foreign_dolfinx; then
 else
     echo "Installing goafem-dolfinx and DOLFINx, which takes a minute or two"
     .venv/bin/python -m pip install --quiet -c constraints.txt -e '.[binary,dev]'
+    # The wheel finds libmpi only after mpi4py has loaded it. This lets a script import it first.
+    for packages in .venv/lib/python*/site-packages; do
+        cp goafem_dolfinx/_support/mpi_first.py "$packages/goafem_mpi_first.py"
+        echo 'import goafem_mpi_first; goafem_mpi_first.install()' >"$packages/goafem_mpi_first.pth"
+    done
 fi
 has_dolfinx .venv/bin/python || fail \
     ".venv cannot load a real-valued DOLFINx 0.11. Does PYTHONPATH name another one?"

@@ -182,7 +182,8 @@ def test_an_unwritable_install_and_home_still_get_a_cache(tmp_path):
     """A file in a folder's place stops even root from writing there."""
     package = tmp_path / "goafem_dolfinx"
     (package / "_support").mkdir(parents=True)
-    for name in ("__init__", "_version", "_support/errors", "_support/jit", "_support/runtime"):
+    support = [f"_support/{name}" for name in ("errors", "jit", "mpi_first", "runtime")]
+    for name in ("__init__", "_version", *support):
         source = os.path.join(os.path.dirname(goafem.__file__), f"{name}.py")
         (package / f"{name}.py").symlink_to(source)
     (package / "loop.py").write_text(
