@@ -154,6 +154,7 @@ def test_materials_inner_parts_and_data_carry_over():
 
 def test_growth_is_bounded(monkeypatch, caplog):
     monkeypatch.setattr("goafem_dolfinx.meshes.fitting._GROWTH", 100)
+    monkeypatch.setattr("goafem_dolfinx.meshes.fitting._LAYERS", 100)
     mesh = cut(2, "mod(y, 0.02) < 0.01 or x < 0.1", comm=MPI.COMM_SELF).mesh
     assert 18 < len(mesh.cells) <= 118
     assert "some stay inside cells" in caplog.text

@@ -78,22 +78,27 @@ def slabs(feature: Formula) -> list[tuple[Formula, float]]:
     return [(line, (reach / factor) ** 0.5) for line, factor in squares]
 
 
+def gradients(formula: Formula) -> dict[Formula, np.ndarray]:
+    """The gradient of each part of a formula that is linear in the coordinates."""
+    found: dict[Formula, np.ndarray] = {}
+    for part in formula.nodes:
+        linear = [found[o] for o in part.operands if o in found]
+        if part.name in ("number", "coordinate"):
+            found[part] = np.eye(3)[part.detail] if part.number is None else np.zeros(3)
+        elif part.name == "add" and len(linear) == 2:
+            found[part] = linear[0] + linear[1]
+        elif part.name == "multiply" and len(linear) == 2 and part.operands[1].number:
+            found[part] = linear[0] * part.operands[1].number
+    return found
+
+
 def _direction(formula: Formula) -> np.ndarray | None:
     """The unit vector along which all the largest linear parts of a formula vary, if any."""
-    gradients: dict[Formula, np.ndarray] = {}
-    found = []
-    for part in formula.nodes:
-        linear = [gradients[o] for o in part.operands if o in gradients]
-        if part.name in ("table", "smooth", "sampled"):
-            return None
-        if part.name in ("number", "coordinate"):
-            gradients[part] = np.eye(3)[part.detail] if part.number is None else np.zeros(3)
-        elif part.name == "add" and len(linear) == 2:
-            gradients[part] = linear[0] + linear[1]
-        elif part.name == "multiply" and len(linear) == 2 and part.operands[1].number:
-            gradients[part] = linear[0] * part.operands[1].number
-        else:
-            found += [g / np.linalg.norm(g) for g in linear if g.any()]
+    if any(part.name in ("table", "smooth", "sampled") for part in formula.nodes):
+        return None
+    linear = gradients(formula)
+    largest = (o for part in formula.nodes if part not in linear for o in part.operands)
+    found = [g / np.linalg.norm(g) for o in largest if (g := linear.get(o)) is not None and g.any()]
     if found and np.abs(np.cross(found, found[0])).max() < 1e-14:
         return found[0]
     return None

@@ -1,7 +1,7 @@
 """Values that vary in space, in each form that users may give them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -19,8 +19,8 @@ from goafem_dolfinx.enclosures.tracing import Points, trace
 from goafem_dolfinx.fields.arguments import is_finite
 from goafem_dolfinx.fields.materials import owners, require_covered
 from goafem_dolfinx.fields.piecewise import PiecewisePolynomial
+from goafem_dolfinx.fields.zones import ONE, Terms, Zoned, terms_of, weighted_sum
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.isolation import constant_values
 from goafem_dolfinx.meshes.rules import physical
 from goafem_dolfinx.meshes.simplices import place
 
@@ -56,6 +56,13 @@ class Datum:
         """Itself, and its modes."""
         return [self, *self.modes.values()]
 
+    @property
+    def terms(self) -> Terms | None:
+        """Its factors with their tables by initial cell, if it is known as a sum of such."""
+        if self.per_cell is not None:
+            return {ONE: self.per_cell}
+        return self.rule.terms if isinstance(self.rule, Zoned) else None
+
     def __call__(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """A new array of the values at points ``x``, shape (3, n), in the initial ``cells``.
 
@@ -85,11 +92,38 @@ def datum(
         facets: A mask over the mesh's facets, for a value that is needed on those alone.
     """
     found = _datum(value, mesh, key, missing, facets)
-    if facets is None and found.per_cell is None and not found.formula.is_plain:
-        values = constant_values(found.formula, mesh.x[mesh.cells], np.arange(len(mesh.cells)))
-        if values is not None:
-            return cellwise(values, key)
-    return found
+    return _by_zone(found, mesh, key) if facets is None and found.formula.switches else found
+
+
+def _by_zone(found: Datum, mesh: InitialMesh, key: str) -> Datum:
+    """A datum as tables times factors, if none of its conditions changes it inside a cell."""
+    if found.terms is not None or found.formula.is_sampled:
+        return found
+    if (terms := terms_of(found.formula, mesh)) is None:
+        return found
+    result = _zoned(terms, found.rule, mesh, key)
+    if result.per_cell is not None or _repeats(result, found, mesh):
+        return result
+    return replace(result, rule=found.rule)
+
+
+def _zoned(terms: Terms, given: Rule, mesh: InitialMesh, key: str) -> Datum:
+    """The datum of tables times factors, whose sum is the given rule."""
+    if terms.keys() <= {ONE}:
+        return cellwise(terms.get(ONE, np.zeros(len(mesh.cells))), key)
+    return Datum(key, rule := Zoned(terms, given), rule.formula)
+
+
+def _repeats(one: Datum, other: Datum, mesh: InitialMesh) -> bool:
+    """Whether two data agree at a point of each cell. A formula may round worse than its rule."""
+    weights = np.sqrt([2.0, 7.0, 19.0, 41.0])[: mesh.dim + 1]
+    at = physical(weights / weights.sum() @ mesh.x[mesh.cells]), np.arange(len(mesh.cells))
+    try:
+        own, real = one(*at), other(*at)
+    except InputError:  # The fault is reported where the values are needed.
+        return False
+    sizes = np.abs(real)
+    return bool((np.abs(own - real) <= np.minimum(1e-10 * sizes, 1e-14 * sizes.max())).all())
 
 
 def _datum(
@@ -149,6 +183,10 @@ def combined(
     def rule(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         return np.sum([weight * term(x, cells) for term, weight in pairs], axis=0)
 
+    if any(isinstance(term.rule, Zoned) for term in data):
+        zoned = [terms for term in data if (terms := _by_zone(term, mesh, key).terms) is not None]
+        if len(zoned) == len(data):
+            return _zoned(weighted_sum(zip(zoned, weights, strict=True)), rule, mesh, key)
     return datum(Datum(key, rule, formula), mesh, key, facets=facets)
 
 

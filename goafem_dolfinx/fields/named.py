@@ -79,6 +79,8 @@ def affine_datum(
     The result has a mode for each parameter that acts on it, by its position in ``named``.
     """
     named = named or {}
+    if isinstance(value, Datum):
+        return value
     if isinstance(value, Keyed):
         value, key = value.value, value.key
 

@@ -71,10 +71,11 @@ class Dependent:
         """
         own = {name: p for name, p in named.items() if name in self._arguments.values()}
         offsets, scales = np.array([(p.offset, p.scale) for p in own.values()]).T
-        probes = [self._at(own, row) for row in np.vstack([offsets, offsets + np.diag(scales)])]
+        rows = np.vstack([offsets, offsets + np.diag(scales)])
+        probes = [datum(self._at(own, row), mesh, key, facets=facets) for row in rows]
         with together(mesh.comm):
             self._require_affine(own, probes, mesh, key, sampling.covering(mesh, cells, facets))
-        base, *moved = (datum(probe, mesh, key, facets=facets) for probe in probes)
+        base, *moved = probes
         modes = (combined([data, base], [1.0, -1.0], mesh, facets) for data in moved)
         return {None: combined([base], [1.0], mesh, facets), **dict(zip(own, modes, strict=True))}
 
@@ -87,7 +88,7 @@ class Dependent:
     def _require_affine(
         self,
         own: Mapping[str, Parameter],
-        probes: list[Callable],
+        probes: list[Datum],
         mesh: InitialMesh,
         key: str,
         batches: Iterable[tuple[np.ndarray, np.ndarray]],
@@ -103,10 +104,10 @@ class Dependent:
         values = np.array([p.value(y * (1 if p.germ.bounded else _REACH)) for p, y in pairs]).T
         offsets, scales = np.array([(p.offset, p.scale) for p in own.values()]).T
         trials, multipliers = [self._at(own, row) for row in values], (values - offsets) / scales
-        for x, _ in batches:
+        for x, cells in batches:
             actual = np.array([checked_call(f, x, key, mesh.dim) for f in trials])
             try:
-                base, *moved = (checked_call(f, x, key, mesh.dim) for f in probes)
+                base, *moved = (probe(x, cells) for probe in probes)
             except InputError:
                 refuse("it has no finite value where they are zero, or in mid-range")
             modes = np.array(moved) - base

@@ -7,9 +7,15 @@ from goafem_dolfinx.meshes.rules import evaluate, physical
 from goafem_dolfinx.meshes.skeleton import EDGES
 from goafem_dolfinx.meshes.splitting import Subdivision, edge_keys
 
-_SLIVER = 1e-6  # No smaller share is cut off an edge.
+#: No smaller share is cut off an edge.
+SLIVER = 1e-6
 #: No edge gets shorter than this share of the domain.
 SMALLEST = 1e-7
+
+
+def shortest_edge(state: Subdivision) -> float:
+    """The least length that a cut may leave of an edge."""
+    return max(SMALLEST * np.ptp(state.x, axis=0).max(), 1e-12 * np.abs(state.x).max())
 
 
 def along_linear(
@@ -52,7 +58,6 @@ def _crossings(
 def _split(state: Subdivision, keys: np.ndarray, t: np.ndarray) -> Subdivision:
     """Split edges, once each, unless that leaves a sliver."""
     share = np.minimum(t, 1 - t)
-    shortest = max(SMALLEST * np.ptp(state.x, axis=0).max(), 1e-12 * np.abs(state.x).max())
-    wide = (share > _SLIVER) & (share * state.lengths(keys) > shortest)
+    wide = (share > SLIVER) & (share * state.lengths(keys) > shortest_edge(state))
     keys, first = np.unique(keys[wide], return_index=True)
     return state.split(keys, t[wide][first]) if len(keys) else state

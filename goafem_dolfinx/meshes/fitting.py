@@ -17,17 +17,25 @@ import numpy as np
 
 from goafem_dolfinx.enclosures.bounds import Bounds, tolerance
 from goafem_dolfinx.enclosures.formula import SWITCHES, Formula
-from goafem_dolfinx.enclosures.ridges import contours, planes
-from goafem_dolfinx.meshes.contours import SMALLEST, along_level, along_linear
+from goafem_dolfinx.enclosures.ridges import contours, gradients, planes
+from goafem_dolfinx.meshes.contours import (
+    SLIVER,
+    SMALLEST,
+    along_level,
+    along_linear,
+    shortest_edge,
+)
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.interfaces import Interface
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.meshes.rules import evaluate
 from goafem_dolfinx.meshes.sheaths import sheathed
 from goafem_dolfinx.meshes.skeleton import EDGES
+from goafem_dolfinx.meshes.slicing import crossings, sliced
 from goafem_dolfinx.meshes.splitting import Subdivision, edge_keys
 
 _GROWTH = 20_000  # In fit 0, the mesh may gain this many cells, or double.
+_LAYERS = 100_000  # Before that, stacks of parallel planes may add about this many.
 #: By dimension, a curve of fit 0 is cut along once it is straight to this share of a cell,
 _STRAIGHT = {2: 0.015, 3: 0.16}
 #: and to this share of the layer that it bounds.
@@ -43,10 +51,12 @@ def fitted(mesh: InitialMesh, interfaces: Sequence[Interface]) -> InitialMesh:
     """Fit 0. Every rank finds the same mesh. If there is nothing to cut, it is the given one."""
     if not interfaces:
         return mesh
-    state, limit = Subdivision.of(mesh), len(mesh.cells) + max(_GROWTH, len(mesh.cells))
+    whole = Subdivision.of(mesh)
+    state = _along_stacks(whole, interfaces, len(mesh.cells) + max(_LAYERS, len(mesh.cells)))
+    limit = len(state.cells) + max(_GROWTH, len(mesh.cells))
     methods: list[_Method] = [_along_planes]
     if mesh.dim == 2:  # Many curves share the budget.
-        curves = sum(interface.is_curved(state) for interface in interfaces)
+        curves = sum(interface.is_curved(whole) for interface in interfaces)
         methods.append(partial(_along_curves, _STRAIGHT[2] * np.clip(curves / 4, 1, 8), _THIN[2]))
     state, failures = _applied(methods, state, interfaces, limit, _FAILURES)
     if failures:
@@ -62,7 +72,8 @@ def refitted(
     mesh: InitialMesh, interfaces: Sequence[Interface], least: float, most: float
 ) -> Subdivision | None:
     """The first of the later fits with at least so many cells, unless it has more than the most."""
-    flat, failures = _applied([_along_planes], Subdivision.of(mesh), interfaces, most, 1)
+    layered = _along_stacks(Subdivision.of(mesh), interfaces, most)
+    flat, failures = _applied([_along_planes], layered, interfaces, most, 1)
     for fit in range(1, 1 if failures else _FITS):
         size = 0.25 ** (fit / (mesh.dim - 1))
         standards = _STRAIGHT[mesh.dim] * size, _THIN[mesh.dim] * size**2
@@ -110,6 +121,53 @@ def _planes(node: Formula, x: np.ndarray, parents: np.ndarray) -> list[Formula]:
         return [level]
     low, high = np.ceil(found.low[flat].min()), found.high[flat].max()
     return [level - step for step in np.arange(low, min(high, low + 1024)).tolist()]
+
+
+def _stacks(
+    state: Subdivision, interfaces: Sequence[Interface]
+) -> list[tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]]:
+    """The planes in cells, by unit normal: each interface's offsets, and the cells it acts in."""
+    stacks: list[tuple[np.ndarray, dict[int, list[float]]]] = []
+    for number, interface in enumerate(interfaces):
+        if interface.on_facets:
+            continue
+        simplices, parents = interface.around(state)
+        for cut in _planes(interface.node, state.x[simplices], parents):
+            if (gradient := gradients(cut).get(cut)) is None or not gradient.any():
+                continue
+            normal = gradient / np.linalg.norm(gradient)
+            stack = next((s for s in stacks if np.abs(np.cross(s[0], normal)).max() < 1e-14), None)
+            if stack is None:
+                stacks.append(stack := (normal, {}))
+            value = cut.evaluate(np.zeros((3, 1)), np.zeros(1, dtype=int))[0]
+            stack[1].setdefault(number, []).append(-value / (gradient @ stack[0]))
+    return [
+        (normal[: state.mesh.dim], [(np.sort(own), interfaces[k].rows) for k, own in found.items()])
+        for normal, found in stacks
+    ]
+
+
+def _along_stacks(state: Subdivision, interfaces: Sequence[Interface], limit: float) -> Subdivision:
+    """The mesh, sliced from end to end along those parallel planes that crowd its cells."""
+    mesh, shortest = state.mesh, shortest_edge(state)
+    for normal, members in _stacks(state, interfaces):
+        offsets = np.sort(np.concatenate([own for own, _ in members]))
+        if len(offsets) < 3:
+            continue
+        corners = (mesh.x @ normal)[mesh.cells]
+        slack = max(shortest, SLIVER * np.ptp(corners, axis=1).max())
+        offsets = offsets[np.diff(offsets, prepend=-np.inf) > 2 * slack]
+        needed = np.zeros(len(mesh.cells), dtype=int)
+        for own, rows in members:
+            needed[rows] += crossings(corners[rows], own, slack)
+        levels, every = state.x @ normal, crossings(corners, offsets, slack)
+        # One by one, m planes add m (m + 3) / 2 triangles to a cell. Slices add 2 m, but also
+        # where a plane is no interface.
+        needed = np.minimum(needed, every)
+        added = 2 * (mesh.dim - 1) * crossings(levels[state.cells], offsets, slack).sum()
+        if needed @ (needed + 3) > 5 * every.sum() and len(state.cells) + added <= limit:
+            state = sliced(state, levels, offsets, slack)
+    return state
 
 
 def _along_planes(state: Subdivision, interface: Interface) -> Iterator[Subdivision]:

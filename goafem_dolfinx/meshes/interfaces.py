@@ -40,10 +40,12 @@ class Interface:
         (simplices, parents), formula = self.around(state), self.formula
         if self.node.name not in SWITCHES:
             return simplices, parents
-        if len(formula.nodes) * len(formula.switches) > _RECHECKED:
-            formula = self.node
-        some = Bounds(formula, state.x[simplices], parents).live.get(self.node, np.zeros(0, int))
-        return simplices[some], parents[some]
+        is_short = len(formula.nodes) * len(formula.switches) <= _RECHECKED
+        for part in (self.node, formula)[: 1 + is_short]:
+            if len(simplices):
+                some = Bounds(part, state.x[simplices], parents).live.get(self.node, np.s_[:0])
+                simplices, parents = simplices[some], parents[some]
+        return simplices, parents
 
     def is_curved(self, state: Subdivision) -> bool:
         """Whether it is a condition whose level function is nowhere linear."""

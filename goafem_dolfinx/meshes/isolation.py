@@ -35,16 +35,13 @@ def hides(formula: Formula, x: np.ndarray, cells: np.ndarray, scales: np.ndarray
     return hidden > 1e-13 * scales
 
 
-def constant_values(formula: Formula, x: np.ndarray, cells: np.ndarray) -> np.ndarray | None:
-    """A formula's value on each simplex, if it is provably constant on each."""
-    values, start, step = np.empty(len(x)), 0, 16
-    while start < len(x):
-        some = np.s_[start : start + step]
+def constant_values(formula: Formula, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """A formula's value on each simplex on which it is provably constant, and NaN on the others."""
+    values, step = np.empty(len(x)), _at_once(formula)
+    for some in (np.s_[start : start + step] for start in range(0, len(x), step)):
         found = Bounds(formula, x[some], cells[some]).whole
-        if (found.low != found.high).any() or not np.isfinite(found.low).all():
-            return None
-        values[some], start, step = found.low, start + step, _at_once(formula)
-    return values + 0.0
+        values[some] = np.where(found.low == found.high, found.low + 0.0, np.nan)
+    return values
 
 
 def _at_once(formula: Formula) -> int:

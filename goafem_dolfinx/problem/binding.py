@@ -117,9 +117,15 @@ def bind(problem: Problem, cut: bool = False) -> BoundProblem:
 
 def rebind(curves: Curves, mesh: InitialMesh) -> BoundProblem:
     """A problem on another subdivision of the mesh that it was given with. Collective."""
+    return _subdivided(curves.problem, curves.given, mesh, curves)
+
+
+def _subdivided(
+    problem: Problem, given: InitialMesh, mesh: InitialMesh, curves: Curves | None
+) -> BoundProblem:
     with silence():
-        bound = _bind(curves.problem, mesh, False, curves)
-    return dataclasses.replace(bound, uncut=None if mesh is curves.given else curves.given)
+        bound = _bind(problem, mesh, False, curves)
+    return dataclasses.replace(bound, uncut=None if mesh is given else given)
 
 
 def _bind(
@@ -139,13 +145,16 @@ def _bind(
 
     conditions, reaction = terms()
     if cut:
-        found = _interfaces(mesh, [*coefficient.data(mesh, named), reaction], conditions)
+        mean, *others = coefficient.data(mesh, named)
+        found = _interfaces(mesh, [mean, *others, reaction], conditions)
         with together(mesh.comm):
             finer, curves = fitted(mesh, found), Curves.of(problem, mesh, found)
         if finer is not mesh:
             mesh, uncut = finer, mesh
             with silence():
                 conditions, reaction = terms()
+        elif isinstance(coefficient, AffineField):  # It need not be read again.
+            coefficient = dataclasses.replace(coefficient, mean=mean, modes=others)
     if curves:
         with silence():
             curves = curves.on(mesh, _generic([*coefficient.data(mesh, named), reaction]))
@@ -201,16 +210,14 @@ def _interfaces(mesh: InitialMesh, inside: list[Datum], conditions: Conditions) 
 def bind_on(problem: Problem, bound: BoundProblem, stored: InitialMesh) -> BoundProblem:
     """The problem on a result's mesh, if that is one that a run of it may have had. Collective.
 
-    With curved interfaces, any subdivision of the given mesh will do: fits differ between machines
+    Where the mesh is cut, any subdivision of the given one will do: cuts differ between machines
     and releases. Results of the published estimator have it uncut, and so have those of format 1.
     """
-    if bound.curves and not bound.mesh.has_cells_of(stored):
-        found = Subdivision.matching(bound.curves.given, stored)
-        return rebind(bound.curves, found.as_mesh()) if found else bound
-    if bound.uncut is None or len(bound.uncut.cells) != len(stored.cells):
+    given = bound.curves.given if bound.curves else bound.uncut
+    if given is None or bound.mesh.has_cells_of(stored):
         return bound
-    with silence():
-        return bind(problem)
+    found = Subdivision.matching(given, stored)
+    return _subdivided(problem, given, found.as_mesh(), bound.curves) if found else bound
 
 
 def _probe(bound: BoundProblem) -> None:
