@@ -15,19 +15,17 @@ from goafem_dolfinx._support.files import read_archive
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.api import reading_off
+from goafem_dolfinx.api.comparing import stored_problem
 from goafem_dolfinx.api.run import Run, stored_quantity
-from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.packing import forest_for, pack, unpack
 from goafem_dolfinx.meshes.skeleton import Skeleton
 from goafem_dolfinx.output.checkpoint import Checkpoint, read_checkpoint
 from goafem_dolfinx.output.folder import CHECKPOINT, QUANTITY, write_result
-from goafem_dolfinx.output.stored_mesh import domain_of
+from goafem_dolfinx.output.integrity import require_whole
 from goafem_dolfinx.output.stored_quantities import stored_quantities
 from goafem_dolfinx.output.stored_reduced import stored_reduced
-from goafem_dolfinx.problem.file.reading import build
-from goafem_dolfinx.problem.statement import Problem, ProblemFile
+from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.results.projected import Projected
-from goafem_dolfinx.results.record import Description
 from goafem_dolfinx.results.reduced import Reduced
 from goafem_dolfinx.results.result import Deferred, Result
 from goafem_dolfinx.results.surrogate import Source, Surrogate
@@ -51,12 +49,12 @@ def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
         if comm.rank == 0:
             arrays = _quantities(folder)
     checkpoint, arrays = read_checkpoint(folder / CHECKPOINT, comm), comm.bcast(arrays)
-    record, mesh, fingerprint = checkpoint.record, checkpoint.mesh, checkpoint.fingerprint
+    record, mesh, identity = checkpoint.record, checkpoint.mesh, checkpoint.identity
     stored = checkpoint.quantities | stored_quantities(arrays, bare=True)
 
     @cache
     def problem() -> Problem | None:
-        return _problem(record.description, mesh, folder)
+        return stored_problem(record.description, mesh, folder)
 
     @cache
     def solved() -> tuple[Run, State] | None:
@@ -86,7 +84,7 @@ def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
         return run.quantity(k, state.space, state.guess[:, 0], goal.accuracy, goal.traces)
 
     quantities = [partial(quantity, k) for k in range(len(record.goals))]
-    deferred = Deferred(problem, quantities, lambda: fingerprint, write_result)
+    deferred = Deferred(problem, quantities, lambda: identity, write_result)
     return Result(surrogate, record, deferred)
 
 
@@ -96,6 +94,7 @@ def _quantities(folder: Path) -> dict[str, np.ndarray]:
         raise InputError(f"{folder}: {what}. Name the output folder of a run.")
     if not (folder / QUANTITY).is_file():
         return {}
+    require_whole(folder / QUANTITY)
     with read_archive(folder / QUANTITY) as (_, archive):
         return dict(archive)
 
@@ -109,11 +108,3 @@ def _surrogate(checkpoint: Checkpoint, source: Source) -> Surrogate:
         forest, checkpoint.packed, len(checkpoint.indices), checkpoint.record.settings.degree
     )
     return Surrogate(checkpoint.indices, points, values, inputs, source)
-
-
-def _problem(description: Description, mesh: InitialMesh, folder: Path) -> Problem | None:
-    """The problem file's problem on the stored mesh, whatever has become of the mesh's own file."""
-    if description.text is None or description.name is None:
-        return None
-    file = ProblemFile(folder.absolute() / description.name, description.text)
-    return build(file, mesh.comm, domain_of(mesh))

@@ -4,30 +4,31 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx._support.names import listing
 from goafem_dolfinx.adaptivity import handover
 from goafem_dolfinx.adaptivity.driver import Step
 from goafem_dolfinx.adaptivity.history import Level
-from goafem_dolfinx.adaptivity.sampled_state import SampledState
+from goafem_dolfinx.adaptivity.sampled_state import Design, SampledState
 from goafem_dolfinx.adaptivity.state import State, Track
 from goafem_dolfinx.adaptivity.stopping import tolerance
 from goafem_dolfinx.adaptivity.targets import Target, rebound, targets
-from goafem_dolfinx.api import reading_off
+from goafem_dolfinx.api import comparing, reading_off
 from goafem_dolfinx.estimators.indicators import DISAGREEMENT, Trace
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.binding import BoundRobinOutflow
 from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.goals.solution import Accuracy
 from goafem_dolfinx.meshes.notices import notify
-from goafem_dolfinx.output import fingerprint
 from goafem_dolfinx.output.checkpoint import Checkpoint
 from goafem_dolfinx.output.folder import write_result
+from goafem_dolfinx.output.signature import key_of
 from goafem_dolfinx.problem.binding import BoundProblem, bind, bind_on
 from goafem_dolfinx.problem.published import require_published
 from goafem_dolfinx.problem.settings import Adaptivity
@@ -59,6 +60,7 @@ class Run:
         self._problem, self._settings = problem, settings
         self._stored: Record | None = None
         self._retired: dict[int, _Quantity] = {}
+        self._unproven: set[int] = set()  # The goals whose stored answers may be for others.
         bound = bind(problem, cut=settings.estimator != "paper")
         if settings.estimator == "paper":
             require_published(bound)
@@ -68,7 +70,7 @@ class Run:
 
     def _use(self, bound: BoundProblem, goals: Sequence[Target]) -> None:
         self._bound, self.targets = bound, goals
-        self._fingerprint = cache(partial(fingerprint.take, bound, goals[0].goal))
+        self._identity = cache(partial(comparing.identity, self._problem, bound, goals))
         self._description = describe(self._problem, bound, self.targets)
         count = self._description.parameters
         count = 1024 if count is None else max(count, 1)
@@ -84,6 +86,7 @@ class Run:
         """The state of level 0, or that from which a checkpoint's level is solved again.
 
         A Galerkin level that sampling is now to follow stays as it is, and all its goals go on.
+        No answer is kept for a goal that cannot be shown to be the stored one.
 
         Raises:
             InputError: If the checkpoint is of another problem, or of another way to solve it.
@@ -95,10 +98,21 @@ class Run:
         state = self.initial()
         if checkpoint is None:
             return handover.started(state, self.targets, self._settings)
-        if changes := self._changes(checkpoint):
+        changes, unproven = self._changes(checkpoint)
+        if changes:
             raise InputError(f"resume: since the checkpoint, {'; '.join(changes)}. {_ADVICE}")
         self._stored = record = checkpoint.record
-        tracks = tuple(_resumed(record, k, t.settings) for k, t in enumerate(self.targets))
+        self._unproven = self._affected(unproven)
+        tracks = tuple(
+            _resumed(record, k, target.settings, k not in self._unproven)
+            for k, target in enumerate(self.targets)
+        )
+        if woken := [k for k in record.retired if k in self._unproven]:
+            notify(
+                self._bound.mesh.comm,
+                f"resume: {comparing.doubt(unproven)}, so the answer of "
+                f"{listing(key_of(self.targets[k]) for k in woken)} is computed again.",
+            )
         self._retired = {
             k: _once(partial(stored_quantity, checkpoint.quantities.get(k)))
             for k, track in enumerate(tracks)
@@ -109,7 +123,8 @@ class Run:
         state = dataclasses.replace(state, tracks=tracks, history=record.history[:-1])
         if record.design:
             polynomial = state if checkpoint.has_polynomial else None
-            return SampledState(self._bound, record.design, tracks, state.history, polynomial)
+            design = _unlearnt(record.design, woken)
+            return SampledState(self._bound, design, tracks, state.history, polynomial)
         if (started := handover.started(state, self.targets, self._settings)) is state:
             return state
         tracks = tuple(Track(goal.history) for goal in record.goals)
@@ -134,7 +149,7 @@ class Run:
         record = Record(
             self._description, self._settings, history, dofs, step.marked, step.stop, goals, design
         )
-        deferred = Deferred(lambda: self._problem, quantities, self._fingerprint, write_result)
+        deferred = Deferred(lambda: self._problem, quantities, self._identity, write_result)
         return Result(surrogate, record, deferred)
 
     def _solution(
@@ -175,6 +190,7 @@ class Run:
                 # The stored estimate may be unchecked, and so no bar to end on.
                 is_met, was_met = (bool(s and s.converged) for s in (track.stop, stored.stop))
                 is_outdated = had_merged_points or is_met > was_met or now.estimate == math.inf
+                is_outdated |= k in self._unproven and not _repeats(then, now)
                 if at == len(history) - 1 and is_outdated:
                     history[at] = then.with_answer(now)
                 elif at == len(history) - 1:
@@ -208,14 +224,22 @@ class Run:
         keys = (f"parameters.{name}" for m, name in named if laws(m) != self._laws(m))
         return next(keys, "coefficient.distribution")
 
-    def _changes(self, checkpoint: Checkpoint) -> list[str]:
+    def _affected(self, keys: Collection[str]) -> set[int]:
+        """The goals that depend on some parts of the problem."""
+        own = [key_of(target) for target in self.targets]
+        return {k for k, key in enumerate(own) if key in keys or not {*keys} <= {*own}}
+
+    def _changes(self, checkpoint: Checkpoint) -> tuple[list[str], list[str]]:
+        """What has changed since a checkpoint, in words, and the keys of what may have."""
         if not self._bound.mesh.has_cells_of(checkpoint.mesh):
             cut = "" if self._bound.uncut is None else ", or an interface that it is cut along"
-            return [f"the mesh has changed{cut}"]
+            return [f"the mesh has changed{cut}"], []
         names = [goal.name for goal in checkpoint.record.goals]
         if names != [target.name for target in self.targets]:
-            return ["the names or the order of the goals have changed"]
-        keys = fingerprint.differences(checkpoint.fingerprint, self._fingerprint())
+            return ["the names or the order of the goals have changed"], []
+        keys, unproven = comparing.compare(
+            checkpoint.identity, self._identity(), checkpoint.record, checkpoint.mesh
+        )
         if checkpoint.laws != self._laws:
             keys.append(self._first_difference(checkpoint.laws))
         changes = [f"{key} has changed" for key in dict.fromkeys(keys)]
@@ -224,7 +248,7 @@ class Run:
             if old != new:
                 old, new = ("its default" if value is None else value for value in (old, new))
                 changes.append(f"adaptivity.{key} has changed from {old} to {new}")
-        return changes
+        return changes, unproven
 
 
 def stored_quantity(arrays: Mapping[str, np.ndarray] | None) -> PolynomialQuantity | None:
@@ -247,18 +271,34 @@ def _once(quantity: _Quantity) -> _Quantity:
     return computed
 
 
-def _resumed(record: Record, k: int, settings: Adaptivity) -> Track:
+def _resumed(record: Record, k: int, settings: Adaptivity, is_same: bool) -> Track:
     """A goal's course before a stored level. One that has retired may wake.
 
-    It does if its tolerance is tighter now; or, if it gave up, unless the run was just interrupted.
+    It does if it is not known to be the same goal, or if its tolerance is tighter now; or, if it
+    gave up, unless the run was just interrupted.
     """
     goal, stop = record.goals[k], None
-    if k in record.retired and goal.stop:
+    if is_same and k in record.retired and goal.stop:
         old, new = (tolerance(s, goal.history[-1].goal) for s in (goal.settings, settings))
         if new >= old if goal.stop.converged else new == old and record.stop is None:
             stop = goal.stop
     history = tuple(level for level in goal.history if level.level < record.history[-1].level)
     return Track(history, goal.traces, goal.accuracy, stop, goal.parts)
+
+
+def _unlearnt(design: Design, goals: Collection[int]) -> Design:
+    """A design without the tails that were found for some goals, and their checks by fluxes."""
+    efforts = (
+        effort._replace(proposal=None, check=None, is_checked=False) if k in goals else effort
+        for k, effort in enumerate(design.efforts)
+    )
+    return design._replace(efforts=tuple(efforts))
+
+
+def _repeats(stored: Level, again: Level) -> bool:
+    """Whether a level that was solved again has its answer and its bar, as nearly as solvers do."""
+    is_close = math.isclose(again.estimate, stored.estimate, rel_tol=1e-4)
+    return is_close and abs(again.goal - stored.goal) <= 1e-6 * stored.estimate
 
 
 def _require_same(target: Target, stored: Level, again: Level) -> None:

@@ -16,9 +16,9 @@ from goafem_dolfinx._support.failures import all_or_abort
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.adaptivity.targets import targets
+from goafem_dolfinx.api import comparing
 from goafem_dolfinx.api.loading import load
 from goafem_dolfinx.meshes.notices import notify
-from goafem_dolfinx.output import fingerprint
 from goafem_dolfinx.output.layout import REPORT
 from goafem_dolfinx.output.manifest import Manifest
 from goafem_dolfinx.problem.binding import BoundProblem, bind, bind_on
@@ -31,6 +31,8 @@ from goafem_dolfinx.validation.forecast import Forecast, free_memory
 from goafem_dolfinx.validation.goals import Goals
 from goafem_dolfinx.validation.record import Validation
 from goafem_dolfinx.validation.snapshot import is_sampled
+
+_ASSUMED = "Its goals came out near the stored ones, and the check takes it to be the same."
 
 
 def validate(
@@ -94,13 +96,15 @@ def validate(
     _on_first(comm, folder, _require_writable)
 
     with all_or_abort(comm):
-        bound, goals = _problem_of(result, problem, bound)
+        bound, goals, unproven = _problem_of(result, problem, bound)
         by_collocation = is_sampled(result) or collocation.is_needed(bound)
         forecast = None if by_collocation else Forecast.of(result, room)
         if reference and forecast:
             forecast.require_room(level)
         if problem:
             replay.require_same_goals(bound, goals, result)
+        doubts = [f"In the given problem, {comparing.doubt(unproven)}. {_ASSUMED}"]
+        doubts *= bool(unproven and problem)
         levels, wanted = [], result.level if monte_carlo else min(level + 1, result.level)
         can_replay = wanted and not is_sampled(result)
         sampled = goals if monte_carlo else None
@@ -119,7 +123,9 @@ def validate(
 
         def keep(key: str, checks: list[Any], notes: tuple[str, ...]) -> None:
             nonlocal found
-            noted: list[Any] = [dataclasses.replace(c, notes=(*notes, *c.notes)) for c in checks]
+            noted: list[Any] = [
+                dataclasses.replace(c, notes=(*notes, *c.notes, *doubts)) for c in checks
+            ]
             each = [Validation(**{key: check}) for check in noted]
             named = dict(zip(bound.goals, each, strict=False))
             found = record.merged(found, dataclasses.replace(each[0], goals=named))
@@ -158,8 +164,11 @@ def validate(
 
 def _problem_of(
     result: Result, problem: Problem | None, bound: BoundProblem | None
-) -> tuple[BoundProblem, Goals]:
-    """The given problem or else the result's own, if it is the one that was solved. Collective."""
+) -> tuple[BoundProblem, Goals, list[str]]:
+    """The given problem or else the result's own, unless it is not the one that was solved.
+
+    Collective. It also returns the keys of the parts that cannot be shown to be the same.
+    """
     if problem is None or bound is None:
         if result._problem is None:
             raise InputError(
@@ -168,23 +177,25 @@ def _problem_of(
             )
         problem, bound = result._problem, bind(result._problem, cut=True)
     bound = bind_on(problem, bound, result._surrogate.initial)
-    each, kept = [t.goal for t in targets(bound, result._settings) if t.goal], result._surrogate
-    changes = ["mesh"]
+    goals, kept = targets(bound, result._settings), result._surrogate
+    changes, unproven = ["mesh"], list[str]()
     if bound.mesh.has_cells_of(kept.initial):
-        stored = result._deferred.fingerprint()
-        changes = fingerprint.differences(
-            stored, fingerprint.take(bound, each[0] if each else None)
-        )
-        if any(
-            kept.distributions(m) != bound.field.distribution(m) for m in kept.indices.parameters
-        ):
+        old, new = result._deferred.identity(), comparing.identity(problem, bound, goals)
+        changes, unproven = comparing.compare(old, new, result._record, kept.initial)
+        numbers = range(result._description.parameters or kept.indices.degrees.shape[1] + 1)
+        if any(kept.distributions(m) != bound.field.distribution(m) for m in numbers):
             changes.append("coefficient.distribution")
+        if [target.name for target in goals] != [goal.name for goal in result._record.goals]:
+            changes.append("the names or the order of the goals")
+        if [*bound.parameters] != [*result.parameters]:
+            changes.append("the names or the order of the parameters")
     if changes:
         raise InputError(
             f"problem: it differs from the result's in {', '.join(changes)}. Give the problem "
             "that was solved."
         )
-    return bound, Goals(each, [goal.history for goal in result._record.goals])
+    each = [target.goal for target in goals if target.goal]
+    return bound, Goals(each, [goal.history for goal in result._record.goals]), unproven
 
 
 def _whole(value: Any, key: str, least: int, most: float = math.inf) -> int:

@@ -22,6 +22,7 @@ from goafem_dolfinx.estimators.indicators import Trace
 from goafem_dolfinx.goals.solution import Accuracy
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.packing import Packed, pack
+from goafem_dolfinx.output.integrity import require_whole
 from goafem_dolfinx.output.stored_mesh import mesh_arrays, mesh_header, stored_mesh
 from goafem_dolfinx.output.stored_quantities import Stored, quantity_arrays, stored_quantities
 from goafem_dolfinx.output.stored_reduced import (
@@ -32,7 +33,7 @@ from goafem_dolfinx.output.stored_reduced import (
 )
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.results.projected import Projected
-from goafem_dolfinx.results.record import Description, GoalRecord, Record
+from goafem_dolfinx.results.record import Description, GoalRecord, Identity, Record
 from goafem_dolfinx.results.reduced import Reduced
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.results.surrogate import Laws
@@ -43,7 +44,7 @@ class Checkpoint:
     """A stored level. ``packed`` is this rank's share of it; the rest is the same on all ranks."""
 
     record: Record
-    fingerprint: dict[str, list[float]]
+    identity: Identity
     mesh: InitialMesh
     laws: Laws
     indices: Indices
@@ -94,6 +95,7 @@ def read_checkpoint(path: Path, comm: MPI.Comm) -> Checkpoint:
     content: Any = None
     with together(comm):
         if comm.rank == 0:
+            require_whole(path)
             with read_archive(path) as (header, archive):
                 arrays = {name: archive[name] for name in archive if not name.startswith("part")}
                 _checkpoint(header, arrays, comm, [])
@@ -139,7 +141,7 @@ def _header(result: Result) -> dict[str, Any]:
         "version": __version__,
         "parts": surrogate.comm.size,
         "problem": dataclasses.asdict(record.description),
-        "fingerprint": result._deferred.fingerprint(),
+        **result._deferred.identity()._asdict(),
         **mesh_header(mesh),
         "distributions": [law.to_dict() for law in laws.listed],
         "settings": vars(record.settings),
@@ -197,7 +199,7 @@ def _checkpoint(
     empty, mesh = _empty(len(goals)), stored_mesh(header, arrays, comm)
     return Checkpoint(
         record,
-        header["fingerprint"],
+        Identity(header["fingerprint"], header.get("signature")),
         mesh,
         Laws(tuple(map(germ_from_dict, header["distributions"]))),
         Indices(arrays["indices"]),

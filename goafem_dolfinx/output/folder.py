@@ -18,7 +18,7 @@ from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.output import layout, tables
 from goafem_dolfinx.output.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from goafem_dolfinx.output.layout import CHECKPOINT, QUANTITY
-from goafem_dolfinx.output.manifest import Manifest
+from goafem_dolfinx.output.manifest import MANIFEST, Manifest
 from goafem_dolfinx.output.report import write_report
 from goafem_dolfinx.output.stored_quantities import quantity_arrays
 from goafem_dolfinx.output.stored_reduced import reduced_arrays
@@ -154,10 +154,11 @@ class Folder:
         if resuming:
             manifest.adopt(CHECKPOINT)
         if foreign := [*filter(manifest.is_foreign, needed)]:
+            listed = f", according to {MANIFEST}" * (self.path / MANIFEST).exists()
             advice = "Choose another folder, or have it renamed with --overwrite (overwrite=True)."
             raise InputError(
                 f"output: {self._name} already holds {', '.join(foreign)}, which the run would "
-                f"replace, but which is not as a run wrote it. "
+                f"replace, but which is not as a run wrote it{listed}. "
                 + ("Move it away to resume." if resuming else advice)
             )
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.files import read_archive
+from goafem_dolfinx.output.integrity import require_whole
 from goafem_dolfinx.validation import record
 
 CHECKPOINT, QUANTITY = "checkpoint.npz", "quantity.npz"
@@ -30,8 +31,10 @@ def accounted_for(folder: Path) -> Iterator[str]:
     A name alone proves nothing: a file is known by its content, or is named in result.json.
     """
     for name in (CHECKPOINT, QUANTITY):
-        with suppress(InputError), read_archive(folder / name):
-            yield name
+        with suppress(InputError):
+            require_whole(folder / name)
+            with read_archive(folder / name):
+                yield name
     if _content(folder / HISTORY).startswith(b"level,dofs,indices,parameters,"):
         yield HISTORY
     if record.parts(record.read(folder)):

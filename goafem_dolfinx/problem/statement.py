@@ -9,6 +9,7 @@ from mpi4py import MPI  # noqa: F401
 
 import dolfinx
 
+from goafem_dolfinx._support.pickling import Unpicklable
 from goafem_dolfinx.meshes.domain import Domain
 from goafem_dolfinx.meshes.parts import Predicate
 from goafem_dolfinx.problem.settings import Adaptivity
@@ -24,7 +25,7 @@ class ProblemFile:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Unpicklable):
     """Find u(x, y) with -div(a K grad u) + c u = f - div(flux), and a goal that depends on it.
 
     A *value* is a number, an expression as text, a callable on a (3, n) array of points, a dict of
@@ -80,3 +81,7 @@ class Problem:
     facet_tags: dolfinx.mesh.MeshTags | None = None
     adaptivity: Adaptivity = field(default_factory=Adaptivity)
     file: ProblemFile | None = field(default=None, init=False)
+
+    _instead_of_pickling = (
+        "Pass the path of its file and call read_problem, or a function that builds the problem."
+    )

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy.typing as npt
 
 from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx._support.pickling import Unpicklable
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.results.record import Description, GoalRecord
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 UNFINISHED = "The run has not finished."
 
 
-class GoalResult:
+class GoalResult(Unpicklable):
     """One goal of a run. Attributes are the same on all ranks. Methods are collective.
 
     A goal retires when it meets its tolerance, or finds that it cannot. Its answer is then that
@@ -39,6 +40,8 @@ class GoalResult:
         parts: The estimate, divided among ``"mesh"``, ``"model"`` and ``"sampling"``. It is empty
             for the published estimator, and for results of earlier formats.
     """
+
+    _instead_of_pickling = "Store its result with result.write(folder), and call load(folder)."
 
     def __init__(
         self,

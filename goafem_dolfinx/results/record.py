@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from goafem_dolfinx._support.names import listing
 from goafem_dolfinx.adaptivity.history import Level
@@ -54,6 +54,18 @@ class Description:
         """The parameters, given the distributions of their germs."""
         named = {name: Parameter(**entry) for name, entry in self.named.items()}
         return Inputs(named, distributions, self.parameters)
+
+
+class Identity(NamedTuple):
+    """What a problem is known by, when a run is resumed or validated. Both are by problem-file key.
+
+    Attributes:
+        fingerprint: Numbers formed from its values at fixed points.
+        signature: Digests of how it is stated. A result of an earlier release has none.
+    """
+
+    fingerprint: dict[str, list[float]]
+    signature: dict[str, Any] | None
 
 
 @dataclass(frozen=True)

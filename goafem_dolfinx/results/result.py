@@ -17,13 +17,14 @@ import numpy.typing as npt
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, listing, look_up
+from goafem_dolfinx._support.pickling import Unpicklable
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.chaos.parameters import Parameter
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.results.goal import UNFINISHED, GoalResult
-from goafem_dolfinx.results.record import Record
+from goafem_dolfinx.results.record import Identity, Record
 from goafem_dolfinx.results.surrogate import Surrogate
 
 if TYPE_CHECKING:
@@ -39,11 +40,11 @@ class Deferred:
 
     problem: Callable[[], Problem | None]
     quantities: Sequence[Callable[[], PolynomialQuantity | None]]
-    fingerprint: Callable[[], dict[str, list[float]]]
+    identity: Callable[[], Identity]
     write: Callable[[Result, str | Path, bool, bool], None]
 
 
-class Result:
+class Result(Unpicklable):
     """One level of a run: the goal, its error estimate, and the solution as a function of x and y.
 
     Attributes are the same on all ranks. Methods are collective. An *index* is a sequence of
@@ -67,6 +68,8 @@ class Result:
         goals: If the problem names its goals, each one's ``goal``, ``estimate``, ``converged`` and
             ``reason``, and the methods for its quantity.
     """
+
+    _instead_of_pickling = "Store it with result.write(folder), and read it with load(folder)."
 
     def __init__(self, surrogate: Surrogate, record: Record, deferred: Deferred) -> None:
         self._surrogate, self._record, self._deferred = surrogate, record, deferred

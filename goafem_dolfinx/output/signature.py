@@ -1,0 +1,248 @@
+"""A digest of how each part of a problem is stated, from the formulas that it traces to.
+
+Equal digests prove that two parts are the same, which the fingerprint's values at some points
+cannot. Unequal ones prove nothing, since one function can be written in many ways.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
+from typing import Any, NamedTuple, TypedDict
+
+import numpy as np
+import ufl
+from ufl.corealg.traversal import unique_post_traversal
+
+from goafem_dolfinx.adaptivity.targets import Target
+from goafem_dolfinx.enclosures.formula import Formula
+from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.piecewise import PiecewisePolynomial
+from goafem_dolfinx.goals.binding import Basic, BoundGoal, BoundPointValue
+from goafem_dolfinx.goals.density import Density
+from goafem_dolfinx.goals.pointwise import Pointwise
+from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.statistics import Mean
+
+_COMMUTATIVE = ("add", "multiply", "Sum", "Product")
+#: The attributes of a random field that its bound modes and distributions hold in another form.
+_BOUND = ("mean", "median", "modes", "std", "log_std", "log10_std", "distribution", "captured")
+#: Other machines may fold constants with other rounding.
+_ROUNDING = 1e-10
+
+
+class Entry(TypedDict):
+    """The signature of one part of a problem.
+
+    Attributes:
+        exact: A digest of all of it, or None if it has a function that cannot be traced.
+        form: A digest of its operations, without the numbers and arrays.
+        numbers: Those whose change may not show at the fingerprint's points, in ascending order.
+    """
+
+    exact: str | None
+    form: str
+    numbers: list[float]
+
+
+type Signature = dict[str, Entry]
+
+
+def take(problem: BoundProblem, coefficient: Any, goals: Sequence[Target]) -> Signature:
+    """The signature of all but the mesh and the distributions, by problem-file key.
+
+    ``coefficient`` is the problem's as it was given, which has the settings of an expansion.
+    """
+    mesh, field = problem.mesh, problem.field
+    modes = {str(m): mode for m, mode in field.separated(field.terms or field.named + 1) if m}
+    modes |= {f"exponent {m}": field.exponent(m) for m in field.exponential}
+
+    def conditions(given: Iterable[tuple]) -> list:
+        return [[mesh.facets[facets], *data] for facets, *data in given]
+
+    parts = {
+        "coefficient.mean": _Expanded(field.mean),
+        "coefficient.modes": [
+            *([m, _Expanded(mode)] for m, mode in modes.items()),
+            *(str(field.terms), _settings(coefficient)),
+        ],
+        "coefficient.anisotropy": problem.anisotropy,
+        "coefficient.reaction": problem.reaction,
+        "source.value": problem.source,
+        "source.flux": problem.flux,
+        "source.modes": problem.source_modes,
+        "source.points": [[at.x.tolist(), rate] for at, rate in problem.points],
+        "boundary.dirichlet": conditions(problem.dirichlet),
+        "boundary.neumann": conditions(problem.neumann),
+        "boundary.robin": conditions(problem.robin),
+        **{
+            f"parameters.{name}": sorted((parameter.to_dict() | {"unit": None}).items())
+            for name, parameter in problem.parameters.items()
+        },
+        **{key_of(target): _goal(target.goal, mesh) for target in goals},
+    }
+    return {key: _Digester().entry(part) for key, part in parts.items()}
+
+
+def key_of(target: Target) -> str:
+    """A goal's key in a problem file."""
+    return "goal" if target.name is None else f"goals.{target.name}"
+
+
+def is_same(old: Entry | None, new: Entry | None) -> bool:
+    """Whether two parts are shown to be the same."""
+    return bool(old and new and old["exact"] and old["exact"] == new["exact"])
+
+
+def has_other_numbers(old: Entry | None, new: Entry | None) -> bool:
+    """Whether two parts have the same operations, and numbers that differ by more than rounding."""
+    if not (old and new and old["form"] == new["form"]):
+        return False
+    a, b = (np.array(entry["numbers"], dtype=float) for entry in (old, new))
+    close = np.isclose(a[:, None], b, rtol=_ROUNDING, atol=0)
+    return not (close.any(axis=0).all() and close.any(axis=1).all())
+
+
+class _Expanded(NamedTuple):
+    """A part of a random field. The field's settings determine any smooth rules in it."""
+
+    datum: Datum
+
+
+class _Expression(NamedTuple):
+    """A goal's UFL expression, with what each terminal that is no variable stands for."""
+
+    pointwise: Pointwise
+    terminals: Mapping[Any, Any] = {}
+
+
+class _Digests(NamedTuple):
+    exact: str
+    form: str
+
+
+class _Digester:
+    """Digests one part: nested lists of words, numbers, arrays, data and expressions.
+
+    Anything else, such as a function, cannot be compared.
+    """
+
+    def __init__(self) -> None:
+        self._numbers, self._is_traced = set[float](), True
+
+    def entry(self, part: Any) -> Entry:
+        """The part's signature."""
+        exact, form = self._any(part)
+        numbers = sorted(self._numbers)
+        return {"exact": exact if self._is_traced else None, "form": form, "numbers": numbers}
+
+    def _any(self, part: Any) -> _Digests:
+        match part:
+            case None | str() | bool():
+                return _joined(str(part))
+            case Real():
+                self._numbers.add(float(part))
+                return _number(float(part))
+            case np.ndarray():
+                return _Digests(_hashed((part + 0.0).astype("<f8").tobytes()), "array")
+            case Datum():
+                modes = ([str(m), part.modes[m]] for m in sorted(part.modes))
+                return _joined("datum", self._formula(part.formula), *map(self._any, modes))
+            case _Expanded():
+                return self._formula(part.datum.formula, is_expanded=True)
+            case _Expression():
+                return self._expression(*part)
+            case PiecewisePolynomial():
+                return self._any([a for a in vars(part).values() if isinstance(a, np.ndarray)])
+            case list() | tuple():
+                return _joined("list", *map(self._any, part))
+        self._is_traced = False
+        return _joined("unknown")
+
+    def _formula(self, formula: Formula, is_expanded: bool = False) -> _Digests:
+        found: dict[Formula, _Digests] = {}
+        for node in formula.nodes:
+            detail = node.detail
+            is_mode = is_expanded and node.name == "smooth"
+            if node.name == "coordinate":
+                own = _joined(str(detail))
+            elif is_mode and not isinstance(detail, PiecewisePolynomial):
+                own = _joined("mode")
+            elif formula.is_plain and isinstance(detail, Real):  # Its values show any change.
+                own = _number(float(detail))
+            else:
+                own = self._any(detail)
+            found[node] = _joined(node.name, own, *(found[o] for o in node.operands))
+        return found[formula]
+
+    def _expression(self, pointwise: Pointwise, terminals: Mapping[Any, Any]) -> _Digests:
+        found = {symbol: _joined(f"variable {k}") for k, symbol in enumerate(pointwise.variables)}
+        found |= {terminal: self._any(value) for terminal, value in terminals.items()}
+        for node in unique_post_traversal(pointwise.expression):
+            if isinstance(node, ufl.classes.MultiIndex):
+                found[node] = _joined(str([*map(int, node)]))
+            elif not isinstance(node, ufl.classes.Terminal):
+                found[node] = _joined(type(node).__name__, *(found[o] for o in node.ufl_operands))
+            elif node not in found:
+                found[node] = self._any(float(node))
+        return found[pointwise.expression]
+
+
+def _joined(name: str, *operands: _Digests) -> _Digests:
+    order = sorted if name in _COMMUTATIVE else list
+    texts = (" ".join([name, *order(operand[k] for operand in operands)]) for k in range(2))
+    return _Digests(*(_hashed(text.encode()) for text in texts))
+
+
+def _number(value: float) -> _Digests:
+    return _Digests((value + 0.0).hex(), "number")
+
+
+def _hashed(data: bytes) -> str:
+    return hashlib.blake2b(data, digest_size=16).hexdigest()
+
+
+def _settings(coefficient: Any) -> Any:
+    """What a random field's modes depend on besides its values, such as a correlation length."""
+    if not hasattr(coefficient, "bind"):
+        return []
+    if not type(coefficient).__module__.startswith("goafem_dolfinx."):
+        return coefficient
+    given = {f.name: getattr(coefficient, f.name) for f in dataclasses.fields(coefficient)}
+    settings = [
+        [name, np.ravel(value).tolist()]
+        for name, value in given.items()
+        if name not in _BOUND and value is not None
+    ]
+    return settings + ["decimal"] * (given.get("log10_std") is not None)
+
+
+def _goal(goal: BoundGoal | None, mesh: InitialMesh) -> Any:
+    if goal is None:
+        return None
+    leaves = [
+        [
+            kind.__name__ if kind.__module__ == Mean.__module__ else kind,
+            *map(_Expression, variables),
+        ]
+        for kind, variables in ((type(leaf.statistic), leaf.variables) for leaf in goal.leaves)
+    ]
+    return [[_quantity(q, mesh) for q in goal.quantities], leaves, _Expression(goal.function)]
+
+
+def _quantity(quantity: Basic, mesh: InitialMesh) -> list:
+    if isinstance(quantity, BoundPointValue):
+        return ["point", quantity.at.x.tolist()]
+    facets = None if quantity.facets is None else mesh.facets[quantity.facets]
+    if not isinstance(quantity, Density):
+        return ["outflow", facets]
+
+    def meaning(terminal: Any, value: Any) -> Any:
+        if isinstance(terminal, ufl.Constant):
+            return value(None, None).tolist()
+        return value if isinstance(value, Datum) else type(terminal).__name__
+
+    terminals = {terminal: meaning(terminal, v) for terminal, v in quantity.terminals.items()}
+    window = np.append(*quantity.focus).tolist() if quantity.focus else quantity.window
+    return [_Expression(quantity.integrand, terminals), facets, window, bool(quantity.average)]
