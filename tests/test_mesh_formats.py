@@ -68,6 +68,6 @@ def test_a_file_that_is_cut_off_is_refused(tmp_path, name):
             assert str(error).startswith("mesh.file: ")
             continue
         rest = whole[length:].split()
-        if rest and not any("no End" in notice for notice in notices):
+        if rest and not any("taken to be whole" in notice for notice in notices):
             assert rest[0] in (b"CELL_DATA", b"POINT_DATA", b"FIELD", b"SCALARS", b"-1"), length
         assert_cells(arrays, box)

@@ -200,8 +200,8 @@ def test_voxels_and_collapsed_hexahedra(tmp_path):
         ((12, (0, 1, 2, 3, 4, 4, 4, 4)), 1 / 3),
     ]:
         assert volumes(from_vtk(tmp_path, CUBE, [cell])).sum() == pytest.approx(volume)
-    with pytest.raises(InputError, match="type hexagonal prism"):
-        from_vtk(tmp_path, CUBE, [(10, (0, 1, 2, 4)), (16, [*range(8), 0, 1, 2, 3])])
+    with pytest.raises(InputError, match="type convex point set"):
+        from_vtk(tmp_path, CUBE, [(10, (0, 1, 2, 4)), (41, range(8))])
 
 
 @pytest.mark.parametrize("shift", [(0.3, 0.3, 0.3), (0.3, -0.3, 0.2), (0.4, 0.4, 0.4)])

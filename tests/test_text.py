@@ -21,6 +21,11 @@ def test_names_in_other_code_pages_stay_distinct():
     assert len({decode(b"a" + bytes([byte])) for byte in range(128, 256)}) == 128
 
 
+def test_xml_declares_its_code_page():
+    text = '<?xml version="1.0" encoding="windows-1251"?><a name="глина"/>'
+    assert decode(text.encode("cp1251")) == decode(text.encode()) == text
+
+
 def test_marks_and_line_ends(caplog):
     assert decode("\ufeff\ufeffa\r\nb\rc\n\x1a".encode()) == "a\nb\nc\n"
     assert decode(b"") == "" and not caplog.records

@@ -36,6 +36,9 @@ def look_up[T](name: object, known: Iterable[T], key: str, kind: str) -> T:
         return alike[0]
     if alike:
         raise InputError(f"{key}: {name!r} could be any of {listing(alike)}. Write it exactly.")
+    kinds = [entry for entry in entries if folded(entry).startswith(f"{folded(name)} (")]
+    if len(kinds) > 1:
+        raise InputError(f"{key}: {name!r} is ambiguous. Write one of: {listing(kinds)}.")
     spellings = {folded(entry): entry for entry in entries}
     near = difflib.get_close_matches(folded(name)[:100], spellings, n=1)
     hint = f" Did you mean {spellings[near[0]]!r}?" if near else ""

@@ -20,13 +20,15 @@ from goafem_dolfinx.meshes.files.abaqus_cards import (
 from goafem_dolfinx.meshes.files.contents import (
     Block,
     Contents,
+    Sets,
     Unreadable,
+    axisymmetric,
     elements,
     in_space,
     joined,
     unknown_cells,
 )
-from goafem_dolfinx.meshes.files.labelled import ABAQUS_SIDES, Labelled, names_of
+from goafem_dolfinx.meshes.files.labelled import ABAQUS_SIDES, Labelled, counted, names_of
 from goafem_dolfinx.meshes.files.parsing import (
     Labels,
     integers,
@@ -46,6 +48,8 @@ _OTHERS = {"STRI3": ("triangle", 3), "STRI65": ("triangle", 6), "MASS": ("vertex
 _OTHERS |= {f"B{d}{p}{h}": ("line", p + 1) for d in (2, 3) for p in (1, 2) for h in ("", "H")}
 _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "IMPORT"}
 _CONSTRAINTS = {"EQUATION", "MPC", "TIE", "PERIODIC", "PERIODICMEDIA", "CYCLICSYMMETRYMODEL"}
+# Starts the key of a set that is defined outside all parts and instances, whose own are others.
+_OUTER = "\0"
 
 
 @dataclass
@@ -88,17 +92,47 @@ class _Model:
             table = node_table(card) if keyword == "NODE" else self._elements(card)
             self.body.nodes += [table] * (keyword == "NODE")
             if (kind := "NSET" if keyword == "NODE" else "ELSET") in options:
-                self.body.add(kind, options[kind], integers(table[:, 0]))
+                self.body.add(kind, self._key(options[kind]), integers(table[:, 0]))
         elif keyword in ("NSET", "ELSET"):
             self._set(card)
         elif keyword == "SURFACE" and options.get("TYPE", "ELEMENT").upper() in ("ELEMENT", "NODE"):
             nodal = options.get("TYPE", "").upper() == "NODE"
             for entry, *rest in card.lines():
-                body, members = self._members("NSET" if nodal else "ELSET", entry, self.body)
-                body.add("NSET" if nodal else (*rest, "FREE")[0].upper(), options["NAME"], members)
+                kind = "NSET" if nodal else (*rest, "FREE")[0].upper()
+                for body, members in self._members("NSET" if nodal else "ELSET", entry, self.body):
+                    body.add(kind, self._key(options["NAME"]), members)
         elif keyword.endswith("SECTION") and {"ELSET", "MATERIAL"} <= set(options):
-            body, members = self._members("ELSET", options["ELSET"], self.body)
-            body.add("MATERIAL", options["MATERIAL"], members)
+            for body, members in self._members("ELSET", options["ELSET"], self.body):
+                body.add("MATERIAL", options["MATERIAL"], members)
+
+    def titles(self, notices: list[str]) -> dict[str, dict[tuple[str, str], str]]:
+        """The name of each set of each body. Two that Abaqus keeps apart get different names."""
+        outer = {(kind == "ELSET", key) for body in self.bodies.values() for kind, key in body.sets}
+        titles: dict[str, dict[tuple[str, str], str]] = {}
+        members: dict[tuple[str, str], set[tuple[str, bytes]]] = {}
+        for instance, body in self.bodies.items():
+            own = titles[instance] = {}
+            for (kind, key), labels in body.sets.items():
+                name = self.spellings[key.removeprefix(_OUTER)]
+                if name.startswith("_"):  # Abaqus/CAE starts the names of its own sets so.
+                    continue
+                if kind != "MATERIAL" and (kind == "ELSET", _OUTER + key) in outer:
+                    name = f"{self.spellings[instance]}.{name}"
+                own[kind, key] = name
+                members.setdefault((kind, name), set()).add((instance, labels.tobytes()))
+        for own in titles.values():
+            for (kind, key), name in own.items():
+                cells = [members.get((other, name)) for other in ("ELSET", "MATERIAL")]
+                if kind in ("ELSET", "MATERIAL") and all(cells) and cells[0] != cells[1]:
+                    own[kind, key] = f"{name} ({'set' if kind == 'ELSET' else 'material'})"
+                    notices.append(
+                        f"{name!r} is both a set and a material with other elements. Write "
+                        f"'{name} (set)' or '{name} (material)'."
+                    )
+        return titles
+
+    def _key(self, name: str) -> str:
+        return _OUTER * (self.body is self.bodies[""]) + name
 
     def _elements(self, card: Card) -> np.ndarray:
         shape, width = _shape(card.options["TYPE"].upper())
@@ -109,16 +143,16 @@ class _Model:
         return table
 
     def _set(self, card: Card) -> None:
-        kind, name = card.keyword, card.options[card.keyword]
+        kind, name = card.keyword, self._key(card.options[card.keyword])
         home = (
             self.bodies[card.options["INSTANCE"].upper()]
             if "INSTANCE" in card.options
             else self.body
         )
         if kind == "NSET" and "ELSET" in card.options:
-            body, labels = self._members("ELSET", card.options["ELSET"], home)
-            for _, table in body.cells:
-                body.add(kind, name, table[np.isin(table[:, 0], labels), 1:].ravel())
+            for body, labels in self._members("ELSET", card.options["ELSET"], home):
+                for _, table in body.cells:
+                    body.add(kind, name, table[np.isin(table[:, 0], labels), 1:].ravel())
         elif "GENERATE" in card.options:
             for first, last, step in ([*map(int, line), 1][:3] for line in card.lines()):
                 defined = home.nodes if kind == "NSET" else [table for _, table in home.cells]
@@ -129,24 +163,28 @@ class _Model:
             home.add(kind, name, integers(card.numbers()))
         else:
             for entry in (entry for line in card.lines() for entry in line):
-                body, members = self._members(kind, entry, home)
-                body.add(kind, name, members)
+                for body, members in self._members(kind, entry, home):
+                    body.add(kind, name, members)
 
-    def _members(self, kind: str, entry: str, home: _Body) -> tuple[_Body, np.ndarray]:
-        """The body and the labels that a number or a set stands for, maybe after "instance."."""
+    def _members(self, kind: str, entry: str, home: _Body) -> list[tuple[_Body, np.ndarray]]:
+        """The labels in each body that a number or a set stands for, maybe after "instance."."""
         instance, _, rest = entry.upper().partition(".")
         if rest and instance.strip('"') in self.bodies:
             home, entry = self.bodies[instance.strip('"')], rest.strip('"')
         if entry.isdigit():
-            return home, np.array([int(entry)])
-        if (kind, entry.upper()) not in home.sets:
+            return [(home, np.array([int(entry)]))]
+        if (kind, entry.upper()) in home.sets:
+            return [(home, home.sets[kind, entry.upper()])]
+        key = kind, _OUTER + entry.upper()
+        if not (found := [(b, b.sets[key]) for b in self.bodies.values() if key in b.sets]):
             raise ValueError(f"the set {entry} is used but not defined")
-        return home, home.sets[kind, entry.upper()]
+        return found
 
 
 def read(path: Path) -> Contents:
     """The mesh of a model, with each instance in its place."""
-    cards, model = list(cards_of(path)), _Model()
+    notices: list[str] = []
+    cards, model = list(cards_of(path, notices)), _Model()
     keywords = [card.keyword for card in cards]
     for keyword in ("PART", "ASSEMBLY", "INSTANCE"):
         if keywords.count(keyword) > keywords.count("END" + keyword):
@@ -166,15 +204,18 @@ def read(path: Path) -> Contents:
                 "if they coincide and mesh.merge is to join them."
             )
         model.take(card)
-    bodies = [body for body in model.bodies.values() if body.cells]
+    bodies = {instance: body for instance, body in model.bodies.items() if body.cells}
     if not bodies and model.parts:
         raise Unreadable(
             "is cut off, or has no assembly that places its parts. Export that too, or delete "
             "the lines *Part and *End Part."
         )
-    tags: dict[str, int] = {}
-    pieces = [_contents(body, tags, model.spellings) for body in bodies]
+    titles = model.titles(notices)
+    named = [(kind, name) for i in bodies for (kind, _), name in titles[i].items()]
+    tags = counted(name for kind, name in named if kind != "NSET" or name.isdecimal())
+    pieces = [_contents(body, titles[instance], tags) for instance, body in bodies.items()]
     contents = replace(joined(pieces), pieces=None)
+    contents.notices.extend(notices)
     # The format has no end mark. Nodes that are left over are the only trace of a cut.
     if keywords[-1] == "ELEMENT":
         if unused := unused_nodes(len(contents.x), contents.blocks):
@@ -187,11 +228,8 @@ def read(path: Path) -> Contents:
 
 
 def _shape(name: str) -> tuple[str, int]:
-    if re.fullmatch(r"(?:DC|DCC|AC|CG?)AX\d\w*", name):
-        raise Unreadable(
-            f"has axisymmetric elements ({name}), which would be solved as plane ones. Revolve the "
-            "mesh, or change their type to DC2D and multiply the coefficient and the source by x."
-        )
+    if re.match(r"[A-Z]*AX[A-Z]?\d", name):
+        raise axisymmetric(name, "DC2D3, DC2D4 or the like")
     for pattern, shapes in _FAMILIES:
         if (
             name not in _OTHERS
@@ -216,23 +254,20 @@ def _placed(x: np.ndarray, placement: list[list[str]]) -> np.ndarray:
     return x
 
 
-def _contents(body: _Body, tags: dict[str, int], spellings: dict[str, str]) -> Contents:
+def _contents(body: _Body, titles: dict[tuple[str, str], str], tags: dict[str, int]) -> Contents:
     table = np.concatenate(body.nodes)
     nodes = Labels(integers(table[:, 0]), "node")
     nodes.check(table)
     blocks = [elements(shape, nodes.rows(cells[:, 1:])) for shape, cells in body.cells]
     labelled = Labelled(list(blocks), np.concatenate([cells[:, 0] for _, cells in body.cells]))
     names, notices = dict[tuple[int, int], str](), []
-    node_sets: dict[str | int, np.ndarray] = {}
-    for (kind, key), members in body.sets.items():
-        name, own = spellings[key], list[Block]()
-        # Abaqus/CAE starts the names of its own sets so. A set goes before a material of its name.
-        if name.startswith("_") or (kind == "MATERIAL" and ("ELSET", key) in body.sets):
-            continue
+    node_sets: Sets = {}
+    for (kind, key), name in titles.items():
+        members, own = body.sets[kind, key], list[Block]()
         if kind == "NSET":
-            node_sets[name] = nodes.rows(members)
+            node_sets[name, None] = nodes.rows(members)
             continue
-        tag = tags.setdefault(key, len(tags) + 1)
+        tag = tags[name]
         if kind in ("ELSET", "MATERIAL", "SPOS", "SNEG"):
             own = labelled.members(members, tag)
         elif side := re.fullmatch(r"[SE](\d)", kind):

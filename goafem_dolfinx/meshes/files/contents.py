@@ -10,6 +10,8 @@ from goafem_dolfinx._support.names import listing
 from goafem_dolfinx.meshes.simplices import place
 
 type Arrays = dict[str, np.ndarray]
+# Nodes by the name of their set, which may be empty, and its number, if it has one.
+type Sets = dict[tuple[str, int | None], np.ndarray]
 
 UNTAGGED = np.iinfo(np.int64).min
 # Cell data that ascends along the file, from readers whose blocks are in another order.
@@ -26,6 +28,7 @@ SHAPES = {
     "pyramid": (3, 5),
     "wedge": (3, 6),
     "hexahedron": (3, 8),
+    "prism": (3, 10),
 }
 _TAG_NAMES = (
     *("gmsh:physical", "medit:ref", "materialids", "materialid", "materials", "material"),
@@ -66,7 +69,7 @@ class Block:
 
     @property
     def corners(self) -> np.ndarray:
-        any_number = self.shape in ("polygon", "strip")
+        any_number = self.shape in ("polygon", "strip", "prism")
         return self.nodes if any_number else self.nodes[:, : SHAPES[self.shape][1]]
 
     def take(self, rows: np.ndarray) -> "Block":
@@ -85,7 +88,7 @@ class Contents:
         names: The name of each (dimension, tag).
         notices: What the user should know about how it was read.
         point_data: Named arrays with a row for each node.
-        node_sets: The nodes of each set that may stand for a part, by name or number.
+        node_sets: The nodes of each set that may stand for a part.
         pieces: The piece of each node, if the pieces have own copies of the nodes between them.
     """
 
@@ -94,7 +97,7 @@ class Contents:
     names: Mapping[tuple[int, int], str] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
     point_data: Mapping[str, np.ndarray] = field(default_factory=dict)
-    node_sets: Mapping[str | int, np.ndarray] = field(default_factory=dict)
+    node_sets: Sets = field(default_factory=dict)
     pieces: np.ndarray | None = None
 
     def __post_init__(self) -> None:
@@ -120,6 +123,19 @@ def unknown_cells(cell_type: object) -> Unreadable:
     return Unreadable(
         f"has cells of type {cell_type}, which cannot be read. Mesh it with triangles, "
         "quadrilaterals, tetrahedra, hexahedra, prisms or pyramids."
+    )
+
+
+def axisymmetric(cell_type: object, plane_type: str) -> Unreadable:
+    """The refusal of the elements of a body of revolution, with the way to solve it."""
+    return Unreadable(
+        f"has axisymmetric elements ({cell_type}), which would be solved as plane ones. Revolve "
+        f"the mesh, or change their type to {plane_type} and, with x as the radius, multiply by "
+        "2*pi*x: the coefficient, the reaction, the source's value and flux, Neumann data, h, and "
+        "each integrand that has no factor a; also modes, unless they are lognormal. Leave "
+        "Dirichlet data and ambient as they are. An outflow or a point source's rate is then that "
+        "of the whole ring. In place of average, divide by the volume or area of revolution with "
+        "scale. If the mesh reaches the axis, keep the coefficient positive, as with max(x, 1e-6)."
     )
 
 
@@ -173,7 +189,7 @@ def joined(pieces: Sequence[Contents]) -> Contents:
         raise Unreadable("holds no mesh. Name the file with its nodes and cells.")
     lengths = [len(piece.x) for piece in pieces]
     blocks: list[Block] = []
-    sets: dict[str | int, np.ndarray] = {}
+    sets: Sets = {}
     for piece, start in zip(pieces, np.cumsum([0, *lengths]), strict=False):
         piece.check_nodes()
         blocks += [replace(b, nodes=b.nodes + start) for b in following(blocks, piece.blocks)]

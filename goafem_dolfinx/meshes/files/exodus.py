@@ -9,6 +9,7 @@ from goafem_dolfinx.meshes.files import netcdf
 from goafem_dolfinx.meshes.files.contents import (
     Block,
     Contents,
+    Sets,
     Unreadable,
     unknown_cells,
 )
@@ -92,10 +93,16 @@ def read(path: Path) -> Contents:
         steps = arrays.get(f"vals_nod_var{j}", _NONE) if together is None else together[:, j - 1]
         if len(steps):
             point_data[variable] = steps[0].astype(np.float64)
-    node_sets: dict[str | int, np.ndarray] = {
-        name or tag: integers(arrays[f"node_ns{i}"]) - 1 for i, tag, name in groups("ns", "node_ns")
+    node_sets: Sets = {
+        (name, tag): integers(arrays[f"node_ns{i}"]) - 1 for i, tag, name in groups("ns", "node_ns")
     }
-    return Contents(x, blocks + sides, names, point_data=point_data, node_sets=node_sets)
+    notices = []
+    if [name.lower() for name in texts("coor_names")] == ["r", "z"]:
+        notices.append(
+            "its coordinates are named r and z, but are taken as x and y in a plane. For an "
+            "axisymmetric problem, see 'Bodies of revolution' in the manual's page on mesh files."
+        )
+    return Contents(x, blocks + sides, names, notices, point_data, node_sets)
 
 
 def _shape(kind: str, width: int) -> str:

@@ -1,5 +1,6 @@
 """The tagged facets of a mesh, from the elements and the sets of nodes in its file."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -16,7 +17,8 @@ from goafem_dolfinx.meshes.files.contents import (
     elements,
 )
 from goafem_dolfinx.meshes.files.groups import NodeSets
-from goafem_dolfinx.meshes.simplices import find_simplices, place
+from goafem_dolfinx.meshes.files.labelled import number_in
+from goafem_dolfinx.meshes.simplices import find_simplices, place, row_numbers
 
 
 def attached(
@@ -57,25 +59,44 @@ def attached(
 def with_node_sets(
     facets: Block, names: dict[int, str], sets: NodeSets, contents: Contents
 ) -> Block:
-    """Add a part for each set of nodes, unless a group of facets has its name."""
+    """Add a part for each set of nodes. A group of facets keeps a name or a number that both have.
+
+    ``names`` gains the names of the new tags.
+    """
     blocks, unfit = [facets], []
     taken = set(np.unique(facets.tags).tolist()) | set(names)
-    numbers = [name for name in contents.node_sets if isinstance(name, int)]
-    parts, groups = set(map(folded, names.values())), set(map(folded, contents.names.values()))
-    for name, nodes in contents.node_sets.items():
-        if name in taken or folded(name) in parts:
-            continue
+    parts, groups = dict(names), set(map(folded, contents.names.values()))
+    numbers = [number_in(name) if own is None else own for name, own in contents.node_sets]
+    fresh = itertools.count(max([0, *taken, *filter(None, numbers)]) + 1)
+    for ((name, _), nodes), number in zip(contents.node_sets.items(), numbers, strict=True):
+        namesakes = [tag for tag, other in parts.items() if name and folded(other) == folded(name)]
         if (found := sets.facets(nodes[nodes >= 0])) is None:
-            unfit += [name] * (folded(name) not in groups)
+            unfit += [name or number] * (
+                folded(name) not in groups if name else number not in taken
+            )
             continue
-        tag = name if isinstance(name, int) else max([0, *taken, *numbers]) + 1
-        if isinstance(name, str):
-            names[tag] = name
-        taken.add(tag)
-        blocks.append(elements(facets.shape, found, tag))
+        tag = next(fresh) if number is None or number in taken else number
+        title = "" if namesakes else name
+        for label, rivals in ((name, namesakes), (number, [number] * (number in taken))):
+            if rivals and not _same(found, facets.nodes[np.isin(facets.tags, rivals)]):
+                title = title or f"nodes {label}"
+                contents.notices.append(
+                    f"{label!r} is both a group of facets and another set of nodes. It stands for "
+                    f"the facets; for the nodes, write {title!r}."
+                )
+        if title:
+            names[tag] = title
+        if title or tag == number:
+            blocks.append(elements(facets.shape, found, tag))
     if unfit:
         contents.notices.append(
             f"these sets of nodes trace no definite {'line' if facets.dim == 1 else 'surface'}, "
             f"and are not parts: {listing(unfit)}."
         )
     return concatenated(blocks)
+
+
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two tables hold the same facets."""
+    numbers = row_numbers(np.sort(np.concatenate([first, second]), axis=1))
+    return not len(np.setxor1d(numbers[: len(first)], numbers[len(first) :]))

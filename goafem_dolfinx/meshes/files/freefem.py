@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from goafem_dolfinx.meshes.files.contents import Block, Contents, Unreadable
-from goafem_dolfinx.meshes.files.parsing import check_last_line, integers, numbers, text_of
+from goafem_dolfinx.meshes.files.endings import check_table
+from goafem_dolfinx.meshes.files.parsing import integers, numbers, text_of
 
 
 def read(path: Path) -> Contents:
     """A mesh of triangles or of tetrahedra. Its regions and labels become tags."""
     text = text_of(path)
-    check_last_line(text)
     values = numbers(text)
     counts = integers(values[:3])
     dim = len(text.split(maxsplit=3)[-1].split(b"\n", 1)[0].split()) - 1
@@ -27,4 +27,4 @@ def read(path: Path) -> Contents:
     for shape, table, width in zip(shapes, tables, (dim + 2, dim + 1), strict=True):
         table = integers(table).reshape(-1, width)
         blocks.append(Block(shape, table[:, :-1] - 1, table[:, -1]))
-    return Contents(x.reshape(-1, dim + 1)[:, :-1], blocks)
+    return Contents(x.reshape(-1, dim + 1)[:, :-1], blocks, notices=check_table(text))

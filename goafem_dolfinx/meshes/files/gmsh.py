@@ -34,6 +34,18 @@ from goafem_dolfinx.meshes.files.parsing import (
 )
 
 _BINARY = re.compile(rb"\$MeshFormat\s+\S+\s+1\s")
+# The numbers of nodes of the types that meshio lacks: those without inner nodes, and pyramids.
+_MORE_TYPES = {
+    "triangle": {20: 9, 22: 12, 24: 15} | {52 + i: 18 + 3 * i for i in range(5)},
+    "quad": {39: 12, 40: 16, 41: 20} | {57 + i: 24 + 4 * i for i in range(5)},
+    "tetra": {137: 16, 32: 22, 33: 28} | {79 + i: 34 + 6 * i for i in range(5)},
+    "hexahedron": {99 + i: 32 + 12 * i for i in range(7)},
+    "wedge": {111 + i: 24 + 9 * i for i in range(7)},
+    "pyramid": dict(enumerate([30, 55, 91, 140, 204, 285, 385, *range(21, 70, 8)], 118)),
+}
+_TYPES = gmsh_to_meshio_type | {
+    number: f"{shape}{nodes}" for shape, own in _MORE_TYPES.items() for number, nodes in own.items()
+}
 
 
 @dataclass
@@ -127,7 +139,7 @@ def _names(body: bytes) -> dict[tuple[int, int], str]:
 
 
 def _shape(element_type: int) -> tuple[str, int]:
-    return shape_of(gmsh_to_meshio_type.get(int(element_type), f"{element_type} (gmsh's number)"))
+    return shape_of(_TYPES.get(int(element_type), f"{element_type} (gmsh's number)"))
 
 
 def _entities(file: Sections) -> _Entities:

@@ -1,6 +1,8 @@
 """Elements that a file numbers, and the named sets that list those numbers."""
 
-from collections.abc import Mapping
+import itertools
+import re
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -58,6 +60,18 @@ class Labelled:
             shape = ("line", "triangle", "quad")[len(corners) - 2]
             result.append(elements(shape, block.nodes[:, corners], tag))
         return result
+
+
+def number_in(name: str) -> int | None:
+    """The tag that a name such as "2" spells."""
+    return int(name) if re.fullmatch("0|[1-9][0-9]{0,8}", name) else None
+
+
+def counted(names: Iterable[str]) -> dict[str, int]:
+    """A tag for each group of a format that has only names. A name such as "2" is its own tag."""
+    own = {name: number_in(name) for name in names}
+    free = (tag for tag in itertools.count(1) if str(tag) not in own)
+    return {name: next(free) if tag is None else tag for name, tag in own.items()}
 
 
 def names_of(blocks: list[Block], name: str) -> dict[tuple[int, int], str]:

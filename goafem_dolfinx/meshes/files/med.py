@@ -13,6 +13,7 @@ from goafem_dolfinx.meshes.files.contents import (
     Arrays,
     Block,
     Contents,
+    Sets,
     Unreadable,
     elements,
     periodic,
@@ -20,6 +21,7 @@ from goafem_dolfinx.meshes.files.contents import (
     shape_of,
     unknown_cells,
 )
+from goafem_dolfinx.meshes.files.labelled import counted
 from goafem_dolfinx.meshes.files.parsing import columns, decoded, integers
 
 # MED's solids are mirror images of VTK's, which leaves their faces the same.
@@ -47,6 +49,11 @@ def _mesh(file: Any, name: str) -> Contents:
     mesh = file["ENS_MAA"][name]
     if mesh.attrs.get("TYP", 0):
         raise Unreadable("holds a structured grid. Export it as an unstructured mesh.")
+    if mesh.attrs.get("REP", 0) in (1, 2):
+        raise Unreadable(
+            "has cylindrical or spherical coordinates, as for an axisymmetric body, which would be "
+            "taken for Cartesian ones. Export it in those."
+        )
     if len(file.get(f"EQS/{name}", [])):
         raise periodic([])
     step = mesh if "NOE" in mesh else next(s for s in mesh.values() if "NOE" in s)
@@ -56,7 +63,7 @@ def _mesh(file: Any, name: str) -> Contents:
         raise Unreadable("lists its cells by their faces or edges. Export it with nodal cells.")
 
     # Groups have names only, and their tags are counted. Without any, the families are the tags.
-    groups = sorted({group for own in families.values() for group in own})
+    groups = counted(sorted({group for own in families.values() for group in own}))
     blocks, names = [], {}
     for kind, cells in step.get("MAI", {}).items():
         data = _fields(file, f"MAI.{kind}")
@@ -69,15 +76,15 @@ def _mesh(file: Any, name: str) -> Contents:
             blocks.append(placed(Block(shape, nodes, tags, own), np.where(alone, rows, np.nan)))
             for number in np.unique(family).tolist():
                 for group in families.get(number, []):
-                    blocks.append(elements(shape, nodes[family == number], groups.index(group) + 1))
-                    names[blocks[-1].dim, groups.index(group) + 1] = group
+                    blocks.append(elements(shape, nodes[family == number], groups[group]))
+                    names[blocks[-1].dim, groups[group]] = group
 
-    node_sets: dict[str | int, np.ndarray] = {}
+    node_sets: Sets = {}
     family = step["NOE/FAM"][()] if "FAM" in step["NOE"] else np.zeros(0)
     for group in groups:
         numbers = [number for number, own in families.items() if group in own]
         if len(nodes := np.flatnonzero(np.isin(family, numbers))):
-            node_sets[group] = nodes
+            node_sets[group, None] = nodes
     point_data = _fields(file, "NOE")
     return Contents(x.astype(np.float64), blocks, names, point_data=point_data, node_sets=node_sets)
 

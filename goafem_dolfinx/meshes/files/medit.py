@@ -17,8 +17,8 @@ from goafem_dolfinx.meshes.files.contents import (
     shape_of,
     unknown_cells,
 )
+from goafem_dolfinx.meshes.files.endings import check_table
 from goafem_dolfinx.meshes.files.parsing import (
-    check_last_line,
     integers,
     numbers,
     text_of,
@@ -86,7 +86,7 @@ def read(path: Path) -> Contents:
                 raise unknown_cells(repr(keyword))
     contents = _contents(vertices, blocks)
     if keywords[-1] != "end":
-        check_last_line(text)
+        contents.notices.extend(check_table(text))
         dim = max((block.dim for block in blocks), default=0)
         if unused_nodes(len(contents.x), [block for block in blocks if block.dim == dim]):
             raise ValueError("it has no End, and vertices that are in no cell")

@@ -12,8 +12,8 @@ from goafem_dolfinx.meshes.files.contents import (
     placed,
     unknown_cells,
 )
+from goafem_dolfinx.meshes.files.endings import check_table
 from goafem_dolfinx.meshes.files.parsing import (
-    check_last_line,
     decoded,
     integers,
     numbers,
@@ -32,7 +32,7 @@ def read(text: bytes) -> Contents:
     title, text = text.lstrip().split(b"\n", 1)
     if title.split() != [b"MFEM", b"mesh", b"v1.0"]:
         raise Unreadable(f"is an {decoded(title)}, and only MFEM mesh v1.0 is read. {_ADVICE}")
-    check_last_line(text)
+    notices = check_table(text)
     keywords = rb"\b(dimension|elements|boundary|vertices|nodes)\b"
     pieces = re.split(keywords, re.sub(rb"#[^\n]*", b"", text))
     sections = dict(zip(pieces[1::2], pieces[2::2], strict=True))
@@ -55,7 +55,7 @@ def read(text: bytes) -> Contents:
     values = numbers(sections[b"vertices"])
     count = int(values[0])
     if b"nodes" not in sections:
-        return Contents(values[2:].reshape(count, int(values[1])), blocks)
+        return Contents(values[2:].reshape(count, int(values[1])), blocks, notices=notices)
     if (space := _NODES.search(sections[b"nodes"])) is None:
         raise ValueError("its nodes are incomplete")
     if not re.fullmatch(rb"Linear|H1_\dD_P1", space[1]):
@@ -63,4 +63,5 @@ def read(text: bytes) -> Contents:
             f"is a curved or periodic mesh of MFEM, with nodes in {decoded(space[1])}. {_ADVICE}"
         )
     x = numbers(sections[b"nodes"][space.end() :])
-    return Contents(x.reshape(count, int(space[2]), order="F" if space[3] == b"0" else "C"), blocks)
+    x = x.reshape(count, int(space[2]), order="F" if space[3] == b"0" else "C")
+    return Contents(x, blocks, notices=notices)

@@ -21,15 +21,6 @@ def text_of(path: Path, binary: re.Pattern[bytes] | None = None) -> bytes:
     return data if binary and binary.search(data) else decode(data).encode()
 
 
-def check_last_line(text: bytes) -> None:
-    """In a format without an end mark, only the line feed shows that the last number is whole."""
-    if not text.rstrip(b" \t").endswith(b"\n"):
-        raise Unreadable(
-            "seems cut off, since its last line does not end. Copy or export it again; "
-            "if it is whole, add a line break at its end."
-        )
-
-
 def unused_nodes(count: int, blocks: list[Block]) -> int:
     """How many of ``count`` nodes are in no element: the trace of elements that were cut off."""
     used = [np.zeros(0, dtype=np.int64), *(block.nodes.ravel() for block in blocks)]

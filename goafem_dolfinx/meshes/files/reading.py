@@ -12,6 +12,7 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, listing, near_file
 from goafem_dolfinx._support.parallel import together
+from goafem_dolfinx._support.text import decode
 from goafem_dolfinx.meshes.distribute import MeshArrays, distribute
 from goafem_dolfinx.meshes.domain import Domain
 from goafem_dolfinx.meshes.files import (
@@ -36,11 +37,19 @@ from goafem_dolfinx.meshes.files.contents import (
 from goafem_dolfinx.meshes.files.tidying import tidy
 from goafem_dolfinx.meshes.notices import notify
 
+
+def _vtk(path: Path) -> Contents:
+    """A file of VTK, which is XML or legacy whatever its suffix says."""
+    with path.open("rb") as file:
+        start = decode(file.read(256)).lstrip()
+    return (vtk_legacy if start.startswith("#") else vtk_xml).read(path)
+
+
 _READERS = {
     **dict.fromkeys([".msh", ".msh2", ".gmsh", ".gmsh2"], gmsh.read),
     **dict.fromkeys([".xdmf", ".xmf"], xdmf.read),
-    **dict.fromkeys([".vtu", ".pvtu", ".vtp", ".pvtp", ".pvd", ".vtm"], vtk_xml.read),
-    ".vtk": vtk_legacy.read,
+    **{f".{parallel}vt{kind}": _vtk for kind in "uprsi" for parallel in ("", "p")},
+    **dict.fromkeys([".vtk", ".pvd", ".vtm"], _vtk),
     ".mesh": medit.read,
     ".meshb": medit.read_binary,
     ".inp": abaqus.read,
@@ -48,6 +57,7 @@ _READERS = {
     ".unv": unv.read,
     **dict.fromkeys([".e", ".exo", ".ex2", ".exii", ".g", ".gen"], exodus.read),
 }
+SUFFIXES = tuple(_READERS)
 
 
 def read_mesh(

@@ -9,6 +9,7 @@ from goafem_dolfinx.meshes.simplices import place, signed_volumes
 
 # The faces of each solid, all turning the same way. A triangle repeats its last corner.
 _FACES = {
+    "tetra": [(0, 2, 1), (0, 1, 3), (1, 2, 3), (2, 0, 3)],
     "pyramid": [(0, 3, 2, 1), (0, 1, 4, 4), (1, 2, 4, 4), (2, 3, 4, 4), (3, 0, 4, 4)],
     "wedge": [(0, 2, 1, 1), (3, 4, 5, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
     "hexahedron": [
@@ -18,6 +19,16 @@ _FACES = {
 }
 # A tetrahedron with less than this share of its cell is worth a node to avoid.
 _SLIVER = 1e-3
+
+
+def faces_of(shape: str, corners: int) -> np.ndarray:
+    """The corners of each face of a solid. A face with fewer than another repeats its last."""
+    if shape != "prism":
+        return np.array(_FACES[shape])
+    n = corners // 2
+    ring, following = np.arange(n), np.roll(np.arange(n), -1)
+    sides = np.column_stack([ring, following, following + n, ring + n])
+    return np.vstack([ring[::-1], ring + n, np.pad(sides, ((0, 0), (0, n - 4)), "edge")])
 
 
 def triangles(block: Block, x: np.ndarray, rank: np.ndarray) -> Block:
@@ -51,10 +62,10 @@ def tetrahedra(block: Block, x: np.ndarray, rank: np.ndarray) -> tuple[Block, np
     corners = block.corners
     if block.shape == "tetra":
         return block, corners[:0]
-    faces = corners[:, _FACES[block.shape]]
-    bases = _fan(faces.reshape(-1, 4), rank).reshape(len(corners), -1, 3)
+    faces = corners[:, faces_of(block.shape, corners.shape[1])]
+    bases = _fan(faces.reshape(-1, faces.shape[2]), rank).reshape(len(corners), -1, 3)
     apex = corners[np.arange(len(corners)), rank[corners].argmin(axis=1)]
-    touching = np.repeat((faces == apex[:, None, None]).any(axis=2), 2, axis=1)
+    touching = np.repeat((faces == apex[:, None, None]).any(axis=2), faces.shape[2] - 2, axis=1)
     kept = _distinct(bases) & ~touching
     share, centres = _least_share(x, x[apex], bases, kept), x[corners].mean(axis=1)
     poor, central = share < _SLIVER, np.full(len(corners), -np.inf)

@@ -32,6 +32,7 @@ _PLURALS = {
     "pyramid": "pyramids",
     "wedge": "prisms",
     "hexahedron": "hexahedra",
+    "prism": "polygonal prisms",
 }
 
 

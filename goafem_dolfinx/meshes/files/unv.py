@@ -1,5 +1,6 @@
 """I-DEAS universal files, as Salome, gmsh and NX write them: data sets between lines of -1."""
 
+import itertools
 import re
 from pathlib import Path
 
@@ -8,7 +9,9 @@ import numpy as np
 from goafem_dolfinx.meshes.files.contents import (
     Block,
     Contents,
+    Sets,
     Unreadable,
+    axisymmetric,
     elements,
     placed,
     unknown_cells,
@@ -24,16 +27,17 @@ from goafem_dolfinx.meshes.files.parsing import (
 )
 from goafem_dolfinx.meshes.simplices import row_numbers
 
-# The descriptors of plane and axisymmetric elements, and of shells, differ in their tens only.
+# The descriptors of plane elements and of shells differ in their tens only.
 _PLANE = {1: "triangle", 2: "triangle", 3: "triangle", 4: "quad", 5: "quad", 6: "quad"}
 _SHAPES = {
     **dict.fromkeys([11, 21, 22, 23, 24, 25, 31, 32], "line"),
-    **{tens + unit: shape for tens in (40, 50, 70, 80, 90) for unit, shape in _PLANE.items()},
+    **{tens + unit: shape for tens in (40, 50, 70, 90) for unit, shape in _PLANE.items()},
     **{61: "triangle", 62: "triangle", 63: "triangle", 64: "quad", 65: "quad", 66: "quad"},
     **{71: "quad", 74: "triangle"},
     **{111: "tetra", 118: "tetra", 112: "wedge", 113: "wedge", 115: "hexahedron"},
     **{116: "hexahedron", 119: "pyramid", 312: "pyramid", 161: "vertex"},
 }
+_AXISYMMETRIC = (*range(81, 87), 171, 172)
 # Where the corners stand among the nodes of a higher order, which go round each face in turn.
 _CORNERS = {
     "vertex": {1: [0]},
@@ -70,21 +74,21 @@ def read(path: Path) -> Contents:
     labelled = _elements(integers(numbers(b" ".join(sets[2412]))), labels)
 
     blocks, names = list(labelled.blocks), dict[tuple[int, int], str]()
-    node_sets: dict[str | int, np.ndarray] = {}
+    node_sets: Sets = {}
     tags: dict[tuple[int, str], int] = {}
-    for number, name, members in (
-        group for kind in _GROUPS for body in sets.get(kind, []) for group in _groups(body, kind)
-    ):
+    groups = [g for kind in _GROUPS for body in sets.get(kind, []) for g in _groups(body, kind)]
+    fresh = itertools.count(max((number for number, _, _ in groups), default=0) + 1)
+    for number, name, members in groups:
         # gmsh gives groups of different dimensions the same number.
         own = labelled.members(members[members[:, 0] == _ELEMENT, 1], 0)
         for block in own:
             taken = [tag for (dim, _), tag in tags.items() if dim == block.dim]
-            tag = tags.setdefault((block.dim, name), max(taken) + 1 if number in taken else number)
+            tag = tags.setdefault((block.dim, name), next(fresh) if number in taken else number)
             blocks.append(elements(block.shape, block.nodes, tag))
             names |= names_of(blocks[-1:], name)
         if (members[:, 0] == _NODE).any():
             rows = labels.rows(members[members[:, 0] == _NODE, 1])
-            node_sets[name] = np.concatenate([node_sets.get(name, rows[:0]), rows])
+            node_sets[name, number] = np.append(node_sets.get((name, number), rows[:0]), rows)
     return Contents(x, blocks, names, node_sets=node_sets)
 
 
@@ -98,6 +102,8 @@ def _elements(values: np.ndarray, nodes: Labels) -> Labelled:
     for kind in range(kinds.max(initial=-1) + 1):
         own = starts[kinds == kind]
         number, size = int(types[own[0]]), int(sizes[own[0]])
+        if number in _AXISYMMETRIC:
+            raise axisymmetric(f"type {number}", "a plane one (41 for 81, 44 for 84, and so on)")
         if (corners := _CORNERS.get(_SHAPES.get(number, ""), {}).get(size)) is None:
             raise unknown_cells(f"{number} (the number in I-DEAS) with {size} nodes")
         order = corners + [i for i in range(size) if i not in corners]

@@ -1,10 +1,12 @@
 """The cells of VTK's data sets, which its XML and its legacy files share."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from goafem_dolfinx.meshes.files import polyhedra
 from goafem_dolfinx.meshes.files.contents import (
     SHAPES,
     UNTAGGED,
@@ -31,10 +33,13 @@ _TYPES = {
     "hexahedron": (11, 12, 25, 29, 33, 72, 79),
     "wedge": (13, 26, 31, 32, 73, 80),
     "pyramid": (14, 27, 37, 74, 81),
+    "prism": (15, 16),
+    "polyhedron": (42,),
 }
 _SHAPES = {number: shape for shape, numbers in _TYPES.items() for number in numbers}
-_OTHERS = {15: "pentagonal prism", 16: "hexagonal prism", 41: "convex point set", 42: "polyhedron"}
+POLYHEDRON = 42
 _POLYLINE, _PIXEL, _VOXEL, _QUADRATIC_POLYGON = 4, 8, 11, 36
+_PRISMS = {15: 10, 16: 12}
 _LINEAR = (1, 3, 5, 8, 9, 10, 11, 12, 13, 14)
 # The cell type of each list in polygonal data, in the order of its cell data.
 POLY_TYPES = {"verts": 2, "lines": 4, "polys": 7, "strips": 6}
@@ -43,7 +48,10 @@ _NODE_IDS = ("vtkOriginalPointIds", "GlobalNodeId", "GlobalNodeIds", "GlobalPoin
 
 
 def blocks(types: np.ndarray, sizes: np.ndarray, nodes: np.ndarray, data: Arrays) -> list[Block]:
-    """The cells with these types, whose nodes stand end to end."""
+    """The cells with these types, whose nodes stand end to end.
+
+    In place of its nodes, a polyhedron has a list of its faces, as in VTK's legacy files.
+    """
     if len(types) != len(sizes) or sizes.sum() != len(nodes) or (sizes < 0).any():
         raise ValueError("its lists of cells differ in length")
     if any(len(values) != len(types) for values in data.values()):
@@ -56,14 +64,16 @@ def blocks(types: np.ndarray, sizes: np.ndarray, nodes: np.ndarray, data: Arrays
         if number == 0:  # VTK's empty cell
             continue
         if number not in _SHAPES:
-            raise unknown_cells(_OTHERS.get(number, f"{number} (VTK's number)"))
+            raise unknown_cells("convex point set" if number == 41 else f"{number} (VTK's number)")
         shape, table = _SHAPES[number], nodes[starts[rows, None] + np.arange(size)]
-        if number in _LINEAR and size != SHAPES[shape][1]:
+        if size != (SHAPES[shape][1] if number in _LINEAR else _PRISMS.get(number, size)):
             raise ValueError(f"a {shape} has {size} nodes")
         if number in (_PIXEL, _VOXEL):
             table = table[:, [0, 1, 3, 2, 4, 5, 7, 6][:size]]
         elif number == _QUADRATIC_POLYGON:  # its corners, and then the middles of its sides
             table = table.reshape(len(rows), 2, -1).transpose(0, 2, 1).reshape(len(rows), -1)
+        elif number == POLYHEDRON:
+            shape, table = polyhedra.recognised(table)
         elif number == _POLYLINE:
             table = np.stack([table[:, :-1].ravel(), table[:, 1:].ravel()], axis=1)
             rows = np.repeat(rows, size - 1)
@@ -72,8 +82,9 @@ def blocks(types: np.ndarray, sizes: np.ndarray, nodes: np.ndarray, data: Arrays
     return result
 
 
-def lattice(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The types, sizes and nodes of the cells of a structured grid with these numbers of nodes."""
+def lattice(extent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The types, sizes and nodes of a grid's cells, from its first and last index on each axis."""
+    counts = extent[:, 1] - extent[:, 0] + 1
     nodes = np.arange(counts.prod()).reshape(counts[::-1]).squeeze()
     cells = np.lib.stride_tricks.sliding_window_view(nodes, (2,) * nodes.ndim)
     count = cells.size // 2**nodes.ndim
@@ -81,12 +92,27 @@ def lattice(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.full(count, number), np.full(count, 2**nodes.ndim), cells.ravel()
 
 
+def lattice_points(axes: Sequence[np.ndarray]) -> np.ndarray:
+    """The points with these values of x, y and z, with x running fastest."""
+    return np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, 3)
+
+
+def image_points(extent: np.ndarray, given: Arrays) -> np.ndarray:
+    """The points of an image, from its first and last indices along each axis.
+
+    ``given`` may hold its origin, its spacing, and the matrix of its direction.
+    """
+    indices = lattice_points([np.arange(first, last + 1) for first, last in extent])
+    direction = given.get("direction", np.eye(3)).reshape(3, 3)
+    return given.get("origin", 0.0) + (indices * given.get("spacing", 1.0)) @ direction.T
+
+
 def assembled(pieces: list[Contents]) -> Contents:
     """One mesh from pieces, without their ghost cells and VTK's own bookkeeping."""
     contents = joined(pieces)
     if len(contents.x):  # a file of tags may leave the nodes to that of the mesh
         contents.check_nodes()
-    contents = _without_ghosts(_glued_by_ids(contents))
+    contents = _glued_by_ids(_without_ghosts(contents))
     return tagged_by_data(
         replace(
             contents,
@@ -120,19 +146,22 @@ def _glued_by_ids(contents: Contents) -> Contents:
 
 
 def _without_ghosts(contents: Contents) -> Contents:
-    """Leave out the cells that are hidden, and those that are copies of another piece's."""
-    kept, copies = [], []
+    """Leave out the cells that are hidden or have a hidden point, and copies of another piece's."""
+    kept, copies, count = [], [], 0
+    at_points = np.nan_to_num(contents.point_data.get(_GHOSTS[0], np.zeros(0))).astype(np.int64)
+    hidden_points = np.flatnonzero(at_points & 0b10)
     for block in contents.blocks:
         flags, levels = (
             np.nan_to_num(block.data.get(name, np.zeros(len(block.nodes)))).astype(np.int64)
             for name in _GHOSTS
         )
-        hidden = flags & 0b101000 != 0
+        hidden = (flags & 0b101000 != 0) | np.isin(block.nodes, hidden_points).any(axis=1)
         copy = ((flags & 1 != 0) | (levels > 0)) & ~hidden
-        if hidden.any():
-            contents.notices.append(f"{hidden.sum()} cells are marked as hidden, and are left out.")
+        count += hidden.sum()
         kept.append(block.take(~(copy | hidden)))
         copies.append(contents.x[block.corners[copy]])
+    if count:
+        contents.notices.append(f"{count} cells are marked as hidden, and are left out.")
     if any(len(corners) for corners in copies):
         tree = KDTree(np.concatenate([contents.x[block.corners].mean(axis=1) for block in kept]))
         for corners in copies:

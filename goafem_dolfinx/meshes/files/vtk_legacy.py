@@ -8,8 +8,8 @@ import numpy as np
 
 from goafem_dolfinx.meshes.files import vtk_cells
 from goafem_dolfinx.meshes.files.contents import Arrays, Contents, Unreadable
+from goafem_dolfinx.meshes.files.endings import check_ending, open_rows
 from goafem_dolfinx.meshes.files.parsing import (
-    check_last_line,
     columns,
     decoded,
     integers,
@@ -33,6 +33,7 @@ _TYPES = {
 _LISTS = {"vertices": "verts", "lines": "lines", "polygons": "polys", "triangle_strips": "strips"}
 _WIDTHS = {"vectors": 3, "normals": 3, "tensors": 9, "tensors6": 6}
 _WIDTHS |= dict.fromkeys(["global_ids", "pedigree_ids", "edge_flags"], 1)
+_LATTICE = ("dataset", "dimensions", "extent", "origin", "spacing", "aspect_ratio")
 _LINE = re.compile(rb"\s*([^\n]*)\n?")
 _WORD = re.compile(rb"\n[ \t]*(?!(?:nan|inf)\s)[^\s\d+.-]", re.IGNORECASE)
 
@@ -45,8 +46,8 @@ class _File:
             raise ValueError("it has no header of a legacy VTK file")
         self.version, self.binary = int(header[1]), header[2].upper() == b"BINARY"
         self._data, self._at = data[header.end() :], 0
-        if not self.binary:
-            check_last_line(self._data)
+        rows = [] if self.binary else open_rows(self._data)
+        self.notices = check_ending(self._data, [number for row in rows for number in row])
 
     def line(self) -> list[str]:
         """The words of the next line that is not blank or about an array's metadata."""
@@ -138,11 +139,13 @@ def read(path: Path) -> Contents:
         keyword = words[0].lower()
         if keyword in found or _LISTS.get(keyword, keyword) in lists:
             raise Unreadable(f"has {words[0]} twice. If it holds several meshes, save them as one.")
-        if keyword in ("dataset", "dimensions", "origin", "spacing", "aspect_ratio"):
+        if keyword in _LATTICE:
             values = "" if keyword == "dataset" else " ".join(words[1:])
             found[keyword.replace("aspect_ratio", "spacing")] = numbers(values)
         elif keyword in ("points", "x_coordinates", "y_coordinates", "z_coordinates"):
             found[keyword] = file.array(int(words[1]) * (3 if keyword == "points" else 1), words[2])
+        elif keyword == "blanking":  # of older versions: 0 for a hidden point
+            data["point_data"]["vtkGhostType"] = 2 * (file.array(int(words[1]), words[2]) == 0)
         elif keyword == "cell_types":
             found[keyword] = file.array(int(words[1]), "int")
         elif keyword == "cells" or keyword in _LISTS:
@@ -157,7 +160,10 @@ def read(path: Path) -> Contents:
         raise ValueError(f"it ends with {owner.upper()}")
 
     if "dimensions" in found:
-        types, sizes, nodes = vtk_cells.lattice(integers(found["dimensions"]))
+        found.setdefault("extent", np.column_stack([np.zeros(3), found["dimensions"] - 1]))
+    if "extent" in found:
+        found["extent"] = integers(found["extent"]).reshape(3, 2)
+        types, sizes, nodes = vtk_cells.lattice(found["extent"])
     elif "cells" in lists:
         types, (sizes, nodes) = found["cell_types"], lists["cells"]
     elif kinds := [kind for kind in vtk_cells.POLY_TYPES if kind in lists]:
@@ -166,15 +172,18 @@ def read(path: Path) -> Contents:
     else:
         raise ValueError("it has no cells")
     blocks = vtk_cells.blocks(types, sizes, nodes, data["cell_data"])
-    return vtk_cells.assembled([Contents(_points(found), blocks, point_data=data["point_data"])])
+    return vtk_cells.assembled(
+        [Contents(_points(found), blocks, notices=file.notices, point_data=data["point_data"])]
+    )
 
 
 def _points(found: Arrays) -> np.ndarray:
-    if "points" in found or "dimensions" not in found:
-        return found["points"].reshape(-1, 3)
     if "x_coordinates" in found:
-        axes = [found[f"{axis}_coordinates"] for axis in "xyz"]
+        x = vtk_cells.lattice_points([found[f"{axis}_coordinates"] for axis in "xyz"])
+    elif "extent" in found and "spacing" in found:
+        x = vtk_cells.image_points(found["extent"], found)
     else:
-        steps = zip(found["origin"], found["spacing"], found["dimensions"], strict=True)
-        axes = [start + step * np.arange(count) for start, step, count in steps]
-    return np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, 3)
+        x = found["points"].reshape(-1, 3)
+    if "extent" in found and len(x) != (np.diff(found["extent"]) + 1).prod():
+        raise ValueError("its points do not fill its grid")
+    return x

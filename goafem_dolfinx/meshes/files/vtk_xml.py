@@ -1,4 +1,4 @@
-"""VTK's XML files: unstructured grids and polygonal data, whole or in pieces.
+"""VTK's XML files: grids of any kind and polygonal data, whole or in pieces.
 
 meshio keeps one piece and skips the cell types it does not know. VTK's own readers only log what
 they cannot read, and go on.
@@ -28,6 +28,7 @@ from goafem_dolfinx.meshes.files.parsing import (
 )
 
 _RAW = re.compile(rb"<AppendedData[^>]*raw")
+_GRIDS = ("ImageData", "RectilinearGrid", "StructuredGrid")
 _DECOMPRESS = {
     "vtkZLibDataCompressor": lambda block, _: zlib.decompress(block),
     "vtkLZMADataCompressor": lambda block, _: lzma.decompress(block),
@@ -36,7 +37,7 @@ _DECOMPRESS = {
 
 
 def read(path: Path) -> Contents:
-    """The mesh of a .vtu or .vtp file, or of all the pieces that a .pvtu, .vtm or .pvd lists."""
+    """The mesh of a file, or of all the pieces that one such as a .pvtu, .vtm or .pvd lists."""
     _check_whole(path)
     notices: list[str] = []
     contents = vtk_cells.assembled(_pieces(path, notices))
@@ -46,7 +47,7 @@ def read(path: Path) -> Contents:
 
 def _check_whole(path: Path) -> None:
     """Refuse one of the pieces of a file nearby. Nothing in a piece need show what it is."""
-    for index in [*path.parent.glob("*.pvtu"), *path.parent.parent.glob("*.pvtu")]:
+    for index in [*path.parent.glob("*.pvt[uprsi]"), *path.parent.parent.glob("*.pvt[uprsi]")]:
         try:
             sources = re.findall(r'Source="([^"]*)"', decode(index.read_bytes()))
         except OSError:
@@ -58,12 +59,21 @@ def _check_whole(path: Path) -> None:
             )
 
 
-def _pieces(path: Path, notices: list[str]) -> list[Contents]:
+def _pieces(path: Path, notices: list[str], outer: Arrays | None = None) -> list[Contents]:
+    """The pieces in a file or listed in it. ``outer`` is the frame of the image that lists it."""
     file = _File(path)
     kind = file.root.get("type", "")
     if kind in ("UnstructuredGrid", "PolyData"):
         return [_piece(file, piece) for piece in file.root.iter("Piece")]
-    if kind in ("PUnstructuredGrid", "PPolyData"):
+    frame = outer or {
+        key.lower(): numbers(value)
+        for grid in file.root.iterfind(kind or "none")
+        for key, value in grid.items()
+        if key in ("Origin", "Spacing", "Direction")
+    }
+    if kind in _GRIDS:
+        return [_grid(file, kind, piece, frame) for piece in file.root.iter("Piece")]
+    if kind.removeprefix("P") in ("UnstructuredGrid", "PolyData", *_GRIDS):
         names = [piece.attrib["Source"] for piece in file.root.iter("Piece")]
     elif kind in ("Collection", "vtkMultiBlockDataSet", "vtkPartitionedDataSet"):
         sets = [entry for entry in file.root.iter("DataSet") if entry.get("file")]
@@ -75,7 +85,22 @@ def _pieces(path: Path, notices: list[str]) -> list[Contents]:
             f"holds VTK data of type {kind!r}. Save it as an unstructured grid; in ParaView, "
             "after Append Datasets."
         )
-    return [piece for name in names for piece in _pieces(companion(path, name), notices)]
+    return [piece for name in names for piece in _pieces(companion(path, name), notices, frame)]
+
+
+def _grid(file: "_File", kind: str, piece: Element, frame: Arrays) -> Contents:
+    extent = integers(numbers(piece.attrib["Extent"])).reshape(3, 2)
+    if not (count := (np.diff(extent) + 1).clip(0).prod()):
+        return Contents(np.zeros((0, 3)), [])
+    if kind == "ImageData":
+        x = vtk_cells.image_points(extent, frame)
+    elif kind == "RectilinearGrid":
+        x = vtk_cells.lattice_points([*map(file.array, piece.iterfind("Coordinates/DataArray"))])
+    else:
+        x = file.array(piece.findall("Points/DataArray")[0])
+    types, sizes, nodes = vtk_cells.lattice(extent)
+    blocks = vtk_cells.blocks(types, sizes, nodes, file.data(piece, "CellData", len(types)))
+    return Contents(x.reshape(count, 3), blocks, point_data=file.data(piece, "PointData", count))
 
 
 def _piece(file: "_File", piece: Element) -> Contents:
@@ -94,12 +119,43 @@ def _piece(file: "_File", piece: Element) -> Contents:
             types = integers(file.array(items["types"]))
         else:
             types = np.full(announced, vtk_cells.POLY_TYPES[tag.lower()])
-        lists.append([types, np.diff(ends, prepend=0), nodes])
+        sizes = np.diff(ends, prepend=0)
+        if (solids := types == vtk_cells.POLYHEDRON).any():
+            lengths, faces = _face_lists(file, items, solids)
+            others = nodes[np.repeat(~solids, sizes)]
+            sizes[solids] = lengths
+            nodes, own = np.empty(sizes.sum(), dtype=np.int64), np.repeat(solids, sizes)
+            nodes[own], nodes[~own] = faces, others
+        lists.append([types, sizes, nodes])
     types, sizes, nodes = map(np.concatenate, zip(*lists, strict=True))
     if not count and not len(types):
         return Contents(np.zeros((0, 3)), [])
     blocks = vtk_cells.blocks(types, sizes, nodes, file.data(piece, "CellData", len(types)))
     return Contents(x.reshape(count, -1), blocks, point_data=file.data(piece, "PointData", count))
+
+
+def _face_lists(
+    file: "_File", items: dict[str | None, Element], solids: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lengths of the lists of faces of the polyhedra, and those lists end to end."""
+
+    def array(name: str) -> np.ndarray:
+        return integers(file.array(items[name]))
+
+    if "faceoffsets" in items:
+        return np.diff(array("faceoffsets")[solids], prepend=0), array("faces")
+    # From version 2.3 on, the faces stand in a table, and each polyhedron lists their numbers.
+    ends, chosen = array("face_offsets"), array("polyhedron_to_faces")
+    sizes = np.diff(ends, prepend=0)[chosen]
+    stops = np.cumsum(sizes)
+    nodes = array("face_connectivity")[
+        np.repeat(ends[chosen] - stops, sizes) + np.arange(stops[-1])
+    ]
+    counts = np.diff(array("polyhedron_offsets"), prepend=0)[solids]
+    first = np.cumsum(counts) - counts
+    lengths = np.add.reduceat(sizes + 1, first)
+    faces = np.insert(nodes, stops - sizes, sizes)
+    return lengths + 1, np.insert(faces, np.cumsum(lengths) - lengths, counts)
 
 
 class _File:

@@ -16,6 +16,7 @@ from goafem_dolfinx.meshes.files.contents import (
     Arrays,
     Block,
     Contents,
+    Sets,
     Unreadable,
     elements,
     following,
@@ -84,7 +85,7 @@ def _piece(document: Document, grids: list[Element], names: dict[tuple[int, int]
     x = _points(document, grids[0])
     blocks: list[Block] = []
     point_data: Arrays = {}
-    node_sets: dict[str | int, np.ndarray] = {}
+    node_sets: Sets = {}
     for grid in grids:
         types, sizes, nodes = _cells(document, document.children(grid, "Topology")[0])
         # DOLFINx lists the cells that it tags, and need not declare the tags as integers.
@@ -101,7 +102,7 @@ def _piece(document: Document, grids: list[Element], names: dict[tuple[int, int]
         for group in document.children(grid, "Set"):
             name, kind = group.get("Name", ""), group.get("SetType", group.get("Type", "")).lower()
             if kind == "node":
-                node_sets[name] = integers(document.array(group)).ravel()
+                node_sets[name, None] = integers(document.array(group)).ravel()
             elif kind == "cell" and name:
                 chosen = np.zeros(len(types), dtype=bool)
                 chosen[integers(document.array(group))] = True

@@ -23,9 +23,7 @@ class Document:
 
     def children(self, parent: Element, tag: str) -> list[Element]:
         """The children with a tag, be they written out, included or referred to."""
-        home, found = self._homes[parent], []
-        for child in parent:
-            found += self._include(home, child) if child.tag.endswith("}include") else [child]
+        found = [element for child in parent for element in self._expanded(child)]
         return [self._referred(child) for child in found if child.tag == tag]
 
     def array(self, parent: Element) -> np.ndarray:
@@ -58,6 +56,13 @@ class Document:
         else:
             raise Unreadable(f"stores its arrays as {storage}. Write it with HDF5 or XML data.")
         return values.astype(np.float64 if values.dtype.kind == "f" else np.int64).reshape(shape)
+
+    def _expanded(self, element: Element) -> list[Element]:
+        """An element, or those that it includes, which may include others."""
+        if not element.tag.endswith("}include"):
+            return [element]
+        included = self._include(self._homes[element], element)
+        return [own for other in included for own in self._expanded(other)]
 
     def _include(self, home: "Document", element: Element) -> list[Element]:
         if (name := element.get("href", "")) not in home._included:

@@ -9,24 +9,12 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, near_file
 from goafem_dolfinx._support.text import decode
 from goafem_dolfinx.fields.syntax import DECIMAL_COMMA
+from goafem_dolfinx.meshes.files.reading import SUFFIXES
 
 MAX_BYTES = 2**20
 MAX_NESTING = 32
 SETUPS = Path(__file__).with_name("setups")
 
-_MESHES = (
-    ".msh",
-    ".xdmf",
-    ".vtu",
-    ".pvtu",
-    ".vtk",
-    ".mesh",
-    ".meshb",
-    ".med",
-    ".unv",
-    ".e",
-    ".exo",
-)
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:[^\\]|\\.?)*?(?:"{3,5}|\Z)' r"|'''.*?(?:'{3,5}|\Z)"
     r'|"(?:[^"\\\n]|\\[^\n])*"?' r"|'[^'\n]*'?|#[^\n]*",
@@ -68,7 +56,7 @@ def read_text(path: Path) -> str:
         ) from None
     except OSError as error:
         raise InputError(f"{error.strerror}. Name a problem file that can be read.") from None
-    if data.startswith(b"$MeshFormat") or path.suffix.lower() in _MESHES:
+    if data.startswith(b"$MeshFormat") or path.suffix.lower() in SUFFIXES:
         raise InputError("this is a mesh. Name it in a problem file, as file under [mesh].")
     if len(data) > MAX_BYTES:
         raise InputError(
