@@ -155,21 +155,22 @@ def test_ordinary_cells_written_as_polyhedra(tmp_path, name, mixed):
     np.testing.assert_array_equal(arrays.cell_data["k"], box.k[home])
 
 
-def test_polygonal_prisms_with_nodes_of_their_own(tmp_path):
-    """Two layers of a hexagon of area 6 beside a pentagon of area 5, as FloPy writes them."""
+@pytest.mark.parametrize("shared", [False, True])
+def test_columns_of_polygonal_prisms(tmp_path, shared):
+    """Two layers of a hexagon of area 6 and a square of area 4 with a fifth corner in one side."""
     rings = [
         [(0, 0), (1, -1), (2, 0), (2, 2), (1, 3), (0, 2)],
-        [(2, 0), (4, 0), (5, 1), (4, 2), (2, 2)],
+        [(2, 0), (3, 0), (4, 0), (4, 2), (2, 2)],
     ]
-    cells = [[(*p, z) for z in (top, top - 1) for p in ring] for top in (1, 2) for ring in rings]
-    grid, start = empty_grid(np.concatenate(cells)), 0
-    for n in (6, 5, 6, 5):
+    heights = (0, 1, 2) if shared else (0, 1, 1, 2)
+    grid = empty_grid([(*point, z) for ring in rings for z in heights for point in ring])
+    for n, first in ((6, 0), (5, 6 * len(heights))):
         sides = [(i, (i + 1) % n, (i + 1) % n + n, i + n) for i in range(n)]
-        add_polyhedron(grid, [np.add(f, start) for f in (range(n), range(n, 2 * n), *sides)])
-        start += 2 * n
+        for start in (first, first + n * (len(heights) - 2)):
+            add_polyhedron(grid, [np.add(f, start) for f in (range(n), range(n, 2 * n), *sides)])
     vtk_write(grid, tmp_path / "a.vtu")
     arrays = read_arrays(tmp_path / "a.vtu")[0]
-    assert volumes(arrays).sum() == pytest.approx(22)
+    assert volumes(arrays).sum() == pytest.approx(20)
     assert len(boundary_facets(arrays.x, arrays.cells, "")) == 2 * 7 + 2 * 2 * 9
 
 

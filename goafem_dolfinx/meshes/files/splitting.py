@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from goafem_dolfinx.meshes.files.contents import Block, Unreadable
-from goafem_dolfinx.meshes.simplices import place, signed_volumes
+from goafem_dolfinx.meshes.simplices import place, row_numbers, signed_volumes
 
 # The faces of each solid, all turning the same way. A triangle repeats its last corner.
 _FACES = {
@@ -42,7 +42,7 @@ def triangles(block: Block, x: np.ndarray, rank: np.ndarray) -> Block:
     if block.shape == "strip":
         parts = np.lib.stride_tricks.sliding_window_view(corners, 3, axis=1)
     elif x.shape[1] == 3:
-        parts = _fan(corners, rank)
+        parts = _fan(corners, rank) if corners.shape[1] <= 4 else _ears_in_space(x, corners, rank)
     else:
         parts = _quad_halves(x, corners) if corners.shape[1] == 4 else _ears(x, corners)
     # Strips turn, and quadrilaterals stand in for triangles, by repeating a node.
@@ -57,16 +57,23 @@ def tetrahedra(block: Block, x: np.ndarray, rank: np.ndarray) -> tuple[Block, np
     Each face is split through its corner of least rank, so both its cells split it alike. A cell
     is then the cone from its own such corner over the faces that do not touch it (Dompierre et
     al., How to subdivide pyramids, prisms and hexahedra into tetrahedra, 1999). Where a cell is
-    too warped for that, the cone starts at its centre. Those nodes are numbered from ``len(x)``.
+    too warped for that, or is a polygonal prism, the cone starts at its centre. Those nodes are
+    numbered from ``len(x)``.
     """
     corners = block.corners
     if block.shape == "tetra":
         return block, corners[:0]
     faces = corners[:, faces_of(block.shape, corners.shape[1])]
-    bases = _fan(faces.reshape(-1, faces.shape[2]), rank).reshape(len(corners), -1, 3)
     apex = corners[np.arange(len(corners)), rank[corners].argmin(axis=1)]
-    touching = np.repeat((faces == apex[:, None, None]).any(axis=2), faces.shape[2] - 2, axis=1)
-    kept = _distinct(bases) & ~touching
+    if block.shape == "prism":
+        caps = [_ears_in_space(x, faces[:, i], rank) for i in (0, 1)]
+        sides = _fan(faces[:, 2:, :4].reshape(-1, 4), rank).reshape(len(corners), -1, 3)
+        bases = np.hstack([*caps, sides])
+        kept = np.zeros(bases.shape[:2], dtype=bool)
+    else:
+        bases = _fan(faces.reshape(-1, 4), rank).reshape(len(corners), -1, 3)
+        touching = np.repeat((faces == apex[:, None, None]).any(axis=2), 2, axis=1)
+        kept = _distinct(bases) & ~touching
     share, centres = _least_share(x, x[apex], bases, kept), x[corners].mean(axis=1)
     poor, central = share < _SLIVER, np.full(len(corners), -np.inf)
     central[poor] = _least_share(x, centres[poor], bases[poor], _distinct(bases[poor]))
@@ -146,6 +153,27 @@ def _ears(x: np.ndarray, polygons: np.ndarray) -> np.ndarray:
         parts.append(np.take_along_axis(polygons, ears[best], axis=1))
         polygons = polygons[np.arange(count) != best[:, None]].reshape(-1, count - 1)
     return np.stack([*parts, polygons], axis=1)
+
+
+def _ears_in_space(x: np.ndarray, polygons: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """The triangles of faces, whichever corner they start at and whichever way they turn.
+
+    A fan would not do: a face may have three corners on a line, as in a quadtree.
+    """
+    count, width = polygons.shape
+    starts = np.arange(width)[:, None]
+    orders = np.vstack([starts + np.arange(width), starts - np.arange(width)]) % width
+    best = row_numbers(rank[polygons][:, orders].reshape(-1, width)).reshape(count, -1).argmin(1)
+    polygons = np.take_along_axis(polygons, orders[best], axis=1)
+    corners = x[polygons] - x[polygons[:, :1]]
+    normals = np.cross(corners, np.roll(corners, 1, axis=1)).sum(axis=1)
+    flat = np.take_along_axis(corners, np.abs(normals).argsort(axis=1)[:, None, :2], axis=2)
+    try:
+        ears = _ears(flat.reshape(-1, 2), np.arange(polygons.size).reshape(count, width))
+    except Unreadable:
+        raise Unreadable("has a face whose sides cross or overlap. Mesh it again.") from None
+    parts = polygons.ravel()[ears]
+    return np.where(best[:, None, None] < width, parts, parts[..., ::-1])
 
 
 def _crossing(corners: np.ndarray) -> Unreadable:

@@ -82,6 +82,20 @@ def blocks(types: np.ndarray, sizes: np.ndarray, nodes: np.ndarray, data: Arrays
     return result
 
 
+def piece(
+    x: np.ndarray, cells: Sequence[np.ndarray], cell_data: Arrays, point_data: Arrays
+) -> Contents:
+    """A mesh from its points, and the types, sizes and nodes of its cells."""
+    types, sizes, nodes = cells
+    contents = Contents(x, blocks(types, sizes, nodes, cell_data), point_data=point_data)
+    # FloPy can share the points within each column of polyhedra, but never between columns.
+    if len(types) and (types == POLYHEDRON).all():
+        corners = np.concatenate([block.nodes.ravel() for block in contents.blocks])
+        if np.unique(corners, return_counts=True)[1].max() == 2:
+            return replace(contents, pieces=np.arange(len(x)))
+    return contents
+
+
 def lattice(extent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The types, sizes and nodes of a grid's cells, from its first and last index on each axis."""
     counts = extent[:, 1] - extent[:, 0] + 1

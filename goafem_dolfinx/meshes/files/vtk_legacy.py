@@ -171,10 +171,10 @@ def read(path: Path) -> Contents:
         types = np.concatenate([np.full(len(lists[k][0]), vtk_cells.POLY_TYPES[k]) for k in kinds])
     else:
         raise ValueError("it has no cells")
-    blocks = vtk_cells.blocks(types, sizes, nodes, data["cell_data"])
-    return vtk_cells.assembled(
-        [Contents(_points(found), blocks, notices=file.notices, point_data=data["point_data"])]
-    )
+    cells = types, sizes, nodes
+    piece = vtk_cells.piece(_points(found), cells, data["cell_data"], data["point_data"])
+    piece.notices.extend(file.notices)
+    return vtk_cells.assembled([piece])
 
 
 def _points(found: Arrays) -> np.ndarray:

@@ -98,9 +98,7 @@ def _grid(file: "_File", kind: str, piece: Element, frame: Arrays) -> Contents:
         x = vtk_cells.lattice_points([*map(file.array, piece.iterfind("Coordinates/DataArray"))])
     else:
         x = file.array(piece.findall("Points/DataArray")[0])
-    types, sizes, nodes = vtk_cells.lattice(extent)
-    blocks = vtk_cells.blocks(types, sizes, nodes, file.data(piece, "CellData", len(types)))
-    return Contents(x.reshape(count, 3), blocks, point_data=file.data(piece, "PointData", count))
+    return file.piece(piece, x.reshape(count, 3), vtk_cells.lattice(extent))
 
 
 def _piece(file: "_File", piece: Element) -> Contents:
@@ -130,8 +128,7 @@ def _piece(file: "_File", piece: Element) -> Contents:
     types, sizes, nodes = map(np.concatenate, zip(*lists, strict=True))
     if not count and not len(types):
         return Contents(np.zeros((0, 3)), [])
-    blocks = vtk_cells.blocks(types, sizes, nodes, file.data(piece, "CellData", len(types)))
-    return Contents(x.reshape(count, -1), blocks, point_data=file.data(piece, "PointData", count))
+    return file.piece(piece, x.reshape(count, -1), (types, sizes, nodes))
 
 
 def _face_lists(
@@ -174,7 +171,12 @@ class _File:
         offsets = {int(item.attrib["offset"]) for item in self.root.iterfind(".//*[@offset]")}
         self._ends = dict(itertools.pairwise([*sorted(offsets), len(self._appended)]))
 
-    def data(self, piece: Element, tag: str, count: int) -> Arrays:
+    def piece(self, piece: Element, x: np.ndarray, cells: tuple[np.ndarray, ...]) -> Contents:
+        """The points and cells of a piece, with its data."""
+        on_cells = self._data(piece, "CellData", len(cells[0]))
+        return vtk_cells.piece(x, cells, on_cells, self._data(piece, "PointData", len(x)))
+
+    def _data(self, piece: Element, tag: str, count: int) -> Arrays:
         """The arrays of numbers on the points or the cells of a piece."""
         return {
             item.get("Name", ""): columns(self.array(item), count)
