@@ -1,9 +1,12 @@
 """Files that are either whole or absent, strict JSON, and archives of arrays."""
 
+import errno
 import itertools
 import json
 import math
 import os
+import secrets
+import shutil
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -63,6 +66,45 @@ def write_text(path: Path, text: str) -> None:
     with durable(partial(path)) as file:
         file.write(text.encode())
     publish(path)
+
+
+@contextmanager
+def users_file(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
+    """Write a file that the user has named. Until it is whole, what had the name stays as it was.
+
+    A link is followed, and a file keeps its permissions. A pipe or a device is written directly.
+
+    Raises:
+        FileExistsError: If the name is taken, and ``overwrite`` is not set.
+    """
+
+    def require_free() -> None:
+        if not overwrite and os.path.lexists(path):
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(path))
+
+    require_free()
+    target = Path(os.path.realpath(path))
+    if path.exists() and not target.is_file():
+        with path.open("wb") as device:
+            yield device
+        return
+    if replaces := target.exists():
+        target.open("ab").close()  # A renaming would not respect a file that is read-only.
+    draft = partial(target.with_name(secrets.token_hex(6)))
+    try:
+        with durable(draft) as file:
+            if replaces:
+                with suppress(OSError):  # Not every file system has permissions.
+                    shutil.copymode(target, draft)
+            yield file
+        require_free()
+        draft.replace(target)
+    except OSError as error:
+        error.filename = str(path)
+        raise
+    finally:
+        with suppress(OSError):
+            draft.unlink()
 
 
 def strict_json(value: Any, nonfinite: Callable[[float], Any], indent: int | None = None) -> str:

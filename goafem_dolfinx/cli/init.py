@@ -40,12 +40,14 @@ def init(name: str | Path = "problem") -> int:
 
 
 def _write(name: str) -> Path:
+    from goafem_dolfinx._support.files import users_file
+
     if name.endswith(("/", ".")):
         name += "/problem"
     path = Path(name if name.lower().endswith(".toml") else f"{name}.toml")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("xb") as file:
+        with users_file(path, overwrite=False) as file:
             file.write(_TEMPLATE.read_bytes())
     except OSError as error:
         reason = "it already exists" if path.is_file() else f"cannot write it ({error.strerror})"
