@@ -2,6 +2,9 @@
 
 import csv
 import io
+import os
+import resource
+import tracemalloc
 
 from mpi4py import MPI
 
@@ -13,6 +16,7 @@ from scipy import stats
 import goafem_dolfinx as goafem
 from goafem_dolfinx.cli.main import main
 from goafem_dolfinx.cli.parameter_table import read_parameters
+from goafem_dolfinx.results.inputs import Inputs
 
 COMM = MPI.COMM_WORLD
 # The solution of -Δu = 1 on the unit square, from its Fourier series: its integral and its peak.
@@ -59,7 +63,7 @@ def test_random_samples_follow_the_distributions_and_the_seed(sample, shared_pat
     assert columns(sample("-n", 3, "--seed", 1)[1])["y2"].tolist() != first
 
     file = shared_path / "samples.csv"
-    assert sample("-n", 5000, "-o", file)[:2] == (0, "")
+    assert sample("-n", "5e3", "-o", file)[:2] == (0, "")
     assert sample("-o", file)[0] == 2
     assert file.read_text() == text == sample("--from", file)[1]
 
@@ -70,6 +74,13 @@ def test_bad_input_is_named(sample, shared_path):
         (["--at", 0, 0, 0], "has 2 parameter"),
         (["--at", "nan"], "give numbers"),
         (["-n", 0], "--samples"),
+        (["--at", "y1=0,5"], "'y1=0,5' has a comma in its value. Write numbers without a decimal"),
+        (["--at", "y2=0,y1=-0,5e-1"], "'y1=-0,5e-1' has a comma"),
+        (["--at", "y1=0,5,y2=0"], "'y1=0,5' has a comma"),
+        (["--at", "y1=0", "0.5"], "every value by name"),
+        (["--at", "0,5"], "decimal comma"),
+        (["--at", "0,1", "0,1"], "0,1 could be one number or two"),
+        (["--point", "0,5", "0,5"], "decimal comma"),
         (["--point", 2, 2], "outside the domain"),
         (["--point", 0.5], "2 coordinates"),
         (["--from", shared_path / "none.csv"], "none.csv"),
@@ -110,6 +121,7 @@ def test_tables_as_people_save_them(data, tmp_path):
         (b"0,0.5\n1,0.5\n2,0.5\n", "line 3, y1"),
         (b'"","V1"\n"1",0.5\n', "Name the columns"),
         (b"PK\x03\x04", "workbook"),
+        (b"case,y1\na,0.25\nb,0.5\nTotal,0.75\n", "line 4, 'Total', sums the rows"),
     ],
 )
 def test_unclear_tables_are_refused(data, message, tmp_path):
@@ -153,3 +165,120 @@ def test_what_could_be_read_in_two_ways_is_noted(text, expected, note, tmp_path)
     (tmp_path / "y.csv").write_text(text)
     y, notes = read_parameters(tmp_path / "y.csv")
     assert y.tolist() == expected and (note in notes[0] if note else not notes)
+
+
+def test_a_full_disk_leaves_the_old_file(sample, shared_path):
+    old, link, new = (shared_path / name for name in ("old.csv", "link.csv", "new.csv"))
+    assert sample("-n", 3, "-o", old)[0] == 0
+    if COMM.rank == 0:
+        old.chmod(0o640)
+        link.symlink_to(old)
+    COMM.barrier()
+    before, limits = old.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        failed = [sample("-o", file, "--overwrite") for file in (old, link, new)]
+        template = main(["init", str(shared_path / "problem")])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [status for status, _, _ in failed] == [1, 1, 1] and "old.csv" in failed[0][2]
+    assert template == 2 and old.read_bytes() == before
+    assert sorted(os.listdir(shared_path)) == ["link.csv", "old.csv", "run"]
+
+    assert sample("--from", old, "--point", 0.5, 0.5, "-o", link, "--overwrite")[0] == 0
+    assert link.is_symlink() and old.stat().st_mode & 0o777 == 0o640
+    assert len(columns(old.read_text())["u(0.5 0.5)"]) == 3
+
+
+def test_a_pipe_is_written_to_and_not_replaced(sample, shared_path):
+    pipe = shared_path / "pipe"
+    if COMM.rank == 0:
+        os.mkfifo(pipe)
+    COMM.barrier()
+    with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)) as reader:
+        assert sample("-n", 2, "-o", pipe, "--overwrite")[0] == 0 and pipe.is_fifo()
+        assert COMM.rank > 0 or len(columns(reader.read())["q"]) == 2
+
+
+def test_memory_grows_only_by_the_values_of_a_table(sample, shared_path):
+    def peak(rows):
+        table = shared_path / f"{rows}.csv"
+        sample("-n", rows, "-o", table)
+        tracemalloc.start()
+        try:
+            assert sample("--from", table, "-o", shared_path / f"{rows}-again.csv")[0] == 0
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak(40_000) - peak(20_000) < 20_000 * 60  # A row has 16 bytes as numbers, 60 as text.
+
+
+WIDE = Inputs({name: goafem.Parameter("normal", mean=0, std=1e4) for name in "kh"}, count=2)
+
+
+def read(folder, text, encoding="utf-8"):
+    (folder / "y.csv").write_bytes(text.encode(encoding))
+    return read_parameters(folder / "y.csv", WIDE)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('k\n"1,200"\n1.5\n', r"mixed.*'1,200' \(line 2, k\) beside '1.5' \(line 3, k\)"),
+        ("k;h\n1.200;1,5\n", r"mixed.*'1.200' \(line 2, k\) beside '1,5' \(line 2, h\)"),
+        ("1.200;3\n4;1,5\n", "mixed"),
+        ("k\th\n1,200\t1.500\n", "mixed"),
+        ("k;h\n1,200;1,200.5\n", "mixed"),
+        ("k;h\n1.200;1.200.000\n", "mixed"),
+        ("k;depth\n1.200;1,5\n", r"mixed.*'1,5' \(line 2, depth\)"),
+        pytest.param("k\n" + "1.5\n" * 2500 + '"1,200"\n', "mixed.*line 2502", id="late"),
+        ('k,h\n"1,200",3\n', "could be 1.2 or 1200"),
+        ("k;h\n-1.200;3\n", "could be -1.2 or -1200"),
+        ("k;h\n1,200;3\n950;4\n", "could be 1.2 or 1200"),
+        ("k\n1.200\n950\n", "could be 1.2 or 1200"),
+        ("k,h\n1,200,3\n", "thousands"),
+        ("k;h\n1,20,0;3\n", "line 2, k"),
+    ],
+)
+def test_signs_that_may_separate_thousands_are_refused(text, message, tmp_path):
+    with pytest.raises(goafem.InputError, match=message):
+        read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected", "is_noted"),
+    [
+        ("k,h\n1.200,950\n12,3\n", [[1.2, 950], [12, 3]], False),
+        ("k;h\n1.200;0.500\n", [[1.2, 0.5]], False),
+        ('k,h\n"1,200","1,5"\n', [[1.2, 1.5]], False),
+        ("k;h;depth\n1.200;3;2.5\n", [[1.2, 3]], False),
+        ("k;h;section\n1,5;3;2.1\n", [[1.5, 3]], False),
+        ('k,h\n"1,200.5","-2,000,000"\n', [[1200.5, -2e6]], False),
+        ("k;h\n1.200,5;1\u202f200\n", [[1200.5, 1200]], False),
+        ("k;h\n1'200.5;0.5\n", [[1200.5, 0.5]], False),
+        ("k;h\n1,200;2,500\n", [[1.2, 2.5]], True),
+        ("k\th\n1.200\t2.500\n", [[1.2, 2.5]], True),
+    ],
+)
+def test_signs_that_the_table_explains_are_read(text, expected, is_noted, tmp_path):
+    y, notes = read(tmp_path, text)
+    assert y.tolist() == expected and any("not for 1200" in note for note in notes) == is_noted
+
+
+@pytest.mark.parametrize(("encoding", "end"), [("cp1252", "\r\n"), ("utf-16", "\n")])
+def test_a_table_of_many_blocks(encoding, end, tmp_path):
+    rows = ["k;h;site", *(f"{n},5;{-n};{'Müller' * 70}" for n in range(3000))]
+    y, _ = read(tmp_path, end.join(rows), encoding)
+    assert y.tolist() == [[n + 0.5, -n] for n in range(3000)]
+    with pytest.raises(goafem.InputError, match="line 3002, h"):
+        read(tmp_path, end.join([*rows, "1;x"]), encoding)
+
+
+def test_the_case_of_a_unit_matters_only_for_milli_and_mega(tmp_path):
+    inputs = Inputs({"k": goafem.Parameter("normal", mean=0, std=1, unit="mW/m²")}, count=1)
+    (tmp_path / "y.csv").write_text("K [mw/M2]\n2\n")
+    assert read_parameters(tmp_path / "y.csv", inputs)[0].tolist() == [[2]]
+    (tmp_path / "y.csv").write_text("K [MW/M2]\n2\n")
+    with pytest.raises(goafem.InputError, match="not in the unit"):
+        read_parameters(tmp_path / "y.csv", inputs)

@@ -69,6 +69,10 @@ def in_step[T](
 class _Loop:
     """One rank's votes in a loop. To leave waits for nobody, as others may be slow in the body."""
 
+    comm: MPI.Comm
+    is_open: bool
+    vote: MPI.Request
+
     def __init__(self, comm: MPI.Comm) -> None:
         _watch_the_exit()
         for old in [loop for loop in _LOOPS if not loop.is_open and loop.vote.Test()]:

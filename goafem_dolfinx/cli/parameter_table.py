@@ -1,24 +1,32 @@
 """Values of the parameters in a CSV file, as spreadsheets and scripts save it."""
 
 import csv
-import io
+import math
 import re
 import unicodedata
+from array import array
+from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import batched, chain, islice, zip_longest
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, listing, near_file
 from goafem_dolfinx._support.text import decode
+from goafem_dolfinx.cli.decimal_signs import Column, DecimalSigns, value, values
 from goafem_dolfinx.results.inputs import Inputs
 
 _UNIT = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))")
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#([A-Z][A-Z/0]+[!?]|N/?[AVDB]|#+(?=[,;\t]))([,;\t|]|$)")
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)
+#: So many rows are held as text at a time. The first of them decide the header and the delimiter.
+_BLOCK = 1000
 
-type Rows = list[tuple[int, list[str]]]
+type Row = tuple[int, list[str]]
+type Rows = list[Row]
 
 
 def read_parameters(path: Path, inputs: Inputs = Inputs()) -> tuple[np.ndarray, list[str]]:  # noqa: B008
@@ -28,15 +36,23 @@ def read_parameters(path: Path, inputs: Inputs = Inputs()) -> tuple[np.ndarray, 
     header, or one that numbers them as pandas does, the columns are the parameters in order.
     """
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            return _table(*_rows(_lines(file), inputs), inputs)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}.{near_file(path)} Name a CSV file.") from None
-    try:
-        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise InputError("this is a workbook. Save it as CSV.")
-        return _table(_rows(decode(data), inputs), inputs)
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _lines(file: BinaryIO) -> Iterator[str]:
+    """A file's lines, from a megabyte at a time."""
+    if (data := file.read(2**20)).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError("this is a workbook. Save it as CSV.")
+    while data:
+        # Where characters have zero bytes, the byte of a line feed is no place to cut.
+        text = decode(data + (file.read() if b"\0" in data else file.readline()))
+        yield from (line[0].removesuffix("\n") for line in re.finditer(r".*\n|.+", text))
+        data = file.read(2**20)
 
 
 def _heading(cell: str, inputs: Inputs) -> tuple[int | None, str | None]:
@@ -54,12 +70,15 @@ def _advice(inputs: Inputs) -> str:
     return f"Name the columns {listing([*inputs.named, *numbered])} in a header line."
 
 
-def _rows(text: str, inputs: Inputs) -> Rows:
-    """The line number and the cells of each row that is neither blank nor a comment."""
-    lines = [_plain(line, inputs) for line in unicodedata.normalize("NFKC", text).split("\n")]
-    # A title may hold any sign, so the header decides, or else the last line.
-    telling = next((line for line in lines if _is_header(line, inputs)), None)
-    last = next((line for line in reversed(lines) if line.strip()), "")
+def _rows(lines: Iterable[str], inputs: Inputs) -> tuple[Iterator[Row], str]:
+    """The line number and the cells of each row that is no blank or comment; and the delimiter."""
+    plain, head, filled = (_plain(line, inputs) for line in lines), [], 0
+    while filled < _BLOCK and (line := next(plain, None)) is not None:
+        head.append(line)
+        filled += bool(line.strip())
+    # A title may hold any sign, so the header decides, or else a late line.
+    telling = next((line for line in head if _is_header(line, inputs)), None)
+    last = next((line for line in reversed(head) if line.strip()), "")
     unquoted = re.sub(r'"[^"]*"', '""', telling or last)
     delimiter = next((sign for sign in "\t;|" if sign in unquoted), None)
     if delimiter is None:
@@ -67,10 +86,10 @@ def _rows(text: str, inputs: Inputs) -> Rows:
             r",\s|\s,", unquoted
         )
         delimiter = " " if spaced and "," not in unquoted else ","
-    stream = io.StringIO("\n".join(line.strip(" ") for line in lines))
+    stream = (line.strip(" ") + "\n" for line in chain(head, plain))
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
-    rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-    return [(line, cells) for line, cells in rows if any(cells)]
+    rows = ((reader.line_num, [*map(str.strip, row)]) for row in reader)
+    return (row for row in rows if any(row[1])), delimiter
 
 
 def _is_header(line: str, inputs: Inputs) -> bool:
@@ -82,6 +101,7 @@ def _is_header(line: str, inputs: Inputs) -> bool:
 
 def _plain(line: str, inputs: Inputs) -> str:
     """A line without a comment. NumPy's savetxt puts the header in one."""
+    line = unicodedata.normalize("NFKC", line)
     line = line.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "").replace("\u200b", "")
     if not line.lstrip().startswith("#") or _SPREADSHEET_ERROR.match(line.lstrip()):
         return "" if re.fullmatch(r'"?sep=."?', line) else line
@@ -91,43 +111,73 @@ def _plain(line: str, inputs: Inputs) -> str:
     return rest if starts and _is_header(rest, inputs) else ""
 
 
-def _table(rows: Rows, inputs: Inputs) -> tuple[np.ndarray, list[str]]:
-    is_name = partial(_is_name, inputs=inputs)
-    start = next((k for k, (_, row) in enumerate(rows) if any(map(is_name, row))), None)
+def _table(rows: Iterator[Row], delimiter: str, inputs: Inputs) -> tuple[np.ndarray, list[str]]:
+    head, is_name = list(islice(rows, _BLOCK)), partial(_is_name, inputs=inputs)
+    start = next((k for k, (_, row) in enumerate(head) if any(map(is_name, row))), None)
     if start is None:
-        (header, rows, notes), advice = _unnamed(rows, inputs), f" {_advice(inputs)}"
+        (header, is_numbered, notes), advice = _unnamed(head, inputs), f" {_advice(inputs)}"
+        repeated = head[0][1] if is_numbered else None
     else:
-        header, notes, advice = rows[start][1], [], ""
-        for line, cells in rows[:start]:
+        header, notes, advice = head[start][1], [], ""
+        for line, cells in head[:start]:
             if _width(cells) == _width(header) and all(map(_is_number, filter(None, cells))):
                 notes.append(f"line {line} is above the header, and is not taken for a sample.")
-        rows = [row for row in rows[start + 1 :] if row[1] != header]
-    named = _columns(header, inputs)
-    if not rows:
-        raise InputError("it has no values. Give a row for each sample.")
-    width = _width(header)
-    y = inputs.padded(np.zeros((len(rows), 0)), max(max(named.values()) + 1, len(inputs.named)))
-    for values, (line, cells) in zip(y, rows, strict=True):
-        if any(cells[width:]):
-            raise InputError(
-                f"line {line} has more cells than the header. Write decimals with a point, or "
-                "separate the cells with semicolons."
-            )
-        for k, m in named.items():
-            cell = cells[k] if k < len(cells) else ""
-            values[m] = float(cell.replace(",", ".")) if _is_number(cell) else np.nan
-    for k, m in named.items():
-        if (bad := np.flatnonzero(np.isnan(inputs.germ(m, y[:, m])))).size:
-            line, cells = rows[bad[0]]
-            raise InputError(
-                f"line {line}, {inputs.name(m)}: give {inputs.wanted(m)}, not "
-                f"{brief(cells[k] if k < len(cells) else '')}.{advice}"
-            )
+        repeated = header
+    named, signs = _columns(header, inputs), DecimalSigns()
+    samples = (row for row in chain(head[start:], rows) if row[1] != repeated)
+    y, fault = _numbers(samples, header, named, signs, inputs)
+    # A number that is out of range may only have been misread, so its sign comes first.
+    notes += signs.conclude(delimiter if _width(header) > 1 else None)
+    if fault:
+        raise InputError(fault + advice)
     if others := [cell for k, cell in enumerate(header) if cell and k not in named]:
         notes.append(f"these columns are not parameters: {listing(map(brief, others))}.")
     if missing := [name for m, name in enumerate(inputs.named) if m not in named.values()]:
         notes.append(f"these have no column, and are at their medians: {listing(missing)}.")
     return y, notes
+
+
+def _numbers(
+    rows: Iterator[Row],
+    header: list[str],
+    named: dict[int, int],
+    signs: DecimalSigns,
+    inputs: Inputs,
+) -> tuple[np.ndarray, str | None]:
+    """The parameters' values in some rows, and a message on a cell that has no possible one."""
+    width, count = _width(header), max(max(named.values(), default=0) + 1, len(inputs.named))
+    numbers, fault = array("d"), None
+    for block in batched(rows, _BLOCK):
+        if long := [line for line, cells in block if any(cells[width:])]:
+            raise InputError(
+                f"line {long[0]} has more cells than the header. Write decimals with a point and "
+                "thousands without a comma, or separate the cells with semicolons."
+            )
+        lines, texts = zip(*block, strict=True)
+        y = inputs.padded(np.zeros((len(block), 0)), count)
+        for k, (heading, *cells) in enumerate(zip_longest(header, *texts, fillvalue="")):
+            if (m := named.get(k)) is None:
+                signs.see_other(Column(heading or f"column {k + 1}", lines, cells))
+                continue
+            y[:, m] = values(cells)
+            signs.see(Column(inputs.name(m), lines, cells), partial(_is_possible, inputs, m))
+            if not fault and (bad := np.flatnonzero(~_is_possible(inputs, m, y[:, m]))).size:
+                fault = (
+                    f"line {lines[bad[0]]}, {inputs.name(m)}: give {inputs.wanted(m)}, not "
+                    f"{brief(cells[bad[0]])}."
+                )
+        numbers.frombytes(y.tobytes())
+    if not numbers:
+        raise InputError("it has no values. Give a row for each sample.")
+    y = np.frombuffer(numbers).reshape(-1, count)
+    label = next(filter(_TOTAL.fullmatch, texts[-1]), None)
+    if label and any(math.isclose(y[-1, m], y[:-1, m].sum(), rel_tol=0.01) for m in named.values()):
+        raise InputError(f"line {lines[-1]}, {brief(label)}, sums the rows above it. Remove it.")
+    return y, fault
+
+
+def _is_possible(inputs: Inputs, m: int, numbers: np.ndarray) -> np.ndarray:
+    return ~np.isnan(inputs.germ(m, numbers))
 
 
 def _columns(header: list[str], inputs: Inputs) -> dict[int, int]:
@@ -140,7 +190,7 @@ def _columns(header: list[str], inputs: Inputs) -> dict[int, int]:
         if m < 0 or m in named.values():
             raise InputError("name each parameter once, and count the numbered ones from y1.")
         own = unicodedata.normalize("NFKC", inputs.unit(m) or "")
-        if unit and own and "".join(unit.split()) != "".join(own.split()):
+        if unit and own and _spellings(unit).isdisjoint(_spellings(own)):
             raise InputError(
                 f"the column {brief(cell)} is not in the unit of {inputs.label(m)}, and nothing is "
                 "converted. Give it in that unit."
@@ -149,12 +199,18 @@ def _columns(header: list[str], inputs: Inputs) -> dict[int, int]:
     return named
 
 
-def _unnamed(rows: Rows, inputs: Inputs) -> tuple[list[str], Rows, list[str]]:
-    """A header for a table that names no parameter, the rows that are samples, and notes."""
+def _spellings(unit: str) -> set[str]:
+    """A unit without blanks, as written and in lower case. Milli and mega stay apart."""
+    lower = re.sub(r"(?![mM][^\W\d_]).", lambda letter: letter[0].lower(), unit)
+    return {"".join(spelling.split()) for spelling in (unit, lower)}
+
+
+def _unnamed(rows: Rows, inputs: Inputs) -> tuple[list[str], bool, list[str]]:
+    """A header for a table that names no parameter, whether its first row is one, and notes."""
     width = max((_width(cells) for _, cells in rows), default=0)
     names = [inputs.name(m) for m in range(width)]
     if len(rows) < 2:
-        return names, rows, []
+        return names, False, []
     line, first = rows[0]
     rest, labels = [row for row in rows[1:] if row[1] != first], first[: _width(first)]
     counted = [cells[0] for _, cells in rest] == [str(k) for k in range(len(rest))]
@@ -168,7 +224,7 @@ def _unnamed(rows: Rows, inputs: Inputs) -> tuple[list[str], Rows, list[str]]:
         if certain or (labels == from_0 and _is_over_decimals(line, rest, inputs)):
             note = f"line {line} is taken for a header that numbers the columns"
             note += ", and the first column for an index." if indexed else f". {_advice(inputs)}"
-            return [""] * indexed + names[: len(labels)], rest, [note]
+            return [""] * indexed + names[: len(labels)], True, [note]
     notes = []
     if all(map(str.isdecimal, first)) and len(set(first)) == len(first):
         notes.append(f"there is no header, so line {line} is taken for a sample.")
@@ -176,7 +232,7 @@ def _unnamed(rows: Rows, inputs: Inputs) -> tuple[list[str], Rows, list[str]]:
         notes.append(
             f"there is no header, so the first column is taken for {names[0]}, not for an index."
         )
-    return names, rows, notes
+    return names, False, notes
 
 
 def _is_over_decimals(line: int, rows: Rows, inputs: Inputs) -> bool:
@@ -190,7 +246,7 @@ def _is_over_decimals(line: int, rows: Rows, inputs: Inputs) -> bool:
 
 
 def _is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.replace(",", ".")))
+    return not math.isnan(value(cell))
 
 
 def _width(cells: list[str]) -> int:

@@ -7,11 +7,13 @@ import math
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, listing, look_up
+from goafem_dolfinx.cli.option_values import COMMA_ADVICE, whole_number
 
 if TYPE_CHECKING:
     import numpy as np
@@ -21,7 +23,10 @@ if TYPE_CHECKING:
     from goafem_dolfinx.results.result import Result
 
 _DEFAULT_SAMPLES = 1000
-_CHUNK = 4096
+#: The most rows, and the most values of parameters, that are evaluated and printed at a time.
+_ROWS, _VALUES = 2048, 2**18
+#: Two whole numbers around a comma, which may be one number.
+_PAIR = re.compile(r"[-+]?\d+,\d+(e[-+]?\d+)?", re.IGNORECASE)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,9 +45,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--from", dest="table", metavar="CSV", help="a file with a column for each parameter"
     )
     source.add_argument(
-        "-n", "--samples", type=int, metavar="N", help=f"random samples ({_DEFAULT_SAMPLES})"
+        "-n",
+        "--samples",
+        type=whole_number,
+        metavar="N",
+        help=f"random samples ({_DEFAULT_SAMPLES})",
     )
-    parser.add_argument("--seed", type=int, default=0, help="of the random samples (0)")
+    parser.add_argument("--seed", type=whole_number, default=0, help="of the random samples (0)")
     parser.add_argument(
         "--goal", action="append", metavar="NAME", help="only this goal's column; may be repeated"
     )
@@ -131,6 +140,8 @@ def _quoted(cell: str) -> str:
 
 def _numbers(words: list[str], key: str) -> list[float]:
     text = " ".join(map(str.strip, words))
+    if len(text.split()) > 1 and (pair := next(filter(_PAIR.fullmatch, text.split()), None)):
+        raise InputError(f"{key}: {pair} could be one number or two. {COMMA_ADVICE}")
     try:
         values = [float(word) for word in text.replace(",", " ").split()]
     except ValueError:
@@ -144,7 +155,11 @@ def _at(words: list[str]) -> list[float] | dict[str, float]:
     """One sample, in order or by name."""
     text = re.sub(r"\s*=\s*", "=", " ".join(map(str.strip, words)))
     if "=" not in text:
+        if _PAIR.fullmatch(text):
+            print(f"Note: --at {text} is taken for two values. {COMMA_ADVICE}", file=sys.stderr)
         return _numbers(words, "--at")
+    if comma := re.search(r"[^\s,=]+=[-+]?[\d.]*(,\d[^\s,=]*)+(?![^\s,])", text):
+        raise InputError(f"--at: {brief(comma[0])} has a comma in its value. {COMMA_ADVICE}")
     sample = {}
     for word in text.replace(",", " ").split():
         name, _, value = word.partition("=")
@@ -168,7 +183,7 @@ def _given(args: argparse.Namespace, inputs: Inputs, width: int) -> Iterator[np.
 
     if args.table is not None:
         y, notes = read_parameters(Path(args.table), inputs)
-        y = inputs.values(y, args.table)
+        inputs.values(y[:1], args.table)  # It may have more columns than there are parameters.
         if y.shape[1] < width:
             notes.append(
                 f"the table stops at {inputs.name(y.shape[1] - 1)}; later parameters are 0."
@@ -184,10 +199,16 @@ def _given(args: argparse.Namespace, inputs: Inputs, width: int) -> Iterator[np.
         notes = [f"where they are left out, these are at their medians: {names}."] * bool(names)
     for note in notes:
         print(f"Note: {note}", file=sys.stderr)
-    if warning := inputs.extrapolation(inputs.germs(y)):
+    # A germ grows with its parameter, so the extremes tell.
+    if warning := inputs.extrapolation(inputs.germs(np.array([y.min(axis=0), y.max(axis=0)]))):
         print(f"Warning: {warning}", file=sys.stderr)
-    y = inputs.padded(y, width)
-    return (y[start : start + _CHUNK] for start in range(0, len(y), _CHUNK))
+    step = _step(max(width, y.shape[1]))
+    return (inputs.padded(y[start : start + step], width) for start in range(0, len(y), step))
+
+
+def _step(width: int) -> int:
+    """The number of rows in a block."""
+    return max(1, min(_ROWS, _VALUES // max(width, 1)))
 
 
 def _random(args: argparse.Namespace, inputs: Inputs, width: int) -> Iterator[np.ndarray]:
@@ -195,27 +216,30 @@ def _random(args: argparse.Namespace, inputs: Inputs, width: int) -> Iterator[np
     import numpy as np
 
     streams = [np.random.default_rng([args.seed, m]) for m in range(width)]
-    count = args.samples or _DEFAULT_SAMPLES
-    for start in range(0, count, _CHUNK):
-        y = np.empty((min(_CHUNK, count - start), width))
+    count, step = args.samples or _DEFAULT_SAMPLES, _step(width)
+    for start in range(0, count, step):
+        y = np.empty((min(step, count - start), width))
         for m, stream in enumerate(streams):
             y[:, m] = inputs.value(m, inputs.distributions(m).quantile(stream.random(len(y))))
         yield y
 
 
 def _write(lines: Iterator[str], args: argparse.Namespace) -> None:
+    from goafem_dolfinx._support.files import users_file
+
     if args.output in (None, "-"):
         sys.stdout.writelines(lines)
         return
-    try:
-        file = open(args.output, "w" if args.overwrite else "x", encoding="utf-8")  # noqa: SIM115
-    except FileExistsError:
-        raise InputError(
-            f"--output: {args.output} exists. Name another file, or replace it with --overwrite."
-        ) from None
-    except OSError as error:
-        raise InputError(
-            f"--output: cannot write {args.output} ({error.strerror}). Name another file."
-        ) from None
-    with file:
-        file.writelines(lines)
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(users_file(Path(args.output), args.overwrite))
+        except FileExistsError:
+            raise InputError(
+                f"--output: {args.output} exists. Name another file, or replace it with "
+                "--overwrite."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"--output: cannot write {args.output} ({error.strerror}). Name another file."
+            ) from None
+        file.writelines(map(str.encode, lines))

@@ -8,6 +8,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from goafem_dolfinx.cli.option_values import real_number, whole_number
+
 if TYPE_CHECKING:
     from goafem_dolfinx.adaptivity.history import Level
     from goafem_dolfinx.validation import MonteCarlo, Validation
@@ -23,17 +25,27 @@ _CONFIRMED, _REFUTED, _OPEN = "confirmed", "refuted", "not confirmed"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     parser.add_argument("folder", metavar="DIR", help="the output folder of a run")
-    parser.add_argument("--memory", type=float, metavar="GB", help="the most to use (what is free)")
+    parser.add_argument(
+        "--memory", type=real_number, metavar="GB", help="the most to use (what is free)"
+    )
     group = parser.add_argument_group("reference solution", "With neither flag, both checks run.")
     group.add_argument("--reference", action="store_true", help="compare with a finer solve")
-    group.add_argument("--level", type=int, metavar="L", help="build it on this level (the last)")
+    group.add_argument(
+        "--level", type=whole_number, metavar="L", help="build it on this level (the last)"
+    )
     group = parser.add_argument_group("Monte Carlo")
     group.add_argument("--monte-carlo", action="store_true", help="compare with sampled solves")
-    group.add_argument("--samples", type=int, default=150, metavar="N", help="how many (150)")
     group.add_argument(
-        "--parameters", type=int, default=100, metavar="M", help="how many to draw for each (100)"
+        "--samples", type=whole_number, default=150, metavar="N", help="how many (150)"
     )
-    group.add_argument("--seed", type=int, default=0, help="of the random parameters (0)")
+    group.add_argument(
+        "--parameters",
+        type=whole_number,
+        default=100,
+        metavar="M",
+        help="how many to draw for each (100)",
+    )
+    group.add_argument("--seed", type=whole_number, default=0, help="of the random parameters (0)")
 
 
 def main(args: argparse.Namespace) -> int:
