@@ -28,6 +28,7 @@ def test_a_last_line_without_a_line_feed(tmp_path, name, encoding):
     [
         ("a.vtk", GRID + "1 1 1 25 25 25", 1),
         ("a.vtk", GRID + "1.5e-03 2.5e-03 3.5e-03 4.5e-03 5.5e-03 6.5e-03", 6),
+        ("a.vtk", GRID + "1 2 3 4 5 6\nMETADATA\nINFORMATION 0", 0),
         ("a.msh", FREEFEM, 3),
         ("a.inp", STRIP + "*Heading", 0),
         ("a.inp", STRIP + "*Nset, nset=a\n1, 5\n** A comment", 0),

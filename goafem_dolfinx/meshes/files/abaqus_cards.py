@@ -30,7 +30,7 @@ class Card:
     body: bytes
 
     def lines(self) -> list[list[str]]:
-        rows = (decoded(line).split(",") for line in self.body.split(b"\n") if line.strip())
+        rows = (line.split(",") for line in decoded(self.body).split("\n") if line.strip())
         return [[word.strip().strip('"') for word in row if word.strip()] for row in rows]
 
     def numbers(self) -> np.ndarray:

@@ -77,7 +77,7 @@ def with_node_sets(
             continue
         tag = next(fresh) if number is None or number in taken else number
         title = "" if namesakes else name
-        for label, rivals in ((name, namesakes), (number, [number] * (number in taken))):
+        for label, rivals in ((name, namesakes), (number, [own for own in taken if own == number])):
             if rivals and not _same(found, facets.nodes[np.isin(facets.tags, rivals)]):
                 title = title or f"nodes {label}"
                 contents.notices.append(

@@ -48,6 +48,8 @@ class _File:
         self._data, self._at = data[header.end() :], 0
         rows = [] if self.binary else open_rows(self._data)
         self.notices = check_ending(self._data, [number for row in rows for number in row])
+        if not self.binary:  # a blank line ends metadata
+            self._data += b"\n\n"
 
     def line(self) -> list[str]:
         """The words of the next line that is not blank or about an array's metadata."""
