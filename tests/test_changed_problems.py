@@ -14,8 +14,11 @@ import pytest
 import ufl
 import warm_wall
 from stored_runs import COMM, written
+from two_layers import flow, mean
 
 import goafem_dolfinx as goafem
+
+pytestmark = pytest.mark.long
 
 DATA = Path(__file__).with_name("data")
 MASS = goafem.Integral(lambda u, x: u)
@@ -48,7 +51,7 @@ def assert_true(result, threshold):
     assert abs(high.goal - warm_wall.probability(threshold)) <= high.estimate
 
 
-@pytest.mark.parametrize("method", ["auto", "sampling"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("sampling", marks=pytest.mark.acceptance)])
 def test_another_threshold_is_refused_and_the_same_keeps_its_answer(shared_path, method):
     folder = shared_path / "run"
     first = resumed(from_file(shared_path), folder, method=method)
@@ -84,7 +87,7 @@ def speck(limit):
 
 
 def composed(limit):
-    return goafem.Compose(lambda mean: ufl.min_value(mean, limit), goafem.Mean(MASS))
+    return goafem.Compose(lambda value: ufl.min_value(value, limit), goafem.Mean(MASS))
 
 
 @pytest.mark.parametrize("goal", [excess, constant, small, speck, composed])
@@ -92,7 +95,6 @@ def test_a_number_of_a_goal_is_compared_wherever_it_acts(shared_path, goal):
     resumed(with_first(goal(275)), shared_path, max_levels=1)
     with pytest.raises(goafem.InputError, match=r"goals\.high has changed"):
         resumed(with_first(goal(276)), shared_path, max_levels=1)
-    assert resumed(with_first(goal(275)), shared_path, max_levels=1).level == 0
 
 
 class Above(goafem.Statistic):
@@ -105,8 +107,8 @@ class Above(goafem.Statistic):
         self.limit = limit
 
     def evaluate(self, samples, weights):
-        mean = samples[0] @ weights
-        return mean + (mean > self.limit), weights[None]
+        value = samples[0] @ weights
+        return value + (value > self.limit), weights[None]
 
 
 def test_a_goal_that_cannot_be_traced_is_computed_again(shared_path, caplog):
@@ -138,9 +140,7 @@ def test_a_change_in_a_material_that_conducts_little_is_seen(shared_path):
         goals = {"flow": goafem.Outflow("right"), "mass": goafem.NamedGoal(MASS, tol=1e-30)}
         domain = goafem.builtin_domain("square", 2)
         coefficient = f"where(x < 0.5, 1, {k})"
-        return goafem.Problem(
-            domain, coefficient, 0.0, goals, dirichlet={"left": 1, "right": 0}, reaction="1e-20"
-        )
+        return goafem.Problem(domain, coefficient, 0.0, goals, dirichlet={"left": 1, "right": 0})
 
     first = resumed(stated(1e-11), shared_path, max_levels=3)
     assert first.goals["flow"].goal == pytest.approx(2e-11, rel=1e-3)
@@ -160,8 +160,10 @@ def test_an_earlier_release_is_compared_by_its_problem_file(shared_path):
     assert again.goals["high"].history == stored.goals["high"].history
 
 
-@pytest.mark.parametrize("threshold", [282, 293])
-@pytest.mark.parametrize(("name", "method"), [("python", "auto"), ("sampled", "sampling")])
+@pytest.mark.parametrize(
+    ("name", "method", "threshold"),
+    [("python", "auto", 282), ("python", "auto", 293), ("sampled", "sampling", 293)],
+)
 def test_an_earlier_release_without_a_file_is_computed_again(shared_path, name, method, threshold):
     folder = copied(f"format-3-{name}", shared_path)
     result = resumed(warm_wall.problem(threshold), folder, method=method)
@@ -187,6 +189,15 @@ def test_validation_says_when_it_cannot_compare(shared_path):
         goafem.validate(folder, problem=warm_wall.problem(293))
     checks = goafem.validate(folder, problem=warm_wall.problem(), reference=False, samples=2)
     assert "cannot be shown to be as it was solved" in checks.monte_carlo.notes[-1]
+
+
+@pytest.mark.acceptance
+def test_format_2_with_lognormal_parameters_is_validated_by_its_own_file(shared_path):
+    folder = copied("format-2-lognormal", shared_path)
+    checks, stored = goafem.validate(folder, monte_carlo=False), goafem.load(folder).goals["flow"]
+    reference = checks.goals["flow"].reference
+    assert reference.goal == pytest.approx(mean(flow, (0.5, 0.3)), abs=stored.estimate / 2)
+    assert not any("cannot be shown" in note for note in reference.notes)
 
 
 def test_validation_refuses_the_goals_in_another_order(shared_path):

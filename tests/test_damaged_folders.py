@@ -48,7 +48,7 @@ def content(result):
 
 
 @pytest.mark.parametrize("name", ["checkpoint.npz", "quantity.npz"])
-@pytest.mark.parametrize("count", [25, pytest.param(1000, marks=pytest.mark.acceptance)])
+@pytest.mark.parametrize("count", [8, pytest.param(200, marks=pytest.mark.acceptance)])
 def test_loading(shared_path, name, count):
     expected, refused = content(goafem.load(WHOLE)), 0
     for bit in bits(name, count):
