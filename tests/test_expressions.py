@@ -94,7 +94,7 @@ def test_a_long_sum_is_not_deep():
         ("1e999 * x", "not finite"),
         ("nan", "not finite"),
         pytest.param("9" * 5000, "cannot read|not finite", id="digits"),
-        pytest.param("x+" * 5000 + "x", "limit is 10000", id="long"),
+        pytest.param("x+" * 50_000 + "x", "limit is 100000", id="long"),
         pytest.param("(" * 3000 + "x" + ")" * 3000, "nested", id="brackets"),
         pytest.param("-" * 9000 + "x", "nested", id="signs"),
         pytest.param("x**" * 101 + "x", "nested", id="powers"),

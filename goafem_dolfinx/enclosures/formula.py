@@ -262,7 +262,9 @@ def _compared(
     if f.is_truth:
         return where(f, same(1.0, c), same(0.0, c))
     if f.name == "add" and b.number is not None:
-        return same(a, c - b.number)
+        while f.name == "add" and (shift := f.operands[1].number) is not None:
+            f, c = f.operands[0], c - shift
+        return same(f, c)
     if f.name == "multiply" and b.number:
         return (same if b.number > 0 else mirrored)(a, c / b.number)
     if f.name == "multiply" and c == 0:

@@ -8,6 +8,7 @@ from typing import Any
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, look_up
 from goafem_dolfinx.chaos.distributions import FIELD_KINDS, Distribution
+from goafem_dolfinx.fields.scope import telling_the_equation
 
 type Distributions = Distribution | Sequence[Distribution]
 
@@ -35,7 +36,10 @@ def record(given: Any, names: Sequence[str], key: str) -> tuple[Any, ...]:
     form = ", ".join(f"{name} = ..." for name in names)
     if not isinstance(given, Mapping):
         raise InputError(f"{key}: give a table {{ {form} }}, not {brief(given)}.")
-    entries = {look_up(name, names, f"{key}.{name}", "key"): v for name, v in given.items()}
+    entries = {}
+    for written, value in given.items():
+        with telling_the_equation(written):
+            entries[look_up(written, names, f"{key}.{written}", "key")] = value
     for name in names:
         if name not in entries:
             raise InputError(f"{key}.{name}: this is missing. Write {{ {form} }}.")

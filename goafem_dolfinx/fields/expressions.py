@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,14 @@ from scipy import special
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
-from goafem_dolfinx.fields.syntax import CONDITIONS, MAX_LENGTH, Operation, Tree, parse_tree
+from goafem_dolfinx.fields.syntax import (
+    CONDITIONS,
+    MAX_DEPTH,
+    MAX_LENGTH,
+    Operation,
+    Tree,
+    parse_tree,
+)
 
 type Action = Callable[..., Any]
 
@@ -24,7 +31,8 @@ _UNARY: dict[str, tuple[Action, Action | None]] = {
     "log": (np.log, ufl.ln),
     "ln": (np.log, ufl.ln),
     "log10": (np.log10, lambda a: ufl.ln(a) / math.log(10)),
-    "abs": (np.abs, abs),
+    # UFL makes the absolute value of an absolute value its own operand.
+    "abs": (np.abs, lambda a: a if isinstance(a, ufl.classes.Abs) else abs(a)),
     "sign": (np.sign, ufl.sign),
     "erf": (special.erf, ufl.erf),
     "floor": (np.floor, None),
@@ -63,7 +71,7 @@ _ACTIONS: dict[str, tuple[Action, Action | None]] = {
     "or": (np.logical_or, ufl.Or),
     "not": (np.logical_not, ufl.Not),
 }
-_CHAINED = ("+", "min", "max", "and", "or")
+_CHAINED = ("+", "*", "min", "max", "and", "or")
 #: How many arguments each function takes.
 FUNCTIONS = {
     **dict.fromkeys(_UNARY, range(1, 2)),
@@ -147,12 +155,24 @@ def simplified(tree: Tree, text: str, key: str) -> Tree:
         ) from None
 
 
+def by_halves(
+    join: Action, operands: Sequence[Any], value: Action = lambda a: a, run: int = 2
+) -> Any:
+    """The values of some operands, joined in turn if they are at most ``run``, else by halves."""
+    if len(operands) <= run:
+        return reduce(join, map(value, operands))
+    half = len(operands) // 2
+    return join(by_halves(join, operands[:half], value), by_halves(join, operands[half:], value))
+
+
 def _fold(tree: Tree) -> Tree:
     """The tree with its constant branches as floats, which cannot grow as integers do."""
     if isinstance(tree, Operation):
         operands = tuple(map(_fold, tree.operands))
         if tree.name == "/" and operands[1] == 0:
             raise FloatingPointError
+        while tree.name == "*" and len(operands) > 2 and {*map(type, operands[:2])} == {float}:
+            operands = (_fold(Operation("*", operands[:2])), *operands[2:])
         tree = Operation(tree.name, operands)
         if all(isinstance(operand, float) for operand in operands):
             tree = float(_evaluate(tree, {}))
@@ -176,8 +196,11 @@ def _evaluate(tree: Tree, variables: Mapping[str, np.ndarray]) -> Any:
         size = sum(map(np.abs, left + right))
         return 1.0 * ((np.abs(sum(left) - sum(right)) <= _ROUNDING * size) == (tree.name == "=="))
     action = _ACTIONS[tree.name][0]
-    operands = (_evaluate(operand, variables) for operand in tree.operands)
-    result = reduce(action, operands) if tree.name in _CHAINED else action(*operands)
+    value = partial(_evaluate, variables=variables)
+    if tree.name in _CHAINED:
+        result = by_halves(action, tree.operands, value, MAX_DEPTH)
+    else:
+        result = action(*map(value, tree.operands))
     return result if isinstance(result, float) else result.astype(float, copy=False)
 
 
@@ -198,7 +221,8 @@ def _translate(tree: Tree, variables: Mapping[str, Any]) -> Any:
     ]
     action = _ACTIONS[tree.name][1]
     assert action is not None
-    return reduce(action, operands) if tree.name in _CHAINED else action(*operands)
+    is_chain = tree.name in _CHAINED
+    return by_halves(action, operands, run=MAX_DEPTH) if is_chain else action(*operands)
 
 
 def _number(value: Any) -> Any:

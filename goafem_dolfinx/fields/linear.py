@@ -40,8 +40,8 @@ def split(
         names, (first, *_, last) = [name for part in parts for name in part], parts * 2
         if not names:
             return {}
-        if tree.name == "*" and first and last:
-            refuse(f"it multiplies {min(first)} by {max(last)}")
+        if tree.name == "*" and len(factors := list(filter(None, parts))) > 1:
+            refuse(f"it multiplies {min(factors[0])} by {max(factors[1])}")
         if tree.name == "/" and last:
             refuse(f"it divides by {min(last)}")
         if tree.name in CONDITIONS or (tree.name == "where" and first):

@@ -28,6 +28,7 @@ _SEARCHED_CELLS = 8
 _SEARCH_STEPS = 24
 # A dip of this share of the mean leaves nothing that rounding and the search could tell from 0.
 _WHOLE = 1 - 1e-8
+_ROUNDING = 1e-12
 
 
 class Survey(NamedTuple):
@@ -57,10 +58,11 @@ class _Field:
     expansion: Expansion
     offsets: np.ndarray  # The field is the mean plus the sum of (y_m - offsets[m]) a_m.
     least: float = TINY  # What a lognormal multiplier falls to.
+    margin: float = sampling.MARGIN  # How far samples stay from the facets, or just past rounding.
 
     def at(self, cells: np.ndarray, points: np.ndarray, depth: float = 1) -> _Values:
         """Its values at barycentric points."""
-        x = sampling.inside(self.mesh, cells, points, depth)
+        x = sampling.inside(self.mesh, cells, points, depth, self.margin)
         holders = np.repeat(cells, points.shape[-2])
         mean, named = self.ranges.data(x, holders), self.ranges.modes(x, holders)
         modes = self.expansion.padded(np.arange(self.expansion.head), x, holders)
@@ -207,6 +209,9 @@ def _lowest(
     share = _scores(mean, dip)[1]
     if share.min() <= 1 - _WHOLE:
         at = int(np.argmin(share))
+        if mean[at] > dip[at]:  # The margin may be all that is left of it.
+            rim = replace(field, margin=0.0).at(cells, points[:, None])
+            dip = np.maximum(dip, mean - (rim.level - rim.dip)[:, 0])
         _refuse(field, cells[at], points[at], mean[at], dip[at])
 
     # Samples stop short of the facets. A field that keeps falling towards one is zero on it.
@@ -215,6 +220,11 @@ def _lowest(
     at_rim, near, far = (typical.at(cells, points[:, None], depth) for depth in (1, 1e2, 1e4))
     least, near_least, far_least = ((v.level - v.dip)[:, 0] for v in (at_rim, near, far))
     vanishing = (least < 0.2 * near_least) & (near_least < 0.2 * far_least)
+    if vanishing.any():  # Unless it levels off closer to the facet, as x + 1e-12 does.
+        field = replace(field, margin=0.0)
+        closest = (replace(typical, margin=0.0).at(cells, points[:, None], d) for d in (1, 10))
+        last, before = ((v.level - v.dip)[:, 0] for v in closest)
+        vanishing &= last <= 0.5 * before.clip(min=0.0)
     if vanishing.any():
         at = int(np.argmax(vanishing))
         level = 0.0 if at_rim.level[at, 0] < 0.2 * near.level[at, 0] else mean[at]
@@ -242,6 +252,8 @@ def _refuse(field: _Field, cell: int, point: np.ndarray, mean: float, dip: float
     where = field.where(cell, point)
     key = field.ranges.data.key
     worst = field.ranges.worst_case(field.at(np.array([cell]), point[None, None]).named[:, 0])
+    if abs(mean - dip) <= _ROUNDING * mean:
+        where, dip = f"{where}, to within rounding", mean
     if worst and (mean <= 0 or dip * _WHOLE > mean / np.sqrt(TINY)):
         raise InputError(
             f"{key}: the coefficient must be positive, but {fall(min(mean, 0) - dip)} at {where}"
@@ -252,9 +264,9 @@ def _refuse(field: _Field, cell: int, point: np.ndarray, mean: float, dip: float
             f"{key}: the coefficient must be positive, but its {key.split('.')[1]} is {mean:.4g} "
             f"at {where}. Make it positive on the whole domain, boundary included."
         )
-    lowest = 0.0 if dip * _WHOLE < mean else mean - dip
+    wanted = f"above {1 - _WHOLE:.0e} of its mean" if mean > dip else "positive"
     raise InputError(
-        f"{field.expansion.key}: the coefficient must be positive, but can fall to {lowest:.4g} at "
-        f"{where}{worst}, where the mean is {mean:.4g} and the modes can take away {dip:.4g}. "
-        f"{field.expansion.advice(mean / dip)}, or raise the mean."
+        f"{field.expansion.key}: the coefficient must be {wanted}, but can fall to "
+        f"{mean - dip:.4g} at {where}{worst}, where the mean is {mean:.4g} and the modes can "
+        f"take away {dip:.4g}. {field.expansion.advice(mean / dip)}, or raise the mean."
     )

@@ -16,8 +16,10 @@ from goafem_dolfinx.chaos.parameters import Parameter
 from goafem_dolfinx.enclosures.formula import Formula
 from goafem_dolfinx.enclosures.tracing import trace
 from goafem_dolfinx.fields import sampling
-from goafem_dolfinx.fields.data import Datum, checked_call, combined, datum
+from goafem_dolfinx.fields.calls import checked_call
+from goafem_dolfinx.fields.data import Datum, combined, datum
 from goafem_dolfinx.fields.linear import ADVICE
+from goafem_dolfinx.fields.scope import remark
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place
 
@@ -37,13 +39,20 @@ class Dependent:
     def of(cls, value: object, named: Mapping[str, Parameter], key: str) -> "Dependent | None":
         """The value as such a function, if it is one. ``**keywords`` takes all parameters."""
         opaque = np.ufunc | dolfinx.fem.Function | ufl.core.expr.Expr
-        if not named or not callable(value) or isinstance(value, opaque):
+        if not callable(value) or isinstance(value, opaque):
             return None
         try:
             given = list(inspect.signature(value).parameters.values())
         except (TypeError, ValueError):
             return None
         spellings, kinds = {folded(name): name for name in named}, {a.kind for a in given}
+        needed = [a.name for a in given if a.default is a.empty and a.kind != a.VAR_KEYWORD]
+        for name in needed if len(needed) > 1 else ():
+            is_points = name == needed[0] and all(folded(n) in spellings for n in needed[1:])
+            if not is_points and folded(name) not in spellings and (told := remark(name)):
+                raise InputError(f"{key}: the function's argument {name} is no parameter. {told}")
+        if not named:
+            return None
         takes_x = bool(given) and given[0].kind < inspect.Parameter.KEYWORD_ONLY
         takes_x = takes_x and folded(given[0].name) not in spellings
         arguments = {

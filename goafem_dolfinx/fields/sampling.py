@@ -13,6 +13,8 @@ from goafem_dolfinx.meshes.rules import gauss, lattice, physical, probes
 # Samples along a side of the domain, at least, by dimension.
 _RESOLUTION = {2: 128, 3: 32}
 _POINTS_AT_ONCE = 1 << 16
+#: The share of the way to its cell's centroid that a point on a facet is moved.
+MARGIN = 1e-9
 
 
 def orders(mesh: InitialMesh) -> np.ndarray:
@@ -42,18 +44,22 @@ def batches(
 
 
 def inside(
-    mesh: InitialMesh, cells: np.ndarray, points: np.ndarray, depth: float = 1
+    mesh: InitialMesh,
+    cells: np.ndarray,
+    points: np.ndarray,
+    depth: float = 1,
+    least: float = MARGIN,
 ) -> np.ndarray:
     """Coordinates, shape (3, cells * n), of barycentric points, shape ([cells,] n, dim + 1).
 
-    They move towards the centroid by ``depth`` times a margin that is tiny but above rounding,
-    so that a jump along a facet is seen from the right side.
+    They move towards the centroid by ``depth`` times a margin, so that a jump along a facet is
+    seen from the right side. It is above rounding, and at ``least`` this share of the way.
     """
     corners = mesh.x[mesh.cells[cells]]
     centres = corners.mean(axis=1, keepdims=True)
     arms = corners - centres
     height = mesh.volumes[cells] / np.abs(arms).max(axis=(1, 2)) ** (mesh.dim - 1)
-    margin = np.maximum(1e-9, 1e-14 * np.abs(centres).max(axis=(1, 2)) / height)
+    margin = np.maximum(least, 1e-14 * np.abs(centres).max(axis=(1, 2)) / height)
     arms *= 1 - np.minimum(depth * margin, 0.5)[:, None, None]
     x = np.zeros((3, len(cells), points.shape[-2]))
     x[: mesh.dim] = (centres + points @ arms).transpose(2, 0, 1)

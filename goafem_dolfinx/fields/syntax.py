@@ -1,18 +1,18 @@
 """From the text of an expression to a tree of known operations. Nothing is run as Python."""
 
-import ast
-import keyword
+import itertools
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded, look_up
+from goafem_dolfinx.fields.scope import telling_the_equation
 
-MAX_LENGTH = 10_000
+MAX_LENGTH = 100_000
 MAX_DEPTH = 100
 
 
@@ -27,21 +27,19 @@ class Operation:
 type Tree = float | str | Operation
 
 _CONSTANTS = {"pi": math.pi, "e": math.e}
-_OPERATORS = {ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
-_COMPARISONS = {
-    ast.Lt: "<",
-    ast.LtE: "<=",
-    ast.Gt: ">",
-    ast.GtE: ">=",
-    ast.Eq: "==",
-    ast.NotEq: "!=",
-}
-CONDITIONS = (*_COMPARISONS.values(), "and", "or", "not")
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+CONDITIONS = (*_COMPARISONS, "and", "or", "not")
+#: The operators between two operands, from the loosest to the tightest, but for the power.
+_LEVELS = (("or",), ("and",), _COMPARISONS, ("+", "-"), ("*", "/"))
+_NOT = _LEVELS.index(_COMPARISONS)  # What follows "not" is of this level.
+_QUOTIENTS = 16  # A product with more divisions multiplies by reciprocals, so as to be flat.
 TYPESET = str.maketrans(
     {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "≤": "<=", "≥": ">="}
     | {"²": "**2", "³": "**3"}
 )
 _WORD = re.compile(r"(?<![\w.])(?:[A-Za-z_]|[^\x00-\x7f])(?:\w|[^\x00-\x7f])*")
+_NUMBER = r"0[xob][0-9a-f_]+|(?:[0-9][0-9_]*\.?|\.[0-9])[0-9_]*(?:e[-+]?[0-9][0-9_]*)?"
+_TOKEN = re.compile(rf"{_NUMBER}|[A-Za-z_\x80-\U0010ffff][\w\x80-\U0010ffff]*|\*\*|[<>=!]=|\S")
 DECIMAL_COMMA = "Write decimals with a point, as in 0.5: no decimal comma or thousands separator."
 _HINTS = (
     (r"\d,\d", DECIMAL_COMMA),
@@ -52,7 +50,7 @@ _HINTS = (
     (r"\bif\b|\?", "Choose between values with where(condition, a, b)."),
     (r"\b(np|numpy|math|ufl)\.", "Write functions and pi without a prefix."),
     (r"[a-z]\[", "The coordinates are x, y and z."),
-    (r"(\b[\d.]+|\)) ?(?!e[-+]?\d|and\b|or\b)[a-z(]", "Write products with *, and no units."),
+    (r"(\b[\d.]{1,30}|\)) ?(?!e[-+]?\d|and\b|or\b)[a-z(]", "Write products with *, and no units."),
 )
 
 
@@ -78,29 +76,8 @@ def parse_tree(
             "Shorten it, or give a function in Python."
         )
     source = _plain(text)
-    # Python's parser takes neither its keywords nor every letter as a name, so those get aliases.
-    spellings, aliases = {folded(name) for name in named}, {}
-
-    def alias(match: re.Match) -> str:
-        word = match[0]
-        foreign = bool(named) and word.isidentifier() and not word.isascii()
-        if foreign or (keyword.iskeyword(word) and word in spellings):
-            aliases[name := "_" + word.encode().hex()] = word
-            return name
-        return word
-
-    reader = _Reader(text, source, [*variables, *named], functions, key, aliases)
-    source = _WORD.sub(alias, source)
-    if "#" in source or not source.isascii():
-        raise reader.unreadable()
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            root = ast.parse(source, mode="eval").body
-    except (RecursionError, MemoryError):
-        raise reader.too_deep() from None
-    except (SyntaxError, ValueError) as error:
-        raise (reader.too_deep() if "too many" in str(error) else reader.unreadable()) from None
-    return reader.tree(root, 0)
+    reader = _Reader(text, source, [*variables, *named], functions, key, _TOKEN.findall(source))
+    return reader.whole()
 
 
 def names_in(text: str, named: Collection[str]) -> list[str]:
@@ -113,50 +90,111 @@ def _plain(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).translate(TYPESET).lower().split())
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Reader:
+    """A parser by precedence, with Python's grammar. A chain of operators is one operation."""
+
     text: str
     source: str
     variables: Sequence[str]
     functions: Mapping[str, range]
     key: str
-    aliases: Mapping[str, str]
+    tokens: list[str]
+    position: int = 0
 
-    def tree(self, node: ast.expr, depth: int) -> Tree:
+    def whole(self) -> Tree:
+        # The form is judged first, since it explains an unknown name such as that in np.pi.
+        tree = self.tree(0, 0)
+        if self.ahead:
+            raise self.unreadable()
+        return self.resolved(tree, 0)
+
+    @property
+    def ahead(self) -> str:
+        """The next token, which is empty at the end."""
+        return self.tokens[self.position] if self.position < len(self.tokens) else ""
+
+    def take(self, *wanted: str) -> str:
+        """Pass the next token and return it, if it is one of those wanted."""
+        if (token := self.ahead) not in wanted:
+            return ""
+        self.position += 1
+        return token
+
+    def tree(self, level: int, nesting: int) -> Tree:
+        """What follows, as far as its operators bind at least as tightly as a level's."""
+        if nesting > 3 * MAX_DEPTH:
+            raise self.too_deep()
+        if level <= _NOT and self.take("not"):
+            tree: Tree = Operation("not", (self.tree(_NOT, nesting + 1),))
+        elif sign := self.take("+", "-"):
+            tree = Operation(sign, (self.tree(len(_LEVELS), nesting + 1),))
+        else:
+            tree = self.atom(nesting + 1)
+            if self.take("**"):
+                tree = Operation("**", (tree, self.tree(len(_LEVELS), nesting + 1)))
+        for own in reversed(range(level, len(_LEVELS))):
+            links = []
+            while operator := self.take(*_LEVELS[own]):
+                links.append((operator, self.tree(own + 1, nesting + 1)))
+            tree = self.chain(tree, links) if links else tree
+        return tree
+
+    def atom(self, nesting: int) -> Tree:
+        token = self.take(self.ahead)
+        if re.match(r"\.?[0-9]", token):
+            return self.number(token)
+        if token != "(" and (not token.isidentifier() or token in CONDITIONS):
+            raise self.unreadable()
+        if token != "(" and not self.take("("):
+            return token
+        operands = [self.tree(0, nesting)]
+        while token != "(" and self.take(",") and self.ahead != ")":
+            operands.append(self.tree(0, nesting))
+        if not self.take(")"):
+            raise self.unreadable()
+        return operands[0] if token == "(" else Operation(token, tuple(operands))
+
+    def number(self, token: str) -> float:
+        try:
+            value = int(token, 0) if re.fullmatch(r"[\d_]+|0[xob].*", token) else float(token)
+        except ValueError:
+            raise self.unreadable() from None
+        return float(value) if value < 1e308 else math.inf
+
+    def chain(self, first: Tree, links: list[tuple[str, Tree]]) -> Tree:
+        """The tree of operands that operators of one level join."""
+        operators, rest = zip(*links, strict=True)
+        if operators[0] in ("and", "or"):
+            return Operation(operators[0], (first, *rest))
+        if operators[0] in ("+", "-"):
+            terms = (term if op == "+" else Operation("-", (term,)) for op, term in links)
+            return Operation("+", (*_leading(first, "+"), *terms))
+        if operators[0] in _COMPARISONS:
+            if any(map(_has_chain, rest[:-1])):
+                # Each middle term is used twice, so nested chains would grow exponentially.
+                raise InputError(f"{self.key}: write nested chains of comparisons with and.")
+            parts = tuple(map(Operation, operators, itertools.pairwise([first, *rest])))
+            return parts[0] if len(parts) == 1 else Operation("and", parts)
+        factors, is_long = [*_leading(first, "*")], operators.count("/") > _QUOTIENTS
+        for operator, factor in links:
+            if operator == "*" or is_long:
+                factors.append(factor if operator == "*" else Operation("/", (1.0, factor)))
+            else:
+                factors = [Operation("/", (_product(factors), factor))]
+        return _product(factors)
+
+    def resolved(self, tree: Tree, depth: int) -> Tree:
+        """The tree with its variables and functions looked up."""
         if depth > MAX_DEPTH:
             raise self.too_deep()
-
-        def apply(name: str, *operands: ast.expr) -> Operation:
-            return Operation(name, tuple(self.tree(operand, depth + 1) for operand in operands))
-
-        match node:
-            case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
-                return float(value) if abs(value) < 1e308 else math.inf
-            case ast.Name(id=name):
-                return self.name(self.aliases.get(name, name))
-            case ast.UnaryOp(op=ast.UAdd() | ast.USub() | ast.Not() as op):
-                names = {ast.UAdd: "+", ast.USub: "negative", ast.Not: "not"}
-                return apply(names[type(op)], node.operand)
-            case ast.BinOp(op=ast.Add() | ast.Sub()):
-                return apply("+", *_terms(node))
-            case ast.BinOp(op=op) if type(op) in _OPERATORS:
-                return apply(_OPERATORS[type(op)], node.left, node.right)
-            case ast.BoolOp(op=op):
-                return apply("and" if isinstance(op, ast.And) else "or", *node.values)
-            case ast.Compare(ops=ops) if all(type(op) in _COMPARISONS for op in ops):
-                sides = [node.left, *node.comparators]
-                if any(_compares(side) for side in sides[1:-1]):
-                    # Each middle term is used twice, so nested chains would grow exponentially.
-                    raise InputError(f"{self.key}: write nested chains of comparisons with and.")
-                links = [
-                    apply(_COMPARISONS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)
-                ]
-                return links[0] if len(links) == 1 else Operation("and", tuple(links))
-            case ast.Call(func=ast.Name(id=name), keywords=[]):
-                return apply(
-                    self.function(self.aliases.get(name, name), len(node.args)), *node.args
-                )
-        raise self.unreadable()
+        if not isinstance(tree, Operation):
+            return self.name(tree) if isinstance(tree, str) else tree
+        name = "negative" if tree.name == "-" else tree.name
+        if tree.name.isidentifier() and name not in CONDITIONS:
+            name = self.function(name, len(tree.operands))
+        operands = tuple(self.resolved(operand, depth + 1) for operand in tree.operands)
+        return Operation(name, operands)
 
     def name(self, name: str) -> Tree:
         if name in ("nan", "inf", "infinity"):
@@ -169,13 +207,20 @@ class _Reader:
                 "the method needs data that are affine in the parameters. List what multiplies "
                 "each parameter under modes, or give it a name under [parameters]."
             )
-        name = look_up(name, [*self.variables, *_CONSTANTS], self.key, "variable")
+        if name not in self.variables and name not in _CONSTANTS:
+            # A goal does depend on u, though not every part of it may name u.
+            is_excused = self.key.startswith("goal") and name.startswith("u")
+            with nullcontext() if is_excused else telling_the_equation(name):
+                name = look_up(name, [*self.variables, *_CONSTANTS], self.key, "variable")
         return _CONSTANTS.get(name, name)
 
     def function(self, name: str, count: int) -> str:
-        if folded(name) in map(folded, self.variables) or name in _CONSTANTS:
+        if name not in self.functions and folded(name) in map(
+            folded, [*self.variables, *_CONSTANTS]
+        ):
             raise self.unreadable("Write products with *.")
-        counts = self.functions[look_up(name, self.functions, self.key, "function")]
+        with telling_the_equation(name):
+            counts = self.functions[look_up(name, self.functions, self.key, "function")]
         if count not in counts:
             wanted = f"{counts.start}{' or more' if len(counts) > 1 else ''}"
             comma = f" {DECIMAL_COMMA}" if re.search(r"\d,\d", self.source) else ""
@@ -196,19 +241,26 @@ class _Reader:
     def too_deep(self) -> InputError:
         return InputError(
             f"{self.key}: the expression is nested more than {MAX_DEPTH} deep. "
-            "Simplify it, or give a function in Python."
+            "Simplify it: many zones can be a sum, as in (x < 1)*a + (1 <= x < 2)*b + ..."
         )
 
 
-def _terms(node: ast.expr) -> list[ast.expr]:
-    """The terms of a sum, so that a long one does not count as deep."""
-    terms = []
-    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-        added = isinstance(node.op, ast.Add)
-        terms.append(node.right if added else ast.UnaryOp(ast.USub(), node.right))
-        node = node.left
-    return [node, *reversed(terms)]
+def _leading(tree: Tree, name: str) -> tuple[Tree, ...]:
+    """The operands that the first one of a chain stands for, as (a + b) does in (a + b) + c."""
+    return tree.operands if isinstance(tree, Operation) and tree.name == name else (tree,)
 
 
-def _compares(node: ast.expr) -> bool:
-    return any(isinstance(inner, ast.Compare) and len(inner.ops) > 1 for inner in ast.walk(node))
+def _product(factors: list[Tree]) -> Tree:
+    return factors[0] if len(factors) == 1 else Operation("*", tuple(factors))
+
+
+def _has_chain(tree: Tree) -> bool:
+    """Whether some comparisons in a tree share a term."""
+    seen, stack = set(), [tree]
+    while stack:
+        if isinstance(part := stack.pop(), Operation):
+            if id(part) in seen:
+                return True
+            seen.add(id(part))
+            stack += part.operands
+    return False

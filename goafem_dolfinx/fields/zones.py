@@ -19,6 +19,7 @@ from goafem_dolfinx.meshes.isolation import constant_values
 type Terms = dict[Formula, Any]
 
 ONE = lifted(1)
+_FACTORS = 128  # A sum with more is left as it is, since each has a table.
 #: The switches' values on the cells of each mesh. The modes of a value share their switches.
 _STATES: WeakKeyDictionary[InitialMesh, dict[Formula, np.ndarray]] = WeakKeyDictionary()
 
@@ -69,6 +70,8 @@ def terms_of(formula: Formula, mesh: InitialMesh) -> Terms | None:
     with np.errstate(all="ignore"):
         for node in formula.nodes:
             found[node] = _terms(node, [found[operand] for operand in node.operands], mesh)
+            if len(found[node]) > _FACTORS:
+                return None
             for operand in node.operands:
                 if last[operand] is node:
                     found.pop(operand, None)

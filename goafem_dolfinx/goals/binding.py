@@ -20,6 +20,7 @@ from goafem_dolfinx.goals.density import (
     bind_point_value,
     require_no_parameters,
 )
+from goafem_dolfinx.goals.nesting import deep_stack
 from goafem_dolfinx.goals.pointwise import Pointwise, lowered, symbol
 from goafem_dolfinx.goals.poles import Pole, poles
 from goafem_dolfinx.goals.singular import require_integrable, require_point_value
@@ -207,7 +208,8 @@ def _bind(given: Any, problem: BoundProblem) -> BoundGoal:
         statistics.append((goal, symbol(), list(map(variable, goal.quantities))))
         return statistics[-1][1]
 
-    expression = number(given)
+    with deep_stack("goal"):
+        expression = number(given)
     leaves = [
         Leaf(statistic, [_closed(v, list(basic), "goal.transform") for v in variables])
         for statistic, _, variables in statistics
@@ -218,7 +220,8 @@ def _bind(given: Any, problem: BoundProblem) -> BoundGoal:
 
 def _call(function: Callable[..., Any], operands: list[Any], key: str) -> Any:
     try:
-        result = function(*operands)
+        with deep_stack(key):
+            result = function(*operands)
         is_event = isinstance(result, ufl.classes.Condition)
         return lowered(ufl.conditional(result, 1.0, 0.0) if is_event else result, key)
     except InputError:

@@ -19,6 +19,7 @@ from goafem_dolfinx.enclosures.tracing import Points, Traced, formulas_of
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import Datum, cellwise, datum
 from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.goals.nesting import deep_stack
 from goafem_dolfinx.goals.pointwise import OPERATIONS, Pointwise, coordinates, lowered, symbol
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.quadrature import Survey, adapted_rule
@@ -219,7 +220,9 @@ def _trace(integrand: Callable[..., Any], dim: int) -> Pointwise:
         except TypeError:
             continue
         try:
-            expression = lowered(integrand(*arguments), key)
+            with deep_stack(key):
+                expression = lowered(integrand(*arguments), key)
+                expression = ufl.replace(expression, {ufl.grad(u): ufl.as_vector(slopes)})
         except InputError:
             raise
         except (TypeError, ValueError, IndexError) as error:
@@ -227,7 +230,6 @@ def _trace(integrand: Callable[..., Any], dim: int) -> Pointwise:
                 f"{key}: {error}. Its arguments are UFL objects in {dim}D, so use ufl.exp, "
                 "ufl.conditional and the like, not NumPy's."
             ) from error
-        expression = ufl.replace(expression, {ufl.grad(u): ufl.as_vector(slopes)})
         return Pointwise(expression, [u, *slopes, a], key)
     raise InputError(f"{key}: give a function of (u, x) or of (u, x, a), not {brief(integrand)}.")
 

@@ -19,6 +19,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_post_traversal
 
 from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx.goals.nesting import deep_stack, shallow
 from goafem_dolfinx.meshes.export import coordinate_element
 
 
@@ -97,14 +98,16 @@ def lowered(expression: Any, key: str) -> classes.Expr:
         raise InputError(f"{key}: return a UFL expression, with no measure such as dx.")
     if expression.ufl_shape or expression.ufl_free_indices:
         raise InputError(f"{key}: return a scalar, not one of shape {expression.ufl_shape}.")
-    return remove_complex_nodes(expand_derivatives(expression))
+    with deep_stack(key):
+        return remove_complex_nodes(expand_derivatives(shallow(expression, key)))
 
 
 class Pointwise:
     """A scalar expression in some variables, and in terminals whose values are given with them."""
 
     def __init__(self, expression: classes.Expr, variables: Sequence[Any], key: str) -> None:
-        self.expression, self.variables, self.key = expand_indices(expression), variables, key
+        with deep_stack(key):
+            self.expression, self.variables, self.key = expand_indices(expression), variables, key
         self._nodes = list(unique_post_traversal(self.expression))
         self._derivatives: dict[int, Pointwise] = {}
         for node in self._nodes:
@@ -145,7 +148,9 @@ class Pointwise:
         if variable not in self._derivatives:
             result = classes.Zero()
             if self.degree([variable]):
-                result = lowered(ufl.diff(self.expression, self.variables[variable]), self.key)
+                with deep_stack(self.key):
+                    result = ufl.diff(self.expression, self.variables[variable])
+                    result = remove_complex_nodes(expand_derivatives(result))
             self._derivatives[variable] = Pointwise(result, self.variables, self.key)
         return self._derivatives[variable]
 
@@ -171,7 +176,8 @@ class Pointwise:
     def vanishes(self, variables: Sequence[int]) -> bool:
         """Whether UFL can tell that it is zero wherever the variables at some positions are."""
         zeros = {self.variables[k]: classes.Zero() for k in variables}
-        return isinstance(ufl.replace(self.expression, zeros), classes.Zero)
+        with deep_stack(self.key):
+            return isinstance(ufl.replace(self.expression, zeros), classes.Zero)
 
     def evaluate(self, known: dict[Any, Any]) -> Any:
         """Its value, given those of its terminals. Partial results are added to ``known``."""

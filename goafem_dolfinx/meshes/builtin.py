@@ -11,7 +11,9 @@ from mpi4py import MPI
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx._support.memory import free_addresses, free_bytes
 from goafem_dolfinx._support.names import brief, look_up
+from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.meshes.distribute import MeshArrays, distribute
 from goafem_dolfinx.meshes.domain import Domain
 from goafem_dolfinx.meshes.simplices import facet_corners, row_numbers
@@ -19,6 +21,8 @@ from goafem_dolfinx.meshes.simplices import facet_corners, row_numbers
 DOMAINS = ("square", "lshape", "slit", "cube")
 _SLIT_OPENING = 0.005
 _MAX_DIVISIONS = {2: 2048, 3: 128}
+#: The least bytes that the first level takes for each cell: on every rank, and shared among them.
+_BYTES = {2: (550, 850), 3: (700, 1500)}
 _SIDES = {
     2: ("left", "right", "bottom", "top"),
     3: ("left", "right", "front", "back", "bottom", "top"),
@@ -58,6 +62,9 @@ def builtin_domain(
     if centred and n[0] % 2:
         raise InputError(f"mesh.divisions: the {name} needs an even number. Try {n[0] + 1}.")
     extent = _size(1.0 if size is None else size, dim)
+    _require_memory(
+        int(math.factorial(dim) * n.prod() * (0.75 if name == "lshape" else 1)), dim, comm
+    )
 
     corners = _kuhn(n) if dim == 3 else _union_jack(n)
     below = corners.mean(axis=1) < n / 2
@@ -105,6 +112,24 @@ def _divisions(given: Any, dim: int) -> np.ndarray:
             f"product of at most {most}^{dim}, not {brief(given)}."
         )
     return np.array(entries, dtype=int)
+
+
+def _require_memory(cells: int, dim: int, comm: MPI.Comm) -> None:
+    """Refuse a mesh on which not even linear elements could be solved once. Collective."""
+    own, shared = _BYTES[dim]
+    each, host = cells * (own + shared / comm.size), MPI.Get_processor_name()
+    here = each * comm.allgather(host).count(host)
+    demands = [(limit, here, free) for limit, _, free in free_bytes()]
+    demands.append(("the limit on address space (ulimit -v)", each, free_addresses()))
+    with together(comm):
+        for limit, needed, free in demands:
+            if needed > free:
+                raise InputError(
+                    f"mesh.divisions: the mesh would have {cells:,} cells, and solving on it takes "
+                    f"at least {needed / 1e9:.3g} GB of memory, but {limit} leaves "
+                    f"{max(free, 0) / 1e9:.3g} GB. Give fewer divisions: the run refines the mesh "
+                    "where the goal needs it."
+                )
 
 
 def _size(given: Any, dim: int) -> np.ndarray:

@@ -72,10 +72,10 @@ class Interface:
 
 
 def _shifted(level: Formula) -> tuple[Formula, float]:
-    if level.name == "add" and (shift := level.operands[1].number):
-        base, inner = _shifted(level.operands[0])
-        return base, inner + shift
-    return level, 0.0
+    total = 0.0
+    while level.name == "add" and (shift := level.operands[1].number):
+        level, total = level.operands[0], total + shift
+    return level, total
 
 
 def _unrolled(formula: Formula, x: np.ndarray, cells: np.ndarray) -> Formula:

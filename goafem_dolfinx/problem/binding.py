@@ -29,6 +29,7 @@ from goafem_dolfinx.meshes.notices import notify, silence
 from goafem_dolfinx.meshes.splitting import Subdivision
 from goafem_dolfinx.problem.conditions import BoundRobin, Condition, Conditions, boundary_conditions
 from goafem_dolfinx.problem.curves import Curves
+from goafem_dolfinx.problem.limits import require_few
 from goafem_dolfinx.problem.points import BoundPoint, point_sources
 from goafem_dolfinx.problem.settings import NamedGoal, named_goals
 from goafem_dolfinx.problem.statement import Problem
@@ -110,6 +111,11 @@ def bind(problem: Problem, cut: bool = False) -> BoundProblem:
     """
     if not isinstance(problem.parts, Mapping | None):
         raise InputError("boundary.parts: give a dict from new names to conditions.")
+    require_few("goals", problem.goal)
+    require_few("parameters", problem.parameters)
+    require_few("coefficient.modes", getattr(problem.coefficient, "modes", None))
+    require_few("source.modes", problem.source_modes)
+    require_few("source.points", problem.points)
     named_goals(problem.goal), declared(problem.parameters)  # Their errors come before the mesh's.
     mesh = initial_mesh(_domain(problem), problem.parts, problem.file.data if problem.file else ())
     return _bind(problem, mesh, cut and not isinstance(problem.mesh, StoredDomain))

@@ -35,14 +35,16 @@ def require_published(bound: BoundProblem) -> None:
 
 
 def _point_values(goal: Any) -> Iterator[PointValue]:
-    if isinstance(goal, PointValue):
-        yield goal
-    elif isinstance(goal, Compose):
-        yield from _point_values(goal.goals)
-    elif isinstance(goal, Statistic):
-        yield from _point_values(goal.quantities)
-    elif isinstance(goal, Transform):
-        yield from _point_values(goal.quantity)
-    elif isinstance(goal, Sequence) and not isinstance(goal, str):
-        for part in goal:
-            yield from _point_values(part)
+    parts = [goal]
+    while parts:
+        part = parts.pop()
+        if isinstance(part, PointValue):
+            yield part
+        elif isinstance(part, Compose):
+            parts += part.goals
+        elif isinstance(part, Statistic):
+            parts += part.quantities
+        elif isinstance(part, Transform):
+            parts.append(part.quantity)
+        elif isinstance(part, Sequence) and not isinstance(part, str):
+            parts += part

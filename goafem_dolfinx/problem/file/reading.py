@@ -18,6 +18,7 @@ from goafem_dolfinx.problem.file import (
     sections,
 )
 from goafem_dolfinx.problem.file.values import Values
+from goafem_dolfinx.problem.limits import LIMITS, require_few
 from goafem_dolfinx.problem.statement import Problem, ProblemFile
 
 
@@ -55,6 +56,9 @@ def build(file: ProblemFile, comm: MPI.Comm, stored: Domain | None = None) -> Pr
     """A file's problem. A stored domain stands in for its mesh and its boundary parts."""
     tables = decoding.read_tables(file.text)
     given = schema.sections(tables)
+    for key in LIMITS:
+        section, _, name = key.partition(".")
+        require_few(key, given.get(section, {}).get(name) if name else given.get(section))
     named = sections.parameters(given.get("parameters", {}))
     adaptivity = sections.adaptivity(given.get("adaptivity", {}))
     domain = stored or sections.domain(given.get("mesh", {}), file.path.parent, comm)

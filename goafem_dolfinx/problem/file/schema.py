@@ -9,6 +9,7 @@ from typing import Any
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded, look_up
 from goafem_dolfinx.fields.expressions import Expression, parse
+from goafem_dolfinx.fields.scope import telling_the_equation
 from goafem_dolfinx.fields.syntax import names_in
 from goafem_dolfinx.problem.settings import Adaptivity
 
@@ -32,6 +33,8 @@ SECTIONS = {
     "goals": (),
     "adaptivity": tuple(field.name for field in fields(Adaptivity)),
 }
+# The tables in which a key for another equation would stand. The first is the whole file.
+_PHYSICS = ("", "coefficient", "source", "boundary")
 
 
 def plain(word: object) -> str:
@@ -63,7 +66,8 @@ def keyed(raw: object, known: Iterable[str], path: str) -> Table:
         ]
         if homes and "." not in path and plain(written) not in map(plain, known):
             raise InputError(f"{key}: this key is out of place. Move it to {' or '.join(homes)}.")
-        name = choice(written, known, key, "key" if path else "section")
+        with telling_the_equation(written, always=path in _PHYSICS):
+            name = choice(written, known, key, "key" if path else "section")
         if name in result:
             raise InputError(f"{key}: this is given twice, in two spellings. Remove one.")
         result[name] = value
