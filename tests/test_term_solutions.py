@@ -230,4 +230,5 @@ def test_a_huge_film_coefficient_in_kelvin_does_not_make_a_flow_count_as_zero():
     robin = {"left": (1e9, 301), "right": (1e9, 300)}
     problem = goafem.Problem(box(2), 1, 1, goafem.Outflow("right"), robin=robin)
     result = goafem.solve(problem, degree=2, rtol=1e-2)
-    assert result.converged and abs(result.goal - 1.5) <= result.estimate <= 0.015
+    exact = 0.5 + 1 / (1 + 2e-9)
+    assert result.converged and abs(result.goal - exact) <= result.estimate <= 0.015

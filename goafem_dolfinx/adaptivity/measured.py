@@ -49,6 +49,11 @@ class MeasuredGalerkin(Method):
         self._steps = self.enter_context(Steps(replace(context, targets=targets)))
         self._marks, self._measuring = dict[int, Marks](), dict[int, Visit]()
 
+    @property
+    def findings(self) -> dict[int, Finding]:
+        """Those of the last level's samples, by goal."""
+        return self._sampling.findings
+
     def visit(
         self, state: SampledState, goals: Sequence[int]
     ) -> tuple[SampledState, dict[int, Visit]]:
@@ -82,6 +87,8 @@ class MeasuredGalerkin(Method):
             if not theirs.stop:
                 self._measuring[k] = measured[k]
             stop = _stop(track.history, theirs.stop, stopping.tolerance(settings, value))
+            if theirs.stop == stopping.ROUNDED and abs(value) <= 2 * reference.estimate:
+                stop = stopping.ROUNDED
             if k not in self._marks and theirs.stop and not stop:
                 self._marks[k] = steps.mark(solution, estimate, None)._replace(wants_fit=False)
             stop = stop or stopping.at_last_level(settings, track.history)

@@ -8,10 +8,13 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.adaptivity import stopping
+from goafem_dolfinx.adaptivity.budget import MOST_PROBES, STUCK_SHARE
 from goafem_dolfinx.adaptivity.findings import Finding
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.stopping import Stop
+from goafem_dolfinx.estimators.rounding import negligible
+from goafem_dolfinx.goals.expanded import ROUNDING
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.sampling.statistics import SampledGoal
 
@@ -58,7 +61,11 @@ def after_sampling(
             return Stop(True, f"{never}. The goal is zero.")
         return Stop(False, f"{never}, so the goal rests on samples that are too rare to see.")
     if settings.tol is None:
-        if abs(level.goal) + level.estimate <= max(1e-10 * finding.size, _noise(cloud.pool)):
+        # Only the check by fluxes, which follows any reason to stop, counts all the rounding.
+        is_inside = abs(level.goal) <= level.estimate + 1e-6 * finding.size * (
+            not effort.is_checked
+        )
+        if is_inside and level.estimate <= _negligible(finding):
             return stopping.ROUNDED
         is_hidden = all(abs(h.goal) <= h.estimate for h in history[-4:]) and len(history) >= 4
         if is_hidden and (parts.samples >= 4 * _MANY or level.dofs >= 20_000):
@@ -73,8 +80,10 @@ def after_sampling(
     floor += cloud.left_out() * (effort.doubts >= _PATIENCE)
     if floor > max(wanted, 0.5 * level.estimate):
         return stopping.at_floor(floor, wanted / share)
-    if effort.is_stuck and parts.mesh > wanted:
-        return stopping.EXHAUSTED
+    if effort.is_stuck:
+        mesh = finding.mesh.bar(effort.check)[1] if effort.probes < MOST_PROBES else parts.mesh
+        if mesh > STUCK_SHARE * wanted:
+            return stopping.EXHAUSTED
     if parts.samples >= stopping.MOST_SAMPLES and finding.sampling > wanted:
         return Stop(
             False,
@@ -93,10 +102,19 @@ def after_sampling(
     return stopping.at_last_level(settings, history)
 
 
-def _noise(pool: SampledGoal) -> float:
-    """What rounding in the quantities makes of a goal that is flat, as a variance of zero is."""
-    signs = (-1.0) ** np.arange(pool.values.shape[1])
-    return float(np.nan_to_num(abs(pool.moved(pool.values * (1 + 1e-10 * signs)) - pool.value)))
+def _negligible(finding: Finding) -> float:
+    """The size under which the goal and its bar are zero, to rounding."""
+    pool, check = finding.cloud.pool, finding.effort.check
+    (scales, gross), signs = finding.model.scales(), (-1.0) ** np.arange(pool.values.shape[1])
+
+    def response(errors: np.ndarray) -> float:
+        """To a shift or to noise in each quantity, which a goal that is flat feels too."""
+        moves = (own[:, None] * errors * s for own in np.eye(len(errors)) for s in (1, -1, signs))
+        changes = [pool.moved(pool.values + move) - pool.value for move in moves]
+        return float(np.abs(np.nan_to_num(changes, posinf=0.0, neginf=0.0)).max())
+
+    rounding = max(response(ROUNDING * (scales + gross)), check.floor if check else 0.0)
+    return negligible(finding.value, rounding, lambda share: response(share * scales))
 
 
 def refusal(finding: Finding, comm: MPI.Comm) -> str:

@@ -20,8 +20,8 @@ _DEFAULT_RTOL = 1e-3
 _FLAT = 1e-6
 #: The samples of a goal on one level. Their values and weights take some hundred megabytes.
 MOST_SAMPLES = 2**22
-#: The relative errors that the linear solver, and rounding alone, leave in the values of u.
-_SOLVED, _ROUNDED = 1e-11, 1e-14
+#: The relative error that rounding leaves in the values of u.
+_ROUNDED = 1e-14
 
 
 class Stop(NamedTuple):
@@ -71,7 +71,8 @@ def at_floor(floor: float, wanted: float) -> Stop:
     return Stop(
         False,
         f"Quadrature and rounding leave an error of {floor:.2e}, which refinement cannot bring to "
-        f"the tolerance {wanted:.2e}. Loosen that, or smooth the goal.",
+        f"the tolerance {wanted:.2e}. Loosen that, or smooth the goal. Rounding grows with a large "
+        "constant in u and with a huge h: subtract the first, or give u in place of the second.",
     )
 
 
@@ -92,7 +93,7 @@ def _stop(
     if estimate.margin * level.estimate <= wanted:
         return met(level, wanted)
     if settings.tol is None and estimate.margin < math.inf:
-        if abs(level.goal) + level.estimate <= 1e-10 * size:
+        if level.estimate <= estimate.negligible:
             return ROUNDED
         if _seems_zero(settings, history, size):
             return seems_zero(level)
@@ -100,7 +101,11 @@ def _stop(
     integrated = math.isfinite(level.goal) and quadrature <= max(wanted, 1e-10 * size)
     if _is_constant(solution, estimate.mu) and integrated:
         exact = "u is constant on each body, so the goal is exact but for rounding"
-        if settings.tol is None or level.estimate <= wanted:
+        # A condition that rounding decides leaves a probability open.
+        directions = solution.goal.directions() if solution.goal and level.estimate else []
+        is_zero = abs(level.goal) <= level.estimate and not any(d.has_switches for d in directions)
+        is_zero |= not solution.goal or settings.estimator == "paper"
+        if level.estimate <= wanted or (settings.tol is None and is_zero):
             return Stop(True, f"{exact}.")
         return Stop(False, f"{exact}, which exceeds the tolerance {wanted:.2e}. Loosen that.")
     if estimate.margin == 1 and estimate.floor > max(wanted, 0.75 * level.estimate):
@@ -168,19 +173,17 @@ def _is_constant(solution: Solution, mu: float) -> bool:
     """Whether u has no gradient and no error, but for noise in its values. Collective.
 
     Its energy is then noise too, and cannot be the scale of anything. Noise of size d in the values
-    has a gradient of about d / h on a cell, and there the squared energy d² ∫a / h². The solver's
-    noise is weighed with the least such weight, so that a stiff material hides no real error.
+    has a gradient of about d / h on a cell, and there the squared energy d² ∫a / h².
     """
     cuts, discretisation = solution.space.cuts, solution.space.discretisation
     comm, h2 = discretisation.comm, cuts.volumes ** (2 / discretisation.forest.dim)
     weights = discretisation.operator.diffusion.coefficient.means(cuts) * cuts.volumes / h2
     peak = comm.allreduce(np.abs(solution.values[:, 0]).max(initial=0.0), op=MPI.MAX)
-    least = comm.allreduce(weights.min(initial=math.inf), op=MPI.MIN)
     cells, weight = total(comm, np.array([len(h2), weights.sum()]))
-    if mu > peak * math.sqrt(_SOLVED**2 * least * cells + _ROUNDED**2 * weight):
+    if mu > max(_ROUNDED * peak * math.sqrt(weight), solution.noise):
         return False
     steps2 = (h2 / cuts.volumes) @ solution.derivatives[0].squares()[:, 0]
-    return bool(comm.allreduce(steps2) <= (_SOLVED * peak) ** 2 * cells)
+    return bool(comm.allreduce(steps2) <= (_ROUNDED * peak) ** 2 * cells)
 
 
 def _seems_zero(settings: Adaptivity, history: Sequence[Level], size: float) -> bool:

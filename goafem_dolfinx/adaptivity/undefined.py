@@ -5,14 +5,12 @@ The error of u guides such a level. The goal is refused only once coarseness is 
 
 import math
 from collections.abc import Sequence
-
-import numpy as np
+from typing import Any
 
 from goafem_dolfinx._support.errors import InputError, UndefinedGoalError
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.estimators.indicators import Estimate
 from goafem_dolfinx.galerkin.loads import Load
-from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.functional import Linearisation, Linearising
 from goafem_dolfinx.goals.solution import Solution
 
@@ -26,9 +24,9 @@ def tolerated(functional: Linearising | None) -> Linearising | None:
     if functional is None:
         return None
 
-    def linearised(space: Space, u: np.ndarray, accuracy: float | None) -> Linearisation:
+    def linearised(*arguments: Any) -> Linearisation:
         try:
-            return functional(space, u, accuracy)
+            return functional(*arguments)
         except UndefinedGoalError as error:
             return Linearisation.of_load(Load(), str(error))
 

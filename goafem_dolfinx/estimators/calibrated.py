@@ -19,6 +19,7 @@ from goafem_dolfinx.estimators.indicators import Choices, Estimate, Trace, accur
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.estimators.parametric import Parametric
 from goafem_dolfinx.estimators.remainder import Shares, add_remainders
+from goafem_dolfinx.estimators.rounding import noise_of
 from goafem_dolfinx.estimators.shares import (
     COLUMNS,
     DUAL,
@@ -34,6 +35,7 @@ from goafem_dolfinx.estimators.wells import attenuation
 from goafem_dolfinx.estimators.zones import Zones
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.directions import Direction
+from goafem_dolfinx.goals.expanded import ROUNDING
 from goafem_dolfinx.goals.solution import Solution
 
 #: The weights of the terms. Bubbles miss up to a fifth of a squared error on usual meshes.
@@ -50,7 +52,6 @@ FEWEST = 500  # Nor has a run with fewer unknowns, whose next levels cost nothin
 UNTESTED = 10.0  # Until then, only a tolerance this far above the estimate ends the run.
 RESOLVED = 0.35  # With a relative energy error above this, the model counts as untested,
 _USELESS = 2.0  # and above this, no tolerance ends the run. Data that jump can keep it near one.
-_ROUNDING = 1e-12  # Of the goal's natural size: some thousands of units in the last place.
 
 
 class Errors(NamedTuple):
@@ -119,21 +120,23 @@ class Calibrated:
         trace = Trace(solution.value if goal else solution.value**2, model)
         factor = _observed(trace, earlier)
         tested = factor and space.dofs.sum() >= FEWEST
-        rounding = _ROUNDING * (solution.size + abs(trace.value)) + solution.rounding
+        rounding, unsolved, negligible = noise_of(solution, directions, parametric)
         sampling = goal.parametric_error if goal else 0.0
         floor = rounding + (sampling if goal and goal.exhausted else 0.0)
         quadrature = sampling + (goal.spatial_error if goal else 0.0)
-        error = (factor or 1.0) * model + _SIGNED * solution.algebraic + quadrature + rounding
+        algebraic = _SIGNED * solution.algebraic + unsolved
+        error = (factor or 1.0) * model + algebraic + quadrature + rounding
 
+        # Residuals of this norm are rounding, whatever u's own norm is.
+        noise = ROUNDING * solution.gradient_norms[0] + solution.noise
         # A statistic of second order can be blind to a parameter until that is active.
         blind = (
             bool(directions or (goal and goal.kinked))
-            and details[:, PRIMAL].sum()
-            > RESOLVED**2 * _fluctuation2(solution) + (_ROUNDING * u_norm) ** 2
+            and details[:, PRIMAL].sum() > RESOLVED**2 * _fluctuation2(solution) + noise**2
         )
-        coarse = mu > RESOLVED * u_norm or not np.isfinite(error)
+        coarse = mu > RESOLVED * u_norm + noise or not np.isfinite(error)
         margin = 1.0 if (tested or model <= rounding) and not coarse else UNTESTED
-        if blind or mu > _USELESS * u_norm or not np.isfinite(error):
+        if blind or mu > _USELESS * u_norm + noise or not np.isfinite(error):
             margin = np.inf
 
         choices, primal2, dual2, local = self._indicators(solution, spatial, parametric, details)
@@ -150,6 +153,7 @@ class Calibrated:
             2 * _REMAINDER * sums[REMAINDER] / mu**2 if mu and sums[REMAINDER] < np.inf else 0.0
         )
         guided = margin == np.inf or not mu
+        accuracy = accuracy_after(solution, mu, zeta, error, sampling)
         return Estimate(
             value=(error if np.isfinite(error) else np.inf) if goal else np.sqrt(error),
             mu=mu,
@@ -157,7 +161,7 @@ class Calibrated:
             margin=margin,
             floor=floor if goal else np.sqrt(floor),
             trace=trace,
-            accuracy=accuracy_after(solution, mu, zeta, error, sampling),
+            accuracy=accuracy._replace(primal=0.0) if unsolved > 0.1 * error else accuracy,
             choices=choices,
             primal2=local if guided else primal2,
             combined2=local if guided else curvature**2 * primal2 + dual2,
@@ -165,6 +169,7 @@ class Calibrated:
             guide=guide,
             guess=float(sums[SIGNED]),
             parametric=float(min(error, (factor or 1.0) * of_details + sampling)),
+            negligible=negligible,
             layered=bool(len(space.discretisation.operator.logarithmic)),
         )
 

@@ -25,6 +25,7 @@ class ParametricError(NamedTuple):
         mixed: Likewise the size of the changes at the other indices that a far detail stands for.
         bubbles: For each load and initial cell, the energy error of its linear solution.
         norms: Likewise the energy norm of its solution.
+        gradient_norms: For each load, the norm of its solution in the diffusion alone.
         indirect: For each load and detail, the size of what it changes in other coefficients.
         gains: For each detail, how far the modes amplify a product of two errors, and the square
             of a quantity's change.
@@ -42,6 +43,7 @@ class ParametricError(NamedTuple):
     mixed: np.ndarray
     bubbles: np.ndarray
     norms: np.ndarray
+    gradient_norms: np.ndarray
     indirect: np.ndarray
     gains: np.ndarray
     excess: np.ndarray

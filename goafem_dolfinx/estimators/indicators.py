@@ -102,6 +102,7 @@ class Estimate:
         guide: The part of ``local`` that must fall before the estimate is trusted.
         guess: The best guess of the goal's error, with its sign.
         parametric: The part of the estimate that the details and the rules in the parameters make.
+        negligible: A goal and an estimate that are both below this are zero, to rounding.
     """
 
     value: float
@@ -121,6 +122,7 @@ class Estimate:
     guide: np.ndarray | None = None
     guess: float = 0.0
     parametric: float = 0.0
+    negligible: float = 0.0
 
 
 def accuracy_after(

@@ -13,6 +13,7 @@ from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.estimators.indicators import Choices, Estimate, Trace, accuracy_after
 from goafem_dolfinx.estimators.initial import InitialProblem
+from goafem_dolfinx.estimators.rounding import negligible
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.flux import Flux, tested
 from goafem_dolfinx.galerkin.residuals import applied_by_slab
@@ -40,6 +41,7 @@ class Paper:
         primal2, dual2 = choices.join(spatial2, parametric2).T
         mu, zeta = np.sqrt(choices.sum(primal2)), np.sqrt(choices.sum(dual2))
         value = mu * np.hypot(mu, zeta) if solution.goal else mu
+        size = solution.size if solution.goal else 0.0
         return Estimate(
             value=value,
             mu=mu,
@@ -52,6 +54,7 @@ class Paper:
             primal2=primal2,
             combined2=primal2 + dual2 if solution.goal else primal2,
             local=np.sqrt(primal2 * (primal2 + dual2)),
+            negligible=negligible(solution.value, solution.rounding, lambda share: share * size),
         )
 
     def hierarchical(self, solution: Solution) -> tuple[Indices, np.ndarray]:

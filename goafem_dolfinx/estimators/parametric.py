@@ -113,6 +113,7 @@ class Parametric:
             mixed,
             bubbles,
             norms,
+            self._gradient_norms(space, duals),
             total(comm, tally.products) * np.sqrt(tail),
             means[:2],
             np.array([products[0] / products[2], means[1] / means[2]]),
@@ -144,6 +145,12 @@ class Parametric:
             own = rows[np.searchsorted(details, some)] * (comm.rank == 0)
             tally.add_unresolved(some, [energies], own)
         return details
+
+    def _gradient_norms(self, space: Space, duals: np.ndarray) -> np.ndarray:
+        points, gradient = self.initial.points, space.discretisation.operator.diffusion.derivative
+        means = self.initial.stiffness.means[points.forest.partition.cells]
+        squares = [means @ gradient.of(points, z[points.carriers, None]).squares() for z in duals]
+        return np.sqrt(total(self.initial.comm, np.ravel(squares).astype(float)).clip(min=0))
 
     def _duals(self, space: Space, loads: Sequence[Load]) -> tuple[np.ndarray, ...]:
         """Each load's deterministic solution, and by cell the norms of its bubbles and of it."""

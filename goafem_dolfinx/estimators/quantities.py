@@ -51,9 +51,7 @@ def completed_quantities(
     parts = functional.completed()(space, u, accuracy).parts
     loads = [part.derivative(Expansion(Indices.of([()]), np.ones(1))) for part in parts]
     values = np.column_stack([u, u])
-    solution = Solution(
-        space, values, space.derivatives(values), None, np.zeros(2), 0.0, 0.0, (0, 0)
-    )
+    solution = Solution(space, values, space.derivatives(values), None, np.zeros(2))
     with InitialProblem(space.discretisation) as initial:
         parametric = Parametric(initial, 0)(solution, loads)
         unit, in_space = unit_variable(space, parametric), []

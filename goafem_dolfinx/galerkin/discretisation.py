@@ -139,6 +139,25 @@ class Discretisation:
     @cached_property
     def source_forms(self) -> dict[tuple[int, ...], Form]:
         """The forms of F, by the parameters whose multipliers they go with. Collective."""
+        forms = dict(self.driving_forms)
+        for (facets, h, ambient), level in zip(self.problem.robin, self.levels, strict=True):
+            for m, f in separated(h) if level else []:
+                forms[m] = forms.get(m, []) + self.form(product(f, ambient), facets=facets)
+        return forms
+
+    @cached_property
+    def levels(self) -> list[float]:
+        """For each Robin part, the certain part of its ambient value if that is uniform, or 0."""
+        result = []
+        for facets, _, ambient in self.problem.robin:
+            cells = self.forest.mesh.facets[facets, 0]
+            values = np.zeros(1) if ambient.per_cell is None else ambient.per_cell[cells]
+            result.append(0.0 if np.ptp(values) else float(values[0]))
+        return result
+
+    @cached_property
+    def driving_forms(self) -> dict[tuple[int, ...], Form]:
+        """The forms of F without the Robin parts' ``levels``. Collective."""
         problem, named = self.problem, len(self.problem.parameters)
         forms: dict[tuple[int, ...], list[Summand]] = defaultdict(list)
         for m, f in separated(problem.source):
@@ -152,9 +171,10 @@ class Discretisation:
         for facets, datum in problem.neumann:
             for m, f in separated(datum):
                 forms[m] += self.form(f, facets=facets)
-        for facets, h, ambient in problem.robin:
+        for (facets, h, ambient), level in zip(problem.robin, self.levels, strict=True):
             for (m, f), (k, g) in itertools.product(separated(h), separated(ambient)):
-                forms[m + k] += self.form(product(f, g), facets=facets)
+                if k or not level:
+                    forms[m + k] += self.form(product(f, g), facets=facets)
         for at, rate in problem.points:
             for m, f in separated(rate):
                 strength = float(f(physical(at.x[None]), np.array([at.cell]))[0])

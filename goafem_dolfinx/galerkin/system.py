@@ -35,6 +35,7 @@ class Solved(NamedTuple):
     values: np.ndarray
     residual: np.ndarray  #: At the owned unknowns, and zero at all other points.
     iterations: int
+    left: float = 0.0  #: The energy error that the solver reports, if it monitors that.
 
 
 class System(Blocks):
@@ -75,13 +76,14 @@ class System(Blocks):
             filling = with_others(inverse_product(field, space.indices), own)
         return Matrices(whole, self.matrices(couplings, own)[1], sample, filling)
 
-    def solve(self, rhs: np.ndarray, start: np.ndarray, error: float) -> Solved:
+    def solve(self, rhs: np.ndarray, start: np.ndarray, error: float, floor: float = 0.0) -> Solved:
         """Solve B(w, v) = rhs(v) for w with zero Dirichlet data. Collective.
 
         Args:
             rhs: Its value on this rank's share of each basis function.
             start: A guess for w.
             error: An energy error that is good enough.
+            floor: One that is good enough even where the solve goes on to rounding.
         """
         points = self.space.points
         values, residual = np.zeros((2, len(points)))
@@ -92,11 +94,12 @@ class System(Blocks):
             return Solved(values, residual, 0)
         unit = size * self.scale
         custom = options.changes_method(self._given)
-        if not self._has_tolerance:
+        root = np.sqrt(self.scale * self._trust)
+        if not self.has_tolerance:
             small = self.space.dofs.sum() * points.degree**2 <= _SMALL
             exact = custom or small or options.needs_algebraic(self.space.discretisation)
-            allowed = 0.0 if exact else error * np.sqrt(self.scale * self._trust)
-            self.ksp.setTolerances(atol=allowed / unit)
+            allowed = 0.0 if custom else max(0.0 if exact else error, floor)
+            self.ksp.setTolerances(atol=allowed * root / unit)
         with ExitStack() as stack:
             arrays = start[self.rows] / unit, owned / size, np.zeros(len(owned))
             x, b, image = (PETSc.Vec().createWithArray(a, comm=self.comm) for a in arrays)
@@ -106,7 +109,8 @@ class System(Blocks):
             self.matrix.mult(x, image)
             values[self.rows] = unit * x.array_r
             residual[self.rows] = owned - size * image.array_r
-        return Solved(points.combine(values), residual, iterations)
+        left = 0.0 if custom else self.ksp.getResidualNorm() * unit / root
+        return Solved(points.combine(values), residual, iterations, left)
 
     def diagonal(self) -> np.ndarray:
         """That of the matrix at the owned unknowns, and zero at all other points. Collective.
@@ -129,7 +133,8 @@ class System(Blocks):
         return min(1.0, least_ratio(self.space) / _FAIR)
 
     @property
-    def _has_tolerance(self) -> bool:
+    def has_tolerance(self) -> bool:
+        """Whether the user has said how far to solve."""
         return "ksp_rtol" in self._given or "ksp_atol" in self._given
 
     def _iterate(self, b: PETSc.Vec, x: PETSc.Vec) -> int:
@@ -155,7 +160,7 @@ class System(Blocks):
         |D^(-1/2) (b - A x)| <= 1e-9 |D^(-1/2) b| + 1e-13 |D^(1/2) x|. The last term is rounding.
         """
         tested = self.ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.CONVERGED_ITS
-        if tested and self._has_tolerance:
+        if tested and self.has_tolerance:
             return 0
         root, residual, correction = (self.keep(b.duplicate()) for _ in range(3))
         self._matrices.split.getDiagonal(root)

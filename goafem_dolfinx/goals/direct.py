@@ -11,6 +11,7 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.expansion import Expansion
+from goafem_dolfinx.galerkin.defect import excess
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.forms import Form, Summand, assemble, integrate
 from goafem_dolfinx.galerkin.loads import Load, Separable
@@ -21,21 +22,24 @@ from goafem_dolfinx.galerkin.weights import PointWeight
 from goafem_dolfinx.goals.binding import BoundPointValue, BoundRobinOutflow
 from goafem_dolfinx.goals.expanded import Effort, Expanded
 
-#: A reaction or a Robin part sees the level of u, as 300 K, and not its differences. That cancels
-#: to a few units in the last place, so only this share of it counts in a goal's natural size.
-LEVEL_SHARE = 1e-3
+#: The level of u cancels to some tens of units in the last place in these short sums, so only this
+#: share of it counts in the size that sets rounding.
+_SHORT = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
-class _Summand:
+class DirectTerm:
     """The multipliers of some parameters, times form(u) less some offsets.
 
     An offset is the integral of a form's weight, times the multipliers of further parameters.
+    On a Robin part's ``facets``, a ``level`` other than zero is the value in the certain offset.
     """
 
     parameters: tuple[int, ...]
     form: Form
     offsets: tuple[tuple[Form, tuple[int, ...]], ...] = ()
+    facets: np.ndarray | None = None
+    level: float = 0.0
 
 
 class Direct:
@@ -45,39 +49,45 @@ class Direct:
         self, quantity: BoundPointValue | BoundRobinOutflow, discretisation: Discretisation
     ) -> None:
         self._laws, self.summands = discretisation.field.distribution, []
-        self._is_outflow = isinstance(quantity, BoundRobinOutflow)
         if isinstance(quantity, BoundPointValue):
             delta = PointWeight(discretisation.forest, quantity.at, 1.0, discretisation.test_degree)
-            self.summands.append(_Summand((), [Summand(delta)]))
+            self.summands.append(DirectTerm((), [Summand(delta)]))
             return
-        for facets, h, ambient in discretisation.problem.robin:
+        robin, levels = discretisation.problem.robin, discretisation.levels
+        for (facets, h, ambient), level in zip(robin, levels, strict=True):
             facets = facets & quantity.facets
             for m, f in separated(h) if facets.any() else []:
                 offsets = tuple(
                     (discretisation.form(product(f, g), facets=facets), k)
                     for k, g in separated(ambient)
                 )
-                self.summands.append(_Summand(m, discretisation.form(f, facets=facets), offsets))
+                form = discretisation.form(f, facets=facets)
+                self.summands.append(DirectTerm(m, form, offsets, facets, level))
 
-    def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
+    def __call__(
+        self, space: Space, u: np.ndarray, rest: np.ndarray | float = 0.0
+    ) -> Callable[[Effort], Expanded]:
         active, comm = space.indices, space.discretisation.comm
         details = active.neighbours(active.parameters)
         indices = active.joined(details)
         q, size = Expansion(indices, np.zeros(len(indices))), 0.0
-        mean = space.cuts.select(np.zeros(1, dtype=int))
+        mean, is_flow = space.cuts.select(np.zeros(1, dtype=int)), True
         for summand in self.summands:
             tested = assemble(summand.form, space.points, np.ones(len(active)), np.zeros(len(u)))
-            own = Expansion(active, space.sums(tested * u))
+            if summand.facets is None:
+                terms, share = tested * u, _SHORT
+            else:
+                terms, share = tested * excess(space, u, rest, summand.facets, summand.level), 1.0
+            own = Expansion(active, space.sums(terms))
             for form, parameters in summand.offsets:
-                variable = monomial(self._laws, parameters)
-                own = plus(own, -total(comm, integrate(form, mean))[0], variable)
+                if parameters or not summand.level:
+                    variable = monomial(self._laws, parameters)
+                    own = plus(own, -total(comm, integrate(form, mean))[0], variable)
+                    share = _SHORT
             q = plus(q, 1.0, self._times(summand, own))
             factor = np.linalg.norm(monomial(self._laws, summand.parameters).coefficients)
-            size += (
-                (LEVEL_SHARE if self._is_outflow else 1.0)
-                * factor
-                * np.linalg.norm(space.sums(np.abs(tested * u)))
-            )
+            size += share * factor * np.linalg.norm(space.sums(np.abs(terms)))
+            is_flow &= share == 1
 
         omitted = None
         if any(summand.parameters for summand in self.summands):
@@ -88,10 +98,10 @@ class Direct:
             c = Expansion(active, c.at(active)) if omitted else c
             return Load(tuple(Separable(s.form, self._times(s, c)) for s in self.summands))
 
-        result = Expanded(q, derivative, float(size), omitted=omitted)
+        result = Expanded(q, derivative, float(size), omitted=omitted, is_flow=is_flow)
         return lambda _: result
 
-    def _times(self, summand: _Summand, variable: Expansion) -> Expansion:
+    def _times(self, summand: DirectTerm, variable: Expansion) -> Expansion:
         for m in summand.parameters:
             variable = times(self._laws, m, variable)
         return variable

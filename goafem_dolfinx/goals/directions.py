@@ -51,6 +51,26 @@ class Direction:
         values = [self.outcome.value(self.quantity, s, noise) for s in {shift, -shift}]
         return self._finite(sum(values) / len(values) - self.outcome.value())
 
+    def blurred(self, shift: float, noise: float) -> float:
+        """What errors that are as small as rounding change beyond the first order.
+
+        That is nothing, unless they are large enough to show beside the spread of q.
+        """
+        reach = shift + noise
+        if not reach > 1e-6 * self.outcome.expansions[self.quantity].std:
+            return 0.0
+        moves = product(self._surveys if self.has_switches else (), (reach, -reach))
+        switched = max((self._shifted(survey, move) for survey, move in moves), default=0.0)
+        return self.remainder(shift, 0.0) + self.remainder(0.0, noise) + switched
+
+    def response(self, size: float) -> float:
+        """The most that the goal changes if q is shifted by so much, or gets noise of that size."""
+        moves = (size, 0.0), (-size, 0.0), (0.0, size)
+        changes = [
+            self.outcome.value(self.quantity, *move) - self.outcome.value() for move in moves
+        ]
+        return float(np.abs(np.nan_to_num(changes, posinf=0.0, neginf=0.0)).max())
+
     def mixed(self, other: "Direction", shifts: np.ndarray, noises: np.ndarray) -> list[float]:
         """What errors in two quantities do together, as shifts and as fully correlated noise.
 

@@ -11,6 +11,9 @@ from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.galerkin.space import Space
 
+#: Of a sum's size: some thousands of units in the last place.
+ROUNDING = 1e-12
+
 
 class Effort(NamedTuple):
     """How hard an inexact quantity works, in space and in the parameters. Each step doubles it."""
@@ -54,6 +57,7 @@ class Expanded:
             mean of u (key 0) or of its gradient (key 1) where a switch is nearest. Collective.
         omitted: What its formula gives past the active indices, if that is left out of q because
             the details' errors would mostly cancel it.
+        is_flow: Whether ``size`` is a sum of flows, which no constant in u changes.
     """
 
     expansion: Expansion
@@ -68,6 +72,17 @@ class Expanded:
     unforeseen: Evaluation | None = None
     near_switches: Callable[[Expansion], dict[int, Load]] = lambda _: {}
     omitted: Expansion | None = None
+    is_flow: bool = False
+
+    @property
+    def rounding(self) -> np.ndarray:
+        """About what rounding leaves in q's mean, and in the rest.
+
+        The other coefficients of u do not hold its level, so their long sums lose far less.
+        Values of q are the mean plus the rest, and are no finer than the mean's last place.
+        """
+        shares = np.array([1.0, 1.0 if self.is_flow else 0.01])
+        return ROUNDING * self.size * shares + 1e-15 * abs(self.expansion.mean)
 
 
 class Expander(Protocol):

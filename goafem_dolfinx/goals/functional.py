@@ -48,7 +48,8 @@ class Linearisation:
     Attributes:
         value: The goal.
         load: Its derivative.
-        size: What the goal would be if nothing in its integrals cancelled, roughly.
+        rounding: What rounding in its quantities changes in it, to first order.
+        flows: What it would change by if no flows cancelled in its outflows.
         spatial_error: An estimate of the value's quadrature error in space.
         parametric_error: That of quadrature in the parameters.
         exhausted: Whether that is too large, at the most effort.
@@ -61,7 +62,8 @@ class Linearisation:
 
     value: float
     load: Load
-    size: float
+    rounding: float
+    flows: float
     spatial_error: float
     parametric_error: float
     exhausted: bool
@@ -74,11 +76,12 @@ class Linearisation:
     @classmethod
     def of_load(cls, load: Load, refusal: str = "") -> "Linearisation":
         """A derivative without a value."""
-        return cls(np.nan, load, 0.0, 0.0, 0.0, False, None, list, [], {}, refusal)
+        return cls(np.nan, load, 0.0, 0.0, 0.0, 0.0, False, None, list, [], {}, refusal)
 
 
-#: Takes a function on a space, and the accuracy that is wanted. Collective.
-type Linearising = Callable[[Space, np.ndarray, float | None], Linearisation]
+#: Takes a function on a space, the accuracy that is wanted, and what rounding has dropped from the
+#: function. Collective.
+type Linearising = Callable[[Space, np.ndarray, float | None, np.ndarray], Linearisation]
 
 
 class Functional:
@@ -108,9 +111,14 @@ class Functional:
         ]
         return result
 
-    def __call__(self, space: Space, u: np.ndarray, accuracy: float | None) -> Linearisation:
+    def __call__(
+        self, space: Space, u: np.ndarray, accuracy: float | None, rest: np.ndarray | float = 0.0
+    ) -> Linearisation:
         """Linearise, with quadrature good to about some error if that is affordable. Collective."""
-        expanders = [expander(space, u) for expander in self._expanders]
+        expanders = [
+            e(space, u, rest) if isinstance(e, Direct | OutflowExpander) else e(space, u)
+            for e in self._expanders
+        ]
         distributions = self.discretisation.field.distribution
 
         def at(effort: Effort) -> tuple[list[Expanded], Outcome]:
@@ -161,7 +169,8 @@ class Functional:
             load=reduce(
                 add, (p.derivative(c) for p, c in zip(parts, gradients, strict=True)), Load()
             ),
-            size=_effect(outcome, [(part.size, part.size) for part in parts]),
+            rounding=_effect(outcome, [part.rounding for part in parts]),
+            flows=_effect(outcome, [(part.size * part.is_flow,) * 2 for part in parts]),
             spatial_error=_effect(
                 outcome, [np.add(part.projection_error, part.quadrature_error) for part in parts]
             ),

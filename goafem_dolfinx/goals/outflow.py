@@ -13,6 +13,7 @@ import numpy as np
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.galerkin.defect import driving_derivatives, driving_load
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.flux import fluxes
 from goafem_dolfinx.galerkin.forms import Form, Summand, assemble
@@ -62,15 +63,17 @@ class OutflowExpander:
             correction[cells] += forest.dim * spill[:, :, None] * inward[:, None]
         return w, correction
 
-    def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
+    def __call__(
+        self, space: Space, u: np.ndarray, rest: np.ndarray | float = 0.0
+    ) -> Callable[[Effort], Expanded]:
         w, correction = self.shape(space.points)
         slab = (lifted := Lifted(w, correction)).support(space)
-        of_u = fluxes(space, space.derivatives(u[:, None], slab), on_slab(space.points, slab))
+        of_u = fluxes(space, driving_derivatives(space, u, rest, slab), on_slab(space.points, slab))
         work = sum(
             np.einsum("cakd,cakd->c", flux.moments, broken.coefficients)
             for flux, broken in zip(of_u, lifted.derivatives(space, slab), strict=True)
         )
-        load = Load.source(space.discretisation).tested(space)
+        load = driving_load(space)
         for parameters, form in self.inflows:
             variable = monomial(space.discretisation.field.distribution, parameters)
             assemble(form, space.points, variable.at(space.indices), load)
@@ -79,8 +82,12 @@ class OutflowExpander:
             space.indices, space.sums(load * w) - total(space.points.forest.comm, local)
         )
         indices = space.indices.joined(space.indices.neighbours(space.indices.parameters))
+        size = space.points.forest.comm.allreduce(np.abs(work).sum() + np.abs(load) @ w)
         result = Expanded(
-            Expansion(indices, outflow.at(indices)), lambda c: Load(lifts=(Lift(c, self.shape),))
+            Expansion(indices, outflow.at(indices)),
+            lambda c: Load(lifts=(Lift(c, self.shape),)),
+            float(size),
+            is_flow=True,
         )
         return lambda _: result
 

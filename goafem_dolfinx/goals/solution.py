@@ -1,7 +1,7 @@
 """The primal and then the dual solve on one space."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,15 +9,18 @@ import numpy as np
 
 from goafem_dolfinx._support.allocation import release
 from goafem_dolfinx._support.parallel import total
+from goafem_dolfinx.galerkin.defect import added, defect, driving_load
 from goafem_dolfinx.galerkin.element import Broken
 from goafem_dolfinx.galerkin.loads import Lifted, Load, corrected
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.system import System
-from goafem_dolfinx.goals.direct import LEVEL_SHARE
+from goafem_dolfinx.goals.expanded import ROUNDING
 from goafem_dolfinx.goals.functional import Linearisation, Linearising
 from goafem_dolfinx.meshes.transfer import interpolate
 
 _EPSILON = float(np.finfo(float).eps)
+#: Each correction of u gains the digits that the contrast leaves to the matrix.
+_CORRECTIONS = 6
 
 
 class Accuracy(NamedTuple):
@@ -39,8 +42,9 @@ class Solution:
         goal: The goal at u.
         norms: The energy norms of u and z.
         algebraic: What the primal solve's residual changes in the goal, or in the squared energy.
-        rounding: About what rounding in the matrix changes in it. On stretched cells and at high
-            contrasts, large entries cancel.
+        rounding: About what rounding changes in it, to first order.
+        noise: The energy norm of some tens of units in the last place of u's values.
+        unsolved: The energy error that the primal solve has left.
         iterations: Those of the two solves.
     """
 
@@ -49,9 +53,11 @@ class Solution:
     derivatives: list[Broken]
     goal: Linearisation | None
     norms: np.ndarray
-    algebraic: float
-    rounding: float
-    iterations: tuple[int, int]
+    algebraic: float = 0.0
+    rounding: float = 0.0
+    noise: float = 0.0
+    unsolved: float = 0.0
+    iterations: tuple[int, int] = (0, 0)
 
     @property
     def value(self) -> float:
@@ -59,17 +65,19 @@ class Solution:
         return float(self.goal.value if self.goal else self.norms[0])
 
     @cached_property
+    def gradient_norms(self) -> np.ndarray:
+        """The energy norms of u and z in the diffusion alone. Collective at first use."""
+        discretisation = self.space.discretisation
+        means = discretisation.operator.diffusion.coefficient.means(self.space.cuts)
+        return np.sqrt(total(discretisation.comm, means @ self.derivatives[0].squares()).clip(0))
+
+    @property
     def size(self) -> float:
         """The natural size of the goal, or of the squared energy. Collective at first use.
 
-        Rounding errors and the solver's tolerance scale with it.
+        Neither a constant that is added to u nor a large h raises it.
         """
-        energy, discretisation = float(self.norms.prod()), self.space.discretisation
-        if len(discretisation.operator) > 1:
-            means = discretisation.operator.diffusion.coefficient.means(self.space.cuts)
-            own = total(discretisation.comm, means @ self.derivatives[0].squares())
-            energy = max(float(np.sqrt(own.clip(min=0).prod())), LEVEL_SHARE * energy)
-        return max(energy, self.goal.size if self.goal else 0.0)
+        return max(float(self.gradient_norms.prod()), self.goal.flows if self.goal else 0.0)
 
     @cached_property
     def loads(self) -> tuple[Load, Load]:
@@ -117,36 +125,49 @@ def solve_goals(
     with System(space) as system:
         load, error = Load.source(discretisation), min(a.primal for a in accuracies)
         lift = Lifted(discretisation.boundary_values(space.indices, space.points))
-        u = _solve(system, load.tested(space), lift, guess[:, 0], error)
+        tested, diagonal = load.tested(space), system.diagonal()
+        u = _corrected(
+            system, diagonal, tested, _solve(system, tested, lift, guess[:, 0], error), error
+        )
         for functional, start, accuracy in zip(functionals, guess.T[1:], accuracies, strict=True):
-            goal, z = functional(space, u.values, accuracy.goal) if functional else None, u
+            goal, z = (
+                functional(space, u.field.values, accuracy.goal, u.rest) if functional else None,
+                u.field,
+            )
             if goal:
                 load = goal.load
                 z = _solve(system, load.tested(space), load.lift(space), start, accuracy.dual)
             duals.append((goal, z))
-        diagonal = system.diagonal()
-    del system, lift
+    del system, lift, tested
     release(len(space.points))
     while duals:
         yield _paired(space, diagonal, u, *duals.pop(0))
 
 
 def _paired(
-    space: Space, diagonal: np.ndarray, u: "_Field", goal: Linearisation | None, z: "_Field"
+    space: Space, diagonal: np.ndarray, primal: "_Primal", goal: Linearisation | None, z: "_Field"
 ) -> Solution:
-    values, entries = np.column_stack([u.values, z.values]), diagonal * u.values * z.values
+    u, discretisation = primal.field, space.discretisation
+    values = np.column_stack([u.values, z.values])
     derivatives = corrected(space.derivatives(values), 1, z.correction)
-    local = u.energy, z.energy, u.residual @ z.values, entries @ entries, np.abs(entries).sum()
-    sums = total(space.discretisation.comm, np.array(local))
-    algebraic = abs(sums[2]) * (1 if goal else 2)
-    # Each row's sum is off by about one unit in its diagonal's last place, mostly at random. On a
-    # regular mesh, up to a ninth of that has been seen to have one sign.
-    rounding = _EPSILON * (4 * np.sqrt(sums[3]) + sums[4] / 5)
-    norms = np.sqrt(sums[:2].clip(min=0))
-    rounding += space.discretisation.boundary_truncation(space.indices) * norms.prod()
-    return Solution(
-        space, values, derivatives, goal, norms, algebraic, rounding, (u.iterations, z.iterations)
+    if primal.rest.any():
+        rest = discretisation.operator.diffusion.derivative.of(space.points, primal.rest[:, None])
+        derivatives[0].coefficients[:, :, : 1 if goal else 2] += rest.coefficients
+    local = u.energy, z.energy, u.residual @ z.values, primal.sizes @ np.abs(z.values)
+    sums = total(discretisation.comm, np.array([*local, *(diagonal @ values**2)]))
+    norms, noises = np.sqrt(sums[:2].clip(min=0)), 1e-14 * np.sqrt(sums[4:])
+    algebraic, iterations = abs(sums[2]) * (1 if goal else 2), (u.iterations, z.iterations)
+    result = Solution(
+        space, values, derivatives, goal, norms, algebraic, 0.0, noises[0], u.left, iterations
     )
+    # In turn: fluxes, which lose more on stretched cells; a load that B(u) cancels, as the source
+    # of a strong reaction does; the estimator's own residuals; and the goal's sums.
+    rounding = (ROUNDING + _EPSILON * discretisation.aspect_ratio) * result.size
+    rounding += 16 * _EPSILON * sums[3] + noises.prod() + (goal.rounding if goal else 0.0)
+    if any(datum.per_cell is None for _, datum, _ in discretisation.dirichlet):
+        rounding += noises[0] / 50 * result.gradient_norms[1]  # Its values are rounded one by one.
+    rounding += discretisation.boundary_truncation(space.indices) * norms.prod()
+    return replace(result, rounding=float(rounding))
 
 
 class _Field(NamedTuple):
@@ -155,6 +176,7 @@ class _Field(NamedTuple):
     residual: np.ndarray
     energy: float  #: This rank's share.
     iterations: int
+    left: float  #: The energy error that the solver has left.
 
 
 def _solve(
@@ -164,6 +186,44 @@ def _solve(
     space, lifted = system.space, np.zeros(len(load))
     if system.comm.allreduce(int(lift.values.any())):
         lifted = lift.applied(space, space.points)
-    x, residual, iterations = system.solve(load - lifted, guess, error)
+    x, residual, iterations, left = system.solve(load - lifted, guess, error)
     energy = (load + lifted - residual) @ x + lifted @ lift.values
-    return _Field(x + lift.values, lift.correction, residual, energy, iterations)
+    return _Field(x + lift.values, lift.correction, residual, energy, iterations, left)
+
+
+class _Primal(NamedTuple):
+    field: _Field
+    rest: np.ndarray  #: What rounding drops from its values.
+    sizes: np.ndarray  #: Those of the driving load, at the unknowns.
+
+
+def _corrected(
+    system: System, diagonal: np.ndarray, load: np.ndarray, u: _Field, error: float
+) -> _Primal:
+    """Iterative refinement of u, by residuals in which its level does not cancel.
+
+    The first solve is good only relative to its load, which an offset in u or a large h inflates.
+    It can miss the whole variation of u, in space or in the parameters.
+    """
+    space, comm = system.space, system.comm
+    driving = driving_load(space) if any(space.discretisation.levels) else load
+    values, rest = u.values, np.zeros(len(load))
+    last_place = _EPSILON * np.sqrt(comm.allreduce(diagonal @ values**2))
+    for _ in range(_CORRECTIONS):
+        residual, norm = defect(space, driving, values, rest)
+        applied, floor = load - residual, ROUNDING * max(norm, last_place) / 2
+        if system.has_tolerance:
+            step, left, residual = np.zeros(len(load)), u.left, residual * space.free
+            break
+        step, remaining, _, left = system.solve(residual, np.zeros(len(load)), error, floor)
+        values, rest = added(values, rest + step)
+        work, gross = total(comm, np.array([residual @ step, diagonal @ step**2])).clip(min=0)
+        residual = remaining
+        # Rounding in the matrix spoils this share of the step.
+        left += min(1.0, _EPSILON * gross / work) * np.sqrt(work) if work else 0.0
+        if comm.bcast(bool(left <= 2 * max(floor, error))):
+            break
+    field = u._replace(
+        values=values, residual=residual, energy=applied @ (values + step), left=left
+    )
+    return _Primal(field, rest, np.abs(driving) * space.free)

@@ -21,7 +21,7 @@ _FEW = 4  # Up to so many parameters, Sobol points need no help.
 _PEAKED = 0.5  # The share of a derivative that a tenth of the parameters' domain may hold.
 _MOST_POINTS = 2**22
 _MOST_EFFORT = 11
-_SIDE = 1e-7  # The two sides of a jump are this far from it.
+_SIDE = 1e-7  # The two sides of a jump are at least this far from it.
 _WEIGHTLESS = 1e-100
 
 
@@ -231,10 +231,15 @@ class Stepped:
         leaf, cut = self.survey.leaf, self._unchanged
         samples, places = self.sampled.samples, [cut.nodes]
         result = {j: [d] for j, d in self.sampled.derivatives.items()}
+        # The sides must differ by more than rounding, also in a quantity that hardly varies.
+        own = [self.survey.expansions[j] for j in leaf.quantities]
+        side = np.clip(
+            max((2e-14 * abs(q.mean) / q.std for q in own if q.std), default=0), _SIDE, 0.1
+        )
         for switch, at in zip(leaf.switches, cut.roots, strict=True):
             if switch.kind is not Kind.JUMP or not len(at.y):
                 continue
-            left, right = (self._quantities(at._replace(y=at.y + d)) for d in (-_SIDE, _SIDE))
+            left, right = (self._quantities(at._replace(y=at.y + d)) for d in (-side, side))
             start = leaf.samples(left)
             jump = leaf.samples(right) - start
             between = [start + (0.5 + node / np.sqrt(12)) * jump for node in (-1, 1)]
@@ -244,7 +249,7 @@ class Stepped:
             influence = sum(np.split(by_sample[:, len(cut.weights) :] / _WEIGHTLESS, 2, axis=1)) / 2
             known = switch.argument.at(left)
             slopes = {j: switch.argument.slope(j, known) for j in result}
-            speed = sum(slopes[j] * (right[j] - left[j]) for j in result) / (2 * _SIDE)
+            speed = sum(slopes[j] * (right[j] - left[j]) for j in result) / (2 * side)
             with np.errstate(all="ignore"):
                 moved = (influence * jump).sum(axis=0) * self.lines.density(at) / speed
             for j, parts in result.items():

@@ -14,7 +14,7 @@ from goafem_dolfinx.chaos.scores import Proposal, germs_at, multipliers, padded
 from goafem_dolfinx.galerkin.weights import VOLUME
 from goafem_dolfinx.reduced.model import ENERGY, NO_TEST, ReducedModel, ReducedQuantity
 from goafem_dolfinx.reduced.plain import PlainSolver
-from goafem_dolfinx.reduced.quantities import Affine
+from goafem_dolfinx.reduced.quantities import Affine, Excess
 from goafem_dolfinx.reduced.terms import Piece, Term, by_patch
 from goafem_dolfinx.reduced.zones import Zones, zones_of
 
@@ -41,7 +41,13 @@ class Trainer:
         self._solved: dict[tuple[bytes, tuple[int, ...]], tuple[np.ndarray, list[float]]] = {}
         self._median = median = solver.solve(np.zeros(len(solver.equation.laws)))
         self._outflows = [k for k, reading in enumerate(solver.readings) if reading.test]
-        lifts = [solver.extended(median.matrix, lift, 0.0) for lift in solver.lift.vectors]
+        # The certain lift holds the level of u, which must not blur the basis.
+        lifts = [
+            solver.refined(median.matrix, median.xi, lift, 0.0)[0]
+            if (monomial < 0).all()
+            else solver.extended(median.matrix, lift, 0.0)
+            for monomial, lift in zip(solver.lift.monomials, solver.lift.vectors, strict=True)
+        ]
         tests = [solver.dual(median, k) for k in self._outflows]
         self._border = np.reshape([*lifts, *tests], (-1, len(median.u))).T
 
@@ -89,16 +95,17 @@ class Trainer:
         solver, count = self._solver, len(self._solver.lift.vectors)
         sample = solver.solve(np.frombuffer(key[0]))
         factors = sample.xi[solver.lift.monomials, 0].prod(axis=1)
-        pairs = [(sample.u, self._border[:, :count] @ factors)]
+        pairs = [(sample.u, sample.u - self._border[:, :count] @ factors + sample.rest)]
         for k in key[1]:
             if k in self._outflows:
                 test = self._border[:, count + self._outflows.index(k)]
-                pairs.append((solver.dual(sample, k), test))
+                pairs.append((z := solver.dual(sample, k), z - test))
             elif not solver.readings[k].is_energy:
-                pairs.append((solver.dual(sample, k), np.zeros(len(sample.u))))
+                pairs.append((z := solver.dual(sample, k), z))
         rows, matrix = [], self._median.matrix
-        for whole, lift in pairs:
-            rest, noise = (whole - lift) * solver.space.free, 1e-12 * np.abs(whole).max()
+        for whole, unlifted in pairs:
+            noise = 1e-14 * np.ptp(whole) + 1e-24 * np.abs(whole).max()
+            rest = unlifted * solver.space.free
             if (size := np.abs(rest).max()) > noise:
                 rest /= size
                 rows.append(rest / np.sqrt(rest @ (matrix @ rest)))
@@ -126,8 +133,14 @@ class Trainer:
                 test = count + self._outflows.index(k)
                 loads = solver.load.vectors @ (self._border[:, test] - reading.test[0])
                 affine = _with_constants(affine, solver.load.monomials, loads)
-            vectors = affine.vectors @ functions[:, : size + count]
-            quantities.append(ReducedQuantity(affine._replace(vectors=vectors), test))
+            rows = []
+            for weights, level in reading.excesses or [Excess(affine, 0.0)]:
+                vectors = weights.vectors @ functions[:, : size + count]
+                if level:
+                    vectors[:, size] = weights.vectors @ (functions[:, size] - level)
+                rows += zip(weights.monomials, vectors, weights.constants, strict=True)
+            terms = ((tuple(m[m >= 0].tolist()), v, c) for m, v, c in rows)
+            quantities.append(ReducedQuantity(Affine.of(terms, size + count), test))
         return ReducedModel(
             solver.equation.laws,
             padded([piece.parameters for _, piece in pieces]),
@@ -158,6 +171,9 @@ class Trainer:
         """One piece of the operator on some functions."""
         (term, piece), points, width = task, self._solver.space.points, functions.shape[1]
         degree, matrix = points.degree - term.derivative.order, np.zeros((width, width))
+        if piece.face != VOLUME and self._solver.equation.is_levelled:
+            level = self._solver.equation.level_on(points.cuts.roots[piece.cells[0]], piece.face)
+            functions = functions - level * (np.arange(width) == width - self._border.shape[1])
         for start in range(0, len(piece.cells) if width else 0, _CELLS):
             cells, moments = (a[start : start + _CELLS] for a in (piece.cells, piece.moments))
             fields = term.derivatives(points, functions, cells)

@@ -10,6 +10,7 @@ from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.fields.data import Datum
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.element import VALUE
+from goafem_dolfinx.galerkin.forms import Summand
 from goafem_dolfinx.galerkin.lower import separated
 from goafem_dolfinx.galerkin.projection import Layer
 from goafem_dolfinx.galerkin.space import Space
@@ -26,7 +27,7 @@ from goafem_dolfinx.meshes.rules import physical
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.quantities import Integral
 from goafem_dolfinx.reduced.patches import Patches
-from goafem_dolfinx.reduced.quantities import Affine, Reader, tested
+from goafem_dolfinx.reduced.quantities import Affine, Excess, Reader, on_facets, tested
 from goafem_dolfinx.reduced.rules import MeshRule
 from goafem_dolfinx.reduced.terms import LognormalTerm, Term, by_patch, pieces_of
 
@@ -47,6 +48,8 @@ class Equation:
         laws: Those of the parameters that are sampled.
         tail: For an endless expansion, the relative change of a that its other terms amount to.
         readers: One for each quantity.
+        is_levelled: Whether the Robin parts' uniform ambient values are taken off u before h
+            multiplies it, and left out of the driving load. The energy needs u itself.
     """
 
     def __init__(
@@ -60,7 +63,10 @@ class Equation:
         self.discretisation = Discretisation(self.problem, forest, degree, degree + 1)
         count, self.tail = sampled_parameters(problem)
         self.laws = tuple(map(problem.field.distribution, range(count)))
-        self.readers = [Reader(q, self.discretisation, count) for q in self.quantities]
+        self.is_levelled = any(self.discretisation.levels) and all(quantities)
+        self.readers = [
+            Reader(q, self.discretisation, count, self.is_levelled) for q in self.quantities
+        ]
 
     def cuts(self, depths: np.ndarray) -> Cuts:
         """The mesh whose cells have these depths, in depth-first order."""
@@ -71,14 +77,30 @@ class Equation:
         degree = self.discretisation.element.degree + extra
         return Space(self.discretisation, MEAN, Points(cuts, degree))
 
-    def load(self, points: Points) -> Affine:
-        """F, on each basis function."""
-        forms = self.discretisation.source_forms.items()
+    def load(self, points: Points, driving: bool = False) -> Affine:
+        """F, or the driving load, on each basis function."""
+        own = self.discretisation
+        forms = (own.driving_forms if driving and self.is_levelled else own.source_forms).items()
         return Affine.of(((m, tested(form, points), 0.0) for m, form in forms), len(points))
+
+    def transfers(self, points: Points) -> list[Excess]:
+        """For each summand of c and of an h, its integral with each basis function."""
+        result = []
+        for m, weight, facets, level in self._lower:
+            vector = on_facets(tested([Summand(weight)], points), points, facets)
+            result.append(Excess(Affine.of([(m, vector, 0.0)], len(points)), level))
+        return result
+
+    def level_on(self, root: int, face: int) -> float:
+        """What is taken off u on a local facet of an initial cell."""
+        is_there = (self.forest.mesh.facets == (root, face)).all(axis=1)
+        found = (level for *_, at, level in self._lower if at is not None and at[is_there].any())
+        return next(found, 0.0)
 
     def lift(self, points: Points) -> Affine:
         """The Dirichlet data at each point, which are zero away from their boundary."""
-        discretisation, parts = self.discretisation, []
+        discretisation = self.discretisation
+        parts: list = [((), 0.0, 0.0)] if self.is_levelled else []  # This lift holds the levels.
         for number, (_, datum) in enumerate(self.problem.dirichlet):
             at = np.flatnonzero(discretisation.conditions[points.carriers] == number)
             x, cells = physical(points.coordinates(at)), discretisation.cell_at[points.carriers[at]]
@@ -89,7 +111,7 @@ class Equation:
     def terms(self, cuts: Cuts) -> list[Term]:
         """The diffusion on a mesh, and then the term that takes values, if there is one."""
         degree = 2 * self.discretisation.element.degree + 1
-        lower = [piece for part in self._lower for piece in pieces_of(*part, cuts)]
+        lower = [piece for m, weight, *_ in self._lower for piece in pieces_of(m, weight, cuts)]
         return [
             self._diffusion(cuts, degree - 2),
             *([Term(VALUE, cuts, degree, lower)] if lower else []),
@@ -136,10 +158,15 @@ class Equation:
         return [(m, self._weight(f, 1, None)) for m, f in parts]
 
     @cached_property
-    def _lower(self) -> list[tuple[tuple[int, ...], Weight]]:
-        values: list[tuple[np.ndarray | None, Datum]] = [r[:2] for r in self.problem.robin]
-        values += [(None, self.problem.reaction)] if self.problem.reaction else []
-        return [(m, self._weight(f, 0, at)) for at, value in values for m, f in separated(value)]
+    def _lower(self) -> list[tuple[tuple[int, ...], Weight, np.ndarray | None, float]]:
+        pairs = zip(self.problem.robin, self.discretisation.levels, strict=True)
+        values: list = [(part.facets, part.h, level * self.is_levelled) for part, level in pairs]
+        values += [(None, self.problem.reaction, 0.0)] if self.problem.reaction else []
+        return [
+            (m, self._weight(f, 0, at), at, level)
+            for at, value, level in values
+            for m, f in separated(value)
+        ]
 
     def _weight(self, f: Datum, order: int, facets: np.ndarray | None) -> Weight:
         degree = 2 * (self.discretisation.element.degree - order) + 1

@@ -8,9 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from goafem_dolfinx.chaos.scores import germs_at, multipliers
+from goafem_dolfinx.galerkin.defect import added
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.reduced.cholesky import Refactorised
 from goafem_dolfinx.reduced.equation import Equation
+
+_SOLVES = 6  # The most that iterative refinement makes with one factor.
 
 
 class Sample(NamedTuple):
@@ -22,6 +25,7 @@ class Sample(NamedTuple):
         moments: Those of each term.
         matrix: B on all points, the Dirichlet ones too.
         u: The solution.
+        rest: What rounding drops from it.
     """
 
     y: np.ndarray
@@ -29,6 +33,7 @@ class Sample(NamedTuple):
     moments: list[np.ndarray]
     matrix: sparse.csr_array
     u: np.ndarray
+    rest: np.ndarray
 
 
 class PlainSolver(ExitStack):
@@ -38,7 +43,7 @@ class PlainSolver(ExitStack):
         space: The functions on the mesh.
         dofs: The number of unknowns.
         terms: Those of the operator.
-        load: F.
+        load: The driving part of F.
         lift: The Dirichlet data.
         readings: One for each of the equation's quantities.
     """
@@ -47,7 +52,8 @@ class PlainSolver(ExitStack):
         super().__init__()
         self.equation, self.space, self.terms = equation, equation.space(cuts), equation.terms(cuts)
         points, free = self.space.points, self.space.free
-        self.load, self.lift = equation.load(points), equation.lift(points)
+        self.load, self.lift = equation.load(points, driving=True), equation.lift(points)
+        self._transfers = equation.transfers(points)
         self.readings = [reader.on(self.space) for reader in equation.readers]
         self.dofs, size, of_cells = int(free.sum()), len(points), points.of_cells.astype(np.int64)
         pairs = (size * of_cells[:, :, None] + of_cells[:, None]).reshape(len(of_cells), -1)
@@ -55,6 +61,7 @@ class PlainSolver(ExitStack):
         self._places = [places.reshape(pairs.shape)[term.cells].ravel() for term in self.terms]
         rows, columns = np.divmod(entries, size)
         self._pattern = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (size, size))
+        self._rows, self._columns = rows, columns
         self._inner = np.flatnonzero(free[rows] & free[columns])
 
     @cached_property
@@ -74,8 +81,34 @@ class PlainSolver(ExitStack):
         )
         matrix = sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
         self._factor.factorise(matrix.data[self._inner])
-        u = self.extended(matrix, self.lift.at(xi)[0][0], self.load.at(xi)[0][0])
-        return Sample(y, xi, moments, matrix, u)
+        u = self.refined(matrix, xi, self.lift.at(xi)[0][0], self.load.at(xi)[0][0])
+        return Sample(y, xi, moments, matrix, *u)
+
+    def refined(
+        self, matrix: sparse.csr_array, xi: np.ndarray, lift: np.ndarray, load: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The solution for the last matrix and a driving load, and what rounding drops from it.
+
+        It is corrected by residuals in which the level of u does not cancel.
+        """
+        u, (rest, step), free = lift, np.zeros((2, len(lift))), self.space.free
+        for _ in range(_SOLVES):
+            step[free] = self._factor.solve((load - self._applied(matrix, xi, u, rest))[free])
+            u, rest = added(u, rest + step)
+            if np.abs(step).max() <= 1e-9 * np.abs(u).max():
+                break
+        return u, rest
+
+    def _applied(
+        self, matrix: sparse.csr_array, xi: np.ndarray, u: np.ndarray, rest: np.ndarray
+    ) -> np.ndarray:
+        """B(u + rest, ·) less the levels' load, from differences of u and the matrix's row sums."""
+        result = np.add.reduceat(
+            matrix.data * (u[self._columns] - u[self._rows]), matrix.indptr[:-1]
+        )
+        for weights, level in self._transfers:
+            result += weights.at(xi)[0][0] * (u - level)
+        return result + matrix @ rest
 
     def extended(
         self, matrix: sparse.csr_array, lift: np.ndarray, load: np.ndarray | float
@@ -89,12 +122,17 @@ class PlainSolver(ExitStack):
         """That of one reading."""
         reading, u = self.readings[k], sample.u
         if reading.is_energy:
-            return float(u @ (sample.matrix @ u))
+            return float(u @ self._applied(sample.matrix, sample.xi, u, sample.rest))
         if reading.integral:
             return reading.integral.value(u, sample.y, sample.xi)
+        if reading.excesses:
+            parts = ((*weights.at(sample.xi), level) for weights, level in reading.excesses)
+            return float(sum(v[0] @ (u - level + sample.rest) + c[0] for v, c, level in parts))
         (vector,), (constant,) = reading.affine.at(sample.xi)
         if reading.test:
-            vector = vector - sample.matrix @ reading.test[0] - self._spill(sample, k)
+            spill = self._spill(sample, k) + np.zeros(len(u))  # It vanishes on constants.
+            constant -= spill @ (u - u[np.abs(spill).argmax()] + sample.rest)
+            constant -= reading.test[0] @ self._applied(sample.matrix, sample.xi, u, sample.rest)
         return float(vector @ u + constant)
 
     def dual(self, sample: Sample, k: int) -> np.ndarray:
@@ -108,6 +146,33 @@ class PlainSolver(ExitStack):
         if reading.test:
             return self.extended(sample.matrix, reading.test[0], -self._spill(sample, k))
         return self.extended(sample.matrix, none, reading.affine.at(sample.xi)[0][0])
+
+    def scales(self, sample: Sample, k: int) -> tuple[float, float]:
+        """Two sizes of a reading at the last sample: its own scale, and what cancels in it.
+
+        The first is the product of the norms of u and the dual in the diffusion, or the flows
+        that an outflow sums. No constant in u raises it, unless u is nothing else.
+        """
+        reading, term, points, u = self.readings[k], self.terms[0], self.space.points, sample.u
+        pair, degree = np.column_stack([u, self.dual(sample, k)]), points.degree - 1
+        fields = term.derivatives(points, pair, term.cells)
+        squares = fields * term.weighted(sample.moments[0], fields, degree, degree)
+        scale = float(np.sqrt(np.abs(squares.sum(axis=(0, 1, 2))).prod()))
+        (vector,), (constant,) = reading.affine.at(sample.xi)
+        if reading.integral:
+            vector = reading.integral.derivative(u, sample.y, sample.xi)
+        gross = np.abs(vector) @ np.abs(u) + abs(constant)
+        if reading.test:
+            flows = np.abs(self._applied(sample.matrix, sample.xi, u, sample.rest))
+            scale = max(scale, flows @ reading.test[0] + abs(constant))
+        elif reading.excesses:
+            parts = ((w.at(sample.xi)[0][0], level) for w, level in reading.excesses)
+            gross = sum(np.abs(v) @ np.abs(u - level + sample.rest) for v, level in parts)
+            is_flow = not any(w.constants.any() for w, _ in reading.excesses)
+            scale = max(scale, gross * is_flow)
+        if np.ptp(u[points.of_cells], axis=1).max() <= 1e-14 * np.abs(u).max():
+            scale = max(gross, np.sqrt((sample.matrix.diagonal() @ pair**2).prod()))
+        return float(scale), float(gross)
 
     def _spill(self, sample: Sample, k: int) -> np.ndarray | float:
         """The diffusion of the field that an outflow adds to its test function's gradient."""

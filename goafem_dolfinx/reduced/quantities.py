@@ -13,7 +13,7 @@ from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.forms import Form, assemble, integrate
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.binding import Basic
-from goafem_dolfinx.goals.direct import Direct
+from goafem_dolfinx.goals.direct import Direct, DirectTerm
 from goafem_dolfinx.goals.functional import expander_of
 from goafem_dolfinx.goals.nonlinear import Nonlinear
 from goafem_dolfinx.goals.outflow import OutflowExpander
@@ -47,6 +47,13 @@ class Affine(NamedTuple):
         return factors @ self.vectors, factors @ self.constants
 
 
+class Excess(NamedTuple):
+    """Weights on u less a level, which is taken off first so that it does not cancel."""
+
+    weights: Affine
+    level: float
+
+
 @dataclass(frozen=True, eq=False)
 class Reading:
     """q = affine(u) - B(u, test) + integral(u), or else the energy B(u, u).
@@ -57,12 +64,14 @@ class Reading:
             its gradient, shape (cells, monomials, dim).
         integral: One that is not of that form.
         is_energy: Whether it is B(u, u), which stands in for a goal where there is none.
+        excesses: For a Robin part's outflow, ``affine`` again as a sum of these.
     """
 
     affine: Affine
     test: tuple[np.ndarray, np.ndarray] | None = None
     integral: Integral | None = None
     is_energy: bool = False
+    excesses: tuple[Excess, ...] = ()
 
 
 def tested(form: Form, points: Points) -> np.ndarray:
@@ -71,11 +80,16 @@ def tested(form: Form, points: Points) -> np.ndarray:
 
 
 class Reader:
-    """Makes the readings of a quantity, and keeps its moments on a forest. None is the energy."""
+    """Makes the readings of a quantity, and keeps its moments on a forest. None is the energy.
 
-    def __init__(self, quantity: Basic | None, discretisation: Discretisation, count: int) -> None:
+    If it is ``levelled``, B of an outflow takes the Robin parts' uniform ambient values off u.
+    """
+
+    def __init__(
+        self, quantity: Basic | None, discretisation: Discretisation, count: int, levelled: bool
+    ) -> None:
         self._expander = expander_of(quantity, discretisation, False) if quantity else None
-        self._count = count
+        self._count, self._is_levelled = count, levelled
 
     def on(self, space: Space) -> Reading:
         """That for the mean's mesh alone, in any degree."""
@@ -86,11 +100,20 @@ class Reader:
             return Reading(Affine.of([], size), integral=Integral(expander, space, self._count))
         if isinstance(expander, OutflowExpander):
             w, correction = expander.shape(points)
-            forms = [*space.discretisation.source_forms.items(), *expander.inflows]
+            own = space.discretisation
+            sources = own.driving_forms if self._is_levelled else own.source_forms
+            forms = [*sources.items(), *expander.inflows]
             constants = ((m, 0.0, tested(form, points) @ w) for m, form in forms)
             return Reading(Affine.of(constants, size), (w, correction))
-        parts = _direct(expander, space) if isinstance(expander, Direct) else self._linear(space)
-        return Reading(Affine.of(parts, size))
+        if not isinstance(expander, Direct):
+            return Reading(Affine.of(self._linear(space), size))
+        excesses = tuple(
+            Excess(Affine.of(_direct(s, space, bool(s.level)), size), s.level)
+            for s in expander.summands
+            if s.facets is not None and self._is_levelled
+        )
+        parts = (part for s in expander.summands for part in _direct(s, space, False))
+        return Reading(Affine.of(parts, size), excesses=excesses)
 
     def _linear(self, space: Space) -> Iterable[tuple[Monomial, Any, float]]:
         linear, field = self._expander, space.discretisation.field
@@ -106,8 +129,18 @@ class Reader:
                 yield monomial, weight * factor * vector, weight * factor * number
 
 
-def _direct(direct: Direct, space: Space) -> Iterable[tuple[Monomial, Any, float]]:
-    for summand in direct.summands:
-        yield summand.parameters, tested(summand.form, space.points), 0.0
-        for form, parameters in summand.offsets:
+def on_facets(vector: np.ndarray, points: Points, facets: np.ndarray | None) -> np.ndarray:
+    """An integral over some facets, without the rounding that it leaves at other points."""
+    if facets is None:
+        return vector
+    return vector * points.forest.skeleton.closure(facets)[points.carriers]
+
+
+def _direct(
+    summand: DirectTerm, space: Space, levelled: bool
+) -> Iterable[tuple[Monomial, Any, float]]:
+    vector = on_facets(tested(summand.form, space.points), space.points, summand.facets)
+    yield summand.parameters, vector, 0.0
+    for form, parameters in summand.offsets:
+        if parameters or not levelled:
             yield summand.parameters + parameters, 0.0, -integrate(form, space.cuts)[0]

@@ -26,6 +26,7 @@ class ModelError(NamedTuple):
         size: The mean size of a term, before any cancellation.
         relative: The root mean square of the quantities' errors, over their sizes.
         worst: The scores of the points, with the largest terms first.
+        scales: Gives each quantity's own scale and what cancels in it, at each sample of the cloud.
     """
 
     correction: float
@@ -34,6 +35,7 @@ class ModelError(NamedTuple):
     size: float
     relative: float
     worst: np.ndarray
+    scales: Callable[[], np.ndarray]
 
 
 def model_error(
@@ -80,6 +82,11 @@ def model_error(
     def tell(done: int) -> None:
         phase(f"checking the model by plain solves, {done:,} of {len(distinct):,}")
 
+    def scales() -> np.ndarray:
+        sample = solver.solve(cloud.scores[:, point := int(pool.weights.argmax())])
+        found = np.transpose([solver.scales(sample, k) for k in chosen])
+        return found[..., None] * (response.scales / response.scales[:, [point]])
+
     exact = np.transpose(dealt(comm, solved, distinct.tolist(), tell))[:, places]
     errors = np.where(pool.defined[drawn], exact - values[:, drawn], 0.0)
     errors, odds = np.nan_to_num(errors, nan=0.0, posinf=0.0, neginf=0.0), 1 / density[drawn]
@@ -90,7 +97,7 @@ def model_error(
     whole, hidden = response.beyond_linear(relative)
     order = np.argsort(-(linear + 1e-300 * squares.sum(axis=0)), kind="stable")
     worst = cloud.scores[:, list(dict.fromkeys(drawn[order].tolist()))]
-    known = float(linear.mean()), float(relative.max()), worst
+    known = float(linear.mean()), float(relative.max()), worst, scales
     factor = student(count) / np.sqrt(count)
 
     # Where a condition seldom changes at the points, their terms understate their own variance.
@@ -113,5 +120,6 @@ def scales_of(sizes: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.
         typical = np.exp(
             np.log(np.where(sizes > 0, sizes, sizes.max(axis=1, keepdims=True))) @ weights
         )
-    floor = 1e-6 * typical[:, None] + 1e-9 * np.nan_to_num(np.abs(values), posinf=0.0)
+    # The least error that a goal's response is taken for must still change a value's last places.
+    floor = 1e-6 * typical[:, None] + 1e-5 * np.nan_to_num(np.abs(values), posinf=0.0)
     return np.where(sizes + floor > 0, sizes + floor, 1.0)

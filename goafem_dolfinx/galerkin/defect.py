@@ -1,0 +1,79 @@
+"""The residual F - B(u, ·), formed so that the level of u does not cancel in it.
+
+A matrix times u loses what u's differences lack of its size: all digits, for a head of 350 that
+varies by 1e-14 in a conductive layer. Here the diffusion takes differences of u, and a Robin part
+takes u less its uniform ambient value. u is the sum of two arrays, of which the second holds what
+rounding drops from the first.
+"""
+
+import numpy as np
+
+from goafem_dolfinx.galerkin.element import Broken
+from goafem_dolfinx.galerkin.loads import Load, Separable
+from goafem_dolfinx.galerkin.residuals import applied_by_slab
+from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.galerkin.variables import monomial
+from goafem_dolfinx.galerkin.weights import VOLUME, faces_of
+from goafem_dolfinx.meshes.slabs import Slab, on_slab
+
+
+def added(u: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """u + step, and exactly what rounding drops from it (Knuth's two-sum)."""
+    whole = u + step
+    taken = whole - u
+    return whole, (u - (whole - taken)) + (step - taken)
+
+
+def excess(
+    space: Space, u: np.ndarray, rest: np.ndarray | float, facets: np.ndarray, level: float
+) -> np.ndarray:
+    """u + rest - level at the points on some facets, and zero at all others."""
+    points = space.points
+    is_on = points.forest.skeleton.closure(facets)[points.carriers]
+    return is_on * (u - level * (points.meshes == 0) + rest)
+
+
+def driving_load(space: Space) -> np.ndarray:
+    """F without the uniform ambient values, on this rank's share of each function. Collective."""
+    laws, forms = space.discretisation.field.distribution, space.discretisation.driving_forms
+    return Load(tuple(Separable(f, monomial(laws, m)) for m, f in forms.items())).tested(space)
+
+
+def driving_derivatives(
+    space: Space, u: np.ndarray, rest: np.ndarray | float, slab: Slab | None = None
+) -> list[Broken]:
+    """What each term takes of u + rest, less the uniform ambient values. On all cells or some."""
+    discretisation = space.discretisation
+    points = on_slab(space.points, slab) if slab else space.points
+    table = discretisation.element.table(0, points.degree)[:, 0]
+    result = space.derivatives(u[:, None], slab)
+    if np.any(rest):
+        gradient = discretisation.operator.diffusion.derivative
+        result[0].coefficients[:] += gradient.of(points, np.asarray(rest)[:, None]).coefficients
+    parts = [
+        (faces_of(points.forest, part.facets), excess(space, u, rest, part.facets, level))
+        for part, level in zip(discretisation.problem.robin, discretisation.levels, strict=True)
+    ]
+    for k, term in enumerate(discretisation.operator):
+        if term.face != VOLUME:
+            own = np.zeros_like(result[k].coefficients)
+            for faces, values in parts:
+                cells = np.flatnonzero(faces[points.cuts.roots, term.face])
+                own[cells, :, 0, 0] = values[points.of_cells[cells]] @ table
+            result[k] = result[k]._replace(coefficients=own)
+    return result
+
+
+def defect(
+    space: Space, load: np.ndarray, u: np.ndarray, rest: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The residual on this rank's share of each function, given the driving load. Collective.
+
+    Returns:
+        That, and the energy norm of u in the diffusion alone, at the expected coefficient.
+    """
+    derivatives = driving_derivatives(space, u, rest)
+    residual = load - applied_by_slab(space, derivatives, space.points)[0][:, 0]
+    means = space.discretisation.operator.diffusion.coefficient.means(space.cuts)
+    square = space.discretisation.comm.allreduce(float(means @ derivatives[0].squares()[:, 0]))
+    return residual, max(square, 0.0) ** 0.5
