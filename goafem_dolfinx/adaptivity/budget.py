@@ -24,12 +24,14 @@ _MODEL, _BASIS = 2.0, 4.0
 _MODEL_SHARE = 0.25
 #: The mesh's part varies most between levels, as its points are few, so it gets at most this.
 _MESH_SHARE = 0.85
+#: A mesh that cannot be refined may take this share. Beyond it, the samples would be too many.
+STUCK_SHARE = 0.8
 #: One level does at most this much: the samples' growth, and the fall of the mesh's and the model's
 #: part. Forecasts from further away are not to be trusted.
 _MORE_SAMPLES, _MESH_FALL, _MODEL_FALL = 32, 64.0, 16.0
 #: A level costs more than a pass of refinement, so a mesh that must improve does so by this factor.
 _LEAST_FALL = 2.0
-_MOST_PROBES, _MOST_SOLVES = 32, 4096
+MOST_PROBES, _MOST_SOLVES = 32, 4096
 _PROBE = 6  # What a probe costs, in plain solves.
 _SHARES = np.geomspace(0.01, 0.95, 25)
 
@@ -98,6 +100,9 @@ def wishes(finding: Finding, wanted: float, margin: float, prices: Prices) -> Wi
     """Those of a goal with this tolerance. The mesh's part counts ``margin`` times."""
     effort, bars = finding.effort, _bars(finding, _AIM * wanted, margin)
     rate = _LATTICE if finding.is_lattice else _SOBOL
+    if effort.is_stuck:  # Only more probes lower the mesh's part, and the rest must fit beside it.
+        rest = max(wanted - bars.mesh, (1 - STUCK_SHARE) * wanted)
+        bars = bars._replace(mesh=0.0, settled=0.0, aim=_AIM * rest or bars.aim)
     best = _cheapest(finding, bars, rate, prices)
 
     # While the mesh or the model stays far from its share, many samples would be spent in vain.
@@ -117,7 +122,7 @@ def wishes(finding: Finding, wanted: float, margin: float, prices: Prices) -> Wi
     effort = effort._replace(
         log2_size=min(log2_size, int(math.log2(stopping.MOST_SAMPLES / REPLICATES))),
         solves=int(min(max(solves, prices.training * (growth - 1)), _MOST_SOLVES)),
-        probes=min(_MOST_PROBES, effort.probes * (2 if is_spread else 1)),
+        probes=min(MOST_PROBES, effort.probes * (2 if is_spread or effort.is_stuck else 1)),
     )
     fall = min(max(best.mesh_fall, _LEAST_FALL), _MESH_FALL) if best.mesh_fall > 1 else 1.0
     return Wishes(effort, fall, growth)
@@ -137,7 +142,7 @@ def _cheapest(finding: Finding, bars: _Bars, rate: float, prices: Prices) -> _Di
     """Price a grid of divisions. The samples' error falls like N to minus the ``rate``."""
     effort, error, aim = finding.effort, finding.model, bars.aim
     # More probes take much of the gap between the mesh's limit and its mean away.
-    likely = (bars.settled + bars.mesh) / 2 if effort.probes < _MOST_PROBES else bars.mesh
+    likely = (bars.settled + bars.mesh) / 2 if effort.probes < MOST_PROBES else bars.mesh
     of_mesh, of_model = np.meshgrid(_MESH_SHARE * _SHARES * aim, _SHARES * aim)
     of_mesh, of_model = np.minimum(of_mesh, bars.mesh), np.minimum(of_model, bars.model)
     of_samples = aim * np.sqrt(((1 - of_mesh / aim) ** 2 - (of_model / aim) ** 2).clip(min=1e-6))

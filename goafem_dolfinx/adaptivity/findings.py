@@ -23,12 +23,13 @@ from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.chaos.scores import germs_at
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.switches import Kind
-from goafem_dolfinx.reduced.model import ReducedModel
+from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling import proposals
 from goafem_dolfinx.sampling.bubbles import Bubbles
 from goafem_dolfinx.sampling.cloud import REPLICATES, Cloud, Design
-from goafem_dolfinx.sampling.mesh_error import Check, Estimates, MeshError, Probes
+from goafem_dolfinx.sampling.mesh_error import Check, Estimates, MeshError
 from goafem_dolfinx.sampling.model_error import ModelError, model_error
+from goafem_dolfinx.sampling.probes import Probes
 from goafem_dolfinx.sampling.statistics import SampledGoal
 
 _ROUNDING = 1e-13  # Of the goal's natural size: some hundreds of units in the last place.
@@ -38,7 +39,7 @@ _CHUNK = 256  # The pilot points that one rank takes at a time.
 class Tools(NamedTuple):
     """What the goals of a level share. ``name`` gives that of a parameter."""
 
-    model: ReducedModel
+    solution: ReducedSolution
     bubbles: Bubbles
     comm: MPI.Comm
     phase: Callable[[str], None]
@@ -72,17 +73,19 @@ class Finding:
         cls, goal: BoundGoal, chosen: Sequence[int], tools: Tools, effort: Effort, seed: list[int]
     ) -> "Finding":
         """Measure a goal whose basic quantities are some of the model's."""
-        model, bubbles, comm, phase, _ = tools
+        solution, bubbles, comm, phase, _ = tools
         rng = np.random.default_rng(seed)
         phase("looking for the tails")
         proposal = comm.bcast(_proposal(goal, chosen, tools, effort, rng))
         kinds = {switch.kind for leaf in goal.leaves for switch in leaf.switches}
         design = Design.of(proposal, not kinds & {Kind.JUMP, Kind.KINK})
-        cloud = Cloud(goal, model, chosen, design, effort.log2_size, seed, comm, phase)
+        cloud = Cloud(goal, solution.model, chosen, design, effort.log2_size, seed, comm, phase)
         solves, expected = effort.solves, effort.model_error
         error = model_error(cloud, bubbles.solver, chosen, solves, expected, rng, comm, phase)
         phase("estimating the mesh's error")
-        mesh = MeshError(cloud, bubbles, chosen, effort.probes, effort.mesh_error, rng, comm)
+        mesh = MeshError(
+            cloud, solution, bubbles, chosen, effort.probes, effort.mesh_error, rng, comm
+        )
         effort = effort._replace(
             proposal=proposal,
             model_error=error.relative,
@@ -131,7 +134,7 @@ class Finding:
 def _proposal(
     goal: BoundGoal, chosen: Sequence[int], tools: Tools, effort: Effort, rng: np.random.Generator
 ) -> proposals.Proposal:
-    model = tools.model
+    model = tools.solution.model
 
     def part(scores: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.reduced.equation import MEAN, Equation
-from goafem_dolfinx.reduced.zones import zones_of
+from goafem_dolfinx.sampling.cross_points import CrossPoints
 
 #: A vertex of the initial mesh is singular if its cells have been halved so often, and hold this
 #: share of the estimate. They are then halved so many more times.
@@ -52,14 +52,9 @@ def toward(vertices: np.ndarray, space: Space, halvings: int = _HALVINGS) -> Spa
 
 
 def at_cross_points(equation: Equation) -> Cuts:
-    """The initial mesh, graded where four or more interfaces of zones end in one point."""
+    """The initial mesh, graded toward the points where zones cross. In 3D those are lines."""
     cuts = Cuts.initial(equation.forest)
-    pieces = equation.terms(cuts)[0].pieces if cuts.forest.dim == 2 else ()
-    if (labels := zones_of(pieces, len(cuts.nodes))) is None:
+    if cuts.forest.dim == 3:
         return cuts
-    edges, trees = Points(cuts, 2), equation.forest.trees
-    own, one_side = edges.of_cells[:, 3:], np.zeros(len(edges), dtype=int)
-    one_side[own] = labels[:, None]
-    interfaces = np.unique(own[one_side[own] != labels[:, None]])
-    vertices = np.flatnonzero(np.bincount(trees.ends[edges.vertices[interfaces]].ravel()) >= 4)
-    return toward(vertices, equation.space(cuts), _DEEPEST).cuts
+    crossings = CrossPoints(equation.terms(cuts)[0], equation.discretisation.conditions)
+    return toward(crossings.vertices, equation.space(cuts), _DEEPEST).cuts

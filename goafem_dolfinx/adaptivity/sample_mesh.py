@@ -16,7 +16,8 @@ from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.reduced.plain import PlainSolver
 from goafem_dolfinx.sampling.bubbles import Bubbles
-from goafem_dolfinx.sampling.mesh_error import Probes, full_estimates, quick_estimates
+from goafem_dolfinx.sampling.mesh_error import full_estimates, quick_estimates
+from goafem_dolfinx.sampling.probes import Probes
 
 #: A mesh that suits a few points need not suit others, so new ones are drawn once the unknowns have
 #: grown by this factor; but not before there are so many, since a level costs more than that mesh.
@@ -28,6 +29,8 @@ _BOLD, _FEW, _ALL = 0.75, 0.02, 0.97
 #: To bisect a short edge, all longer ones around must be bisected, which can cascade through a
 #: mesh of flat cells. If the unknowns would grow by this factor, long edges are tried first.
 _CASCADE = 2.5
+#: Refinement ends once cells that are too small to be halved hold this share of the estimate.
+_STUCK = 0.6
 
 
 class Demand(NamedTuple):
@@ -52,35 +55,48 @@ class Demand(NamedTuple):
 
 def refined(
     equation: Equation, cuts: Cuts, demands: Sequence[Demand], context: Context, refits: bool
-) -> Cuts | BoundProblem:
+) -> tuple[Cuts | BoundProblem, bool]:
     """A finer mesh, or the problem on a finer fit if it ``refits``. Collective.
 
-    It is the same mesh if nothing can be refined.
+    With it comes whether that is the end: most of what is left lies in cells of the least size.
     """
     settings, comm, space = context.settings, context.comm, equation.space(cuts)
     most = max(_GROWTH * int(space.dofs[0]), _SMALL)
-    is_falling = True
+    is_falling, is_stuck = True, False
     for number in range(_PASSES):
         edges = Points(space.cuts, 2)
         estimates = [(comm.bcast(demand.local), demand.fall) for demand in demands]
+        estimates = [(local, min(fall, _reach(edges, local))) for local, fall in estimates]
+        if is_stuck := not (estimates := [(local, fall) for local, fall in estimates if fall > 1]):
+            break
         enrichment = _enrichment(space, edges, estimates, settings.theta)
         if is_falling and enrichment.dofs > _CASCADE * space.dofs[0]:
             long = [(local * _is_long(edges), fall) for local, fall in estimates]
             enrichment = _enrichment(space, edges, long, settings.theta)
-        if not enrichment.vertices.vertices.size:
+        if is_stuck := not enrichment.vertices.vertices.size:
             break
         if number and enrichment.dofs > min(most, settings.max_dofs or most):
             break
         fits = refits and any(_wants_fit(equation.problem, edges, local) for local, _ in estimates)
         if fits and (problem := context.fits.instead_of(space, enrichment)):
-            return problem
+            return problem, False
         singular = np.concatenate([grading.singular(edges, local) for local, _ in estimates])
         space = grading.toward(singular, space.refined(enrichment))
         context.phase(f"refining, at {enrichment.dofs:,} unknowns")
         if enrichment.dofs >= most or not (demands := _left(equation, space, demands, context)):
             break
         is_falling = max(d.fall for d in demands) < 0.9 * max(fall for _, fall in estimates)
-    return space.cuts
+    return space.cuts, is_stuck
+
+
+def _reach(edges: Points, local: np.ndarray) -> float:
+    """The factor by which an estimate by edge can fall, given that some cells are too small."""
+    own = edges.of_cells[:, edges.forest.dim + 1 :]
+    choices = grading.edge_choices(edges, np.bincount(own.ravel(), minlength=len(edges)))
+    divisible = choices.split(np.ones(len(choices.keys), dtype=bool)).vertices.vertices
+    is_least = ~np.isin(edges.vertices, divisible)[own].all(axis=1)
+    stuck = local[np.unique(own[is_least])].sum()
+    return _STUCK * local.sum() / stuck if stuck else np.inf
 
 
 def _enrichment(

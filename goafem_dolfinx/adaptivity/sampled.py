@@ -68,9 +68,9 @@ class Sampling(Method):
         self._follow(state)
         active = self._goals.quantities_of(goals)
         model, functions = self._trainer.model(design.training, active, design.patches)
-        self.reduced = self._equation, ReducedSolution(self._solver.space.points, functions, model)
-        self._model = model
-        tools = Tools(model, self._bubbles, context.comm, context.phase, self._name)
+        solution = ReducedSolution(self._solver.space.points, functions, model)
+        self.reduced, self._model = (self._equation, solution), model
+        tools = Tools(solution, self._bubbles, context.comm, context.phase, self._name)
         self.findings, visits, cheap = {}, {}, int(min(_TESTS, _TESTING / self._solve_cost))
         for k in goals:
             with naming_goal(context.targets[k].name):
@@ -106,15 +106,15 @@ class Sampling(Method):
             design = design._replace(training=np.hstack([design.training, *new]))
         cuts, dofs, cells = self._solver.space.cuts, self._solver.dofs, 0
         if demands := [self._demand(k, own.mesh) for k, own in wished.items() if own.mesh > 1]:
-            finer = sample_mesh.refined(self._equation, cuts, demands, context, refits)
+            finer, is_stuck = sample_mesh.refined(self._equation, cuts, demands, context, refits)
             if isinstance(finer, BoundProblem):
                 problem, cells = finer, len(finer.mesh.cells)
                 depths, dofs = np.zeros(cells, dtype=np.uint8), dofs * cells // len(cuts.nodes)
             else:
                 depths, dofs = finer.walk.depth, int(self._equation.space(finer).dofs[0])
-            is_stuck = finer is cuts
             efforts = tuple(
-                e._replace(is_checked=e.is_checked and is_stuck, is_stuck=is_stuck) for e in efforts
+                e._replace(is_checked=e.is_checked and finer is cuts, is_stuck=is_stuck)
+                for e in efforts
             )
             design = design._replace(depths=depths, efforts=efforts)
         return Plan(dofs, cells, lambda done: replace(done, problem=problem, design=design))
@@ -155,9 +155,9 @@ class Sampling(Method):
         history, shown, stop = judged(parts)
         # A first check shows whether bubbles can be trusted, before many samples are spent.
         is_first = not effort.check and self._margin(finding) * parts.mesh <= wanted
-        misleads = effort.check and effort.check.ratio > _MISLEADING
         is_limited = stop and not stop.converged and len(state.history) + 1 == settings.max_levels
-        is_due = (stop or is_first or misleads) and not (effort.is_checked or is_limited or refusal)
+        is_due = stop or is_first or effort.is_stuck or self._is_misled(finding)
+        is_due = is_due and not (effort.is_checked or is_limited or refusal)
         if context.comm.bcast(bool(is_due)):
             context.phase("checking the mesh's error by fluxes")
             finding.check(self._checks, context.memory.allows_each)
@@ -201,12 +201,20 @@ class Sampling(Method):
         bar, doubted = finding.parts().mesh, finding.mesh.bar(check, UNTESTED)[0]
         return float(np.clip(doubted / bar, UNTESTED, 1e100)) if 0 < bar < np.inf else UNTESTED
 
+    def _is_misled(self, finding: Finding) -> bool:
+        """Whether fluxes must steer the mesh. They cannot place the error of a cross point."""
+        check, crossings = finding.effort.check, self._bubbles.cross_points
+        is_short = check and check.ratio > _MISLEADING
+        return self.context.comm.bcast(
+            bool(is_short and crossings.share_of(finding.mesh.quick.local) < 0.5)
+        )
+
     def _demand(self, k: int, fall: float) -> sample_mesh.Demand:
         finding = self.findings[k]
         mesh, check = finding.mesh, finding.effort.check
         is_small = self._solver.dofs < FEWEST and not (check and check.is_coarse)
         needs_size = is_small and fall <= UNTESTED
-        if check and check.ratio > _MISLEADING and finding.guide:
+        if finding.guide and self._is_misled(finding):
             probes, found = finding.guide
             # So few points promise more than the others get, and another level would be dear.
             first, fall = np.s_[: self._checks // 2], 2 * fall

@@ -69,7 +69,7 @@ class Term:
 
     def moments(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
         """Those of c on each of its cells, for one column of germs and of their multipliers."""
-        return (self._table @ self._factors(y, xi)).reshape(len(self.cells), -1)
+        return (self._table @ self.factors(y, xi)).reshape(len(self.cells), -1)
 
     def integrals(self, moments: np.ndarray) -> np.ndarray:
         """That of a function on each cell, from its moments."""
@@ -79,8 +79,8 @@ class Term:
         """The integral of c over the volume of each of all cells: inside, or by local facet."""
         if self.derivative.order:
             return {VOLUME: self.integrals(moments) / self.cuts.volumes}
-        result: dict[int, np.ndarray] = {}
-        for factor, (*_, face, cells, own) in zip(self._factors(y, xi), self.pieces, strict=True):
+        result, theta = dict[int, np.ndarray](), self.factors(y, xi)[:, 0]
+        for factor, (*_, face, cells, own) in zip(theta, self.pieces, strict=True):
             means = result.setdefault(face, np.zeros(len(self.cuts.nodes)))
             means[cells] += factor * self.integrals(own) / self.cuts.volumes[cells]
         return result
@@ -117,8 +117,17 @@ class Term:
         columns = [np.bincount(rows, local[..., k].ravel(), len(points)) for k in range(count)]
         return np.column_stack(columns)
 
-    def _factors(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
-        return factors(self._monomials, self._patch_numbers, self.patches, y, xi)[:, 0]
+    def factors(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
+        """The θ of each piece, at columns of germs and of their multipliers."""
+        return factors(self._monomials, self._patch_numbers, self.patches, y, xi)
+
+    def means_of_pieces(self, cells: np.ndarray) -> sparse.csr_array:
+        """The diffusion's matrix that takes the θ to the mean of c on each of some cells."""
+        if not len(cells):
+            return sparse.csr_array((0, len(self.pieces)))
+        row = polynomials.raising(self.cuts.forest.dim, 0, self.degree)
+        means = sparse.kron(sparse.diags_array(1 / self.cuts.volumes), row, format="csr")
+        return sparse.csr_array(means[cells] @ self._table)
 
     @cached_property
     def _monomials(self) -> np.ndarray:

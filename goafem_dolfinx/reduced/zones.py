@@ -43,12 +43,17 @@ def scale(
     return np.sqrt(of_u * of_z).sum(axis=1) + np.sqrt(rests) + _FLOOR * np.sqrt(whole_u * whole_z)
 
 
-def zones_of(pieces: Sequence[Piece], cells: int) -> np.ndarray | None:
-    """The zone of each cell, if there are several and not too many."""
+def zone_labels(pieces: Sequence[Piece], cells: int) -> np.ndarray:
+    """Numbers that are equal for the cells on which the same pieces act."""
     keys = np.zeros(cells, dtype=np.int64)
     for piece, key in zip(
         pieces, np.random.default_rng(0).integers(2**40, size=len(pieces)), strict=True
     ):
         keys[piece.cells[piece.moments.any(axis=1)]] += key
-    labels = np.unique(keys, return_inverse=True)[1]
+    return np.unique(keys, return_inverse=True)[1]
+
+
+def zones_of(pieces: Sequence[Piece], cells: int) -> np.ndarray | None:
+    """The zone of each cell, if there are several and not too many."""
+    labels = zone_labels(pieces, cells)
     return labels if 0 < labels.max() < _MOST else None

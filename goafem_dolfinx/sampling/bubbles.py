@@ -16,6 +16,7 @@ from goafem_dolfinx.estimators.spatial import STEPS
 from goafem_dolfinx.galerkin.element import Element
 from goafem_dolfinx.meshes.transfer import interpolate
 from goafem_dolfinx.reduced.plain import PlainSolver, Sample
+from goafem_dolfinx.sampling.cross_points import CrossPoints
 
 
 class QuickEstimate(NamedTuple):
@@ -31,7 +32,12 @@ class QuickEstimate(NamedTuple):
 
 
 class Bubbles:
-    """The estimator on a solver's mesh. Nothing here communicates."""
+    """The estimator on a solver's mesh. Nothing here communicates.
+
+    Attributes:
+        solver: Makes the plain solves.
+        cross_points: Where the zones of the coefficient cross.
+    """
 
     def __init__(self, solver: PlainSolver) -> None:
         equation, cuts = solver.equation, solver.space.cuts
@@ -39,6 +45,7 @@ class Bubbles:
         self._load, self._lift = equation.load(self._test.points), equation.lift(self._test.points)
         self._readings = [reader.on(self._test) for reader in equation.readers]
         self._frames = [term.derivative.frames(cuts) for term in solver.terms]
+        self.cross_points = CrossPoints(solver.terms[0], equation.discretisation.conditions)
 
     def estimate(self, sample: Sample, k: int) -> QuickEstimate:
         """For quantity k, at the solver's last sample."""
@@ -56,7 +63,8 @@ class Bubbles:
         diagonal, steps = stiffness.diagonal(len(points)), STEPS[cuts.forest.dim][points.degree - 1]
         conjugate_gradients(stiffness, points, free * diagonal, errors, residuals, steps)
         energies = stiffness.energies(errors[None])[0]
-        cells = shares.resolved(energies, stiffness, np.ones(len(energies)), None)
+        factors = self.cross_points.amplification(sample.y, sample.xi)
+        cells = shares.resolved(energies, stiffness, factors, None)
         if misfit.any() and not is_energy:  # That acts through the flux of z.
             at, work = points.places()[0][fixed], misfit * residuals[fixed, 1]
             np.add.at(cells[:, shares.SIGNED], at, work)

@@ -15,44 +15,19 @@ from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.estimators.spatial import spread_over_edges
 from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.reduced.plain import PlainSolver
+from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling.bubbles import Bubbles
 from goafem_dolfinx.sampling.cloud import Cloud, student
 from goafem_dolfinx.sampling.frozen import checked_estimates
 from goafem_dolfinx.sampling.model_error import scales_of
-from goafem_dolfinx.sampling.response import Response, drawn_from
+from goafem_dolfinx.sampling.probes import Probes, draw_probes
+from goafem_dolfinx.sampling.response import Response
 
 #: Bubbles can be blind at a point, so its bar counts as at least this share of the points' mean.
 _BLIND = 0.1
-
-
-class Probes(NamedTuple):
-    """The points at which a goal's error on a mesh is estimated.
-
-    Attributes:
-        scores: A column for each.
-        chosen: The goal's quantities among the solver's.
-        factors: What takes the error of each quantity at each point to one of the goal.
-        scales: The scale of each such error.
-    """
-
-    scores: np.ndarray
-    chosen: Sequence[int]
-    factors: np.ndarray
-    scales: np.ndarray
-
-    def take(self, which: np.ndarray | slice) -> "Probes":
-        """Some of the points."""
-        scores, factors, scales = (a[:, which] for a in (self.scores, self.factors, self.scales))
-        return Probes(scores, self.chosen, factors, scales)
-
-    def mean(self, bars: np.ndarray) -> float:
-        """The weighted mean of some bars at the points."""
-        return float((self.importance * bars).sum(axis=0).mean())
-
-    @property
-    def importance(self) -> np.ndarray:
-        """The sizes of the factors; or, where the goal is flat, one over the scales."""
-        return np.abs(self.factors) if self.factors.any() else 1 / self.scales
+#: The probes of a probability are drawn from a band of so many samples around its threshold. A few
+#: in a hundred may hold most of the error.
+_IN_BAND = 512
 
 
 class Estimates(NamedTuple):
@@ -94,6 +69,7 @@ class MeshError:
     def __init__(
         self,
         cloud: Cloud,
+        solution: ReducedSolution,
         bubbles: Bubbles,
         chosen: Sequence[int],
         count: int,
@@ -102,18 +78,19 @@ class MeshError:
         comm: MPI.Comm,
     ) -> None:
         pool, (values, sizes, _) = cloud.pool, cloud.evaluated
-        self._response = response = Response(pool, scales_of(sizes, values, pool.weights), expected)
-        drawn = comm.bcast(drawn_from(response.density, count, rng, cloud.scores))
-        scales = response.scales[:, drawn]
-        factors = response.slopes[:, drawn] / scales / response.density[drawn]
+        scales = scales_of(sizes, values, pool.weights)
+        self._response = response = Response(pool, scales, expected, _IN_BAND)
         magnitudes = 1 + np.nan_to_num(np.abs(values), posinf=0.0) / response.scales
         self.size = float((np.abs(response.slopes) * magnitudes).sum())
-        self.probes = Probes(cloud.scores[:, drawn], chosen, factors, scales)
+        self.probes, self._pool_error = draw_probes(
+            response, cloud.scores, solution, bubbles, chosen, count, rng, comm
+        )
         self._solver, self._comm = bubbles.solver, comm
         self.quick = quick_estimates(bubbles, self.probes, comm)
-        relative = self.quick.bars / scales
+        scales, odds = self.probes.scales, self.probes.odds
         self._checked = np.empty(0, dtype=int), np.empty((len(chosen), 0))
-        self._bars = scales * (relative + _BLIND * relative.mean(axis=1, keepdims=True) + 1e-16)
+        typical = (odds * self.quick.bars / scales).mean(axis=1, keepdims=True)
+        self._bars = self.quick.bars + scales * (_BLIND * typical + 1e-16)
 
     def checked(
         self, count: int, allows: Callable[[float], bool]
@@ -148,9 +125,11 @@ class MeshError:
         signed, unsigned = (factors * guesses).sum(axis=0), (np.abs(factors) * radii).sum(axis=0)
         terms = np.array([unsigned + signed, unsigned - signed])
         means, count = terms.mean(axis=1), len(signed)
-        limits = means + student(count) * terms.std(axis=1, ddof=1) / np.sqrt(count)
+        of_probes = student(count) * terms.std(axis=1, ddof=1) / np.sqrt(count)
+        limits = means + np.hypot(of_probes, student(np.inf) * self._pool_error * means)
         relative = (np.abs(guesses) + radii) / self.probes.scales
-        typical = np.sqrt(np.mean(relative**2, axis=1)) if factors.any() else relative.max(axis=1)
+        typical = np.sqrt(np.mean(self.probes.odds * relative**2, axis=1))
+        typical = typical if factors.any() else relative.max(axis=1)
         second = self._response.beyond_linear(typical)[0]
         return float(limits.max() + second), float(means.max() + second)
 
@@ -162,7 +141,7 @@ class MeshError:
     @property
     def relative(self) -> float:
         """The mean of the quick bars over their scales."""
-        return float((self.quick.bars / self.probes.scales).mean())
+        return float((self.probes.odds * self.quick.bars / self.probes.scales).mean())
 
 
 def quick_estimates(bubbles: Bubbles, probes: Probes, comm: MPI.Comm) -> Estimates:

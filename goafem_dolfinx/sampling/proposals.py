@@ -81,7 +81,7 @@ def fit(
         peaks, divergent = scans.peaks(along, float(_finite(weights * influence).mean()))
         unseen = _new(peaks, centres)
         climbed = [c for a in judged.arguments for c in _climbed(a[:size], scores, weights)]
-        climbed = [c for c in climbed if np.linalg.norm(c) < _FARTHEST]
+        climbed = [c * min(1, _FARTHEST / (np.linalg.norm(c) or 1)) for c in climbed]
         ahead = _new(np.reshape(climbed, (-1, len(laws))), centres, _SAME / 2)
         is_settled = not len(ahead) and not (len(unseen) and number < 2)
         improved = _improved(centres, scores, terms, values[0])
@@ -89,6 +89,10 @@ def fit(
             break
         useful = _mixture(improved, scores, weights, terms).centres[1:]
         centres = _merged(np.vstack([ahead, useful[useful.any(axis=1)], unseen, *climbed]))
+    if (
+        climbed and not terms.any()
+    ):  # The model must be tested where it comes nearest to a condition.
+        return Fitted(_in_slots(_exploring(np.array(climbed))), divergent)
     return Fitted(_mixture(improved, scores, weights, terms, _GAIN), divergent)
 
 
@@ -204,9 +208,13 @@ def _mixture(
         shares /= shares.sum()
         if shares[0] < _PLAIN:
             shares = np.append(_PLAIN, (1 - _PLAIN) * shares[1:] / shares[1:].sum())
-    slots = np.diff(np.round(np.cumsum(shares) * _SLOTS), prepend=0) / _SLOTS
-    if squares.sum() <= gain * (squares / (slots @ ratios)).sum():
+    if squares.sum() <= gain * (squares / (shares @ ratios)).sum():
         return plain
+    return _in_slots(mixture, shares)
+
+
+def _in_slots(mixture: Proposal, shares: np.ndarray) -> Proposal:
+    slots = np.diff(np.round(np.cumsum(shares) * _SLOTS), prepend=0) / _SLOTS
     return Proposal(mixture.centres[slots > 0], mixture.widths[slots > 0], slots[slots > 0])
 
 

@@ -17,6 +17,7 @@ class Response:
         sampled: The goal on some samples.
         scales: Shape (quantities, samples).
         expected: About how large the errors are, over their scales.
+        in_band: How many samples the band is to hold at a jump.
 
     Attributes:
         band: The errors, over their scales, that the response is averaged over.
@@ -25,12 +26,14 @@ class Response:
         density: Probabilities for drawing the samples at which errors matter most.
     """
 
-    def __init__(self, sampled: SampledGoal, scales: np.ndarray, expected: float) -> None:
+    def __init__(
+        self, sampled: SampledGoal, scales: np.ndarray, expected: float, in_band: int = _IN_BAND
+    ) -> None:
         self._sampled, self.scales = sampled, scales
         self.band = band = float(np.clip(expected, _NARROWEST, 0.1))
         self.slopes, steps = self._secants(band)
         self.steps, is_jump = steps, sampled.jumps
-        needed = min(_IN_BAND, len(sampled.weights) / 16) if sampled.arguments else 0
+        needed = min(in_band, len(sampled.weights) / 16) if sampled.arguments else 0
         while effective_size(steps) < needed and (band := 3 * band) < _WIDEST:
             slopes, steps = self._secants(band)
             if is_jump:
