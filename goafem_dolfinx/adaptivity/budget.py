@@ -118,7 +118,10 @@ def wishes(finding: Finding, wanted: float, margin: float, prices: Prices) -> Wi
     growth = min(best.model_fall, _MODEL_FALL) ** (1 / _BASIS)
     is_needed = not later and best.model_fall == 1 and bars.model > _MODEL_SHARE * bars.aim / 4
     solves = min(best.solves, 8 * effort.solves) if is_needed else Effort().solves
-    is_spread = bars.mesh > max(best.mesh, 1.15 * bars.settled) and best.mesh_fall < _MESH_FALL
+    # A mesh that is refined anyway gains more from that than from twice the probes, unless they
+    # scatter widely.
+    scatter = 1.15 if best.mesh_fall == 1 else 2.0
+    is_spread = bars.mesh > max(best.mesh, scatter * bars.settled) and best.mesh_fall < _MESH_FALL
     effort = effort._replace(
         log2_size=min(log2_size, int(math.log2(stopping.MOST_SAMPLES / REPLICATES))),
         solves=int(min(max(solves, prices.training * (growth - 1)), _MOST_SOLVES)),

@@ -33,6 +33,8 @@ from goafem_dolfinx.sampling.probes import Probes
 from goafem_dolfinx.sampling.statistics import SampledGoal
 
 _ROUNDING = 1e-13  # Of the goal's natural size: some hundreds of units in the last place.
+#: A checked estimate costs about six quick ones, so it steers once it is that much larger.
+_MISLEADING = 6.0
 _CHUNK = 256  # The pilot points that one rank takes at a time.
 
 
@@ -100,6 +102,12 @@ class Finding:
         check, self.guide = self.mesh.checked(count, allows)
         self.effort = self.effort._replace(check=check, is_checked=True)
         return check
+
+    @property
+    def is_misled(self) -> bool:
+        """Whether fluxes must steer the mesh. They cannot place the error of a cross point."""
+        check = self.effort.check
+        return bool(check and check.ratio > _MISLEADING and self.mesh.crossing is None)
 
     @property
     def value(self) -> float:

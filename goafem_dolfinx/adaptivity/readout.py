@@ -5,19 +5,19 @@ is trained until it is right at typical values of all parameters.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.adaptivity import costs
 from goafem_dolfinx.chaos.scores import Proposal, germs_at
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.reduced.basis import Trainer
 from goafem_dolfinx.reduced.equation import Equation
-from goafem_dolfinx.reduced.plain import PlainSolver
+from goafem_dolfinx.reduced.plain import PlainSolver, Sample
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling.bubbles import Bubbles
 
@@ -64,16 +64,16 @@ def readout(
     every, count = range(len(equation.quantities)), len(equation.laws)
     rng, solution, before = np.random.default_rng([seed, 2**31]), start, np.inf
     with PlainSolver(equation, cuts) as solver:
-        trainer, mesh = Trainer(solver, comm, phase), None
+        trainer, mesh = Trainer(solver, comm, phase, start), None
         most = 2 * training.shape[1] + _BUDGET / costs.plain_solve(solver.dofs, cuts.forest.dim)
+        known = training.shape[1] if start else 0
         while True:
             if solution is None:
-                model, functions = trainer.model(training, every, patches)
+                model, functions = trainer.model(training[:, known:], every, patches)
                 solution = ReducedSolution(solver.space.points, functions, model)
-            phase("testing the model")
             scores = Proposal.centred(count).random(max(_TESTS, training.shape[1] // 3), rng)
-            test = _Test(solver, solution, scores, comm)
-            mesh = max(1.0, understated) * test.mesh_errors() if mesh is None else mesh
+            test = _Test(solver, trainer, solution, scores, _PROBES if mesh is None else 0)
+            mesh = max(1.0, understated) * test.relative(test.bars) if mesh is None else mesh
             excess = comm.bcast(test.excess(mesh))
             is_spent = solution.model.size >= _LARGEST or training.shape[1] >= most
             if excess <= 1 or is_spent or _GAIN * excess > before:
@@ -82,37 +82,39 @@ def readout(
 
 
 class _Test:
-    """A model beside plain solves at some points. Collective."""
+    """A model beside plain solves at some points, which the trainer keeps. Collective.
+
+    Attributes:
+        errors: The model's, for each quantity at each point.
+        bars: The mesh's, at the first few points, the ``probes``.
+    """
 
     def __init__(
-        self, solver: PlainSolver, solution: ReducedSolution, scores: np.ndarray, comm: MPI.Comm
+        self,
+        solver: PlainSolver,
+        trainer: Trainer,
+        solution: ReducedSolution,
+        scores: np.ndarray,
+        probes: int,
     ) -> None:
-        self._solver, self._scores, self._comm = solver, scores, comm
-        model, self._every = solution.model, range(len(solver.readings))
+        model, every = solution.model, range(len(solver.readings))
         y = germs_at(model.laws, scores)
-        values, self._sizes, _ = model.evaluate(y, self._every)
-        self._u = solution.functions @ model.coefficients(y)[0]
-        exact, squares = zip(*dealt(comm, self._solved, range(scores.shape[1])), strict=True)
+        values, self._sizes, _ = model.evaluate(y, every)
+        u = solution.functions @ model.coefficients(y)[0]
+        bubbles = cache(lambda: Bubbles(solver))
+
+        def compared(i: int, sample: Sample) -> tuple[list[float], float, list[float]]:
+            bars = [bubbles().estimate(sample, k).bar for k in every if i < probes]
+            exact = [solver.quantity(sample, k) for k in every]
+            return exact, float(np.square(sample.u - u[:, i]).sum()), bars
+
+        exact, squares, bars = zip(*trainer.solve(scores, every, compared), strict=True)
         self.errors = np.nan_to_num(np.abs(np.transpose(exact) - values), posinf=0.0)
+        self.bars = np.transpose(bars[:probes])
         self._spreads = np.nan_to_num(values, posinf=0.0, neginf=0.0).std(axis=1)
-        noise = 1e-10 * np.linalg.norm(self._u, axis=0).max()
-        self._field = np.sqrt(np.mean(squares) / (self._u.var(axis=1).sum() + noise**2 or 1.0))
+        noise = 1e-10 * np.linalg.norm(u, axis=0).max()
+        self._field = np.sqrt(np.mean(squares) / (u.var(axis=1).sum() + noise**2 or 1.0))
         self._noise = 1e-10 * np.nan_to_num(np.abs(values) + self._sizes, posinf=0.0).max(axis=1)
-
-    def _solved(self, i: int) -> tuple[list[float], float]:
-        sample = self._solver.solve(self._scores[:, i])
-        squares = float(np.square(sample.u - self._u[:, i]).sum())
-        return [self._solver.quantity(sample, k) for k in self._every], squares
-
-    def mesh_errors(self) -> np.ndarray:
-        """Each quantity's, relative to its size."""
-        bubbles = Bubbles(self._solver)
-
-        def bars(i: int) -> list[float]:
-            sample = self._solver.solve(self._scores[:, i])
-            return [bubbles.estimate(sample, k).bar for k in self._every]
-
-        return self.relative(np.transpose(dealt(self._comm, bars, range(_PROBES))))
 
     def relative(self, errors: np.ndarray) -> np.ndarray:
         """The root mean square of errors at the first points, over the quantities' sizes."""

@@ -31,6 +31,8 @@ _BOLD, _FEW, _ALL = 0.75, 0.02, 0.97
 _CASCADE = 2.5
 #: Refinement ends once cells that are too small to be halved hold this share of the estimate.
 _STUCK = 0.6
+#: A pass gives about this fall. To confirm that by fluxes would cost half of a level's check.
+_ONE_PASS = 2.0
 
 
 class Demand(NamedTuple):
@@ -83,6 +85,7 @@ def refined(
         singular = np.concatenate([grading.singular(edges, local) for local, _ in estimates])
         space = grading.toward(singular, space.refined(enrichment))
         context.phase(f"refining, at {enrichment.dofs:,} unknowns")
+        demands = [d for d in demands if not (d.is_checked and d.fall <= _ONE_PASS)]
         if enrichment.dofs >= most or not (demands := _left(equation, space, demands, context)):
             break
         is_falling = max(d.fall for d in demands) < 0.9 * max(fall for _, fall in estimates)
@@ -134,7 +137,9 @@ def _left(
     equation: Equation, space: Space, demands: Sequence[Demand], context: Context
 ) -> list[Demand]:
     """The demands that a mesh does not meet, with their estimates on it."""
-    result, comm = [], context.comm
+    result, comm = list[Demand](), context.comm
+    if not demands:
+        return result
     with PlainSolver(equation, space.cuts) as solver:
         bubbles = Bubbles(solver)
         for demand in demands:

@@ -39,8 +39,6 @@ from goafem_dolfinx.sampling.bubbles import Bubbles
 _MOST_ENTRIES, _MOST_BASIS = 3e7, 600
 #: The points that are checked by fluxes: the first number, or two where that is dear.
 _CHECKS, _DEAR = (4, 2), 1e7
-#: A checked estimate costs about six quick ones, so it steers once it is that much larger.
-_MISLEADING = 6.0
 #: A few plain solves can miss a tail in which the model is poor, so a level makes as many as these
 #: operations pay for, up to the second number.
 _TESTING, _TESTS = 1.5e8, 128
@@ -105,16 +103,21 @@ class Sampling(Method):
             new = [findings[k].model.worst[:, :count] for k, count in counts.items()]
             design = design._replace(training=np.hstack([design.training, *new]))
         cuts, dofs, cells = self._solver.space.cuts, self._solver.dofs, 0
-        if demands := [self._demand(k, own.mesh) for k, own in wished.items() if own.mesh > 1]:
-            finer, is_stuck = sample_mesh.refined(self._equation, cuts, demands, context, refits)
+        if demands := {k: self._demand(k, own.mesh) for k, own in wished.items() if own.mesh > 1}:
+            finer, is_stuck = sample_mesh.refined(
+                self._equation, cuts, [*demands.values()], context, refits
+            )
             if isinstance(finer, BoundProblem):
                 problem, cells = finer, len(finer.mesh.cells)
                 depths, dofs = np.zeros(cells, dtype=np.uint8), dofs * cells // len(cuts.nodes)
             else:
                 depths, dofs = finer.walk.depth, int(self._equation.space(finer).dofs[0])
             efforts = tuple(
-                e._replace(is_checked=e.is_checked and finer is cuts, is_stuck=is_stuck)
-                for e in efforts
+                e._replace(
+                    is_checked=e.is_checked and finer is cuts,
+                    is_stuck=is_stuck if k in demands else e.is_stuck,
+                )
+                for k, e in enumerate(efforts)
             )
             design = design._replace(depths=depths, efforts=efforts)
         return Plan(dofs, cells, lambda done: replace(done, problem=problem, design=design))
@@ -156,7 +159,7 @@ class Sampling(Method):
         # A first check shows whether bubbles can be trusted, before many samples are spent.
         is_first = not effort.check and self._margin(finding) * parts.mesh <= wanted
         is_limited = stop and not stop.converged and len(state.history) + 1 == settings.max_levels
-        is_due = stop or is_first or effort.is_stuck or self._is_misled(finding)
+        is_due = stop or is_first or effort.is_stuck or finding.is_misled
         is_due = is_due and not (effort.is_checked or is_limited or refusal)
         if context.comm.bcast(bool(is_due)):
             context.phase("checking the mesh's error by fluxes")
@@ -201,20 +204,12 @@ class Sampling(Method):
         bar, doubted = finding.parts().mesh, finding.mesh.bar(check, UNTESTED)[0]
         return float(np.clip(doubted / bar, UNTESTED, 1e100)) if 0 < bar < np.inf else UNTESTED
 
-    def _is_misled(self, finding: Finding) -> bool:
-        """Whether fluxes must steer the mesh. They cannot place the error of a cross point."""
-        check, crossings = finding.effort.check, self._bubbles.cross_points
-        is_short = check and check.ratio > _MISLEADING
-        return self.context.comm.bcast(
-            bool(is_short and crossings.share_of(finding.mesh.quick.local) < 0.5)
-        )
-
     def _demand(self, k: int, fall: float) -> sample_mesh.Demand:
         finding = self.findings[k]
         mesh, check = finding.mesh, finding.effort.check
         is_small = self._solver.dofs < FEWEST and not (check and check.is_coarse)
         needs_size = is_small and fall <= UNTESTED
-        if finding.guide and self._is_misled(finding):
+        if finding.guide and finding.is_misled:
             probes, found = finding.guide
             # So few points promise more than the others get, and another level would be dear.
             first, fall = np.s_[: self._checks // 2], 2 * fall

@@ -83,7 +83,7 @@ def after_sampling(
     if effort.is_stuck:
         mesh = finding.mesh.bar(effort.check)[1] if effort.probes < MOST_PROBES else parts.mesh
         if mesh > STUCK_SHARE * wanted:
-            return stopping.EXHAUSTED
+            return _exhausted(finding.mesh.crossing, level.estimate)
     if parts.samples >= stopping.MOST_SAMPLES and finding.sampling > wanted:
         return Stop(
             False,
@@ -100,6 +100,17 @@ def after_sampling(
             f"above the tolerance {wanted / share:.2e}. Loosen that.",
         )
     return stopping.at_last_level(settings, history)
+
+
+def _exhausted(crossing: np.ndarray | None, estimate: float) -> Stop:
+    if crossing is None:
+        return stopping.EXHAUSTED
+    return Stop(
+        False,
+        f"Stopped at the estimate {estimate:.2e}, since cells cannot get smaller at the point "
+        f"({', '.join(f'{x:.6g}' for x in crossing)}), where zones of high contrast meet like the "
+        "squares of a chessboard. Loosen the tolerance, or let only three zones meet at any point.",
+    )
 
 
 def _negligible(finding: Finding) -> float:

@@ -13,8 +13,9 @@ from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.chaos.scores import Proposal, germs_at, multipliers, padded
 from goafem_dolfinx.galerkin.weights import VOLUME
 from goafem_dolfinx.reduced.model import ENERGY, NO_TEST, ReducedModel, ReducedQuantity
-from goafem_dolfinx.reduced.plain import PlainSolver
+from goafem_dolfinx.reduced.plain import PlainSolver, Sample
 from goafem_dolfinx.reduced.quantities import Affine, Excess
+from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.reduced.terms import Piece, Term, by_patch
 from goafem_dolfinx.reduced.zones import Zones, zones_of
 
@@ -26,19 +27,30 @@ _BLOCK = 16  # So many solutions are orthogonalised against the basis at once.
 _CELLS = 1024  # The derivatives of all functions are held on so many cells at once.
 _FITTED = 96  # The samples at which the rule of a nonlinear integral is made exact.
 
+#: u and the duals at one point, less their lifts, as rows of unit energy; and all quantities.
+type Snapshots = tuple[np.ndarray, list[float]]
+
 
 class Trainer:
     """Builds models on one mesh, and keeps their solves for the next. Collective.
+
+    Every basis begins with that of ``start``, an earlier solution on the same mesh.
 
     Attributes:
         values: Each quantity at each training point of the last model.
     """
 
     def __init__(
-        self, solver: PlainSolver, comm: MPI.Comm, phase: Callable[[str], None] = lambda _: None
+        self,
+        solver: PlainSolver,
+        comm: MPI.Comm,
+        phase: Callable[[str], None] = lambda _: None,
+        start: ReducedSolution | None = None,
     ) -> None:
         self._solver, self._comm, self._phase = solver, comm, phase
-        self._solved: dict[tuple[bytes, tuple[int, ...]], tuple[np.ndarray, list[float]]] = {}
+        self._solved: dict[tuple[bytes, tuple[int, ...]], Snapshots] = {}
+        none = np.empty((0, len(solver.space.points)))
+        self._first = start.functions[:, : start.model.size].T if start else none
         self._median = median = solver.solve(np.zeros(len(solver.equation.laws)))
         self._outflows = [k for k, reading in enumerate(solver.readings) if reading.test]
         # The certain lift holds the level of u, which must not blur the basis.
@@ -60,17 +72,14 @@ class Trainer:
         The lifts and the outflows' test functions solve the equation at the medians, so that the
         basis need not undo a boundary layer.
         """
-        solver, chosen = self._solver, tuple(duals) if len(duals) <= _DUALS else ()
-        keys = [(scores.tobytes(), chosen) for scores in training.T]
-        new = [key for key in dict.fromkeys(keys) if key not in self._solved]
-        tell = lambda done: self._phase(f"solving for the basis, {done} of {len(new)}")  # noqa: E731
-        self._solved |= zip(new, dealt(self._comm, self._snapshots, new, tell), strict=True)
+        solver, keys = self._solver, _keys(training, duals)
+        self.solve(training, duals)
         self._phase("projecting")
         solved = [self._solved[key] for key in keys]
         self.values = np.reshape(
             [values for _, values in solved], (len(keys), len(solver.readings))
         ).T
-        snapshots = np.vstack([np.empty((0, len(self._border))), *(rows for rows, _ in solved)])
+        snapshots = np.vstack([self._first, *(rows for rows, _ in solved)])
         basis = _orthonormal(snapshots, self._median.matrix, self._comm)
         functions = np.ascontiguousarray(np.hstack([basis.T, self._border]))
         model = self._projected(functions, len(basis), patches)
@@ -90,13 +99,35 @@ class Trainer:
         ]
         return replace(model, quantities=quantities), functions
 
-    def _snapshots(self, key: tuple[bytes, tuple[int, ...]]) -> tuple[np.ndarray, list[float]]:
-        """u and the duals at one point, less their lifts, as rows of unit energy; and all q."""
+    def solve[T](
+        self,
+        points: np.ndarray,
+        duals: Sequence[int],
+        look: Callable[[int, Sample], T] | None = None,
+    ) -> list[T | None]:
+        """Solve at those columns of scores that are new, and keep the snapshots for later models.
+
+        Returns:
+            What ``look`` makes of each of those solves, given its number, while its factor is held.
+        """
+        new = [key for key in dict.fromkeys(_keys(points, duals)) if key not in self._solved]
+
+        def solved(i: int) -> tuple[Snapshots, T | None]:
+            sample = self._solver.solve(np.frombuffer(new[i][0]))
+            return self._snapshots(sample, new[i][1]), look(i, sample) if look else None
+
+        def tell(done: int) -> None:
+            self._phase(f"solving for the basis, {done} of {len(new)}")
+
+        results = dealt(self._comm, solved, range(len(new)), tell)
+        self._solved |= zip(new, (snapshots for snapshots, _ in results), strict=True)
+        return [seen for _, seen in results]
+
+    def _snapshots(self, sample: Sample, duals: Sequence[int]) -> Snapshots:
         solver, count = self._solver, len(self._solver.lift.vectors)
-        sample = solver.solve(np.frombuffer(key[0]))
         factors = sample.xi[solver.lift.monomials, 0].prod(axis=1)
         pairs = [(sample.u, sample.u - self._border[:, :count] @ factors + sample.rest)]
-        for k in key[1]:
+        for k in duals:
             if k in self._outflows:
                 test = self._border[:, count + self._outflows.index(k)]
                 pairs.append((z := solver.dual(sample, k), z - test))
@@ -183,6 +214,10 @@ class Trainer:
             weighted = term.weighted(moments, fields, degree, degree)
             matrix += fields.reshape(-1, width).T @ weighted.reshape(-1, width)
         return matrix
+
+
+def _keys(points: np.ndarray, duals: Sequence[int]) -> list[tuple[bytes, tuple[int, ...]]]:
+    return [(scores.tobytes(), tuple(duals) if len(duals) <= _DUALS else ()) for scores in points.T]
 
 
 def _with_constants(affine: Affine, monomials: np.ndarray, constants: np.ndarray) -> Affine:

@@ -75,12 +75,15 @@ class CrossPoints:
             np.maximum.at(result, self.cells, self._factors(a)[:, 0])
         return result
 
-    def share_of(self, local: np.ndarray) -> float:
-        """The share of an estimate by edge that lies at the ridges."""
-        if not (len(self.cells) and local.any()):
-            return 0.0
-        edges = np.unique(Points(self._term.cuts, 2).of_cells[self.cells])
-        return float(local[edges].sum() / local.sum())
+    def holding(self, local: np.ndarray) -> np.ndarray | None:
+        """If most of an estimate by edge lies at the ridges, the place of its largest entry."""
+        if not len(self.cells):
+            return None
+        points = Points(self._term.cuts, 2)
+        edges = np.unique(points.of_cells[self.cells])
+        if not 2 * local[edges].sum() > local.sum():
+            return None
+        return points.coordinates(edges[[local[edges].argmax()]])[0]
 
     def indicators(self, solution: ReducedSolution, y: np.ndarray, chosen: list[int]) -> np.ndarray:
         """Numbers that the errors at the ridges are about in proportion to: (quantities, samples).

@@ -63,6 +63,7 @@ class MeshError:
     Attributes:
         probes: The points.
         quick: The estimates from bubbles there.
+        crossing: The place of a cross point, if those hold most of these estimates.
         size: What the goal would change by if each quantity did by its own size.
     """
 
@@ -87,6 +88,7 @@ class MeshError:
         )
         self._solver, self._comm = bubbles.solver, comm
         self.quick = quick_estimates(bubbles, self.probes, comm)
+        self.crossing = comm.bcast(bubbles.cross_points.holding(self.quick.local))
         scales, odds = self.probes.scales, self.probes.odds
         self._checked = np.empty(0, dtype=int), np.empty((len(chosen), 0))
         typical = (odds * self.quick.bars / scales).mean(axis=1, keepdims=True)
