@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -14,6 +15,22 @@ from goafem_dolfinx.fields.named import Named
 from goafem_dolfinx.fields.positivity import survey
 from goafem_dolfinx.fields.ranges import Ranges
 from goafem_dolfinx.meshes.initial import InitialMesh
+
+
+class ComputedModes(Protocol):
+    """Modes that only approximate those of the stated field. Its methods are collective."""
+
+    first: "BoundField"
+
+    @property
+    def factor(self) -> float:
+        """Their error over their difference from the ``other`` modes, at most."""
+
+    def other(self) -> "BoundField | None":
+        """The field with the modes of the next grid, if those can be computed."""
+
+    def finer(self, factor: float) -> "BoundField | None":
+        """With modes whose error is so many times less, or as near to that as is affordable."""
 
 
 class BoundField:
@@ -45,9 +62,16 @@ class BoundField:
             capped below 1. It is the cap wherever an unbounded parameter acts.
         variation: On each initial cell, the mean of the variance of a over ``expected`` squared.
         log_std: The largest standard deviation that lognormal parameters and factors give ln a.
+        splines: If its modes are computed eigenfunctions, the way to those of other grids.
     """
 
     exponential = range(0)
+    splines: "ComputedModes | None" = None
+
+    @property
+    def as_bound(self) -> "BoundField":
+        """The field as it was first bound, before a run gave it finer modes."""
+        return self.splines.first if self.splines else self
 
     def __init__(
         self,

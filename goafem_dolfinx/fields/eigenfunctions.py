@@ -6,6 +6,7 @@ the eigenproblem is K M c = lambda c. The mesh only says where the domain is.
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,10 +20,10 @@ from goafem_dolfinx.meshes.initial import InitialMesh
 _SPLINES = {2: (900, 10), 3: (1728, 12)}
 _LARGEST_GRID = 40_000
 # Further eigenfunctions, so that a multiple eigenvalue is whole wherever the expansion is cut.
-_SPARE = 12
+SPARE = 12
 # Eigenvalues this close count as one: the quadrature's error would mix their functions.
 _EQUAL = 1e-3
-_NOISE = 1e-12
+NOISE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,18 +56,19 @@ def eigenfunctions(
     grid, active, near = cover.grid, cover.active, cover.near()
     rows = _entries(projected(grid, lengths, smoothness), near, active)
     # Splines that barely meet the domain make M singular to rounding.
-    mass = cover.mass_matrix()
+    mass = cover.mass_matrix().toarray()
     mass[np.diag_indices_from(mass)] += 1e-13 * mass.max()
     root = linalg.cholesky(mass, lower=True, overwrite_a=True)
     matrix = linalg.blas.dtrmm(1.0, root, rows[np.searchsorted(near, active)].T, side=1, lower=1)
     matrix = linalg.blas.dtrmm(1.0, root, matrix, lower=1, trans_a=1, overwrite_b=1)
-    wanted = (max(len(active) - count - _SPARE, 0), len(active) - 1)
+    wanted = (max(len(active) - count - SPARE, 0), len(active) - 1)
     shares, vectors = linalg.eigh(matrix, subset_by_index=wanted, overwrite_a=True)
-    kept = np.flatnonzero(shares > _NOISE * shares[-1])[::-1]
+    kept = np.flatnonzero(shares > NOISE * shares[-1])[::-1]
     shares, moments = shares[kept], root @ vectors[:, kept]  # The columns are M c.
 
     # Turning the scaled functions among themselves leaves the covariance as it is.
-    turn = _orientation(shares, moments, np.unravel_index(active, grid.shape), grid)[:, :count]
+    bounds = [0, *(np.flatnonzero(shares[1:] < (1 - _EQUAL) * shares[:-1]) + 1), len(shares)]
+    turn = orientation(bounds, moments, np.unravel_index(active, grid.shape), grid)[:, :count]
     coefficients = np.zeros((math.prod(grid.shape), count))
     coefficients[near, : turn.shape[1]] = rows @ (moments / np.sqrt(shares) @ turn)
     return Eigenfunctions(grid, coefficients, np.pad(shares @ turn**2, (0, count - turn.shape[1])))
@@ -101,17 +103,17 @@ def _entries(table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.nda
     return mirrored.ravel()[(i + mirrored.size // 2)[:, None] - j]
 
 
-def _orientation(
-    shares: np.ndarray, moments: np.ndarray, places: tuple[np.ndarray, ...], grid: SplineSpace
+def orientation(
+    bounds: Sequence[int], moments: np.ndarray, places: tuple[np.ndarray, ...], grid: SplineSpace
 ) -> np.ndarray:
     """The orthogonal matrix that fixes the signs, and the basis of each multiple eigenvalue.
 
-    Within an eigenspace, the j-th function becomes orthogonal to the first j - 1 of some fixed
-    functions that have no symmetry, and has a positive product with the j-th.
+    Each eigenspace lies between two ``bounds``. Within it, the j-th function becomes orthogonal
+    to the first j - 1 of some fixed functions that have no symmetry, and has a positive product
+    with the j-th.
     """
     position = (np.array(places).T - 1) / grid.counts
-    bounds = [0, *(np.flatnonzero(shares[1:] < (1 - _EQUAL) * shares[:-1]) + 1), len(shares)]
-    turn = np.zeros((len(shares),) * 2)
+    turn = np.zeros((bounds[-1],) * 2)
     for start, end in itertools.pairwise(bounds):
         irrational = np.sqrt([2, 3, 5])[: position.shape[1]]
         centres = np.outer(np.arange(1, end - start + 1), irrational) % 1

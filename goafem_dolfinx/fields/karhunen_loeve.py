@@ -1,8 +1,10 @@
 """A random field with a given mean, standard deviation and covariance."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,8 +20,8 @@ from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import Datum
 from goafem_dolfinx.fields.eigenfunctions import Eigenfunctions, affordable, eigenfunctions
 from goafem_dolfinx.fields.expansion import Expansion, rounded_down
+from goafem_dolfinx.fields.finer_modes import Grids
 from goafem_dolfinx.fields.named import Named, affine_datum, certain_datum
-from goafem_dolfinx.fields.splines import SplineSpace
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place
 
@@ -104,31 +106,24 @@ class KarhunenLoeveField:
         """Expand the field on a mesh, beside a source with ``parameters`` modes. Collective."""
         mean, std = self.data(mesh, named)
 
-        def deviations(terms: int) -> np.ndarray:
-            listed = arguments.one_each(self.distribution, terms, parameters)[:terms]
-            return np.sqrt([distribution.variance for distribution in listed])
+        def bound(basis: Eigenfunctions, captured: float) -> BoundField:
+            terms = len(basis.shares)
+            laws = arguments.one_each(self.distribution, terms, parameters)
+            modes = SplineModes(basis, np.sqrt([law.variance for law in laws[:terms]]), std)
+            return BoundField(mesh, mean, modes, laws, True, captured, named)
 
-        expansion, captured = self.expansion(mesh, std, deviations)
-        distributions = arguments.one_each(self.distribution, expansion.head, parameters)
-        return BoundField(mesh, mean, expansion, distributions, True, captured, named)
+        return self.expanded(mesh, bound, False)
 
-    def expansion(
-        self, mesh: InitialMesh, std: Datum, divisors: Callable[[int], np.ndarray | float]
-    ) -> tuple[Expansion, float]:
-        """The modes std sqrt(lambda_m) phi_m, and their share of the variance. Collective.
+    def expanded(self, mesh: InitialMesh, bound: "Binder", is_normal: bool) -> BoundField:
+        """The field that ``bound`` makes of the modes and their share of the variance. Collective.
 
-        They are divided by what ``divisors`` gives for their number.
+        It ``is_normal`` if turning the modes among themselves changes no goal.
         """
         lengths = self._lengths_on(mesh)
-        found = None
-        # One thread of one rank decides, so that the modes are always the same to the last bit.
-        with together(mesh.comm):
-            if mesh.comm.rank == 0:
-                with threadpool_limits(1):
-                    found = self._expand(mesh, lengths)
-        basis: Eigenfunctions = mesh.comm.bcast(found)
-        expansion = _Splines(basis.grid, basis.coefficients / divisors(len(basis.shares)), std)
-        return expansion, min(float(basis.shares.sum()), 1.0)
+        smoothness = float(self.smoothness or _COVARIANCES[self.covariance])
+        basis = _decided(mesh, lambda: self._expand(mesh, lengths, smoothness))
+        grids = Grids(mesh, lengths, smoothness, basis, is_normal)
+        return _Computed(mesh, grids, bound).field(basis)
 
     def _lengths(self) -> np.ndarray:
         given = self.length.tolist() if isinstance(self.length, np.ndarray) else self.length
@@ -149,8 +144,7 @@ class KarhunenLoeveField:
             )
         return np.minimum(lengths, 1e30 * extent)
 
-    def _expand(self, mesh: InitialMesh, lengths: np.ndarray) -> Eigenfunctions:
-        smoothness = float(self.smoothness or _COVARIANCES[self.covariance])
+    def _expand(self, mesh: InitialMesh, lengths: np.ndarray, smoothness: float) -> Eigenfunctions:
         if self.captured is None:
             return eigenfunctions(mesh, lengths, smoothness, self.terms or 0)
         for count in (affordable(mesh.dim), _MAX_TERMS):
@@ -170,9 +164,57 @@ class KarhunenLoeveField:
         )
 
 
-class _Splines(Expansion):
-    def __init__(self, grid: SplineSpace, coefficients: np.ndarray, std: Datum) -> None:
-        self._grid, self._coefficients, self._std = grid, coefficients, std
+type Binder = Callable[[Eigenfunctions, float], BoundField]
+
+
+def _decided[T](mesh: InitialMesh, compute: Callable[[], T]) -> T:
+    """One thread of one rank decides, so that the modes are always the same to the last bit."""
+    found = None
+    with together(mesh.comm):
+        if mesh.comm.rank == 0:
+            with threadpool_limits(1):
+                found = compute()
+    return mesh.comm.bcast(found)
+
+
+class _Computed:
+    """The ``ComputedModes`` of one grid."""
+
+    first: BoundField
+
+    def __init__(self, mesh: InitialMesh, grids: Grids, bound: Binder) -> None:
+        self._mesh, self._grids, self._bound, self._number = mesh, grids, bound, 0
+        self._pair = cache(lambda number: _decided(mesh, lambda: grids.pair(number)))
+        self._other = cache(lambda number: (p := self._pair(number)) and bound(p.other, 1.0))
+
+    def field(self, basis: Eigenfunctions) -> BoundField:
+        result = self._bound(basis, min(float(basis.shares.sum()), 1.0))
+        result.splines, self.first = self, self.first if self._number else result
+        return result
+
+    @property
+    def factor(self) -> float:
+        return self._grids.factor(self._number)
+
+    def other(self) -> BoundField | None:
+        return self._other(self._number)
+
+    def finer(self, factor: float) -> BoundField | None:
+        result, pair = copy.copy(self), self._pair(self._number)
+        wanted = pair.distance / factor
+        while pair.distance > wanted:
+            if (following := self._pair(result._number + 1)) is None:
+                break
+            result._number, pair = result._number + 1, following
+        return result.field(pair.own) if result._number > self._number else None
+
+
+class SplineModes(Expansion):
+    """The modes std sqrt(lambda_m) phi_m, over some divisors."""
+
+    def __init__(self, basis: Eigenfunctions, divisors: np.ndarray | float, std: Datum) -> None:
+        coefficients = basis.coefficients / divisors
+        self._grid, self._coefficients, self._std = basis.grid, coefficients, std
         self._last: tuple[np.ndarray, np.ndarray] = (np.zeros(0), coefficients[:, :0])
         self.key, self.head = std.key, coefficients.shape[1]
         self.terms = self.head

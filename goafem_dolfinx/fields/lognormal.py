@@ -15,8 +15,9 @@ from goafem_dolfinx.enclosures.tracing import Points
 from goafem_dolfinx.fields.affine import AffineField
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import Datum, cellwise
+from goafem_dolfinx.fields.eigenfunctions import Eigenfunctions
 from goafem_dolfinx.fields.expansion import Expansion, Listed
-from goafem_dolfinx.fields.karhunen_loeve import KarhunenLoeveField
+from goafem_dolfinx.fields.karhunen_loeve import KarhunenLoeveField, SplineModes
 from goafem_dolfinx.fields.named import Named, affine_datum, certain_datum
 from goafem_dolfinx.meshes.initial import InitialMesh
 
@@ -98,8 +99,11 @@ class LognormalField:
         if self.modes:
             return BoundLognormal(mesh, median, Listed(rest), None, named)
         unit = 1.0 if self.log10_std is None else 1 / math.log(10)
-        expansion, captured = self._logarithm().expansion(mesh, rest[0], lambda _: unit)
-        return BoundLognormal(mesh, median, expansion, captured, named)
+
+        def bound(basis: Eigenfunctions, captured: float) -> BoundField:
+            return BoundLognormal(mesh, median, SplineModes(basis, unit, rest[0]), captured, named)
+
+        return self._logarithm().expanded(mesh, bound, not parameters)
 
     def _logarithm(self) -> KarhunenLoeveField:
         assert self.covariance is not None and self.length is not None

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from goafem_dolfinx._support.jit import helper, kernel
 from goafem_dolfinx.meshes.initial import InitialMesh
@@ -20,6 +21,7 @@ from goafem_dolfinx.meshes.simplices import signed_volumes
 _PIECES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 # The degree of quadrature for simplices up to each extent, in boxes. Larger ones are bisected.
 _DEGREES = ((0.7, 2), (1.2, 5), (2.0, 8))
+_BATCH = 2**14  # About so many points' splines are held at once.
 _BLOCK = 256
 _LONG_RUN = 8
 
@@ -61,6 +63,7 @@ class Cover:
 
     Attributes:
         active: The splines that do not vanish at all its points, ascending.
+        size: The number of its points.
     """
 
     def __init__(self, mesh: InitialMesh, grid: SplineSpace) -> None:
@@ -68,23 +71,33 @@ class Cover:
         boxes = np.clip(points.astype(int), 0, grid.counts - 1)
         first = np.ravel_multi_index(tuple(boxes.T), grid.shape)
         order = np.argsort(first, kind="stable")
-        self.grid = grid
+        self.grid, self.size = grid, len(weights)
         self._local, self._weights = (points - boxes)[order], weights[order] / weights.sum()
         self._first, self._starts = np.unique(first[order], return_index=True)
         self.active = np.unique(self._first[:, None] + grid.neighbours)
 
-    def mass_matrix(self) -> np.ndarray:
+    def mass_matrix(self) -> sparse.csr_array:
         """The means over the domain of the products of the active splines."""
-        mass = np.zeros((len(self.active),) * 2)
-        ends = np.append(self._starts[1:], len(self._weights))
-        for first, start, end in zip(self._first, self._starts, ends, strict=True):
-            basis = np.sqrt(self._weights[None, start:end])
-            for s in self._local[start:end].T:
-                along = _PIECES.T @ np.array([np.ones_like(s), s, s * s, s * s * s])
-                basis = (basis[:, None] * along).reshape(-1, end - start)
-            rows = np.searchsorted(self.active, first + self.grid.neighbours)
-            mass[np.ix_(rows, rows)] += basis @ basis.T
-        return mass
+        neighbours, size = self.grid.neighbours, len(self.active)
+        offsets, diagonals = np.unique(neighbours - neighbours[:, None], return_inverse=True)
+        band = np.zeros((size, len(offsets)))
+        counts = np.diff(self._starts, append=len(self._weights))
+        for count in np.unique(counts):  # Boxes with as many points are taken together.
+            alike = np.flatnonzero(counts == count)
+            for boxes in np.array_split(alike, 1 + len(alike) * max(count, 64) // _BATCH):
+                points = self._starts[boxes, None] + np.arange(count)
+                basis = np.sqrt(self._weights[points])[:, None]
+                for s in np.moveaxis(self._local[points], 2, 0):
+                    along = _PIECES.T @ np.stack([np.ones_like(s), s, s * s, s * s * s], axis=1)
+                    basis = (basis[:, :, None] * along[:, None]).reshape(
+                        len(s), 4 * basis.shape[1], count
+                    )
+                rows = np.searchsorted(self.active, self._first[boxes, None] + neighbours)
+                places = rows[:, :, None] * len(offsets) + diagonals
+                np.add.at(band.reshape(-1), places.ravel(), (basis @ basis.mT).ravel())
+        rows, diagonals = np.nonzero(band)
+        columns = np.searchsorted(self.active, self.active[rows] + offsets[diagonals])
+        return sparse.csr_array((band[rows, diagonals], (rows, columns)), (size, size))
 
     def near(self) -> np.ndarray:
         """The active splines and their neighbours: also those that meet a sliver of the domain."""
