@@ -32,7 +32,8 @@ from goafem_dolfinx.sampling.model_error import ModelError, model_error
 from goafem_dolfinx.sampling.probes import Probes
 from goafem_dolfinx.sampling.statistics import SampledGoal
 
-_ROUNDING = 1e-13  # Of the goal's natural size: some hundreds of units in the last place.
+#: Of the goal itself, and of its quantities' values. The check by fluxes measures the solves' own.
+_ROUNDING = 1e-13, 1e-15
 #: A checked estimate costs about six quick ones, so it steers once it is that much larger.
 _MISLEADING = 6.0
 _CHUNK = 256  # The pilot points that one rank takes at a time.
@@ -119,12 +120,17 @@ class Finding:
         """The goal's natural size, which its rounding errors scale with."""
         return self.mesh.size + abs(np.nan_to_num(self.value))
 
+    @property
+    def rounding(self) -> float:
+        """What the last places of the samples and of their sums leave in the goal."""
+        return float(np.dot(_ROUNDING, [abs(np.nan_to_num(self.value)), self.mesh.size]))
+
     def parts(self) -> Parts:
         """The bar. The two confidence intervals are independent, and add in squares."""
         both = np.hypot(self.sampling, self.model.half_width)
         share = (self.sampling / both) ** 2 if 0 < both < np.inf else 0.5
         parts = (
-            self.mesh.bar(self.effort.check)[0] + _ROUNDING * self.size,
+            self.mesh.bar(self.effort.check)[0] + self.rounding,
             (1 - share) * both + self.model.remainder + self.cloud.left_out(),
             share * both + self.unseen,
         )

@@ -77,7 +77,7 @@ def after_sampling(
             "of the spread. The statistic may be infinite, or rest on samples too rare to see.",
         )
     floor = effort.check.floor if effort.check and effort.is_checked else 0.0
-    floor += cloud.left_out() * (effort.doubts >= _PATIENCE)
+    floor += finding.rounding + cloud.left_out() * (effort.doubts >= _PATIENCE)
     if floor > max(wanted, 0.5 * level.estimate):
         return stopping.at_floor(floor, wanted / share)
     if effort.is_stuck:
