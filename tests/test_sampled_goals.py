@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import two_layers as layers
 import ufl
-from scipy.special import ndtr
+from scipy.special import i0, ndtr
 from scipy.stats import qmc
 from two_layers import FLOW, HEAD, assert_holds, flow, mean, problem, std, value
 
@@ -239,3 +239,13 @@ def test_a_lognormal_field_that_varies_in_one_direction():
     resistance = np.tensordot(w / 2, k1 ** (-1.5 * np.cos(np.pi * x)) * (k2 / 2) ** -x, 1)
     stated = problem(Mean(FLOW), source=0.0, parameters={}, coefficient=field)
     assert_holds(goafem.solve(stated, degree=2, rtol=0.01), (weights / resistance).sum(), 0.01)
+
+
+def test_a_rare_event_that_the_first_model_never_meets_is_found():
+    """The flow is 1 / I0(3 y). A basis of typical solutions cannot make it small enough."""
+    field = goafem.LognormalField(median=1.0, modes=["3*cos(pi*x)"])
+    goal = Mean(Transform(FLOW, lambda q: q < 1 / i0(3 * 4.4)))
+    result = goafem.solve(
+        problem(goal, source=0.0, parameters={}, coefficient=field), degree=3, rtol=0.1
+    )
+    assert_holds(result, 2 * ndtr(-4.4), 0.1)

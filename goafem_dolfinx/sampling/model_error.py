@@ -106,7 +106,10 @@ def model_error(
     foreseen = np.mean(linear * odds * response.steps[drawn]) if pool.jumps else 0.0
     spread = np.sqrt(max(np.mean(terms**2), foreseen))
     corrected = ModelError(float(terms.mean()), factor * spread, hidden, *known)
-    bounded = ModelError(0.0, factor * np.sqrt(np.mean(linear**2)), known[0] + whole, *known)
+    # The secant over twice the errors also sees a condition that they bring halfway nearer.
+    secant = np.nan_to_num(odds * np.abs(pool.change(values[:, drawn] + 2 * errors, drawn)) / 2)
+    size = max(known[0] + whole, float(secant.mean()))
+    bounded = ModelError(0.0, factor * np.sqrt(np.mean(linear**2)), size, *known)
     # Errors that reach beyond the band switch conditions at samples that are hardly ever drawn.
     is_blind = not response.slopes.any() or (pool.arguments and relative.max() > response.band)
     candidates = [bounded] if is_blind else [corrected, bounded]

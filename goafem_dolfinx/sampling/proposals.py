@@ -89,10 +89,9 @@ def fit(
             break
         useful = _mixture(improved, scores, weights, terms).centres[1:]
         centres = _merged(np.vstack([ahead, useful[useful.any(axis=1)], unseen, *climbed]))
-    if (
-        climbed and not terms.any()
-    ):  # The model must be tested where it comes nearest to a condition.
-        return Fitted(_in_slots(_exploring(np.array(climbed))), divergent)
+    if climbed and not terms.any():  # Test the model where it comes nearest to the condition.
+        nearest = _exploring(np.array(climbed))
+        return Fitted(_in_slots(nearest, nearest.shares), divergent)
     return Fitted(_mixture(improved, scores, weights, terms, _GAIN), divergent)
 
 
