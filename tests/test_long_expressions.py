@@ -68,6 +68,7 @@ def test_a_goal_of_long_sums_in_a_file(shared_path):
     assert solved(shared_path / "long.toml", goal) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.acceptance
 @pytest.mark.parametrize(
     ("step", "count", "value", "slope"),
     [

@@ -78,6 +78,7 @@ def test_a_small_laminate_is_not_sliced_from_end_to_end():
     assert 2048 < len(mesh.cells) < 2048 + 7 * 64  # What its seven planes would add.
 
 
+@pytest.mark.acceptance
 def test_a_result_that_was_cut_plane_by_plane_resumes_on_its_mesh(shared_path, monkeypatch):
     values = 1.0 + np.arange(15) % 7
     ends, goal = {"bottom": 1, "top": 0}, goafem.Outflow("top")
