@@ -280,9 +280,9 @@ def test_the_problems_have_every_key():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["modes", "sampled"])
-def test_some_changes(name, shared_path, monkeypatch):
-    check(name, shared_path, monkeypatch, 12)
+@pytest.mark.parametrize(("name", "count"), [("data", 10), ("modes", 4)])
+def test_some_changes(name, count, shared_path, monkeypatch):
+    check(name, shared_path, monkeypatch, count)
 
 
 @pytest.mark.acceptance

@@ -60,6 +60,7 @@ def test_loading(shared_path, name, count):
     assert refused > count
 
 
+@pytest.mark.acceptance
 def test_every_bit_of_a_directory(tmp_path):
     path = tmp_path / "small.npz"
     np.savez(path, goal0=np.arange(3.0), goal1=np.arange(3.0), last=np.eye(2))

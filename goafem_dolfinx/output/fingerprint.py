@@ -1,6 +1,6 @@
 """A few numbers for each part of a problem, which change when that part does.
 
-Python callables cannot be compared or stored, so their values at fixed points are. Checkpoints
+They are its values at fixed points, so equal numbers do not prove two parts the same. Checkpoints
 hold these numbers: how they are formed is part of the stored format, and must not change.
 """
 
@@ -34,7 +34,7 @@ def take(problem: BoundProblem, goal: BoundGoal | None) -> Fingerprint:
 
     ``goal`` is the problem's, bound. Named goals are bound here.
     """
-    mesh, field = problem.mesh, problem.field
+    mesh, field = problem.mesh, problem.field.as_bound
     with silence():
         goals = {f"goals.{name}": bind_goal(problem, g.goal) for name, g in problem.goals.items()}
     with together(mesh.comm):
