@@ -111,10 +111,11 @@ def test_a_tolerance_below_rounding_is_not_met_and_the_bar_holds():
     "goal",
     [
         goafem.Variance(MIDDLE),
+        goafem.Variance(goafem.PointValue((0, 0.4))),
         goafem.Integral(lambda u, x: u - 350.5),
         goafem.Transform([goafem.Outflow("left"), RIGHT], lambda a, b: a + b),
     ],
-    ids=["certain", "symmetric", "balance"],
+    ids=["certain", "given", "symmetric", "balance"],
 )
 def test_a_goal_that_is_zero_ends_at_once(goal, method):
     parameters = {"k": goafem.Parameter("uniform", range=UNIT)}

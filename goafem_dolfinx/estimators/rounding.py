@@ -7,8 +7,11 @@ of zero is, so each quantity's own noise is also put through the goal.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
+from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.estimators.details import ParametricError
 from goafem_dolfinx.goals.directions import Direction
 from goafem_dolfinx.goals.expanded import ROUNDING
@@ -50,10 +53,14 @@ def noise_of(
     if goal is None:
         return Noise(solution.rounding + ROUNDING * solution.value**2, 0.0, 0.0)
     rounding = solution.rounding + ROUNDING * abs(goal.value) * bool(directions)
+    # The dual of a quantity vanishes where u is given. What u varies by is its scale there.
+    variation = _variation(solution)
+    size = max(size, variation * goal.rounding / ROUNDING)
     scales, unsolved, least = [], 0.0, ROUNDING * max(norm, solution.noise)
     for k, direction in enumerate(directions):
         part, dual = goal.parts[direction.quantity], float(np.linalg.norm(parametric.norms[k]))
-        scales.append(max(norm * parametric.gradient_norms[k], part.size * part.is_flow))
+        own = part.size * (1.0 if part.is_flow else variation)
+        scales.append(max(norm * parametric.gradient_norms[k], own))
         errors = part.rounding + ROUNDING * scales[-1] + dual * min(solution.unsolved, least)
         rounding += direction.blurred(*errors)
         if solution.unsolved > least:
@@ -66,3 +73,11 @@ def noise_of(
 
     found = Noise(rounding, unsolved, negligible(solution.value, rounding, response))
     return solution.space.discretisation.comm.bcast(found)
+
+
+def _variation(solution: Solution) -> float:
+    """The range of the mean of u, as a share of its largest size. Collective."""
+    mean = solution.values[solution.space.points.meshes == 0, 0]
+    ends = np.array([mean.max(initial=-np.inf), -mean.min(initial=np.inf)])
+    ends = total(solution.space.discretisation.comm, ends, MPI.MAX)
+    return float(ends.sum() / (np.abs(ends).max() or 1.0))

@@ -162,10 +162,12 @@ class PlainSolver(ExitStack):
         if reading.integral:
             vector = reading.integral.derivative(u, sample.y, sample.xi)
         gross = np.abs(vector) @ np.abs(u) + abs(constant)
-        if reading.test:
+        if not (reading.test or reading.excesses):  # The dual vanishes where u is given.
+            scale = max(scale, gross * np.ptp(u) / (np.abs(u).max() or 1.0))
+        elif reading.test:
             flows = np.abs(self._applied(sample.matrix, sample.xi, u, sample.rest))
             scale = max(scale, flows @ reading.test[0] + abs(constant))
-        elif reading.excesses:
+        else:
             parts = ((w.at(sample.xi)[0][0], level) for w, level in reading.excesses)
             gross = sum(np.abs(v) @ np.abs(u - level + sample.rest) for v, level in parts)
             is_flow = not any(w.constants.any() for w, _ in reading.excesses)
