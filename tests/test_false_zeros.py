@@ -43,11 +43,25 @@ CASES = {
         lambda k: 1e9 + k / (1 + k),
     ),
 }
+BLURRED = {
+    "drowned": (
+        UNIT,
+        {"coefficient": "where(x < 0.5, k, 1)", "dirichlet": {"left": 2**46 + 1, "right": 2**46}},
+        MIDDLE,
+        lambda k: k / (1 + k),  # Only its spread is asked for.
+    ),
+    "varying ambient": (
+        UNIT,
+        {"coefficient": "k", "robin": {"left": (1e12, 293.25), "right": (1e12, "272.25 + x")}},
+        RIGHT,
+        lambda k: 20 * k,
+    ),
+}
 
 
 def solved(case, statistic, law="uniform", dim=2, **settings):
     """The result, and the true value by Gauss's rule in the probability of k."""
-    (low, high), data, quantity, exact = CASES[case]
+    (low, high), data, quantity, exact = (CASES | BLURRED)[case]
 
     def at(p):
         return exact(low + (high - low) * p if law == "uniform" else low * (high / low) ** p)
@@ -104,6 +118,15 @@ def test_a_tolerance_below_rounding_is_not_met_and_the_bar_holds():
     result, truth = solved("head in the sand", "std", rtol=1e-7)
     assert not result.converged and "rounding leave" in result.reason
     assert abs(result.goal - truth) <= result.estimate < 0.01 * truth
+
+
+@pytest.mark.parametrize("method", ["galerkin", "sampling"])
+@pytest.mark.parametrize(
+    ("case", "statistic"), [("drowned", "std"), ("varying ambient", "probability")]
+)
+def test_a_goal_that_rounding_blurs_does_not_converge(case, statistic, method):
+    result, truth = solved(case, statistic, method=method, max_levels=3)
+    assert not result.converged and abs(result.goal - truth) <= result.estimate
 
 
 @pytest.mark.parametrize("method", ["galerkin", "sampling"])

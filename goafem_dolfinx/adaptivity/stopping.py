@@ -9,10 +9,10 @@ from mpi4py import MPI
 import numpy as np
 
 from goafem_dolfinx._support.names import listing
-from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.memory import Memory
 from goafem_dolfinx.estimators.indicators import Estimate
+from goafem_dolfinx.galerkin.defect import is_constant
 from goafem_dolfinx.goals.solution import Solution
 from goafem_dolfinx.problem.settings import Adaptivity
 
@@ -179,11 +179,8 @@ def _is_constant(solution: Solution, mu: float) -> bool:
     comm, h2 = discretisation.comm, cuts.volumes ** (2 / discretisation.forest.dim)
     weights = discretisation.operator.diffusion.coefficient.means(cuts) * cuts.volumes / h2
     peak = comm.allreduce(np.abs(solution.values[:, 0]).max(initial=0.0), op=MPI.MAX)
-    cells, weight = total(comm, np.array([len(h2), weights.sum()]))
-    if mu > max(_ROUNDED * peak * math.sqrt(weight), solution.noise):
-        return False
-    steps2 = (h2 / cuts.volumes) @ solution.derivatives[0].squares()[:, 0]
-    return bool(comm.allreduce(steps2) <= (_ROUNDED * peak) ** 2 * cells)
+    noise = max(_ROUNDED * peak * math.sqrt(comm.allreduce(weights.sum())), solution.noise)
+    return mu <= noise and is_constant(solution.space, solution.values[:, 0])
 
 
 def _seems_zero(settings: Adaptivity, history: Sequence[Level], size: float) -> bool:

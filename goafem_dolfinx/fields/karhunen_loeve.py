@@ -201,6 +201,7 @@ class _Computed:
 
     def finer(self, factor: float) -> BoundField | None:
         result, pair = copy.copy(self), self._pair(self._number)
+        assert pair is not None
         wanted = pair.distance / factor
         while pair.distance > wanted:
             if (following := self._pair(result._number + 1)) is None:

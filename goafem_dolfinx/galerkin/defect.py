@@ -6,8 +6,11 @@ takes u less its uniform ambient value. u is the sum of two arrays, of which the
 rounding drops from the first.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 
+from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.galerkin.element import Broken
 from goafem_dolfinx.galerkin.loads import Load, Separable
 from goafem_dolfinx.galerkin.residuals import applied_by_slab
@@ -22,6 +25,16 @@ def added(u: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     whole = u + step
     taken = whole - u
     return whole, (u - (whole - taken)) + (step - taken)
+
+
+def is_constant(space: Space, u: np.ndarray) -> bool:
+    """Whether each coefficient of u is constant on each body, to rounding. Collective."""
+    cuts, bodies = space.cuts, space.points.forest.mesh.components
+    values, ends = u[space.points.of_cells], np.full((2, len(cuts), bodies.max() + 1), -np.inf)
+    for end, sign in zip(ends, (1, -1), strict=True):
+        np.maximum.at(end, (cuts.meshes, bodies[cuts.roots]), (sign * values).max(axis=1))
+    ends = total(space.discretisation.comm, ends, MPI.MAX)
+    return bool(ends.sum(axis=0).max() <= 4e-15 * np.abs(ends).max())
 
 
 def excess(

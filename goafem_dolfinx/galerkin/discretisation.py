@@ -142,7 +142,7 @@ class Discretisation:
         forms = dict(self.driving_forms)
         for (facets, h, ambient), level in zip(self.problem.robin, self.levels, strict=True):
             for m, f in separated(h) if level else []:
-                forms[m] = forms.get(m, []) + self.form(product(f, ambient), facets=facets)
+                forms[m] = [*forms.get(m, []), *self.form(product(f, ambient), facets=facets)]
         return forms
 
     @cached_property

@@ -164,7 +164,7 @@ class Trainer:
                 test = count + self._outflows.index(k)
                 loads = solver.load.vectors @ (self._border[:, test] - reading.test[0])
                 affine = _with_constants(affine, solver.load.monomials, loads)
-            rows = []
+            rows: list[tuple[np.ndarray, np.ndarray, float]] = []
             for weights, level in reading.excesses or [Excess(affine, 0.0)]:
                 vectors = weights.vectors @ functions[:, : size + count]
                 if level:

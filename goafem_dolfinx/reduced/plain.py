@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from goafem_dolfinx.chaos.scores import germs_at, multipliers
-from goafem_dolfinx.galerkin.defect import added
+from goafem_dolfinx.galerkin.defect import added, is_constant
 from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.reduced.cholesky import Refactorised
 from goafem_dolfinx.reduced.equation import Equation
@@ -172,7 +172,7 @@ class PlainSolver(ExitStack):
             gross = sum(np.abs(v) @ np.abs(u - level + sample.rest) for v, level in parts)
             is_flow = not any(w.constants.any() for w, _ in reading.excesses)
             scale = max(scale, gross * is_flow)
-        if np.ptp(u[points.of_cells], axis=1).max() <= 1e-14 * np.abs(u).max():
+        if is_constant(self.space, u):
             scale = max(gross, np.sqrt((sample.matrix.diagonal() @ pair**2).prod()))
         return float(scale), float(gross)
 

@@ -19,7 +19,7 @@ from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling.bubbles import Bubbles
 from goafem_dolfinx.sampling.cloud import Cloud, student
 from goafem_dolfinx.sampling.frozen import checked_estimates
-from goafem_dolfinx.sampling.model_error import scales_of
+from goafem_dolfinx.sampling.model_error import scales_of, within_spread
 from goafem_dolfinx.sampling.probes import Probes, draw_probes
 from goafem_dolfinx.sampling.response import Response
 
@@ -80,6 +80,7 @@ class MeshError:
     ) -> None:
         pool, (values, sizes, _) = cloud.pool, cloud.evaluated
         scales = scales_of(sizes, values, pool.weights)
+        expected = within_spread(expected, scales, pool)
         self._response = response = Response(pool, scales, expected, _IN_BAND)
         magnitudes = 1 + np.nan_to_num(np.abs(values), posinf=0.0) / response.scales
         self.size = float((np.abs(response.slopes) * magnitudes).sum())

@@ -11,6 +11,7 @@ from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.reduced.plain import PlainSolver
 from goafem_dolfinx.sampling.cloud import Cloud, student
 from goafem_dolfinx.sampling.response import Response, drawn_from
+from goafem_dolfinx.sampling.statistics import SampledGoal
 
 #: This share of the points is drawn from the cloud alike, in case the goal's response misleads.
 _DEFENSIVE = 0.1
@@ -65,7 +66,8 @@ def model_error(
         phase: Is told the progress.
     """
     pool, (values, sizes, changes) = cloud.pool, cloud.evaluated
-    response = Response(pool, scales_of(sizes, values, pool.weights), 2 * expected)
+    sizes = scales_of(sizes, values, pool.weights)
+    response = Response(pool, sizes, within_spread(2 * expected, sizes, pool))
     indicated = response.density * np.nan_to_num(changes / response.scales, posinf=0).sum(axis=0)
     density = response.density + indicated / (indicated.sum() or 1.0)
     density = (1 - _DEFENSIVE) * density / density.sum() + _DEFENSIVE / len(density) * (
@@ -116,6 +118,21 @@ def model_error(
     return min(candidates, key=lambda error: error.half_width + error.remainder)
 
 
+def within_spread(expected: float, scales: np.ndarray, pool: SampledGoal) -> float:
+    """The band for errors of about so many scales, if that is narrow beside each quantity's spread.
+
+    A jump's response across a wider band would understate what a smaller error does.
+    """
+    ratios = _spreads(pool.values, pool.weights) / np.exp(np.log(scales) @ pool.weights)
+    return min([expected, *(ratios[ratios > 0] / 2)]) if pool.jumps else expected
+
+
+def _spreads(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The mean absolute deviation of each quantity."""
+    finite = np.nan_to_num(values, posinf=0.0, neginf=0.0)
+    return np.abs(finite - (finite @ weights)[:, None]) @ weights
+
+
 def scales_of(sizes: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Positive scales for the errors of quantities: their sizes, with a floor under those."""
     sizes = np.nan_to_num(sizes, posinf=0.0)
@@ -123,6 +140,11 @@ def scales_of(sizes: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.
         typical = np.exp(
             np.log(np.where(sizes > 0, sizes, sizes.max(axis=1, keepdims=True))) @ weights
         )
+    # A huge h inflates the sizes. The least error that a response is taken for must stay far below
+    # a quantity's spread, or a probability would seem not to feel it.
+    most = 1e6 * _spreads(values, weights)
+    shrunk = np.divide(most, typical, out=np.ones(len(most)), where=(most > 0) & (most < typical))
+    sizes, typical = sizes * shrunk[:, None], typical * shrunk
     # The least error that a goal's response is taken for must still change a value's last places.
     floor = 1e-6 * typical[:, None] + 1e-5 * np.nan_to_num(np.abs(values), posinf=0.0)
     return np.where(sizes + floor > 0, sizes + floor, 1.0)
