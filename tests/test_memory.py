@@ -14,7 +14,7 @@ GB = 10**9
 @pytest.fixture
 def put(tmp_path, monkeypatch):
     root = tmp_path / str(COMM.rank)
-    monkeypatch.setattr(memory, "_ROOT", root)
+    monkeypatch.setattr("goafem_dolfinx._support.memory._ROOT", root)
 
     def write(name, text):
         (root / name).parent.mkdir(parents=True, exist_ok=True)

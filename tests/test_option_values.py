@@ -33,7 +33,11 @@ def test_a_decimal_comma_is_named():
 
 @pytest.mark.parametrize(
     ("command", "names"),
-    [("sample", "samples seed"), ("validate", "level samples parameters seed")],
+    [
+        ("run", "degree seed new_parameters max_dofs max_levels"),
+        ("sample", "samples seed"),
+        ("validate", "level samples parameters seed"),
+    ],
 )
 def test_every_integer_option_takes_them(command, names):
     for name in names.split():

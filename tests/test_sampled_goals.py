@@ -249,3 +249,11 @@ def test_a_rare_event_that_the_first_model_never_meets_is_found():
         problem(goal, source=0.0, parameters={}, coefficient=field), degree=3, rtol=0.1
     )
     assert_holds(result, 2 * ndtr(-4.4), 0.1)
+
+
+def test_an_outflow_beside_a_source_in_divergence_form():
+    """The flux of u through the right side is the source less the given flux there."""
+    stated = problem(
+        Mean(FLOW), coefficient="k1 + k2", source=1.0, flux=[0.5, "y"], dirichlet={"right": 0}
+    )
+    assert_holds(goafem.solve(stated, rtol=0.01), 0.5, 0.01)

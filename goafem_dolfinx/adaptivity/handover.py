@@ -70,20 +70,28 @@ def is_due(
         return False
     if len(state.history) < _FIRST or context.targets[0].goal is None:
         return False
-    galerkin, sampling, largest = 0.0, _LEAST, int(space.dofs.max())
+    dim, largest = space.points.forest.dim, int(space.dofs.max())
+    galerkin, sampling = 0.0, _LEAST
     for k, visit in visits.items():
         target, history, parts = context.targets[k], visit.track.history, visit.track.parts
-        wanted = stopping.tolerance(target.settings, history[-1].goal)
-        if not (parts and target.goal and 0 < wanted < history[-1].estimate < math.inf):
+        last, dofs = history[-1], float(largest)
+        if not (
+            parts and target.goal and (wanted := stopping.tolerance(target.settings, last.goal))
+        ):
             continue
-        if parts.model <= max(parts.mesh, wanted):  # Sampling would need the same mesh.
+        if wanted < last.estimate < math.inf and parts.model > max(parts.mesh, wanted):
+            galerkin = max(galerkin, _galerkin_cost(history, wanted, count) / _MARGIN)
+            dofs *= max(1.0, 2 * parts.mesh / wanted) ** (dim / (2 * settings.degree))
+        elif last.estimate <= wanted or (_jumps(target.goal) and last.estimate > abs(last.goal)):
+            # A bar that is not trusted, or that exceeds its probability, forecasts nothing. Such a
+            # run is taken to have cost only a part of what it will.
+            spent = sum(costs.galerkin_level(h.dofs, h.indices, count) for h in history)
+            galerkin = max(galerkin, _MARGIN * spent)
+        else:  # Sampling would need the same mesh.
             continue
-        order = 2 * settings.degree / space.points.forest.dim
-        galerkin = max(galerkin, _galerkin_cost(history, wanted, count))
-        dofs = largest * max(1.0, 2 * parts.mesh / wanted) ** (1 / order)
-        samples = _samples(target.goal, history[-1].goal, spreads[k], wanted)
-        sampling += _sampling_cost(samples, dofs, count, space.points.forest.dim)
-    return context.comm.bcast(bool(galerkin > _MARGIN * sampling))
+        samples = _samples(target.goal, last.goal, spreads[k], wanted)
+        sampling += _sampling_cost(samples, dofs, count, dim)
+    return context.comm.bcast(bool(galerkin > sampling))
 
 
 def plan(state: State, context: Context) -> Plan:
@@ -108,8 +116,11 @@ def _galerkin_cost(history: Sequence[Level], wanted: float, count: int) -> float
 def _samples(goal: BoundGoal, value: float, spread: float, wanted: float) -> float:
     """For half the tolerance. Quasi-random errors fall like N^-0.75, and at a jump N^-0.5."""
     is_mean = len(goal.quantities) == 1 and all(leaf.degree <= 1 for leaf in goal.leaves)
-    jumps = any(switch.kind is Kind.JUMP for leaf in goal.leaves for switch in leaf.switches)
-    return (8 * (spread if is_mean else 2 * abs(value)) / wanted) ** (2 if jumps else 4 / 3)
+    return (8 * (spread if is_mean else 2 * abs(value)) / wanted) ** (2 if _jumps(goal) else 4 / 3)
+
+
+def _jumps(goal: BoundGoal) -> bool:
+    return any(switch.kind is Kind.JUMP for leaf in goal.leaves for switch in leaf.switches)
 
 
 def _sampling_cost(samples: float, dofs: float, count: int, dim: int) -> float:

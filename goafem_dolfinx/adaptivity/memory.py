@@ -3,27 +3,20 @@
 It reads Linux's /proc and /sys. Where those are missing, every level is taken to fit.
 """
 
-import re
 import resource
 from collections import defaultdict
-from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 from mpi4py import MPI
 
-_ROOT = Path("/")
+from goafem_dolfinx._support.memory import byte_counts, free_bytes
+
 #: The cost per unknown is measured over at least so many. Compiling and caches dwarf fewer.
 _LEAST_DOFS = 50_000
 #: The cost per unknown varies from level to level by up to this factor.
 _SAFETY = 1.5
 #: Bytes that each rank keeps for writing the result.
 _RESERVE = 100e6
-#: The files of a control group, version 2 and then 1: mount, limit, usage, and droppable cache.
-_CGROUPS = (
-    ("", "memory.max", "memory.current", "inactive_file"),
-    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-)
 
 
 #: A limit with its host and place; the bytes that are free, held now, and held at the peak.
@@ -43,13 +36,13 @@ class _Gauge:
 
     def __init__(self, now: str, peak: str) -> None:
         self._now, self._peak = now, peak
-        status = _table("proc/self/status")
+        status = byte_counts("proc/self/status")
         self._earlier = status.get(peak, 0)
         self._peaks: list[tuple[int, float]] = [(0, status.get(now, 0))]
 
     def forecast(self, dofs: int, following: int) -> tuple[float, float]:
         """The size now, after a level with so many unknowns, and the peak on the following one."""
-        status = _table("proc/self/status")
+        status = byte_counts("proc/self/status")
         now, peak = status.get(self._now, 0), float(status.get(self._peak, 0))
         if peak <= self._earlier:  # That peak is from before this run, and only bounds ours.
             peak = min(peak, max(2 * now - self._peaks[0][1], now, self._peaks[-1][1]))
@@ -76,13 +69,13 @@ class Memory:
 
     def allows(self, more: float) -> bool:
         """Whether each rank can take so many more bytes now. Collective."""
-        host, status = MPI.Get_processor_name(), _table("proc/self/status")
+        host, status = MPI.Get_processor_name(), byte_counts("proc/self/status")
         mine = [((limit, host, place), free, 0.0, more) for limit, place, free in free_bytes()]
         return self._shortage(mine + self._address_space(status.get("VmSize", 0), more)) is None
 
     def allows_each(self, more: float) -> bool:
         """Likewise without communication, for all the ranks on this machine."""
-        demands = self._address_space(_table("proc/self/status").get("VmSize", 0), more)
+        demands = self._address_space(byte_counts("proc/self/status").get("VmSize", 0), more)
         is_addressable = all(more <= free for _, free, *_ in demands)
         return is_addressable and all(self._sharing * more <= free for *_, free in free_bytes())
 
@@ -106,32 +99,3 @@ class Memory:
             if sum(peaks) > (available := min(frees) + sum(nows)):
                 return Shortage(sum(peaks), available, limit)
         return None
-
-
-def free_bytes() -> Iterator[tuple[str, str, float]]:
-    """Each limit on resident memory, what tells it from others on this host, and its free bytes."""
-    if (free := _table("proc/meminfo").get("MemAvailable")) is not None:
-        yield "the machine", "", free
-    for line in _read("proc/self/cgroup").splitlines():
-        _, controllers, path = line.split(":", 2)
-        for mount, limit, usage, cache in _CGROUPS:
-            # Limits further up hold too. A container sees its own group as the root.
-            for group in (Path(path), *Path(path).parents) if controllers == mount else ():
-                folder = f"sys/fs/cgroup/{mount}/{group}"
-                most, used = (_read(f"{folder}/{name}").strip() for name in (limit, usage))
-                if most.isdecimal() and used.isdecimal():
-                    free = int(most) - int(used) + _table(f"{folder}/memory.stat").get(cache, 0)
-                    yield "the container or job", str(group), free
-
-
-def _table(path: str) -> dict[str, int]:
-    """The bytes on each line of a file such as /proc/meminfo."""
-    lines = re.findall(r"^(\w+):?\s+(\d+)( kB)?$", _read(path), re.MULTILINE)
-    return {name: int(number) * (1024 if unit else 1) for name, number, unit in lines}
-
-
-def _read(path: str) -> str:
-    try:
-        return (_ROOT / path).read_text(errors="replace")
-    except OSError:
-        return ""

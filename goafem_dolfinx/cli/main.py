@@ -110,7 +110,11 @@ def _run(args: argparse.Namespace) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (SolverError, OSError, MemoryError) as error:
-        text = "out of memory." if isinstance(error, MemoryError) else str(error)
+        text = (
+            "out of memory. Give a coarser mesh, a lower degree, or --max-dofs."
+            if isinstance(error, MemoryError)
+            else str(error)
+        )
         status, message = 1, "\n".join([f"Error: {text}", *getattr(error, "__notes__", [])])
     except Exception:
         status, message = 1, traceback.format_exc().rstrip()

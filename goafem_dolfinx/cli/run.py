@@ -11,6 +11,7 @@ from pathlib import Path
 from goafem_dolfinx._support import runtime
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.cli import petsc_options
+from goafem_dolfinx.cli.option_values import real_number, whole_number
 from goafem_dolfinx.problem.settings import ESTIMATORS, MARKINGS, METHODS
 
 #: The seconds for which the other ranks go on after a signal, for rank 0 to report it.
@@ -27,26 +28,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace a result in DIR; other files stay")
     add("--no-fields", action="store_true", help="skip the XDMF files, the pictures and the report")
     add = parser.add_argument_group("adaptivity (these override the problem file)").add_argument
-    add("--tol", type=number, help="stop when the error estimate is below this")
-    add("--rtol", type=number, help="stop when it is below this times the goal (default: 1e-3)")
-    add("--degree", type=number, metavar="1|2|3", help="that of the elements (default: 1)")
+    add("--tol", type=real_number, help="stop when the error estimate is below this")
+    add(
+        "--rtol", type=real_number, help="stop when it is below this times the goal (default: 1e-3)"
+    )
+    add("--degree", type=whole_number, metavar="1|2|3", help="that of the elements (default: 1)")
     add("--method", metavar="|".join(METHODS), help="the model in the parameters (default: auto)")
-    add("--seed", type=number, metavar="N", help="that of all samples (default: 0)")
+    add("--seed", type=whole_number, metavar="N", help="that of all samples (default: 0)")
     add("--estimator", metavar="|".join(ESTIMATORS), help="the error estimate")
-    add("--theta", type=number, help="the share that Dörfler marking takes (default: 0.5)")
+    add("--theta", type=real_number, help="the share that Dörfler marking takes (default: 0.5)")
     add("--marking", metavar="|".join(MARKINGS), help="how to choose what to refine")
     for name, line in (
         ("new_parameters", "how many further parameters each level tries"),
         ("max_dofs", "stop before a level with more unknowns than this"),
         ("max_levels", "solve at most this many levels"),
     ):
-        add(f"--{name.replace('_', '-')}", type=number, metavar="N", help=line)
-        add(f"--{name}", type=number, help=argparse.SUPPRESS)
-
-
-def number(text: str) -> float:
-    """A number, which may be whole and yet written as 1e6."""
-    return int(text) if text.lstrip("-").isdecimal() else float(text)
+        add(f"--{name.replace('_', '-')}", type=whole_number, metavar="N", help=line)
+        add(f"--{name}", type=whole_number, help=argparse.SUPPRESS)
 
 
 def main(args: argparse.Namespace) -> int:

@@ -105,7 +105,8 @@ def _inflows(
                 assert normal is not None
                 return -normal(x, cells)[k] * f(x, cells)
 
-            settings = discretisation.element.degree, discretisation.survey()
+            # The sampled method's bubbles test it with one degree more.
+            settings = discretisation.element.degree + 1, discretisation.survey()
             weight = Weight(forest, inflow, *settings, facets=facets)
             yield m, [Summand(weight)]
 

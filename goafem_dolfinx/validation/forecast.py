@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx._support.memory import free_bytes
 from goafem_dolfinx.adaptivity.history import Level
-from goafem_dolfinx.adaptivity.memory import free_bytes
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.validation.coefficient import Coefficient
