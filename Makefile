@@ -4,7 +4,7 @@
 ACROSS_RANKS := exactness terms lognormal_operator refinement linear_solver shared_blocks \
 	shared_work flux_bound flat_goals goals bad_goals several_goals initial_mesh mesh_files \
 	mesh_data inner_parts refitting problem output_folder field_output sampled_results
-MPI_TESTS ?= -m "not long" $(ACROSS_RANKS:%=tests/test_%.py)
+MPI_TESTS ?= -m "not long and not acceptance" $(ACROSS_RANKS:%=tests/test_%.py)
 RANKS ?= 2
 MPI_SECONDS ?= 1200
 
@@ -12,7 +12,7 @@ MPI_SECONDS ?= 1200
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: setup demo test test-serial test-mpi lint benchmark
+.PHONY: setup demo test test-serial test-mpi acceptance lint benchmark
 .NOTPARALLEL:
 
 setup: .venv/.installed
@@ -32,6 +32,9 @@ test-serial: setup
 test-mpi: setup
 	MPIEXEC_TIMEOUT=$(MPI_SECONDS) mpirun -n $(RANKS) \
 		.venv/bin/python -m mpi4py scripts/mpi_pytest.py $(MPI_TESTS)
+
+acceptance: setup
+	.venv/bin/python -m pytest -n 2 --dist worksteal -m acceptance
 
 lint: setup
 	.venv/bin/python -m ruff check .

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 from goafem_dolfinx.adaptivity import stopping
 from goafem_dolfinx.adaptivity.algorithm import Galerkin
+from goafem_dolfinx.adaptivity.eigenmodes import Eigenmodes
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.measured import MeasuredGalerkin
 from goafem_dolfinx.adaptivity.memory import Memory
@@ -60,11 +61,12 @@ def adapt(
     """Yield each level, timed from ``began``, and tell ``phase`` what is under way. Collective."""
     comm = state.problem.mesh.comm
     context = Context(comm, targets, settings, began, phase, Memory(comm), Fits())
+    eigenmodes = Eigenmodes(context)
     while True:
         with _kind(state)(context) as method:
             while _kind(state) is type(method):
                 active = [k for k, track in enumerate(state.tracks) if not track.stop]
-                state, visits = method.visit(state, active)
+                state, visits = eigenmodes.visit(method, state, active)
                 level = visits[active[-1]].track.history[-1]
                 if steering := {k: visit for k, visit in visits.items() if not visit.track.stop}:
                     plan = method.plan(state, steering)

@@ -185,12 +185,17 @@ class Run:
             at, then = len(stored.history) - 1, stored.history[-1]
             if then.level == self._stored.history[-1].level:
                 now, history[at] = history[at], then
-                if not (had_merged_points := then.dofs != now.dofs):
+                # The stored level may have had the eigenfunctions of another grid.
+                field = self._bound.field
+                is_regridded = field.splines is not None and (
+                    k not in self._unproven or field is not field.as_bound
+                )
+                if not (had_merged_points := then.dofs != now.dofs) and not is_regridded:
                     _require_same(target, then, now)
                 # The stored estimate may be unchecked, and so no bar to end on.
                 is_met, was_met = (bool(s and s.converged) for s in (track.stop, stored.stop))
                 is_outdated = had_merged_points or is_met > was_met or now.estimate == math.inf
-                is_outdated |= k in self._unproven and not _repeats(then, now)
+                is_outdated |= (is_regridded or k in self._unproven) and not _repeats(then, now)
                 if at == len(history) - 1 and is_outdated:
                     history[at] = then.with_answer(now)
                 elif at == len(history) - 1:

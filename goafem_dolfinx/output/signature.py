@@ -54,7 +54,7 @@ def take(problem: BoundProblem, coefficient: Any, goals: Sequence[Target]) -> Si
 
     ``coefficient`` is the problem's as it was given, which has the settings of an expansion.
     """
-    mesh, field = problem.mesh, problem.field
+    mesh, field = problem.mesh, problem.field.as_bound
     modes = {str(m): mode for m, mode in field.separated(field.terms or field.named + 1) if m}
     modes |= {f"exponent {m}": field.exponent(m) for m in field.exponential}
 

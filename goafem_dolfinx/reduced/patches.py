@@ -60,8 +60,8 @@ def linear_patches(
     if len(exponents) > _SAMPLES:
         features = features @ np.random.default_rng(0).standard_normal((len(exponents), _SAMPLES))
     clusters = _clusters(np.ascontiguousarray(features), np.abs(weights), count)
-    variances = sum(c.weight * c.variances for c in clusters)
-    width = max(1, np.count_nonzero(variances[:dim] > _MATTERS * variances[0]))
+    variances = np.sum([c.weight * c.variances for c in clusters], axis=0)
+    width = max(1, int(np.sum(variances[:dim] > _MATTERS * variances[0])))
     labels, shapes = np.empty(len(weights), dtype=np.int64), np.ones((1 + width, len(weights)))
     for number, cluster in enumerate(clusters):
         spreads = np.sqrt(np.where(cluster.variances > _CONSTANT, cluster.variances, np.inf))
