@@ -48,7 +48,7 @@ def test_a_run_from_its_limit_to_its_tolerance(here, capsys):
         (["setup1", "--tol", "0"], "--tol: give a positive number"),
         (["setup1", "--max-levels", "2.5"], "--max-levels: give a whole number"),
         (["setup1", "--estimator", "papr"], "Did you mean 'paper'"),
-        (["setup1", "--tol", "small"], "--tol: invalid number value"),
+        (["setup1", "--tol", "small"], "--tol: give a number"),
         (["setup1", "-o", "plate [red].toml"], "it is a file"),
         (["setup1", "--resume", "--overwrite"], "choose one"),
     ],

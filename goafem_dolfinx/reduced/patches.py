@@ -12,9 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-#: Points are compared by ln a at so many random samples, which keeps distances to about a fifth.
+from goafem_dolfinx.reduced.rules import MeshRule
+
+#: ln a at so many random samples stands for a field with more modes.
 _SAMPLES = 16
-#: A principal direction gets a slope if it has this share of the first one's variance.
+#: A direction gets a slope if it has this share of the first one's variance.
 _MATTERS = 0.01
 _CONSTANT = 1e-20  # A variance of ln a that is rounding.
 
@@ -49,63 +51,83 @@ class Patches(NamedTuple):
 
 
 def linear_patches(
-    weights: np.ndarray, exponents: np.ndarray, first: int, count: int, dim: int
+    rule: MeshRule, exponents: np.ndarray, first: int, count: int
 ) -> tuple[Patches, np.ndarray, np.ndarray]:
-    """Up to so many patches, for the g_m at the points of a rule with these weights.
+    """Up to so many patches, for the g_m at the points of a rule.
+
+    The patch with the largest error, which is about its volume times the square of the variance
+    of ln a in it, is halved across the direction in which that varies most. So a layered field
+    gets thin layers.
 
     Returns:
         The patches; the patch of each point; and 1 and the ξ_i at the points, as rows.
     """
-    features = exponents.T
+    features, weights = exponents.T, np.abs(rule.weights) + 1e-300
     if len(exponents) > _SAMPLES:
-        features = features @ np.random.default_rng(0).standard_normal((len(exponents), _SAMPLES))
-    clusters = _clusters(np.ascontiguousarray(features), np.abs(weights), count)
-    variances = np.sum([c.weight * c.variances for c in clusters], axis=0)
-    width = max(1, int(np.sum(variances[:dim] > _MATTERS * variances[0])))
+        mixing = np.random.default_rng(0).standard_normal((len(exponents), _SAMPLES))
+        features = features @ mixing / np.sqrt(_SAMPLES)
+    x, features = (np.ascontiguousarray(a) for a in (rule.x[: rule.cuts.forest.dim].T, features))
+    tensors, heap = _structure(rule.cells, weights, x, features), list[tuple[float, int, _Patch]]()
+
+    def push(points: np.ndarray) -> None:
+        own = weights[points], x[points], features[points], tensors[rule.cells[points]]
+        patch = _patch(points, *own)
+        heapq.heappush(heap, (-patch.weight * patch.variances.sum() ** 2, points[0], patch))
+
+    push(np.arange(len(weights)))
+    while len(heap) < count and heap[0][0] < 0:
+        worst = heapq.heappop(heap)[2]
+        for half in (worst.xi[:, 0] > 0, worst.xi[:, 0] <= 0):
+            push(worst.points[half])
+    variances = np.sum([patch.weight * patch.variances for *_, patch in heap], axis=0)
+    width = max(1, int(np.sum(variances > _MATTERS * variances[0])))
     labels, shapes = np.empty(len(weights), dtype=np.int64), np.ones((1 + width, len(weights)))
-    for number, cluster in enumerate(clusters):
-        spreads = np.sqrt(np.where(cluster.variances > _CONSTANT, cluster.variances, np.inf))
-        centred = features[cluster.points] - cluster.mean
-        labels[cluster.points] = number
-        shapes[1:, cluster.points] = (centred @ (cluster.axes / spreads)[:, :width]).T
-    shares = np.abs(weights) / np.array([c.weight for c in clusters])[labels]
-    mean, radii = sparse.csr_array((shares, (labels, range(len(labels))))), np.zeros(len(clusters))
+    for number, (*_, patch) in enumerate(heap):
+        labels[patch.points], shapes[1:, patch.points] = number, patch.xi[:, :width].T
+    mean, radii = _averaging(labels, weights), np.zeros(len(heap))
     np.maximum.at(radii, labels, np.linalg.norm(shapes[1:], axis=0))
     fitted = np.stack([(mean * shape) @ exponents.T for shape in shapes], axis=1)
     return Patches(first, fitted, radii), labels, shapes
 
 
-class _Cluster(NamedTuple):
-    """Some points, with their mean and their principal axes, from the largest variance down."""
+class _Patch(NamedTuple):
+    """Some points, their coordinates ξ, and the variance of ln a along each, the largest first."""
 
     points: np.ndarray
     weight: float
-    mean: np.ndarray
+    xi: np.ndarray
     variances: np.ndarray
-    axes: np.ndarray
 
 
-def _clusters(features: np.ndarray, weights: np.ndarray, count: int) -> list[_Cluster]:
-    """Principal direction divisive partitioning of weighted rows.
+def _patch(
+    points: np.ndarray, weights: np.ndarray, x: np.ndarray, ln_a: np.ndarray, tensors: np.ndarray
+) -> _Patch:
+    shares, dim = weights / weights.sum(), x.shape[1]
+    x, total = x - shares @ x, shares @ np.square(ln_a - shares @ ln_a).sum(axis=1)
+    squares, axes = np.linalg.eigh((shares * x.T) @ x)
+    if total <= _CONSTANT or squares[-1] <= 0:
+        return _Patch(points, weights.sum(), 0 * x, np.zeros(dim))
+    spreads = np.sqrt(squares * (squares > 1e-12 * squares[-1]))
+    slopes = (axes * spreads).T @ np.tensordot(shares, tensors, 1) @ (axes * spreads)
+    # Jumps between cells have no gradient. They are put down to the patch's extent.
+    jumps = max(0.0, total / 2 - np.trace(slopes)) * np.diag(spreads**2) / squares.sum()
+    variances, turn = np.linalg.eigh(slopes + jumps)
+    xi = x @ (axes / np.where(spreads, spreads, np.inf)) @ turn
+    return _Patch(points, weights.sum(), xi[:, ::-1], variances[::-1])
 
-    A patch's error is about its weight times its variance squared. The worst one is cut at its
-    mean, across its first principal axis. So a layered field gets thin layers, and zones are found.
-    """
-    heap: list[tuple[float, int, _Cluster]] = []
 
-    def push(points: np.ndarray) -> None:
-        weight = weights[points].sum() or 1e-300
-        rows, shares = features[points], weights[points] / weight
-        rows -= (mean := shares @ rows)
-        variances, axes = np.linalg.eigh((shares * rows.T) @ rows)
-        cluster = _Cluster(points, weight, mean, variances[::-1], axes[:, ::-1])
-        error = weight * variances.sum() ** 2 * (variances[-1] > _CONSTANT)
-        heapq.heappush(heap, (-error, points[0], cluster))
+def _structure(
+    cells: np.ndarray, weights: np.ndarray, x: np.ndarray, features: np.ndarray
+) -> np.ndarray:
+    """On each cell, the sum of ∇f ∇fᵀ over the features f, from their least-squares planes."""
+    mean = _averaging(cells, weights)
+    x = x - (mean @ x)[cells]
+    covariances, products = (np.stack([(mean * c) @ a for c in x.T], axis=1) for a in (x, features))
+    gradients = np.linalg.pinv(covariances, hermitian=True) @ products
+    return gradients @ gradients.mT
 
-    push(np.arange(len(weights)))
-    while len(heap) < count and heap[0][0] < 0:
-        worst = heapq.heappop(heap)[2]
-        is_above = (features[worst.points] - worst.mean) @ worst.axes[:, 0] > 0
-        push(worst.points[is_above])
-        push(worst.points[~is_above])
-    return [cluster for *_, cluster in heap]
+
+def _averaging(labels: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
+    """The matrix that takes the weighted mean over the points of each label."""
+    shares = weights / np.bincount(labels, weights)[labels]
+    return sparse.csr_array((shares, (labels, np.arange(len(labels)))))

@@ -176,9 +176,7 @@ class LognormalTerm(Term):
 
     def _by_patches(self, count: int) -> tuple[Sequence[Piece], Patches]:
         rule, size, pieces = self._rule, len(self.cells), list[Piece]()
-        patches, labels, shapes = linear_patches(
-            rule.weights, self._exponents, self._modes.start, count, self.cuts.forest.dim
-        )
+        patches, labels, shapes = linear_patches(rule, self._exponents, self._modes.start, count)
         pairs, groups = np.unique(labels * size + rule.cells, return_inverse=True)
         labels, cells = np.divmod(pairs, size)
         for m, values in self._parts:
