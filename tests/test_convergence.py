@@ -68,6 +68,7 @@ def test_mixed_conditions_converge_at_the_optimal_rate(dim, least, estimator):
 @pytest.mark.parametrize(
     ("estimator", "least", "most"), [("paper", 500, 12_000), ("calibrated", 1500, 25_000)]
 )
+@pytest.mark.acceptance
 def test_goal_estimate_falls_at_two_thirds_on_the_cube(estimator, least, most):
     field = goafem.AffineField(1.0, [lambda x: 0.4 * x[0], lambda x: 0.3 * np.cos(np.pi * x[2])])
     goal = goafem.Mean(goafem.Integral(lambda u, x: u**2))

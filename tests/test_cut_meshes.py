@@ -92,6 +92,7 @@ def test_a_circle_lies_between_two_close_polygons():
     assert not len(require_conforming(mesh))
 
 
+@pytest.mark.acceptance
 def test_folded_strata_lie_between_close_polygons():
     mesh = cut(2, "mod(y + 0.1*sin(5*x), 0.25) < 0.1").mesh
     x = np.random.default_rng(0).dirichlet(np.full(3, 0.3), 200) @ mesh.x[mesh.cells]
@@ -193,6 +194,7 @@ def test_thin_fault_is_solved_stored_resumed_and_validated(fault, shared_path):
         assert goafem.validate(shared_path / "run", monte_carlo=False, problem=problem).reference
 
 
+@pytest.mark.acceptance
 def test_a_result_on_the_uncut_mesh_stays_on_it(fault, shared_path, monkeypatch):
     keywords = {"output": shared_path / "run", "fields": False, "rtol": 1e-9}
     with monkeypatch.context() as patch:

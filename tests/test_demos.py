@@ -27,6 +27,7 @@ def test_paper_setups(demo):
     assert [result.goal for result in results] == pytest.approx(limits, rel=0.02)
 
 
+@pytest.mark.acceptance
 def test_groundwater(demo):
     found = demo("groundwater")
     result = found["result"]
@@ -37,6 +38,7 @@ def test_groundwater(demo):
     assert from_file.goal == pytest.approx(result.history[1].goal, rel=1e-8)
 
 
+@pytest.mark.acceptance
 def test_thermal_bridge(demo):
     """The values are extrapolated from plain cubic solves on three meshes, at Gauss nodes."""
     found = demo("thermal_bridge")
@@ -48,6 +50,7 @@ def test_thermal_bridge(demo):
     assert found["frost"] < found["DEW_POINT"]
 
 
+@pytest.mark.acceptance
 def test_valley(demo):
     assert demo("valley")["head_std"].goal == pytest.approx(1.728, rel=0.04)
 

@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: A shell snippet with one of these installs software, needs an engine, or runs for many minutes.
 OUT_OF_REACH = re.compile(r"\b(make|pip|conda|docker|buildah|benchmarks)\b")
+SLOW = {"command-line.md", "goals.md", "mpi.md", "results.md", "tutorial.md", "validation.md"}
 
 pytestmark = starts_processes
 
@@ -29,7 +30,13 @@ def snippets(page):
 
 
 @needs_mpirun
-@pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.acceptance] * (page.name in SLOW))
+        for page in filter(snippets, PAGES)
+    ],
+)
 def test_snippets_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "demos", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)

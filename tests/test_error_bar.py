@@ -24,7 +24,9 @@ def solved(name):
     return result.history[-1], result.converged, tol
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.acceptance] * ("cube" in n)) for n in EXPECTED]
+)
 def test_error_bar_holds(name):
     (last, converged, tol), true = solved(name), EXPECTED[name]
     assert converged

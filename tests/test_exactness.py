@@ -97,8 +97,9 @@ class Comparison:
 def cases(some):
     """The cases that are quick also run under MPI: a linear one, and the quadratic ones."""
     quick = [LINEAR[1], *(case for case in HIGHER if case[-1] == 2)]
+    marks = {c: pytest.mark.long if c[-1] < 3 else pytest.mark.acceptance for c in some}
     return [
-        pytest.param(c, id="-".join(map(str, c)), marks=[] if c in quick else pytest.mark.long)
+        pytest.param(c, id="-".join(map(str, c)), marks=[] if c in quick else marks[c])
         for c in some
     ]
 

@@ -38,6 +38,7 @@ def assert_tight(result, true, most=10):
     ("dim", "degree", "root", "share"),
     [(2, 1, 6, 0.02), (2, 2, 6, 0.02), (2, 3, 6, 0.02), (3, 2, 3, 0.05)],
 )
+@pytest.mark.acceptance
 def test_a_limit_that_the_coarse_outflow_stays_far_above(dim, degree, root, share):
     problem = checkerboard(below(goafem.Outflow("right"), root), share, root**2, dim)
     result = goafem.solve(problem, degree=degree, tol=0.3)
@@ -45,6 +46,7 @@ def test_a_limit_that_the_coarse_outflow_stays_far_above(dim, degree, root, shar
     assert_tight(result, 0.5)
 
 
+@pytest.mark.acceptance
 def test_a_limit_on_one_of_two_quantities():
     """The mean of u is 1/2, and its dual must not stand in for the outflow's."""
     parts = goafem.Mean(below(goafem.Outflow("right"), 6.0)), goafem.Mean(BULK)
@@ -57,6 +59,7 @@ def test_a_shortfall_of_a_mean():
     assert_tight(goafem.solve(checkerboard(goal, 0.05), degree=2, tol=0.05), 0.2)
 
 
+@pytest.mark.acceptance
 def test_an_excess_of_u_whose_error_comes_from_afar():
     """All of a small box is past the level. The mean of u there is taken from a linear goal."""
 

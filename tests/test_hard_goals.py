@@ -77,6 +77,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.acceptance
 def test_bar_holds_from_the_third_level_on_and_is_tight(name):
     problem, true = CASES[name]
     result = goafem.solve(problem(), rtol=0.1, degree=2, method="galerkin")

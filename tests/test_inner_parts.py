@@ -40,6 +40,7 @@ def valley(dim, planes=PLANES, filler=None):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.acceptance
 def test_a_river_drains_both_banks(dim, shared_path):
     # Each bank sends it half of its recharge, and a times its fall over its width.
     problem = goafem.Problem(

@@ -69,6 +69,7 @@ for result in goafem.iterate(problem, estimator="paper"):
         ("levels()", "sys.exit(7)", 1, "comm.barrier()", "SystemExit(7)"),
     ],
 )
+@pytest.mark.acceptance
 def test_leaving_alone_ends_the_job(loop, leave, level, rest, message):
     done = job(f"""{STEPS}
 for level in {loop}:

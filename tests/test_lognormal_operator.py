@@ -175,7 +175,7 @@ def finest_rules(monkeypatch):
     monkeypatch.setattr(exponential_rules, "_DEGREES", {2: (17, 20), 3: (14, 15)})
 
 
-LONG = [pytest.param(*case, marks=pytest.mark.long) for case in ((2, 3), (3, 2), (3, 3))]
+LONG = [pytest.param(*case, marks=pytest.mark.acceptance) for case in ((2, 3), (3, 2), (3, 3))]
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (3, 1), *LONG])

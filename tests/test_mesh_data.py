@@ -162,7 +162,7 @@ def test_bad_arrays(name, more, message, tmp_path):
         stated(f'source.value = {{ data = "{name}" }}', with_data(**more), tmp_path)
 
 
-@pytest.mark.long
+@pytest.mark.acceptance
 def test_a_result_outlives_its_mesh_file(shared_path):
     # Two layers in series lie between the river at x = 1/2, where the head is 3/2, and x = 1.
     x, cells = shuffled(2)

@@ -46,6 +46,7 @@ def test_means_are_those_of_gauss_rules(dim, degree):
 
 
 @pytest.mark.parametrize("kind", ["delaunay", "perturbed"])
+@pytest.mark.acceptance
 def test_a_cubic_passes_between_random_meshes_unchanged(kind):
     def cubic(x, mesh):
         return (0.3 + mesh + x @ [1.0, -2.0, 0.7][: x.shape[1]]) ** 3

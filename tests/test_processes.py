@@ -48,6 +48,7 @@ def started(line, level):
 
 
 @needs_mpirun
+@pytest.mark.acceptance
 def test_runs_that_are_killed_resume_on_other_numbers_of_ranks(plate, tmp_path):
     (path, expected), chance = plate, random.Random(0)
     words = "run", path, "-o", tmp_path, "--resume", "--no-fields", "--max-levels", LEVELS
@@ -118,6 +119,7 @@ goafem.solve(goafem.Problem(goafem.builtin_domain("square", 4), 1.0, 1.0, goal))
     assert done.returncode != 0 and "only here" in done.stderr
 
 
+@pytest.mark.acceptance
 def test_a_limit_on_address_space_ends_a_run_in_good_order(plate, tmp_path):
     code = f"""
 import re, resource, sys, goafem_dolfinx as goafem
@@ -133,6 +135,7 @@ sys.exit(main(["run", {str(plate[0])!r}, "-o", {str(tmp_path)!r}, "--no-fields"]
     assert len(strict(tmp_path / "result.json")["history"]) > 8
 
 
+@pytest.mark.acceptance
 def test_a_terminal_shows_the_phase(plate, tmp_path):
     ours, theirs = pty.openpty()
     line = command("run", plate[0], "-o", tmp_path, "--no-fields", "--max-levels", 3)
@@ -199,6 +202,7 @@ def test_an_unwritable_install_and_home_still_get_a_cache(tmp_path):
     assert list(tmp_path.glob("goafem-cache-*/*/*.nbc"))
 
 
+@pytest.mark.acceptance
 def test_a_script_may_load_petsc_for_dolfinx_first(tmp_path):
     """That import exposes PETSc's HDF5, which h5py must not take for its own."""
     code = (

@@ -17,7 +17,7 @@ import goafem_dolfinx as goafem
 serial = cache(rank_runs.record)
 
 
-@pytest.fixture(scope="module", params=[2, 3])
+@pytest.fixture(scope="module", params=[2, pytest.param(3, marks=pytest.mark.acceptance)])
 def parallel(request, tmp_path_factory):
     if WORLD.size > 1:
         pytest.skip("starts its own ranks")
@@ -42,7 +42,7 @@ def test_large_run_uses_multigrid_and_moves_cells(parallel):
     assert parallel["large"]["moves"] > 0
 
 
-@pytest.mark.long
+@pytest.mark.acceptance
 def test_five_hundred_distinct_meshes():
     # Each cell is a material, and each source mode loads four of them.
     msh, rng = goafem.builtin_domain("square", 4).mesh, np.random.default_rng(0)

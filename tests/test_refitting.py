@@ -54,7 +54,7 @@ def test_a_disc_is_fitted_anew_and_earlier_results_stay_valid():
         assert result.quantity([0.5]) == pytest.approx(result.goal, rel=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.acceptance
 def test_a_ball_of_high_contrast_converges():
     problem, exact = maxwell(3, 0.02)
     result = goafem.solve(problem, rtol=0.1, max_dofs=30_000)
@@ -63,6 +63,7 @@ def test_a_ball_of_high_contrast_converges():
     assert abs(result.goal - exact) <= result.estimate <= 10 * abs(result.goal - exact)
 
 
+@pytest.mark.acceptance
 def test_a_run_resumes_on_either_side_of_a_fit_and_is_validated(shared_path):
     problem, whole = maxwell(2)[0], levels()
     moved = next(r.level for r in whole if cells(r) > cells(whole[0]))
@@ -77,6 +78,7 @@ def test_a_run_resumes_on_either_side_of_a_fit_and_is_validated(shared_path):
     assert "finer fit" in check.notes[0]
 
 
+@pytest.mark.acceptance
 def test_a_goal_that_has_retired_keeps_its_answer_and_gets_a_dual():
     rough = goafem.NamedGoal(goafem.Integral(lambda u, x: u * x[0]), rtol=0.1)
     problem = maxwell(2, rough=rough)[0]

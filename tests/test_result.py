@@ -169,6 +169,7 @@ def _free_communicators():
     return len(held)
 
 
+@pytest.mark.acceptance
 def test_fifty_solves_leave_nothing_behind(shared_path):
     stated = problem()
 

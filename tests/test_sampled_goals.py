@@ -111,6 +111,7 @@ def test_a_probability_beside_a_well_is_not_taken_from_a_coarse_mesh():
     assert abs(result.goal - ndtr(np.log(drawdown / 10 / 500) / 0.8)) <= result.estimate
 
 
+@pytest.mark.acceptance
 def test_a_model_that_is_poor_in_one_tail_is_found_out():
     """A cooled plate, whose corner is singular for a large h. Each seed trains another basis."""
     stated = goafem.Problem(

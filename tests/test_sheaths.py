@@ -79,6 +79,7 @@ def test_the_layer_thins_with_the_square_of_the_cells_size(dim, condition):
     assert bound.curves.finer(len(first.cells) + 1, len(second.cells) - 1) is None
 
 
+@pytest.mark.acceptance
 def test_quadrature_in_a_sheath_is_cheap_and_within_its_error():
     bound = cut(3, ball((0.45, 0.5, 0.55), 0.3))
     bound = rebind(bound.curves, bound.curves.finer(0, 1e5))

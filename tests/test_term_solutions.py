@@ -75,6 +75,7 @@ def test_each_term_converges_at_the_optimal_rate(term, dim, degree):
 
 
 @pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.long)])
+@pytest.mark.acceptance
 def test_all_terms_together_hold_their_bar(dim):
     problem, true = exponential(["anisotropy", "reaction", "robin"], dim)
     assert_holds(goafem.solve(problem, degree=2, rtol=1e-6 if dim == 2 else 1e-4), true, 20)
@@ -99,6 +100,7 @@ def test_a_quadratic_is_exact_and_the_fluxes_know_it():
         *(pytest.param(*c, marks=pytest.mark.long) for c in [(2, 1, 1e-3), (3, 2, 1e-3)]),
     ],
 )
+@pytest.mark.acceptance
 def test_a_point_value_beside_a_well_is_the_greens_function(dim, degree, rtol):
     """That of -div(K grad u) + 9 u in the whole space, which also gives the boundary values."""
     well, probe, K = np.array([0.43, 0.52, 0.47])[:dim], (0.7, 0.31, 0.6)[:dim], TENSOR[:dim, :dim]

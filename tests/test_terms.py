@@ -113,7 +113,7 @@ class Comparison:
         ("delaunay", 2),
         ("perturbed", 1),
         *(
-            pytest.param(case, marks=pytest.mark.long)
+            pytest.param(case, marks=pytest.mark.acceptance)
             for case in [("delaunay", 1), ("delaunay", 3), ("perturbed", 2), ("perturbed", 3)]
         ),
     ],

@@ -154,6 +154,7 @@ def test_format_1_owns_only_what_its_result_accounts_for(shared_path):
     assert survive(out, theirs) and present(out) == {*ours, *theirs}
 
 
+@pytest.mark.acceptance
 def test_a_failure_at_any_rename_leaves_a_folder_that_resumes(shared_path, monkeypatch):
     result, replace = goafem.solve(stated(), max_levels=1), os.replace
     result.write(shared_path / "whole")

@@ -73,7 +73,7 @@ def test_several_goals_share_the_solves_and_each_has_a_verdict(shared_path, caps
         assert (abs(np.take(sampled.signed_errors, levels) - errors) <= 4 * noise).all()
 
 
-@pytest.mark.long
+@pytest.mark.acceptance
 def test_without_a_goal_the_energy_of_a_lognormal_problem_has_its_reaction():
     """u = 1 / c, so that B(u, u) = E[1 / c], of which a level lacks its squared error."""
     named = {"c": goafem.Parameter("lognormal", median=1, log_std=0.5)}

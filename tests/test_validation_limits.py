@@ -49,6 +49,7 @@ def test_without_a_goal_the_uncertainty_is_in_energy():
     assert error <= found.monte_carlo.uncertainty <= 3 * error
 
 
+@pytest.mark.acceptance
 def test_the_reference_is_refined_toward_a_circle(monkeypatch, caplog):
     """An inclusion in a uniform flow, with the boundary values of the whole plane."""
     monkeypatch.setattr(forecast, "_FEW_DOFS", 5000)
@@ -117,6 +118,7 @@ def test_a_change_between_the_points_of_the_fingerprint_is_refused(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["fields", "two-ranks", "interrupted"])
+@pytest.mark.acceptance
 def test_a_folder_of_the_first_release_is_checked_whatever_is_marked_today(
     name, shared_path, monkeypatch
 ):
