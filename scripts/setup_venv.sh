@@ -130,3 +130,5 @@ else
 fi
 has_dolfinx .venv/bin/python || fail \
     ".venv cannot load a real-valued DOLFINx 0.11. Does PYTHONPATH name another one?"
+# pip compiles what it installs, but not an editable checkout. That saves half a second at each start.
+.venv/bin/python -m compileall -q goafem_dolfinx

@@ -13,8 +13,8 @@ from goafem_dolfinx._support.jit import kernel
 from goafem_dolfinx._support.vectors import LANES, load, splat, store
 from goafem_dolfinx.galerkin import options
 
-#: By dimension, the unknowns from which MUMPS refactorises faster than PETSc's own code does,
-_LARGE = {2: 12_000, 3: 1_500}
+#: By dimension, the unknowns from which MUMPS factorises and solves sooner than PETSc's own code,
+_LARGE = {2: 25_000, 3: 1_500}
 #: and those from which a factor takes gigabytes, so that algebraic multigrid takes over.
 _TOO_LARGE = {2: 2_000_000, 3: 150_000}
 _PREFIX = "sample_"
