@@ -116,6 +116,7 @@ def wishes(finding: Finding, wanted: float, margin: float, prices: Prices) -> Wi
 
     # The points at which the model's error is measured are those that it can grow by.
     growth = min(best.model_fall, _MODEL_FALL) ** (1 / _BASIS)
+    growth = max(growth, 1.5) if finding.is_astray else growth
     is_needed = not later and best.model_fall == 1 and bars.model > _MODEL_SHARE * bars.aim / 4
     solves = min(best.solves, 8 * effort.solves) if is_needed else Effort().solves
     # A mesh that is refined anyway gains more from that than from twice the probes, unless they

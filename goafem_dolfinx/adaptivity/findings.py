@@ -28,7 +28,7 @@ from goafem_dolfinx.sampling import proposals
 from goafem_dolfinx.sampling.bubbles import Bubbles
 from goafem_dolfinx.sampling.cloud import REPLICATES, Cloud, Design
 from goafem_dolfinx.sampling.mesh_error import Check, Estimates, MeshError
-from goafem_dolfinx.sampling.model_error import ModelError, model_error
+from goafem_dolfinx.sampling.model_error import ModelError, astray_points, model_error
 from goafem_dolfinx.sampling.probes import Probes
 from goafem_dolfinx.sampling.statistics import SampledGoal
 
@@ -60,6 +60,7 @@ class Finding:
         sampling: The half width of the cloud's confidence interval.
         model: The model's error.
         mesh: The mesh's.
+        is_astray: Whether the model leaves the goal's domain where plain solves do not.
         guide: The points that this level has checked by fluxes, if any, and their estimates.
     """
 
@@ -69,6 +70,7 @@ class Finding:
     sampling: float
     model: ModelError
     mesh: MeshError
+    is_astray: bool
     guide: tuple[Probes, Estimates] | None = None
 
     @classmethod
@@ -85,6 +87,8 @@ class Finding:
         cloud = Cloud(goal, solution.model, chosen, design, effort.log2_size, seed, comm, phase)
         solves, expected = effort.solves, effort.model_error
         error = model_error(cloud, bubbles.solver, chosen, solves, expected, rng, comm, phase)
+        if (astray := astray_points(cloud, bubbles.solver, chosen, rng, comm)).size:
+            error = error._replace(worst=np.hstack([astray, error.worst]))
         phase("estimating the mesh's error")
         mesh = MeshError(
             cloud, solution, bubbles, chosen, effort.probes, effort.mesh_error, rng, comm
@@ -96,7 +100,9 @@ class Finding:
             levels=effort.levels + 1,
             doubts=effort.doubts + 1 if cloud.whole.lost else 0,
         )
-        return cls(effort, cloud, design.is_lattice, cloud.half_width(), error, mesh)
+        return cls(
+            effort, cloud, design.is_lattice, cloud.half_width(), error, mesh, bool(astray.size)
+        )
 
     def check(self, count: int, allows: Callable[[float], bool]) -> Check:
         """Check the mesh's part by fluxes, at so many points. Collective."""

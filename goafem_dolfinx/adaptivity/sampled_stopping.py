@@ -53,6 +53,8 @@ def after_sampling(
     """
     level, effort, cloud = history[-1], finding.effort, finding.cloud
     wanted, is_dominated = share * stopping.tolerance(settings, level.goal), cloud.is_dominated
+    if finding.is_astray and cloud.pool.lost > _MATERIAL:  # A better model will have values there.
+        return stopping.at_last_level(settings, history)
     if level.estimate + (margin - 1) * parts.mesh <= wanted and not is_dominated:
         return stopping.met(level, wanted / share)
     if finding.unseen and level.goal == 0 and level.estimate <= 2 * finding.unseen:
@@ -70,6 +72,13 @@ def after_sampling(
         is_hidden = all(abs(h.goal) <= h.estimate for h in history[-4:]) and len(history) >= 4
         if is_hidden and (parts.samples >= 4 * _MANY or level.dofs >= 20_000):
             return stopping.seems_zero(level)
+    if effort.levels > 1 and parts.model > wanted < cloud.beyond_precision * abs(level.goal):
+        return Stop(
+            False,
+            "The goal rests on samples at which the coefficient's contrast is beyond double "
+            "precision, so the error bar cannot be vouched for. Lower the spread, or ask for one "
+            "that rests less on the tails, such as a probability or the mean of a logarithm.",
+        )
     if is_dominated and parts.samples >= _MANY:
         return Stop(
             False,
@@ -162,6 +171,7 @@ def refusal(finding: Finding, comm: MPI.Comm) -> str:
             "a quotient, or give a normal or lognormal parameter a distribution with a range."
         )
     is_certain = is_finite.all() and min(own.lost for own in moved) > _MATERIAL
+    is_certain &= not finding.is_astray
     if comm.bcast(bool(is_certain or effort.doubts >= _PATIENCE)):
         raise InputError(text)
     return text

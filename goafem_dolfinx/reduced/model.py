@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.chaos.scores import Laws, multipliers, products
+from goafem_dolfinx.chaos.scores import Laws, germs_at, multipliers, products
 from goafem_dolfinx.reduced.cholesky import solve_dense
 from goafem_dolfinx.reduced.integrals import Cubature
 from goafem_dolfinx.reduced.patches import Patches
@@ -92,6 +92,16 @@ class ReducedModel:
         """Those with the scales of their errors, which cost as much again."""
         parts = [self._evaluate(chunk, chosen, self.zones) for chunk in self._chunks(y)]
         return Evaluated(*np.concatenate(parts, axis=2))
+
+    def contrasts(self, y: np.ndarray) -> np.ndarray:
+        """By how much the terms' factors differ, over what they are at the medians.
+
+        The basis is orthonormal at the medians, so this is about the condition number.
+        """
+        y = np.hstack([germs_at(self.laws, np.zeros((len(self.laws), 1))), y])
+        theta = factors(self.monomials, self.numbers, self.patches, y, multipliers(self.laws, y))
+        ratios = np.abs(theta[:, 1:] / np.where(theta[:, :1], theta[:, :1], np.nan))
+        return np.fmax.reduce(ratios) / np.fmin.reduce(ratios).clip(min=1e-300)
 
     def coefficients(self, y: np.ndarray, duals: Sequence[int] = ()) -> np.ndarray:
         """Those of u and of some quantities' duals: (1 + duals, all functions, samples)."""

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from goafem_dolfinx._support.parallel import dealt
+from goafem_dolfinx.chaos.quadrature import picks
 from goafem_dolfinx.chaos.scores import Proposal, germs_at, shifted_lattice
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.goals.binding import BoundGoal
@@ -25,6 +26,8 @@ _POOL = 512
 _LATTICE_WIDTHS = {1: 3.0, 2: 2.5, 3: 2.0, 4: 1.7}
 #: An interval is not trusted while one sample holds more than this share of the sum of squares.
 _DOMINANT = 0.25
+#: At this condition number, a dense solve of some tens of unknowns has no correct digit.
+_CONTRAST = 1e14
 
 
 def student(count: float) -> float:
@@ -81,7 +84,7 @@ class Cloud:
         comm: MPI.Comm,
         phase: Callable[[str], None],
     ) -> None:
-        self._size = size = 2**log2_size
+        self._model, self._size = model, (size := 2**log2_size)
         pooled = min(size, _POOL)
 
         def replicate(number: int) -> tuple[np.ndarray, ...]:
@@ -128,6 +131,15 @@ class Cloud:
         if not (largest := terms.max()):
             return False
         return not _DOMINANT * np.square(terms / largest).sum() >= 1
+
+    @property
+    def beyond_precision(self) -> float:
+        """The share of the goal's influence at samples for which rounding spoils the model."""
+        terms = np.nan_to_num(np.abs(self.pool.weights * self.pool.influence), posinf=0.0)
+        if not terms.any():
+            return 0.0
+        y = germs_at(self._model.laws, self.scores[:, picks(terms, 256)])
+        return float(np.mean(self._model.contrasts(y) > _CONTRAST))
 
     def left_out(self) -> float:
         """About what the samples without a value would hold: as much as the most extreme others.

@@ -1,6 +1,7 @@
 """The error of the cheap model, measured by plain solves at points that it has not seen."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -15,6 +16,7 @@ from goafem_dolfinx.sampling.statistics import SampledGoal
 
 #: This share of the points is drawn from the cloud alike, in case the goal's response misleads.
 _DEFENSIVE = 0.1
+_ASTRAY = 3  # So many of the samples without a value get a plain solve.
 
 
 class ModelError(NamedTuple):
@@ -77,10 +79,6 @@ def model_error(
     drawn = comm.bcast(drawn_from(density, count, rng, cloud.scores))
     distinct, places = np.unique(drawn, return_inverse=True)
 
-    def solved(point: int) -> list[float]:
-        sample = solver.solve(cloud.scores[:, point])
-        return [solver.quantity(sample, k) for k in chosen]
-
     def tell(done: int) -> None:
         phase(f"checking the model by plain solves, {done:,} of {len(distinct):,}")
 
@@ -89,7 +87,9 @@ def model_error(
         found = np.transpose([solver.scales(sample, k) for k in chosen])
         return found[..., None] * (response.scales / response.scales[:, [point]])
 
-    exact = np.transpose(dealt(comm, solved, distinct.tolist(), tell))[:, places]
+    exact = np.transpose(
+        dealt(comm, partial(_solved, solver, chosen), list(cloud.scores.T[distinct]), tell)
+    )[:, places]
     errors = np.where(pool.defined[drawn], exact - values[:, drawn], 0.0)
     errors, odds = np.nan_to_num(errors, nan=0.0, posinf=0.0, neginf=0.0), 1 / density[drawn]
     linear = odds * response.linear(drawn, np.abs(errors), signed=False)
@@ -131,6 +131,32 @@ def _spreads(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The mean absolute deviation of each quantity."""
     finite = np.nan_to_num(values, posinf=0.0, neginf=0.0)
     return np.abs(finite - (finite @ weights)[:, None]) @ weights
+
+
+def astray_points(
+    cloud: Cloud,
+    solver: PlainSolver,
+    chosen: Sequence[int],
+    rng: np.random.Generator,
+    comm: MPI.Comm,
+) -> np.ndarray:
+    """The scores of a few samples at which the goal has no value in the model alone. Collective."""
+    pool, odds = cloud.pool, cloud.weights * ~cloud.pool.defined
+    if not comm.bcast(bool(odds.any())):
+        return cloud.scores[:, :0]
+    drawn = comm.bcast(np.unique(drawn_from(odds, _ASTRAY, rng, cloud.scores)))
+
+    values = pool.values.copy()
+    values[:, drawn] = np.transpose(
+        dealt(comm, partial(_solved, solver, chosen), list(cloud.scores.T[drawn]))
+    )
+    is_defined = SampledGoal(pool.goal, values, cloud.weights).defined[drawn]
+    return cloud.scores[:, comm.bcast(drawn[is_defined])]
+
+
+def _solved(solver: PlainSolver, chosen: Sequence[int], scores: np.ndarray) -> list[float]:
+    sample = solver.solve(scores)
+    return [solver.quantity(sample, k) for k in chosen]
 
 
 def scales_of(sizes: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -92,7 +92,19 @@ def fit(
     if climbed and not terms.any():  # Test the model where it comes nearest to the condition.
         nearest = _exploring(np.array(climbed))
         return Fitted(_in_slots(nearest, nearest.shares), divergent)
-    return Fitted(_mixture(improved, scores, weights, terms, _GAIN), divergent)
+    return Fitted(_covering(_mixture(improved, scores, weights, terms, _GAIN), peaks), divergent)
+
+
+def _covering(mixture: Proposal, peaks: np.ndarray) -> Proposal:
+    """With a share for each peak that the fit left out. Pilot points can miss what scans see."""
+    if not len(missing := _new(peaks, mixture.centres[mixture.widths == 1], _SAME)):
+        return mixture
+    part = (1 - _PLAIN) * len(missing) / (len(missing) + len(mixture.shares) + 1)
+    shares = np.append((1 - part) * mixture.shares, np.full(len(missing), part / len(missing)))
+    shares[1:] *= (1 - max(shares[0], _PLAIN)) / shares[1:].sum()
+    shares[0] = max(shares[0], _PLAIN)
+    widths = np.append(mixture.widths, np.ones(len(missing)))
+    return _in_slots(Proposal(np.vstack([mixture.centres, missing]), widths, shares), shares)
 
 
 class _Scans:
@@ -108,7 +120,7 @@ class _Scans:
     def peaks(self, influence: np.ndarray, mean: float) -> tuple[np.ndarray, int | None]:
         """Where |h| φ peaks far out along a ray; and a parameter along which it never falls.
 
-        A peak counts if plain points would owe a part of their variance to it.
+        A peak counts if plain points would owe a part of their variance to it, or to its far side.
         """
         logarithms = np.full(self._inside.shape, -np.inf)
         with np.errstate(all="ignore"):
@@ -119,12 +131,15 @@ class _Scans:
             rays, last = np.arange(len(masses)), self._inside.sum(axis=1) - 1
             ends = masses[rays[:, None], last[:, None] - np.arange(3)]
             rising = (ends[:, 0] >= ends[:, 1]) & (ends[:, 1] >= ends[:, 2]) & (ends[:, 0] > -7)
-        far = np.where(variances > -3, masses, -np.inf)
+        beyond = np.maximum.accumulate(variances[:, ::-1], axis=1)[:, ::-1]
+        far = np.where(beyond > -3, masses, -np.inf)
         far[:, 1:][masses[:, 1:] < masses[:, :-1]] = -np.inf
         steps = far.argmax(axis=1)
-        kept = np.isfinite(far.max(axis=1)) & ((steps > 0) | (variances[:, 2] > variances[:, 0]))
+        kept = np.isfinite(far.max(axis=1)) & ((steps > 0) | (beyond[:, 2] > variances[:, 0]))
         divergent = int(rising.argmax()) % self._rays.shape[1] if rising.any() else None
-        return self._rays[kept] * _SCAN[steps[kept], None], divergent
+        # The mean that h is taken from can hide a peak. That of h² φ then lies twice as far out.
+        hidden = (_SCAN[variances.argmax(axis=1)] / 2).clip(_SCAN[0])
+        return (self._rays * np.where(steps, _SCAN[steps], hidden)[:, None])[kept], divergent
 
 
 def _exploring(centres: np.ndarray) -> Proposal:
