@@ -135,7 +135,7 @@ def wishes(finding: Finding, wanted: float, margin: float, prices: Prices) -> Wi
 def _bars(finding: Finding, aim: float, margin: float) -> _Bars:
     """If a part is infinite, or the tolerance is zero, the aim is a good step down."""
     model = finding.model.half_width + finding.model.remainder + finding.cloud.left_out()
-    mesh = margin * np.array(finding.mesh.bar(finding.effort.check))
+    mesh = margin * np.array(finding.mesh.bar(finding.effort.check)[:2])
     parts = np.array([*mesh, model, finding.sampling])
     if not (aim > 0 and np.isfinite(parts).all()):
         aim = max(float(np.nan_to_num(parts, posinf=0.0).max()) / 16, 1e-300)

@@ -136,7 +136,7 @@ class Finding:
         both = np.hypot(self.sampling, self.model.half_width)
         share = (self.sampling / both) ** 2 if 0 < both < np.inf else 0.5
         parts = (
-            self.mesh.bar(self.effort.check)[0] + self.rounding,
+            self.mesh.bar(self.effort.check).limit + self.rounding,
             (1 - share) * both + self.model.remainder + self.cloud.left_out(),
             share * both + self.unseen,
         )

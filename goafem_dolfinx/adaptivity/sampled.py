@@ -199,15 +199,20 @@ class Sampling(Method):
         The doubt is about the quantities' errors. A probability grows faster than those do.
         """
         check = finding.effort.check
-        if self._solver.dofs >= FEWEST and not (check and check.is_coarse):
+        if self._solver.dofs >= FEWEST and not self._is_coarse(finding):
             return 1.0
-        bar, doubted = finding.parts().mesh, finding.mesh.bar(check, UNTESTED)[0]
+        bar, doubted = finding.parts().mesh, finding.mesh.bar(check, UNTESTED).limit
         return float(np.clip(doubted / bar, UNTESTED, 1e100)) if 0 < bar < np.inf else UNTESTED
+
+    def _is_coarse(self, finding: Finding) -> bool:
+        check = finding.effort.check
+        is_coarse = (check and check.is_coarse) or finding.mesh.bar(check).is_extrapolated
+        return self.context.comm.bcast(bool(is_coarse))
 
     def _demand(self, k: int, fall: float) -> sample_mesh.Demand:
         finding = self.findings[k]
-        mesh, check = finding.mesh, finding.effort.check
-        is_small = self._solver.dofs < FEWEST and not (check and check.is_coarse)
+        mesh = finding.mesh
+        is_small = self._solver.dofs < FEWEST and not self._is_coarse(finding)
         needs_size = is_small and fall <= UNTESTED
         if finding.guide and finding.is_misled:
             probes, found = finding.guide

@@ -90,7 +90,7 @@ def after_sampling(
     if floor > max(wanted, 0.5 * level.estimate):
         return stopping.at_floor(floor, wanted / share)
     if effort.is_stuck:
-        mesh = finding.mesh.bar(effort.check)[1] if effort.probes < MOST_PROBES else parts.mesh
+        mesh = finding.mesh.bar(effort.check).mean if effort.probes < MOST_PROBES else parts.mesh
         if mesh > STUCK_SHARE * wanted:
             return _exhausted(finding.mesh.crossing, level.estimate)
     if parts.samples >= stopping.MOST_SAMPLES and finding.sampling > wanted:

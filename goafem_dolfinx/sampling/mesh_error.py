@@ -57,6 +57,21 @@ class Check(NamedTuple):
     caveat: str | None
 
 
+class Bar(NamedTuple):
+    """The mesh's part of a goal's bar.
+
+    Attributes:
+        limit: An upper confidence limit.
+        mean: What endless probes would make of it.
+        is_extrapolated: Whether most of it comes from samples far from a threshold. No probe is
+            among those, and their errors may be much larger than the probes' are.
+    """
+
+    limit: float
+    mean: float
+    is_extrapolated: bool
+
+
 class MeshError:
     """That of one goal on one mesh. Making it, and :meth:`checked`, are collective.
 
@@ -87,7 +102,7 @@ class MeshError:
         self.probes, self._pool_error = draw_probes(
             response, cloud.scores, solution, bubbles, chosen, count, rng, comm
         )
-        self._solver, self._comm = bubbles.solver, comm
+        self._solver, self._comm, self._has_switches = bubbles.solver, comm, bool(pool.arguments)
         self.quick = quick_estimates(bubbles, self.probes, comm)
         self.crossing = comm.bcast(bubbles.cross_points.holding(self.quick.local))
         scales, odds = self.probes.scales, self.probes.odds
@@ -113,8 +128,8 @@ class MeshError:
         worst = np.nan_to_num(excess[whole > 0] / whole[whole > 0], nan=np.inf, posinf=np.inf).max()
         return Check(float(worst), float(ratio), *rest), (probes, found)
 
-    def bar(self, check: Check | None, times: float = 1.0) -> tuple[float, float]:
-        """An upper confidence limit for the goal's error, and what more points could make of it.
+    def bar(self, check: Check | None, times: float = 1.0) -> Bar:
+        """The goal's error.
 
         Each point's error lies within a radius of its guess. The guesses may cancel between the
         points, and the radii do not. The quantities' errors are taken so many ``times``.
@@ -124,7 +139,7 @@ class MeshError:
         radii[:, self._checked[0]] = self._checked[1]
         guesses, radii = times * guesses, times * radii
         if not np.isfinite(radii).all():
-            return np.inf, np.inf
+            return Bar(np.inf, np.inf, False)
         signed, unsigned = (factors * guesses).sum(axis=0), (np.abs(factors) * radii).sum(axis=0)
         terms = np.array([unsigned + signed, unsigned - signed])
         means, count = terms.mean(axis=1), len(signed)
@@ -134,7 +149,8 @@ class MeshError:
         typical = np.sqrt(np.mean(self.probes.odds * relative**2, axis=1))
         typical = typical if factors.any() else relative.max(axis=1)
         second = self._response.beyond_linear(typical)[0]
-        return float(limits.max() + second), float(means.max() + second)
+        is_extrapolated = self._has_switches and bool(second > means.max())
+        return Bar(float(limits.max() + second), float(means.max() + second), is_extrapolated)
 
     @property
     def energies(self) -> tuple[float, ...]:
