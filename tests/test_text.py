@@ -29,3 +29,8 @@ def test_xml_declares_its_code_page():
 def test_marks_and_line_ends(caplog):
     assert decode("\ufeff\ufeffa\r\nb\rc\n\x1a".encode()) == "a\nb\nc\n"
     assert decode(b"") == "" and not caplog.records
+
+
+def test_a_western_comment_leaves_the_names_in_utf8_alone():
+    comment, rest = "# Température, 5°\n", 'file = "höhe-Á-粘土.msh"\n'
+    assert decode(comment.encode("cp1252") + rest.encode()) == comment + rest
