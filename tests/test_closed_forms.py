@@ -113,6 +113,7 @@ def quantity(example, y):
 
 @pytest.mark.parametrize("seed", [0, 1], ids=["2D", "3D"])
 @pytest.mark.parametrize("family", WITH_RESPONSE)
+@pytest.mark.acceptance
 def test_response_is_that_of_linear_elements(family, seed):
     example = catalogue.FAMILIES[family](Mild(family, seed))
     shares = np.resize([0.025, 0.7, 0.85], len(example.laws))
@@ -141,6 +142,7 @@ def sampled(example, log2=14):
 
 
 @pytest.mark.parametrize("family", WITH_RESPONSE)
+@pytest.mark.acceptance
 def test_true_value_is_that_of_sampling(family):
     for seed in (0, 2):
         example = catalogue.draw(family, seed)

@@ -50,6 +50,7 @@ def manufactured(dim):
 
 @pytest.mark.parametrize("estimator", ["paper", "calibrated"])
 @pytest.mark.parametrize(("dim", "least"), [(2, 150), (3, 300)])
+@pytest.mark.acceptance
 def test_mixed_conditions_converge_at_the_optimal_rate(dim, least, estimator):
     problem, true = manufactured(dim)
     result = goafem.solve(problem, estimator=estimator, tol=1e-12, max_dofs=6000)

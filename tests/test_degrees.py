@@ -108,6 +108,7 @@ def smooth(dim):
     ("dim", "degree", "least", "most"),
     [(2, 2, 300, 25_000), (2, 3, 300, 25_000), (3, 2, 1000, 30_000), (3, 3, 1500, 40_000)],
 )
+@pytest.mark.acceptance
 def test_a_smooth_problem_converges_at_the_optimal_rate(dim, degree, least, most):
     problem, true = smooth(dim)
     result = goafem.solve(problem, degree=degree, tol=1e-14, max_dofs=most)

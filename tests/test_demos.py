@@ -21,6 +21,7 @@ def demo(shared_path, monkeypatch):
     return lambda name: runpy.run_path(str(DEMOS / f"{name}.py"))
 
 
+@pytest.mark.acceptance
 def test_paper_setups(demo):
     limits = [2.4653e-3, -1.8201e-2, 2.6745e-4, 7.6075e-3]
     results = demo("paper_setups")["results"].values()

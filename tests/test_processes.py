@@ -92,6 +92,7 @@ next(levels)
 @pytest.mark.parametrize(
     ("number", "ranks"), [(signal.SIGTERM, 1), pytest.param(signal.SIGINT, 2, marks=needs_mpirun)]
 )
+@pytest.mark.acceptance
 def test_signals_leave_a_checkpoint_and_say_so(plate, tmp_path, number, ranks):
     process = started(command("run", plate[0], "-o", tmp_path, "--max-dofs", 1e6, ranks=ranks), 3)
     process.send_signal(number)

@@ -200,6 +200,7 @@ def test_a_pipe_is_written_to_and_not_replaced(sample, shared_path):
         assert COMM.rank > 0 or len(columns(reader.read())["q"]) == 2
 
 
+@pytest.mark.acceptance
 def test_memory_grows_only_by_the_values_of_a_table(sample, shared_path):
     def peak(rows):
         table = shared_path / f"{rows}.csv"

@@ -115,3 +115,14 @@ def test_a_probability_that_a_coarse_mesh_puts_near_one():
     air = 0.3 * 100 ** ((np.arange(1000) + 0.5) / 1000)
     truth = ((140 - air - 760 / loss) / 80).clip(0, 1).mean()
     assert_holds(goafem.solve(stated, degree=3, rtol=0.1), truth, 0.1)
+
+
+def test_a_lognormal_field_ends_soon_after_it_meets_its_tolerance():
+    field = goafem.LognormalField(median=1.0, modes=["0.8*cos(pi*x)", "0.5*sin(pi*y)", "0.3*x*y"])
+    goals = {"mean": Mean(FLOW), "std": goafem.StandardDeviation(FLOW)}
+    result = goafem.solve(problem(goals, parameters={}, coefficient=field), rtol=0.01)
+    met = [
+        next(h.dofs for h in goal.history if h.estimate <= 0.01 * abs(h.goal))
+        for goal in result.goals.values()
+    ]
+    assert result.converged and result.dofs <= max(2 * max(met), 1000)

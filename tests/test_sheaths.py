@@ -52,6 +52,7 @@ def shares(bound, mesh):
         "mod(z + 0.2*x^2, 0.5) < 0.3",
     ],
 )
+@pytest.mark.acceptance
 def test_a_fit_is_a_conforming_subdivision_with_the_surface_in_thin_cells(condition):
     bound = cut(3, condition)
     mesh = bound.curves.finer(0, 1e5)

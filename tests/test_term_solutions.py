@@ -63,6 +63,7 @@ def assert_holds(result, true, widest):
 @pytest.mark.long
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (2, 3), (3, 2)])
 @pytest.mark.parametrize("term", ["anisotropy", "reaction", "robin"])
+@pytest.mark.acceptance
 def test_each_term_converges_at_the_optimal_rate(term, dim, degree):
     problem, true = exponential([term], dim)
     result = goafem.solve(problem, degree=degree, tol=1e-13, max_dofs=4000 if dim == 2 else 25_000)
