@@ -82,8 +82,10 @@ def is_due(
         if wanted < last.estimate < math.inf and parts.model > max(parts.mesh, wanted):
             galerkin = max(galerkin, _galerkin_cost(history, wanted, count) / _MARGIN)
             dofs *= max(1.0, 2 * parts.mesh / wanted) ** (dim / (2 * settings.degree))
-        elif last.estimate <= wanted or (_jumps(target.goal) and last.estimate > abs(last.goal)):
-            # A bar that is not trusted, or that exceeds its probability, forecasts nothing. Such a
+        elif last.estimate <= wanted or (
+            _jumps(target.goal) and last.estimate > 10 * abs(last.goal)
+        ):
+            # A bar that is not trusted, or is ten times its probability, forecasts nothing. Such a
             # run is taken to have cost only a part of what it will.
             spent = sum(costs.galerkin_level(h.dofs, h.indices, count) for h in history)
             galerkin = max(galerkin, _MARGIN * spent)
