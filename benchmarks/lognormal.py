@@ -25,7 +25,7 @@ from benchmarks.hard.lognormal import separable
 from benchmarks.sampling import Option, seconds_to, sobol_errors
 from benchmarks.timed import peak_bytes
 from goafem_dolfinx.goals.binding import bind_goal
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.packing import serial_forest
 from goafem_dolfinx.problem.binding import bind
 from goafem_dolfinx.validation.sampling import SampleSolver
@@ -108,7 +108,7 @@ def options(cell: Cell) -> Iterator[dict[str, Option]]:
     exact = cell.outflow(y)
     for degree, divisions in (1, 8), (1, 16), (2, 4), (2, 8), (2, 16), (3, 4), (3, 8):
         bound = bind(cell.problem("Mean", divisions))
-        mesh = Cuts.initial(serial_forest(bound.mesh))
+        mesh = LeafMeshes.initial(serial_forest(bound.mesh))
         arguments = bound, bind_goal(bound), mesh, degree, cell.terms, 1e-4
         SampleSolver(*arguments).close()  # This compiles the forms.
         began = time.process_time()

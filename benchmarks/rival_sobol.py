@@ -23,7 +23,7 @@ from goafem_dolfinx.adaptivity.targets import SampledGoals, targets
 from goafem_dolfinx.chaos.scores import Proposal, germs_at
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.meshes.closure import bisect_every_edge
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.problem.binding import bind
 from goafem_dolfinx.reduced.basis import Trainer
 from goafem_dolfinx.reduced.equation import Equation
@@ -199,11 +199,11 @@ class Rival:
         bound = bind(problem)
         return Equation(bound, SampledGoals(targets(bound, problem.adaptivity)).quantities, degree)
 
-    def _cuts(self, mesh: Mesh) -> Cuts:
+    def _cuts(self, mesh: Mesh) -> LeafMeshes:
         forest = self._equation(mesh.degree, mesh.strips).forest
         if not len(depths := np.frombuffer(mesh.depths, np.uint8).copy()):
-            return Cuts.initial(forest)
-        return Cuts.from_depths(forest, np.array([0, len(depths)]), depths)
+            return LeafMeshes.initial(forest)
+        return LeafMeshes.from_depths(forest, np.array([0, len(depths)]), depths)
 
     def _solver(self, mesh: Mesh) -> PlainSolver:
         return PlainSolver(self._equation(mesh.degree, mesh.strips), self._cuts(mesh))

@@ -17,7 +17,7 @@ from scipy.stats import qmc
 import goafem_dolfinx as goafem
 from goafem_dolfinx.goals.binding import bind_goal
 from goafem_dolfinx.meshes.closure import bisect_every_edge
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.problem.binding import bind
 from goafem_dolfinx.validation.sampling import SampleSolver
 
@@ -52,7 +52,7 @@ def compare(problem: goafem.Problem, statistic: Statistic) -> Iterator[list[str]
     for result in goafem.iterate(
         problem, estimator="calibrated", method="galerkin", rtol=1e-9, max_dofs=_DOFS
     ):
-        meshes.append(result._surrogate.points.cuts.select(np.zeros(1, dtype=int)))
+        meshes.append(result._surrogate.dofmap.leaf_meshes.select(np.zeros(1, dtype=int)))
     late = [level for level in result.history if 8 * level.dofs >= result.dofs]
     true = np.polyfit([level.estimate for level in late], [level.goal for level in late], 1)[1]
     parameters = result.history[-1].parameters
@@ -70,7 +70,7 @@ def compare(problem: goafem.Problem, statistic: Statistic) -> Iterator[list[str]
         yield [f"{error:.0e}", *(_text(seconds) for seconds in (ours, *theirs))]
 
 
-def _candidates(adapted: list[Cuts]) -> list[Cuts]:
+def _candidates(adapted: list[LeafMeshes]) -> list[LeafMeshes]:
     """The uniform refinements, and adapted meshes that about double; last, one for reference."""
     uniform, chosen = [adapted[0]], [adapted[0]]
     while 4 * len(uniform[-1].nodes) <= _CELLS:
@@ -82,12 +82,16 @@ def _candidates(adapted: list[Cuts]) -> list[Cuts]:
 
 
 def _options(
-    problem: goafem.Problem, meshes: list[Cuts], parameters: int, statistic: Statistic, true: float
+    problem: goafem.Problem,
+    meshes: list[LeafMeshes],
+    parameters: int,
+    statistic: Statistic,
+    true: float,
 ) -> Iterator[Option]:
     bound = bind(problem)
     goal, y = bind_goal(bound), 2 * qmc.Sobol(parameters, rng=0).random(_PAIRS) - 1
 
-    def sampled(cuts: Cuts, degree: int, rtol: float) -> tuple[float, float, float]:
+    def sampled(cuts: LeafMeshes, degree: int, rtol: float) -> tuple[float, float, float]:
         began = time.perf_counter()
         with SampleSolver(bound, goal, cuts, degree, parameters, rtol) as solver:
             ready = time.perf_counter()

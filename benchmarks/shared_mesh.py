@@ -13,10 +13,10 @@ from goafem_dolfinx.estimators.paper import Paper, two_level
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.binding import bind_goal
 from goafem_dolfinx.goals.functional import Functional
-from goafem_dolfinx.goals.solution import solve_level
 from goafem_dolfinx.meshes.closure import close
-from goafem_dolfinx.meshes.points import Points, VertexSets
+from goafem_dolfinx.meshes.dofmap import DofMap, VertexSets
 from goafem_dolfinx.problem.binding import bind
+from goafem_dolfinx.solvers.primal_dual import solve_level
 
 
 def levels(problem: goafem.Problem) -> Iterator[tuple[int, float]]:
@@ -43,10 +43,10 @@ def levels(problem: goafem.Problem) -> Iterator[tuple[int, float]]:
             candidates = Candidates(discretisation.comm, np.arange(len(costs)), costs)
             marked = smaller_set(candidates, eta2[:, 0], eta2.sum(axis=1), 0.5, enlarged=False)
             chosen = vertices[marked[: len(vertices)]]
-            one = space.cuts.select(np.zeros(1, dtype=int))
+            one = space.leaf_meshes.select(np.zeros(1, dtype=int))
             cuts = close(one, VertexSets(np.array([0, len(chosen)]), chosen))[0]
             indices = space.indices.joined(details[np.flatnonzero(marked[len(vertices) :])])
-            following = Space(discretisation, indices, Points(cuts).repeated(len(indices)))
+            following = Space(discretisation, indices, DofMap(cuts).repeated(len(indices)))
             guess, space = space.embed(solution.values, following), following
             accuracy = accuracy_after(solution, mu, zeta, mu * zeta)
 

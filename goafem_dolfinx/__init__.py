@@ -23,9 +23,9 @@ if _typing.TYPE_CHECKING:
     from goafem_dolfinx.fields.fourier import FourierField
     from goafem_dolfinx.fields.karhunen_loeve import KarhunenLoeveField
     from goafem_dolfinx.fields.lognormal import LognormalField
+    from goafem_dolfinx.formats.reading import read_mesh
     from goafem_dolfinx.meshes.builtin import builtin_domain
     from goafem_dolfinx.meshes.domain import Domain
-    from goafem_dolfinx.meshes.files.reading import read_mesh
     from goafem_dolfinx.problem.file.reading import read_problem
     from goafem_dolfinx.problem.quantities import Integral, Outflow, PointValue, Transform
     from goafem_dolfinx.problem.settings import Adaptivity, NamedGoal
@@ -101,7 +101,7 @@ _HOMES = {
     "api.loading": ("load",),
     "meshes.builtin": ("builtin_domain",),
     "meshes.domain": ("Domain",),
-    "meshes.files.reading": ("read_mesh",),
+    "formats.reading": ("read_mesh",),
     "problem.statement": ("Problem",),
     "results.result": ("Result",),
     "problem.settings": ("Adaptivity", "NamedGoal"),

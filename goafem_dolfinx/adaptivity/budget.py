@@ -10,7 +10,7 @@ import numpy as np
 
 from goafem_dolfinx.adaptivity import stopping
 from goafem_dolfinx.adaptivity.findings import Finding
-from goafem_dolfinx.adaptivity.sampled_state import Effort
+from goafem_dolfinx.adaptivity.sampled_state import Allocation
 from goafem_dolfinx.sampling.cloud import REPLICATES
 
 #: The next level aims at this share of the tolerance, since its own bar is random too.
@@ -63,7 +63,7 @@ class Wishes(NamedTuple):
         model: The factor by which the model is to grow.
     """
 
-    effort: Effort
+    effort: Allocation
     mesh: float
     model: float
 
@@ -118,7 +118,7 @@ def wishes(finding: Finding, wanted: float, margin: float, prices: Prices) -> Wi
     growth = min(best.model_fall, _MODEL_FALL) ** (1 / _BASIS)
     growth = max(growth, 1.5) if finding.is_astray else growth
     is_needed = not later and best.model_fall == 1 and bars.model > _MODEL_SHARE * bars.aim / 4
-    solves = min(best.solves, 8 * effort.solves) if is_needed else Effort().solves
+    solves = min(best.solves, 8 * effort.solves) if is_needed else Allocation().solves
     # A mesh that is refined anyway gains more from that than from twice the probes, unless they
     # scatter widely.
     scatter = 1.15 if best.mesh_fall == 1 else 2.0

@@ -24,14 +24,16 @@ _FALL = 0.95
 
 def is_due(estimate: Estimate, earlier: Sequence[Trace], wanted: float, space: Space) -> bool:
     """Whether a check would measure the ratio, or is likely to end the run. Collective."""
-    forest = space.points.forest
-    near, far = wanted * np.power([_NEAR, _FAR], 2 * space.points.degree / forest.dim)
+    forest = space.dofmap.forest
+    near, far = wanted * np.power([_NEAR, _FAR], 2 * space.dofmap.degree / forest.dim)
     if not estimate.provisional or estimate.margin > 1 or estimate.value > far:
         return False
     ratios = [t.understated for t in earlier if t.understated != 1 and t.model <= far]
     if ratios:
         return bool(_FALL * ratios[-1] * estimate.value <= wanted)
-    is_refined = total(forest.comm, np.diff(space.cuts.offsets)).max() > len(forest.mesh.cells)
+    is_refined = total(forest.comm, np.diff(space.leaf_meshes.offsets)).max() > len(
+        forest.mesh.cells
+    )
     return bool(is_refined and space.dofs.sum() >= _FEWEST and estimate.value >= near)
 
 

@@ -26,11 +26,11 @@ from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.variables import plus
 from goafem_dolfinx.goals.functional import Functional
-from goafem_dolfinx.goals.solution import Accuracy, solve_level
 from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.reduced.plain import PlainSolver
 from goafem_dolfinx.sampling.cloud import student
 from goafem_dolfinx.sampling.model_error import scales_of
+from goafem_dolfinx.solvers.primal_dual import Accuracy, solve_level
 
 #: The share of a tolerance that the modes may take. A sampled run aims at the rest.
 _SHARE = 0.2
@@ -142,7 +142,7 @@ def _space_with(space: Space, field: BoundField) -> Space:
     old = space.discretisation
     problem = replace(old.problem, field=field)
     new = Discretisation(problem, old.forest, old.element.degree, old.test_degree)
-    return Space(new, space.indices, space.points)
+    return Space(new, space.indices, space.dofmap)
 
 
 def _with_field(
@@ -194,13 +194,13 @@ def _of_samples(
 ) -> list[float]:
     """An upper confidence limit for what other modes change in each goal, from its probes."""
     assert method.reduced is not None
-    equation, cuts = method.reduced[0], method.reduced[1].points.cuts
+    equation, leaf_meshes = method.reduced[0], method.reduced[1].dofmap.leaf_meshes
     changed = Equation(
         replace(equation.problem, field=other), equation.quantities, context.settings.degree
     )
     with (
-        PlainSolver(equation, cuts) as own,
-        PlainSolver(changed, changed.cuts(cuts.walk.depth)) as moved,
+        PlainSolver(equation, leaf_meshes) as own,
+        PlainSolver(changed, changed.leaf_meshes(leaf_meshes.walk.depth)) as moved,
     ):
         result = []
         for finding in findings:

@@ -18,7 +18,7 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import dealt
-from goafem_dolfinx.adaptivity.sampled_state import Effort
+from goafem_dolfinx.adaptivity.sampled_state import Allocation
 from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.chaos.scores import germs_at
 from goafem_dolfinx.goals.binding import BoundGoal
@@ -26,7 +26,7 @@ from goafem_dolfinx.goals.switches import Kind
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling import proposals
 from goafem_dolfinx.sampling.bubbles import Bubbles
-from goafem_dolfinx.sampling.cloud import REPLICATES, Cloud, Design
+from goafem_dolfinx.sampling.cloud import REPLICATES, Cloud, SamplingRule
 from goafem_dolfinx.sampling.mesh_error import Check, Estimates, MeshError
 from goafem_dolfinx.sampling.model_error import ModelError, astray_points, model_error
 from goafem_dolfinx.sampling.probes import Probes
@@ -64,7 +64,7 @@ class Finding:
         guide: The points that this level has checked by fluxes, if any, and their estimates.
     """
 
-    effort: Effort
+    effort: Allocation
     cloud: Cloud
     is_lattice: bool
     sampling: float
@@ -75,7 +75,12 @@ class Finding:
 
     @classmethod
     def of(
-        cls, goal: BoundGoal, chosen: Sequence[int], tools: Tools, effort: Effort, seed: list[int]
+        cls,
+        goal: BoundGoal,
+        chosen: Sequence[int],
+        tools: Tools,
+        effort: Allocation,
+        seed: list[int],
     ) -> "Finding":
         """Measure a goal whose basic quantities are some of the model's."""
         solution, bubbles, comm, phase, _ = tools
@@ -83,7 +88,7 @@ class Finding:
         phase("looking for the tails")
         proposal = comm.bcast(_proposal(goal, chosen, tools, effort, rng))
         kinds = {switch.kind for leaf in goal.leaves for switch in leaf.switches}
-        design = Design.of(proposal, not kinds & {Kind.JUMP, Kind.KINK})
+        design = SamplingRule.of(proposal, not kinds & {Kind.JUMP, Kind.KINK})
         cloud = Cloud(goal, solution.model, chosen, design, effort.log2_size, seed, comm, phase)
         solves, expected = effort.solves, effort.model_error
         error = model_error(cloud, bubbles.solver, chosen, solves, expected, rng, comm, phase)
@@ -91,7 +96,14 @@ class Finding:
             error = error._replace(worst=np.hstack([astray, error.worst]))
         phase("estimating the mesh's error")
         mesh = MeshError(
-            cloud, solution, bubbles, chosen, effort.probes, effort.mesh_error, rng, comm
+            cloud,
+            solution,
+            bubbles,
+            chosen,
+            effort.probes,
+            effort.mesh_error,
+            rng,
+            comm,
         )
         effort = effort._replace(
             proposal=proposal,
@@ -101,7 +113,13 @@ class Finding:
             doubts=effort.doubts + 1 if cloud.whole.lost else 0,
         )
         return cls(
-            effort, cloud, design.is_lattice, cloud.half_width(), error, mesh, bool(astray.size)
+            effort,
+            cloud,
+            design.is_lattice,
+            cloud.half_width(),
+            error,
+            mesh,
+            bool(astray.size),
         )
 
     def check(self, count: int, allows: Callable[[float], bool]) -> Check:
@@ -152,7 +170,11 @@ class Finding:
 
 
 def _proposal(
-    goal: BoundGoal, chosen: Sequence[int], tools: Tools, effort: Effort, rng: np.random.Generator
+    goal: BoundGoal,
+    chosen: Sequence[int],
+    tools: Tools,
+    effort: Allocation,
+    rng: np.random.Generator,
 ) -> proposals.Proposal:
     model = tools.solution.model
 

@@ -10,7 +10,7 @@ from goafem_dolfinx.adaptivity.sampled_state import SampledState
 from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.adaptivity.targets import Target
 from goafem_dolfinx.goals.binding import BoundGoal
-from goafem_dolfinx.goals.density import Density
+from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.outcome import is_exact
 from goafem_dolfinx.goals.switches import Kind
 from goafem_dolfinx.problem.binding import BoundProblem
@@ -49,7 +49,7 @@ def has_two_moments(problem: BoundProblem, goal: BoundGoal) -> bool:
     """Whether the coefficients of u give a goal without quadrature in the parameters."""
 
     def is_polynomial(k: int) -> bool:
-        if not isinstance(q := goal.quantities[k], Density) or q.is_affine(problem.field):
+        if not isinstance(q := goal.quantities[k], Integrand) or q.is_affine(problem.field):
             return True
         means_only = all(leaf.degree <= 1 for leaf in goal.leaves if k in leaf.quantities)
         return means_only and q.is_quadratic
@@ -70,7 +70,7 @@ def is_due(
         return False
     if len(state.history) < _FIRST or context.targets[0].goal is None:
         return False
-    dim, largest = space.points.forest.dim, int(space.dofs.max())
+    dim, largest = space.dofmap.forest.dim, int(space.dofs.max())
     galerkin, sampling = 0.0, _LEAST
     for k, visit in visits.items():
         target, history, parts = context.targets[k], visit.track.history, visit.track.parts

@@ -11,8 +11,8 @@ import numpy as np
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.estimators.indicators import Estimate, Marked
-from goafem_dolfinx.meshes.cuts import labels_of
-from goafem_dolfinx.meshes.points import VertexSets
+from goafem_dolfinx.meshes.dofmap import VertexSets
+from goafem_dolfinx.meshes.leaf_meshes import labels_of
 
 #: Values this close to the threshold, relatively, are ties: their order could be rounding noise.
 _TIE = 1e-7

@@ -26,8 +26,8 @@ from goafem_dolfinx.chaos.scores import germs_at
 from goafem_dolfinx.goals.binding import BoundGoal, Leaf
 from goafem_dolfinx.goals.outcome import is_exact
 from goafem_dolfinx.goals.pointwise import Pointwise, symbol
-from goafem_dolfinx.goals.solution import Solution
 from goafem_dolfinx.problem.statistics import Mean, StandardDeviation
+from goafem_dolfinx.solvers.primal_dual import Solution
 
 #: The share of the tolerance that the measurement gets.
 _MEASUREMENT = 0.5

@@ -14,10 +14,10 @@ import numpy as np
 
 from goafem_dolfinx.adaptivity import costs
 from goafem_dolfinx.chaos.scores import Proposal, germs_at
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.reduced.basis import Trainer
 from goafem_dolfinx.reduced.equation import Equation
-from goafem_dolfinx.reduced.plain import PlainSolver, Sample
+from goafem_dolfinx.reduced.plain import PlainSolution, PlainSolver
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling.bubbles import Bubbles
 
@@ -39,7 +39,7 @@ class Readout(NamedTuple):
 
 def readout(
     equation: Equation,
-    cuts: Cuts,
+    leaf_meshes: LeafMeshes,
     start: ReducedSolution | None,
     training: np.ndarray,
     patches: int,
@@ -52,7 +52,7 @@ def readout(
 
     Args:
         equation: The problem and its quantities.
-        cuts: The mesh.
+        leaf_meshes: The mesh.
         start: The run's model, if it has one.
         training: The points that it was trained on.
         patches: Those of a lognormal field.
@@ -63,14 +63,16 @@ def readout(
     """
     every, count = range(len(equation.quantities)), len(equation.laws)
     rng, solution, before = np.random.default_rng([seed, 2**31]), start, np.inf
-    with PlainSolver(equation, cuts) as solver:
+    with PlainSolver(equation, leaf_meshes) as solver:
         trainer, mesh = Trainer(solver, comm, phase, start), None
-        most = 2 * training.shape[1] + _BUDGET / costs.plain_solve(solver.dofs, cuts.forest.dim)
+        most = 2 * training.shape[1] + _BUDGET / costs.plain_solve(
+            solver.dofs, leaf_meshes.forest.dim
+        )
         known = training.shape[1] if start else 0
         while True:
             if solution is None:
                 model, functions = trainer.model(training[:, known:], every, patches)
-                solution = ReducedSolution(solver.space.points, functions, model)
+                solution = ReducedSolution(solver.space.dofmap, functions, model)
             scores = Proposal.centred(count).random(max(_TESTS, training.shape[1] // 3), rng)
             test = _Test(solver, trainer, solution, scores, _PROBES if mesh is None else 0)
             mesh = max(1.0, understated) * test.relative(test.bars) if mesh is None else mesh
@@ -103,7 +105,7 @@ class _Test:
         u = solution.functions @ model.coefficients(y)[0]
         bubbles = cache(lambda: Bubbles(solver))
 
-        def compared(i: int, sample: Sample) -> tuple[list[float], float, list[float]]:
+        def compared(i: int, sample: PlainSolution) -> tuple[list[float], float, list[float]]:
             bars = [bubbles().estimate(sample, k).bar for k in every if i < probes]
             exact = [solver.quantity(sample, k) for k in every]
             return exact, float(np.square(sample.u - u[:, i]).sum()), bars

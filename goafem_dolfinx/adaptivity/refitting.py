@@ -31,9 +31,9 @@ def is_wanted(problem: BoundProblem, choices: Choices, local: np.ndarray) -> boo
     """Whether much of an estimate lies on cells that hold a curved interface. Collective."""
     if (curves := problem.curves) is None:
         return False
-    points, near = choices.points, np.zeros(len(choices.points))
-    near[points.of_cells[curves.crossed(points.cuts)]] = 1.0
-    weights = choices.join(points.combine(near) > 0, np.zeros(len(choices.details)))
+    dofmap, near = choices.dofmap, np.zeros(len(choices.dofmap))
+    near[dofmap.of_cells[curves.crossed(dofmap.leaf_meshes)]] = 1.0
+    weights = choices.join(dofmap.combine(near) > 0, np.zeros(len(choices.details)))
     return choices.sum(weights * local) > _DOMINANT * choices.sum(local)
 
 
@@ -48,7 +48,7 @@ class Fits:
         problem, dofs = space.discretisation.problem, int(space.dofs.sum())
         assert problem.curves is not None
         mesh, count = problem.mesh, len(space.indices) + len(enrichment.indices)
-        per_cell = count * space.points.degree**mesh.dim / math.factorial(mesh.dim)
+        per_cell = count * space.dofmap.degree**mesh.dim / math.factorial(mesh.dim)
         least = max(_FINER * len(mesh.cells), _SHARE * dofs / per_cell)
         most = _WORTH * (enrichment.dofs - dofs) / (per_cell + _SETUP)
         if least <= most and (finer := problem.curves.finer(least, most)):

@@ -10,8 +10,8 @@ from goafem_dolfinx.adaptivity.marking import Candidates, doerfler, union
 from goafem_dolfinx.adaptivity.method import Context
 from goafem_dolfinx.estimators.calibrated import FEWEST
 from goafem_dolfinx.galerkin.space import Enrichment, Space
-from goafem_dolfinx.meshes.cuts import Cuts
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.reduced.plain import PlainSolver
@@ -56,17 +56,21 @@ class Demand(NamedTuple):
 
 
 def refined(
-    equation: Equation, cuts: Cuts, demands: Sequence[Demand], context: Context, refits: bool
-) -> tuple[Cuts | BoundProblem, bool]:
+    equation: Equation,
+    leaf_meshes: LeafMeshes,
+    demands: Sequence[Demand],
+    context: Context,
+    refits: bool,
+) -> tuple[LeafMeshes | BoundProblem, bool]:
     """A finer mesh, or the problem on a finer fit if it ``refits``. Collective.
 
     With it comes whether that is the end: most of what is left lies in cells of the least size.
     """
-    settings, comm, space = context.settings, context.comm, equation.space(cuts)
+    settings, comm, space = context.settings, context.comm, equation.space(leaf_meshes)
     most = max(_GROWTH * int(space.dofs[0]), _SMALL)
     is_falling, is_stuck = True, False
     for number in range(_PASSES):
-        edges = Points(space.cuts, 2)
+        edges = DofMap(space.leaf_meshes, 2)
         estimates = [(comm.bcast(demand.local), demand.fall) for demand in demands]
         estimates = [(local, min(fall, _reach(edges, local))) for local, fall in estimates]
         if is_stuck := not (estimates := [(local, fall) for local, fall in estimates if fall > 1]):
@@ -89,10 +93,10 @@ def refined(
         if enrichment.dofs >= most or not (demands := _left(equation, space, demands, context)):
             break
         is_falling = max(d.fall for d in demands) < 0.9 * max(fall for _, fall in estimates)
-    return space.cuts, is_stuck
+    return space.leaf_meshes, is_stuck
 
 
-def _reach(edges: Points, local: np.ndarray) -> float:
+def _reach(edges: DofMap, local: np.ndarray) -> float:
     """The factor by which an estimate by edge can fall, given that some cells are too small."""
     own = edges.of_cells[:, edges.forest.dim + 1 :]
     choices = grading.edge_choices(edges, np.bincount(own.ravel(), minlength=len(edges)))
@@ -103,7 +107,7 @@ def _reach(edges: Points, local: np.ndarray) -> float:
 
 
 def _enrichment(
-    space: Space, edges: Points, estimates: Sequence[tuple[np.ndarray, float]], theta: float
+    space: Space, edges: DofMap, estimates: Sequence[tuple[np.ndarray, float]], theta: float
 ) -> Enrichment:
     """Dörfler's set for each estimate and its fall; more if that is far, or the set is tiny."""
     marks = []
@@ -117,12 +121,12 @@ def _enrichment(
     return space.enrichment(*union(marks))
 
 
-def _wants_fit(problem: BoundProblem, edges: Points, local: np.ndarray) -> bool:
+def _wants_fit(problem: BoundProblem, edges: DofMap, local: np.ndarray) -> bool:
     choices = grading.edge_choices(edges, local)
     return refitting.is_wanted(problem, choices, choices.join(local, np.empty(0)))
 
 
-def _is_long(edges: Points) -> np.ndarray:
+def _is_long(edges: DofMap) -> np.ndarray:
     """Whether an edge is about as long as the longest of each of its cells."""
     trees, own = edges.forest.trees, edges.of_cells[:, edges.forest.dim + 1 :]
     lengths = np.linalg.norm(np.diff(trees.x[trees.ends[edges.vertices[own]]], axis=2), axis=3)[
@@ -140,7 +144,7 @@ def _left(
     result, comm = list[Demand](), context.comm
     if not demands:
         return result
-    with PlainSolver(equation, space.cuts) as solver:
+    with PlainSolver(equation, space.leaf_meshes) as solver:
         bubbles = Bubbles(solver)
         for demand in demands:
             if demand.needs_size and solver.dofs >= FEWEST:

@@ -66,7 +66,7 @@ class Sampling(Method):
         self._follow(state)
         active = self._goals.quantities_of(goals)
         model, functions = self._trainer.model(design.training, active, design.patches)
-        solution = ReducedSolution(self._solver.space.points, functions, model)
+        solution = ReducedSolution(self._solver.space.dofmap, functions, model)
         self.reduced, self._model = (self._equation, solution), model
         tools = Tools(solution, self._bubbles, context.comm, context.phase, self._name)
         self.findings, visits, cheap = {}, {}, int(min(_TESTS, _TESTING / self._solve_cost))
@@ -102,19 +102,22 @@ class Sampling(Method):
             counts = {k: max(3, math.ceil(share * (own - 1))) for k, own in growth.items()}
             new = [findings[k].model.worst[:, :count] for k, count in counts.items()]
             design = design._replace(training=np.hstack([design.training, *new]))
-        cuts, dofs, cells = self._solver.space.cuts, self._solver.dofs, 0
+        leaf_meshes, dofs, cells = self._solver.space.leaf_meshes, self._solver.dofs, 0
         if demands := {k: self._demand(k, own.mesh) for k, own in wished.items() if own.mesh > 1}:
             finer, is_stuck = sample_mesh.refined(
-                self._equation, cuts, [*demands.values()], context, refits
+                self._equation, leaf_meshes, [*demands.values()], context, refits
             )
             if isinstance(finer, BoundProblem):
                 problem, cells = finer, len(finer.mesh.cells)
-                depths, dofs = np.zeros(cells, dtype=np.uint8), dofs * cells // len(cuts.nodes)
+                depths, dofs = (
+                    np.zeros(cells, dtype=np.uint8),
+                    dofs * cells // len(leaf_meshes.nodes),
+                )
             else:
                 depths, dofs = finer.walk.depth, int(self._equation.space(finer).dofs[0])
             efforts = tuple(
                 e._replace(
-                    is_checked=e.is_checked and finer is cuts,
+                    is_checked=e.is_checked and finer is leaf_meshes,
                     is_stuck=is_stuck if k in demands else e.is_stuck,
                 )
                 for k, e in enumerate(efforts)
@@ -135,8 +138,10 @@ class Sampling(Method):
             self._on_mesh.close()
             context.phase("assembling")
             equation = self._equation
-            cuts = equation.cuts(depths) if depths.any() else grading.at_cross_points(equation)
-            self._solver = self._on_mesh.enter_context(PlainSolver(self._equation, cuts))
+            leaf_meshes = (
+                equation.leaf_meshes(depths) if depths.any() else grading.at_cross_points(equation)
+            )
+            self._solver = self._on_mesh.enter_context(PlainSolver(self._equation, leaf_meshes))
             self._trainer = Trainer(self._solver, context.comm, context.phase)
             self._bubbles, self._depths = Bubbles(self._solver), depths
 
@@ -235,7 +240,7 @@ class Sampling(Method):
         The basis is exact at its training points, so the error there is that of the patches, or
         of a nonlinear integral's short rule.
         """
-        model, cuts = self._model, self._solver.space.cuts
+        model, leaf_meshes = self._model, self._solver.space.leaf_meshes
         active = self._goals.quantities_of(list(findings))
         values, sizes, _ = model.evaluate(germs_at(model.laws, design.training), active)
         with np.errstate(all="ignore"):
@@ -246,7 +251,7 @@ class Sampling(Method):
         is_limited = bool(np.sqrt(np.mean(errors**2, axis=1)).max() > fresh / 2)
         has_room = 2 * model.inner.size <= _MOST_ENTRIES and model.size < _MOST_BASIS
         can_divide = model.patches is not None and model.patches.radii.any()
-        order = 2 * self.context.settings.degree / cuts.forest.dim
+        order = 2 * self.context.settings.degree / leaf_meshes.forest.dim
         can_improve = bool(has_room and (can_divide or not is_limited))
         count = design.training.shape[1]
         prices = budget.Prices(

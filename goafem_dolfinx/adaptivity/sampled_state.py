@@ -16,7 +16,7 @@ from goafem_dolfinx.sampling.mesh_error import Check
 _FIRST_TRAINING = 6, 16
 
 
-class Effort(NamedTuple):
+class Allocation(NamedTuple):
     """What a level spends on one goal, and what earlier levels have learnt of it.
 
     Attributes:
@@ -59,7 +59,7 @@ class Design(NamedTuple):
     depths: np.ndarray
     training: np.ndarray
     patches: int
-    efforts: tuple[Effort, ...]
+    efforts: tuple[Allocation, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +83,13 @@ class SampledState:
     @classmethod
     def after(cls, state: State, seed: int, keeps_polynomial: bool) -> "SampledState":
         """The first, on the mean's mesh of a Galerkin state. Collective."""
-        cuts, count = state.space.cuts, sampled_parameters(state.problem)[0]
-        depths = np.concatenate(cuts.forest.comm.allgather(cuts.walk.depth[cuts.cells(0)]))
-        design = Design(depths, first_training(count, seed), 128, (Effort(),) * len(state.tracks))
+        leaf_meshes, count = state.space.leaf_meshes, sampled_parameters(state.problem)[0]
+        depths = np.concatenate(
+            leaf_meshes.forest.comm.allgather(leaf_meshes.walk.depth[leaf_meshes.cells(0)])
+        )
+        design = Design(
+            depths, first_training(count, seed), 128, (Allocation(),) * len(state.tracks)
+        )
         polynomial = state if keeps_polynomial else None
         return cls(state.problem, design, state.tracks, state.history, polynomial)
 

@@ -12,14 +12,14 @@ from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.estimators.indicators import Estimate, Trace
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.space import Enrichment, Space
-from goafem_dolfinx.goals.solution import Accuracy
-from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.forest import Forest
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.packing import Packed, forest_for, pack, unpack
 from goafem_dolfinx.meshes.partition import Partition, busiest, divide
 from goafem_dolfinx.meshes.skeleton import Skeleton
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
+from goafem_dolfinx.solvers.primal_dual import Accuracy
 
 #: Cells move when that takes this share off the busiest rank. Moving costs half a level, and
 #: as each level is some 1.4 times the last, smaller gains would seldom repay it before the end.
@@ -95,7 +95,7 @@ class State:
         test_degree = settings.degree + (settings.estimator != "paper")
         space = Space.initial(Discretisation(problem, forest, settings.degree, test_degree))
         goals = max(1, len(problem.goals))
-        return cls(space, np.zeros((len(space.points), 1 + goals)), (Track(),) * goals)
+        return cls(space, np.zeros((len(space.dofmap), 1 + goals)), (Track(),) * goals)
 
     @property
     def problem(self) -> BoundProblem:
@@ -106,16 +106,18 @@ class State:
         """This state with a stored space and guess, evenly divided among the ranks. Collective."""
         old = self.space.discretisation
         forest = forest_for(old.forest.skeleton, packed.blocks)
-        points, guess = unpack(forest, packed, len(indices), old.element.degree)
-        space = Space(old.on(forest), indices, points)
+        dofmap, guess = unpack(forest, packed, len(indices), old.element.degree)
+        space = Space(old.on(forest), indices, dofmap)
         return replace(self, space=space, guess=guess)
 
     def moved(self, problem: BoundProblem, settings: Adaptivity, new: Indices) -> "State":
         """With some more indices, and all of them on the initial mesh of another binding."""
         discretisation = State.initial(problem, settings).space.discretisation
         indices = self.space.indices.joined(new)
-        space = Space.on(discretisation, indices, Cuts.initial(discretisation.forest, len(indices)))
-        return replace(self, space=space, guess=np.zeros((len(space.points), self.guess.shape[1])))
+        space = Space.on(
+            discretisation, indices, LeafMeshes.initial(discretisation.forest, len(indices))
+        )
+        return replace(self, space=space, guess=np.zeros((len(space.dofmap), self.guess.shape[1])))
 
     def refined(self, enrichment: Enrichment) -> "State":
         """The same guess in a larger space. Collective."""
@@ -124,11 +126,13 @@ class State:
 
     def rebalanced(self) -> "State":
         """The same state, on a new forest if the ranks' loads have drifted apart. Collective."""
-        space, forest = self.space, self.space.points.forest
+        space, forest = self.space, self.space.dofmap.forest
         if forest.comm.size == 1:
             return self
-        cells = total(forest.comm, np.bincount(space.cuts.roots, minlength=len(forest.mesh.cells)))
+        cells = total(
+            forest.comm, np.bincount(space.leaf_meshes.roots, minlength=len(forest.mesh.cells))
+        )
         best = busiest(cells, divide(cells, forest.comm.size))
         if best > (1 - _IMBALANCE) * busiest(cells, forest.partition.bounds):
             return self
-        return self.restored(space.indices, pack(space.points, self.guess))
+        return self.restored(space.indices, pack(space.dofmap, self.guess))

@@ -18,8 +18,8 @@ from goafem_dolfinx.estimators.paper import Paper
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.functional import Functional, Linearisation
-from goafem_dolfinx.goals.solution import Solution, solve_goals
 from goafem_dolfinx.problem.settings import naming_goal
+from goafem_dolfinx.solvers.primal_dual import Solution, solve_goals
 
 
 class Marks(NamedTuple):

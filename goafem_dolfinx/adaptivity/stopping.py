@@ -13,8 +13,8 @@ from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.memory import Memory
 from goafem_dolfinx.estimators.indicators import Estimate
 from goafem_dolfinx.galerkin.defect import is_constant
-from goafem_dolfinx.goals.solution import Solution
 from goafem_dolfinx.problem.settings import Adaptivity
+from goafem_dolfinx.solvers.primal_dual import Solution
 
 _DEFAULT_RTOL = 1e-3
 _FLAT = 1e-6
@@ -175,9 +175,11 @@ def _is_constant(solution: Solution, mu: float) -> bool:
     Its energy is then noise too, and cannot be the scale of anything. Noise of size d in the values
     has a gradient of about d / h on a cell, and there the squared energy d² ∫a / h².
     """
-    cuts, discretisation = solution.space.cuts, solution.space.discretisation
-    comm, h2 = discretisation.comm, cuts.volumes ** (2 / discretisation.forest.dim)
-    weights = discretisation.operator.diffusion.coefficient.means(cuts) * cuts.volumes / h2
+    leaf_meshes, discretisation = solution.space.leaf_meshes, solution.space.discretisation
+    comm, h2 = discretisation.comm, leaf_meshes.volumes ** (2 / discretisation.forest.dim)
+    weights = (
+        discretisation.operator.diffusion.coefficient.means(leaf_meshes) * leaf_meshes.volumes / h2
+    )
     peak = comm.allreduce(np.abs(solution.values[:, 0]).max(initial=0.0), op=MPI.MAX)
     noise = max(_ROUNDED * peak * math.sqrt(comm.allreduce(weights.sum())), solution.noise)
     return mu <= noise and is_constant(solution.space, solution.values[:, 0])

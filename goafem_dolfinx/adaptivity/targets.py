@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from goafem_dolfinx.goals.binding import Basic, BoundGoal, BoundPointValue, bind_goal, statistic_of
-from goafem_dolfinx.goals.density import Density
+from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.meshes.notices import silence
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
@@ -71,7 +71,7 @@ class SampledGoals(list[tuple[BoundGoal, list[int]]]):
 
 
 def _identity(quantity: Basic | None) -> object:
-    if quantity is None or isinstance(quantity, Density):
+    if quantity is None or isinstance(quantity, Integrand):
         return quantity
     where = quantity.at.x if isinstance(quantity, BoundPointValue) else quantity.facets
     return type(quantity), where.tobytes()

@@ -12,7 +12,7 @@ from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.estimators.indicators import Estimate
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.goals.functional import Linearisation, Linearising
-from goafem_dolfinx.goals.solution import Solution
+from goafem_dolfinx.solvers.primal_dual import Solution
 
 _RESOLVED = 0.01  # A relative error in energy.
 #: A mistaken goal must be refused soon: after so many levels, if they have got to so many unknowns.

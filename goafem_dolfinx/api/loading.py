@@ -60,7 +60,7 @@ def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     def solved() -> tuple[Run, State] | None:
         if not record.description.has_goal or (stated := problem()) is None:
             return None
-        run, packed = Run(stated, record.settings), pack(surrogate.points, surrogate.values)
+        run, packed = Run(stated, record.settings), pack(surrogate.dofmap, surrogate.values)
         return run, run.initial().restored(surrogate.indices, packed)
 
     @cache
@@ -104,7 +104,7 @@ def _surrogate(checkpoint: Checkpoint, source: Source) -> Surrogate:
     if not checkpoint.has_polynomial:
         return Projected(checkpoint.mesh, inputs, source)
     forest = forest_for(Skeleton(checkpoint.mesh), checkpoint.packed.blocks)
-    points, values = unpack(
+    dofmap, values = unpack(
         forest, checkpoint.packed, len(checkpoint.indices), checkpoint.record.settings.degree
     )
-    return Surrogate(checkpoint.indices, points, values, inputs, source)
+    return Surrogate(checkpoint.indices, dofmap, values, inputs, source)

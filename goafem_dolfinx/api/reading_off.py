@@ -42,7 +42,7 @@ def of_samples(step: Step, settings: Adaptivity) -> Source:
 
     @cache
     def tested() -> Reduced:
-        start = solution.points.cuts, solution, design.training, design.patches
+        start = solution.dofmap.leaf_meshes, solution, design.training, design.patches
         with one_thread():
             return Reduced(readout(equation, *start, understated, settings.seed, comm), goals, comm)
 
@@ -70,15 +70,15 @@ def of_polynomial(
 
     @cache
     def better() -> Reduced | None:
-        depths = np.concatenate(comm.allgather(space.cuts.common().walk.depth))
-        dofs = int(space.dofs[0]) * len(depths) / comm.allreduce(int(space.cuts.offsets[1]))
+        depths = np.concatenate(comm.allgather(space.leaf_meshes.common().walk.depth))
+        dofs = int(space.dofs[0]) * len(depths) / comm.allreduce(int(space.leaf_meshes.offsets[1]))
         level = costs.galerkin_level(int(space.dofs.sum()), len(space.indices), count or 0)
         cost = _SOLVES * costs.plain_solve(dofs, problem.mesh.dim)
         if not is_needed and cost > max(_AFFORDABLE, 2 * level):
             return None
         equation = Equation(problem, SampledGoals(targets).quantities, settings.degree)
-        cuts = equation.cuts(depths)
-        start = cuts, None, first_training(len(equation.laws), settings.seed), _PATCHES
+        leaf_meshes = equation.leaf_meshes(depths)
+        start = leaf_meshes, None, first_training(len(equation.laws), settings.seed), _PATCHES
         understated = max((trace.understated for trace in traces), default=1.0)
         with one_thread():
             found = readout(equation, *start, understated, settings.seed, comm)
@@ -90,11 +90,11 @@ def of_polynomial(
 
 def _distance(space: Space, u: np.ndarray, reduced: Reduced) -> float:
     """That of a polynomial solution from a reduced one, over the latter's spread. Collective."""
-    laws, (points, functions) = reduced.model.laws, reduced.on(space.points.forest)
+    laws, (dofmap, functions) = reduced.model.laws, reduced.on(space.dofmap.forest)
     y = germs_at(laws, Proposal.centred(len(laws)).random(_TESTS, np.random.default_rng(0)))
     mixture = basis(space.indices, laws.__getitem__, np.arange(len(laws)), y)
-    theirs = (functions @ reduced.model.coefficients(y)[0])[points.owned]
-    ours = combination(space.points, u, mixture, points)[points.owned]
+    theirs = (functions @ reduced.model.coefficients(y)[0])[dofmap.owned]
+    ours = combination(space.dofmap, u, mixture, dofmap)[dofmap.owned]
     sums = [
         np.square(ours - theirs).mean(axis=1).sum(),
         theirs.var(axis=1).sum(),

@@ -24,7 +24,6 @@ from goafem_dolfinx.estimators.indicators import DISAGREEMENT, Trace
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.binding import BoundRobinOutflow
 from goafem_dolfinx.goals.functional import Functional
-from goafem_dolfinx.goals.solution import Accuracy
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.output.checkpoint import Checkpoint
 from goafem_dolfinx.output.folder import write_result
@@ -37,6 +36,7 @@ from goafem_dolfinx.results.projected import Projected
 from goafem_dolfinx.results.record import GoalRecord, Record, describe, sampled_data
 from goafem_dolfinx.results.result import Deferred, Result
 from goafem_dolfinx.results.surrogate import Laws, Surrogate
+from goafem_dolfinx.solvers.primal_dual import Accuracy
 
 if TYPE_CHECKING:
     from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
@@ -173,7 +173,7 @@ class Run:
                 quantities[k] = (
                     self._retired.setdefault(k, _once(quantity)) if goal.stop else quantity
                 )
-        surrogate = Surrogate(space.indices, space.points, state.guess, self._inputs, source)
+        surrogate = Surrogate(space.indices, space.dofmap, state.guess, self._inputs, source)
         return surrogate, tuple(space.dofs.tolist()), quantities
 
     def _goal(self, k: int, step: Step) -> GoalRecord:

@@ -120,7 +120,7 @@ def _moves(degrees: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, ...
     return rows, parameters[columns], (1 - 2 * down).astype(np.int16)
 
 
-class Links(NamedTuple):
+class CouplingMatrices(NamedTuple):
     """The non-zero values of E[(ξ_m - E ξ_m) P_test P_trial], ordered by m."""
 
     test: np.ndarray
@@ -129,32 +129,34 @@ class Links(NamedTuple):
     weight: np.ndarray
 
     @classmethod
-    def single(cls, test: int, trial: int) -> "Links":
+    def single(cls, test: int, trial: int) -> "CouplingMatrices":
         """One link of weight one."""
         return cls(np.array([test]), np.array([trial]), np.zeros(1, dtype=int), np.ones(1))
 
-    def take(self, which: np.ndarray | slice) -> "Links":
+    def take(self, which: np.ndarray | slice) -> "CouplingMatrices":
         """Some of the links."""
-        return Links(*(array[which] for array in self))
+        return CouplingMatrices(*(array[which] for array in self))
 
-    def within(self, tests: slice) -> "Links":
+    def within(self, tests: slice) -> "CouplingMatrices":
         """The links of a range of test indices, which are numbered from its start."""
         some = self.take((self.test >= tests.start) & (self.test < tests.stop))
         return some._replace(test=some.test - tests.start)
 
-    def of_tests(self, tests: np.ndarray) -> "Links":
+    def of_tests(self, tests: np.ndarray) -> "CouplingMatrices":
         """The links of some test indices in ascending order, which are numbered as in that."""
         some = self.take(np.isin(self.test, tests))
         return some._replace(test=np.searchsorted(tests, some.test))
 
-    def by_parameter(self) -> Iterator[tuple[int, "Links"]]:
+    def by_parameter(self) -> Iterator[tuple[int, "CouplingMatrices"]]:
         """The links of each parameter that has any."""
         parameters, starts = np.unique(self.parameter, return_index=True)
         for m, start, end in zip(parameters, starts, [*starts[1:], None], strict=False):
             yield int(m), self.take(slice(start, end))
 
 
-def links(test: Indices, trial: Indices, distributions: Distributions) -> Links:
+def coupling_matrices(
+    test: Indices, trial: Indices, distributions: Distributions
+) -> CouplingMatrices:
     """How the centred multipliers couple two sets.
 
     An affine one links neighbours, and an index to itself only if it is skewed. Any other links
@@ -172,17 +174,21 @@ def links(test: Indices, trial: Indices, distributions: Distributions) -> Links:
 
     rows, columns, signs = _moves(degrees, parameters)
     others = test.find(trial.keys[rows] + signs * _steps(degrees.shape[1])[columns])
-    steps = Links(others, rows, columns, beta[columns, degrees[rows, columns] + (signs > 0)])
+    steps = CouplingMatrices(
+        others, rows, columns, beta[columns, degrees[rows, columns] + (signs > 0)]
+    )
     rows, columns = np.nonzero(degrees)
     shifts = alpha[columns, degrees[rows, columns]] - alpha[columns, 0]
-    stays = Links(test.find(trial.keys)[rows], rows, columns, shifts)
+    stays = CouplingMatrices(test.find(trial.keys)[rows], rows, columns, shifts)
 
-    result = Links(*map(np.concatenate, zip(steps, stays, *dense, strict=True)))
+    result = CouplingMatrices(*map(np.concatenate, zip(steps, stays, *dense, strict=True)))
     result = result.take((result.test >= 0) & (result.weight != 0))
     return result.take(np.argsort(result.parameter, kind="stable"))
 
 
-def _dense_links(test: Indices, trial: Indices, m: int, distribution: Distribution) -> Links:
+def _dense_links(
+    test: Indices, trial: Indices, m: int, distribution: Distribution
+) -> CouplingMatrices:
     """From each trial index to each degree in parameter m; the test index is -1 if it is absent."""
     own = trial.padded(m + 1)[:, m].astype(int)
     targets = np.unique(test.padded(m + 1)[:, m]).astype(int)
@@ -190,11 +196,11 @@ def _dense_links(test: Indices, trial: Indices, m: int, distribution: Distributi
     matrix = matrix - matrix[0, 0] * np.eye(len(matrix))
     rows, to = np.repeat(np.arange(len(trial)), len(targets)), np.tile(targets, len(trial))
     others = test.find(trial.keys[rows] + (to - own[rows]) * _steps(m + 1)[m])
-    return Links(others, rows, np.full(len(rows), m), matrix[to, own[rows]])
+    return CouplingMatrices(others, rows, np.full(len(rows), m), matrix[to, own[rows]])
 
 
 def products(indices: Indices, parameters: Sequence[int], distributions: Distributions) -> Indices:
-    """The indices of ξ_m times an expansion, for each of some m. Links below 1e-9 are left out."""
+    """The indices of ξ_m times an expansion, for each of some m. Entries below 1e-9 are left out."""
     result = indices
     for m in parameters:
         degrees, law = indices.padded(m + 1), distributions(m)

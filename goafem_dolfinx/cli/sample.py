@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from goafem_dolfinx.results.inputs import Inputs
-    from goafem_dolfinx.results.quantity import Quantity
+    from goafem_dolfinx.results.quantity import QuantityModel
     from goafem_dolfinx.results.result import Result
 
 _DEFAULT_SAMPLES = 1000
@@ -121,7 +121,7 @@ def main(args: argparse.Namespace) -> int:
     return 0
 
 
-def _quantities(result: Result, chosen: list[str] | None) -> dict[str, Quantity]:
+def _quantities(result: Result, chosen: list[str] | None) -> dict[str, QuantityModel]:
     """Those of the goals, by heading. No goal's name starts one, so none is taken for a formula."""
     names = [look_up(name, result.goals, "--goal", "named goal") for name in chosen or ()]
     goals, found = [result.goals[name] for name in names] or result._goals, {}

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from goafem_dolfinx._support.names import listing
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.meshes.simplices import facet_normals, place
 from goafem_dolfinx.problem.binding import BoundProblem
 
@@ -89,7 +89,7 @@ def _coefficient(bound: BoundProblem) -> Iterator[str]:
         yield f"  reaction: {_span(bound.reaction, bound)}"
 
 
-def _span(data: Datum, bound: BoundProblem) -> str:
+def _span(data: CoefficientFunction, bound: BoundProblem) -> str:
     """The values of a datum over the domain and the parameters, if it is constant on each cell."""
     tables = [piece.per_cell for piece in data.pieces if piece.per_cell is not None]
     if len(tables) < len(data.pieces):

@@ -202,7 +202,7 @@ class _NumPy:
     ones = staticmethod(lambda shape, dtype=float: _filled(shape, 1, dtype))
 
 
-class Points(Traced):
+class SymbolicPoints(Traced):
     """The symbol for x, of shape (3, 1). A function with a known formula answers by :meth:`told`.
 
     Attributes:
@@ -247,9 +247,9 @@ def _twin(function: Callable[..., Any]) -> Callable[..., Any] | None:
 
 def trace(function: Callable[[Any], Any], dim: int) -> Formula | None:
     """The formula of a user's function of x, if one can be found. It has yet to be verified."""
-    found = _attempt(function, Points(dim))
+    found = _attempt(function, SymbolicPoints(dim))
     if found is None and (twin := _twin(function)):
-        found = _attempt(twin, Points(dim))
+        found = _attempt(twin, SymbolicPoints(dim))
     if found is None or len(found) != 1:
         return None
     return None if any(math.isnan(n.number or 0) for n in found[0].nodes) else found[0]
@@ -260,7 +260,7 @@ def formulas_of(rule: Rule, dim: int, count: int = 1) -> list[Formula]:
 
     A rule that cannot be followed is ``sampled``, and keeps those of the data that it called.
     """
-    x = Points(dim)
+    x = SymbolicPoints(dim)
     found = _attempt(rule, x, Traced([Formula("cell")]))
     if found is not None and len(found) == count:
         return found

@@ -18,7 +18,7 @@ from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.directions import Direction
 from goafem_dolfinx.goals.functional import Linearisation
-from goafem_dolfinx.goals.solution import Accuracy, Solution, solve_goals
+from goafem_dolfinx.solvers.primal_dual import Accuracy, Solution, solve_goals
 
 #: A quantity's position; and None for the quantity, or the order of a derivative in its integrand.
 type Key = tuple[int, int | None]

@@ -23,11 +23,11 @@ from goafem_dolfinx.galerkin.element import (
 from goafem_dolfinx.galerkin.metric import diameters
 from goafem_dolfinx.galerkin.operator import Operator
 from goafem_dolfinx.galerkin.weights import mass_factors, measures
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.polynomials import lattice
 
 
-class Part(NamedTuple):
+class AveragedTerm(NamedTuple):
     """A term on some cells, with its expected coefficient replaced by the mean on each.
 
     On a local facet, that is the integral there over the cell's volume.
@@ -40,17 +40,25 @@ class Part(NamedTuple):
     least: np.ndarray  #: The mean times the least eigenvalue of the anisotropy.
 
 
-def parts_of(operator: Operator, cuts: Cuts, initial: bool = False) -> list[Part]:
+def parts_of(
+    operator: Operator, leaf_meshes: LeafMeshes, initial: bool = False
+) -> list[AveragedTerm]:
     """The terms on some cells, which may be the ``initial`` ones. Collective."""
     result = []
     for term in operator:
-        means = (term.initial_coefficient if initial else term.coefficient).means(cuts)
-        least = means * term.derivative.least(cuts.roots) if term.derivative.metric else means
-        result.append(Part(term.derivative, term.face, term.derivative.frames(cuts), means, least))
+        means = (term.initial_coefficient if initial else term.coefficient).means(leaf_meshes)
+        least = (
+            means * term.derivative.least(leaf_meshes.roots) if term.derivative.metric else means
+        )
+        result.append(
+            AveragedTerm(
+                term.derivative, term.face, term.derivative.frames(leaf_meshes), means, least
+            )
+        )
     return result
 
 
-def resistances(parts: Sequence[Part], cuts: Cuts) -> list[np.ndarray]:
+def resistances(parts: Sequence[AveragedTerm], leaf_meshes: LeafMeshes) -> list[np.ndarray]:
     """For each term and cell, the squared norm of a flux that oscillates there, over its energy.
 
     For the diffusion that is a. A source, or an inflow on a facet, meets the term's own coefficient
@@ -58,7 +66,10 @@ def resistances(parts: Sequence[Part], cuts: Cuts) -> list[np.ndarray]:
     """
     first, *others = parts
     waves = first.means * (np.pi / diameters(first.frames)) ** 2 if others else 0.0
-    lower = [(part.means + waves) * cuts.volumes / measures(cuts, part.face) for part in others]
+    lower = [
+        (part.means + waves) * leaf_meshes.volumes / measures(leaf_meshes, part.face)
+        for part in others
+    ]
     return [first.means, *lower]
 
 
@@ -69,7 +80,7 @@ class Stiffness:
     element: Element
     of_cells: np.ndarray
     volumes: np.ndarray
-    parts: list[Part]
+    parts: list[AveragedTerm]
 
     @property
     def means(self) -> np.ndarray:
@@ -79,7 +90,7 @@ class Stiffness:
     def on(self, cells: slice) -> "Stiffness":
         """That of some of the cells."""
         parts = [
-            Part(
+            AveragedTerm(
                 *part[:2],
                 part.frames[cells if part.derivative.order else np.s_[:]],
                 part.means[cells],

@@ -36,7 +36,7 @@ from goafem_dolfinx.estimators.zones import Zones
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.directions import Direction
 from goafem_dolfinx.goals.expanded import ROUNDING
-from goafem_dolfinx.goals.solution import Solution
+from goafem_dolfinx.solvers.primal_dual import Solution
 
 #: The weights of the terms. Bubbles miss up to a fifth of a squared error on usual meshes.
 _SIGNED = 1.2
@@ -106,9 +106,9 @@ class Calibrated:
             spatial.shares[:, PRIMAL] *= attenuation(space)
             active[:, PRIMAL] = total(
                 space.discretisation.comm,
-                np.bincount(space.cuts.meshes, spatial.shares[:, PRIMAL], len(active)).astype(
-                    float
-                ),
+                np.bincount(
+                    space.leaf_meshes.meshes, spatial.shares[:, PRIMAL], len(active)
+                ).astype(float),
             )
 
         sums = active.sum(axis=0) + details.sum(axis=0)
@@ -143,12 +143,12 @@ class Calibrated:
         guide = primal2 if coarse or margin > 1 >= model / max(rounding, 1e-300) else 0.0 * primal2
         if blind:
             guide = _normalised(choices, guide) + _normalised(
-                choices, choices.join(np.zeros(len(spatial.points)), details[:, PRIMAL])
+                choices, choices.join(np.zeros(len(spatial.dofmap)), details[:, PRIMAL])
             )
         guide = _normalised(choices, guide)
         local = _normalised(choices, local) + guide
         if sampling > floor and not choices.sum(local):  # Only a further level improves the rule.
-            local = choices.join(np.zeros(len(spatial.points)), np.ones(len(details)))
+            local = choices.join(np.zeros(len(spatial.dofmap)), np.ones(len(details)))
         curvature = (
             2 * _REMAINDER * sums[REMAINDER] / mu**2 if mu and sums[REMAINDER] < np.inf else 0.0
         )
@@ -181,14 +181,14 @@ class Calibrated:
         details: np.ndarray,
     ) -> tuple[Choices, np.ndarray, np.ndarray, np.ndarray]:
         """The choices and their indicators. A cell's share is divided evenly among its edges."""
-        points = spatial.points
+        dofmap = spatial.dofmap
         at_cells, at_details = (
             [s[:, PRIMAL], s[:, DUAL], first_order(s) + _REMAINDER * s[:, REMAINDER]]
             for s in (spatial.shares, details)
         )
-        at_edges = np.array([spread_over_edges(points, row) for row in at_cells])
+        at_edges = np.array([spread_over_edges(dofmap, row) for row in at_cells])
         choices = Choices(
-            points, at_edges.any(axis=0), solution.space.indices, parametric.details, self.cost
+            dofmap, at_edges.any(axis=0), solution.space.indices, parametric.details, self.cost
         )
         primal2, dual2, local = map(choices.join, at_edges, at_details)
         return choices, primal2, dual2, local
@@ -209,7 +209,7 @@ def _shown(space: Space, direction: Direction, shares: Shares) -> Measured:
 
 def _by_index(space: Space, shares: np.ndarray) -> np.ndarray:
     """The sums of the cells' shares. Collective."""
-    starts = np.minimum(space.cuts.offsets[:-1], max(0, len(shares) - 1))
+    starts = np.minimum(space.leaf_meshes.offsets[:-1], max(0, len(shares) - 1))
     sums = np.add.reduceat(shares, starts) if len(shares) else np.zeros((len(starts), COLUMNS))
     return total(space.discretisation.comm, sums)
 
@@ -221,15 +221,18 @@ def _amplify(solution: Solution, shares: np.ndarray) -> float:
         The mean gain of a squared error.
     """
     space, zones = solution.space, Zones.of(solution.space.discretisation)
-    cuts, members = space.cuts, zones.members[0]
-    shape = len(cuts), members.shape[0]
+    leaf_meshes, members = space.leaf_meshes, zones.members[0]
+    shape = len(leaf_meshes), members.shape[0]
     by_zone = [
-        (sparse.csr_array((shares[:, k], (cuts.meshes, cuts.roots)), shape) @ members).toarray()
+        (
+            sparse.csr_array((shares[:, k], (leaf_meshes.meshes, leaf_meshes.roots)), shape)
+            @ members
+        ).toarray()
         for k in (PRIMAL, DUAL)
     ]
     energies = total(space.discretisation.comm, np.stack(by_zone, axis=2))
     gains, weights = zones.gains(space.indices, energies, True), energies[..., 0].sum(axis=0)
-    amplify(shares, (gains @ members.T / zones.amplification)[:, cuts.roots])
+    amplify(shares, (gains @ members.T / zones.amplification)[:, leaf_meshes.roots])
     return float(gains[1] @ weights / weights.sum()) if weights.any() else 1.0
 
 

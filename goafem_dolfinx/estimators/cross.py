@@ -9,44 +9,52 @@ import numpy as np
 
 from goafem_dolfinx._support.jit import constant, kernel, signed, unsigned
 from goafem_dolfinx._support.vectors import load_of, store, zeros
-from goafem_dolfinx.chaos.indices import Links
+from goafem_dolfinx.chaos.indices import CouplingMatrices
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.tables import Product, Table, integrate, product, row_of
 from goafem_dolfinx.galerkin.weights import mass_on
-from goafem_dolfinx.meshes.cuts import Walk, merge
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import Walk, merge
 from goafem_dolfinx.meshes.slabs import on_slab, slabs
-from goafem_dolfinx.meshes.transfer import DEPTHS, Halving, push_down
+from goafem_dolfinx.meshes.transfer import DEPTHS, Prolongation, push_down
 
 
-def cross_terms(space: Space, points: Points, errors: np.ndarray) -> np.ndarray:
+def cross_terms(space: Space, dofmap: DofMap, errors: np.ndarray) -> np.ndarray:
     """C(e, f) by cell, with and without signs, for a pair of functions on the space's meshes.
 
     Each mode counts by its mean on a piece. Each part goes to the coarser of its two cells.
     """
-    forest, result = points.forest, np.zeros((2, len(space.cuts.nodes)))
-    for term, links in zip(space.discretisation.operator, space.links, strict=True):
+    forest, result = dofmap.forest, np.zeros((2, len(space.leaf_meshes.nodes)))
+    for term, couplings in zip(space.discretisation.operator, space.couplings, strict=True):
         is_affine = ~np.isin(
-            links.parameter, [EXPECTED, *space.discretisation.operator.logarithmic]
+            couplings.parameter, [EXPECTED, *space.discretisation.operator.logarithmic]
         )
-        links = links.take((links.test <= links.trial) & is_affine)
-        if not len(links.weight):
+        couplings = couplings.take((couplings.test <= couplings.trial) & is_affine)
+        if not len(couplings.weight):
             continue
-        term.coefficient.update(np.unique(links.parameter))
-        for (slab,) in slabs(space.cuts):
-            cuts, degree, coefficients = term.derivative.of(on_slab(points, slab), errors)
+        term.coefficient.update(np.unique(couplings.parameter))
+        for (slab,) in slabs(space.leaf_meshes):
+            leaf_meshes, degree, coefficients = term.derivative.of(on_slab(dofmap, slab), errors)
             cells, n, _, components = coefficients.shape
             own = np.zeros((2, cells))
             shared = (
                 product(forest.dim, term.coefficient.degree, 0, 0),
-                Halving.of(forest, degree),
+                Prolongation.of(forest, degree),
                 mass_on(forest.dim, degree, term.face),
                 coefficients.reshape(-1, 2 * n * components),
             )
-            for m, some in links.by_parameter():
+            for m, some in couplings.by_parameter():
                 table = term.coefficient.table(m)
-                _add(constant(n), constant(2 * components), cuts.walk, some, table, *shared, own)
+                _add(
+                    constant(n),
+                    constant(2 * components),
+                    leaf_meshes.walk,
+                    some,
+                    table,
+                    *shared,
+                    own,
+                )
             result[:, slab[0]] += own
     return result
 
@@ -56,19 +64,19 @@ def _add(
     monomials: tuple[int, ...],
     lanes: tuple[int, ...],
     walk: Walk,
-    links: Links,
+    couplings: CouplingMatrices,
     table: Table,
     p: Product,
-    h: Halving,
+    h: Prolongation,
     mass: np.ndarray,
     errors: np.ndarray,
     result: np.ndarray,
 ) -> None:
     n, width = len(monomials), len(lanes) // 2
     stack, integral, weighted = np.empty(DEPTHS * n * len(lanes)), np.empty(1), np.empty(len(lanes))
-    for link, weight in enumerate(links.weight):
-        i, j = walk.offsets[links.test[link]], walk.offsets[links.trial[link]]
-        end, known, so_far = walk.offsets[links.test[link] + 1], -1, 0.0
+    for link, weight in enumerate(couplings.weight):
+        i, j = walk.offsets[couplings.test[link]], walk.offsets[couplings.trial[link]]
+        end, known, so_far = walk.offsets[couplings.test[link] + 1], -1, 0.0
         while i < end:
             finer, next_i, next_j = merge(walk, i, walk, j)
             small, large = (unsigned(i), unsigned(j)) if finer else (unsigned(j), unsigned(i))

@@ -5,12 +5,12 @@ import numpy as np
 from goafem_dolfinx._support.jit import kernel
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.estimators.bubbles import Stiffness
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
 
 
 def conjugate_gradients(
     stiffness: Stiffness,
-    points: Points,
+    dofmap: DofMap,
     diagonal: np.ndarray,
     x: np.ndarray,
     residuals: np.ndarray,
@@ -21,13 +21,13 @@ def conjugate_gradients(
     def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.divide(a, b, out=np.zeros_like(a), where=b > 0)
 
-    comm, owned = points.forest.comm, points.owned.astype(float)
-    inverse = ratio(np.ones(len(points)), diagonal)
+    comm, owned = dofmap.forest.comm, dofmap.owned.astype(float)
+    inverse = ratio(np.ones(len(dofmap)), diagonal)
     direction, previous, weights = np.zeros_like(x), np.zeros(2), inverse * owned
     for _ in range(steps):
         size = total(comm, _dot(weights, residuals, residuals))
         _turn(direction, ratio(size, previous), inverse, residuals)
-        image, previous = points.combine(stiffness.apply(direction[None])[0]), size
+        image, previous = dofmap.combine(stiffness.apply(direction[None])[0]), size
         step = ratio(size, total(comm, _dot(owned, direction, image)))
         _advance(x, residuals, step, direction, image)
 

@@ -74,11 +74,11 @@ class ParametricError(NamedTuple):
         That falls like h from the initial mesh. Each further degree of the elements is taken to
         divide it by the root of what the first does, which allows for a singularity.
         """
-        cuts, forest = space.cuts, space.points.forest
+        leaf_meshes, forest = space.leaf_meshes, space.dofmap.forest
         shares = (self.bubbles[k] / (self.norms[k] + 1e-300)).clip(max=1)
-        initial = self.bubbles[k] * shares ** ((space.points.degree - 1) / 2)
-        parts = cuts.volumes / forest.mesh.volumes[cuts.roots]
-        return np.sqrt(energies) * initial[cuts.roots] * parts ** (1 / 2 + 1 / forest.dim)
+        initial = self.bubbles[k] * shares ** ((space.dofmap.degree - 1) / 2)
+        parts = leaf_meshes.volumes / forest.mesh.volumes[leaf_meshes.roots]
+        return np.sqrt(energies) * initial[leaf_meshes.roots] * parts ** (1 / 2 + 1 / forest.dim)
 
 
 def choose_details(space: Space, new_parameters: int) -> tuple[Indices, np.ndarray]:

@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.goals.solution import Accuracy, Solution
-from goafem_dolfinx.meshes.points import Points, VertexSets
+from goafem_dolfinx.meshes.dofmap import DofMap, VertexSets
+from goafem_dolfinx.solvers.primal_dual import Accuracy, Solution
 
 #: Edges shorter than this share of the domain are not bisected: their lengths' ties would drown.
 _FINEST = 1e-9
@@ -31,14 +31,14 @@ class Choices:
     """
 
     def __init__(
-        self, points: Points, which: np.ndarray, indices: Indices, details: Indices, cost: int
+        self, dofmap: DofMap, which: np.ndarray, indices: Indices, details: Indices, cost: int
     ) -> None:
-        self.points, self.details, comm = points, details, points.forest.comm
-        self._at = np.flatnonzero(which & points.owned)
+        self.dofmap, self.details, comm = dofmap, details, dofmap.forest.comm
+        self._at = np.flatnonzero(which & dofmap.owned)
         self._own = np.arange(comm.rank, len(details), comm.size)
-        keys = points.forest.trees.key[points.vertices[self._at]].view(np.int64)
+        keys = dofmap.forest.trees.key[dofmap.vertices[self._at]].view(np.int64)
         keys = np.concatenate(
-            [keys + indices.keys[points.meshes[self._at]], details.keys[self._own]]
+            [keys + indices.keys[dofmap.meshes[self._at]], details.keys[self._own]]
         )
         costs = np.repeat(np.array([1, cost], dtype=np.int32), [len(self._at), len(self._own)])
         self.comm, self.keys, self.costs = comm, keys & np.iinfo(np.int64).max, costs
@@ -49,7 +49,7 @@ class Choices:
 
     def at_points(self, values: np.ndarray) -> np.ndarray:
         """An array over the choices, at all points. It is zero at those that are no choice."""
-        return np.bincount(self._at, values[: len(self._at)], len(self.points))
+        return np.bincount(self._at, values[: len(self._at)], len(self.dofmap))
 
     @property
     def is_detail(self) -> np.ndarray:
@@ -62,13 +62,13 @@ class Choices:
 
     def split(self, marked: np.ndarray) -> Marked:
         """A mask over the choices, as vertices and indices. Collective."""
-        points, comm, trees = self.points, self.comm, self.points.forest.trees
+        dofmap, comm, trees = self.dofmap, self.comm, self.dofmap.forest.trees
         at = self._at[marked[: len(self._at)]]
-        ends, x = trees.x[trees.ends[points.vertices[at]]], points.forest.mesh.x
+        ends, x = trees.x[trees.ends[dofmap.vertices[at]]], dofmap.forest.mesh.x
         least = max(_FINEST * np.ptp(x, axis=0).max(), 1e-13 * np.abs(x).max())
         at = at[np.abs(ends[:, 0] - ends[:, 1]).max(axis=1) > least]
         details = np.sort(np.concatenate(comm.allgather(self._own[marked[len(self._at) :]])))
-        vertices = VertexSets.of(points.meshes[at], points.vertices[at], len(points.cuts))
+        vertices = VertexSets.of(dofmap.meshes[at], dofmap.vertices[at], len(dofmap.leaf_meshes))
         return Marked(vertices, self.details[details], comm.allreduce(len(at)) + len(details))
 
 

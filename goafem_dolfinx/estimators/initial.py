@@ -12,11 +12,11 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from goafem_dolfinx._support.jit import kernel, unsigned
-from goafem_dolfinx.estimators.bubbles import Part, Stiffness, parts_of, resistances
+from goafem_dolfinx.estimators.bubbles import AveragedTerm, Stiffness, parts_of, resistances
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.element import Element
-from goafem_dolfinx.meshes.cuts import Cuts
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.polynomials import lattice
 
 _CHUNK = 2**17  # Cells on each rank in a batch of right-hand sides.
@@ -42,20 +42,20 @@ class InitialProblem(ExitStack):
     def __init__(self, discretisation: Discretisation) -> None:
         super().__init__()
         self.comm, forest = discretisation.comm, discretisation.forest
-        skeleton, roots = forest.skeleton, Cuts.initial(forest)
-        self.points = Points(roots, min(2, discretisation.test_degree))
-        masks = skeleton.masks[: self.points.of_cells.shape[1]]
+        skeleton, roots = forest.skeleton, LeafMeshes.initial(forest)
+        self.dofmap = DofMap(roots, min(2, discretisation.test_degree))
+        masks = skeleton.masks[: self.dofmap.of_cells.shape[1]]
         parts = parts_of(discretisation.operator, roots, initial=True)
         self.resistances = resistances(parts, roots)
         for k, (derivative, face, frames, *means) in enumerate(parts):
             frames = np.broadcast_to(frames, (len(roots.nodes), *frames.shape[1:]))
-            parts[k] = Part(derivative, face, *map(self.everywhere, (frames, *means)))
+            parts[k] = AveragedTerm(derivative, face, *map(self.everywhere, (frames, *means)))
         of_cells = np.ascontiguousarray(skeleton.entities[:, masks])
-        self.stiffness = Stiffness(Element.of(self.points), of_cells, forest.mesh.volumes, parts)
-        self.free = discretisation.conditions[: skeleton.starts[self.points.degree]] < 0
+        self.stiffness = Stiffness(Element.of(self.dofmap), of_cells, forest.mesh.volumes, parts)
+        self.free = discretisation.conditions[: skeleton.starts[self.dofmap.degree]] < 0
         self.vertices = int(self.free[: skeleton.starts[1]].sum())
-        self._carriers = self.comm.allgather(self.points.carriers)
-        self._stack = self.points
+        self._carriers = self.comm.allgather(self.dofmap.carriers)
+        self._stack = self.dofmap
         self._exact = (
             discretisation.element.degree > 1 and self.free.sum() <= _FACTORISABLE[forest.dim]
         )
@@ -64,13 +64,13 @@ class InitialProblem(ExitStack):
         """An array over this rank's initial cells, as one over them all. Collective."""
         return np.concatenate(self.comm.allgather(local))
 
-    def batches(self, count: int) -> Iterator[tuple[slice, Points]]:
+    def batches(self, count: int) -> Iterator[tuple[slice, DofMap]]:
         """Divide right-hand sides into batches, each with copies of the mesh enough to hold it."""
         most = self.comm.size * max(1, _CHUNK // len(self.stiffness.volumes))
         if count:
             copies = -(-count // -(-count // most))
-            if len(self._stack.cuts) != copies:
-                self._stack = self.points.repeated(copies)
+            if len(self._stack.leaf_meshes) != copies:
+                self._stack = self.dofmap.repeated(copies)
             for start in range(0, count, copies):
                 yield slice(start, min(count, start + copies)), self._stack
 
@@ -87,7 +87,7 @@ class InitialProblem(ExitStack):
         received = tested.reshape(-1)[: sizes.sum()]
         if comm.size > 1:
             received = np.empty(sizes.sum())
-            comm.Alltoallv([tested, np.diff(bounds) * len(self.points) * width], [received, sizes])
+            comm.Alltoallv([tested, np.diff(bounds) * len(self.dofmap) * width], [received, sizes])
         result = np.zeros((mine, len(self.free), width))
         for carriers, part in zip(self._carriers, np.split(received, sizes.cumsum()), strict=False):
             _add_at(carriers, part.reshape(mine, len(carriers), width), result)
@@ -99,7 +99,7 @@ class InitialProblem(ExitStack):
         """The values at all points of the linear function that is one at each vertex."""
         of_cells, dim = self.stiffness.of_cells, self.stiffness.element.dim
         cells, local = np.divmod(np.unique(of_cells, return_index=True)[1], of_cells.shape[1])
-        weights = lattice(dim, self.points.degree)[local]
+        weights = lattice(dim, self.dofmap.degree)[local]
         rows, corners = np.nonzero(weights)
         return sparse.csr_array((weights[rows, corners], (rows, of_cells[cells[rows], corners])))
 

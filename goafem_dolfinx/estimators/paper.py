@@ -18,10 +18,10 @@ from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.flux import Flux, tested
 from goafem_dolfinx.galerkin.residuals import applied_by_slab
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.solution import Solution
 from goafem_dolfinx.meshes.closure import bisect_every_edge
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.slabs import on_slab, slabs
+from goafem_dolfinx.solvers.primal_dual import Solution
 
 
 class Paper:
@@ -64,42 +64,42 @@ class Paper:
         parameters = np.arange(count)[: discretisation.parameters]
         details = discretisation.field.details(space.indices, parameters)
         (term,), (gradients,) = discretisation.operator, solution.derivatives
-        links = term.links(details, space.indices)
+        couplings = term.couplings(details, space.indices)
         term.coefficient.update(parameters)
         result = np.zeros((len(details), 2))
         for batch, stack in self.initial.batches(len(details)):
             flux = Flux.on(stack, term.derivative, 2)
-            flux.add(term.coefficient, gradients, links.within(batch))
+            flux.add(term.coefficient, gradients, couplings.within(batch))
             loaded = solution.tested(Space(discretisation, details[batch], stack))
             mine, residuals = self.initial.deal(loaded - tested(space, [flux], stack), batch)
             result[mine] = np.einsum("lpk,lpk->lk", residuals, self.initial.solve_linear(residuals))
         return details, total(discretisation.comm, result)
 
 
-def two_level(solution: Solution) -> tuple[Points, np.ndarray]:
+def two_level(solution: Solution) -> tuple[DofMap, np.ndarray]:
     """The points of the uniform refinements, and the squared indicators for u and z. Collective."""
     space, discretisation = solution.space, solution.space.discretisation
-    fine = Space(discretisation, space.indices, Points(bisect_every_edge(space.cuts)))
-    points = fine.points
+    fine = Space(discretisation, space.indices, DofMap(bisect_every_edge(space.leaf_meshes)))
+    dofmap = fine.dofmap
     residuals = solution.tested(fine)
-    residuals -= applied_by_slab(space, solution.derivatives, points)[0]
+    residuals -= applied_by_slab(space, solution.derivatives, dofmap)[0]
     norms2, means = (
-        np.zeros(len(points)),
+        np.zeros(len(dofmap)),
         discretisation.operator.diffusion.coefficient.table(EXPECTED),
     )
-    for (slab,) in slabs(fine.cuts):
-        own = on_slab(points, slab)
-        weights = means.means(points.forest.dim, own.cuts.nodes) * own.cuts.volumes
-        _add_hat_norms2(own.cuts.inverse_jacobians, own.of_cells, weights, norms2)
-    points.combine(norms2)
-    result = np.square(points.combine(residuals)) / norms2[:, None]
+    for (slab,) in slabs(fine.leaf_meshes):
+        own = on_slab(dofmap, slab)
+        weights = means.means(dofmap.forest.dim, own.leaf_meshes.nodes) * own.leaf_meshes.volumes
+        _add_hat_norms2(own.leaf_meshes.inverse_jacobians, own.of_cells, weights, norms2)
+    dofmap.combine(norms2)
+    result = np.square(dofmap.combine(residuals)) / norms2[:, None]
 
     # On the Dirichlet boundary the error is that of interpolating the data.
     fixed = np.flatnonzero(~fine.free)
     result[fixed, 0] = solution.misfit(fine)[fixed] ** 2 * norms2[fixed]
     result[fixed, 1] = 0.0 if solution.goal else result[fixed, 0]
-    result[points.among(space.points)] = 0.0
-    return points, result
+    result[dofmap.among(space.dofmap)] = 0.0
+    return dofmap, result
 
 
 @kernel

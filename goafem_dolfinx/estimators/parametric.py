@@ -11,17 +11,17 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.estimators import minor, shares
+from goafem_dolfinx.estimators import screening, shares
 from goafem_dolfinx.estimators.details import ParametricError, choose_details
-from goafem_dolfinx.estimators.far import Far
+from goafem_dolfinx.estimators.inactive import InactiveParameters
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.estimators.tally import Tally
 from goafem_dolfinx.estimators.zones import Zones
 from goafem_dolfinx.galerkin.flux import Flux, tested
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.solution import Solution
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.solvers.primal_dual import Solution
 
 
 class Parametric:
@@ -36,11 +36,15 @@ class Parametric:
         field = discretisation.field
         operator, stiffness, comm = discretisation.operator, initial.stiffness, discretisation.comm
         details, inactive = choose_details(space, self.new_parameters)
-        far = Far(solution, inactive, initial.resistances[0]) if len(inactive) else None
-        links = [term.links(details, space.indices) for term in operator]
+        far = (
+            InactiveParameters(solution, inactive, initial.resistances[0])
+            if len(inactive)
+            else None
+        )
+        couplings = [term.couplings(details, space.indices) for term in operator]
         # A load with a product of parameters makes details nu + e_m, whose links are ordinary.
-        is_far = np.isin(links[0].parameter, inactive) & (links[0].trial == 0)
-        links[0], far_links = links[0].take(~is_far), links[0].take(is_far)
+        is_far = np.isin(couplings[0].parameter, inactive) & (couplings[0].trial == 0)
+        couplings[0], far_links = couplings[0].take(~is_far), couplings[0].take(is_far)
 
         duals, bubbles, norms = self._duals(space, loads)
         zones = Zones.of(discretisation)
@@ -54,13 +58,15 @@ class Parametric:
                 some = chosen[batch]
                 fluxes = [Flux.on(stack, term.derivative, 2, measured=True) for term in operator]
                 for flux, term, u, own in zip(
-                    fluxes, operator, solution.derivatives, links, strict=True
+                    fluxes, operator, solution.derivatives, couplings, strict=True
                 ):
-                    flux.add_term(term, details[some], space.indices, u, links=own.of_tests(some))
+                    flux.add_term(
+                        term, details[some], space.indices, u, couplings=own.of_tests(some)
+                    )
                 if far:
                     table = operator.diffusion.initial_coefficient
                     fluxes[0].add(table, far.mean, far_links.of_tests(some))
-                shape = len(stack.cuts), len(initial.points.cuts.nodes), 2
+                shape = len(stack.leaf_meshes), len(initial.dofmap.leaf_meshes.nodes), 2
                 squares = [flux.oscillation.reshape(shape)[: len(some)] for flux in fluxes]
                 tally.add_unresolved(
                     some, shares.oscillation_energies(squares, initial.resistances)
@@ -79,11 +85,15 @@ class Parametric:
             rows[:, 1, shares.UNRESOLVED_PRIMAL], mixed[:, positions] = 0.0, far.changes(norms)
             tally.add_unresolved(positions, [far.energies.sum(axis=1)], rows.sum(axis=1))
         small = np.zeros(len(details), dtype=bool)
-        if len(factors) >= minor.FINE and not len(operator.logarithmic):
-            small = minor.boundable(solution, details, links[0], [far_links, *links[1:]])
+        if len(factors) >= screening.FINE and not len(operator.logarithmic):
+            small = screening.boundable(
+                solution, details, couplings[0], [far_links, *couplings[1:]]
+            )
         solve(np.flatnonzero(~small))
         if small.any():
-            bounds = minor.Bounds(solution, initial, links[0].take(small[links[0].test]))
+            bounds = screening.DetailBounds(
+                solution, initial, couplings[0].take(small[couplings[0].test])
+            )
             left = self._bound(np.flatnonzero(small), bounds, tally, solve)
             changes[:, left] = bounds.changes(left, duals)
 
@@ -104,7 +114,7 @@ class Parametric:
             for averages, size in zip((products, means), sizes, strict=True):
                 averages[:, positions] = _averages(by_kind, size[positions])
         primal, in_zones = total(comm, tally.primal), sizes[1].sum(axis=0) + 1e-300
-        slopes2 = primal / (stiffness.means * stiffness.volumes)
+        gradients2 = primal / (stiffness.means * stiffness.volumes)
         return ParametricError(
             details,
             result,
@@ -119,13 +129,13 @@ class Parametric:
             np.array([products[0] / products[2], means[1] / means[2]]),
             in_zones / in_zones.sum(),
             (primal + 1e-300) / (primal + 1e-300).sum(),
-            np.column_stack([total(comm, tally.values2), slopes2]) / in_zones.sum(),
+            np.column_stack([total(comm, tally.values2), gradients2]) / in_zones.sum(),
         )
 
     def _bound(
         self,
         details: np.ndarray,
-        bounds: minor.Bounds,
+        bounds: screening.DetailBounds,
         tally: Tally,
         solve: Callable[[np.ndarray], None],
     ) -> np.ndarray:
@@ -136,9 +146,9 @@ class Parametric:
         comm = self.initial.comm
         local = np.vstack([tally.unresolved(energies) for _, energies in bounds.energies(details)])
         rows = tally.with_values(total(comm, local))
-        for hoped, share in ((1, 5 * minor.SHARE), (0, minor.SHARE)):
+        for hoped, share in ((1, 5 * screening.SHARE), (0, screening.SHARE)):
             found = total(comm, tally.shares.sum(axis=0)) + hoped * rows.sum(axis=0)
-            large = minor.too_large(rows, found, share)
+            large = screening.too_large(rows, found, share)
             solve(details[large])
             details, rows = details[~large], rows[~large]
         for some, energies in bounds.energies(details):
@@ -147,25 +157,25 @@ class Parametric:
         return details
 
     def _gradient_norms(self, space: Space, duals: np.ndarray) -> np.ndarray:
-        points, gradient = self.initial.points, space.discretisation.operator.diffusion.derivative
-        means = self.initial.stiffness.means[points.forest.partition.cells]
-        squares = [means @ gradient.of(points, z[points.carriers, None]).squares() for z in duals]
+        dofmap, gradient = self.initial.dofmap, space.discretisation.operator.diffusion.derivative
+        means = self.initial.stiffness.means[dofmap.forest.partition.cells]
+        squares = [means @ gradient.of(dofmap, z[dofmap.carriers, None]).squares() for z in duals]
         return np.sqrt(total(self.initial.comm, np.ravel(squares).astype(float)).clip(min=0))
 
     def _duals(self, space: Space, loads: Sequence[Load]) -> tuple[np.ndarray, ...]:
         """Each load's deterministic solution, and by cell the norms of its bubbles and of it."""
         initial, mean = self.initial, Indices.of([()])
-        test = Space(space.discretisation, mean, initial.points)
-        coarse = Space(space.discretisation, mean, Points(initial.points.cuts))
+        test = Space(space.discretisation, mean, initial.dofmap)
+        coarse = Space(space.discretisation, mean, DofMap(initial.dofmap.leaf_meshes))
         duals = np.zeros((len(loads), len(initial.free)))
         norms = np.zeros((2, len(loads), len(initial.stiffness.volumes)))
         for k, load in enumerate(loads):
             lift, rhs = load.lift(coarse), load.tested(test)
             if load.lifts:
-                rhs -= lift.applied(coarse, initial.points)
+                rhs -= lift.applied(coarse, initial.dofmap)
             pair, w = np.zeros((1, len(initial.free), 2)), np.zeros(initial.linear.shape[1])
-            pair[0, initial.points.carriers, 0] = rhs
-            w[coarse.points.carriers] = lift.values * coarse.points.owned
+            pair[0, initial.dofmap.carriers, 0] = rhs
+            w[coarse.dofmap.carriers] = lift.values * coarse.dofmap.owned
             pair = total(initial.comm, pair)
             quadratic = initial.solve(pair)
             duals[k] = quadratic[0, :, 0] + initial.linear @ total(initial.comm, w)

@@ -21,10 +21,10 @@ from goafem_dolfinx.estimators.spatial import spatial_error
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.functional import Functional
-from goafem_dolfinx.goals.solution import Solution
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
+from goafem_dolfinx.solvers.primal_dual import Solution
 
 #: The details' errors come from bubbles, which miss a part; as in the goal's estimate.
 _WEIGHT = 1.5
@@ -85,20 +85,23 @@ def _with_bubbles(space: Space) -> Space:
     It gets a forest of its own: most nodes of the old one are in the paper's enriched meshes only,
     and their moments would take more memory than the whole run.
     """
-    old, cuts = space.discretisation, space.cuts
+    old, leaf_meshes = space.discretisation, space.leaf_meshes
     forest = Forest(old.forest.partition)
     new = Discretisation(old.problem, forest, old.element.degree, old.test_degree + 1)
-    points = Points(Cuts.from_depths(forest, cuts.offsets, cuts.walk.depth), space.points.degree)
+    dofmap = DofMap(
+        LeafMeshes.from_depths(forest, leaf_meshes.offsets, leaf_meshes.walk.depth),
+        space.dofmap.degree,
+    )
     new.operator.update(space.indices.parameters)
-    return Space(new, space.indices, points)
+    return Space(new, space.indices, dofmap)
 
 
 def _second_order(space: Space, parametric: ParametricError, curvature: np.ndarray) -> float:
     """What an integrand's curvature makes of the details, on average. Collective."""
-    forest, (c0, c1, c2) = space.points.forest, curvature.T
+    forest, (c0, c1, c2) = space.dofmap.forest, curvature.T
     own, energy = forest.partition.cells, parametric.shares[:, PRIMAL] @ parametric.tail
-    values2, slopes2 = energy * parametric.profile[own].T
-    density = c0 * values2 + 2 * c1 * np.sqrt(values2 * slopes2) + c2 * slopes2
+    values2, gradients2 = energy * parametric.profile[own].T
+    density = c0 * values2 + 2 * c1 * np.sqrt(values2 * gradients2) + c2 * gradients2
     return forest.comm.allreduce(float(density @ forest.mesh.volumes[own]))
 
 

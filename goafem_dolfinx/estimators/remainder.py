@@ -30,7 +30,7 @@ from goafem_dolfinx.estimators.shares import (
 from goafem_dolfinx.estimators.zones import Zones
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.directions import Direction
-from goafem_dolfinx.goals.expanded import Evaluation, Unforeseen
+from goafem_dolfinx.goals.expanded import Evaluation, Remainder
 from goafem_dolfinx.goals.functional import Linearisation
 
 #: A product of two global norms counts errors that lie far apart, and need not fall at all beside
@@ -52,8 +52,8 @@ def _dual_errors2(space: Space, resolution: float) -> np.ndarray:
     It is extrapolated from that of linear elements on the initial mesh, at their rate h².
     """
     cells, mesh = (
-        total(space.discretisation.comm, np.diff(space.cuts.offsets)),
-        space.points.forest.mesh,
+        total(space.discretisation.comm, np.diff(space.leaf_meshes.offsets)),
+        space.dofmap.forest.mesh,
     )
     return resolution**2 * (len(mesh.cells) / cells) ** (2 / mesh.dim)
 
@@ -118,7 +118,7 @@ class _Remainders:
         of_details = (np.abs(changes) + unresolved) ** 2
         of_details = parametric.tail * (of_details + parametric.mixed[k] ** 2)
         meshes, products = (
-            self.space.cuts.meshes,
+            self.space.leaf_meshes.meshes,
             parametric.products(k, self.space, cells[:, PRIMAL]),
         )
         local = (
@@ -152,7 +152,7 @@ class _Remainders:
                 np.append(np.zeros(count), changes),
                 power / 2,
             )
-            added += direction.unforeseen(error)
+            added += direction.worst_remainder(error)
             sizes = np.append(np.zeros(count), np.abs(changes))
             beyond = direction.beyond(error.indices, sizes, self._decay)
             details[:, UNRESOLVED] += parametric.gains[0] * beyond[count:]
@@ -178,17 +178,17 @@ class _Remainders:
         misses what a singularity or a barrier does afar, so a measured error is tried as an offset.
         """
         space, parametric, (cells, active, details) = self.space, self.parametric, self.shares
-        cuts, forest, comm = space.cuts, space.points.forest, self.comm
+        leaf_meshes, forest, comm = space.leaf_meshes, space.dofmap.forest, self.comm
         own, volumes = forest.partition.cells, forest.mesh.volumes
-        roots, term = cuts.roots - own[:1], space.discretisation.operator.diffusion
-        slopes2 = cells[:, PRIMAL] / (
-            term.coefficient.means(cuts) * term.derivative.least(cuts.roots)
+        roots, term = leaf_meshes.roots - own[:1], space.discretisation.operator.diffusion
+        gradients2 = cells[:, PRIMAL] / (
+            term.coefficient.means(leaf_meshes) * term.derivative.least(leaf_meshes.roots)
         )
-        values2 = slopes2 * cuts.volumes ** (2 / forest.dim) / 4
-        sums = np.column_stack([np.bincount(roots, s, len(own)) for s in (values2, slopes2)])
+        values2 = gradients2 * leaf_meshes.volumes ** (2 / forest.dim) / 4
+        sums = np.column_stack([np.bincount(roots, s, len(own)) for s in (values2, gradients2)])
         profile2 = sums / volumes[own, None] + [comm.allreduce(values2.sum()) / volumes.sum(), 0.0]
 
-        def evaluated(indices: Indices, energies: np.ndarray, profile2: np.ndarray) -> Unforeseen:
+        def evaluated(indices: Indices, energies: np.ndarray, profile2: np.ndarray) -> Remainder:
             sizes = np.sqrt(energies / (energies.sum() or 1.0))
             signed = sizes * self.zones.signs(indices, parametric.zones)
             return evaluation(self._envelope(indices, sizes, signed, 1.0), np.sqrt(profile2))
@@ -229,7 +229,7 @@ class _Remainders:
 
     def _spread(self, remainders: np.ndarray, weights: np.ndarray) -> None:
         """Add a remainder for each active index, and divide it among its cells."""
-        meshes = self.space.cuts.meshes
+        meshes = self.space.leaf_meshes.meshes
         sums = total(self.comm, np.bincount(meshes, weights, len(remainders)).astype(float))
         self.shares.active[:, REMAINDER] += remainders
         parts = weights / np.where(sums > 0, sums, 1.0)[meshes]

@@ -15,7 +15,7 @@ from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.estimators.details import ParametricError
 from goafem_dolfinx.goals.directions import Direction
 from goafem_dolfinx.goals.expanded import ROUNDING
-from goafem_dolfinx.goals.solution import Solution
+from goafem_dolfinx.solvers.primal_dual import Solution
 
 #: A bar is all rounding within this factor of the estimate of that.
 _NEAR = 10.0
@@ -77,7 +77,7 @@ def noise_of(
 
 def _variation(solution: Solution) -> float:
     """The range of the mean of u, as a share of its largest size. Collective."""
-    mean = solution.values[solution.space.points.meshes == 0, 0]
+    mean = solution.values[solution.space.dofmap.meshes == 0, 0]
     ends = np.array([mean.max(initial=-np.inf), -mean.min(initial=np.inf)])
     ends = total(solution.space.discretisation.comm, ends, MPI.MAX)
     return float(ends.sum() / (np.abs(ends).max() or 1.0))

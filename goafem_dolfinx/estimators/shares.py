@@ -45,8 +45,14 @@ def resolved(
     norms = {PRIMAL: primal, DUAL: dual}
     amplified = {SIGNED: product, UNSIGNED: np.sqrt(primal * dual)}
     if curvature is not None:
-        (c0, c1, c2), values2, slopes2 = curvature.T, square * cells.volumes, primal / cells.means
-        amplified[REMAINDER] = c0 * values2 + 2 * c1 * np.sqrt(values2 * slopes2) + c2 * slopes2
+        (c0, c1, c2), values2, gradients2 = (
+            curvature.T,
+            square * cells.volumes,
+            primal / cells.means,
+        )
+        amplified[REMAINDER] = (
+            c0 * values2 + 2 * c1 * np.sqrt(values2 * gradients2) + c2 * gradients2
+        )
     return _table(norms, amplified, factors, summed)
 
 

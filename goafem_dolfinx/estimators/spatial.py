@@ -14,8 +14,8 @@ from goafem_dolfinx.estimators.zones import Zones
 from goafem_dolfinx.galerkin.element import Element
 from goafem_dolfinx.galerkin.residuals import applied_by_slab
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.solution import Solution
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.solvers.primal_dual import Solution
 
 #: Steps of conjugate gradients on the bubbles, by dimension and by the degree of the solution.
 STEPS = {2: {1: 3, 2: 5, 3: 7}, 3: {1: 4, 2: 6, 3: 9}}
@@ -37,9 +37,9 @@ class SpatialError(NamedTuple):
         quadrature: By cell, what the quadrature of the loads may change in the goal.
     """
 
-    points: Points
+    dofmap: DofMap
     shares: np.ndarray
-    test: Points
+    test: DofMap
     errors: np.ndarray
     residuals: np.ndarray
     coupling: np.ndarray
@@ -49,31 +49,33 @@ class SpatialError(NamedTuple):
 def spatial_error(solution: Solution) -> SpatialError:
     """Solve for the errors of u and z in the bubbles, and weigh them cell by cell. Collective."""
     space, discretisation = solution.space, solution.space.discretisation
-    cuts, degree = space.cuts, space.points.degree
-    points = Points(cuts, degree + 1)
-    test = Space(discretisation, space.indices, points)
+    leaf_meshes, degree = space.leaf_meshes, space.dofmap.degree
+    dofmap = DofMap(leaf_meshes, degree + 1)
+    test = Space(discretisation, space.indices, dofmap)
     residuals = solution.tested(test)
-    applied, squares = applied_by_slab(space, solution.derivatives, points, measured=True)
+    applied, squares = applied_by_slab(space, solution.derivatives, dofmap, measured=True)
     residuals -= applied
-    points.combine(residuals)
-    parts = parts_of(discretisation.operator, cuts)
-    stiffness = Stiffness(Element.of(points), points.of_cells, cuts.volumes, parts)
-    oscillation = np.sum(shares.oscillation_energies(squares, resistances(parts, cuts)), axis=0)
+    dofmap.combine(residuals)
+    parts = parts_of(discretisation.operator, leaf_meshes)
+    stiffness = Stiffness(Element.of(dofmap), dofmap.of_cells, leaf_meshes.volumes, parts)
+    oscillation = np.sum(
+        shares.oscillation_energies(squares, resistances(parts, leaf_meshes)), axis=0
+    )
     del applied, squares
-    diagonal = points.combine(stiffness.diagonal(len(points)))
+    diagonal = dofmap.combine(stiffness.diagonal(len(dofmap)))
 
     # On the Dirichlet boundary, the error of u is that of interpolating the data.
-    errors, fixed = np.zeros((len(points), 2)), np.flatnonzero(~test.free & (diagonal > 0))
+    errors, fixed = np.zeros((len(dofmap), 2)), np.flatnonzero(~test.free & (diagonal > 0))
     if not all(datum.is_zero for _, datum in discretisation.problem.dirichlet):
         errors[fixed, : 1 if solution.goal else 2] = solution.misfit(test)[fixed, None]
-        residuals -= points.combine(stiffness.apply(errors[None])[0])
-    steps = STEPS[cuts.forest.dim][degree]
-    conjugate_gradients(stiffness, points, test.free * diagonal, errors, residuals, steps)
+        residuals -= dofmap.combine(stiffness.apply(errors[None])[0])
+    steps = STEPS[leaf_meshes.forest.dim][degree]
+    conjugate_gradients(stiffness, dofmap, test.free * diagonal, errors, residuals, steps)
     del diagonal
-    release(len(space.points))
+    release(len(space.dofmap))
 
     zones = Zones.of(discretisation)
-    roots, curvature = cuts.roots, solution.goal.curvature if solution.goal else None
+    roots, curvature = leaf_meshes.roots, solution.goal.curvature if solution.goal else None
     factors, local = zones.amplification[roots], roots - discretisation.forest.partition.cells[:1]
     result = np.empty((len(roots), shares.COLUMNS))
     for start in range(0, len(roots), _CHUNK):
@@ -86,20 +88,20 @@ def spatial_error(solution: Solution) -> SpatialError:
         result[some] += shares.unresolved(oscillation[some], own.means, *weights)
     del oscillation, local
 
-    coupling = _coupling(space, points, errors)
+    coupling = _coupling(space, dofmap, errors)
     (primal, dual), (u, z) = solution.loads, solution.values.T
     quadrature = primal.quadrature_errors(space, z) + dual.quadrature_errors(space, u)
     result[:, shares.SIGNED] += coupling[0]
     result[:, shares.UNSIGNED] += coupling[1]
     result[:, shares.UNRESOLVED] += quadrature
     if solution.goal:  # The data's error acts through the flux of z, which is z's residual there.
-        fixed = fixed[points.owned[fixed] & (errors[fixed, 0] != 0)]
-        cells = points.places()[0][fixed]
+        fixed = fixed[dofmap.owned[fixed] & (errors[fixed, 0] != 0)]
+        cells = dofmap.places()[0][fixed]
         work = errors[fixed, 0] * residuals[fixed, 1]
         np.add.at(result[:, shares.SIGNED], cells, work)
         np.add.at(result[:, shares.UNSIGNED], cells, np.abs(work))
-    edges = points if degree == 1 else Points(cuts, 2)
-    return SpatialError(edges, result, points, errors, residuals, coupling, quadrature)
+    edges = dofmap if degree == 1 else DofMap(leaf_meshes, 2)
+    return SpatialError(edges, result, dofmap, errors, residuals, coupling, quadrature)
 
 
 def polished(space: Space, error: SpatialError) -> SpatialError:
@@ -107,27 +109,27 @@ def polished(space: Space, error: SpatialError) -> SpatialError:
 
     Bubbles alone miss a fixed share of the error on a graded mesh, which fluxes could only bound.
     """
-    points, parts = error.test, parts_of(space.discretisation.operator, space.cuts)
-    stiffness = Stiffness(Element.of(points), points.of_cells, space.cuts.volumes, parts)
-    diagonal = points.combine(stiffness.diagonal(len(points), vertices=True))
-    diagonal *= Space(space.discretisation, space.indices, points).free
+    dofmap, parts = error.test, parts_of(space.discretisation.operator, space.leaf_meshes)
+    stiffness = Stiffness(Element.of(dofmap), dofmap.of_cells, space.leaf_meshes.volumes, parts)
+    diagonal = dofmap.combine(stiffness.diagonal(len(dofmap), vertices=True))
+    diagonal *= Space(space.discretisation, space.indices, dofmap).free
     errors, residuals = error.errors.copy(), error.residuals.copy()
-    conjugate_gradients(stiffness, points, diagonal, errors, residuals, _POLISHING)
-    coupling = _coupling(space, points, errors)
+    conjugate_gradients(stiffness, dofmap, diagonal, errors, residuals, _POLISHING)
+    coupling = _coupling(space, dofmap, errors)
     return error._replace(errors=errors, residuals=residuals, coupling=coupling)
 
 
-def _coupling(space: Space, points: Points, errors: np.ndarray) -> np.ndarray:
+def _coupling(space: Space, dofmap: DofMap, errors: np.ndarray) -> np.ndarray:
     zones = Zones.of(space.discretisation)
-    factors = zones.amplification[space.cuts.roots]
-    return factors * cross_terms(space, points, errors) * [[-1], [1]]
+    factors = zones.amplification[space.leaf_meshes.roots]
+    return factors * cross_terms(space, dofmap, errors) * [[-1], [1]]
 
 
-def spread_over_edges(points: Points, values: np.ndarray) -> np.ndarray:
+def spread_over_edges(dofmap: DofMap, values: np.ndarray) -> np.ndarray:
     """At points of degree 2, the sums of equal parts of a value on each cell. Collective."""
-    corners, result = points.forest.dim + 1, np.zeros(len(points))
-    _spread(points.of_cells, corners, np.ascontiguousarray(values), result)
-    return points.combine(result)
+    corners, result = dofmap.forest.dim + 1, np.zeros(len(dofmap))
+    _spread(dofmap.of_cells, corners, np.ascontiguousarray(values), result)
+    return dofmap.combine(result)
 
 
 @kernel

@@ -8,12 +8,12 @@ from goafem_dolfinx.fields import sampling
 from goafem_dolfinx.galerkin.lower import LowerField
 from goafem_dolfinx.galerkin.operator import Term
 from goafem_dolfinx.galerkin.weights import VOLUME
-from goafem_dolfinx.meshes.rules import gauss, physical
+from goafem_dolfinx.quadrature.rules import gauss, physical
 
 _POINTS = 2**13  # The modes are sampled at about so many points, and in every cell.
 
 
-class Sample(NamedTuple):
+class TermPoints(NamedTuple):
     """Points at which a term lives. The weights of those in one cell sum to one."""
 
     term: Term
@@ -22,7 +22,7 @@ class Sample(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def of(cls, term: Term) -> "Sample":
+    def of(cls, term: Term) -> "TermPoints":
         """The same on every rank."""
         mesh, field = term.coefficient.forest.mesh, term.field
         cells = np.arange(len(mesh.cells))
@@ -36,10 +36,10 @@ class Sample(NamedTuple):
             x = physical(points @ mesh.x[np.delete(mesh.cells[cells], term.face, axis=1)])
         return cls(term, x, cells.repeat(len(weights)), np.tile(weights, len(cells)))
 
-    def thinned(self, count: int) -> "Sample":
+    def thinned(self, count: int) -> "TermPoints":
         """About so many of the points."""
         some = np.s_[:: 1 + len(self.cells) // count]
-        return Sample(self.term, self.x[:, some], self.cells[some], self.weights[some])
+        return TermPoints(self.term, self.x[:, some], self.cells[some], self.weights[some])
 
     def strengths(self, modes: np.ndarray) -> np.ndarray:
         """a_m / E[a], shape (points, modes). For a parameter in an exponent, that is its g_m."""

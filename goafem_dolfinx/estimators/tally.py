@@ -33,7 +33,7 @@ class Tally:
         """Collective. The goal's ``curvature`` is that on this rank's initial cells."""
         self._initial, self._zones, self._norms = initial, zones, norms
         self._curvature = None if curvature is None else initial.everywhere(curvature)
-        cells = initial.points.forest.partition.cells
+        cells = initial.dofmap.forest.partition.cells
         self._own = slice(cells[0], cells[-1] + 1) if len(cells) else slice(0, 0)
         self.shares = np.zeros((details, shares.COLUMNS))
         self.by_zone = np.zeros((details, zones.members[0].shape[1], 2))

@@ -9,13 +9,13 @@ that weight.
 import numpy as np
 
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.meshes.rules import edge_lengths
+from goafem_dolfinx.meshes.skeleton import edge_lengths
 
 
 def attenuation(space: Space) -> np.ndarray:
     """(r / R)^dim, up to one, for each cell within r of a well in an initial cell of size R."""
-    problem, forest = space.discretisation.problem, space.points.forest
-    corners, result = forest.corners(space.cuts.nodes), np.ones(len(space.cuts.nodes))
+    problem, forest = space.discretisation.problem, space.dofmap.forest
+    corners, result = forest.corners(space.leaf_meshes.nodes), np.ones(len(space.leaf_meshes.nodes))
     for at, _ in problem.points:
         size = edge_lengths(forest.mesh.x[forest.mesh.cells[[at.cell]]]).max()
         radii2 = np.square(corners - at.x).sum(axis=2).max(axis=1)

@@ -16,9 +16,9 @@ from scipy.special import hyp2f1
 
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.distributions import Uniform
-from goafem_dolfinx.chaos.indices import Distributions, Indices, links
+from goafem_dolfinx.chaos.indices import Distributions, Indices, coupling_matrices
 from goafem_dolfinx.chaos.resolvent import Resolvent
-from goafem_dolfinx.estimators.strengths import Sample
+from goafem_dolfinx.estimators.strengths import TermPoints
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.problem.binding import BoundProblem
@@ -84,7 +84,7 @@ class Zones:
         w = np.abs(self._resolvent.moments(indices))
         counted = (r * s).sum(axis=1)
         if coupled:
-            found = links(indices, indices, self.distributions)
+            found = coupling_matrices(indices, indices, self.distributions)
             weights = np.abs(self._by_parameter(self.strengths, found.parameter) * found.weight)
             counted += (weights * r[:, found.test] * s[:, found.trial]).sum(axis=1)
         forms = np.einsum("zi,kzij,kzj->kz", r, w, np.array([s, r]))
@@ -156,7 +156,7 @@ def _amplification(spread: np.ndarray, variation: np.ndarray) -> np.ndarray:
     return hyp2f1(0.5, 1.0, shape.clip(1, 100), spread2)
 
 
-def _strongest(samples: list[Sample], field: BoundField, logarithmic: np.ndarray) -> np.ndarray:
+def _strongest(samples: list[TermPoints], field: BoundField, logarithmic: np.ndarray) -> np.ndarray:
     """The affine parameters that count. If there is none, it is one that a does not have."""
     count = field.named + _MODES if field.terms is None else field.terms
     modes = np.setdiff1d(np.arange(count), logarithmic)
@@ -173,7 +173,7 @@ def _survey(discretisation: Discretisation) -> Zones:
         discretisation.forest.mesh,
         discretisation.operator,
     )
-    samples = [Sample.of(term) for term in operator]
+    samples = [TermPoints.of(term) for term in operator]
     modes = _strongest(samples, field, operator.logarithmic)
     s = np.vstack([sample.strengths(modes) for sample in samples])
     # A normal parameter stands in no coefficient, and its strength is zero under any law.

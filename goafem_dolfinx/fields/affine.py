@@ -11,7 +11,7 @@ from goafem_dolfinx._support.names import brief
 from goafem_dolfinx.chaos.distributions import Uniform
 from goafem_dolfinx.fields import arguments
 from goafem_dolfinx.fields.bound import BoundField
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.expansion import Listed
 from goafem_dolfinx.fields.named import Named, affine_datum, certain_datum
 from goafem_dolfinx.meshes.initial import InitialMesh
@@ -42,7 +42,7 @@ class AffineField:
         object.__setattr__(self, "modes", tuple(self.modes))
         object.__setattr__(self, "distribution", arguments.distributions(self.distribution))
 
-    def data(self, mesh: InitialMesh, named: Named | None = None) -> list[Datum]:
+    def data(self, mesh: InitialMesh, named: Named | None = None) -> list[CoefficientFunction]:
         """Its values, on a mesh: the mean and then the modes. Collective."""
         return [affine_datum(self.mean, mesh, "coefficient.mean", named=named)] + [
             certain_datum(mode, mesh, f"coefficient.modes[{m}]", 0.0, named)

@@ -7,10 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from goafem_dolfinx.chaos.distributions import Distribution, Uniform
-from goafem_dolfinx.chaos.indices import Indices, Links, links
-from goafem_dolfinx.enclosures.tracing import Points
-from goafem_dolfinx.fields.data import Datum, cellwise, datum
-from goafem_dolfinx.fields.expansion import Expansion, Joined, Listed
+from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices, coupling_matrices
+from goafem_dolfinx.enclosures.tracing import SymbolicPoints
+from goafem_dolfinx.fields.data import CoefficientFunction, cellwise, datum
+from goafem_dolfinx.fields.expansion import Joined, Listed, Modes
 from goafem_dolfinx.fields.named import Named
 from goafem_dolfinx.fields.positivity import survey
 from goafem_dolfinx.fields.ranges import Ranges
@@ -76,19 +76,19 @@ class BoundField:
     def __init__(
         self,
         mesh: InitialMesh,
-        mean: Datum,
-        expansion: Expansion,
+        mean: CoefficientFunction,
+        expansion: Modes,
         distributions: Sequence[Distribution],
         centred: bool = False,
         captured: float | None = None,
         named: Named | None = None,
-        log_variance: Datum | None = None,
+        log_variance: CoefficientFunction | None = None,
     ) -> None:
         named = named or {}
         self.named, self.captured = len(named), captured
         self._distributions = [*(p.germ for p in named.values()), *distributions]
         self._zero = datum(0.0, mesh, expansion.key)
-        self._modes: dict[int, Datum] = {}
+        self._modes: dict[int, CoefficientFunction] = {}
         first = [mean.modes.get(m, self._zero) for m in range(self.named)]
         self._expansion = joined = Joined(first, expansion) if first else expansion
         self.terms = joined.terms
@@ -117,7 +117,7 @@ class BoundField:
         """Whether all germs are bounded and affine, also those that a does not depend on."""
         return all(law.bounded and law.affine for law in self._distributions)
 
-    def mode(self, m: int) -> Datum:
+    def mode(self, m: int) -> CoefficientFunction:
         """a_m, which is zero beyond ``terms``."""
         if self.terms is not None and m >= self.terms:
             return self._zero
@@ -125,7 +125,7 @@ class BoundField:
             self._modes[m] = self._mode(m)
         return self._modes[m]
 
-    def separated(self, count: int) -> list[tuple[tuple[int, ...], Datum]]:
+    def separated(self, count: int) -> list[tuple[tuple[int, ...], CoefficientFunction]]:
         """a_0, and the a_m of the first so many parameters, each with the parameter it goes with.
 
         a is the sum of these times the multipliers, times the exponential factor if it has one.
@@ -135,7 +135,7 @@ class BoundField:
         parts = [((), self.mean), *(((m,), self._expansion.mode(m)) for m in known)]
         return [(m, part) for m, part in parts if not part.is_zero]
 
-    def factor(self, y: np.ndarray) -> Datum | None:
+    def factor(self, y: np.ndarray) -> CoefficientFunction | None:
         """The exponential factor at one value of all germs, if a has one."""
         return None
 
@@ -144,11 +144,11 @@ class BoundField:
     ) -> np.ndarray:
         """Several modes at points ``x``, shape (3, n), in the initial ``cells``: (modes, n)."""
         wanted = np.asarray(modes, dtype=np.int64)
-        if isinstance(x, Points) and len(wanted):
+        if isinstance(x, SymbolicPoints) and len(wanted):
             return np.vstack([self.mode(m)(x, cells) for m in wanted.tolist()])
         return self._evaluate(wanted, x, cells) if len(wanted) else np.zeros((0, x.shape[1]))
 
-    def exponent(self, m: int) -> Datum:
+    def exponent(self, m: int) -> CoefficientFunction:
         """g_m, which y_m multiplies in the exponent. It is zero outside ``exponential``."""
         return self._zero
 
@@ -180,9 +180,9 @@ class BoundField:
             values *= np.exp(y[inside].T @ g - np.square(g).sum(axis=0) / 2)
         return values
 
-    def links(self, test: Indices, trial: Indices) -> Links:
+    def couplings(self, test: Indices, trial: Indices) -> CouplingMatrices:
         """How the modes couple two sets of indices, by mode. Exponential ones are left out."""
-        found = links(test, trial, self.distribution)
+        found = coupling_matrices(test, trial, self.distribution)
         zero = [m for m in np.unique(found.parameter).tolist() if self.mode(m).is_zero]
         return found.take(~np.isin(found.parameter, zero)) if zero else found
 
@@ -198,7 +198,7 @@ class BoundField:
         first = max(first, self.named)
         return self.distribution(first).variance * self._expansion.tail_square(first)
 
-    def _mode(self, m: int) -> Datum:
+    def _mode(self, m: int) -> CoefficientFunction:
         return self._expansion.mode(m)
 
     def _evaluate(self, modes: np.ndarray, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -208,7 +208,7 @@ class BoundField:
 class CertainField(BoundField):
     """A coefficient without parameters that is known to be positive, and so is not surveyed."""
 
-    def __init__(self, mesh: InitialMesh, value: Datum) -> None:
+    def __init__(self, mesh: InitialMesh, value: CoefficientFunction) -> None:
         self.named, self.captured, self.terms = 0, None, 0
         self._distributions, self._expansion, self._modes = [Uniform()], Listed([]), {}
         self._zero, self.mean, self.expected = datum(0.0, mesh, value.key), value, value
@@ -216,7 +216,9 @@ class CertainField(BoundField):
         self.spread, self.variation = np.zeros((2, len(mesh.cells)))
 
 
-def _shifted(base: Datum, expansion: Expansion, weights: np.ndarray) -> Datum:
+def _shifted(
+    base: CoefficientFunction, expansion: Modes, weights: np.ndarray
+) -> CoefficientFunction:
     """``base`` plus the sum of weights[m] a_m."""
     modes = [m for m in np.flatnonzero(weights).tolist() if not expansion.mode(m).is_zero]
     if not modes:
@@ -226,7 +228,7 @@ def _shifted(base: Datum, expansion: Expansion, weights: np.ndarray) -> Datum:
         factors = np.append(1.0, weights[modes])
         return cellwise((factors[:, None] * np.array(tables)).sum(axis=0), base.key)
     formula = base.formula + sum(expansion.mode(m).formula * weights[m] for m in modes)
-    return Datum(
+    return CoefficientFunction(
         base.key,
         lambda x, cells: base(x, cells) + expansion.combination(weights, x, cells),
         formula,

@@ -10,8 +10,8 @@ from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.enclosures.formula import Formula
 from goafem_dolfinx.enclosures.tracing import trace
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.rules import physical
 from goafem_dolfinx.meshes.simplices import place
+from goafem_dolfinx.quadrature.rules import physical
 
 _VERIFIED = 1024  # The number of points at which a formula must agree with its function.
 

@@ -14,19 +14,19 @@ import ufl
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx.enclosures.formula import Formula, Rule, lifted, where
-from goafem_dolfinx.enclosures.tracing import Points
+from goafem_dolfinx.enclosures.tracing import SymbolicPoints
 from goafem_dolfinx.fields.arguments import is_finite
 from goafem_dolfinx.fields.calls import checked_call, verified_formula
 from goafem_dolfinx.fields.materials import owners, require_covered
 from goafem_dolfinx.fields.piecewise import PiecewisePolynomial
 from goafem_dolfinx.fields.zones import ONE, Terms, Zoned, terms_of, weighted_sum
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.rules import physical
 from goafem_dolfinx.meshes.simplices import place
+from goafem_dolfinx.quadrature.rules import physical
 
 
 @dataclass(frozen=True, eq=False)
-class Datum:
+class CoefficientFunction:
     """A real function on the domain. The same on every rank.
 
     Attributes:
@@ -42,7 +42,7 @@ class Datum:
     rule: Rule
     formula: Formula
     per_cell: np.ndarray | None = None
-    modes: Mapping[int, "Datum"] = field(default_factory=dict)
+    modes: Mapping[int, "CoefficientFunction"] = field(default_factory=dict)
 
     @property
     def is_zero(self) -> bool:
@@ -50,7 +50,7 @@ class Datum:
         return self.per_cell is not None and not self.per_cell.any() and not self.modes
 
     @property
-    def pieces(self) -> list["Datum"]:
+    def pieces(self) -> list["CoefficientFunction"]:
         """Itself, and its modes."""
         return [self, *self.modes.values()]
 
@@ -67,7 +67,7 @@ class Datum:
         Raises:
             InputError: On this rank alone, if a value is not a finite real number.
         """
-        if isinstance(x, Points):
+        if isinstance(x, SymbolicPoints):
             return x.told(self.formula)
         return self.rule(x, cells) if x.shape[1] else np.zeros(0)
 
@@ -78,7 +78,7 @@ def datum(
     key: str,
     missing: float | None = None,
     facets: np.ndarray | None = None,
-) -> Datum:
+) -> CoefficientFunction:
     """Tie a user's value to the initial mesh. Collective if it holds any function.
 
     Args:
@@ -93,7 +93,7 @@ def datum(
     return _by_zone(found, mesh, key) if facets is None and found.formula.switches else found
 
 
-def _by_zone(found: Datum, mesh: InitialMesh, key: str) -> Datum:
+def _by_zone(found: CoefficientFunction, mesh: InitialMesh, key: str) -> CoefficientFunction:
     """A datum as tables times factors, if none of its conditions changes it inside a cell."""
     if found.terms is not None or found.formula.is_sampled:
         return found
@@ -105,14 +105,14 @@ def _by_zone(found: Datum, mesh: InitialMesh, key: str) -> Datum:
     return replace(result, rule=found.rule)
 
 
-def _zoned(terms: Terms, given: Rule, mesh: InitialMesh, key: str) -> Datum:
+def _zoned(terms: Terms, given: Rule, mesh: InitialMesh, key: str) -> CoefficientFunction:
     """The datum of tables times factors, whose sum is the given rule."""
     if terms.keys() <= {ONE}:
         return cellwise(terms.get(ONE, np.zeros(len(mesh.cells))), key)
-    return Datum(key, rule := Zoned(terms, given), rule.formula)
+    return CoefficientFunction(key, rule := Zoned(terms, given), rule.formula)
 
 
-def _repeats(one: Datum, other: Datum, mesh: InitialMesh) -> bool:
+def _repeats(one: CoefficientFunction, other: CoefficientFunction, mesh: InitialMesh) -> bool:
     """Whether two data agree at a point of each cell. A formula may round worse than its rule."""
     weights = np.sqrt([2.0, 7.0, 19.0, 41.0])[: mesh.dim + 1]
     at = physical(weights / weights.sum() @ mesh.x[mesh.cells]), np.arange(len(mesh.cells))
@@ -126,8 +126,8 @@ def _repeats(one: Datum, other: Datum, mesh: InitialMesh) -> bool:
 
 def _datum(
     value: Any, mesh: InitialMesh, key: str, missing: float | None, facets: np.ndarray | None
-) -> Datum:
-    if isinstance(value, Datum):
+) -> CoefficientFunction:
+    if isinstance(value, CoefficientFunction):
         return value
     if isinstance(value, Mapping):
         return _by_material(value, mesh, key, missing, facets)
@@ -158,17 +158,24 @@ def _datum(
         raise InputError(f"{key}: give a finite real number, not {brief(value)}.")
     number = float(value.real)
     per_cell = np.full(len(mesh.cells), number)
-    return Datum(key, lambda x, cells: np.full(x.shape[1], number), lifted(number), per_cell)
+    return CoefficientFunction(
+        key, lambda x, cells: np.full(x.shape[1], number), lifted(number), per_cell
+    )
 
 
-def cellwise(per_cell: np.ndarray, key: str) -> Datum:
+def cellwise(per_cell: np.ndarray, key: str) -> CoefficientFunction:
     """The datum with the given value on each initial cell."""
-    return Datum(key, lambda x, cells: per_cell[cells], Formula("table", (), per_cell), per_cell)
+    return CoefficientFunction(
+        key, lambda x, cells: per_cell[cells], Formula("table", (), per_cell), per_cell
+    )
 
 
 def combined(
-    data: Sequence[Datum], weights: Sequence[float], mesh: InitialMesh, facets: np.ndarray | None
-) -> Datum:
+    data: Sequence[CoefficientFunction],
+    weights: Sequence[float],
+    mesh: InitialMesh,
+    facets: np.ndarray | None,
+) -> CoefficientFunction:
     """A weighted sum, with all that can be told of it."""
     pairs, key = list(zip(data, weights, strict=True)), data[0].key
     formula = sum((term.formula * weight for term, weight in pairs), lifted(0))
@@ -185,25 +192,31 @@ def combined(
         zoned = [terms for term in data if (terms := _by_zone(term, mesh, key).terms) is not None]
         if len(zoned) == len(data):
             return _zoned(weighted_sum(zip(zoned, weights, strict=True)), rule, mesh, key)
-    return datum(Datum(key, rule, formula), mesh, key, facets=facets)
+    return datum(CoefficientFunction(key, rule, formula), mesh, key, facets=facets)
 
 
-def smooth(rule: Rule, key: str) -> Datum:
+def smooth(rule: Rule, key: str) -> CoefficientFunction:
     """The datum of a rule that is known to have no jump and no spike inside an initial cell."""
-    return Datum(key, rule, Formula("smooth", (), rule))
+    return CoefficientFunction(key, rule, Formula("smooth", (), rule))
 
 
 def _from_callable(
     function: Callable, mesh: InitialMesh, key: str, facets: np.ndarray | None
-) -> Datum:
+) -> CoefficientFunction:
     def rule(x: np.ndarray, _: np.ndarray) -> np.ndarray:
         return checked_call(function, x, key, mesh.dim)
 
     formula = verified_formula(function, mesh, key, facets) or Formula("sampled", (), rule)
-    return Datum(key, rule, formula) if formula.number is None else datum(formula.number, mesh, key)
+    return (
+        CoefficientFunction(key, rule, formula)
+        if formula.number is None
+        else datum(formula.number, mesh, key)
+    )
 
 
-def _from_function(function: dolfinx.fem.Function, mesh: InitialMesh, key: str) -> Datum:
+def _from_function(
+    function: dolfinx.fem.Function, mesh: InitialMesh, key: str
+) -> CoefficientFunction:
     if function.x.array.dtype.kind == "c":
         raise InputError(f"{key}: the Function is complex. Give a real one.")
     element, dofs, corners = mesh.gather(function, key)
@@ -220,7 +233,7 @@ def _from_function(function: dolfinx.fem.Function, mesh: InitialMesh, key: str) 
 
 def _by_material(
     values: Mapping, mesh: InitialMesh, key: str, missing: float | None, facets: np.ndarray | None
-) -> Datum:
+) -> CoefficientFunction:
     entries = []
     for name, value in values.items():
         if isinstance(value, Mapping):
@@ -255,4 +268,4 @@ def _by_material(
         condition = Formula("table", (), 1.0 * inside)
         condition.is_truth = True
         formula = where(condition, own, formula)
-    return Datum(key, rule, formula)
+    return CoefficientFunction(key, rule, formula)

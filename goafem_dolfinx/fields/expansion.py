@@ -5,12 +5,12 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from goafem_dolfinx.enclosures.formula import lifted, power
-from goafem_dolfinx.fields.data import Datum, cellwise, smooth
+from goafem_dolfinx.fields.data import CoefficientFunction, cellwise, smooth
 
 _VALUES_AT_ONCE = 1 << 19
 
 
-class Expansion(ABC):
+class Modes(ABC):
     """The functions a_m, numbered from 0.
 
     Attributes:
@@ -31,7 +31,7 @@ class Expansion(ABC):
     def evaluate(self, modes: np.ndarray, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """A new array, shape (modes, n), for one or more modes that exist and n > 0 points."""
 
-    def mode(self, m: int) -> Datum:
+    def mode(self, m: int) -> CoefficientFunction:
         """One mode that exists. Unless this is overridden, it is smooth."""
         return smooth(lambda x, cells: self.evaluate(np.array([m]), x, cells)[0], self.key)
 
@@ -45,7 +45,7 @@ class Expansion(ABC):
             values[exists] = self.evaluate(modes[exists], x, cells)
         return values
 
-    def square(self) -> Datum:
+    def square(self) -> CoefficientFunction:
         """The sum of a_m² over a finite expansion."""
         modes, step = np.arange(self.head), max(1, _VALUES_AT_ONCE // self.head)
         if self.cellwise:
@@ -62,7 +62,7 @@ class Expansion(ABC):
             return result
 
         squares = (power(self.mode(m).formula, 2) for m in range(self.head))
-        return Datum(self.key, rule, sum(squares, lifted(0)))
+        return CoefficientFunction(self.key, rule, sum(squares, lifted(0)))
 
     def tail_square(self, first: int) -> float:
         """The sum over m >= first of the mean of a_m² if the expansion is infinite, else 0."""
@@ -89,17 +89,17 @@ class Expansion(ABC):
         return result
 
 
-class Listed(Expansion):
+class Listed(Modes):
     """Modes that are given one by one."""
 
     key = "coefficient.modes"
 
-    def __init__(self, modes: list[Datum]) -> None:
+    def __init__(self, modes: list[CoefficientFunction]) -> None:
         self._modes = modes
         self.terms = self.head = len(modes)
         self.cellwise = all(mode.per_cell is not None for mode in modes)
 
-    def mode(self, m: int) -> Datum:
+    def mode(self, m: int) -> CoefficientFunction:
         return self._modes[m]
 
     def evaluate(self, modes: np.ndarray, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -109,15 +109,15 @@ class Listed(Expansion):
         return values
 
 
-class Joined(Expansion):
+class Joined(Modes):
     """Some modes, and then those of an expansion."""
 
-    def __init__(self, first: list[Datum], rest: Expansion) -> None:
+    def __init__(self, first: list[CoefficientFunction], rest: Modes) -> None:
         self._first, self._count, self._rest = Listed(first), len(first), rest
         self.key, self.head, self.tail = rest.key, len(first) + rest.head, rest.tail
         self.terms = None if rest.terms is None else len(first) + rest.terms
 
-    def mode(self, m: int) -> Datum:
+    def mode(self, m: int) -> CoefficientFunction:
         return self._first.mode(m) if m < self._count else self._rest.mode(m - self._count)
 
     def evaluate(self, modes: np.ndarray, x: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ from goafem_dolfinx._support.jit import kernel
 from goafem_dolfinx.chaos.distributions import Distribution, Uniform
 from goafem_dolfinx.fields import arguments
 from goafem_dolfinx.fields.bound import BoundField
-from goafem_dolfinx.fields.data import Datum
-from goafem_dolfinx.fields.expansion import Expansion, rounded_down
+from goafem_dolfinx.fields.data import CoefficientFunction
+from goafem_dolfinx.fields.expansion import Modes, rounded_down
 from goafem_dolfinx.fields.named import Named, affine_datum
 from goafem_dolfinx.meshes.initial import InitialMesh
 
@@ -71,7 +71,7 @@ class FourierField:
                 "expansion would shift the mean. Set coefficient.terms, or use a symmetric one."
             )
 
-    def data(self, mesh: InitialMesh, named: Named | None = None) -> list[Datum]:
+    def data(self, mesh: InitialMesh, named: Named | None = None) -> list[CoefficientFunction]:
         """Its one value, the mean, on a mesh. Collective."""
         return [affine_datum(self.mean, mesh, "coefficient.mean", named=named)]
 
@@ -87,7 +87,7 @@ class FourierField:
         return BoundField(mesh, mean, cosines, distributions, named=named)
 
 
-class _Cosines(Expansion):
+class _Cosines(Modes):
     key = "coefficient.amplitude"
 
     def __init__(

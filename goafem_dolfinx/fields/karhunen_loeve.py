@@ -17,9 +17,9 @@ from goafem_dolfinx.chaos.distributions import Uniform
 from goafem_dolfinx.enclosures.formula import Formula, power
 from goafem_dolfinx.fields import arguments
 from goafem_dolfinx.fields.bound import BoundField
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.eigenfunctions import Eigenfunctions, affordable, eigenfunctions
-from goafem_dolfinx.fields.expansion import Expansion, rounded_down
+from goafem_dolfinx.fields.expansion import Modes, rounded_down
 from goafem_dolfinx.fields.finer_modes import Grids
 from goafem_dolfinx.fields.named import Named, affine_datum, certain_datum
 from goafem_dolfinx.meshes.initial import InitialMesh
@@ -93,7 +93,7 @@ class KarhunenLoeveField:
                 'Beyond 100, choose covariance = "gaussian".'
             )
 
-    def data(self, mesh: InitialMesh, named: Named | None = None) -> list[Datum]:
+    def data(self, mesh: InitialMesh, named: Named | None = None) -> list[CoefficientFunction]:
         """Its values, on a mesh: the mean and the standard deviation. Collective."""
         return [
             affine_datum(self.mean, mesh, "coefficient.mean", named=named),
@@ -210,28 +210,30 @@ class _Computed:
         return result.field(pair.own) if result._number > self._number else None
 
 
-class SplineModes(Expansion):
+class SplineModes(Modes):
     """The modes std sqrt(lambda_m) phi_m, over some divisors."""
 
-    def __init__(self, basis: Eigenfunctions, divisors: np.ndarray | float, std: Datum) -> None:
+    def __init__(
+        self, basis: Eigenfunctions, divisors: np.ndarray | float, std: CoefficientFunction
+    ) -> None:
         coefficients = basis.coefficients / divisors
         self._grid, self._coefficients, self._std = basis.grid, coefficients, std
         self._last: tuple[np.ndarray, np.ndarray] = (np.zeros(0), coefficients[:, :0])
         self.key, self.head = std.key, coefficients.shape[1]
         self.terms = self.head
 
-    def mode(self, m: int) -> Datum:
+    def mode(self, m: int) -> CoefficientFunction:
         spline = Formula(
             "smooth", (), lambda x, _: self._grid.evaluate(self._coefficients[:, [m]], x)[0]
         )
-        return Datum(self.key, super().mode(m).rule, spline * self._std.formula)
+        return CoefficientFunction(self.key, super().mode(m).rule, spline * self._std.formula)
 
-    def square(self) -> Datum:
+    def square(self) -> CoefficientFunction:
         def splines(x: np.ndarray, _: np.ndarray) -> np.ndarray:
             return np.square(self._grid.evaluate(self._coefficients, x)).sum(axis=0)
 
         formula = Formula("smooth", (), splines) * power(self._std.formula, 2)
-        return Datum(self.key, super().square().rule, formula)
+        return CoefficientFunction(self.key, super().square().rule, formula)
 
     def evaluate(self, modes: np.ndarray, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         std = self._std(x, cells)

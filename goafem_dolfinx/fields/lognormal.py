@@ -9,14 +9,14 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.chaos.germs import Normal
-from goafem_dolfinx.chaos.indices import Indices, Links
+from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
 from goafem_dolfinx.enclosures.formula import Formula, Rule, lifted, node
-from goafem_dolfinx.enclosures.tracing import Points
+from goafem_dolfinx.enclosures.tracing import SymbolicPoints
 from goafem_dolfinx.fields.affine import AffineField
 from goafem_dolfinx.fields.bound import BoundField
-from goafem_dolfinx.fields.data import Datum, cellwise
+from goafem_dolfinx.fields.data import CoefficientFunction, cellwise
 from goafem_dolfinx.fields.eigenfunctions import Eigenfunctions
-from goafem_dolfinx.fields.expansion import Expansion, Listed
+from goafem_dolfinx.fields.expansion import Listed, Modes
 from goafem_dolfinx.fields.karhunen_loeve import KarhunenLoeveField, SplineModes
 from goafem_dolfinx.fields.named import Named, affine_datum, certain_datum
 from goafem_dolfinx.meshes.initial import InitialMesh
@@ -79,7 +79,7 @@ class LognormalField:
             )
         self._logarithm()
 
-    def data(self, mesh: InitialMesh, named: Named | None = None) -> list[Datum]:
+    def data(self, mesh: InitialMesh, named: Named | None = None) -> list[CoefficientFunction]:
         """Its values, on a mesh: the median, and then the modes or the spread. Collective."""
         given = {f"modes[{m}]": (mode, 0.0) for m, mode in enumerate(self.modes, start=1)}
         spread = "log10_std" if self.log_std is None else "log_std"
@@ -122,8 +122,8 @@ class BoundLognormal(BoundField):
     def __init__(
         self,
         mesh: InitialMesh,
-        median: Datum,
-        exponents: Expansion,
+        median: CoefficientFunction,
+        exponents: Modes,
         captured: float | None,
         named: Named | None,
     ) -> None:
@@ -136,7 +136,7 @@ class BoundLognormal(BoundField):
         self._factor = _root_exponential(self._variance)
         self.expected = _product(self._median, self._factor)
 
-    def exponent(self, m: int) -> Datum:
+    def exponent(self, m: int) -> CoefficientFunction:
         if m not in self.exponential:
             return self._zero
         return self._exponents.mode(m - self.named)
@@ -145,11 +145,11 @@ class BoundLognormal(BoundField):
         self, modes: Sequence[int] | np.ndarray, x: np.ndarray, cells: np.ndarray
     ) -> np.ndarray:
         wanted = np.asarray(modes, dtype=np.int64)
-        if isinstance(x, Points) and len(wanted):
+        if isinstance(x, SymbolicPoints) and len(wanted):
             return np.vstack([self.exponent(m)(x, cells) for m in wanted.tolist()])
         return self._exponents.padded(wanted - self.named, x, cells)
 
-    def factor(self, y: np.ndarray) -> Datum:
+    def factor(self, y: np.ndarray) -> CoefficientFunction:
         weights, modes = y[self.exponential], [self.exponent(m) for m in self.exponential]
         if self._exponents.cellwise:
             return cellwise(np.exp(weights @ [g.per_cell for g in modes]), self._variance.key)
@@ -162,11 +162,11 @@ class BoundLognormal(BoundField):
         )
         return _exponential(self._variance.key, rule, formula)
 
-    def links(self, test: Indices, trial: Indices) -> Links:
-        found = super().links(test, trial)
+    def couplings(self, test: Indices, trial: Indices) -> CouplingMatrices:
+        found = super().couplings(test, trial)
         return found.take(found.parameter < self.named)
 
-    def _mode(self, m: int) -> Datum:
+    def _mode(self, m: int) -> CoefficientFunction:
         if m in self.exponential:
             return _product(self.expected, self.exponent(m))
         return _product(super()._mode(m), self._factor)
@@ -198,7 +198,7 @@ def check_spread(spread: LogSpread) -> None:
         )
 
 
-def _root_exponential(variance: Datum) -> Datum:
+def _root_exponential(variance: CoefficientFunction) -> CoefficientFunction:
     """exp(variance / 2). Its logarithm is at most 8, so it forms no spike of its own."""
     if variance.per_cell is not None:
         return cellwise(np.exp(np.minimum(variance.per_cell, _WIDEST**4) / 2), variance.key)
@@ -209,15 +209,17 @@ def _root_exponential(variance: Datum) -> Datum:
     return _exponential(variance.key, rule, variance.formula * 0.5)
 
 
-def _exponential(key: str, rule: Rule, exponent: Formula) -> Datum:
+def _exponential(key: str, rule: Rule, exponent: Formula) -> CoefficientFunction:
     if exponent.is_plain and not exponent.is_sampled:
-        return Datum(key, rule, Formula("smooth", (), rule))
-    return Datum(key, rule, node("exp", exponent))
+        return CoefficientFunction(key, rule, Formula("smooth", (), rule))
+    return CoefficientFunction(key, rule, node("exp", exponent))
 
 
-def _product(one: Datum, other: Datum) -> Datum:
+def _product(one: CoefficientFunction, other: CoefficientFunction) -> CoefficientFunction:
     if one.is_zero or other.is_zero:
         return one if one.is_zero else other
     if one.per_cell is not None and other.per_cell is not None:
         return cellwise(one.per_cell * other.per_cell, one.key)
-    return Datum(one.key, lambda x, at: one(x, at) * other(x, at), one.formula * other.formula)
+    return CoefficientFunction(
+        one.key, lambda x, at: one(x, at) * other(x, at), one.formula * other.formula
+    )

@@ -11,7 +11,7 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded
 from goafem_dolfinx.chaos.parameters import Parameter
 from goafem_dolfinx.fields import linear
-from goafem_dolfinx.fields.data import Datum, datum
+from goafem_dolfinx.fields.data import CoefficientFunction, datum
 from goafem_dolfinx.fields.expressions import FUNCTIONS, parse
 from goafem_dolfinx.fields.probing import Dependent
 from goafem_dolfinx.fields.syntax import TYPESET
@@ -73,13 +73,13 @@ def affine_datum(
     missing: float | None = None,
     facets: np.ndarray | None = None,
     named: Named | None = None,
-) -> Datum:
+) -> CoefficientFunction:
     """Like ``datum``, for a value that may be text, and may name parameters. Collective.
 
     The result has a mode for each parameter that acts on it, by its position in ``named``.
     """
     named = named or {}
-    if isinstance(value, Datum):
+    if isinstance(value, CoefficientFunction):
         return value
     if isinstance(value, Keyed):
         value, key = value.value, value.key
@@ -118,7 +118,7 @@ def affine_datum(
 
 def certain_datum(
     value: Any, mesh: InitialMesh, key: str, missing: float | None, named: Named | None
-) -> Datum:
+) -> CoefficientFunction:
     """A mode, or the size of some, which must not name a parameter. Collective."""
     found = affine_datum(value, mesh, key, missing, named=named)
     if named and found.modes:

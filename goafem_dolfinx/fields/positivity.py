@@ -16,12 +16,12 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import together, total
 from goafem_dolfinx.fields import sampling
-from goafem_dolfinx.fields.data import Datum
-from goafem_dolfinx.fields.expansion import Expansion, weighted
+from goafem_dolfinx.fields.data import CoefficientFunction
+from goafem_dolfinx.fields.expansion import Modes, weighted
 from goafem_dolfinx.fields.ranges import TINY, Ranges, fall
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.rules import probes
 from goafem_dolfinx.meshes.simplices import barycentric, place
+from goafem_dolfinx.quadrature.rules import probes
 
 _VALUES_AT_ONCE = 1 << 18
 _SEARCHED_CELLS = 8
@@ -31,7 +31,7 @@ _WHOLE = 1 - 1e-8
 _ROUNDING = 1e-12
 
 
-class Survey(NamedTuple):
+class FieldRange(NamedTuple):
     """What a ``BoundField`` has under these names."""
 
     lower_bound: float
@@ -55,7 +55,7 @@ class _Values(NamedTuple):
 class _Field:
     mesh: InitialMesh
     ranges: Ranges
-    expansion: Expansion
+    expansion: Modes
     offsets: np.ndarray  # The field is the mean plus the sum of (y_m - offsets[m]) a_m.
     least: float = TINY  # What a lognormal multiplier falls to.
     margin: float = sampling.MARGIN  # How far samples stay from the facets, or just past rounding.
@@ -83,11 +83,11 @@ class _Field:
 def survey(
     mesh: InitialMesh,
     ranges: Ranges,
-    expansion: Expansion,
+    expansion: Modes,
     centred: bool,
     moments: tuple[np.ndarray, np.ndarray, float],
-    log_variance: Datum | None,
-) -> Survey:
+    log_variance: CoefficientFunction | None,
+) -> FieldRange:
     """Look a field over. Collective.
 
     Args:
@@ -166,7 +166,7 @@ def survey(
     with together(comm), np.errstate(all="ignore"):
         lower_bound = _lowest(field, scores, worst, None if cellwise else reach)
     factor, logarithm = total(comm, widest, MPI.MAX).tolist()
-    return Survey(
+    return FieldRange(
         0.0 if factor else lower_bound,
         np.minimum(total(comm, spread), 1 - 1e-6),
         total(comm, variation),

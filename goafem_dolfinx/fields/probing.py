@@ -17,7 +17,7 @@ from goafem_dolfinx.enclosures.formula import Formula
 from goafem_dolfinx.enclosures.tracing import trace
 from goafem_dolfinx.fields import sampling
 from goafem_dolfinx.fields.calls import checked_call
-from goafem_dolfinx.fields.data import Datum, combined, datum
+from goafem_dolfinx.fields.data import CoefficientFunction, combined, datum
 from goafem_dolfinx.fields.linear import ADVICE
 from goafem_dolfinx.fields.scope import remark
 from goafem_dolfinx.meshes.initial import InitialMesh
@@ -72,7 +72,7 @@ class Dependent:
         key: str,
         cells: np.ndarray,
         facets: np.ndarray | None,
-    ) -> dict[str | None, Datum]:
+    ) -> dict[str | None, CoefficientFunction]:
         """What each multiplier multiplies, and under None the rest. Collective.
 
         Raises:
@@ -97,7 +97,7 @@ class Dependent:
     def _require_affine(
         self,
         own: Mapping[str, Parameter],
-        probes: list[Datum],
+        probes: list[CoefficientFunction],
         mesh: InitialMesh,
         key: str,
         batches: Iterable[tuple[np.ndarray, np.ndarray]],

@@ -5,7 +5,7 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.fields import sampling
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.expansion import weighted
 from goafem_dolfinx.fields.named import Named
 from goafem_dolfinx.meshes.initial import InitialMesh
@@ -26,7 +26,7 @@ class Ranges:
         subject: What the value is, for messages.
     """
 
-    def __init__(self, data: Datum, named: Named, subject: str) -> None:
+    def __init__(self, data: CoefficientFunction, named: Named, subject: str) -> None:
         self.data, listed = data, list(named.items())
         self._own = dict(listed[m] for m in data.modes)
         for name, parameter in self._own.items():
@@ -74,7 +74,11 @@ class Ranges:
 
 
 def positive_cells(
-    data: Datum, named: Named, mesh: InitialMesh, subject: str, facets: np.ndarray | None = None
+    data: CoefficientFunction,
+    named: Named,
+    mesh: InitialMesh,
+    subject: str,
+    facets: np.ndarray | None = None,
 ) -> np.ndarray:
     """The cells in which a value is somewhere positive for all parameters. Collective.
 

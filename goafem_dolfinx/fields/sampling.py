@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.isolation import hides, isolated, local_formulas
-from goafem_dolfinx.meshes.pieces import Pieces
-from goafem_dolfinx.meshes.rules import gauss, lattice, physical, probes
+from goafem_dolfinx.quadrature.isolation import hides, isolated, local_formulas
+from goafem_dolfinx.quadrature.pieces import Pieces
+from goafem_dolfinx.quadrature.rules import gauss, lattice, physical, probes
 
 # Samples along a side of the domain, at least, by dimension.
 _RESOLUTION = {2: 128, 3: 32}
@@ -68,7 +68,7 @@ def inside(
 
 def features(
     mesh: InitialMesh,
-    data: Sequence[Datum],
+    data: Sequence[CoefficientFunction],
     cells: np.ndarray,
     step: int,
     opposite: np.ndarray | None = None,
@@ -104,7 +104,10 @@ def features(
 
 
 def covering(
-    mesh: InitialMesh, where: np.ndarray, facets: np.ndarray | None, data: Sequence[Datum] = ()
+    mesh: InitialMesh,
+    where: np.ndarray,
+    facets: np.ndarray | None,
+    data: Sequence[CoefficientFunction] = (),
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Points, shape (3, n), with their cells: all over a mask of cells, or some facets of those.
 

@@ -14,8 +14,8 @@ from scipy import sparse
 
 from goafem_dolfinx._support.jit import helper, kernel
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.rules import gauss
 from goafem_dolfinx.meshes.simplices import signed_volumes
+from goafem_dolfinx.quadrature.rules import gauss
 
 # Row p holds the coefficients of s^p in the four splines that meet an interval 0 <= s <= 1.
 _PIECES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6

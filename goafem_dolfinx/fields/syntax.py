@@ -134,10 +134,10 @@ class _Reader:
             if self.take("**"):
                 tree = Operation("**", (tree, self.tree(len(_LEVELS), nesting + 1)))
         for own in reversed(range(level, len(_LEVELS))):
-            links = []
+            couplings = []
             while operator := self.take(*_LEVELS[own]):
-                links.append((operator, self.tree(own + 1, nesting + 1)))
-            tree = self.chain(tree, links) if links else tree
+                couplings.append((operator, self.tree(own + 1, nesting + 1)))
+            tree = self.chain(tree, couplings) if couplings else tree
         return tree
 
     def atom(self, nesting: int) -> Tree:
@@ -162,13 +162,13 @@ class _Reader:
             raise self.unreadable() from None
         return float(value) if value < 1e308 else math.inf
 
-    def chain(self, first: Tree, links: list[tuple[str, Tree]]) -> Tree:
+    def chain(self, first: Tree, couplings: list[tuple[str, Tree]]) -> Tree:
         """The tree of operands that operators of one level join."""
-        operators, rest = zip(*links, strict=True)
+        operators, rest = zip(*couplings, strict=True)
         if operators[0] in ("and", "or"):
             return Operation(operators[0], (first, *rest))
         if operators[0] in ("+", "-"):
-            terms = (term if op == "+" else Operation("-", (term,)) for op, term in links)
+            terms = (term if op == "+" else Operation("-", (term,)) for op, term in couplings)
             return Operation("+", (*_leading(first, "+"), *terms))
         if operators[0] in _COMPARISONS:
             if any(map(_has_chain, rest[:-1])):
@@ -177,7 +177,7 @@ class _Reader:
             parts = tuple(map(Operation, operators, itertools.pairwise([first, *rest])))
             return parts[0] if len(parts) == 1 else Operation("and", parts)
         factors, is_long = [*_leading(first, "*")], operators.count("/") > _QUOTIENTS
-        for operator, factor in links:
+        for operator, factor in couplings:
             if operator == "*" or is_long:
                 factors.append(factor if operator == "*" else Operation("/", (1.0, factor)))
             else:

@@ -13,7 +13,7 @@ import numpy as np
 
 from goafem_dolfinx.enclosures.formula import SWITCHES, Formula, Rule, lifted, where
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.isolation import constant_values
+from goafem_dolfinx.quadrature.isolation import constant_values
 
 #: What multiplies each factor: a number, or a value for each initial cell.
 type Terms = dict[Formula, Any]

@@ -11,17 +11,17 @@ from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.enclosures.formula import Formula, lifted
 from goafem_dolfinx.enclosures.tracing import formulas_of
 from goafem_dolfinx.fields.bound import BoundField
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.expansion import weighted
 from goafem_dolfinx.galerkin.lower import LowerField
 from goafem_dolfinx.galerkin.tables import Table
 from goafem_dolfinx.galerkin.weights import VOLUME
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.forest import Forest
-from goafem_dolfinx.meshes.moments import cell_moments, facet_moments, facet_ratios
-from goafem_dolfinx.meshes.quadrature import Survey, typical_size
-from goafem_dolfinx.meshes.rules import physical
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
+from goafem_dolfinx.quadrature.adaptive import Resolution, typical_size
+from goafem_dolfinx.quadrature.moments import cell_moments, facet_moments, facet_ratios
+from goafem_dolfinx.quadrature.rules import physical
 
 #: In place of a mode's number: the expected coefficient, a_0 + sum E[y_m] a_m.
 EXPECTED = -1
@@ -48,7 +48,7 @@ class Coefficient:
         self,
         field: Field,
         forest: Forest,
-        survey: Survey,
+        survey: Resolution,
         degree: int,
         squares: int | None,
         roots_only: bool = False,
@@ -61,7 +61,7 @@ class Coefficient:
         self._traced: tuple[list[int], list[Formula]] = [], []
         self._filled: dict[int, int] = defaultdict(int)
 
-    def datum(self, m: int) -> Datum:
+    def datum(self, m: int) -> CoefficientFunction:
         """A mode, or the expected coefficient."""
         return self.field.expected if m == EXPECTED else self.field.mode(m)
 
@@ -70,10 +70,10 @@ class Coefficient:
         table = self._tables[m]
         return table if self.datum(m).per_cell is None else table.following(self.forest)
 
-    def means(self, cuts: Cuts) -> np.ndarray:
+    def means(self, leaf_meshes: LeafMeshes) -> np.ndarray:
         """The mean of the expected coefficient on each cell. Collective."""
         self.update([])
-        return self.table(EXPECTED).means(self.forest.dim, cuts.nodes)
+        return self.table(EXPECTED).means(self.forest.dim, leaf_meshes.nodes)
 
     def update(self, modes: Iterable[int]) -> None:
         """Extend the tables of these modes and the expected value to new nodes. Collective."""
@@ -108,7 +108,7 @@ class Coefficient:
         return variation * self.field.expected(centroids, np.arange(len(mesh.cells)))
 
     @cached_property
-    def _common(self) -> Datum | None:
+    def _common(self) -> CoefficientFunction | None:
         """A generic value of a, if some of its terms are only sampled.
 
         Separate rules could find a feature in a mode and miss it in the mean. The matrix would
@@ -126,7 +126,7 @@ class Coefficient:
             return weighted(factors, self._evaluate([EXPECTED, *modes.tolist()], x, cells))
 
         terms = (datum.formula * factor for datum, factor in zip(data, factors, strict=True))
-        return Datum(field.expected.key, rule, sum(terms, lifted(0)))
+        return CoefficientFunction(field.expected.key, rule, sum(terms, lifted(0)))
 
     def _evaluate(self, modes: Sequence[int], x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         if modes[0] != EXPECTED:
@@ -159,7 +159,7 @@ class FacetCoefficient(Coefficient):
         self,
         field: LowerField,
         forest: Forest,
-        survey: Survey,
+        survey: Resolution,
         degree: int,
         squares: int | None,
         face: int,
@@ -193,7 +193,9 @@ class FacetCoefficient(Coefficient):
         size = typical_size(self.field.expected, mesh, self._survey, facets)
         return np.full(len(mesh.cells), size)
 
-    def _moments(self, datum: Datum, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _moments(
+        self, datum: CoefficientFunction, nodes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         forest, opposite, squares = self.forest, np.full(len(nodes), self.face), self._squares or 0
         if datum.per_cell is None:
             settings = self.degree, self._scales, self._survey, squares

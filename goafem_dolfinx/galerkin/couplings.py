@@ -13,12 +13,12 @@ import numpy as np
 
 from goafem_dolfinx._support.jit import constant, helper, kernel, signed, unsigned
 from goafem_dolfinx._support.vectors import add_to, load_of, store, zeros
-from goafem_dolfinx.chaos.indices import Links
+from goafem_dolfinx.chaos.indices import CouplingMatrices
 from goafem_dolfinx.galerkin.element import Tabulation
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.tables import Product, Table, integrate, product, row_of
-from goafem_dolfinx.meshes.cuts import Walk, merge, offsets_of
-from goafem_dolfinx.meshes.transfer import DEPTHS, Halving, push_down
+from goafem_dolfinx.meshes.leaf_meshes import Walk, merge, offsets_of
+from goafem_dolfinx.meshes.transfer import DEPTHS, Prolongation, push_down
 
 
 class Entries(NamedTuple):
@@ -44,37 +44,39 @@ class _Local(NamedTuple):
     tabulation: Tabulation
     frames: np.ndarray
     product: Product
-    halving: Halving
+    halving: Prolongation
 
 
-class Couplings:
+class BlockAssembler:
     """Assembles blocks on a space whose points get the given matrix rows (-1: none)."""
 
     def __init__(self, space: Space, numbers: np.ndarray, scale: float) -> None:
-        self._walk, points, dim = space.cuts.walk, space.points, space.points.forest.dim
+        self._walk, dofmap, dim = space.leaf_meshes.walk, space.dofmap, space.dofmap.forest.dim
         self._terms, self._scale = [], scale
         for term in space.discretisation.operator:
-            degree = points.degree - term.derivative.order
+            degree = dofmap.degree - term.derivative.order
             local = _Local(
                 term.derivative.tabulated(space.discretisation.element),
-                term.derivative.frames(space.cuts),
+                term.derivative.frames(space.leaf_meshes),
                 product(dim, term.coefficient.degree, degree, degree),
-                Halving.of(points.forest, degree),
+                Prolongation.of(dofmap.forest, degree),
             )
             self._terms.append((term.coefficient, local))
-        stars = _stars(points.of_cells.ravel(), len(points))
+        stars = _stars(dofmap.of_cells.ravel(), len(dofmap))
         basis = local.tabulation.basis
-        self._stack = _Stack(basis, points.offsets, points.of_cells, numbers, *stars)
+        self._stack = _Stack(basis, dofmap.offsets, dofmap.of_cells, numbers, *stars)
 
-    def of(self, chosen: Sequence[Links], tests: np.ndarray, trials: np.ndarray) -> list[Entries]:
+    def of(
+        self, chosen: Sequence[CouplingMatrices], tests: np.ndarray, trials: np.ndarray
+    ) -> list[Entries]:
         """The blocks of some links of each term, between two sets of indices, with sorted rows.
 
         The tables of the links' modes must be up to date.
         """
         pairs: dict[tuple[int, int], list[tuple[_Local, Table, float]]] = defaultdict(list)
-        for (coefficient, local), links in zip(self._terms, chosen, strict=True):
-            between = np.isin(links.test, tests) & np.isin(links.trial, trials)
-            for m, some in links.take(between).by_parameter():
+        for (coefficient, local), couplings in zip(self._terms, chosen, strict=True):
+            between = np.isin(couplings.test, tests) & np.isin(couplings.trial, trials)
+            for m, some in couplings.take(between).by_parameter():
                 table = coefficient.table(m)
                 for a, b, _, weight in zip(*(array.tolist() for array in some), strict=True):
                     pairs[b, a].append((local, table, self._scale * weight))
@@ -186,7 +188,7 @@ def _add_matrices(
     t: Tabulation,
     frames: np.ndarray,
     p: Product,
-    h: Halving,
+    h: Prolongation,
     table: Table,
     weight: float,
     lanes: tuple[int, ...],

@@ -29,10 +29,15 @@ def added(u: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def is_constant(space: Space, u: np.ndarray) -> bool:
     """Whether each coefficient of u is constant on each body, to rounding. Collective."""
-    cuts, bodies = space.cuts, space.points.forest.mesh.components
-    values, ends = u[space.points.of_cells], np.full((2, len(cuts), bodies.max() + 1), -np.inf)
+    leaf_meshes, bodies = space.leaf_meshes, space.dofmap.forest.mesh.components
+    values, ends = (
+        u[space.dofmap.of_cells],
+        np.full((2, len(leaf_meshes), bodies.max() + 1), -np.inf),
+    )
     for end, sign in zip(ends, (1, -1), strict=True):
-        np.maximum.at(end, (cuts.meshes, bodies[cuts.roots]), (sign * values).max(axis=1))
+        np.maximum.at(
+            end, (leaf_meshes.meshes, bodies[leaf_meshes.roots]), (sign * values).max(axis=1)
+        )
     ends = total(space.discretisation.comm, ends, MPI.MAX)
     return bool(ends.sum(axis=0).max() <= 4e-15 * np.abs(ends).max())
 
@@ -41,9 +46,9 @@ def excess(
     space: Space, u: np.ndarray, rest: np.ndarray | float, facets: np.ndarray, level: float
 ) -> np.ndarray:
     """u + rest - level at the points on some facets, and zero at all others."""
-    points = space.points
-    is_on = points.forest.skeleton.closure(facets)[points.carriers]
-    return is_on * (u - level * (points.meshes == 0) + rest)
+    dofmap = space.dofmap
+    is_on = dofmap.forest.skeleton.closure(facets)[dofmap.carriers]
+    return is_on * (u - level * (dofmap.meshes == 0) + rest)
 
 
 def driving_load(space: Space) -> np.ndarray:
@@ -57,22 +62,22 @@ def driving_derivatives(
 ) -> list[Broken]:
     """What each term takes of u + rest, less the uniform ambient values. On all cells or some."""
     discretisation = space.discretisation
-    points = on_slab(space.points, slab) if slab else space.points
-    table = discretisation.element.table(0, points.degree)[:, 0]
+    dofmap = on_slab(space.dofmap, slab) if slab else space.dofmap
+    table = discretisation.element.table(0, dofmap.degree)[:, 0]
     result = space.derivatives(u[:, None], slab)
     if np.any(rest):
         gradient = discretisation.operator.diffusion.derivative
-        result[0].coefficients[:] += gradient.of(points, np.asarray(rest)[:, None]).coefficients
+        result[0].coefficients[:] += gradient.of(dofmap, np.asarray(rest)[:, None]).coefficients
     parts = [
-        (faces_of(points.forest, part.facets), excess(space, u, rest, part.facets, level))
+        (faces_of(dofmap.forest, part.facets), excess(space, u, rest, part.facets, level))
         for part, level in zip(discretisation.problem.robin, discretisation.levels, strict=True)
     ]
     for k, term in enumerate(discretisation.operator):
         if term.face != VOLUME:
             own = np.zeros_like(result[k].coefficients)
             for faces, values in parts:
-                cells = np.flatnonzero(faces[points.cuts.roots, term.face])
-                own[cells, :, 0, 0] = values[points.of_cells[cells]] @ table
+                cells = np.flatnonzero(faces[dofmap.leaf_meshes.roots, term.face])
+                own[cells, :, 0, 0] = values[dofmap.of_cells[cells]] @ table
             result[k] = result[k]._replace(coefficients=own)
     return result
 
@@ -86,7 +91,7 @@ def defect(
         That, and the energy norm of u in the diffusion alone, at the expected coefficient.
     """
     derivatives = driving_derivatives(space, u, rest)
-    residual = load - applied_by_slab(space, derivatives, space.points)[0][:, 0]
-    means = space.discretisation.operator.diffusion.coefficient.means(space.cuts)
+    residual = load - applied_by_slab(space, derivatives, space.dofmap)[0][:, 0]
+    means = space.discretisation.operator.diffusion.coefficient.means(space.leaf_meshes)
     square = space.discretisation.comm.allreduce(float(means @ derivatives[0].squares()[:, 0]))
     return residual, max(square, 0.0) ** 0.5

@@ -11,7 +11,7 @@ import numpy as np
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.galerkin.element import VALUE, Derivative, Element
 from goafem_dolfinx.galerkin.forms import Form, Summand
 from goafem_dolfinx.galerkin.lower import product, separated
@@ -19,13 +19,13 @@ from goafem_dolfinx.galerkin.metric import all_gradients, diameters
 from goafem_dolfinx.galerkin.operator import Operator
 from goafem_dolfinx.galerkin.variables import ONE, leading, monomial
 from goafem_dolfinx.galerkin.weights import PointWeight, Weight
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.partition import ranges
-from goafem_dolfinx.meshes.points import Points
-from goafem_dolfinx.meshes.quadrature import Survey
-from goafem_dolfinx.meshes.rules import physical
 from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.quadrature.adaptive import Resolution
+from goafem_dolfinx.quadrature.rules import physical
 
 #: The first space holds a random Dirichlet value's coefficients down to this share of its norm.
 _HELD = 1e-7
@@ -64,13 +64,13 @@ class Discretisation:
 
         Both are measured in the metric of the anisotropy.
         """
-        frames = self.operator.diffusion.derivative.frames(Cuts.initial(self.forest))
+        frames = self.operator.diffusion.derivative.frames(LeafMeshes.initial(self.forest))
         ratios = diameters(frames) * np.linalg.norm(all_gradients(frames), axis=2).max(axis=1)
         return self.comm.allreduce(float(ratios.max(initial=0.0)), op=MPI.MAX)
 
-    def survey(self, focus: tuple[np.ndarray, float] | None = None) -> Survey:
+    def survey(self, focus: tuple[np.ndarray, float] | None = None) -> Resolution:
         """How closely to look at data. Linear elements are too coarse to notice a cheap rule."""
-        return Survey.of(self.forest.mesh, focus, precise=self.element.degree > 1)
+        return Resolution.of(self.forest.mesh, focus, precise=self.element.degree > 1)
 
     @cached_property
     def conditions(self) -> np.ndarray:
@@ -85,7 +85,7 @@ class Discretisation:
         return result
 
     @cached_property
-    def dirichlet(self) -> list[tuple[int, Datum, Expansion]]:
+    def dirichlet(self) -> list[tuple[int, CoefficientFunction, Expansion]]:
         """The Dirichlet data as data times random variables, each with its condition's number."""
         return [
             (number, part, monomial(self.field.distribution, m))
@@ -113,15 +113,15 @@ class Discretisation:
         factors = [variable.at(indices) for *_, variable in self.dirichlet]
         return np.reshape(factors, (len(factors), len(indices)))
 
-    def boundary_values(self, indices: Indices, points: Points) -> np.ndarray:
+    def boundary_values(self, indices: Indices, dofmap: DofMap) -> np.ndarray:
         """The Dirichlet data at the points of the meshes of some indices. Collective."""
-        values, factors = np.zeros(len(points)), self.boundary_factors(indices)
+        values, factors = np.zeros(len(dofmap)), self.boundary_factors(indices)
         with together(self.comm):
             for (number, datum, _), own in zip(self.dirichlet, factors, strict=True):
-                at = ranges(points.offsets[:-1], np.diff(points.offsets) * (own != 0))
-                at = at[self.conditions[points.carriers[at]] == number]
-                x, cells = physical(points.coordinates(at)), self.cell_at[points.carriers[at]]
-                values[at] += own[points.meshes[at]] * datum(x, cells)
+                at = ranges(dofmap.offsets[:-1], np.diff(dofmap.offsets) * (own != 0))
+                at = at[self.conditions[dofmap.carriers[at]] == number]
+                x, cells = physical(dofmap.coordinates(at)), self.cell_at[dofmap.carriers[at]]
+                values[at] += own[dofmap.meshes[at]] * datum(x, cells)
         return values
 
     @cached_property
@@ -182,7 +182,7 @@ class Discretisation:
         return {m: form for m, form in forms.items() if form}
 
     def form(
-        self, f: Datum, test: Derivative = VALUE, facets: np.ndarray | None = None
+        self, f: CoefficientFunction, test: Derivative = VALUE, facets: np.ndarray | None = None
     ) -> list[Summand]:
         """v ↦ ∫ f D v, in the volume or on a mask of facets. Collective."""
         if f.is_zero:

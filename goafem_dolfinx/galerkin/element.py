@@ -15,8 +15,8 @@ from goafem_dolfinx._support.jit import constant, helper, kernel, unsigned
 from goafem_dolfinx.galerkin.metric import Metric
 from goafem_dolfinx.galerkin.weights import VOLUME, mass_on
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.meshes.cuts import Cuts
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 
 
 class Tabulation(NamedTuple):
@@ -42,14 +42,14 @@ class Element:
     dim: int
     degree: int
 
-    def points(self, cuts: Cuts) -> Points:
+    def points(self, leaf_meshes: LeafMeshes) -> DofMap:
         """The unknowns on a stack of meshes."""
-        return Points(cuts, self.degree)
+        return DofMap(leaf_meshes, self.degree)
 
     @classmethod
-    def of(cls, points: Points) -> "Element":
+    def of(cls, dofmap: DofMap) -> "Element":
         """The element that has these unknowns."""
-        return cls(points.forest.dim, points.degree)
+        return cls(dofmap.forest.dim, dofmap.degree)
 
     def table(self, order: int, degree: int) -> np.ndarray:
         """Its basis (order 0) or reference gradients (1), in monomials of a degree."""
@@ -62,7 +62,7 @@ class Element:
 class Broken(NamedTuple):
     """Polynomials of some degree on the cells of a stack."""
 
-    cuts: Cuts
+    leaf_meshes: LeafMeshes
     degree: int
     coefficients: np.ndarray
 
@@ -75,8 +75,8 @@ class Broken(NamedTuple):
 
         With a local facet, it is the mean there times the cell's volume.
         """
-        mass = mass_on(self.cuts.forest.dim, self.degree, face)
-        return _squares(self.coefficients, mass, self.cuts.volumes)
+        mass = mass_on(self.leaf_meshes.forest.dim, self.degree, face)
+        return _squares(self.coefficients, mass, self.leaf_meshes.volumes)
 
 
 @dataclass(frozen=True)
@@ -94,13 +94,13 @@ class Derivative:
         """How many it has."""
         return dim if self.order and self.axis is None else 1
 
-    def frames(self, cuts: Cuts) -> np.ndarray:
+    def frames(self, leaf_meshes: LeafMeshes) -> np.ndarray:
         """What takes reference directions to components, on each cell or on all alike."""
         if not self.order:
             return np.ones((1, 1, 1))
-        frames = cuts.inverse_jacobians
+        frames = leaf_meshes.inverse_jacobians
         if self.metric:
-            frames = frames @ self.metric.factors[cuts.roots]
+            frames = frames @ self.metric.factors[leaf_meshes.roots]
         return frames if self.axis is None else frames.take([self.axis], axis=2)
 
     def least(self, roots: np.ndarray) -> np.ndarray | float:
@@ -112,24 +112,30 @@ class Derivative:
         degree = element.degree - self.order if degree is None else degree
         return _tabulated(element, self.order, self.components(element.dim), degree)
 
-    def of(self, points: Points, values: np.ndarray, degree: int | None = None) -> Broken:
+    def of(self, dofmap: DofMap, values: np.ndarray, degree: int | None = None) -> Broken:
         """That of the functions with these values, shape (points, functions)."""
-        degree = points.degree - self.order if degree is None else degree
-        tabulation, frames = self.tabulated(Element.of(points), degree), self.frames(points.cuts)
-        result = _differentiate(tabulation, frames, points.of_cells, np.ascontiguousarray(values))
-        return Broken(points.cuts, degree, result)
+        degree = dofmap.degree - self.order if degree is None else degree
+        tabulation, frames = (
+            self.tabulated(Element.of(dofmap), degree),
+            self.frames(dofmap.leaf_meshes),
+        )
+        result = _differentiate(tabulation, frames, dofmap.of_cells, np.ascontiguousarray(values))
+        return Broken(dofmap.leaf_meshes, degree, result)
 
     def test(
         self,
-        points: Points,
+        dofmap: DofMap,
         degree: int,
         moments: np.ndarray,
         out: np.ndarray,
         some: "Selection | None" = None,
     ) -> None:
         """Add moments, tested with that of each basis function, to ``out`` (points, functions)."""
-        tabulation, frames = self.tabulated(Element.of(points), degree), self.frames(points.cuts)
-        _test(tabulation, frames, points.of_cells, moments, some or _EVERY_CELL, out)
+        tabulation, frames = (
+            self.tabulated(Element.of(dofmap), degree),
+            self.frames(dofmap.leaf_meshes),
+        )
+        _test(tabulation, frames, dofmap.of_cells, moments, some or _EVERY_CELL, out)
 
 
 @cache

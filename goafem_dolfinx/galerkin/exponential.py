@@ -20,12 +20,12 @@ from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.element import Broken
 from goafem_dolfinx.galerkin.exponential_rules import Rules
-from goafem_dolfinx.galerkin.exponential_steps import ONE, Program, Steps, product
+from goafem_dolfinx.galerkin.exponential_steps import ONE, Program, RowOperations, product
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.meshes.cuts import Cuts, Walk
 from goafem_dolfinx.meshes.forest import Forest
-from goafem_dolfinx.meshes.quadrature import Survey
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes, Walk
 from goafem_dolfinx.meshes.transfer import DEPTHS
+from goafem_dolfinx.quadrature.adaptive import Resolution
 
 _EXPECTED = ONE - 1  # The number of E[a] among the data, where it comes first.
 _PACKETS = 4096  # In a run of pieces, whose data are evaluated at once.
@@ -34,10 +34,10 @@ _PACKETS = 4096  # In a run of pieces, whose data are evaluated at once.
 _KEPT, _KEPT_BY_CELL = 2**27, 512
 
 
-class Moments(Protocol):
+class FluxMoments(Protocol):
     """What is used of a ``Flux``."""
 
-    cuts: Cuts
+    leaf_meshes: LeafMeshes
     degree: int
     moments: np.ndarray
     oscillation: np.ndarray
@@ -62,22 +62,27 @@ class _Side(NamedTuple):
     array: np.ndarray  #: The coefficients or the moments, flat.
 
     @classmethod
-    def of(cls, cuts: Cuts, count: int, degree: int, array: np.ndarray) -> "_Side":
-        factors, cells = _factors(cuts.forest.dim, degree), cuts.offsets[:count].astype(np.int64)
-        return cls(cuts.walk, cells, constant(len(factors)), factors, array.reshape(-1))
+    def of(cls, leaf_meshes: LeafMeshes, count: int, degree: int, array: np.ndarray) -> "_Side":
+        factors, cells = (
+            _factors(leaf_meshes.forest.dim, degree),
+            leaf_meshes.offsets[:count].astype(np.int64),
+        )
+        return cls(leaf_meshes.walk, cells, constant(len(factors)), factors, array.reshape(-1))
 
 
 class Exponential:
     """Applies a lognormal field on a forest, for test functions up to some degree."""
 
-    def __init__(self, field: BoundField, forest: Forest, survey: Survey, test_degree: int) -> None:
+    def __init__(
+        self, field: BoundField, forest: Forest, survey: Resolution, test_degree: int
+    ) -> None:
         self.field, self.forest = field, forest
         self.rules = Rules(field, forest, survey, test_degree)
         self._overlay, self._room = np.empty(0, dtype=np.int32), 0
         self._runs: list[_Run] = []
 
     def add(
-        self, flux: Moments, test: Indices, trial: Indices, broken: Broken, own: bool = True
+        self, flux: FluxMoments, test: Indices, trial: Indices, broken: Broken, own: bool = True
     ) -> None:
         """Add the whole flux of some functions, and measure it if it asks for that. Collective.
 
@@ -95,13 +100,13 @@ class Exponential:
         squares = np.zeros_like(flux.oscillation)
         program = product(self.field, test, trial, own)
         with together(self.forest.comm):
-            self.run(program, broken, Broken(flux.cuts, flux.degree, moments), squares)
+            self.run(program, broken, Broken(flux.leaf_meshes, flux.degree, moments), squares)
         if measured:
             flux.moments += moments
             root = np.linalg.inv(np.linalg.cholesky(polynomials.mass(self.forest.dim, flux.degree)))
             parts = root @ moments.reshape(*moments.shape[:2], -1)
             resolved = np.einsum("cakd,cakd->ck", *[parts.reshape(moments.shape)] * 2)
-            rest = squares - resolved / flux.cuts.volumes[:, None]
+            rest = squares - resolved / flux.leaf_meshes.volumes[:, None]
             flux.oscillation += np.where(rest > 1e-11 * squares, rest, 0.0)  # Less is rounding.
 
     def run(
@@ -112,23 +117,25 @@ class Exponential:
         lanes, steps = functions * components, program.steps
         wanted, datum = np.unique(steps.datum, return_inverse=True)
         rows = np.array([steps.target, steps.source, 1 + datum], dtype=np.uint32)
-        program = program._replace(steps=Steps._make([*rows, steps.factor]))
+        program = program._replace(steps=RowOperations._make([*rows, steps.factor]))
         source = np.ascontiguousarray(trial.coefficients)
         sides = (
-            _Side.of(trial.cuts, program.trials, trial.degree, source),
-            _Side.of(test.cuts, len(program.outputs), test.degree, test.coefficients),
+            _Side.of(trial.leaf_meshes, program.trials, trial.degree, source),
+            _Side.of(test.leaf_meshes, len(program.outputs), test.degree, test.coefficients),
         )
         rooms = (program.rows * lanes, *(DEPTHS * len(side.monomials) for side in sides), 4)
         work, trees = tuple(map(_aligned, rooms)), self.forest.trees
         sizes = constant(functions), constant(components)
         squares = np.empty((0, functions)) if squares is None else squares
-        for run, data in self._data(trial.cuts, test.cuts, [_EXPECTED, *wanted.tolist()]):
-            pieces = Cuts(self.forest, np.array([0, len(run.nodes)]), run.nodes).walk
+        for run, data in self._data(
+            trial.leaf_meshes, test.leaf_meshes, [_EXPECTED, *wanted.tolist()]
+        ):
+            pieces = LeafMeshes(self.forest, np.array([0, len(run.nodes)]), run.nodes).walk
             points = run.starts, run.packets, self.rules.packets, data
             _walk(*sizes, pieces, trees.parent, trees.half, *points, program, *sides, squares, work)
 
     def _data(
-        self, trial: Cuts, test: Cuts, wanted: list[int]
+        self, trial: LeafMeshes, test: LeafMeshes, wanted: list[int]
     ) -> Iterator[tuple[_Run, np.ndarray]]:
         """The runs of the overlay, each with the values, shape (data, packets, LANES), on it."""
         overlay = (trial if test is trial else trial.stacked(test)).common().nodes

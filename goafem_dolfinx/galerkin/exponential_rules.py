@@ -15,12 +15,12 @@ import numpy as np
 from goafem_dolfinx._support.allocation import grown
 from goafem_dolfinx._support.vectors import LANES
 from goafem_dolfinx.fields.bound import BoundField
-from goafem_dolfinx.meshes.cuts import offsets_of
 from goafem_dolfinx.meshes.forest import Forest
+from goafem_dolfinx.meshes.leaf_meshes import offsets_of
 from goafem_dolfinx.meshes.partition import ranges
-from goafem_dolfinx.meshes.quadrature import Survey, adapted_rule
-from goafem_dolfinx.meshes.rules import gauss, physical, polynomials
-from goafem_dolfinx.meshes.screening import hiding_places, screen, spread
+from goafem_dolfinx.quadrature.adaptive import Resolution, adapted_rule
+from goafem_dolfinx.quadrature.rules import gauss, physical, polynomials
+from goafem_dolfinx.quadrature.screening import hiding_places, screen, spread
 
 type Rule = tuple[np.ndarray, np.ndarray]
 
@@ -50,7 +50,7 @@ class Rules:
             which sum to one over a rule.
     """
 
-    def __init__(self, field: BoundField, forest: Forest, survey: Survey, degree: int) -> None:
+    def __init__(self, field: BoundField, forest: Forest, survey: Resolution, degree: int) -> None:
         self.field, self.forest, self._survey, self._degree = field, forest, survey, degree
         degrees = [k for k in _DEGREES[forest.dim] if k >= 2 * degree]
         self._ladder = [gauss(forest.dim, k, "xiao_gimbutas") for k in degrees]

@@ -16,14 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from goafem_dolfinx._support.jit import kernel
-from goafem_dolfinx.chaos.indices import Indices, Links
+from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
 from goafem_dolfinx.fields.bound import BoundField
 
 #: In place of a parameter's number: the datum that is one everywhere.
 ONE = -1
 
 
-class Steps(NamedTuple):
+class RowOperations(NamedTuple):
     """In this order: ``rows[target] += factor × datum(x) × rows[source]``."""
 
     target: np.ndarray
@@ -32,24 +32,26 @@ class Steps(NamedTuple):
     factor: np.ndarray
 
     @classmethod
-    def joined(cls, *parts: "Steps") -> "Steps":
+    def joined(cls, *parts: "RowOperations") -> "RowOperations":
         """One after the other."""
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     @classmethod
-    def copying(cls, target: np.ndarray, source: np.ndarray, factor: float = 1.0) -> "Steps":
+    def copying(
+        cls, target: np.ndarray, source: np.ndarray, factor: float = 1.0
+    ) -> "RowOperations":
         """Steps that add one multiple of some rows to others."""
         return cls(target, source, np.full(len(target), ONE), np.full(len(target), factor))
 
-    def take(self, which: np.ndarray | slice) -> "Steps":
+    def take(self, which: np.ndarray | slice) -> "RowOperations":
         """Some of the steps."""
-        return Steps(*(array[which] for array in self))
+        return RowOperations(*(array[which] for array in self))
 
-    def moved(self, target: int, source: int) -> "Steps":
+    def moved(self, target: int, source: int) -> "RowOperations":
         """The same on later rows."""
         return self._replace(target=self.target + target, source=self.source + source)
 
-    def transposed(self) -> "Steps":
+    def transposed(self) -> "RowOperations":
         """Those of the transposed matrix."""
         return self._replace(target=self.source, source=self.target).take(np.s_[::-1])
 
@@ -57,7 +59,7 @@ class Steps(NamedTuple):
 class Program(NamedTuple):
     """Steps on rows that start as the trial indices' values and zeros. E[a] is left out."""
 
-    steps: Steps
+    steps: RowOperations
     rows: int
     trials: int
     outputs: np.ndarray  #: The row in which each test index ends.
@@ -67,11 +69,13 @@ def product(field: BoundField, test: Indices, trial: Indices, own: bool = True) 
     """Uᵀ M U; unless ``own``, less the identity."""
     indices = trial.joined(test).closure()
     forward, count = shift(field, indices), len(indices)
-    steps, first = _around(forward, field.links(indices, indices), count)
+    steps, first = _around(forward, field.couplings(indices, indices), count)
     if not own:
         each, spare = np.arange(len(trial)), first + count + np.arange(len(trial))
-        steps = Steps.joined(
-            Steps.copying(spare, each), steps, Steps.copying(first + each, spare, -1)
+        steps = RowOperations.joined(
+            RowOperations.copying(spare, each),
+            steps,
+            RowOperations.copying(first + each, spare, -1),
         )
     return _pruned(steps, len(trial), first + indices.find(test.keys))
 
@@ -79,23 +83,27 @@ def product(field: BoundField, test: Indices, trial: Indices, own: bool = True) 
 def inverse_product(field: BoundField, trial: Indices) -> Program:
     """U⁻¹ D U⁻ᵀ, with D the diagonal of M. If M = D, that is D (Uᵀ M U)⁻¹ D."""
     indices = trial.closure()
-    forward, links = shift(field, indices), field.links(indices, indices)
+    forward, couplings = shift(field, indices), field.couplings(indices, indices)
     back = forward._replace(factor=-forward.factor).transposed()
-    steps, first = _around(back, links.take(links.test == links.trial), len(indices))
+    steps, first = _around(back, couplings.take(couplings.test == couplings.trial), len(indices))
     return _pruned(steps, len(trial), first + np.arange(len(trial)))
 
 
-def _around(outer: Steps, links: Links, count: int) -> tuple[Steps, int]:
+def _around(
+    outer: RowOperations, couplings: CouplingMatrices, count: int
+) -> tuple[RowOperations, int]:
     """The steps of Vᵀ (I + links) V on so many rows, given V's, and the result's first row."""
-    if not len(links.test):  # Working in place keeps the rows in the fastest cache.
-        return Steps.joined(outer, outer.transposed()), 0
-    middle = Steps.joined(Steps.copying(np.arange(count), np.arange(count)), Steps(*links))
-    return Steps.joined(
+    if not len(couplings.test):  # Working in place keeps the rows in the fastest cache.
+        return RowOperations.joined(outer, outer.transposed()), 0
+    middle = RowOperations.joined(
+        RowOperations.copying(np.arange(count), np.arange(count)), RowOperations(*couplings)
+    )
+    return RowOperations.joined(
         outer, middle.moved(count, 0), outer.transposed().moved(count, count)
     ), count
 
 
-def shift(field: BoundField, indices: Indices) -> Steps:
+def shift(field: BoundField, indices: Indices) -> RowOperations:
     """U. A step's target is -1 if the set lacks the index below.
 
     The late parameters come first, so that few rows are filled when Uᵀ reaches them.
@@ -107,10 +115,10 @@ def shift(field: BoundField, indices: Indices) -> Steps:
     each = np.repeat(np.arange(len(rows)), degrees)
     passes = np.arange(len(each)) - (np.cumsum(degrees) - degrees)[each]
     each = each[np.lexsort((-degrees[each], passes, -columns[each]))]
-    return Steps(indices.find(Indices(lower).keys), rows, columns, degrees**-0.5).take(each)
+    return RowOperations(indices.find(Indices(lower).keys), rows, columns, degrees**-0.5).take(each)
 
 
-def _pruned(steps: Steps, trials: int, outputs: np.ndarray) -> Program:
+def _pruned(steps: RowOperations, trials: int, outputs: np.ndarray) -> Program:
     """Without the steps that add zero or reach no output, and without the rows left unused."""
     inputs = np.arange(trials)
     count = 1 + np.concatenate([inputs, outputs, steps.target, steps.source]).max()

@@ -13,7 +13,7 @@ import numpy as np
 
 from goafem_dolfinx._support.jit import constant, helper, kernel, signed, unsigned
 from goafem_dolfinx._support.vectors import add_to, load_of, store, zeros
-from goafem_dolfinx.chaos.indices import Indices, Links
+from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
 from goafem_dolfinx.galerkin.coefficient import EXPECTED, Coefficient
 from goafem_dolfinx.galerkin.element import Broken, Derivative
 from goafem_dolfinx.galerkin.lines import line_sums
@@ -22,16 +22,16 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.tables import Product, Table, integrate, product, row_of
 from goafem_dolfinx.galerkin.weights import VOLUME, mass_factors, measures
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.meshes.cuts import Cuts, Walk, merge
-from goafem_dolfinx.meshes.points import Points
-from goafem_dolfinx.meshes.transfer import DEPTHS, Halving, pull_up, push_down
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes, Walk, merge
+from goafem_dolfinx.meshes.transfer import DEPTHS, Prolongation, pull_up, push_down
 
 
 class Flux:
     """The moments of some degree, on the cells of a stack, of data times broken functions.
 
     Args:
-        cuts: The stack.
+        leaf_meshes: The stack.
         degree: The degree.
         functions: How many functions there are.
         components: How many components each has.
@@ -45,20 +45,27 @@ class Flux:
     """
 
     def __init__(
-        self, cuts: Cuts, degree: int, functions: int, components: int, measured: bool = False
+        self,
+        leaf_meshes: LeafMeshes,
+        degree: int,
+        functions: int,
+        components: int,
+        measured: bool = False,
     ) -> None:
-        cells, n = len(cuts.nodes), polynomials.size(cuts.forest.dim, degree)
-        self.cuts, self.degree = cuts, degree
+        cells, n = len(leaf_meshes.nodes), polynomials.size(leaf_meshes.forest.dim, degree)
+        self.leaf_meshes, self.degree = leaf_meshes, degree
         self.moments = np.zeros((cells, n, functions, components))
         self.oscillation = np.zeros((cells if measured else 0, functions))
 
     @classmethod
     def on(
-        cls, test: Points, derivative: Derivative, functions: int, measured: bool = False
+        cls, test: DofMap, derivative: Derivative, functions: int, measured: bool = False
     ) -> "Flux":
         """For testing with a derivative of the basis functions at some points."""
         components = derivative.components(test.forest.dim)
-        return cls(test.cuts, test.degree - derivative.order, functions, components, measured)
+        return cls(
+            test.leaf_meshes, test.degree - derivative.order, functions, components, measured
+        )
 
     def add_term(
         self,
@@ -67,7 +74,7 @@ class Flux:
         trial: Indices,
         broken: Broken,
         own: bool = True,
-        links: Links | None = None,
+        couplings: CouplingMatrices | None = None,
     ) -> None:
         """Add a term's flux. Collective.
 
@@ -82,15 +89,17 @@ class Flux:
         if term.exponential:
             term.exponential.add(self, test, trial, broken, own)
             return
-        links = term.links(test, trial) if links is None else links
-        term.coefficient.update(np.unique(links.parameter[links.parameter != EXPECTED]))
+        couplings = term.couplings(test, trial) if couplings is None else couplings
+        term.coefficient.update(np.unique(couplings.parameter[couplings.parameter != EXPECTED]))
         self.add(
-            term.coefficient, broken, links if own else links.take(links.parameter != EXPECTED)
+            term.coefficient,
+            broken,
+            couplings if own else couplings.take(couplings.parameter != EXPECTED),
         )
 
-    def add(self, coefficient: Coefficient, trial: Broken, links: Links) -> None:
+    def add(self, coefficient: Coefficient, trial: Broken, couplings: CouplingMatrices) -> None:
         """Add the summands of some links. Their modes' tables must be up to date."""
-        for m, some in links.by_parameter():
+        for m, some in couplings.by_parameter():
             is_dense = m != EXPECTED and not coefficient.field.distribution(m).affine
             parts = (
                 line_sums(trial, some) if is_dense and len(self.oscillation) else [(trial, some)]
@@ -98,11 +107,13 @@ class Flux:
             for functions, own in parts:
                 self.add_weighted(coefficient.table(m), functions, own, coefficient.face)
 
-    def add_weighted(self, table: Table, trial: Broken, links: Links, face: int = VOLUME) -> None:
+    def add_weighted(
+        self, table: Table, trial: Broken, couplings: CouplingMatrices, face: int = VOLUME
+    ) -> None:
         """Add the summands of some links, all with one datum, which may live on a local facet."""
-        forest, dim = self.cuts.forest, self.cuts.forest.dim
+        forest, dim = self.leaf_meshes.forest, self.leaf_meshes.forest.dim
         _, n, functions, components = self.moments.shape
-        walks = self.cuts.walk, trial.cuts.walk, links, table
+        walks = self.leaf_meshes.walk, trial.leaf_meshes.walk, couplings, table
         arrays = trial.coefficients.reshape(-1), self.moments.reshape(-1)
         if table.degree == 0 and not len(self.oscillation):
             _add_constants(constant(functions * components), *walks, *arrays)
@@ -115,37 +126,37 @@ class Flux:
             *walks,
             *arrays,
             product(dim, table.degree, self.degree, trial.degree),
-            Halving.of(forest, self.degree),
-            Halving.of(forest, trial.degree),
+            Prolongation.of(forest, self.degree),
+            Prolongation.of(forest, trial.degree),
             polynomials.products(dim, trial.degree, trial.degree),
             mass_factors(dim, self.degree, face)[1],
-            measures(self.cuts, face if len(self.oscillation) else VOLUME),
+            measures(self.leaf_meshes, face if len(self.oscillation) else VOLUME),
             self.oscillation,
         )
 
     def projection(self) -> Broken:
         """The polynomials that have these moments."""
-        inverse = np.linalg.inv(polynomials.mass(self.cuts.forest.dim, self.degree))
-        moments = self.moments / self.cuts.volumes[:, None, None, None]
+        inverse = np.linalg.inv(polynomials.mass(self.leaf_meshes.forest.dim, self.degree))
+        moments = self.moments / self.leaf_meshes.volumes[:, None, None, None]
         coefficients = np.ascontiguousarray(np.einsum("ab,cbkd->cakd", inverse, moments))
-        return Broken(self.cuts, self.degree, coefficients)
+        return Broken(self.leaf_meshes, self.degree, coefficients)
 
 
 def fluxes(
-    space: Space, derivatives: Sequence[Broken], test: Points, measured: bool = False
+    space: Space, derivatives: Sequence[Broken], test: DofMap, measured: bool = False
 ) -> list[Flux]:
     """Each term's flux of functions with these derivatives, on meshes for the same indices.
 
     Collective.
     """
     operator, result = space.discretisation.operator, []
-    for term, links, broken in zip(operator, space.links, derivatives, strict=True):
+    for term, couplings, broken in zip(operator, space.couplings, derivatives, strict=True):
         result.append(Flux.on(test, term.derivative, broken.coefficients.shape[2], measured))
-        result[-1].add_term(term, space.indices, space.indices, broken, links=links)
+        result[-1].add_term(term, space.indices, space.indices, broken, couplings=couplings)
     return result
 
 
-def tested(space: Space, fluxes: Sequence[Flux], test: Points) -> np.ndarray:
+def tested(space: Space, fluxes: Sequence[Flux], test: DofMap) -> np.ndarray:
     """The terms' fluxes against this rank's share of each basis function: (points, functions)."""
     out = np.zeros((len(test), fluxes[0].moments.shape[2]))
     for term, flux in zip(space.discretisation.operator, fluxes, strict=True):
@@ -153,7 +164,7 @@ def tested(space: Space, fluxes: Sequence[Flux], test: Points) -> np.ndarray:
     return out
 
 
-def applied(space: Space, derivatives: Sequence[Broken], test: Points) -> np.ndarray:
+def applied(space: Space, derivatives: Sequence[Broken], test: DofMap) -> np.ndarray:
     """B(w, ·) on this rank's share of each basis function, given w's derivatives. Collective."""
     return tested(space, fluxes(space, derivatives, test), test)
 
@@ -163,16 +174,16 @@ def _add_constants(
     lanes: tuple[int, ...],
     test: Walk,
     trial: Walk,
-    links: Links,
+    couplings: CouplingMatrices,
     table: Table,
     source: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Constants need no transfer, so this takes whole runs of pieces that lie in one cell."""
     width = len(lanes)
-    for link, weight in enumerate(links.weight):
-        i, j = test.offsets[links.test[link]], trial.offsets[links.trial[link]]
-        while i < test.offsets[links.test[link] + 1]:
+    for link, weight in enumerate(couplings.weight):
+        i, j = test.offsets[couplings.test[link]], trial.offsets[couplings.trial[link]]
+        while i < test.offsets[couplings.test[link] + 1]:
             depth = min(test.depth[i], trial.depth[j])
             if test.depth[i] > depth:
                 while test.closes[unsigned(i)] > depth:
@@ -209,13 +220,13 @@ def _add(
     lanes: tuple[int, ...],
     test: Walk,
     trial: Walk,
-    links: Links,
+    couplings: CouplingMatrices,
     table: Table,
     source: np.ndarray,
     out: np.ndarray,
     p: Product,
-    up: Halving,
-    down: Halving,
+    up: Prolongation,
+    down: Prolongation,
     pairs: np.ndarray,
     orthonormalising: np.ndarray,
     measures: np.ndarray,
@@ -225,9 +236,9 @@ def _add(
     sums, stack = np.zeros(DEPTHS * m * len(lanes)), np.empty(DEPTHS * n * len(lanes))
     integrals, norms2 = np.empty(len(p.moments)), np.empty((2, len(lanes)))
     measured, squares = len(oscillation) > 0, zeros(lanes)
-    for link, weight in enumerate(links.weight):
-        i, j = test.offsets[links.test[link]], trial.offsets[links.trial[link]]
-        end, known, touched = test.offsets[links.test[link] + 1], -1, False
+    for link, weight in enumerate(couplings.weight):
+        i, j = test.offsets[couplings.test[link]], trial.offsets[couplings.trial[link]]
+        end, known, touched = test.offsets[couplings.test[link] + 1], -1, False
         while i < end:
             finer, next_i, next_j = merge(test, i, trial, j)
             cell, source_cell = unsigned(i), unsigned(j)

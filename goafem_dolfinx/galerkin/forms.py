@@ -8,8 +8,8 @@ import numpy as np
 from goafem_dolfinx.galerkin.element import VALUE, Derivative, Selection
 from goafem_dolfinx.galerkin.weights import Weight
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.meshes.cuts import Cuts
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 
 
 class Summand(NamedTuple):
@@ -33,27 +33,29 @@ class LoadMoments(NamedTuple):
     some: Selection | None = None  #: The cells and their rows, unless each cell has its own.
     oscillation: np.ndarray | None = None  #: Its squared norm on each of those cells.
 
-    def add(self, points: Points, out: np.ndarray) -> None:
+    def add(self, dofmap: DofMap, out: np.ndarray) -> None:
         """Add its value on this rank's share of each basis function."""
-        self.test.test(points, self.degree, self.moments, _column(out), self.some)
+        self.test.test(dofmap, self.degree, self.moments, _column(out), self.some)
 
 
-def moments_of(form: Form, cuts: Cuts, factors: np.ndarray) -> Iterator[LoadMoments]:
+def moments_of(form: Form, leaf_meshes: LeafMeshes, factors: np.ndarray) -> Iterator[LoadMoments]:
     """Those of a linear form, times a factor on each of the first meshes. Collective."""
     meshes = np.flatnonzero(factors)
-    cells = cuts.positions(meshes)
-    scales = np.repeat(factors[meshes], np.diff(cuts.offsets)[meshes])
+    cells = leaf_meshes.positions(meshes)
+    scales = np.repeat(factors[meshes], np.diff(leaf_meshes.offsets)[meshes])
     for weight, test, _ in form:
         for face, table, _, oscillation in weight.sides():
-            rows = table.rows_of(cuts.nodes[cells])
+            rows = table.rows_of(leaf_meshes.nodes[cells])
             kept = np.flatnonzero(rows >= 0)
-            some = Selection(cells[kept], rows[kept], scales[kept] * cuts.volumes[cells[kept]])
+            some = Selection(
+                cells[kept], rows[kept], scales[kept] * leaf_meshes.volumes[cells[kept]]
+            )
             moments = table.values.reshape(*table.values.shape, 1, 1)
             squares = some.factors * scales[kept] * oscillation[some.rows]
             yield LoadMoments(test, face, table.degree, moments, some, squares)
 
 
-def assemble(form: Form, points: Points, factors: np.ndarray, out: np.ndarray) -> np.ndarray:
+def assemble(form: Form, dofmap: DofMap, factors: np.ndarray, out: np.ndarray) -> np.ndarray:
     """Add a linear form, on this rank's share of each basis function, to ``out``. Collective.
 
     Args:
@@ -62,8 +64,8 @@ def assemble(form: Form, points: Points, factors: np.ndarray, out: np.ndarray) -
         factors: What multiplies the form on each of its first meshes; the others get nothing.
         out: One entry for each point.
     """
-    for moments in moments_of(form, points.cuts, factors):
-        moments.add(points, out)
+    for moments in moments_of(form, dofmap.leaf_meshes, factors):
+        moments.add(dofmap, out)
     return out
 
 
@@ -71,10 +73,14 @@ def _column(values: np.ndarray) -> np.ndarray:
     return values.reshape(len(values), 1)
 
 
-def integrate(form: Form, cuts: Cuts) -> np.ndarray:
+def integrate(form: Form, leaf_meshes: LeafMeshes) -> np.ndarray:
     """This rank's share of the integral of the weights, on each mesh. Collective."""
-    means = sum((weight.means(cuts.nodes) for weight, *_ in form), np.zeros(len(cuts.nodes)))
-    return np.bincount(cuts.meshes, means * cuts.volumes, len(cuts)).astype(float)
+    means = sum(
+        (weight.means(leaf_meshes.nodes) for weight, *_ in form), np.zeros(len(leaf_meshes.nodes))
+    )
+    return np.bincount(leaf_meshes.meshes, means * leaf_meshes.volumes, len(leaf_meshes)).astype(
+        float
+    )
 
 
 def magnitude(form: Form, height: float) -> float:
@@ -90,18 +96,18 @@ def magnitude(form: Form, height: float) -> float:
 
 
 def quadrature_errors(
-    form: Form, points: Points, v: np.ndarray, u: np.ndarray | None = None
+    form: Form, dofmap: DofMap, v: np.ndarray, u: np.ndarray | None = None
 ) -> np.ndarray:
     """An estimate of the quadrature error in form(u, v) on each cell. Collective."""
-    cuts = points.cuts
-    result = np.zeros(len(cuts.nodes))
+    leaf_meshes = dofmap.leaf_meshes
+    result = np.zeros(len(leaf_meshes.nodes))
     for weight, test, trial in form:
-        if (errors := weight.errors(cuts.nodes)) is None:
+        if (errors := weight.errors(leaf_meshes.nodes)) is None:
             continue
         for values, derivative in ((v, test), (u, trial)):
             if values is not None and derivative:
-                broken = derivative.of(points, _column(values))
-                means = polynomials.means(cuts.forest.dim, broken.degree)
+                broken = derivative.of(dofmap, _column(values))
+                means = polynomials.means(leaf_meshes.forest.dim, broken.degree)
                 errors *= np.abs(broken.coefficients[:, :, 0, 0] @ means)
-        result += errors * cuts.volumes
+        result += errors * leaf_meshes.volumes
     return result

@@ -10,33 +10,37 @@ from collections.abc import Iterator
 import numpy as np
 
 from goafem_dolfinx._support.jit import constant, kernel, signed, unsigned
-from goafem_dolfinx.chaos.indices import Links
+from goafem_dolfinx.chaos.indices import CouplingMatrices
 from goafem_dolfinx.galerkin.element import Broken
-from goafem_dolfinx.meshes.cuts import Walk
-from goafem_dolfinx.meshes.transfer import DEPTHS, Halving, push_down
+from goafem_dolfinx.meshes.leaf_meshes import Walk
+from goafem_dolfinx.meshes.transfer import DEPTHS, Prolongation, push_down
 
 _CELLS = 2**17  # The sums that are held at once have about so many.
 
 
-def line_sums(trial: Broken, links: Links) -> Iterator[tuple[Broken, Links]]:
+def line_sums(
+    trial: Broken, couplings: CouplingMatrices
+) -> Iterator[tuple[Broken, CouplingMatrices]]:
     """For some test indices at a time, the sums over one parameter's links, and a link to each."""
-    cuts, (_, n, *lanes) = trial.cuts, trial.coefficients.shape
-    sizes = np.diff(cuts.offsets)
-    links = links.take(np.lexsort((links.trial, -sizes[links.trial], links.test)))
-    tests, starts = np.unique(links.test, return_index=True)
-    finest = links.trial[starts]
+    leaf_meshes, (_, n, *lanes) = trial.leaf_meshes, trial.coefficients.shape
+    sizes = np.diff(leaf_meshes.offsets)
+    couplings = couplings.take(
+        np.lexsort((couplings.trial, -sizes[couplings.trial], couplings.test))
+    )
+    tests, starts = np.unique(couplings.test, return_index=True)
+    finest = couplings.trial[starts]
     batches = np.cumsum(sizes[finest]) // _CELLS
     for batch in np.unique(batches):
         own = batches == batch
-        target, some = cuts.select(finest[own]), links.of_tests(tests[own])
+        target, some = leaf_meshes.select(finest[own]), couplings.of_tests(tests[own])
         hosts = finest[own][some.test]
         order = np.lexsort((hosts, some.trial))
         sums = np.zeros((len(target.nodes), n, *lanes))
         _add_sums(
             constant(n),
             constant(lanes[0] * lanes[1]),
-            Halving.of(cuts.forest, trial.degree),
-            cuts.walk,
+            Prolongation.of(leaf_meshes.forest, trial.degree),
+            leaf_meshes.walk,
             some.take(order),
             hosts[order],
             target.offsets,
@@ -44,7 +48,9 @@ def line_sums(trial: Broken, links: Links) -> Iterator[tuple[Broken, Links]]:
             sums.reshape(-1),
         )
         count = len(target)
-        single = Links(tests[own], np.arange(count), some.parameter[:count], np.ones(count))
+        single = CouplingMatrices(
+            tests[own], np.arange(count), some.parameter[:count], np.ones(count)
+        )
         yield Broken(target, trial.degree, sums), single
 
 
@@ -52,9 +58,9 @@ def line_sums(trial: Broken, links: Links) -> Iterator[tuple[Broken, Links]]:
 def _add_sums(
     monomials: tuple[int, ...],
     lanes: tuple[int, ...],
-    h: Halving,
+    h: Prolongation,
     walk: Walk,
-    links: Links,
+    couplings: CouplingMatrices,
     hosts: np.ndarray,
     offsets: np.ndarray,
     source: np.ndarray,
@@ -64,8 +70,8 @@ def _add_sums(
     n, width = len(monomials), len(monomials) * len(lanes)
     stack, first = np.empty((DEPTHS, width)), 0
     while first < len(hosts):
-        mesh, host, last = links.trial[first], hosts[first], first
-        while last < len(hosts) and links.trial[last] == mesh and hosts[last] == host:
+        mesh, host, last = couplings.trial[first], hosts[first], first
+        while last < len(hosts) and couplings.trial[last] == mesh and hosts[last] == host:
             last += 1
         j, known = walk.offsets[mesh], -1
         for cell, i in enumerate(range(walk.offsets[host], walk.offsets[host + 1])):
@@ -80,9 +86,9 @@ def _add_sums(
                 push_down(h, walk.nodes[i], depth, known, stack, n, lanes)
             row = unsigned(depth if n > 1 else top)
             for link in range(first, last):
-                at = (offsets[links.test[link]] + cell) * width
+                at = (offsets[couplings.test[link]] + cell) * width
                 for k in range(width):
-                    out[unsigned(at + k)] += links.weight[link] * stack[row, k]
+                    out[unsigned(at + k)] += couplings.weight[link] * stack[row, k]
             known = signed(walk.closes[i]) - 1
             if known < top:
                 j, known = j + 1, -1

@@ -7,17 +7,17 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from goafem_dolfinx.chaos.expansion import Expansion
-from goafem_dolfinx.chaos.indices import Indices, Links
+from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.element import Broken
 from goafem_dolfinx.galerkin.flux import Flux, applied
 from goafem_dolfinx.galerkin.forms import Form, LoadMoments, moments_of, quadrature_errors
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.slabs import Slab, around, on_slab
 
 
-class Part(Protocol):
+class LoadTerm(Protocol):
     """A summand of a load. Its moments and errors are collective."""
 
     def reaches(self, indices: Indices) -> np.ndarray:
@@ -41,11 +41,11 @@ class Separable:
         return self.variable.at(indices) != 0
 
     def moments(self, test: Space) -> Iterator[LoadMoments]:
-        return moments_of(self.form, test.cuts, self.variable.at(test.indices))
+        return moments_of(self.form, test.leaf_meshes, self.variable.at(test.indices))
 
     def quadrature_errors(self, space: Space, v: np.ndarray) -> np.ndarray:
-        factors = self.variable.at(space.indices)[space.points.meshes]
-        return quadrature_errors(self.form, space.points, factors * v)
+        factors = self.variable.at(space.indices)[space.dofmap.meshes]
+        return quadrature_errors(self.form, space.dofmap, factors * v)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,17 +62,19 @@ class Bilinear:
     def moments(self, test: Space) -> Iterator[LoadMoments]:
         sources = self.space.indices.find(test.indices.keys)
         meshes = np.flatnonzero(sources >= 0)
-        links = Links(meshes, sources[meshes], np.zeros_like(meshes), np.ones(len(meshes)))
+        couplings = CouplingMatrices(
+            meshes, sources[meshes], np.zeros_like(meshes), np.ones(len(meshes))
+        )
         for weight, derivative, trial in self.form if len(meshes) else []:
             assert trial is not None
-            broken = trial.of(self.space.points, self.u[:, None])
+            broken = trial.of(self.space.dofmap, self.u[:, None])
             for side in weight.sides():
-                flux = Flux.on(test.points, derivative, 1)
-                flux.add_weighted(side.table, broken, links)
+                flux = Flux.on(test.dofmap, derivative, 1)
+                flux.add_weighted(side.table, broken, couplings)
                 yield LoadMoments(derivative, side.face, flux.degree, flux.moments)
 
     def quadrature_errors(self, space: Space, v: np.ndarray) -> np.ndarray:
-        return quadrature_errors(self.form, space.points, v, self.u)
+        return quadrature_errors(self.form, space.dofmap, v, self.u)
 
 
 class Lift(NamedTuple):
@@ -86,7 +88,7 @@ class Lift(NamedTuple):
     """
 
     variable: Expansion
-    shape: Callable[[Points, int], tuple[np.ndarray, np.ndarray]]
+    shape: Callable[[DofMap, int], tuple[np.ndarray, np.ndarray]]
 
 
 class Lifted(NamedTuple):
@@ -98,15 +100,15 @@ class Lifted(NamedTuple):
     def support(self, space: Space) -> Slab:
         """Cells outside which it is zero on all meshes. A lognormal field's rules need them all."""
         if space.discretisation.field.exponential:
-            return np.s_[:], space.cuts
-        return around(space.cuts, (self.values != 0)[space.points.of_cells].any(axis=1))
+            return np.s_[:], space.leaf_meshes
+        return around(space.leaf_meshes, (self.values != 0)[space.dofmap.of_cells].any(axis=1))
 
     def derivatives(self, space: Space, slab: Slab) -> list[Broken]:
         """What each term of the operator takes of it, on some cells."""
         correction = np.asarray(self.correction)[slab[0]] if np.ndim(self.correction) else 0.0
         return corrected(space.derivatives(self.values[:, None], slab), 0, correction)
 
-    def applied(self, space: Space, test: Points) -> np.ndarray:
+    def applied(self, space: Space, test: DofMap) -> np.ndarray:
         """B of it, on this rank's share of each basis function on the same meshes. Collective."""
         slab = self.support(space)
         return applied(space, self.derivatives(space, slab), on_slab(test, slab))[:, 0]
@@ -125,7 +127,7 @@ class Load:
     The lifts act as Dirichlet data: the solution that the load drives is kept with w added.
     """
 
-    parts: tuple[Part, ...] = ()
+    parts: tuple[LoadTerm, ...] = ()
     lifts: tuple[Lift, ...] = ()
 
     @classmethod
@@ -143,9 +145,9 @@ class Load:
 
     def tested(self, test: Space) -> np.ndarray:
         """The parts' value on this rank's share of each basis function. Collective."""
-        out = np.zeros(len(test.points))
+        out = np.zeros(len(test.dofmap))
         for moments in self.moments(test):
-            moments.add(test.points, out)
+            moments.add(test.dofmap, out)
         return out
 
     def moments(self, test: Space) -> Iterator[LoadMoments]:
@@ -155,16 +157,16 @@ class Load:
 
     def lift(self, space: Space, extra: int = 0) -> "Lifted":
         """The function w on a space, with a correction of ``extra`` degrees above its gradient."""
-        values, correction = np.zeros(len(space.points)), 0.0
+        values, correction = np.zeros(len(space.dofmap)), 0.0
         for variable, shape in self.lifts:
-            factors, (own, gradients) = variable.at(space.indices), shape(space.points, extra)
-            values += factors[space.points.meshes] * own
-            correction = correction + factors[space.cuts.meshes, None, None] * gradients
+            factors, (own, gradients) = variable.at(space.indices), shape(space.dofmap, extra)
+            values += factors[space.dofmap.meshes] * own
+            correction = correction + factors[space.leaf_meshes.meshes, None, None] * gradients
         return Lifted(values, correction)
 
     def quadrature_errors(self, space: Space, v: np.ndarray) -> np.ndarray:
         """The quadrature error, on each cell, of the parts' value on a function. Collective."""
-        result = np.zeros(len(space.cuts.nodes))
+        result = np.zeros(len(space.leaf_meshes.nodes))
         for part in self.parts:
             result += part.quadrature_errors(space, v)
         return result

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from goafem_dolfinx.chaos.indices import Distributions, Indices, Links, links
+from goafem_dolfinx.chaos.indices import CouplingMatrices, Distributions, Indices, coupling_matrices
 from goafem_dolfinx.enclosures.formula import lifted
-from goafem_dolfinx.fields.data import Datum, cellwise
+from goafem_dolfinx.fields.data import CoefficientFunction, cellwise
 
 
 class LowerField:
@@ -25,7 +25,7 @@ class LowerField:
     """
 
     def __init__(
-        self, pieces: Sequence[tuple[np.ndarray, Datum]], distributions: Distributions
+        self, pieces: Sequence[tuple[np.ndarray, CoefficientFunction]], distributions: Distributions
     ) -> None:
         self.distribution, key = distributions, pieces[0][1].key
         self.cells = np.any([mask for mask, _ in pieces], axis=0)
@@ -40,7 +40,7 @@ class LowerField:
         summands += [(distributions(m).mean * self.cells, mode) for m, mode in self._modes.items()]
         self.expected = _sum(summands)
 
-    def mode(self, m: int) -> Datum:
+    def mode(self, m: int) -> CoefficientFunction:
         """What the multiplier of a parameter multiplies."""
         return self._modes.get(m, self._zero)
 
@@ -50,30 +50,30 @@ class LowerField:
         """Several modes at points ``x``, shape (3, n), in the initial ``cells``: (modes, n)."""
         return np.vstack([self.mode(int(m))(x, cells) for m in modes])
 
-    def links(self, test: Indices, trial: Indices) -> Links:
+    def couplings(self, test: Indices, trial: Indices) -> CouplingMatrices:
         """How the modes couple two sets of indices, by mode."""
         if not self.parameters:
-            return Links.single(0, 0).take(slice(0))
-        found = links(test, trial, self.distribution)
+            return CouplingMatrices.single(0, 0).take(slice(0))
+        found = coupling_matrices(test, trial, self.distribution)
         return found.take(np.isin(found.parameter, self.parameters))
 
 
-def separated(datum: Datum) -> list[tuple[tuple[int, ...], Datum]]:
+def separated(datum: CoefficientFunction) -> list[tuple[tuple[int, ...], CoefficientFunction]]:
     """The parts of a value that are not zero, each with the parameters that multiply it."""
     found = [((), replace(datum, modes={})), *(((m,), f) for m, f in datum.modes.items())]
     return [(m, f) for m, f in found if not f.is_zero]
 
 
-def product(first: Datum, second: Datum) -> Datum:
+def product(first: CoefficientFunction, second: CoefficientFunction) -> CoefficientFunction:
     """That of two values that name no parameter."""
     if first.per_cell is not None and second.per_cell is not None:
         return cellwise(first.per_cell * second.per_cell, second.key)
-    return Datum(
+    return CoefficientFunction(
         second.key, lambda x, c: first(x, c) * second(x, c), first.formula * second.formula
     )
 
 
-def _sum(summands: Sequence[tuple[np.ndarray, Datum]]) -> Datum:
+def _sum(summands: Sequence[tuple[np.ndarray, CoefficientFunction]]) -> CoefficientFunction:
     """Of values times factors by initial cell. None is evaluated where its factor is zero."""
     key = summands[0][1].key
     if all(value.per_cell is not None for _, value in summands):
@@ -90,4 +90,4 @@ def _sum(summands: Sequence[tuple[np.ndarray, Datum]]) -> Datum:
         value.formula * (cellwise(f, key).formula if np.ptp(f) else float(f[0]))
         for f, value in summands
     )
-    return Datum(key, rule, sum(terms, lifted(0)))
+    return CoefficientFunction(key, rule, sum(terms, lifted(0)))

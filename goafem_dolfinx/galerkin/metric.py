@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from goafem_dolfinx.meshes.rules import edge_lengths
+from goafem_dolfinx.meshes.skeleton import edge_lengths
 
 
 @dataclass(frozen=True, eq=False)

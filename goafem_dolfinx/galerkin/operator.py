@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from goafem_dolfinx.chaos.indices import Indices, Links
+from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.coefficient import EXPECTED, Coefficient, FacetCoefficient, Field
 from goafem_dolfinx.galerkin.element import VALUE, Derivative
@@ -13,8 +13,8 @@ from goafem_dolfinx.galerkin.lower import LowerField
 from goafem_dolfinx.galerkin.metric import Metric
 from goafem_dolfinx.galerkin.weights import VOLUME, faces_of
 from goafem_dolfinx.meshes.forest import Forest
-from goafem_dolfinx.meshes.quadrature import Survey
 from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.quadrature.adaptive import Resolution
 
 
 class Term:
@@ -43,7 +43,7 @@ class Term:
         field: Field,
         derivative: Derivative,
         forest: Forest,
-        survey: Survey,
+        survey: Resolution,
         trial: int,
         test: int,
         face: int = VOLUME,
@@ -62,13 +62,13 @@ class Term:
             assert isinstance(field, LowerField)
             self.coefficient = self.initial_coefficient = FacetCoefficient(field, *settings, face)
 
-    def links(self, test: Indices, trial: Indices) -> Links:
+    def couplings(self, test: Indices, trial: Indices) -> CouplingMatrices:
         """All links between two sets of indices, by mode: the expected value's come first."""
         same = test.find(trial.keys)
         own = np.flatnonzero(same >= 0)
-        expected = Links(same[own], own, np.full(len(own), EXPECTED), np.ones(len(own)))
-        modes = self.field.links(test, trial)
-        return Links(*map(np.concatenate, zip(expected, modes, strict=True)))
+        expected = CouplingMatrices(same[own], own, np.full(len(own), EXPECTED), np.ones(len(own)))
+        modes = self.field.couplings(test, trial)
+        return CouplingMatrices(*map(np.concatenate, zip(expected, modes, strict=True)))
 
 
 class Operator(tuple[Term, ...]):
@@ -76,14 +76,14 @@ class Operator(tuple[Term, ...]):
 
     @classmethod
     def of(
-        cls, problem: BoundProblem, forest: Forest, survey: Survey, trial: int, test: int
+        cls, problem: BoundProblem, forest: Forest, survey: Resolution, trial: int, test: int
     ) -> "Operator":
         """That of a problem, for trial and test functions of some degrees."""
         settings, laws = (forest, survey, trial, test), problem.field.distribution
         metric = None if problem.anisotropy is None else Metric.of(problem.anisotropy)
         terms = [Term(problem.field, Derivative(1, metric=metric), *settings)]
         # Values have a higher degree than gradients, too high for linear elements' cheap rule.
-        settings = forest, Survey.of(forest.mesh, precise=True), trial, test
+        settings = forest, Resolution.of(forest.mesh, precise=True), trial, test
         if problem.reaction is not None:
             everywhere = np.ones(len(forest.mesh.cells), dtype=bool)
             terms.append(Term(LowerField([(everywhere, problem.reaction)], laws), VALUE, *settings))

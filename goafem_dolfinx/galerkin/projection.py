@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from goafem_dolfinx.chaos.indices import Indices, Links
+from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
 from goafem_dolfinx.galerkin.element import VALUE, Broken, Derivative
 from goafem_dolfinx.galerkin.flux import Flux
 from goafem_dolfinx.galerkin.forms import LoadMoments
@@ -17,9 +17,9 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.tables import Table
 from goafem_dolfinx.galerkin.weights import VOLUME, cells_on
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.meshes.cuts import Cuts
-from goafem_dolfinx.meshes.moments import facet_ratios
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
+from goafem_dolfinx.quadrature.moments import facet_ratios
 
 
 def partial(component: int) -> Derivative:
@@ -42,7 +42,7 @@ class Layer:
 
     def __init__(
         self,
-        mesh: Cuts,
+        mesh: LeafMeshes,
         degree: int,
         components: list[int],
         faces: np.ndarray | None = None,
@@ -70,36 +70,38 @@ class Layer:
             return means @ np.linalg.inv(polynomials.mass(dim, self.degree))
         return means @ polynomials.inverse_facet_masses(dim, self.degree)[self.opposite]
 
-    def project(self, points: Points, u: np.ndarray) -> np.ndarray:
+    def project(self, dofmap: DofMap, u: np.ndarray) -> np.ndarray:
         """The projections of the functions on each mesh of a stack."""
-        moments, table = self.zeros(len(points.cuts)), self._measure(2 * self.degree)
+        moments, table = self.zeros(len(dofmap.leaf_meshes)), self._measure(2 * self.degree)
         for c, component in enumerate(self.components if len(self.cells) else []):
-            broken = partial(component).of(points, u[:, None], self.degree)
-            for k in range(len(points.cuts)):
+            broken = partial(component).of(dofmap, u[:, None], self.degree)
+            for k in range(len(dofmap.leaf_meshes)):
                 flux = Flux(self.mesh, self.degree, 1, 1)
-                flux.add_weighted(table, broken, Links.single(0, k))
+                flux.add_weighted(table, broken, CouplingMatrices.single(0, k))
                 moments[k, :, c] = flux.moments[self.cells, :, 0, 0]
         return self.from_moments(moments)
 
-    def restrict(self, points: Points, values: np.ndarray) -> np.ndarray:
+    def restrict(self, dofmap: DofMap, values: np.ndarray) -> np.ndarray:
         """Functions of shape (points, k) on the layer's own mesh, as functions on the layer."""
         result = self.zeros(values.shape[1])
         for c, component in enumerate(self.components):
-            broken = partial(component).of(points, values, self.degree)
+            broken = partial(component).of(dofmap, values, self.degree)
             result[:, :, c] = broken.coefficients[self.cells, :, :, 0].transpose(2, 0, 1)
         return result
 
     def moments(
-        self, functions: np.ndarray, rows: np.ndarray, test: Points
+        self, functions: np.ndarray, rows: np.ndarray, test: DofMap
     ) -> Iterator[LoadMoments]:
         """Those of ``functions[rows[k]]`` on mesh k of a stack. Row -1 is zero."""
         own = np.zeros((len(self.mesh.nodes), functions.shape[-1], 1, 1))
         table = self._measure(self.degree + test.degree)
         for c, component in enumerate(self.components if len(self.cells) else []):
-            flux = Flux(test.cuts, test.degree, 1, 1)
+            flux = Flux(test.leaf_meshes, test.degree, 1, 1)
             for k in np.flatnonzero(rows >= 0).tolist():
                 own[self.cells, :, 0, 0] = functions[rows[k], :, c]
-                flux.add_weighted(table, Broken(self.mesh, self.degree, own), Links.single(k, 0))
+                flux.add_weighted(
+                    table, Broken(self.mesh, self.degree, own), CouplingMatrices.single(k, 0)
+                )
             yield LoadMoments(partial(component), self._face, test.degree, flux.moments)
 
     def _measure(self, degree: int) -> Table:
@@ -129,7 +131,7 @@ class LayerLoad:
         return self.indices.find(indices.keys) >= 0
 
     def moments(self, test: Space) -> Iterator[LoadMoments]:
-        return self.layer.moments(self.densities, self.indices.find(test.indices.keys), test.points)
+        return self.layer.moments(self.densities, self.indices.find(test.indices.keys), test.dofmap)
 
     def quadrature_errors(self, space: Space, v: np.ndarray) -> float:
         return 0.0

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from goafem_dolfinx._support.parallel import total
-from goafem_dolfinx.chaos.indices import Indices, Links
+from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.element import Broken
 from goafem_dolfinx.meshes.closure import close
-from goafem_dolfinx.meshes.cuts import Cuts
-from goafem_dolfinx.meshes.points import Points, VertexSets
+from goafem_dolfinx.meshes.dofmap import DofMap, VertexSets
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.refine import refine
 from goafem_dolfinx.meshes.slabs import Slab, on_slab
 from goafem_dolfinx.meshes.transfer import interpolate
@@ -38,50 +38,54 @@ class Space:
 
     discretisation: Discretisation
     indices: Indices
-    points: Points
+    dofmap: DofMap
 
     @classmethod
-    def on(cls, discretisation: Discretisation, indices: Indices, cuts: Cuts) -> "Space":
+    def on(
+        cls, discretisation: Discretisation, indices: Indices, leaf_meshes: LeafMeshes
+    ) -> "Space":
         """With the discretisation's element."""
-        return cls(discretisation, indices, discretisation.element.points(cuts))
+        return cls(discretisation, indices, discretisation.element.points(leaf_meshes))
 
     @classmethod
     def initial(cls, discretisation: Discretisation) -> "Space":
         """The mean and the indices that the Dirichlet data have, on the initial mesh."""
         indices = discretisation.first_indices
-        return cls.on(discretisation, indices, Cuts.initial(discretisation.forest, len(indices)))
+        return cls.on(
+            discretisation, indices, LeafMeshes.initial(discretisation.forest, len(indices))
+        )
 
     @property
-    def cuts(self) -> Cuts:
+    def leaf_meshes(self) -> LeafMeshes:
         """The meshes."""
-        return self.points.cuts
+        return self.dofmap.leaf_meshes
 
     @cached_property
     def free(self) -> np.ndarray:
         """Which points are not on the Dirichlet boundary."""
-        return (self.discretisation.conditions < 0)[self.points.carriers]
+        return (self.discretisation.conditions < 0)[self.dofmap.carriers]
 
     @cached_property
     def dofs(self) -> np.ndarray:
         """The number of unknowns of each index, over all ranks. Collective at first use."""
-        counted = self.points.meshes[self.free & self.points.owned]
+        counted = self.dofmap.meshes[self.free & self.dofmap.owned]
         return total(self.discretisation.comm, np.bincount(counted, minlength=len(self.indices)))
 
     @cached_property
-    def links(self) -> list[Links]:
+    def couplings(self) -> list[CouplingMatrices]:
         """How each term of the operator couples the indices."""
-        return [term.links(self.indices, self.indices) for term in self.discretisation.operator]
+        return [term.couplings(self.indices, self.indices) for term in self.discretisation.operator]
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """The sum of values at the points of each mesh, over all ranks and copies. Collective."""
-        local = np.bincount(self.points.meshes, values, len(self.cuts)).astype(float)
+        local = np.bincount(self.dofmap.meshes, values, len(self.leaf_meshes)).astype(float)
         return total(self.discretisation.comm, local)
 
     def derivatives(self, values: np.ndarray, slab: Slab | None = None) -> list[Broken]:
         """What each term of the operator takes of functions (points, k), on all cells or some."""
-        points = on_slab(self.points, slab) if slab else self.points
+        dofmap = on_slab(self.dofmap, slab) if slab else self.dofmap
         wanted = [term.derivative for term in self.discretisation.operator]
-        found = {derivative: derivative.of(points, values) for derivative in set(wanted)}
+        found = {derivative: derivative.of(dofmap, values) for derivative in set(wanted)}
         return [found[derivative] for derivative in wanted]
 
     def enrichment(self, vertices: VertexSets, indices: Indices) -> Enrichment:
@@ -89,7 +93,7 @@ class Space:
         if len(parameters := self.discretisation.operator.logarithmic):
             indices = self.indices.joined(indices).closure()[len(self.indices) :]
             vertices = self._inherited(vertices, parameters)
-        planned, vertices = close(self.cuts, vertices)
+        planned, vertices = close(self.leaf_meshes, vertices)
         return Enrichment(vertices, indices, int(self._with(planned, indices).dofs.sum()))
 
     def _inherited(self, sets: VertexSets, parameters: np.ndarray) -> VertexSets:
@@ -104,24 +108,24 @@ class Space:
         ones = np.ones(len(children), dtype=bool)
         down = sparse.csr_array((ones, (below[children, columns], children)), (count, count))
         pattern = np.ones(len(sets.vertices), dtype=bool), sets.vertices, sets.offsets
-        marks = new = sparse.csr_array(pattern, (count, self.points.forest.num_vertices))
+        marks = new = sparse.csr_array(pattern, (count, self.dofmap.forest.num_vertices))
         while (new := down @ new).nnz:
             marks = marks + new
         return VertexSets(marks.indptr.astype(np.int64), marks.indices.astype(np.int32))
 
     def refined(self, enrichment: Enrichment) -> "Space":
         """The larger space. Collective."""
-        return self._with(refine(self.cuts, enrichment.vertices), enrichment.indices)
+        return self._with(refine(self.leaf_meshes, enrichment.vertices), enrichment.indices)
 
-    def _with(self, cuts: Cuts, new: Indices) -> "Space":
-        cuts = cuts.stacked(Cuts.initial(self.discretisation.forest, len(new)))
-        return Space.on(self.discretisation, self.indices.joined(new), cuts)
+    def _with(self, leaf_meshes: LeafMeshes, new: Indices) -> "Space":
+        leaf_meshes = leaf_meshes.stacked(LeafMeshes.initial(self.discretisation.forest, len(new)))
+        return Space.on(self.discretisation, self.indices.joined(new), leaf_meshes)
 
     def embed(self, values: np.ndarray, other: "Space") -> np.ndarray:
         """Functions of shape (points, k), at the points of a space that contains this one.
 
         It may lack some indices at the end, and those that it has in addition get zero.
         """
-        sources = np.full(len(other.cuts), -1)
+        sources = np.full(len(other.leaf_meshes), -1)
         sources[: len(other.indices)] = self.indices.find(other.indices.keys)
-        return interpolate(self.points, values, other.points, sources)
+        return interpolate(self.dofmap, values, other.dofmap, sources)

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from goafem_dolfinx.chaos.expansion import Expansion
-from goafem_dolfinx.chaos.indices import Distributions, Indices, links
+from goafem_dolfinx.chaos.indices import Distributions, Indices, coupling_matrices
 
 ONE = Expansion(Indices.of([()]), np.ones(1))
 #: A multiplier's coefficients below this share of its norm are left out of products.
@@ -23,7 +23,7 @@ def times(distributions: Distributions, m: int, variable: Expansion) -> Expansio
     law = distributions(m)
     sizes = np.abs(law.coefficients) / np.linalg.norm(law.coefficients)
     indices = raised(variable.indices, m, max(1, int(np.flatnonzero(sizes > _NEGLIGIBLE)[-1])))
-    found = links(indices, variable.indices, distributions)
+    found = coupling_matrices(indices, variable.indices, distributions)
     found = found.take(found.parameter == m)
     spread = np.bincount(
         found.test, found.weight * variable.coefficients[found.trial], len(indices)

@@ -9,12 +9,12 @@ from goafem_dolfinx._support.allocation import grown
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.galerkin.tables import Table
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.meshes.cuts import Cuts
 from goafem_dolfinx.meshes.forest import Forest
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.location import Location
-from goafem_dolfinx.meshes.moments import cell_moments, facet_moments, facet_ratios
-from goafem_dolfinx.meshes.quadrature import Survey, typical_size
-from goafem_dolfinx.meshes.rules import Integrand
+from goafem_dolfinx.quadrature.adaptive import Resolution, typical_size
+from goafem_dolfinx.quadrature.moments import cell_moments, facet_moments, facet_ratios
+from goafem_dolfinx.quadrature.rules import PointFunction
 
 #: In place of a local facet of the root: the whole cell.
 VOLUME = -1
@@ -49,9 +49,9 @@ class Weight:
     def __init__(
         self,
         forest: Forest,
-        f: Integrand,
+        f: PointFunction,
         degree: int,
-        survey: Survey,
+        survey: Resolution,
         constants: np.ndarray | None = None,
         facets: np.ndarray | None = None,
     ) -> None:
@@ -183,13 +183,17 @@ def cells_on(
     return cells[opposite >= 0], opposite[opposite >= 0]
 
 
-def measures(cuts: Cuts, face: int) -> np.ndarray:
+def measures(leaf_meshes: LeafMeshes, face: int) -> np.ndarray:
     """The volume of each cell, or the area of one of its local facets."""
     if face == VOLUME:
-        return cuts.volumes
-    frames = cuts.inverse_jacobians
+        return leaf_meshes.volumes
+    frames = leaf_meshes.inverse_jacobians
     normals = frames[:, face - 1] if face else frames.sum(axis=1)
-    return cuts.volumes * cuts.forest.dim * np.sqrt(np.einsum("cd,cd->c", normals, normals))
+    return (
+        leaf_meshes.volumes
+        * leaf_meshes.forest.dim
+        * np.sqrt(np.einsum("cd,cd->c", normals, normals))
+    )
 
 
 @cache

@@ -14,8 +14,8 @@ from goafem_dolfinx._support.errors import InputError, UndefinedGoalError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.goals.continuity import require_continuous
-from goafem_dolfinx.goals.density import (
-    Density,
+from goafem_dolfinx.goals.integrand import (
+    Integrand,
     bind_integral,
     bind_point_value,
     require_no_parameters,
@@ -53,7 +53,7 @@ class BoundPointValue:
     at: Location
 
 
-type Basic = Density | BoundOutflow | BoundRobinOutflow | BoundPointValue
+type Basic = Integrand | BoundOutflow | BoundRobinOutflow | BoundPointValue
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,11 +244,11 @@ def _bind_quantity(quantity: Quantity, problem: BoundProblem) -> list[Basic]:
     """The basic quantities that it is the sum of."""
     if isinstance(quantity, Integral):
         require_no_parameters(quantity.integrand, problem.parameters)
-        density = bind_integral(quantity, problem.mesh)
+        integrand = bind_integral(quantity, problem.mesh)
         with together(problem.mesh.comm):
-            require_continuous(density)
-            require_integrable(density, problem)
-        return [density]
+            require_continuous(integrand)
+            require_integrable(integrand, problem)
+        return [integrand]
     if isinstance(quantity, PointValue):
         if quantity.radius is not None:
             return [bind_point_value(quantity, problem.mesh)]

@@ -20,7 +20,7 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.variables import monomial, plus, times
 from goafem_dolfinx.galerkin.weights import PointWeight
 from goafem_dolfinx.goals.binding import BoundPointValue, BoundRobinOutflow
-from goafem_dolfinx.goals.expanded import Effort, Expanded
+from goafem_dolfinx.goals.expanded import Expanded, QuadratureLevel
 
 #: The level of u cancels to some tens of units in the last place in these short sums, so only this
 #: share of it counts in the size that sets rounding.
@@ -66,14 +66,14 @@ class Direct:
 
     def __call__(
         self, space: Space, u: np.ndarray, rest: np.ndarray | float = 0.0
-    ) -> Callable[[Effort], Expanded]:
+    ) -> Callable[[QuadratureLevel], Expanded]:
         active, comm = space.indices, space.discretisation.comm
         details = active.neighbours(active.parameters)
         indices = active.joined(details)
         q, size = Expansion(indices, np.zeros(len(indices))), 0.0
-        mean, is_flow = space.cuts.select(np.zeros(1, dtype=int)), True
+        mean, is_flow = space.leaf_meshes.select(np.zeros(1, dtype=int)), True
         for summand in self.summands:
-            tested = assemble(summand.form, space.points, np.ones(len(active)), np.zeros(len(u)))
+            tested = assemble(summand.form, space.dofmap, np.ones(len(active)), np.zeros(len(u)))
             if summand.facets is None:
                 terms, share = tested * u, _SHORT
             else:

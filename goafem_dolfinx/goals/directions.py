@@ -14,7 +14,7 @@ from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.lines import Places, crossings
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.goals.outcome import Outcome
-from goafem_dolfinx.goals.stepped import Survey
+from goafem_dolfinx.goals.stepped import SwitchRanges
 from goafem_dolfinx.goals.switches import Kind, Switch
 
 #: A switch is out of reach only if this many times the estimated error does not get there.
@@ -123,7 +123,7 @@ class Direction:
         most = sizes.clip(min=min(_CARRIED * sizes.max(), at_steps))
         return most, sizes * (not self.has_switches)
 
-    def unforeseen(self, error: Envelope) -> np.ndarray:
+    def worst_remainder(self, error: Envelope) -> np.ndarray:
         """How far the goal at q ± error is from its linearisation, shared among the indices.
 
         The error is taken where it matters: at the switches that q passes, at q's extremes for
@@ -162,7 +162,7 @@ class Direction:
         return result * (sizes @ sizes / (sizes[rows] @ sizes[rows] or 1.0))
 
     @property
-    def _surveys(self) -> list[Survey]:
+    def _surveys(self) -> list[SwitchRanges]:
         surveys = [leaf.survey for leaf in self.outcome.leaves]
         return [survey for survey in surveys if self.quantity in survey.leaf.quantities]
 
@@ -221,7 +221,7 @@ class Direction:
                     change = max(self._shifted(survey, shift) for shift in shifts)
                     yield change * error.shares(parameters, peak.y)
 
-    def _shifted(self, survey: Survey, shift: float) -> float:
+    def _shifted(self, survey: SwitchRanges, shift: float) -> float:
         """The remainder of a shift, on rules that are made for the shifted quantity."""
         k, expansions = self.quantity, list(survey.expansions)
         q = expansions[k]

@@ -15,14 +15,14 @@ from goafem_dolfinx.galerkin.space import Space
 ROUNDING = 1e-12
 
 
-class Effort(NamedTuple):
+class QuadratureLevel(NamedTuple):
     """How hard an inexact quantity works, in space and in the parameters. Each step doubles it."""
 
     spatial: int = 0
     parametric: int = 0
 
 
-class Unforeseen(NamedTuple):
+class Remainder(NamedTuple):
     """What an error of u does to an integral, beyond the first order."""
 
     by_root: np.ndarray  #: The mean effect, on each initial cell of this rank.
@@ -33,7 +33,7 @@ class Unforeseen(NamedTuple):
 
 #: Takes an error's dependence on y, and the sizes of its value and of its gradient on each initial
 #: cell of this rank. Collective.
-type Evaluation = Callable[[Envelope, np.ndarray], Unforeseen]
+type Evaluation = Callable[[Envelope, np.ndarray], Remainder]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class Expanded:
     improvable: tuple[bool, bool] = (False, False)
     misfit: float = 0.0
     sampling_error: float = 0.0
-    unforeseen: Evaluation | None = None
+    remainder: Evaluation | None = None
     near_switches: Callable[[Expansion], dict[int, Load]] = lambda _: {}
     omitted: Expansion | None = None
     is_flow: bool = False
@@ -88,7 +88,7 @@ class Expanded:
 class Expander(Protocol):
     """A quantity on one discretisation."""
 
-    def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
+    def __call__(self, space: Space, u: np.ndarray) -> Callable[[QuadratureLevel], Expanded]:
         """The quantity of a function, at any effort. Both calls are collective."""
 
 

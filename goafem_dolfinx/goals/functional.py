@@ -23,12 +23,12 @@ from goafem_dolfinx.goals.binding import (
 )
 from goafem_dolfinx.goals.direct import Direct
 from goafem_dolfinx.goals.directions import Direction
-from goafem_dolfinx.goals.expanded import Effort, Evaluation, Expanded, Expander
+from goafem_dolfinx.goals.expanded import Evaluation, Expanded, Expander, QuadratureLevel
 from goafem_dolfinx.goals.kinked import Kinked
 from goafem_dolfinx.goals.nonlinear import Nonlinear
 from goafem_dolfinx.goals.outcome import Outcome, is_exact
 from goafem_dolfinx.goals.outflow import OutflowExpander
-from goafem_dolfinx.goals.polynomial import Linear, Normalisation, QuadraticMean
+from goafem_dolfinx.goals.polynomial import AffineIntegral, Normalisation, QuadraticMean
 from goafem_dolfinx.goals.switches import switches
 
 #: Rules in several parameters may be random, and two changes between such rules are both small by
@@ -104,7 +104,7 @@ class Functional:
         """A copy that shares those integrals, and expands every quantity in full. Collective."""
         result = copy.copy(self)
         result._expanders = [
-            Nonlinear(e.density, self.discretisation, e.linear.normalisation)
+            Nonlinear(e.integrand, self.discretisation, e.linear.normalisation)
             if isinstance(e, QuadraticMean)
             else e
             for e in self._expanders
@@ -121,25 +121,25 @@ class Functional:
         ]
         distributions = self.discretisation.field.distribution
 
-        def at(effort: Effort) -> tuple[list[Expanded], Outcome]:
-            parts = [expand(effort) for expand in expanders]
+        def at(quadrature_level: QuadratureLevel) -> tuple[list[Expanded], Outcome]:
+            parts = [expand(quadrature_level) for expand in expanders]
             outcome = Outcome.of(self.goal, [part.expansion for part in parts], distributions, 0)
             assert outcome is not None
             return parts, outcome
 
         # In turn: the mesh that integrals are sampled on, their samples, and the statistics' rule.
-        parts, quick = at(effort := Effort())
+        parts, quick = at(quadrature_level := QuadratureLevel())
         wanted = max(accuracy or 1e-4 * abs(quick.value()), 1e-13 * abs(quick.value()))
         while any(p.improvable[0] for p in parts) and self._short(
             _effect(quick, [p.projection_error for p in parts]), wanted
         ):
-            parts, quick = at(effort := Effort(effort.spatial + 1))
+            parts, quick = at(quadrature_level := QuadratureLevel(quadrature_level.spatial + 1))
 
-        fits, fewest = [quick.value()], 3 if any(p.unforeseen for p in parts) else 2
+        fits, fewest = [quick.value()], 3 if any(p.remainder for p in parts) else 2
         while any(p.improvable[1] for p in parts) and (
             len(fits) < fewest or self._short(_error(fits) + _misfit(quick, parts), wanted)
         ):
-            parts, quick = at(Effort(effort.spatial, len(fits)))
+            parts, quick = at(QuadratureLevel(quadrature_level.spatial, len(fits)))
             fits.append(quick.value())
 
         before, outcome, cheap, rules = quick, quick, quick, fits[-1:]
@@ -157,7 +157,7 @@ class Functional:
             rules.append(outcome.value())
 
         errors = _error(fits) + _misfit(quick, parts), _error(rules, changes)
-        kinked = {k: part.unforeseen for k, part in enumerate(parts) if part.unforeseen}
+        kinked = {k: part.remainder for k, part in enumerate(parts) if part.remainder}
         gradients = outcome.gradients
         curvatures = [
             np.hypot(c.mean, c.std) * part.curvature
@@ -211,7 +211,7 @@ def _effect(outcome: Outcome, errors: Sequence[ArrayLike]) -> float:
 
 def _misfit(outcome: Outcome, parts: list[Expanded]) -> float:
     """The goal's error from what a polynomial leaves of integrals with switches."""
-    kinked = [(k, part.misfit) for k, part in enumerate(parts) if part.unforeseen]
+    kinked = [(k, part.misfit) for k, part in enumerate(parts) if part.remainder]
     changes = [abs(outcome.value(k, noise=misfit) - outcome.value()) for k, misfit in kinked]
     changes += [outcome.sensitivity(k) * misfit for k, misfit in kinked]
     if any(part.sampling_error for part in parts):
@@ -233,8 +233,8 @@ def expander_of(quantity: Basic, discretisation: Discretisation, mean_only: bool
     if isinstance(quantity, BoundOutflow):
         return OutflowExpander(quantity, discretisation)
     if quantity.is_affine(discretisation.field):
-        return Linear(quantity, discretisation)
+        return AffineIntegral(quantity, discretisation)
     if quantity.is_quadratic and mean_only:
         return QuadraticMean(quantity, discretisation)
-    kind = Kinked if switches(quantity.integrand) and discretisation.field.is_tame else Nonlinear
+    kind = Kinked if switches(quantity.expression) and discretisation.field.is_tame else Nonlinear
     return kind(quantity, discretisation, Normalisation(quantity, discretisation))

@@ -22,7 +22,7 @@ from goafem_dolfinx.chaos.tails import Peak, Tilt
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.galerkin.projection import LayerLoad
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.expanded import Effort, Expanded, Unforeseen
+from goafem_dolfinx.goals.expanded import Expanded, QuadratureLevel, Remainder
 from goafem_dolfinx.goals.nonlinear import Layers, Nonlinear, Sampler, differences
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.goals.sampling import Samples
@@ -41,9 +41,9 @@ class Kinked(Nonlinear):
     @cached_property
     def switches(self) -> list[Switch]:
         """Those of the integrand."""
-        return switches(self.density.integrand)
+        return switches(self.integrand.expression)
 
-    def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
+    def __call__(self, space: Space, u: np.ndarray) -> Callable[[QuadratureLevel], Expanded]:
         sampler = _Sampler(self, space, u)
         return sampler.expand if sampler.is_gentle() else sampler.expand_closely
 
@@ -137,32 +137,34 @@ class _Sampler(Sampler):
         pieces = max(_CHECKING_PIECES, 4 * self.cells)
         return samples, weights, self.integrals(self._subdivided(layers, own, pieces), own)
 
-    def expand_closely(self, effort: Effort) -> Expanded:
+    def expand_closely(self, quadrature_level: QuadratureLevel) -> Expanded:
         """The quantity at some effort."""
         ranges = [(-low.value, high.value) for high, low in self._ends]
         if not is_rough(self.switches, ranges):
-            return self._with_switches(self.expand(effort))
+            return self._with_switches(self.expand(quadrature_level))
         tilts = self._tilts
         pairs = zip(self.switches, ranges, strict=True)
         # Only a condition on a can make q jump. A rule's error is then that of Monte Carlo.
-        a = [self.integral.density.coefficient]
+        a = [self.integral.integrand.coefficient]
         jumps = any(s.kind is Kind.JUMP and s.argument.degree(a) and s.acts(*e) for s, e in pairs)
         scattered = tilts or jumps
         fit = Fit(
             self.distributions,
             self.space.indices,
             self.parameters,
-            effort.parametric + (1 if scattered else 3),
+            quadrature_level.parametric + (1 if scattered else 3),
             tilts if scattered else None,
         )
-        layers, (probes, weights, checked) = self._divided(effort.spatial), self._probing
+        layers, (probes, weights, checked) = self._divided(quadrature_level.spatial), self._probing
         errors = differences(checked, self.integrals(layers, probes))
         # The mean of the errors at the probes, and twice its standard error.
         terms = weights * errors
         error = abs(terms.sum()) + 2 * np.sqrt(_PROBES) * terms[:_PROBES].std()
-        result = self.fitted(fit, self.coarsened(effort.spatial)._replace(layers=layers), 0.0)
-        pieces = _PIECES * 2**effort.spatial
-        finer = self.coarsened(effort.spatial).group > 1 or 8 * pieces < _CHECKING_PIECES
+        result = self.fitted(
+            fit, self.coarsened(quadrature_level.spatial)._replace(layers=layers), 0.0
+        )
+        pieces = _PIECES * 2**quadrature_level.spatial
+        finer = self.coarsened(quadrature_level.spatial).group > 1 or 8 * pieces < _CHECKING_PIECES
         return replace(
             self._with_switches(result),
             projection_error=(error, float(np.sqrt(terms @ errors))),
@@ -171,7 +173,7 @@ class _Sampler(Sampler):
         )
 
     def _with_switches(self, quantity: Expanded) -> Expanded:
-        return replace(quantity, unforeseen=self._unforeseen, near_switches=self._near_switches)
+        return replace(quantity, remainder=self._remainder, near_switches=self._near_switches)
 
     def _near_switches(self, c: Expansion) -> dict[int, Load]:
         """Each switch adds its own mean. The gradient's is taken along the argument's slope."""
@@ -194,7 +196,7 @@ class _Sampler(Sampler):
 
         return {order: load(order) for order in sorted(felt)}
 
-    def _unforeseen(self, error: Envelope, profile: np.ndarray) -> Unforeseen:
+    def _remainder(self, error: Envelope, profile: np.ndarray) -> Remainder:
         """The integrand at u ± error, less its linearisation.
 
         The peak of a switch that is not reached counts like one more of the plain samples.
@@ -202,7 +204,7 @@ class _Sampler(Sampler):
         rule, roots = self._rule, len(profile)
         pairs = zip(self.switches, self._ends, strict=True)
         ahead = [p for s, peaks in pairs for p in peaks if not s.is_reached(p.value)]
-        state = self.integral.density.state
+        state = self.integral.integrand.state
         moved = [k for k in state if any(s.argument.degree([k]) for s in self.switches)]
         sets = [(self._divided(0), rule.y, rule.weights, error.typical, False)]
         if ahead:
@@ -225,4 +227,4 @@ class _Sampler(Sampler):
                 largest = max(largest, by_sample.max())
                 gain = gain if closed else error.gain(self.parameters, where, False).mean()
         shares /= shares.sum() or 1.0
-        return Unforeseen(by_root, shares, largest, gain)
+        return Remainder(by_root, shares, largest, gain)

@@ -20,12 +20,12 @@ from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.galerkin.projection import Layer, LayerLoad
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.weights import faces_of
-from goafem_dolfinx.goals.density import Density
-from goafem_dolfinx.goals.expanded import Effort, Expanded, curvature_bounds
+from goafem_dolfinx.goals.expanded import Expanded, QuadratureLevel, curvature_bounds
+from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.pieces import Cutter, roughness_of
 from goafem_dolfinx.goals.polynomial import Normalisation
 from goafem_dolfinx.goals.sampling import Quadrature, Samples
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.transfer import combination
 
 _COARSE_CELLS = 1000  # About so many at the least effort, over the degree.
@@ -39,32 +39,33 @@ class Nonlinear:
     """The expander of any integral."""
 
     def __init__(
-        self, density: Density, discretisation: Discretisation, normalisation: Normalisation
+        self, integrand: Integrand, discretisation: Discretisation, normalisation: Normalisation
     ) -> None:
-        self.density, self.field = density, discretisation.field
+        self.integrand, self.field = integrand, discretisation.field
         self.normalisation, self.degree = normalisation, discretisation.element.degree
         self.coarse_cells = _COARSE_CELLS // self.degree
-        self.is_polynomial = density.integrand.degree(density.state) < np.inf
+        self.is_polynomial = integrand.expression.degree(integrand.state) < np.inf
         with together(discretisation.comm):
-            roughness = roughness_of(density, self.field)
+            roughness = roughness_of(integrand, self.field)
         self._cutters = [
-            Cutter(density, roughness, discretisation.survey(density.focus)) for _ in density.state
+            Cutter(integrand, roughness, discretisation.survey(integrand.focus))
+            for _ in integrand.state
         ]
 
-    def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
+    def __call__(self, space: Space, u: np.ndarray) -> Callable[[QuadratureLevel], Expanded]:
         return Sampler(self, space, u).expand
 
-    def quadratures(self, mesh: Cuts, extra: int) -> list[Quadrature]:
+    def quadratures(self, mesh: LeafMeshes, extra: int) -> list[Quadrature]:
         """A rule on the volume of one mesh, or on each layer of its boundary facets.
 
         Its degree exceeds that of a square of the solution by ``extra``.
         """
-        density = self.density
-        components = [k for k in density.state if density.integrand.degree([k])]
+        integrand = self.integrand
+        components = [k for k in integrand.state if integrand.expression.degree([k])]
         layers = [Layer(mesh, self.degree, components)]
-        if density.facets is not None:
-            faces = faces_of(mesh.forest, density.facets)
-            layers = [Layer(mesh, self.degree, components, faces, face) for face in density.state]
+        if integrand.facets is not None:
+            faces = faces_of(mesh.forest, integrand.facets)
+            layers = [Layer(mesh, self.degree, components, faces, face) for face in integrand.state]
         pairs = zip(self._cutters, layers, strict=False)
         return [Quadrature(cutter, self.field, layer, extra) for cutter, layer in pairs]
 
@@ -93,14 +94,17 @@ class Sampler:
     def __init__(self, integral: Nonlinear, space: Space, u: np.ndarray) -> None:
         self.integral, self.space, self.u = integral, space, u
         self.comm, self.factor = space.discretisation.comm, integral.normalisation(space)
-        self.distributions, self.modes = integral.field.distribution, integral.density.modes(space)
+        self.distributions, self.modes = (
+            integral.field.distribution,
+            integral.integrand.modes(space),
+        )
         self.parameters = np.union1d(space.indices.parameters, self.modes).astype(int)
         self.cube = Cube(self.distributions, self.parameters)
         self.probes = self.samples(Rule.hypercube(self.distributions, self.parameters, _PROBES).y)
         self._fits: dict[int, Fit] = {}
         self._coarse: Coarse | None = None
-        self._finest = space.discretisation.element.points(space.cuts.common())
-        self.cells = self.comm.allreduce(len(self._finest.cuts.nodes))
+        self._finest = space.discretisation.element.points(space.leaf_meshes.common())
+        self.cells = self.comm.allreduce(len(self._finest.leaf_meshes.nodes))
         layers, own = self.finest(self.probes)
         # A root or a logarithm of u may be singular where u vanishes, and then defeats any rule.
         self._pieces = 0 if integral.is_polynomial else 4 * integral.coarse_cells
@@ -116,11 +120,11 @@ class Sampler:
 
     def finest(self, samples: Samples) -> tuple[Layers, Samples]:
         """A few samples as functions on the finest mesh, and as samples of those."""
-        values = combination(self.space.points, self.u, samples.mixture, self._finest)
+        values = combination(self.space.dofmap, self.u, samples.mixture, self._finest)
         # Small meshes can afford a rule that checks the coarse one.
         extra = 3 if self.cells < 4 * self.integral.coarse_cells else 0
         with together(self.comm):
-            rules = self.integral.quadratures(self._finest.cuts, extra)
+            rules = self.integral.quadratures(self._finest.leaf_meshes, extra)
         layers = [(rule, rule.layer.restrict(self._finest, values)) for rule in rules]
         return layers, samples._replace(mixture=np.eye(values.shape[1]))
 
@@ -135,7 +139,7 @@ class Sampler:
 
     def _halving(self, layers: Layers, own: Samples) -> float:
         """The error of the finest rule: twice its change at one probe, if all pieces are halved."""
-        dim = self.space.points.forest.dim - (self.integral.density.facets is not None)
+        dim = self.space.dofmap.forest.dim - (self.integral.integrand.facets is not None)
         k = int(np.abs(differences(self.at_probes, np.zeros(1))).argmax())
         k, halved = self.comm.bcast(k), self._divided_into(layers, 0, 2**dim + 1)
         value = self.integrals(halved, Samples(own.mixture[:, [k]], own.modes, own.y[:, [k]]))
@@ -151,13 +155,13 @@ class Sampler:
     def coarsened(self, effort: int) -> Coarse:
         """The function on the mesh of some effort."""
         group = self.cells // (self.integral.coarse_cells * 2**effort)
-        group = 1 if self.integral.density.facets is not None else max(1, group)
+        group = 1 if self.integral.integrand.facets is not None else max(1, group)
         pieces = self._pieces * min(effort, 2) // 2 * (group == 1)
         if self._coarse is None or self._coarse[:2] != (group, pieces):
-            space, volumes = self.space, Cuts.initial(self.space.points.forest).volumes
+            space, volumes = self.space, LeafMeshes.initial(self.space.dofmap.forest).volumes
             with together(self.comm):
-                rules = self.integral.quadratures(space.cuts.common(group), 2)
-                layers = [(rule, rule.layer.project(space.points, self.u)) for rule in rules]
+                rules = self.integral.quadratures(space.leaf_meshes.common(group), 2)
+                layers = [(rule, rule.layer.project(space.dofmap, self.u)) for rule in rules]
                 sizes = [rule.sizes(functions, self.probes) for rule, functions in layers]
             layers = self._divided_into(layers, pieces)
             hessians, totals = (
@@ -170,13 +174,13 @@ class Sampler:
             )
         return self._coarse
 
-    def expand(self, effort: Effort) -> Expanded:
+    def expand(self, quadrature_level: QuadratureLevel) -> Expanded:
         """The quantity at some effort."""
-        indices, coarse = self.space.indices, self.coarsened(effort.spatial)
-        if effort.parametric not in self._fits:
-            fit = Fit(self.distributions, indices, self.parameters, effort.parametric)
-            self._fits = {effort.parametric: fit}
-        fit = self._fits[effort.parametric]
+        indices, coarse = self.space.indices, self.coarsened(quadrature_level.spatial)
+        if quadrature_level.parametric not in self._fits:
+            fit = Fit(self.distributions, indices, self.parameters, quadrature_level.parametric)
+            self._fits = {quadrature_level.parametric: fit}
+        fit = self._fits[quadrature_level.parametric]
         spread = float(coarse.projection_error.std())
         result = self.fitted(fit, coarse, coarse.projection_error.mean())
         finer = coarse.group > 1 or max(coarse.pieces, self.cells) < self._pieces

@@ -9,7 +9,7 @@ from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Distributions, Indices
 from goafem_dolfinx.chaos.quadrature import Rule, rule_for
 from goafem_dolfinx.goals.binding import BoundGoal, Leaf, Sampled
-from goafem_dolfinx.goals.stepped import Stepped, Survey
+from goafem_dolfinx.goals.stepped import Stepped, SwitchRanges
 
 
 class _TwoPoints:
@@ -74,7 +74,7 @@ def is_exact(leaf: Leaf) -> bool:
 class _Smooth:
     """A leaf on a fixed rule. Its methods are those of ``Stepped``."""
 
-    survey: Survey
+    survey: SwitchRanges
     rule: _TwoPoints | _Matched
 
     def value(self, changes: np.ndarray) -> float:
@@ -110,7 +110,7 @@ class Outcome:
     ) -> "Outcome | None":
         """With quadrature of some effort where it is needed; None if that is out of reach."""
         return cls._of(
-            goal, [Survey(leaf, expansions, distributions) for leaf in goal.leaves], effort
+            goal, [SwitchRanges(leaf, expansions, distributions) for leaf in goal.leaves], effort
         )
 
     def at_effort(self, effort: int) -> "Outcome | None":
@@ -118,7 +118,7 @@ class Outcome:
         return self._of(self.goal, [leaf.survey for leaf in self.leaves], effort)
 
     @classmethod
-    def _of(cls, goal: BoundGoal, surveys: list[Survey], effort: int) -> "Outcome | None":
+    def _of(cls, goal: BoundGoal, surveys: list[SwitchRanges], effort: int) -> "Outcome | None":
         expansions, matched = surveys[0].expansions, None
         leaves: list[_Smooth | Stepped] = []
         for survey in surveys:

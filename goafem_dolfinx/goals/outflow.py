@@ -12,7 +12,7 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.expansion import Expansion
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.galerkin.defect import driving_derivatives, driving_load
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.flux import fluxes
@@ -24,11 +24,11 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.variables import monomial
 from goafem_dolfinx.galerkin.weights import Weight, cells_on, faces_of
 from goafem_dolfinx.goals.binding import BoundOutflow
-from goafem_dolfinx.goals.density import outward_normal
-from goafem_dolfinx.goals.expanded import Effort, Expanded
+from goafem_dolfinx.goals.expanded import Expanded, QuadratureLevel
+from goafem_dolfinx.goals.integrand import outward_normal
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.meshes.cuts import Cuts
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.slabs import on_slab
 
 
@@ -47,28 +47,32 @@ class OutflowExpander:
         self._gradient = discretisation.operator.diffusion.derivative
         self.inflows = list(_inflows(discretisation, dirichlet))
 
-    def shape(self, points: Points, extra: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    def shape(self, dofmap: DofMap, extra: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The function w, and the field whose product with the flux undoes the spill.
 
         That is exact for fluxes of the degree of the gradients, and ``extra`` more.
         """
-        cuts, forest, w = points.cuts, points.forest, self._entities[points.carriers].astype(float)
-        spills = _spills(forest.dim, points.degree, points.degree - 1 + extra)
-        correction = np.zeros((len(cuts.nodes), spills.shape[2], forest.dim))
+        leaf_meshes, forest, w = (
+            dofmap.leaf_meshes,
+            dofmap.forest,
+            self._entities[dofmap.carriers].astype(float),
+        )
+        spills = _spills(forest.dim, dofmap.degree, dofmap.degree - 1 + extra)
+        correction = np.zeros((len(leaf_meshes.nodes), spills.shape[2], forest.dim))
         for face in range(forest.dim + 1):
-            cells, opposite = cells_on(forest, cuts.nodes, self._others, face)
-            spill = np.einsum("ci,cia->ca", w[points.of_cells[cells]], spills[opposite])
-            some = Cuts(forest, np.array([0, len(cells)]), cuts.nodes[cells])
+            cells, opposite = cells_on(forest, leaf_meshes.nodes, self._others, face)
+            spill = np.einsum("ci,cia->ca", w[dofmap.of_cells[cells]], spills[opposite])
+            some = LeafMeshes(forest, np.array([0, len(cells)]), leaf_meshes.nodes[cells])
             inward = all_gradients(self._gradient.frames(some))[:, face]
             correction[cells] += forest.dim * spill[:, :, None] * inward[:, None]
         return w, correction
 
     def __call__(
         self, space: Space, u: np.ndarray, rest: np.ndarray | float = 0.0
-    ) -> Callable[[Effort], Expanded]:
-        w, correction = self.shape(space.points)
+    ) -> Callable[[QuadratureLevel], Expanded]:
+        w, correction = self.shape(space.dofmap)
         slab = (lifted := Lifted(w, correction)).support(space)
-        of_u = fluxes(space, driving_derivatives(space, u, rest, slab), on_slab(space.points, slab))
+        of_u = fluxes(space, driving_derivatives(space, u, rest, slab), on_slab(space.dofmap, slab))
         work = sum(
             np.einsum("cakd,cakd->c", flux.moments, broken.coefficients)
             for flux, broken in zip(of_u, lifted.derivatives(space, slab), strict=True)
@@ -76,13 +80,13 @@ class OutflowExpander:
         load = driving_load(space)
         for parameters, form in self.inflows:
             variable = monomial(space.discretisation.field.distribution, parameters)
-            assemble(form, space.points, variable.at(space.indices), load)
-        local = np.bincount(slab[1].meshes, work, len(space.cuts)).astype(float)
+            assemble(form, space.dofmap, variable.at(space.indices), load)
+        local = np.bincount(slab[1].meshes, work, len(space.leaf_meshes)).astype(float)
         outflow = Expansion(
-            space.indices, space.sums(load * w) - total(space.points.forest.comm, local)
+            space.indices, space.sums(load * w) - total(space.dofmap.forest.comm, local)
         )
         indices = space.indices.joined(space.indices.neighbours(space.indices.parameters))
-        size = space.points.forest.comm.allreduce(np.abs(work).sum() + np.abs(load) @ w)
+        size = space.dofmap.forest.comm.allreduce(np.abs(work).sum() + np.abs(load) @ w)
         result = Expanded(
             Expansion(indices, outflow.at(indices)),
             lambda c: Load(lifts=(Lift(c, self.shape),)),
@@ -101,7 +105,9 @@ def _inflows(
     for axis, component in enumerate(problem.flux):
         for m, f in separated(component):
 
-            def inflow(x: np.ndarray, cells: np.ndarray, f: Datum = f, k: int = axis) -> np.ndarray:
+            def inflow(
+                x: np.ndarray, cells: np.ndarray, f: CoefficientFunction = f, k: int = axis
+            ) -> np.ndarray:
                 assert normal is not None
                 return -normal(x, cells)[k] * f(x, cells)
 

@@ -8,22 +8,22 @@ import numpy as np
 
 from goafem_dolfinx.enclosures.formula import lifted
 from goafem_dolfinx.fields.bound import BoundField
-from goafem_dolfinx.fields.data import Datum, cellwise
+from goafem_dolfinx.fields.data import CoefficientFunction, cellwise
 from goafem_dolfinx.galerkin.projection import Layer
-from goafem_dolfinx.goals.density import Density
-from goafem_dolfinx.meshes.cuts import offsets_of
+from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.meshes.forest import grown
+from goafem_dolfinx.meshes.leaf_meshes import offsets_of
 from goafem_dolfinx.meshes.partition import ranges
-from goafem_dolfinx.meshes.quadrature import Survey, adapted_rule
-from goafem_dolfinx.meshes.rules import lattice, physical
-from goafem_dolfinx.meshes.screening import screen
+from goafem_dolfinx.quadrature.adaptive import Resolution, adapted_rule
+from goafem_dolfinx.quadrature.rules import lattice, physical
+from goafem_dolfinx.quadrature.screening import screen
 
 _UNKNOWN, _WHOLE = -2, -1
 _MODES = 12  # The leading modes stand for the roughness of the coefficient.
 _CHUNK = 8192
 
 
-class Pieces(NamedTuple):
+class LayerPieces(NamedTuple):
     """Simplices in the cells of a layer."""
 
     cells: np.ndarray
@@ -31,23 +31,23 @@ class Pieces(NamedTuple):
     shares: np.ndarray  #: Of the cell's measure.
 
 
-def roughness_of(density: Density, field: BoundField) -> Datum | None:
+def roughness_of(integrand: Integrand, field: BoundField) -> CoefficientFunction | None:
     """A function of x that is rough wherever the integrand is; None if it is so nowhere.
 
     It is the window times a generic sum, near one, of all that the integrand takes from x.
     """
-    mesh, integrand = density.mesh, density.integrand
-    uses_a = integrand.degree([density.coefficient])
+    mesh, expression = integrand.mesh, integrand.expression
+    uses_a = expression.degree([integrand.coefficient])
     count = (_MODES if field.terms is None else field.terms) if uses_a else 0
     modes = [m for m in range(count) if m < _MODES or not field.mode(m).formula.is_plain]
     generic = np.cos(1.0 + np.arange(len(modes)))
-    factors = integrand.constant_parts()
+    factors = expression.constant_parts()
     varies = uses_a and any(d.per_cell is None for d in (field.expected, *map(field.mode, modes)))
-    if density.cells is not None and not factors and not varies:
+    if integrand.cells is not None and not factors and not varies:
         return None
 
     def parts(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        known = density.surroundings(x, cells, [-1])
+        known = integrand.surroundings(x, cells, [-1])
         rows = [np.broadcast_to(factor.evaluate(known), len(cells)) for factor in factors]
         if uses_a:
             rows.append(field.expected(x, cells) + generic @ field.evaluate(modes, x, cells))
@@ -60,17 +60,17 @@ def roughness_of(density: Density, field: BoundField) -> Datum | None:
     weights = 1 / (np.where(sizes > 0, sizes, 1.0) * np.sqrt(np.arange(len(sizes)) + 7.0))
 
     def roughness(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        result = np.array(density.window(x, cells), dtype=float)
+        result = np.array(integrand.window(x, cells), dtype=float)
         if len(weights) and (inside := np.flatnonzero(result)).size:
             result[inside] *= 1 + weights @ parts(x[:, inside], cells[inside])
         return result
 
-    terms = [density.formula(factor, lifted(0)) for factor in factors]
+    terms = [integrand.formula(factor, lifted(0)) for factor in factors]
     if uses_a:
         random = (field.mode(m).formula * c for m, c in zip(modes, generic, strict=True))
         terms.append(field.expected.formula + sum(random))
     total = sum((term * weight for term, weight in zip(terms, weights, strict=True)), lifted(1))
-    return Datum("goal.integrand", roughness, density.window.formula * total)
+    return CoefficientFunction("goal.integrand", roughness, integrand.window.formula * total)
 
 
 class Cutter:
@@ -80,28 +80,30 @@ class Cutter:
         density: The density to integrate over the pieces. If they fill a region, it has no window.
     """
 
-    def __init__(self, density: Density, roughness: Datum | None, survey: Survey) -> None:
-        self.density, self.roughness = density, roughness
-        self._survey, window = survey, density.window.formula
-        self._held, self._fills = False, window.is_truth and density.cells is None
+    def __init__(
+        self, integrand: Integrand, roughness: CoefficientFunction | None, survey: Resolution
+    ) -> None:
+        self.integrand, self.roughness = integrand, roughness
+        self._survey, window = survey, integrand.window.formula
+        self._held, self._fills = False, window.is_truth and integrand.cells is None
         if roughness is not None and self._fills:
             self._held = roughness.formula.switches.keys() <= window.switches.keys()
             self._fills = not roughness.formula.is_sampled
         if self._fills:
-            everywhere = cellwise(np.ones(len(density.mesh.cells)), density.window.key)
-            self.density = dataclasses.replace(density, window=everywhere)
-        self._scales = np.ones(len(density.mesh.cells))
-        corners = density.mesh.dim + 1
+            everywhere = cellwise(np.ones(len(integrand.mesh.cells)), integrand.window.key)
+            self.integrand = dataclasses.replace(integrand, window=everywhere)
+        self._scales = np.ones(len(integrand.mesh.cells))
+        corners = integrand.mesh.dim + 1
         self._rows = np.empty((0, 2), dtype=np.int32)  # Each node's first piece, and their number.
-        self._vertices = np.empty((0, corners - (density.facets is not None), corners))
+        self._vertices = np.empty((0, corners - (integrand.facets is not None), corners))
         self._numbers = np.empty((0, 2))  # Each piece's share, and its quadrature error.
         self._used = 0
 
-    def __call__(self, layer: Layer) -> tuple[np.ndarray, Pieces, float]:
+    def __call__(self, layer: Layer) -> tuple[np.ndarray, LayerPieces, float]:
         """The cells that stay whole, the others' pieces, and the error of their measure."""
         cells, forest = np.arange(len(layer.nodes)), layer.mesh.forest
-        if self.density.cells is not None:
-            cells = cells[self.density.cells[forest.trees.root[layer.nodes]] != 0]
+        if self.integrand.cells is not None:
+            cells = cells[self.integrand.cells[forest.trees.root[layer.nodes]] != 0]
         rows = np.full((len(cells), 2), _WHOLE)
         if self.roughness or layer.opposite is not None:
             new = np.full((forest.num_nodes - len(self._rows), 2), _UNKNOWN, dtype=np.int32)
@@ -113,12 +115,12 @@ class Cutter:
         cut = rows[:, 1] > 0
         owners, found = np.repeat(cells[cut], rows[cut, 1]), ranges(*rows[cut].T)
         shares, errors = self._numbers[found].T
-        pieces = Pieces(owners, self._vertices[found], shares)
+        pieces = LayerPieces(owners, self._vertices[found], shares)
         return cells[rows[:, 1] == _WHOLE], pieces, float(errors @ layer.measures[owners])
 
     def _cut(self, layer: Layer, cells: np.ndarray) -> None:
         f, forest, nodes = (
-            self.roughness or self.density.window,
+            self.roughness or self.integrand.window,
             layer.mesh.forest,
             layer.nodes[cells],
         )

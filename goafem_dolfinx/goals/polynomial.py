@@ -10,8 +10,8 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.expansion import Expansion
-from goafem_dolfinx.chaos.indices import Indices, links, products
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.chaos.indices import Indices, coupling_matrices, products
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.forms import (
@@ -25,18 +25,18 @@ from goafem_dolfinx.galerkin.forms import (
 from goafem_dolfinx.galerkin.loads import Bilinear, Load, Separable
 from goafem_dolfinx.galerkin.projection import partial
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.density import Density
-from goafem_dolfinx.goals.expanded import Effort, Expanded, curvature_bounds
+from goafem_dolfinx.goals.expanded import Expanded, QuadratureLevel, curvature_bounds
+from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.pointwise import Pointwise
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 
 
-def _integrals(form: Form, cuts: Cuts) -> np.ndarray:
-    return total(cuts.forest.comm, integrate(form, cuts))
+def _integrals(form: Form, leaf_meshes: LeafMeshes) -> np.ndarray:
+    return total(leaf_meshes.forest.comm, integrate(form, leaf_meshes))
 
 
 def _integral(form: Form, space: Space) -> float:
-    return float(_integrals(form, space.cuts.select(np.zeros(1, dtype=int)))[0])
+    return float(_integrals(form, space.leaf_meshes.select(np.zeros(1, dtype=int)))[0])
 
 
 def _size(form: Form, space: Space, u: np.ndarray) -> float:
@@ -47,11 +47,11 @@ def _size(form: Form, space: Space, u: np.ndarray) -> float:
 class Normalisation:
     """What an integral is multiplied by: one, or for an average one over the window's integral."""
 
-    def __init__(self, density: Density, discretisation: Discretisation) -> None:
+    def __init__(self, integrand: Integrand, discretisation: Discretisation) -> None:
         self._form = []
-        if density.average:
-            where = discretisation.survey(density.focus), density.cells, density.facets
-            self._form = [Summand(Weight(discretisation.forest, density.window, 0, *where))]
+        if integrand.average:
+            where = discretisation.survey(integrand.focus), integrand.cells, integrand.facets
+            self._form = [Summand(Weight(discretisation.forest, integrand.window, 0, *where))]
 
     def __call__(self, space: Space) -> float:
         """The factor, by the quadrature that the mean's mesh gets. Collective."""
@@ -65,63 +65,70 @@ class Normalisation:
 
         The average of a constant is then exact on every mesh, however small the window is.
         """
-        measures = _integrals(self._form, space.cuts) if self._form else np.ones(len(space.cuts))
+        measures = (
+            _integrals(self._form, space.leaf_meshes)
+            if self._form
+            else np.ones(len(space.leaf_meshes))
+        )
         return np.divide(measures[0], measures, out=np.ones(len(measures)), where=measures > 0)
 
 
-class Linear:
+class AffineIntegral:
     """An integral that is affine in u and in a: q = l(u) + sum of (ξ_m - E ξ_m) l_m(u)."""
 
-    def __init__(self, density: Density, discretisation: Discretisation) -> None:
-        self.density, self.discretisation = density, discretisation
-        self.normalisation = Normalisation(density, discretisation)
+    def __init__(self, integrand: Integrand, discretisation: Discretisation) -> None:
+        self.integrand, self.discretisation = integrand, discretisation
+        self.normalisation = Normalisation(integrand, discretisation)
         self._forms: dict[int, tuple[Form, Form]] = {}
 
     def weight(self, expression: Pointwise, degree: int, m: int = EXPECTED) -> Weight:
         """The window times an expression at u = 0: at the expected a, or times the mode a_m."""
-        density, field = self.density, self.discretisation.operator.diffusion.coefficient.datum(m)
-        needs_a = m != EXPECTED or expression.degree([density.coefficient])
+        integrand, field = (
+            self.integrand,
+            self.discretisation.operator.diffusion.coefficient.datum(m),
+        )
+        needs_a = m != EXPECTED or expression.degree([integrand.coefficient])
 
         def f(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-            window = density.window(x, cells)
+            window = integrand.window(x, cells)
             inside = np.flatnonzero(window)
             x, cells, result = x[:, inside], cells[inside], np.zeros(len(window))
             if inside.size:
                 a = field(x, cells) if needs_a else 0.0
-                state = [0.0] * len(density.state) + [a]
+                state = [0.0] * len(integrand.state) + [a]
                 values = expression.evaluate(
-                    expression.at(state, density.surroundings(x, cells, [-1]))
+                    expression.at(state, integrand.surroundings(x, cells, [-1]))
                 )
                 result[inside] = window[inside] * values * (1.0 if m == EXPECTED else a)
-                density.require_finite(result[inside], x, of_u=False)
+                integrand.require_finite(result[inside], x, of_u=False)
             return result
 
-        mesh, constants = density.mesh, None
+        mesh, constants = integrand.mesh, None
         constant_a = not needs_a or field.per_cell is not None
-        if density.cells is not None and constant_a and not density.terminals:
+        if integrand.cells is not None and constant_a and not integrand.terminals:
             constants = f(np.zeros((3, len(mesh.cells))), np.arange(len(mesh.cells)))
-        forest, survey = self.discretisation.forest, self.discretisation.survey(density.focus)
-        formula = density.window.formula * density.formula(expression, field.formula)
+        forest, survey = self.discretisation.forest, self.discretisation.survey(integrand.focus)
+        formula = integrand.window.formula * integrand.formula(expression, field.formula)
         formula *= 1.0 if m == EXPECTED else field.formula
-        weight = Datum("goal.integrand", f, formula)
-        return Weight(forest, weight, degree, survey, constants, density.facets)
+        weight = CoefficientFunction("goal.integrand", f, formula)
+        return Weight(forest, weight, degree, survey, constants, integrand.facets)
 
     def forms(self, m: int) -> tuple[Form, Form]:
         """The constant and the linear part of l, or of l_m."""
         if m not in self._forms:
-            density, degree = self.density, self.discretisation.test_degree
-            integrand = density.integrand
+            integrand, degree = self.integrand, self.discretisation.test_degree
+            expression = integrand.expression
             if m != EXPECTED:
-                integrand = integrand.derivative(density.coefficient)
-            factors = [(partial(k), integrand.derivative(k)) for k in density.state]
+                expression = expression.derivative(integrand.coefficient)
+            factors = [(partial(k), expression.derivative(k)) for k in integrand.state]
             self._forms[m] = (
                 []
-                if integrand.vanishes(density.state)
-                else [Summand(self.weight(integrand, 0, m))],
+                if expression.vanishes(integrand.state)
+                else [Summand(self.weight(expression, 0, m))],
                 [
                     Summand(self.weight(factor, degree - test.order, m), test)
                     for test, factor in factors
-                    if not factor.vanishes(density.state)
+                    if not factor.vanishes(integrand.state)
                 ],
             )
         return self._forms[m]
@@ -129,15 +136,15 @@ class Linear:
     def values(self, m: int, space: Space, u: np.ndarray) -> np.ndarray:
         """The expansion of l(u), or of l_m(u), on the space's indices. Collective."""
         constant, linear = self.forms(m)
-        tested = assemble(linear, space.points, np.ones(len(space.cuts)), np.zeros(len(u)))
+        tested = assemble(linear, space.dofmap, np.ones(len(space.leaf_meshes)), np.zeros(len(u)))
         result = space.sums(tested * u)
         result[0] += _integral(constant, space)
         return result
 
-    def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
+    def __call__(self, space: Space, u: np.ndarray) -> Callable[[QuadratureLevel], Expanded]:
         discretisation, active = self.discretisation, space.indices
         field, factor = discretisation.field, self.normalisation(space)
-        modes = self.density.modes(space)
+        modes = self.integrand.modes(space)
         indices = active.joined(
             field.details(active, np.union1d(active.parameters, modes).astype(int))
         )
@@ -145,7 +152,11 @@ class Linear:
         indices = indices.joined(products(active, dense, field.distribution))
         corrections = self.normalisation.corrections(space)
         coefficients = Expansion(active, corrections * self.values(EXPECTED, space, u)).at(indices)
-        coupled = dict(links(indices, indices, field.distribution).by_parameter()) if modes else {}
+        coupled = (
+            dict(coupling_matrices(indices, indices, field.distribution).by_parameter())
+            if modes
+            else {}
+        )
 
         def times(m: int, variable: np.ndarray) -> np.ndarray:
             some = coupled[m]
@@ -173,12 +184,12 @@ class Linear:
 class QuadraticMean:
     """The mean of an integral that is quadratic in u: by orthonormality, a sum over indices."""
 
-    def __init__(self, density: Density, discretisation: Discretisation) -> None:
-        self.density, self.linear = density, Linear(density, discretisation)
+    def __init__(self, integrand: Integrand, discretisation: Discretisation) -> None:
+        self.integrand, self.linear = integrand, AffineIntegral(integrand, discretisation)
         self.hessian: list[Summand] = []
         self._entries: list[tuple[int, int]] = []
-        for j, k in combinations_with_replacement(density.state, 2):
-            entry = density.integrand.derivative(j).derivative(k)
+        for j, k in combinations_with_replacement(integrand.state, 2):
+            entry = integrand.expression.derivative(j).derivative(k)
             if not entry.is_zero:
                 degree = discretisation.test_degree + discretisation.element.degree
                 weight = self.linear.weight(entry, degree - (j > 0) - (k > 0))
@@ -186,7 +197,7 @@ class QuadraticMean:
                 self.hessian += [Summand(weight, partial(a), partial(b)) for a, b in pairs]
                 self._entries += pairs
 
-    def __call__(self, space: Space, u: np.ndarray) -> Callable[[Effort], Expanded]:
+    def __call__(self, space: Space, u: np.ndarray) -> Callable[[QuadratureLevel], Expanded]:
         factor, mean = self.linear.normalisation(space), Indices.of([()])
         tested = Load((Bilinear(self.hessian, space, u),)).tested(space)
         value = self.linear.values(EXPECTED, space, u)[0] + space.sums(tested * u).sum() / 2
@@ -196,7 +207,7 @@ class QuadraticMean:
             linear = Separable(self.linear.forms(EXPECTED)[1], Expansion(mean, np.array([weight])))
             return Load((linear, Bilinear(self.hessian, space, weight * u)))
 
-        roots, width = len(space.points.forest.partition.cells), len(self.density.state)
+        roots, width = len(space.dofmap.forest.partition.cells), len(self.integrand.state)
         hessian = np.zeros((roots, width, width))
         for summand, (j, k) in zip(self.hessian, self._entries, strict=True):
             hessian[:, j, k] = summand.weight.on_roots()

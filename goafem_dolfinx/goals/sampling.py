@@ -10,10 +10,10 @@ from scipy import sparse
 
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.projection import Layer
-from goafem_dolfinx.goals.pieces import Cutter, Pieces, bulge, subdivision
+from goafem_dolfinx.goals.pieces import Cutter, LayerPieces, bulge, subdivision
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.meshes.polynomials import monomials
-from goafem_dolfinx.meshes.rules import INSET, gauss, lattice, physical
+from goafem_dolfinx.quadrature.rules import INSET, gauss, lattice, physical
 
 _VALUES = 2**16  # In an array of samples, so that it stays in the cache.
 _POINTS = 2**15  # At which x and what depends on it are computed together.
@@ -45,20 +45,20 @@ class Quadrature:
     """
 
     def __init__(self, cutter: Cutter, field: BoundField, layer: Layer, extra: int) -> None:
-        self.density, self.field, self.layer = cutter.density, field, layer
+        self.integrand, self.field, self.layer = cutter.integrand, field, layer
         self._roots = layer.mesh.forest.trees.root[layer.nodes]
         whole, pieces, self.error = cutter(layer)
-        corners = self.density.mesh.dim + 1
+        corners = self.integrand.mesh.dim + 1
         identities = np.broadcast_to(np.eye(corners), (len(whole), corners, corners))
         small = pieces.shares * layer.measures[pieces.cells] < np.minimum(
             layer.measures[pieces.cells] / 4,
-            self.density.mesh.volumes.sum() / 2e4 if layer.opposite is None else 0,
+            self.integrand.mesh.volumes.sum() / 2e4 if layer.opposite is None else 0,
         )
         dim, degree = pieces.vertices.shape[1] - 1, 2 * layer.degree
         self._groups = [
-            (Pieces(whole, identities, np.ones(len(whole))), gauss(dim, degree + extra)),
-            (Pieces(*(array[~small] for array in pieces)), gauss(dim, degree + extra)),
-            (Pieces(*(array[small] for array in pieces)), gauss(dim, degree)),
+            (LayerPieces(whole, identities, np.ones(len(whole))), gauss(dim, degree + extra)),
+            (LayerPieces(*(array[~small] for array in pieces)), gauss(dim, degree + extra)),
+            (LayerPieces(*(array[small] for array in pieces)), gauss(dim, degree)),
         ]
 
     def points(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -81,12 +81,12 @@ class Quadrature:
         simplices, result._groups = subdivision(dim, max(1, int(parts ** (1 / dim)))), []
         for pieces, rule in self._groups:
             cut, count = cells[pieces.cells], len(simplices)
-            result._groups.append((Pieces(*(array[~cut] for array in pieces)), rule))
+            result._groups.append((LayerPieces(*(array[~cut] for array in pieces)), rule))
             if cut.any():
                 vertices = np.concatenate(simplices @ pieces.vertices[cut, None])
                 shares = pieces.shares[cut].repeat(count) / count
                 result._groups.append(
-                    (Pieces(pieces.cells[cut].repeat(count), vertices, shares), rule)
+                    (LayerPieces(pieces.cells[cut].repeat(count), vertices, shares), rule)
                 )
         return result
 
@@ -101,32 +101,32 @@ class Quadrature:
                 rule = points, np.full(len(points), 1 / len(points))
             step = _POINTS // len(rule[1])
             for start in range(0, len(pieces.cells), step):
-                some = Pieces(*(array[start : start + step] for array in pieces))
+                some = LayerPieces(*(array[start : start + step] for array in pieces))
                 yield from self._sampled(functions, samples, some, *rule)
 
     def _sampled(
         self,
         functions: np.ndarray,
         samples: Samples,
-        pieces: Pieces,
+        pieces: LayerPieces,
         rule: np.ndarray,
         rule_weights: np.ndarray,
     ) -> Iterator[_Chunk]:
-        density, layer, cells = self.density, self.layer, pieces.cells
+        integrand, layer, cells = self.integrand, self.layer, pieces.cells
         points, shape = rule @ pieces.vertices, (len(cells), len(rule), 1)
         x = physical(points @ layer.mesh.forest.corners(layer.nodes[cells]))
         basis = monomials(points, layer.degree)
         roots = np.repeat(self._roots[cells], len(rule))
         weights = np.outer(pieces.shares * layer.measures[cells], rule_weights)
-        weights *= density.window(x, roots).reshape(weights.shape)
-        terminals, x = density.surroundings(x, roots, shape), x.reshape(3, *shape)
-        uses_a, count = density.integrand.degree([density.coefficient]), samples.y.shape[1]
+        weights *= integrand.window(x, roots).reshape(weights.shape)
+        terminals, x = integrand.surroundings(x, roots, shape), x.reshape(3, *shape)
+        uses_a, count = integrand.expression.degree([integrand.coefficient]), samples.y.shape[1]
         a = _coefficient(self.field, samples, x.reshape(3, -1), roots) if uses_a else None
 
         step = max(1, _VALUES // (len(rule) * count))
         for start in range(0, len(cells), step):
             k = np.s_[start : start + step]
-            state: list[Any] = [0.0] * (len(density.state) + 1)
+            state: list[Any] = [0.0] * (len(integrand.state) + 1)
             for c, component in enumerate(layer.components):
                 local = (
                     functions[:, cells[k], c].reshape(len(samples.mixture), -1).T @ samples.mixture
@@ -138,10 +138,12 @@ class Quadrature:
             here = {
                 t: v[..., k, :, :] if v.shape[-3:] == shape else v for t, v in terminals.items()
             }
-            yield _Chunk(cells[k], basis[k], weights[k], x[:, k], density.integrand.at(state, here))
+            yield _Chunk(
+                cells[k], basis[k], weights[k], x[:, k], integrand.expression.at(state, here)
+            )
 
     def _values(self, chunk: _Chunk, count: int) -> np.ndarray:
-        values = self.density.integrand.evaluate(chunk.known)
+        values = self.integrand.expression.evaluate(chunk.known)
         values = np.broadcast_to(values, (*chunk.weights.shape, count))
         return (
             values if chunk.weights.all() else np.where(chunk.weights[..., None] != 0, values, 0.0)
@@ -155,7 +157,7 @@ class Quadrature:
             with np.errstate(all="ignore"):
                 result += chunk.weights.ravel() @ values.reshape(-1, len(result))
             if not np.isfinite(result).all():
-                self.density.require_finite(values, chunk.x.reshape(3, -1), of_u=True)
+                self.integrand.require_finite(values, chunk.x.reshape(3, -1), of_u=True)
         return result
 
     def densities(self, functions: np.ndarray, samples: Samples, mixture: np.ndarray) -> np.ndarray:
@@ -178,7 +180,9 @@ class Quadrature:
         for chunk in self._chunks(functions, samples) if self.layer.components else ():
             tests = (chunk.basis * chunk.weights[..., None]).transpose(0, 2, 1)
             shape = *chunk.weights.shape, samples.mixture.shape[1]
-            slopes = (self.density.integrand.slope(k, chunk.known) for k in self.layer.components)
+            slopes = (
+                self.integrand.expression.slope(k, chunk.known) for k in self.layer.components
+            )
             yield chunk.cells, np.stack([tests @ np.broadcast_to(s, shape) for s in slopes], axis=1)
 
     def sizes(self, functions: np.ndarray, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
@@ -188,13 +192,13 @@ class Quadrature:
             Those of the second derivatives, over each of this rank's initial cells; and those of
             the integrand and of one, over them all.
         """
-        roots, size = self.layer.mesh.forest.partition.cells, len(self.density.state)
+        roots, size = self.layer.mesh.forest.partition.cells, len(self.integrand.state)
         hessians, totals = np.zeros((len(roots), size, size)), np.zeros(2)
         for chunk in self._chunks(functions, samples):
             values = np.abs(_finite(self._values(chunk, samples.mixture.shape[1]))).mean(axis=2)
             totals += np.vdot(values, chunk.weights), chunk.weights.sum()
             for j, k in product(self.layer.components, repeat=2):
-                entry = np.abs(self.density.integrand.derivative(j).slope(k, chunk.known))
+                entry = np.abs(self.integrand.expression.derivative(j).slope(k, chunk.known))
                 sums = (entry * chunk.weights[..., None]).sum(axis=1).mean(axis=1)
                 np.add.at(hessians[:, j, k], self._roots[chunk.cells] - roots[0], sums)
         return hessians, totals
@@ -272,11 +276,11 @@ class Quadrature:
         Returns:
             Its mean on each of this rank's initial cells, and its value for each sample.
         """
-        f, first = self.density.integrand, self.layer.mesh.forest.partition.cells[:1]
+        f, first = self.integrand.expression, self.layer.mesh.forest.partition.cells[:1]
         by_root, by_sample = np.zeros(len(profile)), np.zeros(len(sizes))
         for chunk in self._chunks(functions, samples, closed):
             roots = self._roots[chunk.cells] - first
-            given = {v: chunk.known[v] for v in (*f.variables, *self.density.terminals)}
+            given = {v: chunk.known[v] for v in (*f.variables, *self.integrand.terminals)}
             values = self._values(chunk, len(sizes))
             for k in components:
                 v, slope = given[f.variables[k]], f.slope(k, chunk.known)

@@ -3,14 +3,14 @@
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx.fields.data import Datum
-from goafem_dolfinx.goals.density import Density
+from goafem_dolfinx.fields.data import CoefficientFunction
+from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.location import Location
-from goafem_dolfinx.meshes.rules import lattice, physical
 from goafem_dolfinx.meshes.simplices import place
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.points import BoundPoint
+from goafem_dolfinx.quadrature.rules import lattice, physical
 
 _NEAR = 1e-6  # As a share of a cell.
 #: Distances from a source, as shares of a cell, at which its own growth drowns all else.
@@ -44,7 +44,7 @@ def require_point_value(at: Location, problem: BoundProblem) -> None:
         )
 
 
-def require_integrable(density: Density, problem: BoundProblem) -> None:
+def require_integrable(integrand: Integrand, problem: BoundProblem) -> None:
     """Refuse an integral that diverges at a point source.
 
     Near one, u is rate / a times -ln(r) / 2π in 2D, and times 1 / 4πr in 3D. An integral over k
@@ -52,8 +52,8 @@ def require_integrable(density: Density, problem: BoundProblem) -> None:
     """
     mesh, field = problem.mesh, problem.field
     for source in problem.points:
-        x, cells, arms = _around(source.at, mesh, density.facets, _NEAR)
-        inside = density.window(x, cells) != 0
+        x, cells, arms = _around(source.at, mesh, integrand.facets, _NEAR)
+        inside = integrand.window(x, cells) != 0
         if not inside.any():
             continue
         x, cells, arms = x[:, inside], cells[inside], arms[:, inside]
@@ -65,11 +65,11 @@ def require_integrable(density: Density, problem: BoundProblem) -> None:
                 r, strength = share * lengths, rate / least / (2 * np.pi * (mesh.dim - 1))
                 u = strength * (-np.log(share) if mesh.dim == 2 else 1 / r)
                 gradient = -strength * arms / lengths / r ** (mesh.dim - 1)
-                known = density.integrand.at(
-                    [u, *gradient, a], density.surroundings(x, cells, [-1])
+                known = integrand.expression.at(
+                    [u, *gradient, a], integrand.surroundings(x, cells, [-1])
                 )
-                k = mesh.dim - (density.facets is not None)
-                sizes.append(np.abs(density.integrand.evaluate(known)).max() * share**k)
+                k = mesh.dim - (integrand.facets is not None)
+                sizes.append(np.abs(integrand.expression.evaluate(known)).max() * share**k)
             if not (np.isfinite(sizes).all() and sizes[1] <= sizes[0] / 2):
                 raise InputError(
                     f"goal.integrand: u is infinite at the point source at {place(source.at.x)}, "
@@ -93,7 +93,7 @@ def _around(
     return physical(at.x + share * arms), np.repeat(cells[near], len(weights)), arms.T
 
 
-def _pieces(data: Datum, count: int, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+def _pieces(data: CoefficientFunction, count: int, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """A value and its modes for all named parameters, as rows, at points."""
     rows = np.zeros((1 + count, len(cells)))
     rows[[0, *(m + 1 for m in data.modes)]] = [piece(x, cells) for piece in data.pieces]

@@ -26,7 +26,7 @@ _WEIGHTLESS = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class SwitchRanges:
     """How far the argument of each switch of a leaf reaches, at some expansions."""
 
     leaf: Leaf
@@ -137,7 +137,7 @@ class _Cut(NamedTuple):
 class Stepped:
     """A leaf on some lines, with a grid to look for roots on, and so many points in a cell."""
 
-    survey: Survey
+    survey: SwitchRanges
     lines: Lines
     grid: np.ndarray
     order: int

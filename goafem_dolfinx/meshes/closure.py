@@ -4,46 +4,48 @@ import numpy as np
 
 from goafem_dolfinx._support.jit import helper, kernel
 from goafem_dolfinx._support.parallel import Route
-from goafem_dolfinx.meshes.cuts import Cuts, labels_of
+from goafem_dolfinx.meshes.dofmap import DofMap, VertexSets
 from goafem_dolfinx.meshes.forest import Forest, Trees, bisect, find_midpoint, newest_vertex
-from goafem_dolfinx.meshes.points import Points, VertexSets
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes, labels_of
 
 
-def close(cuts: Cuts, wanted: VertexSets) -> tuple[Cuts, VertexSets]:
+def close(leaf_meshes: LeafMeshes, wanted: VertexSets) -> tuple[LeafMeshes, VertexSets]:
     """The coarsest conforming refinements with the wanted vertices, and all their new vertices.
 
     Collective. It is enough that one rank wants a vertex.
     """
-    forest = cuts.forest
+    forest = leaf_meshes.forest
     meshes, vertices = np.empty((2, 0), dtype=np.int32)
     while True:
-        cuts, new = _close_locally(cuts, wanted)
+        leaf_meshes, new = _close_locally(leaf_meshes, wanted)
         meshes = np.concatenate([meshes, labels_of(new.offsets)])
         vertices = np.concatenate([vertices, new.vertices])
         if forest.comm.size == 1:
-            return cuts, new
+            return leaf_meshes, new
         their_meshes, theirs = _tell_neighbours(forest, new)
         border = forest.partition.shared[forest.trees.carrier[vertices]]
         pack = np.int64(forest.num_vertices)
         missing = ~np.isin(their_meshes * pack + theirs, meshes[border] * pack + vertices[border])
         if not forest.comm.allreduce(int(missing.any())):
-            return cuts, VertexSets.of(meshes, vertices, len(cuts))
-        wanted = VertexSets.of(their_meshes[missing], theirs[missing], len(cuts))
+            return leaf_meshes, VertexSets.of(meshes, vertices, len(leaf_meshes))
+        wanted = VertexSets.of(their_meshes[missing], theirs[missing], len(leaf_meshes))
 
 
-def bisect_every_edge(cuts: Cuts) -> Cuts:
+def bisect_every_edge(leaf_meshes: LeafMeshes) -> LeafMeshes:
     """The uniform refinements: the coarsest meshes with the midpoint of every edge. Collective."""
-    points = Points(cuts, degree=2)
-    return close(cuts, VertexSets(points.offsets, points.vertices))[0]
+    dofmap = DofMap(leaf_meshes, degree=2)
+    return close(leaf_meshes, VertexSets(dofmap.offsets, dofmap.vertices))[0]
 
 
-def _close_locally(cuts: Cuts, wanted: VertexSets) -> tuple[Cuts, VertexSets]:
-    room = 1024 + (4 if cuts.forest.dim == 2 else 12) * len(wanted.vertices)
+def _close_locally(leaf_meshes: LeafMeshes, wanted: VertexSets) -> tuple[LeafMeshes, VertexSets]:
+    room = 1024 + (4 if leaf_meshes.forest.dim == 2 else 12) * len(wanted.vertices)
     while True:  # Bisection is idempotent, so an attempt that runs out of room loses only time.
-        trees = cuts.forest.reserve(2 * room, room)
-        done, offsets, nodes, starts, new = _close(trees, cuts.offsets, cuts.nodes, wanted, room)
+        trees = leaf_meshes.forest.reserve(2 * room, room)
+        done, offsets, nodes, starts, new = _close(
+            trees, leaf_meshes.offsets, leaf_meshes.nodes, wanted, room
+        )
         if done:
-            return Cuts(cuts.forest, offsets, nodes), VertexSets(starts, new)
+            return LeafMeshes(leaf_meshes.forest, offsets, nodes), VertexSets(starts, new)
         room *= 4
 
 

@@ -10,7 +10,7 @@ import dolfinx
 import numpy as np
 
 from goafem_dolfinx._support.parallel import before
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,17 +32,17 @@ def coordinate_element(dim: int) -> basix.ufl._ElementBase:
     return basix.ufl.element("Lagrange", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
 
 
-def export(points: Points) -> Exported:
+def export(dofmap: DofMap) -> Exported:
     """Build the DOLFINx mesh of a stack of one mesh, from its vertices. Collective.
 
     It holds several MPI communicators, so keep few alive, and drop them on all ranks alike.
     """
-    forest, comm = points.forest, points.forest.comm
-    owned = int(points.owned.sum())
-    numbers = np.zeros(len(points), dtype=np.int64)
-    numbers[points.owned] = before(comm, owned) + np.arange(owned)
-    cells = points.combine(numbers)[points.of_cells]
-    x = forest.trees.x[points.vertices[points.owned]]
+    forest, comm = dofmap.forest, dofmap.forest.comm
+    owned = int(dofmap.owned.sum())
+    numbers = np.zeros(len(dofmap), dtype=np.int64)
+    numbers[dofmap.owned] = before(comm, owned) + np.arange(owned)
+    cells = dofmap.combine(numbers)[dofmap.of_cells]
+    x = forest.trees.x[dofmap.vertices[dofmap.owned]]
 
     def in_place(_: MPI.Comm, *args: object) -> object:
         ranks = np.full((len(cells), 1), comm.rank, dtype=np.int32)

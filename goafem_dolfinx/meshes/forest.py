@@ -14,7 +14,7 @@ import numpy as np
 from goafem_dolfinx._support.allocation import grown
 from goafem_dolfinx._support.jit import helper, kernel
 from goafem_dolfinx.meshes.partition import Partition
-from goafem_dolfinx.meshes.rules import edge_lengths
+from goafem_dolfinx.meshes.skeleton import edge_lengths
 
 # Lengths are compared under this map, so that equal edges break their ties the same way in every
 # mesh, on every rank, and inside DOLFINx. The entries are arbitrary, but stored results need them.

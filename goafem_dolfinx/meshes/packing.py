@@ -9,11 +9,11 @@ import numpy as np
 
 from goafem_dolfinx._support.jit import kernel
 from goafem_dolfinx._support.parallel import Route, total
-from goafem_dolfinx.meshes.cuts import Cuts, labels_of, offsets_of
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest, mix
 from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes, labels_of, offsets_of
 from goafem_dolfinx.meshes.partition import Partition, divide, ranges
-from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.meshes.polynomials import exponents
 from goafem_dolfinx.meshes.skeleton import Skeleton
 
@@ -32,14 +32,17 @@ class Packed(NamedTuple):
     values: np.ndarray
 
 
-def pack(points: Points, values: np.ndarray) -> Packed:
+def pack(dofmap: DofMap, values: np.ndarray) -> Packed:
     """This rank's part of a stack, with values of shape (points, k)."""
-    cuts, cells = points.cuts, points.forest.partition.cells
-    ends = np.flatnonzero(cuts.walk.closes == 0) + 1
-    rows, counts = _rows(points.of_cells, ends, len(points))
-    meshes, roots = np.repeat(np.arange(len(cuts)), len(cells)), np.tile(cells, len(cuts))
+    leaf_meshes, cells = dofmap.leaf_meshes, dofmap.forest.partition.cells
+    ends = np.flatnonzero(leaf_meshes.walk.closes == 0) + 1
+    rows, counts = _rows(dofmap.of_cells, ends, len(dofmap))
+    meshes, roots = (
+        np.repeat(np.arange(len(leaf_meshes)), len(cells)),
+        np.tile(cells, len(leaf_meshes)),
+    )
     blocks = np.column_stack([meshes, roots, np.diff(ends, prepend=0), counts]).astype(np.int32)
-    return Packed(blocks, cuts.walk.depth, values.take(rows, axis=0))
+    return Packed(blocks, leaf_meshes.walk.depth, values.take(rows, axis=0))
 
 
 def forest_for(skeleton: Skeleton, blocks: np.ndarray) -> Forest:
@@ -54,7 +57,7 @@ def serial_forest(mesh: InitialMesh) -> Forest:
     return Forest(Partition(Skeleton(replace(mesh, comm=MPI.COMM_SELF))))
 
 
-def unpack(forest: Forest, packed: Packed, meshes: int, degree: int) -> tuple[Points, np.ndarray]:
+def unpack(forest: Forest, packed: Packed, meshes: int, degree: int) -> tuple[DofMap, np.ndarray]:
     """Rebuild so many meshes and their values, from blocks that any rank may bring. Collective."""
     ranks = forest.partition.rank_of(packed.blocks[:, 1])
     blocks = Route(forest.comm, ranks).send(packed.blocks)
@@ -67,27 +70,27 @@ def unpack(forest: Forest, packed: Packed, meshes: int, degree: int) -> tuple[Po
     depths, values = delivered(packed.depths, 2), delivered(packed.values, 3)
     ends = offsets_of(blocks[order, 2])
     offsets = ends[len(forest.partition.cells) * np.arange(meshes + 1)]
-    points = Points(Cuts.from_depths(forest, offsets, depths), degree)
-    result = np.empty((len(points), values.shape[1]))
-    rows = _rows(points.of_cells, ends[1:], len(points))[0]
+    dofmap = DofMap(LeafMeshes.from_depths(forest, offsets, depths), degree)
+    result = np.empty((len(dofmap), values.shape[1]))
+    rows = _rows(dofmap.of_cells, ends[1:], len(dofmap))[0]
     if len(rows) == len(values):
         result[rows] = values
     else:
-        result[points.of_cells] = values[_merged_rows(points, ends)]
-    return points, result
+        result[dofmap.of_cells] = values[_merged_rows(dofmap, ends)]
+    return dofmap, result
 
 
-def _merged_rows(points: Points, ends: np.ndarray) -> np.ndarray:
+def _merged_rows(dofmap: DofMap, ends: np.ndarray) -> np.ndarray:
     """The row of each cell's points, in blocks that list two points with equal sums only once.
 
     docs/stored-formats.md defines those sums.
     """
-    trees, alpha = points.forest.trees, exponents(points.forest.dim, points.degree)
-    hashes = cast(Any, mix).py_func(trees.key[trees.cells[points.cuts.nodes]] + np.uint64(1))
+    trees, alpha = dofmap.forest.trees, exponents(dofmap.forest.dim, dofmap.degree)
+    hashes = cast(Any, mix).py_func(trees.key[trees.cells[dofmap.leaf_meshes.nodes]] + np.uint64(1))
     sums = (hashes @ alpha.T.astype(np.uint64)).view(np.int64).ravel()
     names = np.column_stack([labels_of(ends).repeat(len(alpha)), sums])
     _, first, inverse = np.unique(names, return_index=True, return_inverse=True, axis=0)
-    return np.argsort(np.argsort(first))[inverse].reshape(points.of_cells.shape)
+    return np.argsort(np.argsort(first))[inverse].reshape(dofmap.of_cells.shape)
 
 
 @kernel

@@ -18,10 +18,10 @@ import numpy as np
 from goafem_dolfinx._support.errors import SolverError
 from goafem_dolfinx._support.jit import helper, kernel
 from goafem_dolfinx._support.parallel import shared_out, together
-from goafem_dolfinx.meshes.cuts import Cuts, offsets_of
+from goafem_dolfinx.meshes.dofmap import VertexSets
 from goafem_dolfinx.meshes.export import coordinate_element
 from goafem_dolfinx.meshes.forest import Trees, find_midpoint, length2, newest_vertex, skewed
-from goafem_dolfinx.meshes.points import VertexSets
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes, offsets_of
 from goafem_dolfinx.meshes.skeleton import EDGES
 
 #: DOLFINx reorders the cells of each mesh it makes, in a time that grows with the square of the
@@ -53,33 +53,41 @@ class _Batch(NamedTuple):
         return cls(start, cells, patch.x[rows], patch.midpoints[some] >= 0)
 
 
-def refine(cuts: Cuts, wanted: VertexSets) -> Cuts:
+def refine(leaf_meshes: LeafMeshes, wanted: VertexSets) -> LeafMeshes:
     """The meshes with these new vertices, which come from ``closure.close``. Collective."""
-    comm, trees, edges = cuts.forest.comm, cuts.forest.trees, EDGES[cuts.forest.dim]
+    comm, trees, edges = (
+        leaf_meshes.forest.comm,
+        leaf_meshes.forest.trees,
+        EDGES[leaf_meshes.forest.dim],
+    )
     while True:
         with together(comm):
-            patch = _Patch(*_steer(trees, cuts.offsets, cuts.nodes, wanted, edges))
+            patch = _Patch(*_steer(trees, leaf_meshes.offsets, leaf_meshes.nodes, wanted, edges))
             batches = [_Batch.of(patch, start) for start in range(0, len(patch.cells), _BATCH)]
         if not comm.allreduce(len(batches)):
-            return cuts
+            return leaf_meshes
         # Marks often fall on one side of the domain, so the ranks help each other.
         made = shared_out(comm, _plaza, batches, [len(batch.cells) for batch in batches])
         with together(comm):
-            cuts = _placed(cuts, patch, made) if made else cuts
+            leaf_meshes = _placed(leaf_meshes, patch, made) if made else leaf_meshes
         del batches, made
 
 
-def _placed(cuts: Cuts, patch: _Patch, made: list[tuple[np.ndarray, np.ndarray]]) -> Cuts:
+def _placed(
+    leaf_meshes: LeafMeshes, patch: _Patch, made: list[tuple[np.ndarray, np.ndarray]]
+) -> LeafMeshes:
     parents, corners = map(np.concatenate, zip(*made, strict=True))
-    counts = np.ones(len(cuts.nodes), dtype=np.int64)
+    counts = np.ones(len(leaf_meshes.nodes), dtype=np.int64)
     counts[patch.positions] = np.bincount(parents)
-    starts, nodes = offsets_of(counts), np.repeat(cuts.nodes, counts)
-    if not _place(cuts.forest.trees, cuts.nodes, patch, parents, corners, starts, nodes):
+    starts, nodes = offsets_of(counts), np.repeat(leaf_meshes.nodes, counts)
+    if not _place(
+        leaf_meshes.forest.trees, leaf_meshes.nodes, patch, parents, corners, starts, nodes
+    ):
         raise SolverError(
             "DOLFINx's refinement made a cell that is not a longest-edge bisection, so the meshes "
             "would not nest. Cells may be too small for their coordinates: move the origin closer."
         )
-    return Cuts(cuts.forest, starts[cuts.offsets], nodes)
+    return LeafMeshes(leaf_meshes.forest, starts[leaf_meshes.offsets], nodes)
 
 
 def _plaza(batch: _Batch) -> tuple[np.ndarray, np.ndarray]:

@@ -44,3 +44,10 @@ class Skeleton:
         result = np.zeros(self.starts[-1], dtype=bool)
         result[self.entities[cells, 1:][inside]] = True
         return result
+
+
+def edge_lengths(simplices: np.ndarray) -> np.ndarray:
+    """The lengths of each simplex's edges, in DOLFINx's order."""
+    a, b = EDGES[simplices.shape[1] - 1].T
+    vectors = simplices[:, a] - simplices[:, b]
+    return np.sqrt(np.einsum("sek,sek->se", vectors, vectors))

@@ -6,56 +6,65 @@ from itertools import pairwise
 
 import numpy as np
 
-from goafem_dolfinx.meshes.cuts import Cuts, offsets_of
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes, offsets_of
 from goafem_dolfinx.meshes.partition import ranges
-from goafem_dolfinx.meshes.points import Points
 
 _CELLS = 2**17  # About so many make a slab, unless one initial cell holds more.
 
-type Slab = tuple[np.ndarray | slice, Cuts]
+type Slab = tuple[np.ndarray | slice, LeafMeshes]
 
 
-def slabs(*stacks: Cuts) -> Iterator[tuple[Slab, ...]]:
+def slabs(*stacks: LeafMeshes) -> Iterator[tuple[Slab, ...]]:
     """For ranges of this rank's initial cells, each stack's cells in them and their positions.
 
     The first stack sets the size. Ranks differ in their number of slabs.
     """
     first, own = stacks[0], stacks[0].forest.partition.cells
     if len(first.nodes) <= 2 * _CELLS:
-        yield tuple((np.s_[:], cuts) for cuts in stacks)
+        yield tuple((np.s_[:], leaf_meshes) for leaf_meshes in stacks)
         return
     ends = np.cumsum(np.bincount(first.roots - own[0])) // _CELLS
     bounds = own[0] + np.concatenate([[0], np.flatnonzero(np.diff(ends)) + 1, [len(own)]])
-    starts = [_starts(cuts, bounds) for cuts in stacks]
+    starts = [_starts(leaf_meshes, bounds) for leaf_meshes in stacks]
     for low, high in pairwise(range(len(bounds))):
-        yield tuple(_slab(cuts, at[low], at[high]) for cuts, at in zip(stacks, starts, strict=True))
+        yield tuple(
+            _slab(leaf_meshes, at[low], at[high])
+            for leaf_meshes, at in zip(stacks, starts, strict=True)
+        )
 
 
-def around(cuts: Cuts, chosen: np.ndarray) -> Slab:
+def around(leaf_meshes: LeafMeshes, chosen: np.ndarray) -> Slab:
     """All meshes' cells in the initial cells that hold a chosen one, unless those are most."""
-    roots, kept = cuts.roots, np.zeros(len(cuts.forest.mesh.cells), dtype=bool)
+    roots, kept = leaf_meshes.roots, np.zeros(len(leaf_meshes.forest.mesh.cells), dtype=bool)
     kept[roots[chosen]] = True
     if 2 * len(cells := np.flatnonzero(kept[roots])) > len(roots):
-        return np.s_[:], cuts
-    return cells, Cuts(cuts.forest, cells.searchsorted(cuts.offsets), cuts.nodes.take(cells))
+        return np.s_[:], leaf_meshes
+    return cells, LeafMeshes(
+        leaf_meshes.forest, cells.searchsorted(leaf_meshes.offsets), leaf_meshes.nodes.take(cells)
+    )
 
 
-def on_slab(points: Points, slab: Slab) -> Points:
+def on_slab(dofmap: DofMap, slab: Slab) -> DofMap:
     """The same numbering of the points, for the cells of a slab."""
-    cells, cuts = slab
+    cells, leaf_meshes = slab
     if isinstance(cells, slice):
-        return points
-    result = copy.copy(points)
-    result.cuts, result.of_cells = cuts, points.of_cells.take(cells, axis=0)
+        return dofmap
+    result = copy.copy(dofmap)
+    result.leaf_meshes, result.of_cells = leaf_meshes, dofmap.of_cells.take(cells, axis=0)
     return result
 
 
-def _starts(cuts: Cuts, roots: np.ndarray) -> np.ndarray:
+def _starts(leaf_meshes: LeafMeshes, roots: np.ndarray) -> np.ndarray:
     """Where each of some initial cells begins in each mesh, shape (roots, meshes)."""
-    own = cuts.roots
-    return np.transpose([a + np.searchsorted(own[a:b], roots) for a, b in pairwise(cuts.offsets)])
+    own = leaf_meshes.roots
+    return np.transpose(
+        [a + np.searchsorted(own[a:b], roots) for a, b in pairwise(leaf_meshes.offsets)]
+    )
 
 
-def _slab(cuts: Cuts, starts: np.ndarray, stops: np.ndarray) -> Slab:
+def _slab(leaf_meshes: LeafMeshes, starts: np.ndarray, stops: np.ndarray) -> Slab:
     cells = ranges(starts, stops - starts)
-    return cells, Cuts(cuts.forest, offsets_of(stops - starts), cuts.nodes.take(cells))
+    return cells, LeafMeshes(
+        leaf_meshes.forest, offsets_of(stops - starts), leaf_meshes.nodes.take(cells)
+    )

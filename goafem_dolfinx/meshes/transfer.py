@@ -12,15 +12,15 @@ import numpy as np
 from goafem_dolfinx._support.jit import constant, helper, kernel, signed, unsigned
 from goafem_dolfinx._support.vectors import add_to, load_of, store, zeros
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.meshes.cuts import Walk
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest, Trees
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.leaf_meshes import Walk
 
 #: The rows of a stack. Depths are bytes.
 DEPTHS = 257
 
 
-class Halving(NamedTuple):
+class Prolongation(NamedTuple):
     """How polynomials of one degree pass along a forest; see ``polynomials.bisections``."""
 
     parent: np.ndarray
@@ -31,7 +31,7 @@ class Halving(NamedTuple):
     path: np.ndarray  #: Room for the halves on the way to a node.
 
     @classmethod
-    def of(cls, forest: Forest, degree: int) -> "Halving":
+    def of(cls, forest: Forest, degree: int) -> "Prolongation":
         """For the nodes that a forest has now."""
         t, matrices = forest.trees, polynomials.bisections(forest.dim, degree)
         return cls(t.parent, t.half, *matrices, np.empty(DEPTHS, dtype=np.uint8))
@@ -39,7 +39,7 @@ class Halving(NamedTuple):
 
 @helper
 def _halve(
-    h: Halving, half: int, stack: np.ndarray, old: int, new: int, n: int, lanes: int
+    h: Prolongation, half: int, stack: np.ndarray, old: int, new: int, n: int, lanes: int
 ) -> None:
     """Restrict one row of a stack, shape (rows, n × lanes), to a half, and write it to another."""
     for k in range(n * lanes):
@@ -53,7 +53,13 @@ def _halve(
 
 @helper
 def push_down(
-    h: Halving, node: int, depth: int, known: int, stack: np.ndarray, n: int, lanes: tuple[int, ...]
+    h: Prolongation,
+    node: int,
+    depth: int,
+    known: int,
+    stack: np.ndarray,
+    n: int,
+    lanes: tuple[int, ...],
 ) -> None:
     """Fill a stack down to a node of some depth, from that node's ancestor of depth ``known``."""
     for level in range(depth, known, -1):
@@ -69,7 +75,13 @@ def push_down(
 
 @helper
 def pull_up(
-    h: Halving, node: int, depth: int, last: int, stack: np.ndarray, n: int, lanes: tuple[int, ...]
+    h: Prolongation,
+    node: int,
+    depth: int,
+    last: int,
+    stack: np.ndarray,
+    n: int,
+    lanes: tuple[int, ...],
 ) -> None:
     """The transpose: move the moments on a node to its ancestors, up to that of depth ``last``."""
     for level in range(depth, last, -1):
@@ -82,60 +94,60 @@ def pull_up(
 
 
 def interpolate(
-    points: Points, values: np.ndarray, target: Points, sources: np.ndarray | None = None
+    dofmap: DofMap, values: np.ndarray, target: DofMap, sources: np.ndarray | None = None
 ) -> np.ndarray:
     """Lagrange functions with these values, shape (points, k), at the points of finer meshes.
 
     Mesh j of the target takes the function on mesh ``sources[j]`` (default j), which it must
     refine, or zero if that is negative.
     """
-    sources = np.arange(len(target.cuts)) if sources is None else sources
-    forest, result = points.forest, np.zeros((len(target), values.shape[1]))
-    basis = polynomials.lagrange(forest.dim, points.degree)
-    at = polynomials.monomials(polynomials.lattice(forest.dim, target.degree), points.degree)
-    old = points.cuts.walk, points.of_cells, basis, np.ascontiguousarray(values)
-    new = target.cuts.walk, target.of_cells, at, result
-    _interpolate(constant(len(basis)), Halving.of(forest, points.degree), sources, *old, *new)
+    sources = np.arange(len(target.leaf_meshes)) if sources is None else sources
+    forest, result = dofmap.forest, np.zeros((len(target), values.shape[1]))
+    basis = polynomials.lagrange(forest.dim, dofmap.degree)
+    at = polynomials.monomials(polynomials.lattice(forest.dim, target.degree), dofmap.degree)
+    old = dofmap.leaf_meshes.walk, dofmap.of_cells, basis, np.ascontiguousarray(values)
+    new = target.leaf_meshes.walk, target.of_cells, at, result
+    _interpolate(constant(len(basis)), Prolongation.of(forest, dofmap.degree), sources, *old, *new)
     return result
 
 
 def combination(
-    points: Points, values: np.ndarray, mixture: np.ndarray, target: Points
+    dofmap: DofMap, values: np.ndarray, mixture: np.ndarray, target: DofMap
 ) -> np.ndarray:
     """Sums of the functions on all meshes, at the points of one mesh that refines them all.
 
     Sum j is that of ``mixture[k, j]`` times the function on mesh k. One walk down the forest forms
     them, so the cost is that of the meshes plus the target's, and not the product of the two.
     """
-    return _summed(points, values, mixture, target, squared=False)
+    return _summed(dofmap, values, mixture, target, squared=False)
 
 
 def sum_of_squares(
-    points: Points, values: np.ndarray, meshes: np.ndarray, target: Points
+    dofmap: DofMap, values: np.ndarray, meshes: np.ndarray, target: DofMap
 ) -> np.ndarray:
     """Likewise the sum of the squares of the functions on some meshes."""
-    chosen = np.bincount(meshes, minlength=len(points.cuts))[:, None]
-    return _summed(points, values, chosen, target, squared=True)[:, 0].clip(min=0.0)
+    chosen = np.bincount(meshes, minlength=len(dofmap.leaf_meshes))[:, None]
+    return _summed(dofmap, values, chosen, target, squared=True)[:, 0].clip(min=0.0)
 
 
 def _summed(
-    points: Points, values: np.ndarray, mixture: np.ndarray, target: Points, squared: bool
+    dofmap: DofMap, values: np.ndarray, mixture: np.ndarray, target: DofMap, squared: bool
 ) -> np.ndarray:
-    forest, cuts, p = points.forest, points.cuts, points.degree
+    forest, leaf_meshes, p = dofmap.forest, dofmap.leaf_meshes, dofmap.degree
     degree, result = p * (1 + squared), np.zeros((len(target), mixture.shape[1]))
-    cells = cuts.positions(np.flatnonzero(mixture.any(axis=1)))
+    cells = leaf_meshes.positions(np.flatnonzero(mixture.any(axis=1)))
     summands = _Summands(
-        cuts.nodes[cells],
-        cuts.meshes[cells],
-        points.of_cells[cells],
+        leaf_meshes.nodes[cells],
+        leaf_meshes.meshes[cells],
+        dofmap.of_cells[cells],
         np.ascontiguousarray(values),
         np.ascontiguousarray(mixture, dtype=float),
         polynomials.lagrange(forest.dim, p),
         polynomials.products(forest.dim, p, p if squared else 0),
     )
     at = polynomials.monomials(polynomials.lattice(forest.dim, target.degree), degree)
-    leaves = target.cuts.nodes, target.of_cells, at, result
-    _sum_down(forest.trees, Halving.of(forest, degree), summands, *leaves)
+    leaves = target.leaf_meshes.nodes, target.of_cells, at, result
+    _sum_down(forest.trees, Prolongation.of(forest, degree), summands, *leaves)
     return result
 
 
@@ -152,7 +164,7 @@ class _Summands(NamedTuple):
 @kernel
 def _interpolate(
     monomials: tuple[int, ...],
-    h: Halving,
+    h: Prolongation,
     sources: np.ndarray,
     old: Walk,
     of_old: np.ndarray,
@@ -194,7 +206,7 @@ def _interpolate(
 @kernel
 def _sum_down(
     t: Trees,
-    h: Halving,
+    h: Prolongation,
     s: _Summands,
     leaves: np.ndarray,
     of_leaves: np.ndarray,

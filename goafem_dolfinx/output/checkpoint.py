@@ -19,7 +19,6 @@ from goafem_dolfinx.adaptivity.stopping import Stop
 from goafem_dolfinx.chaos.germs import germ_from_dict
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.estimators.indicators import Trace
-from goafem_dolfinx.goals.solution import Accuracy
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.packing import Packed, pack
 from goafem_dolfinx.output.integrity import require_whole
@@ -37,6 +36,7 @@ from goafem_dolfinx.results.record import Description, GoalRecord, Identity, Rec
 from goafem_dolfinx.results.reduced import Reduced
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.results.surrogate import Laws
+from goafem_dolfinx.solvers.primal_dual import Accuracy
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ def write_checkpoint(result: Result, path: Path) -> None:
     surrogate, comm = result._surrogate, result._surrogate.comm
     header, packed = _header(result), _empty(len(result._goals))
     if not isinstance(surrogate, Projected):
-        packed = pack(surrogate.points, surrogate.values)
+        packed = pack(surrogate.dofmap, surrogate.values)
     if (design := result._record.design) and surrogate.source.level:
         quantities: Arrays = [*design_arrays(design), *reduced_arrays(surrogate.source.level)]
     else:

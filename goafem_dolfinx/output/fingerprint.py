@@ -10,14 +10,14 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.parameters import Parameter
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.goals.binding import BoundGoal, BoundPointValue, bind_goal
-from goafem_dolfinx.goals.density import Density
+from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.notices import silence
-from goafem_dolfinx.meshes.rules import physical
 from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.quadrature.rules import physical
 
 type Fingerprint = dict[str, list[float]]
 
@@ -111,7 +111,9 @@ def _points(mesh: InitialMesh, facets: np.ndarray | None = None) -> tuple[np.nda
     return np.pad(x, ((0, 3 - mesh.dim), (0, 0))), np.repeat(cells, each)
 
 
-def _values(data: Iterable[Datum], at: tuple[np.ndarray, np.ndarray]) -> list[np.ndarray]:
+def _values(
+    data: Iterable[CoefficientFunction], at: tuple[np.ndarray, np.ndarray]
+) -> list[np.ndarray]:
     """Those of some data at points in cells, each followed by its modes and their numbers."""
     result = []
     for datum in data:
@@ -140,7 +142,7 @@ def _goal(goal: BoundGoal | None, mesh: InitialMesh) -> list[np.ndarray]:
         return []
     values = []
     for quantity in goal.quantities:
-        if isinstance(quantity, Density):
+        if isinstance(quantity, Integrand):
             values += _density(quantity, mesh)
         elif isinstance(quantity, BoundPointValue):
             values.append(quantity.at.x)
@@ -153,13 +155,15 @@ def _goal(goal: BoundGoal | None, mesh: InitialMesh) -> list[np.ndarray]:
     return [*values, _probed(goal.function, 64)]
 
 
-def _density(density: Density, mesh: InitialMesh) -> list[np.ndarray]:
-    x, cells = _points(mesh, density.facets)
-    facets = np.zeros(0) if density.facets is None else _selection(mesh, density.facets)
+def _density(integrand: Integrand, mesh: InitialMesh) -> list[np.ndarray]:
+    x, cells = _points(mesh, integrand.facets)
+    facets = np.zeros(0) if integrand.facets is None else _selection(mesh, integrand.facets)
     # A ball may be too small for any of the points to fall in it.
-    window = np.append(*density.focus) if density.focus else density.window(x, cells)
-    integrand = _probed(density.integrand, len(cells), density.surroundings(x, cells, cells.shape))
-    return [facets, window, np.array(density.average), integrand]
+    window = np.append(*integrand.focus) if integrand.focus else integrand.window(x, cells)
+    values = _probed(
+        integrand.expression, len(cells), integrand.surroundings(x, cells, cells.shape)
+    )
+    return [facets, window, np.array(integrand.average), values]
 
 
 def _probed(expression: Pointwise, count: int, terminals: dict | None = None) -> np.ndarray:

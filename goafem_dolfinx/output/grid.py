@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from goafem_dolfinx._support.parallel import before
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.polynomials import exponents, positions
 from goafem_dolfinx.meshes.simplices import signed_volumes
 
@@ -51,29 +51,29 @@ class Grid:
 class Gatherer:
     """Brings the meshes of a stack, one at a time, to the first rank. All calls are collective."""
 
-    def __init__(self, points: Points) -> None:
-        self._points, self._comm = points, points.forest.comm
-        counts = np.bincount(points.meshes[points.owned], minlength=len(points.cuts))
+    def __init__(self, dofmap: DofMap) -> None:
+        self._points, self._comm = dofmap, dofmap.forest.comm
+        counts = np.bincount(dofmap.meshes[dofmap.owned], minlength=len(dofmap.leaf_meshes))
         shifts = before(self._comm, counts) - (np.cumsum(counts) - counts)
-        numbers = np.zeros(len(points), dtype=np.int64)
-        numbers[points.owned] = np.arange(counts.sum()) + np.repeat(shifts, counts)
-        self._numbers = points.combine(numbers)
-        self._x = points.coordinates()
+        numbers = np.zeros(len(dofmap), dtype=np.int64)
+        numbers[dofmap.owned] = np.arange(counts.sum()) + np.repeat(shifts, counts)
+        self._numbers = dofmap.combine(numbers)
+        self._x = dofmap.coordinates()
 
     def grid(self, mesh: int = 0) -> Grid:
         """One of the meshes."""
-        points, trees = self._points, self._points.forest.trees
-        mine = points.cuts.cells(mesh)
-        nodes, cells = points.cuts.nodes[mine], self._numbers[points.of_cells[mine]]
-        flipped = signed_volumes(points.forest.corners(nodes)) < 0
-        alpha = exponents(points.forest.dim, points.degree)
+        dofmap, trees = self._points, self._points.forest.trees
+        mine = dofmap.leaf_meshes.cells(mesh)
+        nodes, cells = dofmap.leaf_meshes.nodes[mine], self._numbers[dofmap.of_cells[mine]]
+        flipped = signed_volumes(dofmap.forest.corners(nodes)) < 0
+        alpha = exponents(dofmap.forest.dim, dofmap.degree)
         mirror = positions(np.column_stack([alpha[:, 1::-1], alpha[:, 2:]]))
         cells[flipped] = cells[flipped][:, mirror]
         return Grid(
-            self.values(self._x[points.of_mesh(mesh)], mesh),
+            self.values(self._x[dofmap.of_mesh(mesh)], mesh),
             _gather(self._comm, cells),
-            _gather(self._comm, points.forest.mesh.cell_tags[trees.root[nodes]]),
-            points.degree,
+            _gather(self._comm, dofmap.forest.mesh.cell_tags[trees.root[nodes]]),
+            dofmap.degree,
         )
 
     def values(self, values: np.ndarray, mesh: int = 0) -> np.ndarray:

@@ -15,12 +15,12 @@ from matplotlib.figure import Figure
 
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.adaptivity.stopping import tolerance
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.output import charts, maps
 from goafem_dolfinx.output.grid import Gatherer, Grid
 from goafem_dolfinx.output.section import Plane, Section, planes
 from goafem_dolfinx.results.inputs import Inputs
-from goafem_dolfinx.results.quantity import Quantity
+from goafem_dolfinx.results.quantity import QuantityModel
 from goafem_dolfinx.results.sensitivity import Statistics, ranking, sizes
 from goafem_dolfinx.results.sobol import SobolIndices
 from goafem_dolfinx.results.surrogate import Surrogate
@@ -49,7 +49,7 @@ class Shown(NamedTuple):
     """A quantity in the report, under a title."""
 
     title: str
-    quantity: Quantity
+    quantity: QuantityModel
     indices: SobolIndices
 
 
@@ -69,7 +69,7 @@ class Scene:
 def scene(surrogate: Surrogate, dofs: Sequence[int], has_one_mesh: bool) -> Scene:
     """Gather the statistics, and the meshes of the mean and of the largest modes. Collective."""
     comm, inputs, cuts = surrogate.comm, surrogate.inputs, planes(surrogate.initial)
-    indices, meshes, gatherer = list(surrogate.indices), [], Gatherer(surrogate.points)
+    indices, meshes, gatherer = list(surrogate.indices), [], Gatherer(surrogate.dofmap)
     for k in [0, *(1 + ranking(sizes(surrogate)[1:]))][: 1 if has_one_mesh else _MESHES]:
         grid = gatherer.grid(k)
         with together(comm):
@@ -77,8 +77,8 @@ def scene(surrogate: Surrogate, dofs: Sequence[int], has_one_mesh: bool) -> Scen
                 label = "" if has_one_mesh else f"{_label(indices[k], inputs)}: "
                 title = f"{label}{dofs[k]:,} unknowns"
                 meshes.append((title, Section.of(grid.linear(), cuts[0])))
-    points = _plotted(surrogate.common)
-    gatherer, statistics = Gatherer(points), Statistics.of(surrogate, points)
+    dofmap = _plotted(surrogate.common)
+    gatherer, statistics = Gatherer(dofmap), Statistics.of(surrogate, dofmap)
     leading = statistics.leading()[:_SOBOL_MAPS].tolist()
     return Scene(
         cuts,
@@ -112,13 +112,13 @@ def suffix(k: int) -> str:
     return f"_{k + 1}" if k else ""
 
 
-def _plotted(points: Points) -> Points:
+def _plotted(dofmap: DofMap) -> DofMap:
     """The points between which a field is drawn linearly: more of them in few cells. Collective."""
-    if points.degree == 1:
-        return points
-    dim, cells = points.forest.dim, points.forest.comm.allreduce(len(points.cuts.nodes))
+    if dofmap.degree == 1:
+        return dofmap
+    dim, cells = dofmap.forest.dim, dofmap.forest.comm.allreduce(len(dofmap.leaf_meshes.nodes))
     degree = min(int((_PIECES[dim] / cells) ** (1 / dim)), _FINEST)
-    return Points(points.cuts, degree) if degree > points.degree else points
+    return DofMap(dofmap.leaf_meshes, degree) if degree > dofmap.degree else dofmap
 
 
 def _figures(

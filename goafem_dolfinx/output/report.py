@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from goafem_dolfinx.output.pictures import Shown
     from goafem_dolfinx.output.section import Plane
     from goafem_dolfinx.results.goal import GoalResult
-    from goafem_dolfinx.results.quantity import Quantity
+    from goafem_dolfinx.results.quantity import QuantityModel
     from goafem_dolfinx.results.result import Result
 
 _MOST_QUANTITIES = 8
@@ -78,7 +78,7 @@ def write_report(result: Result, folder: str | Path) -> None:
         manifest.remove(lambda name: name.endswith(".png") and Path(name).stem not in images)
 
 
-def _quantities(result: Result) -> Iterator[tuple[str, Quantity]]:
+def _quantities(result: Result) -> Iterator[tuple[str, QuantityModel]]:
     """The first few of each goal, with their titles. Collective."""
     for goal in result._goals:
         quantity, name = goal._quantity, goal._record.name

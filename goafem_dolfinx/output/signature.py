@@ -16,10 +16,10 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from goafem_dolfinx.adaptivity.targets import Target
 from goafem_dolfinx.enclosures.formula import Formula
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.piecewise import PiecewisePolynomial
 from goafem_dolfinx.goals.binding import Basic, BoundGoal, BoundPointValue
-from goafem_dolfinx.goals.density import Density
+from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.problem.binding import BoundProblem
@@ -107,7 +107,7 @@ def has_other_numbers(old: Entry | None, new: Entry | None) -> bool:
 class _Expanded(NamedTuple):
     """A part of a random field. The field's settings determine any smooth rules in it."""
 
-    datum: Datum
+    datum: CoefficientFunction
 
 
 class _Expression(NamedTuple):
@@ -146,7 +146,7 @@ class _Digester:
                 return _number(float(part))
             case np.ndarray():
                 return _Digests(_hashed((part + 0.0).astype("<f8").tobytes()), "array")
-            case Datum():
+            case CoefficientFunction():
                 modes = ([str(m), part.modes[m]] for m in sorted(part.modes))
                 return _joined("datum", self._formula(part.formula), *map(self._any, modes))
             case _Expanded():
@@ -235,14 +235,14 @@ def _quantity(quantity: Basic, mesh: InitialMesh) -> list:
     if isinstance(quantity, BoundPointValue):
         return ["point", quantity.at.x.tolist()]
     facets = None if quantity.facets is None else mesh.facets[quantity.facets]
-    if not isinstance(quantity, Density):
+    if not isinstance(quantity, Integrand):
         return ["outflow", facets]
 
     def meaning(terminal: Any, value: Any) -> Any:
         if isinstance(terminal, ufl.Constant):
             return value(None, None).tolist()
-        return value if isinstance(value, Datum) else type(terminal).__name__
+        return value if isinstance(value, CoefficientFunction) else type(terminal).__name__
 
     terminals = {terminal: meaning(terminal, v) for terminal, v in quantity.terminals.items()}
     window = np.append(*quantity.focus).tolist() if quantity.focus else quantity.window
-    return [_Expression(quantity.integrand, terminals), facets, window, bool(quantity.average)]
+    return [_Expression(quantity.expression, terminals), facets, window, bool(quantity.average)]

@@ -8,17 +8,17 @@ import numpy as np
 
 from goafem_dolfinx._support.files import Arrays, strict_json
 from goafem_dolfinx.adaptivity.readout import Readout
-from goafem_dolfinx.adaptivity.sampled_state import Design, Effort
+from goafem_dolfinx.adaptivity.sampled_state import Allocation, Design
 from goafem_dolfinx.chaos.germs import germ_from_dict
 from goafem_dolfinx.chaos.scores import Proposal
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.packing import Packed, serial_forest, unpack
 from goafem_dolfinx.reduced.integrals import Cubature
-from goafem_dolfinx.reduced.model import ReducedModel, ReducedQuantity
+from goafem_dolfinx.reduced.model import ProjectedQuantity, ReducedModel
 from goafem_dolfinx.reduced.patches import Patches
 from goafem_dolfinx.reduced.quantities import Affine
 from goafem_dolfinx.reduced.solution import ReducedSolution
-from goafem_dolfinx.reduced.zones import Zones
+from goafem_dolfinx.reduced.zones import ZoneEnergies
 from goafem_dolfinx.results.reduced import GoalFormulas, Reduced
 from goafem_dolfinx.sampling.mesh_error import Check
 
@@ -30,7 +30,7 @@ def reduced_arrays(reduced: Reduced) -> Arrays:
     model, solution = reduced.model, reduced.readout.solution
     content = vars(model) | {
         "laws": [law.to_dict() for law in model.laws],
-        "degree": solution.points.degree,
+        "degree": solution.dofmap.degree,
         "packed": reduced.packed,
         "errors": reduced.readout.errors,
         "goals": reduced.goals,
@@ -43,7 +43,7 @@ def stored_reduced(arrays: Mapping[str, np.ndarray], mesh: InitialMesh) -> Reduc
     if (content := _content(_REDUCED, arrays)) is None:
         return None
     quantities = [
-        ReducedQuantity(
+        ProjectedQuantity(
             Affine(**q["affine"]),
             q["test"],
             q["cubature"] and Cubature(**q["cubature"]),
@@ -54,16 +54,16 @@ def stored_reduced(arrays: Mapping[str, np.ndarray], mesh: InitialMesh) -> Reduc
     model = ReducedModel(
         laws=tuple(map(germ_from_dict, content["laws"])),
         patches=content["patches"] and Patches(**content["patches"]),
-        zones=content["zones"] and Zones(**content["zones"]),
+        zones=content["zones"] and ZoneEnergies(**content["zones"]),
         load=Affine(**content["load"]),
         quantities=quantities,
         **{name: content[name] for name in ("monomials", "numbers", "inner", "border", "lifts")},
     )
-    points, functions = unpack(
+    dofmap, functions = unpack(
         serial_forest(mesh), Packed(**content["packed"]), 1, content["degree"]
     )
     goals = [goal and GoalFormulas(**goal) for goal in content["goals"]]
-    solution = ReducedSolution(points, functions, model)
+    solution = ReducedSolution(dofmap, functions, model)
     return Reduced(Readout(solution, content["errors"]), goals, mesh.comm)
 
 
@@ -78,7 +78,7 @@ def stored_design(arrays: Mapping[str, np.ndarray]) -> Design | None:
     if (content := _content(_DESIGN, arrays)) is None:
         return None
     efforts = (
-        Effort(**e)._replace(
+        Allocation(**e)._replace(
             proposal=e["proposal"] and Proposal(**e["proposal"]),
             check=e["check"] and Check(**e["check"]),
         )

@@ -77,10 +77,10 @@ def write_fields(surrogate: Surrogate, folder: str | Path) -> list[str]:
     stems = comm.bcast(stems)
 
     collection = Element("Grid", Name=MODES, GridType="Collection", CollectionType="Spatial")
-    gatherer = Gatherer(surrogate.points)
+    gatherer = Gatherer(surrogate.dofmap)
     for k, stem in enumerate(stems):
         grid = gatherer.grid(k)
-        u, z = gatherer.values(surrogate.values[surrogate.points.of_mesh(k), :2], k).T
+        u, z = gatherer.values(surrogate.values[surrogate.dofmap.of_mesh(k), :2], k).T
         with together(comm):
             if comm.rank == 0:
                 content = _Content.of(grid, {"u": u, "z": z})

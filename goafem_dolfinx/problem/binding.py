@@ -17,16 +17,16 @@ from goafem_dolfinx.enclosures.formula import Formula, lifted
 from goafem_dolfinx.fields.affine import AffineField
 from goafem_dolfinx.fields.anisotropy import anisotropy
 from goafem_dolfinx.fields.bound import BoundField
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.lognormal import LogSpread, check_spread
 from goafem_dolfinx.fields.named import Keyed, affine_datum, certain_datum, declared
+from goafem_dolfinx.fitting.fitted_mesh import fitted
+from goafem_dolfinx.fitting.interfaces import Interface, interfaces
+from goafem_dolfinx.fitting.splitting import Subdivision
 from goafem_dolfinx.meshes.domain import Domain, StoredDomain
-from goafem_dolfinx.meshes.fitting import fitted
 from goafem_dolfinx.meshes.gather import initial_mesh
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.interfaces import Interface, interfaces
 from goafem_dolfinx.meshes.notices import notify, silence
-from goafem_dolfinx.meshes.splitting import Subdivision
 from goafem_dolfinx.problem.conditions import BoundRobin, Condition, Conditions, boundary_conditions
 from goafem_dolfinx.problem.curves import Curves
 from goafem_dolfinx.problem.limits import require_few
@@ -61,15 +61,15 @@ class BoundProblem:
 
     mesh: InitialMesh
     field: BoundField
-    source: Datum
-    flux: tuple[Datum, ...]
-    source_modes: tuple[Datum, ...]
+    source: CoefficientFunction
+    flux: tuple[CoefficientFunction, ...]
+    source_modes: tuple[CoefficientFunction, ...]
     dirichlet: tuple[Condition, ...]
     neumann: tuple[Condition, ...]
     goal: Any
     uncut: InitialMesh | None = None
     anisotropy: np.ndarray | None = None
-    reaction: Datum | None = None
+    reaction: CoefficientFunction | None = None
     robin: tuple[BoundRobin, ...] = ()
     points: tuple[BoundPoint, ...] = ()
     parameters: dict[str, Parameter] = dataclasses.field(default_factory=dict)
@@ -87,7 +87,7 @@ class BoundProblem:
         return max(found, key=lambda spread: round(spread.std, 9))  # A tie names the coefficient.
 
     @property
-    def data(self) -> list[Datum]:
+    def data(self) -> list[CoefficientFunction]:
         """All its values, but for the modes of an infinite expansion."""
         modes = map(self.field.mode, range(self.field.terms or 0))
         given = [self.source, *self.flux, *self.source_modes]
@@ -143,7 +143,7 @@ def _bind(
     if not hasattr(coefficient, "bind"):
         coefficient = AffineField(Keyed(coefficient, "coefficient.value") if named else coefficient)
 
-    def terms() -> tuple[Conditions, Datum]:
+    def terms() -> tuple[Conditions, CoefficientFunction]:
         reaction = 0.0 if problem.reaction is None else problem.reaction
         return boundary_conditions(mesh, problem, read), read(
             reaction, mesh, "coefficient.reaction"
@@ -199,13 +199,15 @@ def _bind(
     return bound
 
 
-def _generic(data: list[Datum]) -> Formula:
+def _generic(data: list[CoefficientFunction]) -> Formula:
     """A sum of data in which nothing cancels."""
     pieces = (piece for one in data for piece in one.pieces)
     return sum((piece.formula * np.cos(m) for m, piece in enumerate(pieces)), lifted(0))
 
 
-def _interfaces(mesh: InitialMesh, inside: list[Datum], conditions: Conditions) -> list[Interface]:
+def _interfaces(
+    mesh: InitialMesh, inside: list[CoefficientFunction], conditions: Conditions
+) -> list[Interface]:
     """Those of the operator's data and of the Dirichlet values."""
     outside = [*conditions.dirichlet, *((part.facets, part.h) for part in conditions.robin)]
     formulas = [(_generic(inside), None), *((_generic([data]), at) for at, data in outside)]
@@ -230,7 +232,9 @@ def _probe(bound: BoundProblem) -> None:
     """Evaluate the loads and boundary values once, so that bad ones fail before any solve."""
     mesh = bound.mesh
 
-    def evaluate(data: Datum, vertices: np.ndarray, cells: np.ndarray, inset: float) -> None:
+    def evaluate(
+        data: CoefficientFunction, vertices: np.ndarray, cells: np.ndarray, inset: float
+    ) -> None:
         corners = mesh.x[vertices]
         points = corners + inset * (corners.mean(axis=1, keepdims=True) - corners)
         x = np.pad(points.reshape(-1, mesh.dim).T, ((0, 3 - mesh.dim), (0, 0)))

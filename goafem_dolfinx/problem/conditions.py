@@ -10,21 +10,21 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.fields.arguments import record, same
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.meshes.simplices import place, row_numbers
 from goafem_dolfinx.problem.statement import Problem
 
-type Condition = tuple[np.ndarray, Datum]
+type Condition = tuple[np.ndarray, CoefficientFunction]
 
 
 class BoundRobin(NamedTuple):
     """On a mask over the mesh's facets, the outflow is h (u - ambient)."""
 
     facets: np.ndarray
-    h: Datum
-    ambient: Datum
+    h: CoefficientFunction
+    ambient: CoefficientFunction
 
 
 class Conditions(NamedTuple):
@@ -36,7 +36,7 @@ class Conditions(NamedTuple):
 
 
 def boundary_conditions(
-    mesh: InitialMesh, problem: Problem, read: Callable[..., Datum]
+    mesh: InitialMesh, problem: Problem, read: Callable[..., CoefficientFunction]
 ) -> Conditions:
     """Those of a problem, whose values ``read`` ties to the mesh. Collective."""
     dirichlet = problem.dirichlet
@@ -128,7 +128,7 @@ def _disjoint(
     return [(key, mask, masks[key], value) for key, (mask, value) in entries.items()]
 
 
-def _check_single_valued(mesh: InitialMesh, inner: np.ndarray, data: Datum) -> None:
+def _check_single_valued(mesh: InitialMesh, inner: np.ndarray, data: CoefficientFunction) -> None:
     """A value by material, or by cell, can differ between the two sides of an inner facet."""
     sides = np.flatnonzero(inner)
     sides = sides[np.argsort(row_numbers(mesh.facet_vertices[sides]))]

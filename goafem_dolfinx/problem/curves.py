@@ -7,13 +7,13 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.enclosures.formula import Formula
-from goafem_dolfinx.meshes.cuts import Cuts
-from goafem_dolfinx.meshes.fitting import refitted
+from goafem_dolfinx.fitting.fitted_mesh import refitted
+from goafem_dolfinx.fitting.interfaces import Interface, interfaces
+from goafem_dolfinx.fitting.splitting import Subdivision
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.interfaces import Interface, interfaces
-from goafem_dolfinx.meshes.isolation import hides
-from goafem_dolfinx.meshes.splitting import Subdivision
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.problem.statement import Problem
+from goafem_dolfinx.quadrature.isolation import hides
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +42,10 @@ class Curves:
         with together(mesh.comm):
             return replace(self, curved=_curved(mesh, list(interfaces(mesh, formula))))
 
-    def crossed(self, cuts: Cuts) -> np.ndarray:
+    def crossed(self, leaf_meshes: LeafMeshes) -> np.ndarray:
         """Which cells of a stack of meshes they may pass through."""
-        forest = cuts.forest
-        nodes, places = np.unique(cuts.nodes, return_inverse=True)
+        forest = leaf_meshes.forest
+        nodes, places = np.unique(leaf_meshes.nodes, return_inverse=True)
         roots, result = forest.trees.root[nodes], np.zeros(len(nodes), dtype=bool)
         for interface in self.curved:
             rows = np.flatnonzero(np.isin(roots, interface.rows) & ~result)

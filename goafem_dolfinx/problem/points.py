@@ -10,23 +10,26 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.fields.arguments import record
-from goafem_dolfinx.fields.data import Datum, cellwise
+from goafem_dolfinx.fields.data import CoefficientFunction, cellwise
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.location import Location, locate
-from goafem_dolfinx.meshes.rules import physical
 from goafem_dolfinx.meshes.simplices import place
 from goafem_dolfinx.problem.conditions import Condition
+from goafem_dolfinx.quadrature.rules import physical
 
 
 class BoundPoint(NamedTuple):
     """A point source, whose rate and its modes are the same on all cells."""
 
     at: Location
-    rate: Datum
+    rate: CoefficientFunction
 
 
 def point_sources(
-    given: Any, mesh: InitialMesh, dirichlet: Sequence[Condition], read: Callable[..., Datum]
+    given: Any,
+    mesh: InitialMesh,
+    dirichlet: Sequence[Condition],
+    read: Callable[..., CoefficientFunction],
 ) -> tuple[BoundPoint, ...]:
     """Those of a problem, but for any whose rate is zero. Collective."""
     if not isinstance(given, list | tuple | None):
@@ -51,7 +54,7 @@ def point_sources(
     return tuple(found)
 
 
-def _frozen(data: Datum, at: Location, mesh: InitialMesh) -> Datum:
+def _frozen(data: CoefficientFunction, at: Location, mesh: InitialMesh) -> CoefficientFunction:
     """The datum that is everywhere what this one is at a point."""
     value = data(physical(at.x[None]), np.array([at.cell]))[0]
     modes = {m: _frozen(mode, at, mesh) for m, mode in data.modes.items()}

@@ -4,7 +4,7 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import listing
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.named import Named
 from goafem_dolfinx.fields.ranges import positive_cells
 from goafem_dolfinx.meshes.initial import InitialMesh
@@ -13,7 +13,7 @@ from goafem_dolfinx.problem.conditions import Conditions
 
 
 def require_unique(
-    mesh: InitialMesh, conditions: Conditions, reaction: Datum | None, named: Named
+    mesh: InitialMesh, conditions: Conditions, reaction: CoefficientFunction | None, named: Named
 ) -> None:
     """Refuse a negative c or h, and a body where u is known only up to a constant. Collective."""
     held = np.zeros(len(mesh.cells), dtype=bool)

@@ -12,12 +12,12 @@ from scipy import sparse
 from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.chaos.scores import Proposal, germs_at, multipliers, padded
 from goafem_dolfinx.galerkin.weights import VOLUME
-from goafem_dolfinx.reduced.model import ENERGY, NO_TEST, ReducedModel, ReducedQuantity
-from goafem_dolfinx.reduced.plain import PlainSolver, Sample
+from goafem_dolfinx.reduced.model import ENERGY, NO_TEST, ProjectedQuantity, ReducedModel
+from goafem_dolfinx.reduced.plain import PlainSolution, PlainSolver
 from goafem_dolfinx.reduced.quantities import Affine, Excess
 from goafem_dolfinx.reduced.solution import ReducedSolution
-from goafem_dolfinx.reduced.terms import Piece, Term, by_patch
-from goafem_dolfinx.reduced.zones import Zones, zones_of
+from goafem_dolfinx.reduced.terms import AffineTerm, Piece, by_patch
+from goafem_dolfinx.reduced.zones import ZoneEnergies, zones_of
 
 #: A solution adds nothing if the basis holds it to this relative error in energy.
 _DEPENDENT = 1e-8
@@ -49,7 +49,7 @@ class Trainer:
     ) -> None:
         self._solver, self._comm, self._phase = solver, comm, phase
         self._solved: dict[tuple[bytes, tuple[int, ...]], Snapshots] = {}
-        none = np.empty((0, len(solver.space.points)))
+        none = np.empty((0, len(solver.space.dofmap)))
         self._first = start.functions[:, : start.model.size].T if start else none
         self._median = median = solver.solve(np.zeros(len(solver.equation.laws)))
         self._outflows = [k for k, reading in enumerate(solver.readings) if reading.test]
@@ -90,7 +90,7 @@ class Trainer:
         y = germs_at(laws, np.hstack([plain, training[:, -_FITTED // 2 :]]))
         samples = model.coefficients(y)[0, :width], y, multipliers(laws, y)
         quantities = [
-            ReducedQuantity(
+            ProjectedQuantity(
                 q.affine, q.test, *r.integral.compressed(functions[:, :width], *samples)
             )
             if r.integral
@@ -103,7 +103,7 @@ class Trainer:
         self,
         points: np.ndarray,
         duals: Sequence[int],
-        look: Callable[[int, Sample], T] | None = None,
+        look: Callable[[int, PlainSolution], T] | None = None,
     ) -> list[T | None]:
         """Solve at those columns of scores that are new, and keep the snapshots for later models.
 
@@ -123,7 +123,7 @@ class Trainer:
         self._solved |= zip(new, (snapshots for snapshots, _ in results), strict=True)
         return [seen for _, seen in results]
 
-    def _snapshots(self, sample: Sample, duals: Sequence[int]) -> Snapshots:
+    def _snapshots(self, sample: PlainSolution, duals: Sequence[int]) -> Snapshots:
         solver, count = self._solver, len(self._solver.lift.vectors)
         factors = sample.xi[solver.lift.monomials, 0].prod(axis=1)
         pairs = [(sample.u, sample.u - self._border[:, :count] @ factors + sample.rest)]
@@ -148,7 +148,7 @@ class Trainer:
         separated = dealt(self._comm, lambda term: term.separated(patches), solver.terms)
         pieces = [(t, p) for t, (own, _) in zip(solver.terms, separated, strict=True) for p in own]
 
-        def blocks(task: tuple[Term, Piece]) -> tuple[np.ndarray, np.ndarray]:
+        def blocks(task: tuple[AffineTerm, Piece]) -> tuple[np.ndarray, np.ndarray]:
             matrix = self._matrix(functions, task)
             return matrix[:size, :size][np.tri(size, dtype=bool)], matrix[size:].copy()
 
@@ -171,7 +171,7 @@ class Trainer:
                     vectors[:, size] = weights.vectors @ (functions[:, size] - level)
                 rows += zip(weights.monomials, vectors, weights.constants, strict=True)
             terms = ((tuple(m[m >= 0].tolist()), v, c) for m, v, c in rows)
-            quantities.append(ReducedQuantity(Affine.of(terms, size + count), test))
+            quantities.append(ProjectedQuantity(Affine.of(terms, size + count), test))
         return ReducedModel(
             solver.equation.laws,
             padded([piece.parameters for _, piece in pieces]),
@@ -185,7 +185,7 @@ class Trainer:
             self._zones(functions, separated[0][0]),
         )
 
-    def _zones(self, functions: np.ndarray, pieces: Sequence[Piece]) -> Zones | None:
+    def _zones(self, functions: np.ndarray, pieces: Sequence[Piece]) -> ZoneEnergies | None:
         term, moments = self._solver.terms[0], self._median.moments[0]
         if not functions.size or (labels := zones_of(pieces, len(moments))) is None:
             return None
@@ -196,18 +196,20 @@ class Trainer:
             for p in (whole, *pieces)
         ]
         matrices = dealt(self._comm, partial(self._matrix, functions), tasks)
-        return Zones(np.transpose(sums[1:]) / sums[0][:, None], np.array(matrices))
+        return ZoneEnergies(np.transpose(sums[1:]) / sums[0][:, None], np.array(matrices))
 
-    def _matrix(self, functions: np.ndarray, task: tuple[Term, Piece]) -> np.ndarray:
+    def _matrix(self, functions: np.ndarray, task: tuple[AffineTerm, Piece]) -> np.ndarray:
         """One piece of the operator on some functions."""
-        (term, piece), points, width = task, self._solver.space.points, functions.shape[1]
-        degree, matrix = points.degree - term.derivative.order, np.zeros((width, width))
+        (term, piece), dofmap, width = task, self._solver.space.dofmap, functions.shape[1]
+        degree, matrix = dofmap.degree - term.derivative.order, np.zeros((width, width))
         if piece.face != VOLUME and self._solver.equation.is_levelled:
-            level = self._solver.equation.level_on(points.cuts.roots[piece.cells[0]], piece.face)
+            level = self._solver.equation.level_on(
+                dofmap.leaf_meshes.roots[piece.cells[0]], piece.face
+            )
             functions = functions - level * (np.arange(width) == width - self._border.shape[1])
         for start in range(0, len(piece.cells) if width else 0, _CELLS):
             cells, moments = (a[start : start + _CELLS] for a in (piece.cells, piece.moments))
-            fields = term.derivatives(points, functions, cells)
+            fields = term.derivatives(dofmap, functions, cells)
             for column, k in enumerate(self._outflows, start=width - len(self._outflows)):
                 if term.derivative.order and (test := self._solver.readings[k].test):
                     fields[..., column] += test[1][cells].mT

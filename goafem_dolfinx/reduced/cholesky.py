@@ -11,7 +11,7 @@ from scipy import sparse
 from goafem_dolfinx._support.errors import SolverError
 from goafem_dolfinx._support.jit import kernel
 from goafem_dolfinx._support.vectors import LANES, load, splat, store
-from goafem_dolfinx.galerkin import options
+from goafem_dolfinx.solvers import options
 
 #: By dimension, the unknowns from which MUMPS factorises and solves sooner than PETSc's own code,
 _LARGE = {2: 25_000, 3: 1_500}

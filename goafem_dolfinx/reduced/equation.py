@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.element import VALUE
 from goafem_dolfinx.galerkin.forms import Summand
@@ -16,20 +16,20 @@ from goafem_dolfinx.galerkin.projection import Layer
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.weights import Weight
 from goafem_dolfinx.goals.binding import Basic
-from goafem_dolfinx.goals.density import Density, bind_integral
+from goafem_dolfinx.goals.integrand import Integrand, bind_integral
 from goafem_dolfinx.goals.pieces import Cutter, roughness_of
 from goafem_dolfinx.goals.sampling import Quadrature
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.packing import serial_forest
-from goafem_dolfinx.meshes.points import Points
-from goafem_dolfinx.meshes.quadrature import Survey
-from goafem_dolfinx.meshes.rules import physical
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.quantities import Integral
+from goafem_dolfinx.quadrature.adaptive import Resolution
+from goafem_dolfinx.quadrature.rules import physical
 from goafem_dolfinx.reduced.patches import Patches
 from goafem_dolfinx.reduced.quantities import Affine, Excess, Reader, on_facets, tested
 from goafem_dolfinx.reduced.rules import MeshRule
-from goafem_dolfinx.reduced.terms import LognormalTerm, Term, by_patch, pieces_of
+from goafem_dolfinx.reduced.terms import AffineTerm, LognormalTerm, by_patch, pieces_of
 
 MEAN = Indices.of([()])
 #: A lognormal field with up to so many zones is separated exactly.
@@ -58,7 +58,7 @@ class Equation:
         self.forest = forest = serial_forest(problem.mesh)
         self.problem = replace(problem, mesh=forest.mesh)
         self.quantities = [
-            replace(q, mesh=forest.mesh) if isinstance(q, Density) else q for q in quantities
+            replace(q, mesh=forest.mesh) if isinstance(q, Integrand) else q for q in quantities
         ]
         self.discretisation = Discretisation(self.problem, forest, degree, degree + 1)
         count, self.tail = sampled_parameters(problem)
@@ -68,27 +68,27 @@ class Equation:
             Reader(q, self.discretisation, count, self.is_levelled) for q in self.quantities
         ]
 
-    def cuts(self, depths: np.ndarray) -> Cuts:
+    def leaf_meshes(self, depths: np.ndarray) -> LeafMeshes:
         """The mesh whose cells have these depths, in depth-first order."""
-        return Cuts.from_depths(self.forest, np.array([0, len(depths)]), depths)
+        return LeafMeshes.from_depths(self.forest, np.array([0, len(depths)]), depths)
 
-    def space(self, cuts: Cuts, extra: int = 0) -> Space:
+    def space(self, leaf_meshes: LeafMeshes, extra: int = 0) -> Space:
         """The functions on a mesh, in the run's degree or in a higher one."""
         degree = self.discretisation.element.degree + extra
-        return Space(self.discretisation, MEAN, Points(cuts, degree))
+        return Space(self.discretisation, MEAN, DofMap(leaf_meshes, degree))
 
-    def load(self, points: Points, driving: bool = False) -> Affine:
+    def load(self, dofmap: DofMap, driving: bool = False) -> Affine:
         """F, or the driving load, on each basis function."""
         own = self.discretisation
         forms = (own.driving_forms if driving and self.is_levelled else own.source_forms).items()
-        return Affine.of(((m, tested(form, points), 0.0) for m, form in forms), len(points))
+        return Affine.of(((m, tested(form, dofmap), 0.0) for m, form in forms), len(dofmap))
 
-    def transfers(self, points: Points) -> list[Excess]:
+    def transfers(self, dofmap: DofMap) -> list[Excess]:
         """For each summand of c and of an h, its integral with each basis function."""
         result = []
         for m, weight, facets, level in self._lower:
-            vector = on_facets(tested([Summand(weight)], points), points, facets)
-            result.append(Excess(Affine.of([(m, vector, 0.0)], len(points)), level))
+            vector = on_facets(tested([Summand(weight)], dofmap), dofmap, facets)
+            result.append(Excess(Affine.of([(m, vector, 0.0)], len(dofmap)), level))
         return result
 
     def level_on(self, root: int, face: int) -> float:
@@ -97,38 +97,40 @@ class Equation:
         found = (level for *_, at, level in self._lower if at is not None and at[is_there].any())
         return next(found, 0.0)
 
-    def lift(self, points: Points) -> Affine:
+    def lift(self, dofmap: DofMap) -> Affine:
         """The Dirichlet data at each point, which are zero away from their boundary."""
         discretisation = self.discretisation
         parts: list = [((), 0.0, 0.0)] if self.is_levelled else []  # This lift holds the levels.
         for number, (_, datum) in enumerate(self.problem.dirichlet):
-            at = np.flatnonzero(discretisation.conditions[points.carriers] == number)
-            x, cells = physical(points.coordinates(at)), discretisation.cell_at[points.carriers[at]]
+            at = np.flatnonzero(discretisation.conditions[dofmap.carriers] == number)
+            x, cells = physical(dofmap.coordinates(at)), discretisation.cell_at[dofmap.carriers[at]]
             for m, part in separated(datum):
-                parts.append((m, np.bincount(at, part(x, cells), len(points)), 0.0))
-        return Affine.of(parts, len(points))
+                parts.append((m, np.bincount(at, part(x, cells), len(dofmap)), 0.0))
+        return Affine.of(parts, len(dofmap))
 
-    def terms(self, cuts: Cuts) -> list[Term]:
+    def terms(self, leaf_meshes: LeafMeshes) -> list[AffineTerm]:
         """The diffusion on a mesh, and then the term that takes values, if there is one."""
         degree = 2 * self.discretisation.element.degree + 1
-        lower = [piece for m, weight, *_ in self._lower for piece in pieces_of(m, weight, cuts)]
+        lower = [
+            piece for m, weight, *_ in self._lower for piece in pieces_of(m, weight, leaf_meshes)
+        ]
         return [
-            self._diffusion(cuts, degree - 2),
-            *([Term(VALUE, cuts, degree, lower)] if lower else []),
+            self._diffusion(leaf_meshes, degree - 2),
+            *([AffineTerm(VALUE, leaf_meshes, degree, lower)] if lower else []),
         ]
 
-    def _diffusion(self, cuts: Cuts, degree: int) -> Term:
+    def _diffusion(self, leaf_meshes: LeafMeshes, degree: int) -> AffineTerm:
         field, gradient = self.problem.field, self.discretisation.operator.diffusion.derivative
         if field.exponential and self._zones is None:
-            layer = Layer(cuts, self.discretisation.element.degree, [])
-            rule = MeshRule(cuts, Quadrature(self._cutter, field, layer, 3).points())
+            layer = Layer(leaf_meshes, self.discretisation.element.degree, [])
+            rule = MeshRule(leaf_meshes, Quadrature(self._cutter, field, layer, 3).points())
             return LognormalTerm(gradient, rule, degree, field)
-        pieces = [piece for part in self._conductivity for piece in pieces_of(*part, cuts)]
+        pieces = [piece for part in self._conductivity for piece in pieces_of(*part, leaf_meshes)]
         if self._zones is None:
-            return Term(gradient, cuts, degree, pieces)
+            return AffineTerm(gradient, leaf_meshes, degree, pieces)
         patches, labels = self._zones
-        pieces = [part for p in pieces for part in by_patch(p, labels[cuts.roots[p.cells]])]
-        return Term(gradient, cuts, degree, pieces, patches)
+        pieces = [part for p in pieces for part in by_patch(p, labels[leaf_meshes.roots[p.cells]])]
+        return AffineTerm(gradient, leaf_meshes, degree, pieces, patches)
 
     @cached_property
     def _zones(self) -> tuple[Patches, np.ndarray] | None:
@@ -145,12 +147,12 @@ class Equation:
     def _cutter(self) -> Cutter:
         """It cuts cells only where the field's formulas may hide a jump or a spike."""
         field = self.problem.field
-        density = bind_integral(Integral(lambda u, x, a: a), self.forest.mesh)
+        integrand = bind_integral(Integral(lambda u, x, a: a), self.forest.mesh)
         data = [f for _, f in field.separated(field.named)]
         formulas = [f.formula for f in (*data, *map(field.exponent, field.exponential))]
         is_smooth = all(f.is_plain and not f.is_sampled for f in formulas)
-        roughness = None if is_smooth else roughness_of(density, field)
-        return Cutter(density, roughness, self.discretisation.survey())
+        roughness = None if is_smooth else roughness_of(integrand, field)
+        return Cutter(integrand, roughness, self.discretisation.survey())
 
     @cached_property
     def _conductivity(self) -> list[tuple[tuple[int, ...], Weight]]:
@@ -168,9 +170,9 @@ class Equation:
             for m, f in separated(value)
         ]
 
-    def _weight(self, f: Datum, order: int, facets: np.ndarray | None) -> Weight:
+    def _weight(self, f: CoefficientFunction, order: int, facets: np.ndarray | None) -> Weight:
         degree = 2 * (self.discretisation.element.degree - order) + 1
-        survey = Survey.of(self.forest.mesh, precise=True)
+        survey = Resolution.of(self.forest.mesh, precise=True)
         return Weight(self.forest, f, degree, survey, f.per_cell, facets)
 
 

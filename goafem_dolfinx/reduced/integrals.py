@@ -81,18 +81,20 @@ class Cubature(NamedTuple):
 _BY_POINT = "weights", "given", "parts", "exponents"
 
 
-class Integral:
+class SampledIntegral:
     """One on a mesh, for a problem of so many parameters."""
 
     def __init__(self, expander: Nonlinear, space: Space, count: int) -> None:
-        rules, field = expander.quadratures(space.cuts, 3), expander.field
-        self._points, self._density = space.points, rules[0].density
-        self._rule = rule = MeshRule(space.cuts, (group for r in rules for group in r.points()))
-        f, where, size = self._density.integrand, (rule.x, rule.roots), len(rule.weights)
-        self._known = self._density.surroundings(*where, [-1])
-        self._used = [k for k in self._density.state if f.degree([k])]
-        self._window = expander.normalisation(space) * self._density.window(*where)
-        given, uses_a = f.constant_parts(), f.degree([self._density.coefficient])
+        rules, field = expander.quadratures(space.leaf_meshes, 3), expander.field
+        self._points, self._integrand = space.dofmap, rules[0].integrand
+        self._rule = rule = MeshRule(
+            space.leaf_meshes, (group for r in rules for group in r.points())
+        )
+        f, where, size = self._integrand.expression, (rule.x, rule.roots), len(rule.weights)
+        self._known = self._integrand.surroundings(*where, [-1])
+        self._used = [k for k in self._integrand.state if f.degree([k])]
+        self._window = expander.normalisation(space) * self._integrand.window(*where)
+        given, uses_a = f.constant_parts(), f.degree([self._integrand.coefficient])
         parts = field.separated(count) if uses_a else []
         exponents = np.array(field.exponential if uses_a else [], dtype=int)
         rows = [np.broadcast_to(part.evaluate(dict(self._known)), size) for part in given]
@@ -110,7 +112,7 @@ class Integral:
         """Some functions and their derivatives at the rule's points; 0 for those not needed."""
         return [
             self._rule.values(partial(k).of(self._points, values)) if k in self._used else 0.0
-            for k in self._density.state
+            for k in self._integrand.state
         ]
 
     def value(self, u: np.ndarray, y: np.ndarray, xi: np.ndarray) -> float:
@@ -121,7 +123,7 @@ class Integral:
 
     def derivative(self, u: np.ndarray, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
         """That by the value at each point of the mesh, likewise."""
-        f, result = self._density.integrand, np.zeros((len(self._points), 1))
+        f, result = self._integrand.expression, np.zeros((len(self._points), 1))
         variables = [*self.state(u[:, None]), self.cubature.coefficient(y, xi)]
         known = f.at([np.ravel(v) if np.ndim(v) else v for v in variables], self._known)
         for k in self._used:
@@ -151,7 +153,7 @@ class Integral:
             shares = shares / (shares.sum() or 1.0) + cubature.weights / cubature.weights.sum() / 4
             kept, counts = np.unique(picks(shares, _POINTS), return_counts=True)
             weights = counts * cubature.weights[kept] * shares.sum() / (_POINTS * shares[kept])
-        states = np.zeros((len(self._density.state), len(kept), basis.shape[1]))
+        states = np.zeros((len(self._integrand.state), len(kept), basis.shape[1]))
         for start in range(0, basis.shape[1], 16):
             state = self.state(basis[:, start : start + 16])
             for j in self._used:

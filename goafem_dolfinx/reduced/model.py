@@ -18,14 +18,14 @@ from goafem_dolfinx.reduced.integrals import Cubature
 from goafem_dolfinx.reduced.patches import Patches
 from goafem_dolfinx.reduced.quantities import Affine
 from goafem_dolfinx.reduced.terms import factors
-from goafem_dolfinx.reduced.zones import Zones, scale
+from goafem_dolfinx.reduced.zones import ZoneEnergies, scale
 
 _ENTRIES = 2**20  # In the matrices of the samples that are solved together.
 #: In place of an outflow's test function: the quantity has none, or is the energy.
 NO_TEST, ENERGY = -1, -2
 
 
-class ReducedQuantity(NamedTuple):
+class ProjectedQuantity(NamedTuple):
     """q = affine(u) - B(u, test) for the coefficients of u, or else an integral.
 
     For an integral, ``affine`` is its derivative at the medians, and gives its dual solution.
@@ -76,8 +76,8 @@ class ReducedModel:
     border: np.ndarray
     lifts: np.ndarray
     load: Affine
-    quantities: Sequence[ReducedQuantity]
-    zones: Zones | None
+    quantities: Sequence[ProjectedQuantity]
+    zones: ZoneEnergies | None
 
     @property
     def size(self) -> int:
@@ -144,7 +144,9 @@ class ReducedModel:
         tests = np.einsum("see->es", border[:, :, r:])
         return _System(xi, theta, theta @ self.inner, loads, lifts, constants, energies, tests)
 
-    def _evaluate(self, y: np.ndarray, chosen: Sequence[int], zones: Zones | None) -> np.ndarray:
+    def _evaluate(
+        self, y: np.ndarray, chosen: Sequence[int], zones: ZoneEnergies | None
+    ) -> np.ndarray:
         system, last = self._system(y, chosen), np.s_[:, 2 * self.size // 3 :]
         lifted, u, *duals = solve_dense(system.matrices, system.loads, False).swapaxes(0, 1)
         energy, added = np.abs(_dot(u, u + 2 * lifted) + system.energies), _dot(u[last], u[last])

@@ -66,7 +66,9 @@ def linear_patches(
     if len(exponents) > _SAMPLES:
         mixing = np.random.default_rng(0).standard_normal((len(exponents), _SAMPLES))
         features = features @ mixing / np.sqrt(_SAMPLES)
-    x, features = (np.ascontiguousarray(a) for a in (rule.x[: rule.cuts.forest.dim].T, features))
+    x, features = (
+        np.ascontiguousarray(a) for a in (rule.x[: rule.leaf_meshes.forest.dim].T, features)
+    )
     tensors, heap = _structure(rule.cells, weights, x, features), list[tuple[float, int, _Patch]]()
 
     def push(points: np.ndarray) -> None:

@@ -9,14 +9,14 @@ from scipy import sparse
 
 from goafem_dolfinx.chaos.scores import germs_at, multipliers
 from goafem_dolfinx.galerkin.defect import added, is_constant
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.reduced.cholesky import Refactorised
 from goafem_dolfinx.reduced.equation import Equation
 
 _SOLVES = 6  # The most that iterative refinement makes with one factor.
 
 
-class Sample(NamedTuple):
+class PlainSolution(NamedTuple):
     """One solve.
 
     Attributes:
@@ -48,14 +48,18 @@ class PlainSolver(ExitStack):
         readings: One for each of the equation's quantities.
     """
 
-    def __init__(self, equation: Equation, cuts: Cuts) -> None:
+    def __init__(self, equation: Equation, leaf_meshes: LeafMeshes) -> None:
         super().__init__()
-        self.equation, self.space, self.terms = equation, equation.space(cuts), equation.terms(cuts)
-        points, free = self.space.points, self.space.free
-        self.load, self.lift = equation.load(points, driving=True), equation.lift(points)
-        self._transfers = equation.transfers(points)
+        self.equation, self.space, self.terms = (
+            equation,
+            equation.space(leaf_meshes),
+            equation.terms(leaf_meshes),
+        )
+        dofmap, free = self.space.dofmap, self.space.free
+        self.load, self.lift = equation.load(dofmap, driving=True), equation.lift(dofmap)
+        self._transfers = equation.transfers(dofmap)
         self.readings = [reader.on(self.space) for reader in equation.readers]
-        self.dofs, size, of_cells = int(free.sum()), len(points), points.of_cells.astype(np.int64)
+        self.dofs, size, of_cells = int(free.sum()), len(dofmap), dofmap.of_cells.astype(np.int64)
         pairs = (size * of_cells[:, :, None] + of_cells[:, None]).reshape(len(of_cells), -1)
         entries, places = np.unique(pairs, return_inverse=True)
         self._places = [places.reshape(pairs.shape)[term.cells].ravel() for term in self.terms]
@@ -66,10 +70,10 @@ class PlainSolver(ExitStack):
 
     @cached_property
     def _factor(self) -> Refactorised:
-        free, dim = np.flatnonzero(self.space.free), self.space.cuts.forest.dim
+        free, dim = np.flatnonzero(self.space.free), self.space.leaf_meshes.forest.dim
         return self.enter_context(Refactorised(self._pattern[free][:, free].sorted_indices(), dim))
 
-    def solve(self, scores: np.ndarray) -> Sample:
+    def solve(self, scores: np.ndarray) -> PlainSolution:
         """The solution at one point, given by its normal scores."""
         laws, pattern = self.equation.laws, self._pattern
         y, element = germs_at(laws, scores[:, None]), self.space.discretisation.element
@@ -82,7 +86,7 @@ class PlainSolver(ExitStack):
         matrix = sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
         self._factor.factorise(matrix.data[self._inner])
         u = self.refined(matrix, xi, self.lift.at(xi)[0][0], self.load.at(xi)[0][0])
-        return Sample(y, xi, moments, matrix, *u)
+        return PlainSolution(y, xi, moments, matrix, *u)
 
     def refined(
         self, matrix: sparse.csr_array, xi: np.ndarray, lift: np.ndarray, load: np.ndarray | float
@@ -118,7 +122,7 @@ class PlainSolver(ExitStack):
         result[free] += self._factor.solve((load - matrix @ lift)[free])
         return result
 
-    def quantity(self, sample: Sample, k: int) -> float:
+    def quantity(self, sample: PlainSolution, k: int) -> float:
         """That of one reading."""
         reading, u = self.readings[k], sample.u
         if reading.is_energy:
@@ -135,7 +139,7 @@ class PlainSolver(ExitStack):
             constant -= reading.test[0] @ self._applied(sample.matrix, sample.xi, u, sample.rest)
         return float(vector @ u + constant)
 
-    def dual(self, sample: Sample, k: int) -> np.ndarray:
+    def dual(self, sample: PlainSolution, k: int) -> np.ndarray:
         """That of one reading, at the last sample. For an outflow it is one on the part."""
         reading, none = self.readings[k], np.zeros(len(sample.u))
         if reading.is_energy:
@@ -147,15 +151,15 @@ class PlainSolver(ExitStack):
             return self.extended(sample.matrix, reading.test[0], -self._spill(sample, k))
         return self.extended(sample.matrix, none, reading.affine.at(sample.xi)[0][0])
 
-    def scales(self, sample: Sample, k: int) -> tuple[float, float]:
+    def scales(self, sample: PlainSolution, k: int) -> tuple[float, float]:
         """Two sizes of a reading at the last sample: its own scale, and what cancels in it.
 
         The first is the product of the norms of u and the dual in the diffusion, or the flows
         that an outflow sums. No constant in u raises it, unless u is nothing else.
         """
-        reading, term, points, u = self.readings[k], self.terms[0], self.space.points, sample.u
-        pair, degree = np.column_stack([u, self.dual(sample, k)]), points.degree - 1
-        fields = term.derivatives(points, pair, term.cells)
+        reading, term, dofmap, u = self.readings[k], self.terms[0], self.space.dofmap, sample.u
+        pair, degree = np.column_stack([u, self.dual(sample, k)]), dofmap.degree - 1
+        fields = term.derivatives(dofmap, pair, term.cells)
         squares = fields * term.weighted(sample.moments[0], fields, degree, degree)
         scale = float(np.sqrt(np.abs(squares.sum(axis=(0, 1, 2))).prod()))
         (vector,), (constant,) = reading.affine.at(sample.xi)
@@ -176,12 +180,12 @@ class PlainSolver(ExitStack):
             scale = max(gross, np.sqrt((sample.matrix.diagonal() @ pair**2).prod()))
         return float(scale), float(gross)
 
-    def _spill(self, sample: Sample, k: int) -> np.ndarray | float:
+    def _spill(self, sample: PlainSolution, k: int) -> np.ndarray | float:
         """The diffusion of the field that an outflow adds to its test function's gradient."""
-        test, points, term = self.readings[k].test, self.space.points, self.terms[0]
+        test, dofmap, term = self.readings[k].test, self.space.dofmap, self.terms[0]
         assert test is not None
         if not len(cells := np.flatnonzero(test[1].any(axis=(1, 2)))):
             return 0.0
-        field, degree = test[1][cells].mT[..., None], points.degree - 1
+        field, degree = test[1][cells].mT[..., None], dofmap.degree - 1
         moments = term.weighted(sample.moments[0][cells], field, degree, degree)
-        return term.tested(points, moments, cells)[:, 0]
+        return term.tested(dofmap, moments, cells)[:, 0]

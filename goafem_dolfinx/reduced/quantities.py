@@ -17,9 +17,9 @@ from goafem_dolfinx.goals.direct import Direct, DirectTerm
 from goafem_dolfinx.goals.functional import expander_of
 from goafem_dolfinx.goals.nonlinear import Nonlinear
 from goafem_dolfinx.goals.outflow import OutflowExpander
-from goafem_dolfinx.goals.polynomial import Linear
-from goafem_dolfinx.meshes.points import Points
-from goafem_dolfinx.reduced.integrals import Integral
+from goafem_dolfinx.goals.polynomial import AffineIntegral
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.reduced.integrals import SampledIntegral
 
 type Monomial = tuple[int, ...]
 
@@ -69,14 +69,14 @@ class Reading:
 
     affine: Affine
     test: tuple[np.ndarray, np.ndarray] | None = None
-    integral: Integral | None = None
+    integral: SampledIntegral | None = None
     is_energy: bool = False
     excesses: tuple[Excess, ...] = ()
 
 
-def tested(form: Form, points: Points) -> np.ndarray:
+def tested(form: Form, dofmap: DofMap) -> np.ndarray:
     """A linear form on each basis function of one mesh."""
-    return assemble(form, points, np.ones(1), np.zeros(len(points)))
+    return assemble(form, dofmap, np.ones(1), np.zeros(len(dofmap)))
 
 
 class Reader:
@@ -93,17 +93,19 @@ class Reader:
 
     def on(self, space: Space) -> Reading:
         """That for the mean's mesh alone, in any degree."""
-        expander, points, size = self._expander, space.points, len(space.points)
+        expander, dofmap, size = self._expander, space.dofmap, len(space.dofmap)
         if expander is None:
             return Reading(Affine.of([], size), is_energy=True)
         if isinstance(expander, Nonlinear):
-            return Reading(Affine.of([], size), integral=Integral(expander, space, self._count))
+            return Reading(
+                Affine.of([], size), integral=SampledIntegral(expander, space, self._count)
+            )
         if isinstance(expander, OutflowExpander):
-            w, correction = expander.shape(points)
+            w, correction = expander.shape(dofmap)
             own = space.discretisation
             sources = own.driving_forms if self._is_levelled else own.source_forms
             forms = [*sources.items(), *expander.inflows]
-            constants = ((m, 0.0, tested(form, points) @ w) for m, form in forms)
+            constants = ((m, 0.0, tested(form, dofmap) @ w) for m, form in forms)
             return Reading(Affine.of(constants, size), (w, correction))
         if not isinstance(expander, Direct):
             return Reading(Affine.of(self._linear(space), size))
@@ -117,30 +119,30 @@ class Reader:
 
     def _linear(self, space: Space) -> Iterable[tuple[Monomial, Any, float]]:
         linear, field = self._expander, space.discretisation.field
-        assert isinstance(linear, Linear)
-        factor, density = linear.normalisation(space), linear.density
-        uses_a = density.integrand.degree([density.coefficient])
+        assert isinstance(linear, AffineIntegral)
+        factor, integrand = linear.normalisation(space), linear.integrand
+        uses_a = integrand.expression.degree([integrand.coefficient])
         modes = [m for m in range(self._count) if uses_a and not field.mode(m).is_zero]
         for m in (EXPECTED, *modes):
             constant, form = linear.forms(m)
-            vector, number = tested(form, space.points), integrate(constant, space.cuts)[0]
+            vector, number = tested(form, space.dofmap), integrate(constant, space.leaf_meshes)[0]
             weights = {(): 1.0} if m == EXPECTED else {(m,): 1.0, (): -field.distribution(m).mean}
             for monomial, weight in weights.items():
                 yield monomial, weight * factor * vector, weight * factor * number
 
 
-def on_facets(vector: np.ndarray, points: Points, facets: np.ndarray | None) -> np.ndarray:
+def on_facets(vector: np.ndarray, dofmap: DofMap, facets: np.ndarray | None) -> np.ndarray:
     """An integral over some facets, without the rounding that it leaves at other points."""
     if facets is None:
         return vector
-    return vector * points.forest.skeleton.closure(facets)[points.carriers]
+    return vector * dofmap.forest.skeleton.closure(facets)[dofmap.carriers]
 
 
 def _direct(
     summand: DirectTerm, space: Space, levelled: bool
 ) -> Iterable[tuple[Monomial, Any, float]]:
-    vector = on_facets(tested(summand.form, space.points), space.points, summand.facets)
+    vector = on_facets(tested(summand.form, space.dofmap), space.dofmap, summand.facets)
     yield summand.parameters, vector, 0.0
     for form, parameters in summand.offsets:
         if parameters or not levelled:
-            yield summand.parameters + parameters, 0.0, -integrate(form, space.cuts)[0]
+            yield summand.parameters + parameters, 0.0, -integrate(form, space.leaf_meshes)[0]

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from goafem_dolfinx.galerkin.element import Broken
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.polynomials import monomials, size
-from goafem_dolfinx.meshes.rules import physical
+from goafem_dolfinx.quadrature.rules import physical
 
 #: Cells; barycentric points in each, or in all alike; and their weights, shape (cells, points).
 type Group = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -23,17 +23,23 @@ class MeshRule:
         weights: Its weight.
     """
 
-    def __init__(self, cuts: Cuts, groups: Iterable[Group]) -> None:
-        self.cuts, self._groups, none = cuts, list(groups), np.empty(0, dtype=np.int64)
+    def __init__(self, leaf_meshes: LeafMeshes, groups: Iterable[Group]) -> None:
+        self.leaf_meshes, self._groups, none = (
+            leaf_meshes,
+            list(groups),
+            np.empty(0, dtype=np.int64),
+        )
         self.cells = np.concatenate([none, *(c.repeat(w.shape[1]) for c, _, w in self._groups)])
         self.weights = np.concatenate([none, *(w.ravel() for *_, w in self._groups)])
-        corners = (at @ cuts.forest.corners(cuts.nodes[c]) for c, at, _ in self._groups)
+        corners = (
+            at @ leaf_meshes.forest.corners(leaf_meshes.nodes[c]) for c, at, _ in self._groups
+        )
         self.x = np.hstack([np.empty((3, 0)), *map(physical, corners)])
-        self.roots = cuts.roots[self.cells]
+        self.roots = leaf_meshes.roots[self.cells]
 
     def moments(self, values: np.ndarray, degree: int) -> np.ndarray:
         """On each cell, the integrals of a function times the monomials of a degree."""
-        result = np.zeros((len(self.cuts.nodes), size(self.cuts.forest.dim, degree)))
+        result = np.zeros((len(self.leaf_meshes.nodes), size(self.leaf_meshes.forest.dim, degree)))
         for (cells, at, weights), some in self._ranges():
             weighted = values[some].reshape(weights.shape) * weights
             if len(at) == 1:
@@ -44,7 +50,7 @@ class MeshRule:
 
     def moments_by(self, groups: np.ndarray, values: np.ndarray, degree: int) -> np.ndarray:
         """The moments over each numbered group of points. A group lies in one cell."""
-        result = np.zeros((groups.max() + 1, size(self.cuts.forest.dim, degree)))
+        result = np.zeros((groups.max() + 1, size(self.leaf_meshes.forest.dim, degree)))
         for (_, at, weights), some in self._ranges():
             weighted = values[some].reshape(weights.shape) * weights
             for k, monomial in enumerate(np.moveaxis(monomials(at, degree), 2, 0)):

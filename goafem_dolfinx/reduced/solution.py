@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.reduced.model import ReducedModel
 
 #: A sampled result lists the polynomials up to this total degree, but no more than so many.
@@ -23,7 +23,7 @@ class ReducedSolution(NamedTuple):
         model: The model.
     """
 
-    points: Points
+    dofmap: DofMap
     functions: np.ndarray
     model: ReducedModel
 

@@ -16,8 +16,8 @@ from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.element import Derivative, Element
 from goafem_dolfinx.galerkin.weights import VOLUME, Weight
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.meshes.cuts import Cuts
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.reduced.patches import Patches, linear_patches
 from goafem_dolfinx.reduced.rules import MeshRule
 
@@ -36,7 +36,7 @@ class Piece(NamedTuple):
     moments: np.ndarray
 
 
-class Term:
+class AffineTerm:
     """∫ c (D u) · (D v) for a coefficient c that is a sum of pieces.
 
     Attributes:
@@ -50,18 +50,20 @@ class Term:
     def __init__(
         self,
         derivative: Derivative,
-        cuts: Cuts,
+        leaf_meshes: LeafMeshes,
         degree: int,
         pieces: Sequence[Piece],
         patches: Patches | None = None,
     ) -> None:
-        self.derivative, self.cuts, self.degree = derivative, cuts, degree
+        self.derivative, self.leaf_meshes, self.degree = derivative, leaf_meshes, degree
         self.pieces, self.patches = pieces, patches
-        self.cells = np.arange(len(cuts.nodes))
+        self.cells = np.arange(len(leaf_meshes.nodes))
         if not derivative.order:
             self.cells = np.unique(np.concatenate([piece.cells for piece in pieces]))
-        frames = derivative.frames(cuts)
-        self._frames = np.broadcast_to(frames, (len(cuts.nodes), *frames.shape[1:]))[self.cells]
+        frames = derivative.frames(leaf_meshes)
+        self._frames = np.broadcast_to(frames, (len(leaf_meshes.nodes), *frames.shape[1:]))[
+            self.cells
+        ]
 
     def separated(self, patches: int) -> tuple[Sequence[Piece], Patches | None]:
         """Pieces that sum to c, or come near it with about so many patches."""
@@ -73,16 +75,16 @@ class Term:
 
     def integrals(self, moments: np.ndarray) -> np.ndarray:
         """That of a function on each cell, from its moments."""
-        return moments @ polynomials.raising(self.cuts.forest.dim, 0, self.degree)[0]
+        return moments @ polynomials.raising(self.leaf_meshes.forest.dim, 0, self.degree)[0]
 
     def means(self, y: np.ndarray, xi: np.ndarray, moments: np.ndarray) -> dict[int, np.ndarray]:
         """The integral of c over the volume of each of all cells: inside, or by local facet."""
         if self.derivative.order:
-            return {VOLUME: self.integrals(moments) / self.cuts.volumes}
+            return {VOLUME: self.integrals(moments) / self.leaf_meshes.volumes}
         result, theta = dict[int, np.ndarray](), self.factors(y, xi)[:, 0]
         for factor, (*_, face, cells, own) in zip(theta, self.pieces, strict=True):
-            means = result.setdefault(face, np.zeros(len(self.cuts.nodes)))
-            means[cells] += factor * self.integrals(own) / self.cuts.volumes[cells]
+            means = result.setdefault(face, np.zeros(len(self.leaf_meshes.nodes)))
+            means[cells] += factor * self.integrals(own) / self.leaf_meshes.volumes[cells]
         return result
 
     def matrices(self, moments: np.ndarray, element: Element) -> np.ndarray:
@@ -91,10 +93,10 @@ class Term:
         factors = self._metric[:, :, None] * (moments @ lowering)[:, None]
         return factors.reshape(len(factors), -1) @ reference
 
-    def derivatives(self, points: Points, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def derivatives(self, dofmap: DofMap, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """D of some functions on some of its cells: (cells, components, monomials, functions)."""
-        table = self.derivative.tabulated(Element.of(points)).table
-        local = values[points.of_cells[cells]]
+        table = self.derivative.tabulated(Element.of(dofmap)).table
+        local = values[dofmap.of_cells[cells]]
         local = local - self.derivative.order * local[:, :1]  # A constant would cancel inexactly.
         reference = table.reshape(len(table), -1).T @ local
         frames = self._frames[np.searchsorted(self.cells, cells)]
@@ -103,18 +105,18 @@ class Term:
 
     def weighted(self, moments: np.ndarray, fields: np.ndarray, own: int, test: int) -> np.ndarray:
         """The moments, in the degree ``test``, of c times some derivatives of degree ``own``."""
-        dim = self.cuts.forest.dim
+        dim = self.leaf_meshes.forest.dim
         lowered = moments @ polynomials.raising(dim, own + test, self.degree).T
         return lowered[:, None, polynomials.products(dim, test, own)] @ fields
 
-    def tested(self, points: Points, moments: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def tested(self, dofmap: DofMap, moments: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The transpose of :meth:`derivatives`: such moments against each basis function."""
-        table = self.derivative.tabulated(Element.of(points)).table
+        table = self.derivative.tabulated(Element.of(dofmap)).table
         frames, count = self._frames[np.searchsorted(self.cells, cells)], moments.shape[3]
         reference = frames @ moments.reshape(len(cells), frames.shape[2], -1)
         local = table.reshape(len(table), -1) @ reference.reshape(len(cells), -1, count)
-        rows = points.of_cells[cells].ravel()
-        columns = [np.bincount(rows, local[..., k].ravel(), len(points)) for k in range(count)]
+        rows = dofmap.of_cells[cells].ravel()
+        columns = [np.bincount(rows, local[..., k].ravel(), len(dofmap)) for k in range(count)]
         return np.column_stack(columns)
 
     def factors(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
@@ -125,8 +127,8 @@ class Term:
         """The diffusion's matrix that takes the θ to the mean of c on each of some cells."""
         if not len(cells):
             return sparse.csr_array((0, len(self.pieces)))
-        row = polynomials.raising(self.cuts.forest.dim, 0, self.degree)
-        means = sparse.kron(sparse.diags_array(1 / self.cuts.volumes), row, format="csr")
+        row = polynomials.raising(self.leaf_meshes.forest.dim, 0, self.degree)
+        means = sparse.kron(sparse.diags_array(1 / self.leaf_meshes.volumes), row, format="csr")
         return sparse.csr_array(means[cells] @ self._table)
 
     @cached_property
@@ -152,13 +154,13 @@ class Term:
         return sparse.csc_array((values, *pattern), (width * len(self.cells), len(rows)))
 
 
-class LognormalTerm(Term):
+class LognormalTerm(AffineTerm):
     """The diffusion with a lognormal field that varies inside cells, by quadrature."""
 
     def __init__(
         self, derivative: Derivative, rule: MeshRule, degree: int, field: BoundField
     ) -> None:
-        super().__init__(derivative, rule.cuts, degree, [])
+        super().__init__(derivative, rule.leaf_meshes, degree, [])
         self._rule, self._modes = rule, field.exponential
         self._parts = [(m, f(rule.x, rule.roots)) for m, f in field.separated(field.named)]
         self._exponents = field.exponents(np.array(self._modes), rule.x, rule.roots)
@@ -200,12 +202,14 @@ def factors(
     return theta
 
 
-def pieces_of(parameters: tuple[int, ...], weight: Weight, cuts: Cuts) -> Iterator[Piece]:
+def pieces_of(
+    parameters: tuple[int, ...], weight: Weight, leaf_meshes: LeafMeshes
+) -> Iterator[Piece]:
     """A weight on a mesh: in the volume, or on each local facet that it has."""
     for face, table, *_ in weight.sides():
-        rows = table.rows_of(cuts.nodes)
+        rows = table.rows_of(leaf_meshes.nodes)
         if len(cells := np.flatnonzero(rows >= 0)):
-            moments = table.values[rows[cells]] * cuts.volumes[cells, None]
+            moments = table.values[rows[cells]] * leaf_meshes.volumes[cells, None]
             yield Piece(parameters, -1, face, cells, moments)
 
 

@@ -17,7 +17,7 @@ _MOST = 64
 _FLOOR = 1e-3
 
 
-class Zones(NamedTuple):
+class ZoneEnergies(NamedTuple):
     """Sets of cells on which the same pieces of the diffusion act.
 
     Attributes:

@@ -17,7 +17,7 @@ from goafem_dolfinx.results.surrogate import Surrogate
 
 if TYPE_CHECKING:
     from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
-    from goafem_dolfinx.results.quantity import Quantity
+    from goafem_dolfinx.results.quantity import QuantityModel
     from goafem_dolfinx.results.sobol import SobolIndices
 
 UNFINISHED = "The run has not finished."
@@ -99,7 +99,7 @@ class GoalResult(Unpicklable):
         )
 
     @cached_property
-    def _quantity(self) -> Quantity | None:
+    def _quantity(self) -> QuantityModel | None:
         """The quantity as a function of the germs, if there is one. Collective at first use."""
         if not (reduced := self._surrogate.reduced):
             return self._polynomial
@@ -114,7 +114,7 @@ class GoalResult(Unpicklable):
         return self._deferred()
 
     @property
-    def _required_quantity(self) -> Quantity:
+    def _required_quantity(self) -> QuantityModel:
         if self._quantity is not None:
             return self._quantity
         if self._description.has_goal:

@@ -21,12 +21,12 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.formula import Formula, evaluate, formulas_of, operands, slopes
 from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.results import sobol
-from goafem_dolfinx.results.quantity import Quantity
+from goafem_dolfinx.results.quantity import QuantityModel
 from goafem_dolfinx.results.sobol import NOISE, SobolIndices
 
 
 @dataclass(frozen=True, eq=False)
-class PolynomialQuantity(Quantity):
+class PolynomialQuantity(QuantityModel):
     """q(y): a formula in the expansions of some basic quantities. It is plain data.
 
     Attributes:
@@ -217,10 +217,10 @@ class PolynomialQuantity(Quantity):
 
 def _noise(functional: Functional, space: Space, u: np.ndarray) -> np.ndarray:
     """What noise in u does to each basic quantity. Its own size is no guide if its terms cancel."""
-    keys = space.points.keys
+    keys = space.dofmap.keys
     scatter = (keys * np.uint64(0x9E3779B97F4A7C15)) / 2.0**64  # Alike on all ranks.
     size = total(space.discretisation.comm, np.abs(u).max(initial=0.0), MPI.MAX)
-    change = NOISE * size * scatter * (space.points.meshes == 0)
+    change = NOISE * size * scatter * (space.dofmap.meshes == 0)
     still, shaken = (
         np.array([part.expansion.mean for part in functional(space, v, math.inf).parts])
         for v in (u, u + change)

@@ -15,10 +15,10 @@ def coefficients_at(surrogate: Surrogate, point: np.ndarray, key: str) -> np.nda
     Raises:
         InputError: Starting with ``key``, unless the point is in the closed domain.
     """
-    points, values = surrogate.common, surrogate.functions
+    dofmap, values = surrogate.common, surrogate.functions
     if values is None:
-        points, values = surrogate.points, surrogate.values[:, :1]
-    cuts, mesh = points.cuts, surrogate.initial
+        dofmap, values = surrogate.dofmap, surrogate.values[:, :1]
+    leaf_meshes, mesh = dofmap.leaf_meshes, surrogate.initial
     if len(point) != mesh.dim:
         raise InputError(f"{key}: give {mesh.dim} coordinates in {mesh.dim}D, not {len(point)}.")
     depth = barycentric(mesh.x[mesh.cells], point).min(axis=1)
@@ -27,11 +27,14 @@ def coefficients_at(surrogate: Surrogate, point: np.ndarray, key: str) -> np.nda
             f"{key}: {place(point)} is outside the domain, which lies between "
             f"{place(mesh.x.min(axis=0))} and {place(mesh.x.max(axis=0))}. Give a point in it."
         )
-    cells = np.flatnonzero(cuts.roots == depth.argmax())
-    weights, meshes = barycentric(cuts.forest.corners(cuts.nodes[cells]), point), cuts.meshes[cells]
+    cells = np.flatnonzero(leaf_meshes.roots == depth.argmax())
+    weights, meshes = (
+        barycentric(leaf_meshes.forest.corners(leaf_meshes.nodes[cells]), point),
+        leaf_meshes.meshes[cells],
+    )
     order = np.lexsort((-weights.min(axis=1), meshes))
     best = order[np.unique(meshes[order], return_index=True)[1]]
-    basis = monomials(weights[best], points.degree) @ lagrange(mesh.dim, points.degree).T
-    result = np.zeros((len(cuts), values.shape[1]))
-    result[meshes[best]] = np.einsum("ci,cik->ck", basis, values[points.of_cells[cells[best]]])
+    basis = monomials(weights[best], dofmap.degree) @ lagrange(mesh.dim, dofmap.degree).T
+    result = np.zeros((len(leaf_meshes), values.shape[1]))
+    result[meshes[best]] = np.einsum("ci,cik->ck", basis, values[dofmap.of_cells[cells[best]]])
     return total(surrogate.comm, result.ravel())

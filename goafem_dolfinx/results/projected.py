@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.packing import forest_for
-from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.meshes.skeleton import Skeleton
 from goafem_dolfinx.reduced.solution import leading_indices
 from goafem_dolfinx.results.inputs import Inputs
@@ -30,16 +30,18 @@ class Projected(Surrogate):
         return forest_for(Skeleton(self.initial), blocks[: 0 if self.comm.rank else None])
 
     @cached_property
-    def points(self) -> Points:  # type: ignore[override]
+    def dofmap(self) -> DofMap:  # type: ignore[override]
         """Those of a copy of the mesh for each index."""
-        return Points(self.common.cuts.select(np.zeros(len(self.indices), int)), self.common.degree)
+        return DofMap(
+            self.common.leaf_meshes.select(np.zeros(len(self.indices), int)), self.common.degree
+        )
 
     @cached_property
     def values(self) -> np.ndarray:  # type: ignore[override]
         """The modes of u and of the duals there. Collective at first use."""
         return self._modes(self.indices)
 
-    def mode(self, degrees: tuple[int, ...]) -> tuple[Points, np.ndarray] | None:
+    def mode(self, degrees: tuple[int, ...]) -> tuple[DofMap, np.ndarray] | None:
         """Those of any index that has only the problem's parameters."""
         assert self.source.level is not None
         if len(degrees) > len(self.source.level.model.laws):

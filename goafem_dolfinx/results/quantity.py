@@ -19,7 +19,7 @@ _LARGE = 0.1
 _MATERIAL = 1e-3
 
 
-class Quantity(ABC):
+class QuantityModel(ABC):
     """q(y): a formula in some basic quantities. The same on every rank.
 
     A goal may have several distinct quantities. All methods refer to the first; ``len`` counts
@@ -39,7 +39,7 @@ class Quantity(ABC):
         return len(self.formulas)
 
     @abstractmethod
-    def __getitem__(self, k: int) -> "Quantity": ...
+    def __getitem__(self, k: int) -> "QuantityModel": ...
 
     def __call__(self, y: npt.ArrayLike) -> Any:
         """q at values of the germs, or at each row of them. Those past the end of a row are 0."""

@@ -21,13 +21,13 @@ from goafem_dolfinx.goals.binding import (
     BoundPointValue,
     BoundRobinOutflow,
 )
-from goafem_dolfinx.goals.density import Density
-from goafem_dolfinx.goals.solution import Accuracy
-from goafem_dolfinx.meshes.quadrature import Survey
+from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.problem.statement import Problem
+from goafem_dolfinx.quadrature.adaptive import Resolution
 from goafem_dolfinx.results.inputs import Inputs
+from goafem_dolfinx.solvers.primal_dual import Accuracy
 
 
 @dataclass(frozen=True)
@@ -161,10 +161,10 @@ def describe(problem: Problem, bound: BoundProblem, goals: Sequence[Target]) -> 
 
 def sampled_data(bound: BoundProblem, goals: Sequence[Target]) -> str:
     """Which functions are known by their values alone, and how finely; empty if none is."""
-    densities = [q for t in goals if t.goal for q in t.goal.quantities if isinstance(q, Density)]
-    data = [*bound.data, *(density.window for density in densities if density.focus is None)]
+    densities = [q for t in goals if t.goal for q in t.goal.quantities if isinstance(q, Integrand)]
+    data = [*bound.data, *(integrand.window for integrand in densities if integrand.focus is None)]
     keys = listing(dict.fromkeys(datum.key for datum in data if datum.formula.is_sampled))
-    spacing = Survey.of(bound.mesh).length / 4
+    spacing = Resolution.of(bound.mesh).length / 4
     return keys and (
         f"{keys}: sampled at points about {spacing:.2g} apart, or closer in smaller cells, so the "
         "error bar does not cover a narrower feature"

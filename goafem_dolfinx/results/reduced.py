@@ -17,11 +17,11 @@ from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.scores import Proposal, germs_at
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.goals.formula import Formula
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.packing import Packed, pack, unpack
-from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.reduced.model import Evaluated
-from goafem_dolfinx.sampling.moments import Decomposition, Moments
+from goafem_dolfinx.sampling.moments import Decomposition, SampleMoments
 
 #: One statistic may cost about so many operations: half a second.
 _BUDGET = 5e8
@@ -73,16 +73,16 @@ class Reduced:
         """The mesh and the model's functions, whole."""
         return pack(*self.readout.solution[:2])
 
-    def on(self, forest: Forest) -> tuple[Points, np.ndarray]:
+    def on(self, forest: Forest) -> tuple[DofMap, np.ndarray]:
         """This rank's points of the mesh in a forest, and the functions there. Collective."""
         packed = self.packed if forest.comm.rank == 0 else Packed(*(a[:0] for a in self.packed))
-        return unpack(forest, packed, 1, self.readout.solution.points.degree)
+        return unpack(forest, packed, 1, self.readout.solution.dofmap.degree)
 
     @cached_property
-    def moments(self) -> Moments:
+    def moments(self) -> SampleMoments:
         """Those of the coefficients of u. Collective."""
         function = self._shared(lambda y: self.model.coefficients(y)[0])
-        return Moments(function, self.model.laws, self.log2_size(13, 16))
+        return SampleMoments(function, self.model.laws, self.log2_size(13, 16))
 
     def explained(self, m: int, total: bool) -> tuple[np.ndarray, np.ndarray]:
         """The part of their covariance that is due to a parameter, and the whole. Collective."""

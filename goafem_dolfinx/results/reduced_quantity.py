@@ -7,13 +7,13 @@ import numpy as np
 from goafem_dolfinx.chaos.distributions import Distribution
 from goafem_dolfinx.goals.formula import evaluate, is_smooth, operands
 from goafem_dolfinx.results import sobol
-from goafem_dolfinx.results.quantity import Quantity
+from goafem_dolfinx.results.quantity import QuantityModel
 from goafem_dolfinx.results.reduced import GoalFormulas, Reduced
 from goafem_dolfinx.results.sobol import NOISE, SobolIndices
-from goafem_dolfinx.sampling.moments import Moments
+from goafem_dolfinx.sampling.moments import SampleMoments
 
 
-class ReducedQuantity(Quantity):
+class ReducedQuantity(QuantityModel):
     """q(y), by one small solve for each y. Nothing here communicates."""
 
     unknown = "the run was interrupted before it tested its model. Resume it to the end."
@@ -86,9 +86,9 @@ class ReducedQuantity(Quantity):
         return np.minimum(first, total), total, float(scatter)
 
     @cached_property
-    def _moments(self) -> Moments:
+    def _moments(self) -> SampleMoments:
         def function(y: np.ndarray) -> np.ndarray:
             return evaluate(self.formulas[0], self._basic_at(y.T))[None]
 
         size = self._reduced.log2_size(13, 16)
-        return Moments(function, self.distributions, size, is_smooth(self.formulas[0]))
+        return SampleMoments(function, self.distributions, size, is_smooth(self.formulas[0]))

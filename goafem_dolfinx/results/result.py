@@ -20,8 +20,8 @@ from goafem_dolfinx._support.names import brief, listing, look_up
 from goafem_dolfinx._support.pickling import Unpicklable
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.chaos.parameters import Parameter
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.notices import notify
-from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.results.goal import UNFINISHED, GoalResult
 from goafem_dolfinx.results.record import Identity, Record
@@ -29,7 +29,7 @@ from goafem_dolfinx.results.surrogate import Surrogate
 
 if TYPE_CHECKING:
     from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
-    from goafem_dolfinx.results.quantity import Quantity
+    from goafem_dolfinx.results.quantity import QuantityModel
     from goafem_dolfinx.results.sensitivity import SobolFields
     from goafem_dolfinx.results.sobol import SobolIndices
 
@@ -107,8 +107,8 @@ class Result(Unpicklable):
 
     def mode(self, index: Sequence[int]) -> dolfinx.fem.Function:
         """The coefficient of an index's orthonormal polynomial in u, on that index's mesh."""
-        points, values = self._part(index)
-        return self._surrogate.function(points, values[:, 0], "u")
+        dofmap, values = self._part(index)
+        return self._surrogate.function(dofmap, values[:, 0], "u")
 
     def dual(self, index: Sequence[int], goal: str | None = None) -> dolfinx.fem.Function:
         """As :meth:`mode`, for the dual solution z of a goal, on that goal's level.
@@ -118,8 +118,8 @@ class Result(Unpicklable):
         """
         names = list(self.goals)
         k = 0 if goal is None else names.index(look_up(goal, names, "goal", "goal"))
-        points, values = self._part(index)
-        return self._surrogate.function(points, values[:, 1 + k], "z")
+        dofmap, values = self._part(index)
+        return self._surrogate.function(dofmap, values[:, 1 + k], "z")
 
     def mean(self) -> dolfinx.fem.Function:
         """The expected value of u, on a mesh that refines those of all indices.
@@ -224,7 +224,7 @@ class Result(Unpicklable):
         return self._deferred.problem()
 
     @property
-    def _quantity(self) -> Quantity | None:
+    def _quantity(self) -> QuantityModel | None:
         """The first goal's quantity, if there is one. Collective at first use."""
         return self._goals[0]._quantity
 
@@ -233,7 +233,7 @@ class Result(Unpicklable):
             self._warned.add(method)
             notify(self._surrogate.comm, f"{method}: {warning}")
 
-    def _part(self, index: Sequence[int]) -> tuple[Points, np.ndarray]:
+    def _part(self, index: Sequence[int]) -> tuple[DofMap, np.ndarray]:
         degrees = list(index) if np.iterable(index) else [None]
         if not all(isinstance(d, int | np.integer) and d >= 0 for d in degrees):
             raise InputError(

@@ -12,7 +12,7 @@ import numpy as np
 from goafem_dolfinx._support.names import look_up
 from goafem_dolfinx._support.parallel import total as total_of
 from goafem_dolfinx.galerkin.element import VALUE
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.transfer import interpolate, sum_of_squares
 from goafem_dolfinx.results.sobol import NOISE, supports
 from goafem_dolfinx.results.surrogate import Surrogate
@@ -41,12 +41,12 @@ class Statistics:
     """
 
     @staticmethod
-    def of(surrogate: Surrogate, points: Points | None = None) -> "Statistics":
+    def of(surrogate: Surrogate, dofmap: DofMap | None = None) -> "Statistics":
         """From the reduced model, or else from the polynomial."""
-        return (_Sampled if surrogate.reduced else Statistics)(surrogate, points)
+        return (_Sampled if surrogate.reduced else Statistics)(surrogate, dofmap)
 
-    def __init__(self, surrogate: Surrogate, points: Points | None = None) -> None:
-        self.points = surrogate.common if points is None else points
+    def __init__(self, surrogate: Surrogate, dofmap: DofMap | None = None) -> None:
+        self.dofmap = surrogate.common if dofmap is None else dofmap
         self._surrogate, self._u = surrogate, np.ascontiguousarray(surrogate.values[:, 0])
         last = surrogate.indices.parameters.max(initial=len(surrogate.inputs.named) - 1)
         self.count = int(last) + 1
@@ -57,7 +57,7 @@ class Statistics:
     @property
     def mean(self) -> np.ndarray:
         """The expected value."""
-        return interpolate(self._surrogate.points, self._u[:, None], self.points)[:, 0]
+        return interpolate(self._surrogate.dofmap, self._u[:, None], self.dofmap)[:, 0]
 
     @cached_property
     def variance(self) -> np.ndarray:
@@ -73,7 +73,7 @@ class Statistics:
         return _shares(self.explained(m, total), self.variance, self.noise)
 
     def _squares(self, meshes: np.ndarray) -> np.ndarray:
-        return sum_of_squares(self._surrogate.points, self._u, meshes, self.points)
+        return sum_of_squares(self._surrogate.dofmap, self._u, meshes, self.dofmap)
 
     def weights(self) -> np.ndarray:
         """Each parameter's share in the integral of the variance, in any scale; NaN if inactive."""
@@ -90,12 +90,12 @@ class Statistics:
 class _Sampled(Statistics):
     """Those of a reduced solution: its functions, times the statistics of their coefficients."""
 
-    def __init__(self, surrogate: Surrogate, points: Points | None = None) -> None:
+    def __init__(self, surrogate: Surrogate, dofmap: DofMap | None = None) -> None:
         assert surrogate.reduced is not None and surrogate.functions is not None
         self._reduced, self._functions = surrogate.reduced, surrogate.functions
-        self.points, self.count = points or surrogate.common, len(self._reduced.model.laws)
-        if self.points is not surrogate.common:
-            self._functions = interpolate(surrogate.common, self._functions, self.points)
+        self.dofmap, self.count = dofmap or surrogate.common, len(self._reduced.model.laws)
+        if self.dofmap is not surrogate.common:
+            self._functions = interpolate(surrogate.common, self._functions, self.dofmap)
         self._comm = surrogate.comm
         self.noise = NOISE * self._comm.allreduce(np.abs(self.mean).max(initial=0.0), op=MPI.MAX)
 
@@ -117,7 +117,7 @@ class _Sampled(Statistics):
         return self.variance * shares.clip(max=1.0)  # Samples can put a share above one.
 
     def weights(self) -> np.ndarray:
-        own = self._functions[self.points.owned]
+        own = self._functions[self.dofmap.owned]
         gram = total_of(self._comm, own.T @ own)
         parts = (self._reduced.explained(m, True)[0] for m in range(self.count))
         return self._comm.bcast(np.array([np.vdot(gram, part) for part in parts]))
@@ -128,8 +128,8 @@ class _Sampled(Statistics):
 
 def variance(surrogate: Surrogate) -> dolfinx.fem.Function:
     """The variance of u, at twice its degree so that no interpolation is needed. Collective."""
-    points = Points(surrogate.common.cuts, 2 * surrogate.common.degree)
-    return surrogate.function(points, Statistics.of(surrogate, points).variance, "variance")
+    dofmap = DofMap(surrogate.common.leaf_meshes, 2 * surrogate.common.degree)
+    return surrogate.function(dofmap, Statistics.of(surrogate, dofmap).variance, "variance")
 
 
 def sobol_fields(surrogate: Surrogate) -> SobolFields:
@@ -137,12 +137,14 @@ def sobol_fields(surrogate: Surrogate) -> SobolFields:
     # A quotient is no polynomial, so it is formed at DOLFINx's points. Where those are not ours,
     # its two terms are carried there at their full degree.
     common, degree = surrogate.common, surrogate.common.degree
-    statistics = Statistics.of(surrogate, Points(common.cuts, 2 * degree) if degree > 2 else common)
+    statistics = Statistics.of(
+        surrogate, DofMap(common.leaf_meshes, 2 * degree) if degree > 2 else common
+    )
     names = [surrogate.inputs.name(m) for m in range(statistics.count)]
 
     def field(total: bool, m: int) -> dolfinx.fem.Function:
         part, whole = (
-            surrogate.function(statistics.points, values, sobol_name(names[m], total), degree)
+            surrogate.function(statistics.dofmap, values, sobol_name(names[m], total), degree)
             for values in (statistics.explained(m, total), statistics.variance)
         )
         part.x.array[:] = _shares(part.x.array, whole.x.array, statistics.noise)
@@ -159,8 +161,8 @@ def sobol_name(parameter: str, total: bool) -> str:
 def sizes(surrogate: Surrogate) -> np.ndarray:
     """The squared L2 norm of each index's coefficient of u. Collective."""
     pair = np.ascontiguousarray(surrogate.values[:, :2])  # Kernels are compiled for two columns.
-    cuts, squares = surrogate.points.cuts, VALUE.of(surrogate.points, pair).squares()
-    local = np.bincount(cuts.meshes, squares[:, 0], len(cuts))
+    leaf_meshes, squares = surrogate.dofmap.leaf_meshes, VALUE.of(surrogate.dofmap, pair).squares()
+    local = np.bincount(leaf_meshes.meshes, squares[:, 0], len(leaf_meshes))
     return surrogate.comm.bcast(surrogate.comm.reduce(local.astype(float)))
 
 

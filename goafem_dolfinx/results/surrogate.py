@@ -18,9 +18,9 @@ from goafem_dolfinx._support.names import listing
 from goafem_dolfinx.chaos.distributions import Distribution
 from goafem_dolfinx.chaos.expansion import basis
 from goafem_dolfinx.chaos.indices import Distributions, Indices
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.export import export
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.meshes.polynomials import lagrange, monomials
 from goafem_dolfinx.meshes.transfer import combination
 from goafem_dolfinx.results.inputs import Inputs
@@ -89,13 +89,13 @@ class Surrogate:
     def __init__(
         self,
         indices: Indices,
-        points: Points,
+        dofmap: DofMap,
         values: np.ndarray,
         inputs: Inputs,
         source: Source = Source(),  # noqa: B008
     ) -> None:
-        self._begin(points.forest.mesh, indices, inputs, source)
-        self.points, self.values, self.forest = points, values, points.forest
+        self._begin(dofmap.forest.mesh, indices, inputs, source)
+        self.dofmap, self.values, self.forest = dofmap, values, dofmap.forest
 
     def _begin(
         self, initial: InitialMesh, indices: Indices, inputs: Inputs, source: Source
@@ -109,10 +109,10 @@ class Surrogate:
         return self.source.better()
 
     @cached_property
-    def _on_common(self) -> tuple[Points, np.ndarray | None]:
+    def _on_common(self) -> tuple[DofMap, np.ndarray | None]:
         if self.reduced:
             return self.reduced.on(self.forest)
-        return Points(self.points.cuts.common(), self.points.degree), None
+        return DofMap(self.dofmap.leaf_meshes.common(), self.dofmap.degree), None
 
     @property
     def functions(self) -> np.ndarray | None:
@@ -137,19 +137,19 @@ class Surrogate:
         )
 
     @property
-    def common(self) -> Points:
+    def common(self) -> DofMap:
         """The points of the model's mesh, or of the coarsest that refines those of all indices."""
         return self._on_common[0]
 
-    def mode(self, degrees: tuple[int, ...]) -> tuple[Points, np.ndarray] | None:
+    def mode(self, degrees: tuple[int, ...]) -> tuple[DofMap, np.ndarray] | None:
         """As :meth:`part`, for an index without trailing zeros; None if it is not active."""
         listed = list(self.indices)
         return self.part(listed.index(degrees)) if degrees in listed else None
 
-    def part(self, k: int) -> tuple[Points, np.ndarray]:
+    def part(self, k: int) -> tuple[DofMap, np.ndarray]:
         """The points of mesh k alone, and u and z at them."""
-        points = Points(self.points.cuts.select(np.array([k])), self.points.degree)
-        return points, self.values[self.points.of_mesh(k)]
+        dofmap = DofMap(self.dofmap.leaf_meshes.select(np.array([k])), self.dofmap.degree)
+        return dofmap, self.values[self.dofmap.of_mesh(k)]
 
     def weights(self, y: np.ndarray) -> np.ndarray:
         """For rows of germs, what multiplies each of the model's functions, or else each mode.
@@ -165,14 +165,14 @@ class Surrogate:
         """u at the ``common`` points, for one value of the germs."""
         if self.functions is not None:
             return self.functions @ self.weights(y[None])[:, 0]
-        return combination(self.points, self.values[:, 0], self.weights(y[None]), self.common)[:, 0]
+        return combination(self.dofmap, self.values[:, 0], self.weights(y[None]), self.common)[:, 0]
 
-    def mesh(self, points: Points) -> dolfinx.mesh.Mesh:
+    def mesh(self, dofmap: DofMap) -> dolfinx.mesh.Mesh:
         """The DOLFINx mesh of a stack of one mesh. Collective.
 
         Equal meshes are one object, for as long as that object is in use.
         """
-        local = hashlib.sha256(np.ascontiguousarray(points.cuts.nodes).data).digest()
+        local = hashlib.sha256(np.ascontiguousarray(dofmap.leaf_meshes.nodes).data).digest()
         digest = b"".join(self.comm.allgather(local))
         found = [msh for msh, layout in self._alive.items() if layout.digest == digest]
         # The garbage collector may have been quicker on some ranks than on others.
@@ -181,8 +181,8 @@ class Surrogate:
         else:
             for stale in found:
                 del self._alive[stale]
-            exported = export(points if points.degree == 1 else Points(points.cuts))
-            tags = points.forest.mesh.cell_tags[points.cuts.roots[exported.cells]]
+            exported = export(dofmap if dofmap.degree == 1 else DofMap(dofmap.leaf_meshes))
+            tags = dofmap.forest.mesh.cell_tags[dofmap.leaf_meshes.roots[exported.cells]]
             msh = exported.mesh
             self._alive[msh] = _Layout(digest, exported.cells, tags)
         if msh in _RECENT:
@@ -201,21 +201,21 @@ class Surrogate:
         return tags
 
     def function(
-        self, points: Points, values: np.ndarray, name: str, degree: int | None = None
+        self, dofmap: DofMap, values: np.ndarray, name: str, degree: int | None = None
     ) -> dolfinx.fem.Function:
         """The Lagrange function with these values at the points of a stack of one mesh.
 
         Collective. It has DOLFINx's default element of the points' degree, or is the interpolant
         in that of another. Where it vanishes on a facet, it does so exactly.
         """
-        msh, degree = self.mesh(points), degree or points.degree
+        msh, degree = self.mesh(dofmap), degree or dofmap.degree
         V = dolfinx.fem.functionspace(msh, ("Lagrange", degree))
         function = dolfinx.fem.Function(V, name=name)
-        local = values[points.of_cells[self._alive[msh].cells]]
-        if degree > 2 or degree != points.degree:  # From 3 on, its points are not equispaced.
+        local = values[dofmap.of_cells[self._alive[msh].cells]]
+        if degree > 2 or degree != dofmap.degree:  # From 3 on, its points are not equispaced.
             x = V.element.interpolation_points
             weights = np.column_stack([1 - x.sum(axis=1), x])
-            at = monomials(np.where(weights < 1e-12, 0.0, weights), points.degree)
-            local = local @ (lagrange(points.forest.dim, points.degree) @ at.T)
+            at = monomials(np.where(weights < 1e-12, 0.0, weights), dofmap.degree)
+            local = local @ (lagrange(dofmap.forest.dim, dofmap.degree) @ at.T)
         function.x.array[V.dofmap.list.ravel()] = local.ravel()
         return function

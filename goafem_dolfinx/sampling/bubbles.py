@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from goafem_dolfinx.estimators import shares
-from goafem_dolfinx.estimators.bubbles import Part, Stiffness
+from goafem_dolfinx.estimators.bubbles import AveragedTerm, Stiffness
 from goafem_dolfinx.estimators.calibrated import first_order
 from goafem_dolfinx.estimators.descent import conjugate_gradients
 from goafem_dolfinx.estimators.spatial import STEPS
 from goafem_dolfinx.galerkin.element import Element
 from goafem_dolfinx.meshes.transfer import interpolate
-from goafem_dolfinx.reduced.plain import PlainSolver, Sample
+from goafem_dolfinx.reduced.plain import PlainSolution, PlainSolver
 from goafem_dolfinx.sampling.cross_points import CrossPoints
 
 
@@ -40,33 +40,36 @@ class Bubbles:
     """
 
     def __init__(self, solver: PlainSolver) -> None:
-        equation, cuts = solver.equation, solver.space.cuts
-        self.solver, self._test = solver, equation.space(cuts, 1)
-        self._load, self._lift = equation.load(self._test.points), equation.lift(self._test.points)
+        equation, leaf_meshes = solver.equation, solver.space.leaf_meshes
+        self.solver, self._test = solver, equation.space(leaf_meshes, 1)
+        self._load, self._lift = equation.load(self._test.dofmap), equation.lift(self._test.dofmap)
         self._readings = [reader.on(self._test) for reader in equation.readers]
-        self._frames = [term.derivative.frames(cuts) for term in solver.terms]
+        self._frames = [term.derivative.frames(leaf_meshes) for term in solver.terms]
         self.cross_points = CrossPoints(solver.terms[0], equation.discretisation.conditions)
 
-    def estimate(self, sample: Sample, k: int) -> QuickEstimate:
+    def estimate(self, sample: PlainSolution, k: int) -> QuickEstimate:
         """For quantity k, at the solver's last sample."""
-        solver, points, free = self.solver, self._test.points, self._test.free
-        cuts, is_energy = points.cuts, solver.readings[k].is_energy
+        solver, dofmap, free = self.solver, self._test.dofmap, self._test.free
+        leaf_meshes, is_energy = dofmap.leaf_meshes, solver.readings[k].is_energy
         pair = np.column_stack([sample.u, solver.dual(sample, k)])
-        u = interpolate(solver.space.points, pair[:, :1], points)[:, 0]
+        u = interpolate(solver.space.dofmap, pair[:, :1], dofmap)[:, 0]
         residuals, stiffness = self._residuals(sample, k, pair, u), self._stiffness(sample)
-        errors, fixed = np.zeros((len(points), 2)), np.flatnonzero(~free)
+        errors, fixed = np.zeros((len(dofmap), 2)), np.flatnonzero(~free)
         misfit = (self._lift.at(sample.xi)[0][0] - u)[fixed]
         misfit *= np.abs(misfit) > 1e-13 * np.abs(u[fixed])
         if misfit.any():  # On the Dirichlet boundary, the error is that of interpolating the data.
             errors[fixed, : 1 + is_energy] = misfit[:, None]
             residuals -= stiffness.apply(errors[None])[0]
-        diagonal, steps = stiffness.diagonal(len(points)), STEPS[cuts.forest.dim][points.degree - 1]
-        conjugate_gradients(stiffness, points, free * diagonal, errors, residuals, steps)
+        diagonal, steps = (
+            stiffness.diagonal(len(dofmap)),
+            STEPS[leaf_meshes.forest.dim][dofmap.degree - 1],
+        )
+        conjugate_gradients(stiffness, dofmap, free * diagonal, errors, residuals, steps)
         energies = stiffness.energies(errors[None])[0]
         factors = self.cross_points.amplification(sample.y, sample.xi)
         cells = shares.resolved(energies, stiffness, factors, None)
         if misfit.any() and not is_energy:  # That acts through the flux of z.
-            at, work = points.places()[0][fixed], misfit * residuals[fixed, 1]
+            at, work = dofmap.places()[0][fixed], misfit * residuals[fixed, 1]
             np.add.at(cells[:, shares.SIGNED], at, work)
             np.add.at(cells[:, shares.UNSIGNED], at, np.abs(work))
         sums = cells.sum(axis=0, keepdims=True)
@@ -75,26 +78,28 @@ class Bubbles:
             sums[0, shares.SIGNED], first_order(sums)[0], first_order(cells), norms
         )
 
-    def _residuals(self, sample: Sample, k: int, pair: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def _residuals(
+        self, sample: PlainSolution, k: int, pair: np.ndarray, u: np.ndarray
+    ) -> np.ndarray:
         solver, reading, own = self.solver, self._readings[k], self.solver.readings[k]
         source, derivative = self._load.at(sample.xi)[0][0], reading.affine.at(sample.xi)[0][0]
         if reading.integral:
             derivative = reading.integral.derivative(u, sample.y, sample.xi)
         result = np.column_stack([source, source if reading.is_energy else derivative])
         for term, moments in zip(solver.terms, sample.moments, strict=True):
-            fields = term.derivatives(solver.space.points, pair, term.cells)
+            fields = term.derivatives(solver.space.dofmap, pair, term.cells)
             if own.test and term.derivative.order:
                 fields[..., 1] += own.test[1].mT
-            degree = solver.space.points.degree - term.derivative.order
+            degree = solver.space.dofmap.degree - term.derivative.order
             fluxes = term.weighted(moments, fields, degree, degree + 1)
-            result -= term.tested(self._test.points, fluxes, term.cells)
+            result -= term.tested(self._test.dofmap, fluxes, term.cells)
         return result
 
-    def _stiffness(self, sample: Sample) -> Stiffness:
-        points, terms = self._test.points, self.solver.terms
+    def _stiffness(self, sample: PlainSolution) -> Stiffness:
+        dofmap, terms = self._test.dofmap, self.solver.terms
         parts = [
-            Part(term.derivative, face, frames, means, means)
+            AveragedTerm(term.derivative, face, frames, means, means)
             for term, frames, moments in zip(terms, self._frames, sample.moments, strict=True)
             for face, means in term.means(sample.y, sample.xi, moments).items()
         ]
-        return Stiffness(Element.of(points), points.of_cells, points.cuts.volumes, parts)
+        return Stiffness(Element.of(dofmap), dofmap.of_cells, dofmap.leaf_meshes.volumes, parts)

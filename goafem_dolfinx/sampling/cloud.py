@@ -35,14 +35,14 @@ def student(count: float) -> float:
     return float(stdtrit(count - 1, (1 + CONFIDENCE) / 2))
 
 
-class Design(NamedTuple):
+class SamplingRule(NamedTuple):
     """How points are drawn."""
 
     proposal: Proposal
     is_lattice: bool
 
     @classmethod
-    def of(cls, proposal: Proposal, is_smooth: bool) -> "Design":
+    def of(cls, proposal: Proposal, is_smooth: bool) -> "SamplingRule":
         """A lattice for a smooth function of few parameters, if it reaches the proposal's peaks."""
         dimension, farthest = (
             proposal.centres.shape[1],
@@ -78,7 +78,7 @@ class Cloud:
         goal: BoundGoal,
         model: ReducedModel,
         chosen: Sequence[int],
-        design: Design,
+        design: SamplingRule,
         log2_size: int,
         seed: Sequence[int],
         comm: MPI.Comm,

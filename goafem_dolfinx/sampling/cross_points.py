@@ -12,9 +12,9 @@ from itertools import combinations
 import numpy as np
 
 from goafem_dolfinx.chaos.scores import multipliers
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.reduced.solution import ReducedSolution
-from goafem_dolfinx.reduced.terms import Term
+from goafem_dolfinx.reduced.terms import AffineTerm
 from goafem_dolfinx.reduced.zones import zone_labels
 
 _NONE, _GROUND = -1, -2  # Beyond a facet of the boundary: no flow, or Dirichlet data.
@@ -32,24 +32,24 @@ class CrossPoints:
         vertices: The forest's vertices on those ridges.
     """
 
-    def __init__(self, diffusion: Term, conditions: np.ndarray) -> None:
+    def __init__(self, diffusion: AffineTerm, conditions: np.ndarray) -> None:
         """``conditions`` has the Dirichlet condition of each entity of the initial mesh, or -1."""
-        self._term, cuts = diffusion, diffusion.cuts
-        points, corners = Points(cuts), np.arange(cuts.forest.dim + 1)
-        zones = zone_labels(diffusion.pieces, len(cuts.nodes))
-        least, most = np.full(len(points), len(zones)), np.zeros(len(points), dtype=int)
-        np.minimum.at(least, points.of_cells, zones[:, None])
-        np.maximum.at(most, points.of_cells, zones[:, None])
+        self._term, leaf_meshes = diffusion, diffusion.leaf_meshes
+        dofmap, corners = DofMap(leaf_meshes), np.arange(leaf_meshes.forest.dim + 1)
+        zones = zone_labels(diffusion.pieces, len(leaf_meshes.nodes))
+        least, most = np.full(len(dofmap), len(zones)), np.zeros(len(dofmap), dtype=int)
+        np.minimum.at(least, dofmap.of_cells, zones[:, None])
+        np.maximum.at(most, dofmap.of_cells, zones[:, None])
 
         # A cell's two facets at a ridge each have one more of its corners.
         others = np.array(list(combinations(corners, 2)))
         own = np.array([np.delete(corners, pair) for pair in others])
-        cells, local = np.nonzero((least < most)[points.of_cells[:, own]].all(axis=2))
-        ends, tips = (points.of_cells[cells[:, None], a[local]] for a in (own, others))
-        keys = np.sort(ends, axis=1) @ len(points) ** np.arange(ends.shape[1])
+        cells, local = np.nonzero((least < most)[dofmap.of_cells[:, own]].all(axis=2))
+        ends, tips = (dofmap.of_cells[cells[:, None], a[local]] for a in (own, others))
+        keys = np.sort(ends, axis=1) @ len(dofmap) ** np.arange(ends.shape[1])
         ridges = np.unique(keys, return_inverse=True)[1]
-        neighbours = _neighbours(ridges[:, None] * len(points) + tips)
-        is_fixed = conditions[points.carriers] >= 0
+        neighbours = _neighbours(ridges[:, None] * len(dofmap) + tips)
+        is_fixed = conditions[dofmap.carriers] >= 0
         is_grounded = is_fixed[tips] & is_fixed[ends].all(axis=1, keepdims=True)
         neighbours[(neighbours == _NONE) & is_grounded] = _GROUND
 
@@ -62,7 +62,7 @@ class CrossPoints:
         kept = kept[np.argsort(ridges[kept], kind="stable")]
         numbers = np.append(np.empty(len(cells), dtype=int), [_GROUND, _NONE])
         numbers[kept] = np.arange(len(kept))
-        self.cells, self.vertices = cells[kept], points.vertices[np.unique(ends[kept])]
+        self.cells, self.vertices = cells[kept], dofmap.vertices[np.unique(ends[kept])]
         self._neighbours = numbers[neighbours[kept]]
         self._starts, self._ridges, counts = np.unique(ridges[kept], True, True, True)[1:]
         self._longest, self._means = counts.max(initial=0), diffusion.means_of_pieces(self.cells)
@@ -79,11 +79,11 @@ class CrossPoints:
         """If most of an estimate by edge lies at the ridges, the place of its largest entry."""
         if not len(self.cells):
             return None
-        points = Points(self._term.cuts, 2)
-        edges = np.unique(points.of_cells[self.cells])
+        dofmap = DofMap(self._term.leaf_meshes, 2)
+        edges = np.unique(dofmap.of_cells[self.cells])
         if not 2 * local[edges].sum() > local.sum():
             return None
-        return points.coordinates(edges[[local[edges].argmax()]])[0]
+        return dofmap.coordinates(edges[[local[edges].argmax()]])[0]
 
     def indicators(self, solution: ReducedSolution, y: np.ndarray, chosen: list[int]) -> np.ndarray:
         """Numbers that the errors at the ridges are about in proportion to: (quantities, samples).
@@ -91,10 +91,10 @@ class CrossPoints:
         They are the products of the energy norms of u and of the dual solution on the ridges'
         cells, times what bubbles miss there.
         """
-        cuts, model, parts = self._term.cuts, solution.model, []
-        nodes, places = np.unique(solution.points.of_cells[self.cells], return_inverse=True)
+        leaf_meshes, model, parts = self._term.leaf_meshes, solution.model, []
+        nodes, places = np.unique(solution.dofmap.of_cells[self.cells], return_inverse=True)
         functions, places = solution.functions[nodes], places.reshape(len(self.cells), -1)
-        sizes = cuts.volumes[self.cells, None] ** (1 - 2 / cuts.forest.dim)
+        sizes = leaf_meshes.volumes[self.cells, None] ** (1 - 2 / leaf_meshes.forest.dim)
         for some in np.array_split(y, -(-y.shape[1] // _SAMPLES), axis=1):
             a = self._means @ self._term.factors(some, multipliers(model.laws, some))
             u, *duals = (

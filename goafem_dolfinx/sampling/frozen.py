@@ -14,16 +14,16 @@ from goafem_dolfinx.estimators.calibrated import RESOLVED
 from goafem_dolfinx.estimators.equilibration.estimator import Equilibrated
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.fields.bound import CertainField
-from goafem_dolfinx.fields.data import Datum, combined
+from goafem_dolfinx.fields.data import CoefficientFunction, combined
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.lower import product, separated
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.binding import statistic_of
 from goafem_dolfinx.goals.functional import Functional
-from goafem_dolfinx.goals.solution import Accuracy, solve_goals
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.statistics import Mean
-from goafem_dolfinx.reduced.plain import PlainSolver, Sample
+from goafem_dolfinx.reduced.plain import PlainSolution, PlainSolver
+from goafem_dolfinx.solvers.primal_dual import Accuracy, solve_goals
 
 
 class CheckedEstimate(NamedTuple):
@@ -50,11 +50,13 @@ def frozen(problem: BoundProblem, y: np.ndarray, xi: np.ndarray) -> BoundProblem
     """The problem at one value of the germs, with these multipliers."""
     mesh = problem.mesh
 
-    def summed(parts: Sequence[tuple[tuple[int, ...], Datum]], facets: np.ndarray | None) -> Datum:
+    def summed(
+        parts: Sequence[tuple[tuple[int, ...], CoefficientFunction]], facets: np.ndarray | None
+    ) -> CoefficientFunction:
         weights = [float(xi[list(m)].prod()) for m, _ in parts]
         return combined([part for _, part in parts], weights, mesh, facets)
 
-    def at(data: Datum, facets: np.ndarray | None = None) -> Datum:
+    def at(data: CoefficientFunction, facets: np.ndarray | None = None) -> CoefficientFunction:
         return summed(separated(data), facets) if data.modes else data
 
     a = summed(problem.field.separated(len(y)), None)
@@ -78,7 +80,10 @@ def frozen(problem: BoundProblem, y: np.ndarray, xi: np.ndarray) -> BoundProblem
 
 
 def checked_estimates(
-    solver: PlainSolver, sample: Sample, chosen: Sequence[int], allows: Callable[[float], bool]
+    solver: PlainSolver,
+    sample: PlainSolution,
+    chosen: Sequence[int],
+    allows: Callable[[float], bool],
 ) -> list[CheckedEstimate]:
     """Those of some quantities, at the solver's last sample. Nothing here communicates.
 
@@ -97,15 +102,18 @@ def checked_estimates(
 
 
 def _estimates(
-    solver: PlainSolver, sample: Sample, chosen: Sequence[int], allows: Callable[[float], bool]
+    solver: PlainSolver,
+    sample: PlainSolution,
+    chosen: Sequence[int],
+    allows: Callable[[float], bool],
 ) -> Iterator[CheckedEstimate]:
-    equation, points = solver.equation, solver.space.points
+    equation, dofmap = solver.equation, solver.space.dofmap
     problem = frozen(equation.problem, sample.y[:, 0], sample.xi[:, 0])
-    discretisation = Discretisation(problem, equation.forest, points.degree, points.degree + 1)
+    discretisation = Discretisation(problem, equation.forest, dofmap.degree, dofmap.degree + 1)
     quantities = [equation.quantities[k] for k in chosen]
     goals = [Functional(statistic_of(Mean(), q), discretisation) if q else None for q in quantities]
     guess = np.column_stack([sample.u, *(solver.dual(sample, k) for k in chosen)])
-    space = Space(discretisation, solver.space.indices, points)
+    space = Space(discretisation, solver.space.indices, dofmap)
     solutions = solve_goals(space, goals, guess, [Accuracy()] * len(goals))
     with InitialProblem(discretisation) as initial:
         estimator = Equilibrated(discretisation, initial, None, allows)

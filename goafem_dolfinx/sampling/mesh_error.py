@@ -13,7 +13,7 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.estimators.spatial import spread_over_edges
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.reduced.plain import PlainSolver
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling.bubbles import Bubbles
@@ -177,7 +177,7 @@ def quick_estimates(bubbles: Bubbles, probes: Probes, comm: MPI.Comm) -> Estimat
     guesses, bars, local, norms = zip(
         *dealt(comm, estimated, range(importance.shape[1])), strict=True
     )
-    edges = spread_over_edges(Points(solver.space.cuts, 2), np.mean(local, axis=0))
+    edges = spread_over_edges(DofMap(solver.space.leaf_meshes, 2), np.mean(local, axis=0))
     return Estimates(
         np.transpose(guesses), np.transpose(bars), edges, tuple(np.mean(norms, axis=0).tolist())
     )
@@ -197,7 +197,7 @@ def full_estimates(
     guesses, bars, floors = (np.reshape([e[k] for e in flat], (len(found), -1)).T for k in range(3))
     weights = np.nan_to_num((importance * bars).T.ravel(), posinf=0.0) / len(found)
     local = sum(weight * e.local for weight, e in zip(weights, flat, strict=True))
-    local = local + np.zeros(len(Points(solver.space.cuts, 2)))
+    local = local + np.zeros(len(DofMap(solver.space.leaf_meshes, 2)))
     floor = float((np.abs(probes.factors) * floors).sum(axis=0).mean())
     caveat = next((e.caveat for e in flat if e.caveat), None)
     is_coarse = bool(np.mean([e.is_coarse for e in flat]) > 0.5)

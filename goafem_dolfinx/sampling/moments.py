@@ -8,12 +8,12 @@ import numpy as np
 from goafem_dolfinx.chaos.scores import Laws, Proposal, germs_at
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.sampling import proposals
-from goafem_dolfinx.sampling.cloud import Design
+from goafem_dolfinx.sampling.cloud import SamplingRule
 
 _BLOCKS = 4  # The points of a decomposition are taken in so many parts, whose scatter is its error.
 
 
-class Moments:
+class SampleMoments:
     """Those of a vector of functions. The points are weighted toward the tails of its variance.
 
     Samples at which a function is not finite are left out. Nothing here communicates, unless the
@@ -41,7 +41,7 @@ class Moments:
     ) -> None:
         self._function, self._laws, self._log2_size = function, laws, log2_size
         self._proposal = proposals.fit(self._at, _judge, laws, None, np.random.default_rng(0))[0]
-        scores, weights = Design.of(self._proposal, is_smooth).points(log2_size, [0])
+        scores, weights = SamplingRule.of(self._proposal, is_smooth).points(log2_size, [0])
         self.y = germs_at(laws, scores)
         self.weights, self.mean, self.deviations = _centred(function(self.y), weights)
 

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from goafem_dolfinx._support.errors import SolverError
 from goafem_dolfinx._support.jit import kernel
 from goafem_dolfinx._support.parallel import together, total
-from goafem_dolfinx.chaos.indices import Indices, links
+from goafem_dolfinx.chaos.indices import Indices, coupling_matrices
 from goafem_dolfinx.validation.forms import Forms
 from goafem_dolfinx.validation.separated import Separated
 
@@ -38,11 +38,11 @@ class BlockSystem:
 
     def __init__(self, forms: Forms, indices: Indices) -> None:
         self.forms, self.space, self.count = forms, forms.space, len(indices)
-        self.links = links(indices, indices, forms.problem.field.distribution)
+        self.couplings = coupling_matrices(indices, indices, forms.problem.field.distribution)
         with together(self.space.comm):
             projections = forms.projected()
         matrix = dolfinx.fem.create_matrix(forms.form)
-        used, terms = np.unique(self.links.parameter, return_inverse=True)
+        used, terms = np.unique(self.couplings.parameter, return_inverse=True)
         self._entries = np.empty((len(matrix.data), 1 + len(used)))
         for k, term in enumerate([0, *(used + 1)]):
             forms.use(projections[:, term])
@@ -62,8 +62,8 @@ class BlockSystem:
     def apply(self, x: dolfinx.la.Vector, out: dolfinx.la.Vector) -> None:
         """The product, without boundary conditions, in the owned rows of ``out``."""
         x.scatter_forward()
-        test, trial = self.links.test.astype(np.uint32), self.links.trial.astype(np.uint32)
-        coupling = self._terms, test, trial, self.links.weight
+        test, trial = self.couplings.test.astype(np.uint32), self.couplings.trial.astype(np.uint32)
+        coupling = self._terms, test, trial, self.couplings.weight
         _apply(*self._pattern, self._entries, *coupling, self.rows(x), self.rows(out))
         for some in columns(self.count) if self.forms.masses else ():
             self.rows(out)[:, some] += self.forms.masses[()] @ self.rows(x)[:, some]
@@ -117,11 +117,11 @@ class BlockSystem:
 
     def expanded(self, affine: Separated) -> Iterator[tuple[int, Any]]:
         """The summands of the expansion of something affine in y, each with its column."""
-        links = self.links
+        coupling_matrices = self.couplings
         yield 0, affine.at(self.forms.coefficient.means)
-        for k in np.flatnonzero(links.trial == 0):
-            if (monomial := (int(links.parameter[k]),)) in affine:
-                yield links.test[k], links.weight[k] * affine[monomial]
+        for k in np.flatnonzero(coupling_matrices.trial == 0):
+            if (monomial := (int(coupling_matrices.parameter[k]),)) in affine:
+                yield coupling_matrices.test[k], coupling_matrices.weight[k] * affine[monomial]
 
     def _loads(self) -> Iterator[tuple[int, np.ndarray]]:
         return self.expanded(self.forms.loads.map(self.space.summed))

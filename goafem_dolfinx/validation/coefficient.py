@@ -7,8 +7,8 @@ Parameters past those in use are averaged out of a.
 
 import numpy as np
 
-from goafem_dolfinx.meshes.rules import Integrand
 from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.quadrature.rules import PointFunction
 from goafem_dolfinx.validation.triangulation import Patch
 
 
@@ -59,7 +59,7 @@ class Coefficient:
         return (terms.T @ (factors * ~inside)) * np.exp(terms.T @ (factors * inside))
 
     @property
-    def typical(self) -> Integrand | None:
+    def typical(self) -> PointFunction | None:
         """A sum of the terms in which no jumps cancel, or None if all are cellwise constant."""
         factors = np.append(1.0, 0.75 + 0.2 * np.cos(self.modes))[:, None]
         if self._cellwise:

@@ -60,7 +60,7 @@ def reference(experiment: Experiment) -> list[Reference]:
     number, mesh = last.level.level, experiment.mesh(last, _FEW_CELLS[problem.mesh.dim])
     experiment.phase(
         f"solving the reference of level {number} on a sparse grid, with P{experiment.degree} on "
-        f"{len(mesh.cuts.nodes):,} cells"
+        f"{len(mesh.leaf_meshes.nodes):,} cells"
     )
     draws = draw(problem.field, last.indices, experiment.parameters, REPEATED, 0)
     wanted, done = _wanted(goals, number), 0

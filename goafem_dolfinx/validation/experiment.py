@@ -8,9 +8,9 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import together, total
 from goafem_dolfinx.meshes.closure import bisect_every_edge
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.packing import serial_forest
-from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.validation import forecast, interfaces
 from goafem_dolfinx.validation.coefficient import Coefficient
@@ -68,21 +68,23 @@ class Experiment:
 
         It is refined uniformly if its cells times degree^dim are ``few`` at most.
         """
-        dim, stack = self.forest.dim, level.on(self.forest, self.problem)[0].cuts
-        cuts = reduce(Cuts.stacked, (points.cuts for points, _ in self._solutions), stack).common()
-        if len(cuts.nodes) * self.degree**dim <= few:
-            cuts = bisect_every_edge(cuts)
+        dim, stack = self.forest.dim, level.on(self.forest, self.problem)[0].leaf_meshes
+        leaf_meshes = reduce(
+            LeafMeshes.stacked, (dofmap.leaf_meshes for dofmap, _ in self._solutions), stack
+        ).common()
+        if len(leaf_meshes.nodes) * self.degree**dim <= few:
+            leaf_meshes = bisect_every_edge(leaf_meshes)
 
         def size(cells: float) -> float:
             return forecast.sample_bytes(self.coefficient, self.degree, cells)
 
-        cells = len(cuts.nodes)
+        cells = len(leaf_meshes.nodes)
         forecast.require_room_for_samples(self.problem.mesh, size(cells), self._memory)
         most = forecast.most_cells(cells, dim, self.degree) if self._grade else 0.0
         while most > cells and size(most) * self.comm.size > self._memory:
             most /= 1.25
         with together(self.comm):
-            return interfaces.graded(cuts, self.coefficient, most)
+            return interfaces.graded(leaf_meshes, self.coefficient, most)
 
     @contextmanager
     def observer(
@@ -93,7 +95,7 @@ class Experiment:
         Without a goal, its rows are POTENTIAL, ENERGY and ERRORS. ``dofs`` is set to the number of
         unknowns in a solve.
         """
-        arguments = self.problem, self.goals, mesh.cuts, self.degree, self.parameters, rtol
+        arguments = self.problem, self.goals, mesh.leaf_meshes, self.degree, self.parameters, rtol
         with SampleSolver(*arguments, homogenised=homogenised) as solver:
             self.dofs, solutions = solver.dofs, self._solutions
             if solutions:
@@ -133,6 +135,6 @@ class Experiment:
         return mesh.uncertainty(change, len(self.goals.each))
 
     @cached_property
-    def _solutions(self) -> list[tuple[Points, np.ndarray]]:
+    def _solutions(self) -> list[tuple[DofMap, np.ndarray]]:
         """Those of the levels, if they are to be subtracted from each sample. Collective."""
         return [] if self.goals.each else [s.on(self.forest, self.problem) for s in self.levels]

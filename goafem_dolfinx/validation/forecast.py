@@ -76,7 +76,7 @@ class Forecast:
         """The mean's mesh is taken to have had a fixed share of all refinement. Collective."""
         history, kept, degree = result.history, result._surrogate, result._settings.degree + 1
         comm, mesh = kept.comm, kept.initial
-        added = comm.allreduce(int(kept.points.cuts.offsets[1])) - len(mesh.cells)
+        added = comm.allreduce(int(kept.dofmap.leaf_meshes.offsets[1])) - len(mesh.cells)
         gains = [level.dofs - level.indices * history[0].dofs for level in history]
         cells = [len(mesh.cells) + added * gain / (gains[-1] or 1) for gain in gains]
         indices = [level.indices for level in history[1:]]

@@ -16,12 +16,12 @@ import ufl
 from petsc4py import PETSc
 
 from goafem_dolfinx._support.parallel import together
-from goafem_dolfinx.fields.data import Datum
-from goafem_dolfinx.meshes.rules import gauss, physical
+from goafem_dolfinx.fields.data import CoefficientFunction
+from goafem_dolfinx.quadrature.rules import gauss, physical
 from goafem_dolfinx.validation.coefficient import Coefficient
 from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.separated import Separated, pieces, products
-from goafem_dolfinx.validation.triangulation import Patch, Pieces, data_degree
+from goafem_dolfinx.validation.triangulation import Patch, Subcells, data_degree
 
 #: The most unknowns for which a Cholesky factor beats algebraic multigrid in 3D.
 FACTORISABLE_3D = 20_000
@@ -61,7 +61,7 @@ class Forms:
         form = ufl.inner(flux, ufl.grad(v)) * ufl.dx
         self.form = dolfinx.fem.form(form, jit_comm=comm, jit_options={"timeout": 120})
         with together(comm):
-            self._pieces = Pieces(space.mesh, self.coefficient.typical)
+            self._pieces = Subcells(space.mesh, self.coefficient.typical)
             self.masses, self.loads = self._masses(), self._loads()
             conditions = [self._dirichlet(mask, datum) for mask, datum in problem.dirichlet]
         self.lifts, fixed = Separated({(): np.zeros(space.size)}), np.zeros(space.size, dtype=bool)
@@ -185,7 +185,7 @@ class Forms:
                 loads.add((), mean * space.load(f))
         return loads
 
-    def _dirichlet(self, mask: np.ndarray, g: Datum) -> tuple[np.ndarray, Separated]:
+    def _dirichlet(self, mask: np.ndarray, g: CoefficientFunction) -> tuple[np.ndarray, Separated]:
         """How many of this rank's facets of a part have each dof, and the sum of their values."""
         (dofs, x, roots), size = self.space.on_facets(mask), self.space.size
         sums = Separated(pieces(g)).map(lambda f: np.bincount(dofs, f(physical(x), roots), size))

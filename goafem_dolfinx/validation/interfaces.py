@@ -16,12 +16,12 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import together, total
 from goafem_dolfinx.meshes.closure import close
-from goafem_dolfinx.meshes.cuts import Cuts
-from goafem_dolfinx.meshes.points import Points, VertexSets
-from goafem_dolfinx.meshes.rules import polynomials
+from goafem_dolfinx.meshes.dofmap import DofMap, VertexSets
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.quadrature.rules import polynomials
 from goafem_dolfinx.validation.coefficient import Coefficient
-from goafem_dolfinx.validation.triangulation import Patch, Pieces, Triangulation, data_degree
+from goafem_dolfinx.validation.triangulation import Patch, Subcells, Triangulation, data_degree
 
 #: A check's own error is taken as this many times the change. A flux can go round the worst of
 #: the homogenised cells, though not round the interface, so the change alone may fall short.
@@ -41,11 +41,11 @@ class Graded:
     """A mesh, and which of this rank's cells do not resolve the coefficient.
 
     Attributes:
-        cuts: The mesh.
+        leaf_meshes: The mesh.
         groups: For each cell the number of its interface's direction, or -1 if it is resolved.
     """
 
-    cuts: Cuts
+    leaf_meshes: LeafMeshes
     groups: np.ndarray
 
     @property
@@ -55,7 +55,7 @@ class Graded:
 
     def count(self) -> int:
         """The number of unresolved cells. Collective."""
-        return self.cuts.forest.comm.allreduce(int(self.unresolved.sum()))
+        return self.leaf_meshes.forest.comm.allreduce(int(self.unresolved.sum()))
 
     def uncertainty(self, change: Callable[[np.ndarray], np.ndarray], goals: int) -> np.ndarray:
         """A check's own error in each goal, from the size of its change as cells are homogenised.
@@ -64,7 +64,7 @@ class Graded:
         each group is also homogenised alone, and the sizes are added. Without goals, the change is
         that of the potential, which is a squared error in energy. Collective.
         """
-        forest = self.cuts.forest
+        forest = self.leaf_meshes.forest
         sizes = np.bincount(self.groups[self.unresolved], minlength=len(_DIRECTIONS[forest.dim]))
         groups = np.flatnonzero(total(forest.comm, sizes))
         whole = change(self.unresolved) if len(groups) else np.zeros(goals or 1)
@@ -72,33 +72,35 @@ class Graded:
         return (_SAFETY * np.maximum(whole, sum(parts))) ** (1 if goals else 0.5)
 
 
-def graded(cuts: Cuts, coefficient: Coefficient, most_cells: float) -> Graded:
+def graded(leaf_meshes: LeafMeshes, coefficient: Coefficient, most_cells: float) -> Graded:
     """Refine a mesh's unresolved cells, as long as it stays within so many cells. Collective."""
-    comm, new = cuts.forest.comm, np.ones(len(cuts.nodes), dtype=bool)
+    comm, new = leaf_meshes.forest.comm, np.ones(len(leaf_meshes.nodes), dtype=bool)
     if coefficient.typical is None:
-        return Graded(cuts, np.full(len(new), -1))
-    result = Graded(cuts, _groups(cuts, coefficient, new))
+        return Graded(leaf_meshes, np.full(len(new), -1))
+    result = Graded(leaf_meshes, _groups(leaf_meshes, coefficient, new))
     for _ in range(_MOST_ROUNDS):
         if not result.count():
             break
-        points = Points(result.cuts, 2)
-        wanted = points.vertices[np.unique(points.of_cells[result.unresolved])]
-        finer = close(result.cuts, VertexSets(np.array([0, len(wanted)]), wanted))[0]
+        dofmap = DofMap(result.leaf_meshes, 2)
+        wanted = dofmap.vertices[np.unique(dofmap.of_cells[result.unresolved])]
+        finer = close(result.leaf_meshes, VertexSets(np.array([0, len(wanted)]), wanted))[0]
         if comm.allreduce(len(finer.nodes)) > most_cells:
             break
-        new = ~np.isin(finer.nodes, result.cuts.nodes)
+        new = ~np.isin(finer.nodes, result.leaf_meshes.nodes)
         result = Graded(finer, _groups(finer, coefficient, new))
     return result
 
 
-def _groups(cuts: Cuts, coefficient: Coefficient, candidates: np.ndarray) -> np.ndarray:
-    mesh, factors = Triangulation(cuts), _samples(coefficient, 4)
+def _groups(
+    leaf_meshes: LeafMeshes, coefficient: Coefficient, candidates: np.ndarray
+) -> np.ndarray:
+    mesh, factors = Triangulation(leaf_meshes), _samples(coefficient, 4)
     size, shape = math.comb(mesh.dim + _DEGREE, _DEGREE), (len(mesh.roots), factors.shape[1])
     moments, squares = np.zeros((shape[0], size, shape[1])), np.zeros(shape)
     origins = np.full(shape, np.nan)  # One value in each cell, so that the sums do not cancel.
     with together(mesh.comm):
         cells = np.flatnonzero(candidates[mesh.positions])
-        pieces = Pieces(mesh, coefficient.typical, cells)
+        pieces = Subcells(mesh, coefficient.typical, cells)
         for patch in pieces.patches(data_degree(1), len(coefficient) // 4):
             a = coefficient.combined(coefficient.terms(patch), factors)
             f = np.log(a).reshape(*patch.weights.shape, -1)
@@ -148,7 +150,9 @@ class Homogenised(Coefficient):
         self._rows[cells] = np.arange(len(cells))
         sums = np.zeros((len(cells), len(self) + factors.shape[1]))
         with together(mesh.comm):
-            for patch in Pieces(mesh, self.typical, cells).patches(data_degree(1), len(self) // 4):
+            for patch in Subcells(mesh, self.typical, cells).patches(
+                data_degree(1), len(self) // 4
+            ):
                 terms = super().terms(patch)
                 slopes = terms / terms[0] ** np.where(self.exponential, 1, 2)[:, None]
                 values = np.vstack([slopes, 1 / self.combined(terms, factors).T])

@@ -6,11 +6,11 @@ import dolfinx
 import numpy as np
 from scipy import sparse
 
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.meshes import polynomials
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.location import Location
-from goafem_dolfinx.meshes.points import Points
-from goafem_dolfinx.validation.triangulation import Patch, Pieces, Triangulation, data_degree
+from goafem_dolfinx.validation.triangulation import Patch, Subcells, Triangulation, data_degree
 
 
 class Lagrange:
@@ -51,14 +51,16 @@ class Lagrange:
             out, self.dofs[patch.cells], (weighted[:, None] @ self.basis(patch, component))[:, 0]
         )
 
-    def load(self, f: Datum, component: int = 0, part: np.ndarray | None = None) -> np.ndarray:
+    def load(
+        self, f: CoefficientFunction, component: int = 0, part: np.ndarray | None = None
+    ) -> np.ndarray:
         """This rank's share of those integrals, over the domain or over a boundary part."""
         load = np.zeros(self.size)
         for patch in self._patches(f, part, self.degree):
             self.add_tested(load, patch, f(patch.x, patch.roots), component)
         return load
 
-    def mass(self, f: Datum, part: np.ndarray | None = None) -> sparse.csr_array:
+    def mass(self, f: CoefficientFunction, part: np.ndarray | None = None) -> sparse.csr_array:
         """Likewise of the integrals of f times two basis functions."""
         cells, blocks = [np.zeros(0, dtype=int)], [np.zeros((0, *2 * [self.element.dim]))]
         for patch in self._patches(f, part, 2 * self.degree):
@@ -86,11 +88,13 @@ class Lagrange:
             values[self.dofs[cells[best]]] = table.ravel()
         return values
 
-    def _patches(self, f: Datum, part: np.ndarray | None, degree: int) -> Iterator[Patch]:
+    def _patches(
+        self, f: CoefficientFunction, part: np.ndarray | None, degree: int
+    ) -> Iterator[Patch]:
         cells, facets = (None, None) if part is None else self.mesh.facets(part)
         if f.per_cell is not None:
-            return Pieces(self.mesh, None, cells, facets).patches(degree)
-        return Pieces(self.mesh, f, cells, facets).patches(data_degree(self.degree))
+            return Subcells(self.mesh, None, cells, facets).patches(degree)
+        return Subcells(self.mesh, f, cells, facets).patches(data_degree(self.degree))
 
     def on_facets(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The dofs on this rank's facets in a boundary part, their points and initial cells."""
@@ -111,13 +115,13 @@ class Lagrange:
         vector.scatter_forward()
         return vector.array.copy()
 
-    def embedding(self, degree: int) -> tuple[Points, sparse.csr_array]:
+    def embedding(self, degree: int) -> tuple[DofMap, sparse.csr_array]:
         """The forest's points of a degree up to this one, and the map from values there to dofs."""
-        points, places = Points(self.mesh.cuts, degree), np.zeros(self.size, dtype=np.int64)
+        dofmap, places = DofMap(self.mesh.leaf_meshes, degree), np.zeros(self.size, dtype=np.int64)
         places[self.dofs.ravel()] = np.arange(self.dofs.size)
         cells, local = np.divmod(places, self.element.dim)
         basis = polynomials.lagrange(self.mesh.dim, degree)
         weights = (polynomials.monomials(self._nodes, degree) @ basis.T)[local]
-        columns = points.of_cells[self.mesh.positions[cells]]
+        columns = dofmap.of_cells[self.mesh.positions[cells]]
         entries = weights.ravel(), columns.ravel(), len(basis) * np.arange(self.size + 1)
-        return points, sparse.csr_array(entries, shape=(self.size, len(points)))
+        return dofmap, sparse.csr_array(entries, shape=(self.size, len(dofmap)))

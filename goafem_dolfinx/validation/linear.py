@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from goafem_dolfinx._support.parallel import together, total
-from goafem_dolfinx.goals.density import outward_normal
-from goafem_dolfinx.meshes.rules import Integrand
+from goafem_dolfinx.goals.integrand import outward_normal
+from goafem_dolfinx.quadrature.rules import PointFunction
 from goafem_dolfinx.validation.coefficient import Coefficient
 from goafem_dolfinx.validation.forms import Forms
 from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.separated import Separated, pieces
-from goafem_dolfinx.validation.triangulation import Patch, Pieces, data_degree
+from goafem_dolfinx.validation.triangulation import Patch, Subcells, data_degree
 
 
 class Linear:
@@ -58,12 +58,12 @@ class Outflow(Linear):
         normal, typical = outward_normal(mesh.initial, dirichlet), self.coefficient.typical
         degree = data_degree(space.degree)
 
-        def boundary(mask: np.ndarray, f: Integrand | None) -> Iterator[Patch]:
+        def boundary(mask: np.ndarray, f: PointFunction | None) -> Iterator[Patch]:
             cells, facets = mesh.facets(mask)
-            return Pieces(mesh, f, cells[near[cells]], facets[near[cells]]).patches(degree)
+            return Subcells(mesh, f, cells[near[cells]], facets[near[cells]]).patches(degree)
 
         with together(space.comm):
-            for patch in Pieces(mesh, typical, np.flatnonzero(near)).patches(degree, 64):
+            for patch in Subcells(mesh, typical, np.flatnonzero(near)).patches(degree, 64):
                 self._add(patch, -np.array([self._weight(patch, k + 1) for k in range(mesh.dim)]))
             for patch in boundary(dirichlet & ~part, typical):
                 self._add(patch, self._weight(patch, 0) * normal(patch.x, patch.roots))

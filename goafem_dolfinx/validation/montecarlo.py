@@ -33,7 +33,7 @@ def monte_carlo(experiment: Experiment, samples: int, seed: int) -> list[MonteCa
         approximate = np.stack([_quantities(experiment, level, draws.y) for level in levels], 1)
         final = _cheapest(experiment, draws.y[:, :_TRIALS], approximate[:, -1, :_TRIALS])
     mesh = experiment.mesh(final, _FEW_CELLS)
-    cells = len(mesh.cuts.nodes)
+    cells = len(mesh.leaf_meshes.nodes)
     experiment.phase(f"solving {samples} sample(s) with P{experiment.degree} on {cells:,} cells")
     with experiment.observer(mesh) as observe:
         exact = observe(draws.y)
@@ -114,14 +114,14 @@ def _quantities(experiment: Experiment, level: Snapshot, y: np.ndarray) -> np.nd
         for k, q in enumerate(basic)
         if not isinstance(q, BoundOutflow) and k not in level.quantities
     }:
-        points, values = level.on(experiment.forest, experiment.problem)
+        dofmap, values = level.on(experiment.forest, experiment.problem)
         with together(experiment.comm):
-            space = Lagrange(Triangulation(points.cuts.common()), level.degree)
+            space = Lagrange(Triangulation(dofmap.leaf_meshes.common()), level.degree)
             evaluated = {k: direct(q, space, experiment.coefficient) for k, q in read.items()}
             target, embedding = space.embedding(level.degree)
             for start in range(0, len(mine), 32):
                 some = mine[start : start + 32]
-                u = embedding @ level.at(y[:, some], points, values, target)
+                u = embedding @ level.at(y[:, some], dofmap, values, target)
                 for k, q in evaluated.items():
                     result[k, some] = q(u, y[:, some])
         result = total(experiment.comm, result)
@@ -139,7 +139,7 @@ def _cheapest(experiment: Experiment, y: np.ndarray, last: np.ndarray) -> Snapsh
     experiment.phase(f"trying the mesh of level {early.level.level} for the samples")
     forest, trials = final.forest(problem), []
     for level in (final, early):
-        mesh = level.on(forest, problem)[0].cuts.common()
+        mesh = level.on(forest, problem)[0].leaf_meshes.common()
         arguments = problem, experiment.goals, mesh, experiment.degree, len(y)
         with SampleSolver(*arguments, tabulate=False) as solver:
             trials.append(np.column_stack([solver.solve(point) for point in y.T]))

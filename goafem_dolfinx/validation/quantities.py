@@ -13,14 +13,14 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import together, total
 from goafem_dolfinx.goals.binding import Basic, BoundOutflow, BoundPointValue, BoundRobinOutflow
-from goafem_dolfinx.goals.density import Density
-from goafem_dolfinx.meshes.rules import Integrand
+from goafem_dolfinx.goals.integrand import Integrand
+from goafem_dolfinx.quadrature.rules import PointFunction
 from goafem_dolfinx.validation.coefficient import Coefficient
 from goafem_dolfinx.validation.forms import Forms
 from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.linear import Linear, Outflow
 from goafem_dolfinx.validation.separated import Separated, pieces, products
-from goafem_dolfinx.validation.triangulation import Patch, Pieces, data_degree, size_of
+from goafem_dolfinx.validation.triangulation import Patch, Subcells, data_degree, size_of
 
 
 def quantities_of(basic: Sequence[Basic], forms: Forms) -> list["Integral | Linear | Outflow"]:
@@ -34,11 +34,11 @@ def quantities_of(basic: Sequence[Basic], forms: Forms) -> list["Integral | Line
 
 
 def direct(
-    q: Density | BoundPointValue | BoundRobinOutflow, space: Lagrange, coefficient: Coefficient
+    q: Integrand | BoundPointValue | BoundRobinOutflow, space: Lagrange, coefficient: Coefficient
 ) -> "Integral | Linear":
     """The fastest way to evaluate a quantity that needs no residual."""
-    if isinstance(q, Density):
-        in_u, in_a = (q.integrand.degree(v) for v in (q.state, [q.coefficient]))
+    if isinstance(q, Integrand):
+        in_u, in_a = (q.expression.degree(v) for v in (q.state, [q.coefficient]))
         return (Quadratic if in_u <= 2 and not in_a else Integral)(q, space, coefficient)
     loads, constants = Separated({(): np.zeros(space.size)}), Separated({(): 0.0})
     with together(space.comm):
@@ -72,60 +72,66 @@ class Integral:
         random: Whether it depends on the parameters directly, through the coefficient.
     """
 
-    def __init__(self, density: Density, space: Lagrange, coefficient: Coefficient) -> None:
-        self.density, self.space, self.coefficient = density, space, coefficient
-        self.random = bool(density.integrand.degree([density.coefficient]))
-        self._components = [k for k in density.state if density.integrand.degree([k])]
+    def __init__(self, integrand: Integrand, space: Lagrange, coefficient: Coefficient) -> None:
+        self.integrand, self.space, self.coefficient = integrand, space, coefficient
+        self.random = bool(integrand.expression.degree([integrand.coefficient]))
+        self._components = [k for k in integrand.state if integrand.expression.degree([k])]
         mesh, cells, facets, measure = space.mesh, None, None, np.ones(1)
-        if density.facets is not None:
-            cells, facets = mesh.facets(density.facets)
-        elif density.cells is not None:
-            cells = np.flatnonzero(density.cells[mesh.roots])
+        if integrand.facets is not None:
+            cells, facets = mesh.facets(integrand.facets)
+        elif integrand.cells is not None:
+            cells = np.flatnonzero(integrand.cells[mesh.roots])
         with together(space.comm):
             typical = self._typical()
-            self._pieces = Pieces(mesh, typical, cells, facets, 1.0, density.focus, windowed=True)
+            self._pieces = Subcells(
+                mesh, typical, cells, facets, 1.0, integrand.focus, windowed=True
+            )
             self._data_degree = data_degree(space.degree) if typical else 2 * space.degree
-            if density.average:
+            if integrand.average:
                 measure[0] = sum(p.weights.sum() for p in self._patches(self._data_degree))
-        self._measure = total(space.comm, measure)[0] if density.average else 1.0
+        self._measure = total(space.comm, measure)[0] if integrand.average else 1.0
 
     def __call__(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
-        space, density, result = self.space, self.density, np.zeros(u.shape[1])
+        space, integrand, result = self.space, self.integrand, np.zeros(u.shape[1])
         width = max(u.shape[1], len(self.coefficient) // 4 if self.random else 1)
         with together(space.comm):
             for patch in self._patches(2 * space.degree + 2, width):
                 local, shape = u[space.dofs[patch.cells]], (*patch.weights.shape, -1)
-                state: list[Any] = [0.0] * (density.coefficient + 1)
+                state: list[Any] = [0.0] * (integrand.coefficient + 1)
                 for k in self._components:
                     state[k] = space.basis(patch, k) @ local
                 if self.random:
                     terms, factors = self.coefficient.terms(patch), self.coefficient.factors(y)
                     state[-1] = self.coefficient.combined(terms, factors).reshape(shape)
-                known = density.integrand.at(
-                    state, density.surroundings(patch.x, patch.roots, shape)
+                known = integrand.expression.at(
+                    state, integrand.surroundings(patch.x, patch.roots, shape)
                 )
-                values = np.where(patch.weights[..., None], density.integrand.evaluate(known), 0.0)
+                values = np.where(
+                    patch.weights[..., None], integrand.expression.evaluate(known), 0.0
+                )
                 result += np.tensordot(patch.weights, values, 2)
         return total(space.comm, result) / self._measure
 
     def _patches(self, degree: int, width: int = 1) -> Iterator[Patch]:
         for patch in self._pieces.patches(degree, width):
-            window = self.density.window(patch.x, patch.roots).reshape(patch.weights.shape)
+            window = self.integrand.window(patch.x, patch.roots).reshape(patch.weights.shape)
             yield patch._replace(weights=patch.weights * window)
 
-    def _typical(self) -> Integrand | None:
+    def _typical(self) -> PointFunction | None:
         """The window, times a factor near one that is as rough in x as the integrand."""
-        density, a = self.density, self.coefficient.typical if self.random else None
-        if not density.terminals and a is None:
-            return density.window if density.cells is None else None
+        integrand, a = self.integrand, self.coefficient.typical if self.random else None
+        if not integrand.terminals and a is None:
+            return integrand.window if integrand.cells is None else None
 
         def sample(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-            state = [*np.sqrt(0.3 + 0.1 * np.array(density.state)), a(x, cells) if a else 1.0]
-            known = density.integrand.at(state, density.surroundings(x, cells, [-1]))
-            return np.nan_to_num(density.integrand.evaluate(known) + 0 * x[0], posinf=0, neginf=0)
+            state = [*np.sqrt(0.3 + 0.1 * np.array(integrand.state)), a(x, cells) if a else 1.0]
+            known = integrand.expression.at(state, integrand.surroundings(x, cells, [-1]))
+            return np.nan_to_num(
+                integrand.expression.evaluate(known) + 0 * x[0], posinf=0, neginf=0
+            )
 
-        size = 2 * size_of(sample, density.mesh) or 1.0
-        return lambda x, cells: density.window(x, cells) * (1 + sample(x, cells) / size)
+        size = 2 * size_of(sample, integrand.mesh) or 1.0
+        return lambda x, cells: integrand.window(x, cells) * (1 + sample(x, cells) / size)
 
 
 class Quadratic(Integral):
@@ -136,16 +142,16 @@ class Quadratic(Integral):
         linear: Whether H is zero.
     """
 
-    def __init__(self, density: Density, space: Lagrange, coefficient: Coefficient) -> None:
-        super().__init__(density, space, coefficient)
-        f, constant = density.integrand, np.zeros(1)
-        self.linear, self._load = f.degree(density.state) <= 1, np.zeros(space.size)
+    def __init__(self, integrand: Integrand, space: Lagrange, coefficient: Coefficient) -> None:
+        super().__init__(integrand, space, coefficient)
+        f, constant = integrand.expression, np.zeros(1)
+        self.linear, self._load = f.degree(integrand.state) <= 1, np.zeros(space.size)
         count = space.element.dim
         blocks = np.zeros((0 if self.linear else len(space.dofs), count, count))
         with together(space.comm):
             for patch in self._patches(self._data_degree):
                 zero, inside = [0.0] * len(f.variables), patch.weights.ravel() != 0
-                known = f.at(zero, density.surroundings(patch.x, patch.roots, [-1]))
+                known = f.at(zero, integrand.surroundings(patch.x, patch.roots, [-1]))
                 constant += patch.weights.ravel() @ np.where(inside, f.evaluate(known), 0.0)
                 for j in self._components:
                     space.add_tested(self._load, patch, f.slope(j, known), j)

@@ -48,17 +48,17 @@ def reference(
     number, indices = last.level.level, last.indices.joined(last.marked)
     coefficient = Coefficient(problem, int(indices.parameters.max(initial=-1)) + 1)
     forest = last.forest(problem)
-    cuts = bisect_every_edge(last.on(forest, problem)[0].cuts.select(np.array([0])))
+    leaf_meshes = bisect_every_edge(last.on(forest, problem)[0].leaf_meshes.select(np.array([0])))
     # To be subtracted, a solution must lie in the space.
     for level in () if goals.each else levels:
-        cuts = cuts.stacked(level.on(forest, problem)[0].cuts).common()
-    cells = comm.allreduce(len(cuts.nodes))
+        leaf_meshes = leaf_meshes.stacked(level.on(forest, problem)[0].leaf_meshes).common()
+    cells = comm.allreduce(len(leaf_meshes.nodes))
     forecast.require_room(number, cells)
     most = most_cells(cells, forecast.dim, forecast.degree) if grade else 0.0
     while most > cells and not forecast.fits(number, most):
         most /= 1.25
-    mesh = interfaces.graded(cuts, coefficient, most)
-    space, unresolved = Lagrange(Triangulation(mesh.cuts), forecast.degree), mesh.count()
+    mesh = interfaces.graded(leaf_meshes, coefficient, most)
+    space, unresolved = Lagrange(Triangulation(mesh.leaf_meshes), forecast.degree), mesh.count()
     forms = Forms(coefficient, space)
     dofs = len(indices) * forms.unknowns()
     phase(f"solving the reference of level {number}, with {dofs:,} unknowns")
@@ -106,10 +106,10 @@ def _energy_errors(
 
     norms = [norm(solution)]
     for level in levels:
-        points, values = level.on(target.forest, system.forms.problem)
+        dofmap, values = level.on(target.forest, system.forms.problem)
         difference.array[:] = solution.array
         for k, column in enumerate(indices.find(level.indices.keys)):
-            part = interpolate(points, values, target, np.array([k]))
+            part = interpolate(dofmap, values, target, np.array([k]))
             system.rows(difference)[:, column] -= embedding @ part[:, 0]
         norms.append(norm(difference))
     return norms
@@ -171,11 +171,11 @@ def _goal(
 
 def _linear(q: Linear, system: BlockSystem, u: np.ndarray) -> np.ndarray:
     """The coefficients of a linear quantity. An outflow's are each index's residual on the part."""
-    result, links = q.tested(u).get((), np.zeros(system.count)), system.links
+    result, couplings = q.tested(u).get((), np.zeros(system.count)), system.couplings
     for column, constant in system.expanded(q.constants):
         result[column] += constant
     if isinstance(q, Outflow):
         terms = q.terms(u)
-        coupled = links.weight * terms[links.parameter + 1, links.trial]
-        result += terms[0] + np.bincount(links.test, coupled, system.count)
+        coupled = couplings.weight * terms[couplings.parameter + 1, couplings.trial]
+        result += terms[0] + np.bincount(couplings.test, coupled, system.count)
     return result

@@ -16,10 +16,10 @@ from goafem_dolfinx.adaptivity.state import State, Track
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.goals.outcome import is_exact
-from goafem_dolfinx.goals.solution import solve_goals
 from goafem_dolfinx.meshes.packing import pack
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.results.result import Result
+from goafem_dolfinx.solvers.primal_dual import solve_goals
 from goafem_dolfinx.validation.goals import Goals
 from goafem_dolfinx.validation.snapshot import Snapshot, is_sampled
 
@@ -120,7 +120,7 @@ def _sampled(problem: BoundProblem, result: Result) -> list[tuple[float, float]]
 def _restored(problem: BoundProblem, result: Result) -> State:
     kept = result._surrogate
     initial = State.initial(problem, result._settings)
-    return initial.restored(kept.indices, pack(kept.points, kept.values))
+    return initial.restored(kept.indices, pack(kept.dofmap, kept.values))
 
 
 def _same(then: Level, now: Level) -> bool:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from goafem_dolfinx._support.errors import SolverError
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.goals.binding import BoundGoal
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.validation.coefficient import Coefficient
 from goafem_dolfinx.validation.forms import Forms, table_bytes
@@ -54,7 +54,7 @@ class SampleSolver(ExitStack):
         self,
         problem: BoundProblem,
         goal: BoundGoal | Goals | None,
-        mesh: Cuts,
+        mesh: LeafMeshes,
         degree: int,
         parameters: int,
         rtol: float = 1e-8,

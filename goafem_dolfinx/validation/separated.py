@@ -6,28 +6,35 @@ from typing import Any
 
 import numpy as np
 
-from goafem_dolfinx.fields.data import Datum
+from goafem_dolfinx.fields.data import CoefficientFunction
 
 #: The parameters whose multipliers a product has.
 type Monomial = tuple[int, ...]
 
 
-def pieces(datum: Datum) -> Iterator[tuple[Monomial, Datum]]:
+def pieces(datum: CoefficientFunction) -> Iterator[tuple[Monomial, CoefficientFunction]]:
     """A value as a sum of monomials times values that name no parameter."""
     parts = [((), replace(datum, modes={})), *(((m,), f) for m, f in datum.modes.items())]
     return ((monomial, f) for monomial, f in parts if not f.is_zero)
 
 
-def products(first: Datum, second: Datum) -> Iterator[tuple[Monomial, Datum]]:
+def products(
+    first: CoefficientFunction, second: CoefficientFunction
+) -> Iterator[tuple[Monomial, CoefficientFunction]]:
     """Likewise the product of two values."""
     for one, f in pieces(first):
         for other, g in pieces(second):
             per_cell = None if f.per_cell is None or g.per_cell is None else f.per_cell * g.per_cell
 
-            def rule(x: np.ndarray, cells: np.ndarray, f: Datum = f, g: Datum = g) -> np.ndarray:
+            def rule(
+                x: np.ndarray,
+                cells: np.ndarray,
+                f: CoefficientFunction = f,
+                g: CoefficientFunction = g,
+            ) -> np.ndarray:
                 return f(x, cells) * g(x, cells)
 
-            yield one + other, Datum(g.key, rule, f.formula * g.formula, per_cell)
+            yield one + other, CoefficientFunction(g.key, rule, f.formula * g.formula, per_cell)
 
 
 class Separated(dict[Monomial, Any]):

@@ -11,11 +11,11 @@ from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.chaos.expansion import Expansion, basis
 from goafem_dolfinx.chaos.indices import Distributions, Indices
 from goafem_dolfinx.goals.binding import BoundOutflow
-from goafem_dolfinx.goals.expanded import Effort
+from goafem_dolfinx.goals.expanded import QuadratureLevel
 from goafem_dolfinx.goals.outflow import OutflowExpander
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.packing import Packed, forest_for, pack, unpack
-from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.meshes.skeleton import Skeleton
 from goafem_dolfinx.meshes.transfer import combination
 from goafem_dolfinx.problem.binding import BoundProblem
@@ -64,17 +64,19 @@ class Snapshot:
         """That of a solved Galerkin state, with the outflows of some goals. Collective."""
         space, u, laws = state.space, state.guess[:, :1], state.problem.field.distribution
         outflows = {
-            k: OutflowExpander(q, space.discretisation)(space, u[:, 0].copy())(Effort()).expansion
+            k: OutflowExpander(q, space.discretisation)(space, u[:, 0].copy())(
+                QuadratureLevel()
+            ).expansion
             for k, q in enumerate(goals.quantities if goals else ())
             if isinstance(q, BoundOutflow)
         }
         return cls(
             level,
-            space.points.degree,
+            space.dofmap.degree,
             space.indices,
             marked,
             int(space.indices.parameters.max(initial=-1)) + 1,
-            pack(space.points, u),
+            pack(space.dofmap, u),
             partial(_polynomials, space.indices, laws),
             {k: partial(_expansion_at, q, laws) for k, q in outflows.items()},
         )
@@ -107,20 +109,20 @@ class Snapshot:
         """Whether u is a reduced model."""
         return self.log2_samples is not None
 
-    def on(self, forest: Forest, problem: BoundProblem) -> tuple[Points, np.ndarray]:
+    def on(self, forest: Forest, problem: BoundProblem) -> tuple[DofMap, np.ndarray]:
         """The meshes and the f_k in a forest that the ranks share, or a serial one. Collective."""
         comm, packed = problem.mesh.comm, self.packed
         if forest.comm.size < comm.size:
             packed = Packed(*(np.concatenate(comm.allgather(array)) for array in packed))
         return unpack(forest, packed, 1 if self.is_sampled else len(self.indices), self.degree)
 
-    def at(self, y: np.ndarray, points: Points, values: np.ndarray, target: Points) -> np.ndarray:
+    def at(self, y: np.ndarray, dofmap: DofMap, values: np.ndarray, target: DofMap) -> np.ndarray:
         """u for each column of germs on a mesh that refines its own, given what :meth:`on` gave."""
         weights = self.weights(y)
         if not self.is_sampled:
-            return combination(points, values[:, 0], weights, target)
+            return combination(dofmap, values[:, 0], weights, target)
         return np.hstack(
-            [combination(points, values @ w, np.ones((1, 1)), target) for w in weights.T]
+            [combination(dofmap, values @ w, np.ones((1, 1)), target) for w in weights.T]
         )
 
     def forest(self, problem: BoundProblem) -> Forest:

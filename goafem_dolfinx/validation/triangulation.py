@@ -6,12 +6,12 @@ from typing import NamedTuple
 import dolfinx
 import numpy as np
 
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.export import export
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.points import Points
-from goafem_dolfinx.meshes.quadrature import Survey, adapted_rule
-from goafem_dolfinx.meshes.rules import Integrand, gauss, physical
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
+from goafem_dolfinx.quadrature.adaptive import Resolution, adapted_rule
+from goafem_dolfinx.quadrature.rules import PointFunction, gauss, physical
 
 
 def data_degree(degree: int) -> int:
@@ -31,12 +31,17 @@ class Triangulation:
         volumes: Their measures.
     """
 
-    def __init__(self, cuts: Cuts) -> None:
-        exported, forest = export(Points(cuts)), cuts.forest
-        self.cuts, self.comm, self.initial, self.dim = cuts, forest.comm, forest.mesh, forest.dim
+    def __init__(self, leaf_meshes: LeafMeshes) -> None:
+        exported, forest = export(DofMap(leaf_meshes)), leaf_meshes.forest
+        self.leaf_meshes, self.comm, self.initial, self.dim = (
+            leaf_meshes,
+            forest.comm,
+            forest.mesh,
+            forest.dim,
+        )
         self.msh: dolfinx.mesh.Mesh = exported.mesh
         self.positions = exported.cells
-        self._nodes = nodes = cuts.nodes[exported.cells]
+        self._nodes = nodes = leaf_meshes.nodes[exported.cells]
         self.roots, self.corners = forest.trees.root[nodes], forest.corners(nodes)
         self.gradients, self.volumes = forest.gradients(nodes), forest.volumes(nodes)
 
@@ -47,7 +52,7 @@ class Triangulation:
         found = []
         for face in range(self.dim + 1):
             cells = np.flatnonzero(chosen[self.roots, face])
-            local = self.cuts.forest.opposite(self._nodes[cells], face)
+            local = self.leaf_meshes.forest.opposite(self._nodes[cells], face)
             found.append(np.column_stack([cells, local])[local >= 0])
         cells, local = np.concatenate(found).T
         return cells, local
@@ -63,7 +68,7 @@ class Patch(NamedTuple):
     roots: np.ndarray  #: The initial cell of each point.
 
 
-class Pieces:
+class Subcells:
     """Cells, or one facet of each, cut up where an integrand jumps or oscillates.
 
     Args:
@@ -79,7 +84,7 @@ class Pieces:
     def __init__(
         self,
         mesh: Triangulation,
-        typical: Integrand | None,
+        typical: PointFunction | None,
         cells: np.ndarray | None = None,
         facets: np.ndarray | None = None,
         scale: float | None = None,
@@ -96,7 +101,7 @@ class Pieces:
             return
         typical = typical or (lambda x, _: np.ones(x.shape[1]))
         scales = np.full(len(cells), size_of(typical, mesh.initial) if scale is None else scale)
-        survey, self._groups = Survey.of(mesh.initial, focus), []
+        survey, self._groups = Resolution.of(mesh.initial, focus), []
         corners, roots = mesh.corners[cells], mesh.roots[cells]
         for batch in adapted_rule(typical, corners, roots, scales, survey, facets, held=False):
             shares = batch.weights.sum(axis=1)
@@ -120,7 +125,7 @@ class Pieces:
                 yield Patch(cells[some], points, np.outer(measures[some], weights), x, roots)
 
 
-def size_of(f: Integrand, mesh: InitialMesh) -> float:
+def size_of(f: PointFunction, mesh: InitialMesh) -> float:
     """The largest size of a function at one point in each initial cell."""
     inside = np.arange(2.0, mesh.dim + 3) ** 0.5
     x = physical(inside / inside.sum() @ mesh.x[mesh.cells])

@@ -10,9 +10,9 @@ from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.element import VALUE
 from goafem_dolfinx.galerkin.weights import Weight, cells_on, faces_of
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.meshes.cuts import Cuts
-from goafem_dolfinx.meshes.moments import facet_ratios
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
+from goafem_dolfinx.quadrature.moments import facet_ratios
 
 _ROUNDING = 1e-14
 
@@ -40,27 +40,34 @@ class Boundary:
         ]
 
     def misfit(
-        self, points: Points, factors: np.ndarray, u: np.ndarray, improved: np.ndarray
+        self, dofmap: DofMap, factors: np.ndarray, u: np.ndarray, improved: np.ndarray
     ) -> Misfit:
         """Of u and of u + ẽ, at the points one degree up of one index's mesh. Collective.
 
         The ``factors`` are those of the data at that index.
         """
-        forest, cuts, dim, p = points.forest, points.cuts, points.forest.dim, points.degree - 1
-        traces, count = hybrid(dim, p).traces, len(cuts.nodes)
+        forest, leaf_meshes, dim, p = (
+            dofmap.forest,
+            dofmap.leaf_meshes,
+            dofmap.forest.dim,
+            dofmap.degree - 1,
+        )
+        traces, count = hybrid(dim, p).traces, len(leaf_meshes.nodes)
         result = Misfit(
             np.zeros((count, *traces.shape)), np.zeros(count), np.zeros((count, dim + 1))
         )
         if not self._facets:
             return result
-        values = VALUE.of(points, np.column_stack([u, improved])).coefficients[..., 0]
+        values = VALUE.of(dofmap, np.column_stack([u, improved])).coefficients[..., 0]
         masses = polynomials.facet_means(dim, 2 * p + 2)[:, polynomials.products(dim, p + 1, p + 1)]
         term = self._discretisation.operator.diffusion
-        means, metric = term.coefficient.means(cuts), term.derivative.metric
-        means *= metric.greatest[cuts.roots] if metric else 1.0
+        means, metric = term.coefficient.means(leaf_meshes), term.derivative.metric
+        means *= metric.greatest[leaf_meshes.roots] if metric else 1.0
         for number in range(len(self._facets)):
-            for cells, opposite, moments, error, oscillation in self._sides(number, cuts, factors):
-                ratios = facet_ratios(forest.gradients(cuts.nodes[cells]), opposite)
+            for cells, opposite, moments, error, oscillation in self._sides(
+                number, leaf_meshes, factors
+            ):
+                ratios = facet_ratios(forest.gradients(leaf_meshes.nodes[cells]), opposite)
                 misfits = (moments / ratios[:, None])[..., None] - masses[opposite] @ values[cells]
                 noise = _ROUNDING * np.abs(values[cells, :, 0]).max(axis=1, initial=0.0)
                 misfits *= (np.abs(misfits).max(axis=1) > noise[:, None])[:, None]
@@ -78,27 +85,27 @@ class Boundary:
                     misfits[..., 1],
                 )
                 squares = np.einsum("ca,cab,cb->c", rest, inverses, rest) + oscillation / ratios
-                areas = ratios * cuts.volumes[cells]
+                areas = ratios * leaf_meshes.volumes[cells]
                 wavenumbers = (p + 2) * np.pi / areas ** (1 / (dim - 1))
                 result.energy[cells] += means[cells] * wavenumbers * areas * squares
         return result
 
     def _sides(
-        self, number: int, cuts: Cuts, factors: np.ndarray
+        self, number: int, leaf_meshes: LeafMeshes, factors: np.ndarray
     ) -> Iterator[tuple[np.ndarray, ...]]:
         """For each local facet of one condition: its cells, the opposite vertex, and the moments,
         quadrature error and oscillation of the data times their factors. Collective.
         """
-        forest, degree = cuts.forest, self._discretisation.element.degree + 1
+        forest, degree = leaf_meshes.forest, self._discretisation.element.degree + 1
         pairs = zip(self._data, factors, strict=True)
         parts = [(f, weight.sides()) for (own, weight), f in pairs if own == number and f]
         faces = faces_of(forest, self._facets[number])
         for k, face in enumerate(np.flatnonzero(faces.any(axis=0)).tolist()):
-            cells, opposite = cells_on(forest, cuts.nodes, faces, face)
+            cells, opposite = cells_on(forest, leaf_meshes.nodes, faces, face)
             moments = np.zeros((len(cells), polynomials.size(forest.dim, degree)))
             errors, norms = np.zeros((2, len(cells)))
             for factor, sides in parts:
-                rows = (side := sides[k]).table.rows_of(cuts.nodes[cells])
+                rows = (side := sides[k]).table.rows_of(leaf_meshes.nodes[cells])
                 at = np.flatnonzero(rows >= 0)
                 moments[at] += factor * side.table.values[rows[at]]
                 errors[at] += abs(factor) * side.errors[rows[at]]

@@ -8,16 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from goafem_dolfinx.estimators.bubbles import Part
+from goafem_dolfinx.estimators.bubbles import AveragedTerm
 from goafem_dolfinx.estimators.equilibration.coefficient import Weights
 from goafem_dolfinx.estimators.equilibration.lanes import flat, inverted, products, solved, times
 from goafem_dolfinx.estimators.equilibration.lower import Lower
 from goafem_dolfinx.estimators.equilibration.reference import Hybrid
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 
 
-class Matrices:
+class CellMatrices:
     """All that no load changes, on some cells.
 
     Attributes:
@@ -29,11 +29,16 @@ class Matrices:
     """
 
     def __init__(
-        self, element: Hybrid, cuts: Cuts, some: slice, weights: Weights, parts: Sequence[Part]
+        self,
+        element: Hybrid,
+        leaf_meshes: LeafMeshes,
+        some: slice,
+        weights: Weights,
+        parts: Sequence[AveragedTerm],
     ) -> None:
-        self.element, self.volumes = element, cuts.volumes[some]
+        self.element, self.volumes = element, leaf_meshes.volumes[some]
         self._frames = parts[0].frames[some].T.copy()
-        self.weighted, self.inverse = weights.masses(cuts.nodes[some], element.degree)
+        self.weighted, self.inverse = weights.masses(leaf_meshes.nodes[some], element.degree)
         self.lower = Lower(element, parts[1:], some, self.volumes)
         weak = self._in_frames(element.weak_gradient)
         self.weak = np.multiply(flat(weak).swapaxes(0, 1), self.volumes, order="C")
@@ -87,7 +92,7 @@ class Fields:
 
     def __init__(
         self,
-        m: Matrices,
+        m: CellMatrices,
         gradients: np.ndarray,
         flux: np.ndarray,
         balanced: np.ndarray,
@@ -103,7 +108,7 @@ class Fields:
         self.loads -= times(m.weak, flat(self._nearest))
         m.lower.add_loads(self._local, self.loads)
 
-    def _solve_locally(self, m: Matrices, loads: np.ndarray) -> None:
+    def _solve_locally(self, m: CellMatrices, loads: np.ndarray) -> None:
         """Answer loads of mean zero within each cell, one degree up.
 
         A penalty on the solution's mean makes it unique. What that takes up is a constant source,
@@ -118,7 +123,7 @@ class Fields:
             self.loads[: m.element.inner] += m.volumes * penalty * times(means, solutions)
 
     def weighed(
-        self, m: Matrices, outer: np.ndarray, e: np.ndarray, values: np.ndarray
+        self, m: CellMatrices, outer: np.ndarray, e: np.ndarray, values: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """``known``, ``residual``, ``reaction`` and ``flux`` of an ``Equilibrium``.
 

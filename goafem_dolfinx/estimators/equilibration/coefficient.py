@@ -11,9 +11,9 @@ from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.estimators.equilibration.lanes import inverted
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.meshes.quadrature import Survey, adapted_rule
-from goafem_dolfinx.meshes.rules import probing_rule
-from goafem_dolfinx.meshes.screening import screen
+from goafem_dolfinx.quadrature.adaptive import Resolution, adapted_rule
+from goafem_dolfinx.quadrature.rules import probing_rule
+from goafem_dolfinx.quadrature.screening import screen
 
 _CHUNK = 4096
 
@@ -24,7 +24,7 @@ class Weights:
     def __init__(self, discretisation: Discretisation) -> None:
         self._forest, self._a = discretisation.forest, discretisation.field.expected
         self._degree = 2 * discretisation.element.degree
-        self._survey = Survey.of(self._forest.mesh, precise=True)
+        self._survey = Resolution.of(self._forest.mesh, precise=True)
         self._rows, self._used = np.empty(0, dtype=np.int32), 0
         self._values = np.empty((0, 2, polynomials.size(self._forest.dim, self._degree)))
 

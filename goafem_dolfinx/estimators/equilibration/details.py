@@ -20,7 +20,7 @@ from goafem_dolfinx.estimators.shares import (
 )
 from goafem_dolfinx.galerkin.flux import Flux, tested
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.solution import Solution
+from goafem_dolfinx.solvers.primal_dual import Solution
 
 _MOST = 16
 #: The share of a product of norms that the calibrated weights allow to be missed.
@@ -42,7 +42,7 @@ def checked_details(
     step = copies_at_once(len(discretisation.forest.mesh.cells))
     for start in range(0, count, step):
         indices = parametric.details[chosen[start : start + step]]
-        test = Space(discretisation, indices, initial.points.repeated(len(indices)))
+        test = Space(discretisation, indices, initial.dofmap.repeated(len(indices)))
         by_cell = shares_of(equilibrate(test, _errors(solution, test, initial)), test)
         new[start : start + step] = by_cell.reshape(len(indices), -1, COLUMNS).sum(axis=1)
     new = total(discretisation.comm, new)
@@ -67,8 +67,8 @@ def _errors(solution: Solution, test: Space, initial: InitialProblem) -> np.ndar
     """The quadratic solutions for the residuals of some details, at their points. Collective."""
     space, fluxes = solution.space, []
     for term, derivative in zip(space.discretisation.operator, solution.derivatives, strict=True):
-        fluxes.append(Flux.on(test.points, term.derivative, 2))
+        fluxes.append(Flux.on(test.dofmap, term.derivative, 2))
         fluxes[-1].add_term(term, test.indices, space.indices, derivative)
-    residuals = solution.tested(test) - tested(space, fluxes, test.points)
+    residuals = solution.tested(test) - tested(space, fluxes, test.dofmap)
     own = initial.solve(initial.deal(residuals, slice(0, len(test.indices)))[1])
-    return initial.everywhere(own)[:, initial.points.carriers].reshape(-1, 2)
+    return initial.everywhere(own)[:, initial.dofmap.carriers].reshape(-1, 2)

@@ -17,7 +17,7 @@ from goafem_dolfinx.estimators.indicators import DISAGREEMENT, Estimate, Trace
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.estimators.spatial import spatial_error
 from goafem_dolfinx.galerkin.discretisation import Discretisation
-from goafem_dolfinx.goals.solution import Solution
+from goafem_dolfinx.solvers.primal_dual import Solution
 
 _TOO_LARGE = "the fluxes that check it do not fit in memory. Use more machines, or a higher degree."
 _STALLED = "the solve for the fluxes that check it has stalled. Look for very flat cells."

@@ -19,12 +19,12 @@ from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.estimators.spatial import SpatialError, polished
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.solution import Solution
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.partition import ranges
-from goafem_dolfinx.meshes.points import Points
 from goafem_dolfinx.meshes.transfer import interpolate
+from goafem_dolfinx.solvers.primal_dual import Solution
 
 #: A mixed problem with up to so many entries in its cells' matrices waits for the next check.
 _HELD = 2**20
@@ -71,26 +71,29 @@ class Fluxes:
     @contextmanager
     def _on_initial_mesh(self) -> Iterator[Callable[[int], Mixed]]:
         """The problem there in any degree, made at its first use."""
-        roots = self._initial.points.cuts
+        roots = self._initial.dofmap.leaf_meshes
         with ExitStack() as stack:
             yield cache(lambda degree: stack.enter_context(self._mixed(roots, degree, roots)))
 
     @contextmanager
-    def _mixed(self, cuts: Cuts, degree: int, key: object) -> Iterator[Mixed]:
+    def _mixed(self, leaf_meshes: LeafMeshes, degree: int, key: object) -> Iterator[Mixed]:
         """The problem on some meshes. A small one is held for the next call with the same key.
 
         That on the initial mesh then serves all levels, and another all goals of one level.
         """
-        discretisation, slot = self._discretisation, (cuts is self._initial.points.cuts, degree)
+        discretisation, slot = (
+            self._discretisation,
+            (leaf_meshes is self._initial.dofmap.leaf_meshes, degree),
+        )
         held, mixed = self._held.pop(slot, (None, None))
         if mixed is None or held is not key:
             if mixed is not None:
                 mixed.close()
-            mixed = Mixed(discretisation, cuts, degree, self._weights)
+            mixed = Mixed(discretisation, leaf_meshes, degree, self._weights)
         self._held[slot] = key, mixed
         yield mixed
-        size = hybrid(cuts.forest.dim, degree).weak_gradient.shape[2]
-        if discretisation.comm.allreduce(len(cuts.nodes)) * size**2 > _HELD:
+        size = hybrid(leaf_meshes.forest.dim, degree).weak_gradient.shape[2]
+        if discretisation.comm.allreduce(len(leaf_meshes.nodes)) * size**2 > _HELD:
             self._held.pop(slot)[1].close()
 
     def _release(self) -> None:
@@ -98,18 +101,21 @@ class Fluxes:
             self._held.popitem()[1][1].close()
 
     def _batches(
-        self, cuts: Cuts, shared: Callable[[int], Mixed]
+        self, leaf_meshes: LeafMeshes, shared: Callable[[int], Mixed]
     ) -> Iterator[tuple[np.ndarray, Mixed]]:
         """Some meshes at a time, with their mixed problem."""
-        cells, roots = total(cuts.forest.comm, np.diff(cuts.offsets)), len(cuts.forest.mesh.cells)
+        cells, roots = (
+            total(leaf_meshes.forest.comm, np.diff(leaf_meshes.offsets)),
+            len(leaf_meshes.forest.mesh.cells),
+        )
         refined, unrefined = np.flatnonzero(cells > roots), np.flatnonzero(cells == roots)
-        most = _FACTORISED * cuts.forest.comm.size if cuts.forest.dim == 2 else BATCH
+        most = _FACTORISED * leaf_meshes.forest.comm.size if leaf_meshes.forest.dim == 2 else BATCH
         ends = np.cumsum(cells[refined]) // most
         batches = np.split(refined, np.flatnonzero(np.diff(ends)) + 1) if len(refined) else []
         degree = self._discretisation.element.degree
         for meshes in batches:
-            key = cuts if len(batches) == 1 else meshes
-            with self._mixed(cuts.select(meshes), degree, key) as mixed:
+            key = leaf_meshes if len(batches) == 1 else meshes
+            with self._mixed(leaf_meshes.select(meshes), degree, key) as mixed:
                 yield meshes, mixed
         step = copies_at_once(roots)
         for start in range(0, len(unrefined), step):
@@ -119,15 +125,19 @@ class Fluxes:
         self, solution: Solution, spatial: SpatialError, shared: Callable[[int], Mixed]
     ) -> np.ndarray:
         space, discretisation = solution.space, solution.space.discretisation
-        cuts, degree, spatial = space.cuts, space.points.degree, polished(space, spatial)
-        raising = polynomials.raising(cuts.forest.dim, degree - 1, degree)
-        result, norms2 = np.empty_like(spatial.shares), np.empty((len(cuts.nodes), 2))
+        leaf_meshes, degree, spatial = (
+            space.leaf_meshes,
+            space.dofmap.degree,
+            polished(space, spatial),
+        )
+        raising = polynomials.raising(leaf_meshes.forest.dim, degree - 1, degree)
+        result, norms2 = np.empty_like(spatial.shares), np.empty((len(leaf_meshes.nodes), 2))
         spill = _spill(solution, raising)
         starts, sizes = spatial.test.offsets, np.diff(spatial.test.offsets)
-        for meshes, mixed in self._batches(cuts, shared):
-            cells = cuts.positions(meshes)
-            points = Points(cuts.select(meshes), degree + 1)
-            test = Space(discretisation, space.indices[meshes], points)
+        for meshes, mixed in self._batches(leaf_meshes, shared):
+            cells = leaf_meshes.positions(meshes)
+            dofmap = DofMap(leaf_meshes.select(meshes), degree + 1)
+            test = Space(discretisation, space.indices[meshes], dofmap)
             errors = spatial.errors.take(ranges(starts[meshes], sizes[meshes]), axis=0)
             own = solution.derivatives[0].coefficients.take(cells, axis=0)
             own = np.einsum("ab,cakd->cbkd", raising, own)
@@ -164,16 +174,16 @@ class Fluxes:
             By cell, its product with the residual of z, which is what it changes in the goal, and
             the quadrature error of that.
         """
-        space, work = solution.space, np.zeros((len(test.cuts.nodes), 2))
+        space, work = solution.space, np.zeros((len(test.leaf_meshes.nodes), 2))
         factors = space.discretisation.boundary_factors(test.indices)
         for k in np.flatnonzero(factors.any(axis=0)).tolist():
-            cells, points = (
-                test.cuts.cells(k),
-                Points(test.cuts.select(np.array([k])), test.points.degree),
+            cells, dofmap = (
+                test.leaf_meshes.cells(k),
+                DofMap(test.leaf_meshes.select(np.array([k])), test.dofmap.degree),
             )
-            u = interpolate(space.points, solution.values[:, :1], points, meshes[k : k + 1])[:, 0]
-            improved = u + errors[test.points.of_mesh(k), 0]
-            misfit = self._boundary.misfit(points, factors[:, k], u, improved)
+            u = interpolate(space.dofmap, solution.values[:, :1], dofmap, meshes[k : k + 1])[:, 0]
+            improved = u + errors[test.dofmap.of_mesh(k), 0]
+            misfit = self._boundary.misfit(dofmap, factors[:, k], u, improved)
             found.lifting[cells, : 1 if solution.goal else 2] = misfit.energy[:, None]
             reaction = found.reaction[cells] * (solution.goal is not None)
             work[cells, 0] = np.einsum("cft,cft->c", misfit.traces, reaction)
@@ -199,8 +209,8 @@ def bytes_needed(space: Space) -> float:
 
     A factorisation, as in 2D, takes four times that, but copies of the initial mesh share theirs.
     """
-    forest, cells = space.cuts.forest, np.diff(space.cuts.offsets)
-    entries = hybrid(forest.dim, space.points.degree).traces.size ** 2
+    forest, cells = space.leaf_meshes.forest, np.diff(space.leaf_meshes.offsets)
+    entries = hybrid(forest.dim, space.dofmap.degree).traces.size ** 2
     factor, batch = (4, _FACTORISED) if forest.dim == 2 else (1, BATCH)
     copies = copies_at_once(len(forest.mesh.cells))
     shared = len(forest.partition.cells) * (factor + min(copies, len(cells) + 1) - 1)

@@ -10,8 +10,8 @@ from goafem_dolfinx.galerkin.forms import LoadMoments
 from goafem_dolfinx.galerkin.metric import diameters
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.weights import VOLUME, mass_on, measures
-from goafem_dolfinx.goals.solution import Solution
 from goafem_dolfinx.meshes import polynomials
+from goafem_dolfinx.solvers.primal_dual import Solution
 
 
 class Loads:
@@ -45,11 +45,11 @@ class Loads:
         fixed: np.ndarray,
         errors: np.ndarray,
     ) -> None:
-        self._cuts, self._element, self._fixed = test.cuts, element, fixed
-        dim, degree, cells = element.dim, element.degree, len(test.cuts.nodes)
+        self._cuts, self._element, self._fixed = test.leaf_meshes, element, fixed
+        dim, degree, cells = element.dim, element.degree, len(test.leaf_meshes.nodes)
         operator, trial = test.discretisation.operator, solution.space.indices
-        self.parts = parts_of(operator, test.cuts)
-        flux = Flux(test.cuts, degree, 2, dim, True)
+        self.parts = parts_of(operator, test.leaf_meshes)
+        flux = Flux(test.leaf_meshes, degree, 2, dim, True)
         flux.add_term(operator.diffusion, test.indices, trial, solution.derivatives[0], own=False)
         self.flux, self.flux_oscillation = flux.moments, flux.oscillation
         self.balanced = np.zeros((cells, element.weak_gradient.shape[2], 2))
@@ -62,14 +62,14 @@ class Loads:
 
         self.values = np.empty((cells, 0, 2))
         if len(operator) > 1:
-            self.values = VALUE.of(test.points, errors).coefficients[..., 0]
+            self.values = VALUE.of(test.dofmap, errors).coefficients[..., 0]
         for term, part, u in zip(
             operator[1:], self.parts[1:], solution.derivatives[1:], strict=True
         ):
-            flux = Flux(test.cuts, degree + 1, 2, 1, True)
+            flux = Flux(test.leaf_meshes, degree + 1, 2, 1, True)
             flux.add_term(term, test.indices, trial, u)
             own = mass_on(dim, degree + 1, term.face) @ self.values
-            flux.moments[..., 0] += (part.means * test.cuts.volumes)[:, None, None] * own
+            flux.moments[..., 0] += (part.means * test.leaf_meshes.volumes)[:, None, None] * own
             for k in range(2):
                 arrays = -flux.moments[:, :, k : k + 1], None, flux.oscillation[:, k]
                 self._add(k, LoadMoments(VALUE, term.face, degree + 1, *arrays))
@@ -79,15 +79,15 @@ class Loads:
         return sum(part.means[cells] for part in self.parts[1:] if part.face == face)
 
     def _add(self, k: int, load: LoadMoments) -> None:
-        cuts, dim, degree = self._cuts, self._element.dim, self._element.degree
-        cells, moments = np.arange(len(cuts.nodes)), load.moments[:, :, 0, 0]
+        leaf_meshes, dim, degree = self._cuts, self._element.dim, self._element.degree
+        cells, moments = np.arange(len(leaf_meshes.nodes)), load.moments[:, :, 0, 0]
         if load.some is not None:
             cells, moments = load.some.cells, moments[load.some.rows] * load.some.factors[:, None]
         moments = moments @ polynomials.raising(dim, degree + 1 - load.test.order, load.degree).T
         oscillation = np.zeros(len(cells)) if load.oscillation is None else load.oscillation
         if load.test.order:
             metric = self.parts[0].derivative.metric
-            axes = metric.inverses[cuts.roots[cells]] if metric else np.eye(dim)[None]
+            axes = metric.inverses[leaf_meshes.roots[cells]] if metric else np.eye(dim)[None]
             axis = axes[:, :, load.test.axis]
             self.flux[cells, :, k] -= moments[:, :, None] * axis[:, None]
             self.flux_oscillation[cells, k] += (
@@ -96,7 +96,7 @@ class Loads:
         elif load.face == VOLUME:
             self._add_source(k, cells, moments, oscillation)
         else:
-            opposite = cuts.forest.opposite(cuts.nodes[cells], load.face)
+            opposite = leaf_meshes.forest.opposite(leaf_meshes.nodes[cells], load.face)
             on = (opposite >= 0) & (moments.any(axis=1) | (oscillation > 0))
             self._add_inflow(k, cells[on], load.face, moments[on], oscillation[on])
 
@@ -124,7 +124,12 @@ class Loads:
         moments: np.ndarray,
         oscillation: np.ndarray,
     ) -> None:
-        element, cuts, dim, p = self._element, self._cuts, self._element.dim, self._element.degree
+        element, leaf_meshes, dim, p = (
+            self._element,
+            self._cuts,
+            self._element.dim,
+            self._element.degree,
+        )
         opposite = np.full(len(cells), face)
         low, width = moments @ polynomials.raising(dim, p, p + 1).T, element.traces.shape[1]
         columns = element.inner + width * opposite[:, None] + np.arange(width)
@@ -137,9 +142,9 @@ class Loads:
         rest = _left(moments, np.einsum("ca,cab->cb", low, projections))
         self.higher[cells, :, k] += rest * free[:, None]
         # What oscillates on a facet of size h is felt to a depth of about h / π.
-        areas = measures(cuts, face)[cells]
+        areas = measures(leaf_meshes, face)[cells]
         waves = self.parts[0].least[cells] * np.pi / areas ** (1 / (dim - 1))
-        robin = self._lower(face, cells) * cuts.volumes[cells] / areas
+        robin = self._lower(face, cells) * leaf_meshes.volumes[cells] / areas
         self.oscillation[cells, k] += free * oscillation / (waves + robin)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.estimators.bubbles import Part
+from goafem_dolfinx.estimators.bubbles import AveragedTerm
 from goafem_dolfinx.estimators.equilibration.lanes import products, times
 from goafem_dolfinx.estimators.equilibration.reference import Hybrid
 from goafem_dolfinx.galerkin.weights import VOLUME, mass_on
@@ -34,7 +34,7 @@ class Lower:
     """
 
     def __init__(
-        self, element: Hybrid, parts: Sequence[Part], some: slice, volumes: np.ndarray
+        self, element: Hybrid, parts: Sequence[AveragedTerm], some: slice, volumes: np.ndarray
     ) -> None:
         self._volumes = volumes
         self.terms = [

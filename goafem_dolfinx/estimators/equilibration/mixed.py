@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from goafem_dolfinx.estimators.bubbles import parts_of
-from goafem_dolfinx.estimators.equilibration.cells import Fields, Matrices
+from goafem_dolfinx.estimators.equilibration.cells import CellMatrices, Fields
 from goafem_dolfinx.estimators.equilibration.coefficient import Weights
 from goafem_dolfinx.estimators.equilibration.lanes import as_columns
 from goafem_dolfinx.estimators.equilibration.loads import Loads
@@ -27,8 +27,8 @@ from goafem_dolfinx.estimators.equilibration.reference import hybrid
 from goafem_dolfinx.estimators.equilibration.solver import Multipliers
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.solution import Solution
-from goafem_dolfinx.meshes.cuts import Cuts
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
+from goafem_dolfinx.solvers.primal_dual import Solution
 
 #: So many cells have their fluxes solved for at once, unless one mesh has more.
 BATCH = 50_000
@@ -66,23 +66,25 @@ class Mixed(ExitStack):
     """The mixed problem of some degree on some meshes, for any loads. Collective; close it."""
 
     def __init__(
-        self, discretisation: Discretisation, cuts: Cuts, degree: int, weights: Weights
+        self, discretisation: Discretisation, leaf_meshes: LeafMeshes, degree: int, weights: Weights
     ) -> None:
         super().__init__()
-        self._cuts, self._weights = cuts, weights
-        self._element = hybrid(cuts.forest.dim, degree)
-        weights.update(cuts.nodes)
-        self._parts = parts_of(discretisation.operator, cuts)
-        self._system = self.enter_context(Multipliers(discretisation, cuts, self._element))
-        self._kept: dict[int, Matrices] = {}
+        self._cuts, self._weights = leaf_meshes, weights
+        self._element = hybrid(leaf_meshes.forest.dim, degree)
+        weights.update(leaf_meshes.nodes)
+        self._parts = parts_of(discretisation.operator, leaf_meshes)
+        self._system = self.enter_context(Multipliers(discretisation, leaf_meshes, self._element))
+        self._kept: dict[int, CellMatrices] = {}
         self._entries = self._element.weak_gradient.shape[2] ** 2
         step = max(64, _ENTRIES // self._entries // 8 * 8)
-        self._chunks = [np.s_[start : start + step] for start in range(0, len(cuts.nodes), step)]
+        self._chunks = [
+            np.s_[start : start + step] for start in range(0, len(leaf_meshes.nodes), step)
+        ]
 
-    def _matrices(self, some: slice) -> Matrices:
+    def _matrices(self, some: slice) -> CellMatrices:
         if some.start in self._kept:
             return self._kept[some.start]
-        matrices = Matrices(self._element, self._cuts, some, self._weights, self._parts)
+        matrices = CellMatrices(self._element, self._cuts, some, self._weights, self._parts)
         if some.start * self._entries < _KEPT:
             self._kept[some.start] = matrices
         return matrices
@@ -100,9 +102,9 @@ class Mixed(ExitStack):
             own: The gradients of active indices' own parts of u and z, in the degree of the fluxes.
         """
         element, system = self._element, self._system
-        shape = len(test.cuts) // len(self._cuts), len(self._cuts.nodes)
+        shape = len(test.leaf_meshes) // len(self._cuts), len(self._cuts.nodes)
         loads = Loads(solution, test, element, np.tile(system.fixed, (shape[0], 1)), errors)
-        errors = loads.parts[0].derivative.of(test.points, errors).coefficients
+        errors = loads.parts[0].derivative.of(test.dofmap, errors).coefficients
         given = errors if own is None else errors + own, loads.flux, loads.balanced, loads.higher
         oscillations, values = (loads.flux_oscillation, loads.oscillation), loads.values
 

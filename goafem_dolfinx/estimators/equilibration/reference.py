@@ -13,8 +13,8 @@ from functools import cache, cached_property
 import numpy as np
 
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.meshes.cuts import Cuts
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,11 @@ class Hybrid:
         zero = polynomials.exponents(self.dim, self.degree).T == 0
         return np.nonzero(zero)[1].reshape(self.dim + 1, -1)
 
-    def points(self, cuts: Cuts) -> Points:
+    def points(self, leaf_meshes: LeafMeshes) -> DofMap:
         """Number the facets' multipliers, as the Lagrange points of a higher degree in them."""
         alpha = polynomials.exponents(self.dim, self.degree)[self.traces]
         alpha = alpha + 1 - np.eye(self.dim + 1, dtype=int)[:, None]
-        return Points(cuts, self.degree + self.dim, alpha.reshape(-1, self.dim + 1))
+        return DofMap(leaf_meshes, self.degree + self.dim, alpha.reshape(-1, self.dim + 1))
 
     @cached_property
     def weak_gradient(self) -> np.ndarray:

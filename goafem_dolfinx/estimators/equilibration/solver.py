@@ -11,11 +11,11 @@ from scipy import sparse
 
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.estimators.equilibration.reference import Hybrid
-from goafem_dolfinx.galerkin import options
 from goafem_dolfinx.galerkin.discretisation import Discretisation
-from goafem_dolfinx.galerkin.multigrid import global_numbers
-from goafem_dolfinx.meshes.cuts import Cuts, offsets_of
-from goafem_dolfinx.meshes.points import Points
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes, offsets_of
+from goafem_dolfinx.solvers import options
+from goafem_dolfinx.solvers.multigrid import global_numbers
 
 _PREFIX = "flux_"
 #: In 3D, a mesh with up to this many multipliers times its cells' aspect ratio, which is 2.4 for a
@@ -40,17 +40,21 @@ class Multipliers(ExitStack):
         converged: Whether the last solve has reached its tolerance.
     """
 
-    def __init__(self, discretisation: Discretisation, cuts: Cuts, element: Hybrid) -> None:
+    def __init__(
+        self, discretisation: Discretisation, leaf_meshes: LeafMeshes, element: Hybrid
+    ) -> None:
         super().__init__()
-        self._points = points = element.points(cuts)
+        self._points = dofmap = element.points(leaf_meshes)
         self._element, self._comm = element, discretisation.comm
-        free, width = (discretisation.conditions < 0)[points.carriers], element.traces.shape[1]
-        self.fixed = ~free[points.of_cells[:, ::width]]
+        free, width = (discretisation.conditions < 0)[dofmap.carriers], element.traces.shape[1]
+        self.fixed = ~free[dofmap.of_cells[:, ::width]]
         self.assembled, self.converged = False, True
-        self._numbers, size = global_numbers(points, free)
+        self._numbers, size = global_numbers(dofmap, free)
         self._aspect = discretisation.aspect_ratio
-        self._rows = np.flatnonzero(free & points.owned)
-        counts = total(self._comm, np.bincount(points.meshes[self._rows], minlength=len(cuts)))
+        self._rows = np.flatnonzero(free & dofmap.owned)
+        counts = total(
+            self._comm, np.bincount(dofmap.meshes[self._rows], minlength=len(leaf_meshes))
+        )
         room, whole = width * (2 * element.dim + 1), int(counts.sum())
         nnz = min(room, size), min(room, whole - size)
         self._matrix = self._keep(
@@ -77,14 +81,14 @@ class Multipliers(ExitStack):
         """The multipliers of each cell, for its loads: (cells, multipliers on facets, columns)."""
         if not self.assembled:
             self._assemble()
-        points, result = self._points, np.zeros((len(self._points), loads.shape[2]))
+        dofmap, result = self._points, np.zeros((len(self._points), loads.shape[2]))
         if self._matrix.getSize()[0]:
-            places = points.of_cells.ravel()
+            places = dofmap.of_cells.ravel()
             pattern = np.ones(len(places)), places, np.arange(len(places) + 1)
-            summing = sparse.csc_array(pattern, (len(points), len(places)))
-            loads = points.combine(summing @ loads.reshape(-1, loads.shape[2]))[self._rows]
+            summing = sparse.csc_array(pattern, (len(dofmap), len(places)))
+            loads = dofmap.combine(summing @ loads.reshape(-1, loads.shape[2]))[self._rows]
             result[self._rows] = self._scales * self._solutions(self._scales * loads)
-        return points.combine(result).take(points.of_cells, axis=0)
+        return dofmap.combine(result).take(dofmap.of_cells, axis=0)
 
     def _assemble(self) -> None:
         matrix, self.assembled = self._matrix, True
@@ -130,7 +134,7 @@ class Multipliers(ExitStack):
 
     def _linear(self) -> PETSc.Mat:
         """The map from linear functions to the scaled multipliers."""
-        vertices = Points(self._points.cuts)
+        vertices = DofMap(self._points.leaf_meshes)
         # Dirichlet vertices stay, since a facet beside them has multipliers all the same.
         used = np.zeros(len(vertices))
         cells, local = (array[self._rows] for array in self._points.places())

@@ -9,7 +9,7 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, near_file
 from goafem_dolfinx._support.text import decode
 from goafem_dolfinx.fields.syntax import DECIMAL_COMMA
-from goafem_dolfinx.meshes.files.reading import SUFFIXES
+from goafem_dolfinx.formats.reading import SUFFIXES
 
 MAX_BYTES = 2**20
 MAX_NESTING = 32

@@ -27,7 +27,7 @@ def domain(section: Table, folder: Path, comm: MPI.Comm) -> Domain:
     """The mesh, with a file looked for relative to ``folder``. Collective."""
     if "file" in section:
         schema.only(section, ["file", "facets", "merge"], "mesh", "beside mesh.file")
-        from goafem_dolfinx.meshes.files.reading import read_mesh  # The readers are slow to load.
+        from goafem_dolfinx.formats.reading import read_mesh  # The readers are slow to load.
 
         return read_mesh(
             _path(section["file"], folder, "mesh.file"),

@@ -1,0 +1,28 @@
+"""Every tuned number that decides an error bar, a refinement or a stop.
+
+An entry's comment says what the number is, and opens its last part with where it comes from:
+"Derived:" with the argument, "Measured:" with the problems and what other values gave, or
+"Chosen:" for a matter of cost, which cannot make a bar wrong.
+"""
+
+from dataclasses import dataclass
+
+from goafem_dolfinx.calibration.estimator import EstimatorCalibration
+from goafem_dolfinx.calibration.goals import GoalCalibration
+from goafem_dolfinx.calibration.loop import LoopCalibration
+from goafem_dolfinx.calibration.sampling import SamplingCalibration
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The tuned numbers, by the part of the method that reads them."""
+
+    estimator: EstimatorCalibration
+    goals: GoalCalibration
+    loop: LoopCalibration
+    sampling: SamplingCalibration
+
+
+CALIBRATION = Calibration(
+    EstimatorCalibration(), GoalCalibration(), LoopCalibration(), SamplingCalibration()
+)

@@ -1,0 +1,1 @@
+"""Subdividing the initial mesh so that its facets follow the interfaces of the data."""

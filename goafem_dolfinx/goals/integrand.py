@@ -1,0 +1,295 @@
+"""An integral or a point value, checked and tied to the initial mesh."""
+
+import inspect
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from ufl.corealg.traversal import unique_post_traversal
+
+from goafem_dolfinx._support.errors import InputError, UndefinedGoalError
+from goafem_dolfinx._support.names import brief
+from goafem_dolfinx._support.parallel import together
+from goafem_dolfinx.enclosures.formula import Formula, truth
+from goafem_dolfinx.enclosures.tracing import SymbolicPoints, Traced, formulas_of
+from goafem_dolfinx.fields.bound import BoundField
+from goafem_dolfinx.fields.data import CoefficientFunction, cellwise, datum
+from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.goals.nesting import deep_stack
+from goafem_dolfinx.goals.pointwise import OPERATIONS, Pointwise, coordinates, lowered, symbol
+from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.problem.quantities import Integral, PointValue
+from goafem_dolfinx.quadrature.adaptive import Resolution, adapted_rule
+from goafem_dolfinx.quadrature.rules import PointFunction
+
+
+@dataclass(frozen=True, eq=False)
+class Integrand:
+    """q is the integral of window(x) × integrand(u, du/dx_1, ..., du/dx_dim, a; x).
+
+    Attributes:
+        mesh: The initial mesh.
+        expression: Its variables are u, the derivatives of u, and a, in that order.
+        terminals: How to evaluate each of the integrand's other terminals.
+        window: Usually the region's indicator function.
+        cells: The window on each initial cell, if it is constant on each.
+        facets: The boundary facets to integrate over, or None for the volume.
+        average: Whether q is divided by the integral of the window.
+        focus: A ball that holds the window's support.
+    """
+
+    mesh: InitialMesh
+    expression: Pointwise
+    terminals: dict[Any, PointFunction]
+    window: CoefficientFunction
+    cells: np.ndarray | None
+    facets: np.ndarray | None
+    average: bool
+    focus: tuple[np.ndarray, float] | None = None
+
+    @property
+    def state(self) -> range:
+        """The positions of u and its derivatives among the integrand's variables."""
+        return range(self.mesh.dim + 1)
+
+    @property
+    def coefficient(self) -> int:
+        """The position of a among the integrand's variables."""
+        return self.mesh.dim + 1
+
+    def is_affine(self, field: BoundField) -> bool:
+        """Whether it is affine in u, and in the multipliers of the coefficient's parameters."""
+        in_u, in_a = (self.expression.degree(v) for v in (self.state, [self.coefficient]))
+        return in_u <= 1 and in_a <= (0 if field.exponential else 1)
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether it is a polynomial of degree two at most in u, and free of a."""
+        return self.expression.degree(self.state) <= 2 and not self.expression.degree(
+            [self.coefficient]
+        )
+
+    def modes(self, space: Space) -> list[int]:
+        """The modes that the integrand depends on directly, through a."""
+        field, count = space.discretisation.field, space.discretisation.horizon(space.indices)
+        uses_a = self.expression.degree([self.coefficient])
+        return [m for m in range(count) if uses_a and not field.mode(m).is_zero]
+
+    def surroundings(
+        self, x: np.ndarray, cells: np.ndarray, shape: Sequence[int]
+    ) -> dict[Any, Any]:
+        """The terminals' values at points, with the points' axis reshaped."""
+        values = {terminal: f(x, cells) for terminal, f in self.terminals.items()}
+        return {
+            terminal: v if isinstance(terminal, ufl.Constant) else v.reshape(*v.shape[:-1], *shape)
+            for terminal, v in values.items()
+        }
+
+    def formula(self, expression: Pointwise, a: Formula) -> Formula:
+        """The formula of an expression at u = 0, with ``a`` for the coefficient."""
+
+        def rule(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+            symbolic = isinstance(x, SymbolicPoints)
+            value = x.told(a) if isinstance(x, SymbolicPoints) else a.evaluate(x, cells)
+            state = [0.0] * len(self.state) + [value] * bool(expression.variables)
+            known = self.surroundings(x, cells, [-1])
+            known |= dict(zip(expression.variables, state, strict=False))
+            if symbolic:
+                _follow(expression, known, x)
+            return np.broadcast_to(expression.evaluate(known), x.shape[1:])
+
+        return formulas_of(rule, self.mesh.dim)[0]
+
+    def require_finite(self, values: np.ndarray, x: np.ndarray, of_u: bool) -> None:
+        """Raise unless some values, by point along the first axes, are all finite.
+
+        They are the integrand's at a solution, or else a factor of it that no solution changes.
+        """
+        if not np.isfinite(np.sum(values)):
+            point = np.isfinite(values).reshape(x.shape[1], -1).all(axis=1).argmin()
+            where = ", ".join(f"{v:.6g}" for v in x[: self.mesh.dim, point])
+            raise (UndefinedGoalError if of_u else InputError)(
+                f"goal.integrand: it is not finite at ({where}). It must be defined for every "
+                "value that u can take there: shift the argument of a log, a root or a quotient."
+            )
+
+
+def bind_integral(quantity: Integral, mesh: InitialMesh) -> Integrand:
+    """Check an integral and resolve its names. Collective."""
+    region, facets = quantity.region, None
+    if quantity.boundary is not None:
+        if region is not None:
+            raise InputError("goal.boundary: give a region or a boundary, not both.")
+        facets = mesh.part(quantity.boundary, "goal.boundary")
+    with together(mesh.comm):
+        integrand = _trace(quantity.integrand, mesh.dim)
+    terminals = {term: _terminal(term, mesh, facets) for term in integrand.terminals}
+    if callable(region):
+        window = _indicator(datum(region, mesh, "goal.region"))
+        _require_support(window, mesh)
+        return Integrand(
+            mesh, integrand, terminals, window, window.per_cell, None, quantity.average
+        )
+    cells = np.ones(len(mesh.cells))
+    if region is not None:
+        cells *= mesh.material(region, "goal.region")
+    window = cellwise(cells, "goal.region")
+    return Integrand(mesh, integrand, terminals, window, cells, facets, quantity.average)
+
+
+def require_no_parameters(integrand: Any, named: Collection[str]) -> None:
+    """Refuse an integrand that asks for a parameter, which would get the coefficient instead."""
+    try:
+        arguments = list(inspect.signature(integrand).parameters)[2:]
+    except (TypeError, ValueError):
+        return
+    for name in arguments:
+        if name in named:
+            raise InputError(
+                f"goal.integrand: its argument {name} is named like a parameter, but a goal sees "
+                "the parameters through u and a only. If you mean the coefficient, call it a."
+            )
+
+
+def bind_point_value(quantity: PointValue, mesh: InitialMesh) -> Integrand:
+    """Check a point value, and state it as a weighted average."""
+    radius = quantity.radius
+    if not (isinstance(radius, Real) and 0 < float(radius) < np.inf):
+        raise InputError(f"goal.radius: give a positive number, not {brief(radius)}.")
+    try:
+        point = np.array(quantity.point, dtype=float).ravel()
+    except (TypeError, ValueError):
+        point = np.empty(0)
+    if not mesh.dim <= len(point) <= 3 or point[mesh.dim :].any() or not np.isfinite(point).all():
+        raise InputError(f"goal.point: give {mesh.dim} coordinates, not {brief(quantity.point)}.")
+    centre = point[: mesh.dim]
+    if not mesh.contains(centre):
+        box = " × ".join(f"[{axis.min():.6g}, {axis.max():.6g}]" for axis in mesh.x.T)
+        raise InputError(
+            f"goal.point: {centre.tolist()} lies outside the domain, whose bounding box is {box}. "
+            "Give a point inside it."
+        )
+    if radius < (least := 1e-6 * float(np.ptp(mesh.x, axis=0).max())):
+        raise InputError(
+            f"goal.radius: {radius:g} is too small to resolve. Give {least:.1g} or more."
+        )
+
+    def bump(x: np.ndarray, _: np.ndarray) -> np.ndarray:
+        gap = 1 - np.square((x[: mesh.dim] - centre[:, None]) / radius).sum(axis=0)
+        result, inside = np.zeros(len(gap)), np.flatnonzero(gap > 0)
+        result[inside] = np.exp(-1 / gap[inside])
+        return result
+
+    window = CoefficientFunction("goal.point", bump, Formula("sampled", (), bump))
+    integrand = _trace(lambda u, x: u, mesh.dim)
+    return Integrand(mesh, integrand, {}, window, None, None, True, (centre, radius))
+
+
+def outward_normal(mesh: InitialMesh, facets: np.ndarray) -> PointFunction:
+    """The unit normal, shape (dim, n), at points on some boundary facets."""
+    cells, opposite = mesh.facets[facets].T
+    corners = mesh.x[mesh.cells[cells]]
+    inverse = np.linalg.inv((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))
+    inward = np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+    normals = -inward[np.arange(len(cells)), opposite]
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    anchors = corners[np.arange(len(cells)), (opposite + 1) % (mesh.dim + 1)]
+    table = np.full(mesh.cells.shape, -1)
+    table[cells, opposite] = np.arange(len(cells))
+
+    def normal(x: np.ndarray, at: np.ndarray) -> Any:
+        if isinstance(x, SymbolicPoints):
+            axes = (lambda x, at, k=k: normal(x, at)[k] for k in range(mesh.dim))
+            return Traced([[Formula("smooth", (), axis)] for axis in axes])
+        rows = table[at]  # A cell in a corner has several of the facets: take the nearest.
+        gaps = np.abs(((x[: mesh.dim].T[:, None] - anchors[rows]) * normals[rows]).sum(axis=2))
+        return normals[rows[np.arange(len(at)), np.where(rows < 0, np.inf, gaps).argmin(axis=1)]].T
+
+    return normal
+
+
+def _trace(integrand: Callable[..., Any], dim: int) -> Pointwise:
+    """Call the user's function once, and make the gradient of u a variable of its own."""
+    key = "goal.integrand"
+    u, a, slopes = symbol(dim), symbol(dim), [symbol(dim) for _ in range(dim)]
+    for arguments in ((u, coordinates(dim)), (u, coordinates(dim), a)):
+        try:
+            inspect.signature(integrand).bind(*arguments)
+        except TypeError:
+            continue
+        try:
+            with deep_stack(key):
+                expression = lowered(integrand(*arguments), key)
+                expression = ufl.replace(expression, {ufl.grad(u): ufl.as_vector(slopes)})
+        except InputError:
+            raise
+        except (TypeError, ValueError, IndexError) as error:
+            raise InputError(
+                f"{key}: {error}. Its arguments are UFL objects in {dim}D, so use ufl.exp, "
+                "ufl.conditional and the like, not NumPy's."
+            ) from error
+        return Pointwise(expression, [u, *slopes, a], key)
+    raise InputError(f"{key}: give a function of (u, x) or of (u, x, a), not {brief(integrand)}.")
+
+
+def _follow(expression: Pointwise, known: dict[Any, Any], x: Any) -> None:
+    """Evaluate an expression on symbols. Each condition is told, in case a later step fails."""
+    for node in unique_post_traversal(expression.expression):
+        if isinstance(node, ufl.classes.MultiIndex):
+            known[node] = tuple(map(int, node))
+        elif isinstance(node, ufl.classes.Terminal):
+            known[node] = known[node] if node in known else float(node)
+        else:
+            action = np.power if isinstance(node, ufl.classes.Power) else OPERATIONS[type(node)]
+            known[node] = action(*(known[operand] for operand in node.ufl_operands))
+            if isinstance(known[node], Traced) and known[node].boolean:
+                x.told(known[node].entries.item())
+
+
+def _indicator(region: CoefficientFunction) -> CoefficientFunction:
+    """One where a datum is not zero."""
+    if region.per_cell is not None:
+        return cellwise(1.0 * (region.per_cell != 0), region.key)
+
+    def rule(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return 1.0 * (region(x, cells) != 0)
+
+    sampled = region.formula.is_sampled
+    return CoefficientFunction(
+        region.key, rule, Formula("sampled", (), rule) if sampled else truth(region.formula)
+    )
+
+
+def _terminal(terminal: Any, mesh: InitialMesh, facets: np.ndarray | None) -> PointFunction:
+    if isinstance(terminal, ufl.SpatialCoordinate):
+        return lambda x, _: x
+    if isinstance(terminal, dolfinx.fem.Constant):
+        value = np.array(terminal.value, dtype=float)
+        return lambda *_: value
+    if isinstance(terminal, dolfinx.fem.Function):
+        return datum(terminal, mesh, "goal.integrand")
+    if isinstance(terminal, ufl.FacetNormal) and facets is not None:
+        return outward_normal(mesh, facets)
+    raise InputError(
+        f"goal.integrand: {type(terminal).__name__} is not supported here. Use u, x, a, DOLFINx "
+        "constants and functions and, on a boundary, the normal."
+    )
+
+
+def _require_support(window: CoefficientFunction, mesh: InitialMesh) -> None:
+    cells = np.arange(mesh.comm.rank, len(mesh.cells), mesh.comm.size)
+    with together(mesh.comm):
+        rule = adapted_rule(
+            window, mesh.x[mesh.cells[cells]], cells, cells * 0.0, Resolution.of(mesh)
+        )
+        found = any(batch.values.any() for batch in rule)
+    if not mesh.comm.allreduce(int(found)):
+        doubt = ", or on too small a part to be found by sampling" * window.formula.is_sampled
+        raise InputError(
+            f"goal.region: the condition holds nowhere in the domain{doubt}. Check it, or make "
+            "the region a material of the mesh."
+        )

@@ -1,0 +1,1 @@
+"""Integrals of data over cells, with rules that follow jumps, kinks and small features."""

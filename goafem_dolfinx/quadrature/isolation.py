@@ -1,0 +1,166 @@
+"""Splitting simplices until a formula provably hides nothing from a Gauss rule.
+
+A piece that a condition may change on is cut along the level set, once that is nearly flat. A piece
+that may hold a spike is halved across the spike. What remains unproved counts as error.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from goafem_dolfinx.enclosures.bounds import Bounds, unknown_states
+from goafem_dolfinx.enclosures.formula import SWITCHES, Formula
+from goafem_dolfinx.meshes.skeleton import edge_lengths
+from goafem_dolfinx.quadrature.columns import Columns, axes
+from goafem_dolfinx.quadrature.levelsets import Splitter
+from goafem_dolfinx.quadrature.pieces import Pieces
+
+# By the dimension of the pieces:
+#: A spike is left alone if it can add no more than this share to the cell's integral.
+_SLIGHT = {1: 1e-12, 2: 1e-9, 3: 1e-7}
+#: The most pieces of one cell that are split at once. Around a pole, it is a 32nd of that.
+_BUDGET = {1: 4096, 2: 4096, 3: 16384}
+_FEW = 6  # A formula with more switches is worth shortening.
+_ROUNDS = 160
+_VALUES_AT_ONCE = 1 << 21
+
+
+def hides(formula: Formula, x: np.ndarray, cells: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """On which simplices a formula may have a jump, a kink or a spike."""
+    if formula.is_plain:
+        return np.zeros(len(x), dtype=bool)
+    step = _at_once(formula)
+    parts = (np.s_[start : start + step] for start in range(0, max(len(x), 1), step))
+    hidden = np.concatenate([Bounds(formula, x[s], cells[s]).whole.hidden for s in parts])
+    return hidden > 1e-13 * scales
+
+
+def constant_values(formula: Formula, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """A formula's value on each simplex on which it is provably constant, and NaN on the others."""
+    values, step = np.empty(len(x)), _at_once(formula)
+    for some in (np.s_[start : start + step] for start in range(0, len(x), step)):
+        found = Bounds(formula, x[some], cells[some]).whole
+        values[some] = np.where(found.low == found.high, found.low + 0.0, np.nan)
+    return values
+
+
+def _at_once(formula: Formula) -> int:
+    return max(256, min(_VALUES_AT_ONCE // len(formula.nodes), 32768))
+
+
+def local_formulas(
+    formula: Formula, x: np.ndarray, cells: np.ndarray
+) -> Iterator[tuple[Formula, np.ndarray]]:
+    """Groups of simplices, each with a formula that holds on it. Of many wells, few are left."""
+    if len(formula.switches) <= _FEW:
+        yield formula, np.arange(len(x))
+        return
+    for start in range(0, len(x), step := _at_once(formula)):
+        bounds = Bounds(formula, x[start : start + step], cells[start : start + step])
+        rows = np.flatnonzero(hiding := bounds.whole.hidden > 0)
+        if not hiding.all():
+            yield formula, start + np.flatnonzero(~hiding)
+        states, groups = np.unique(bounds.states[rows] + 0.0, axis=0, return_inverse=True)
+        for number, state in enumerate(states.tolist()):
+            values = {s: a for s, (a, b) in zip(formula.switches, state, strict=True) if a == b}
+            yield formula.given(values), start + rows[groups.ravel() == number]
+
+
+def isolated(
+    formula: Formula,
+    pieces: Pieces,
+    corners: np.ndarray,
+    cells: np.ndarray,
+    scales: np.ndarray,
+    held: bool = True,
+    dim: int | None = None,
+    slimness: np.ndarray | None = None,
+) -> Iterator[tuple[Pieces, np.ndarray]]:
+    """Pieces on which a formula is smooth, with its value on each, or NaN where that varies.
+
+    All the pieces of one owner come together, and depend on that owner alone.
+
+    Args:
+        formula: The formula.
+        pieces: One for each of some owners.
+        corners: The vertices of the cell of each owner.
+        cells: Its initial cell.
+        scales: A size of the formula for it.
+        held: Whether values will be taken with :func:`held_values`, which the errors assume.
+        dim: The dimension whose standard of flatness applies, if not that of the pieces.
+        slimness: That of each initial cell. Those that hold a curve between them are cut coarsely.
+    """
+    k = pieces.vertices.shape[1] - 1
+    dim = dim or k
+    slimness = slimness if dim == corners.shape[2] else None
+    mass = np.zeros(len(corners))  # A lower bound on the mean of |f|, from the finished pieces.
+    pieces = pieces._replace(states=unknown_states(formula, len(pieces.owners)))
+    work: list[tuple[Pieces, list[tuple[Pieces, np.ndarray]], int]] = [(pieces, [], 0)]
+    while work:
+        pieces, done, age = work.pop()
+        owners = pieces.owners
+        if not len(owners):
+            yield Pieces.joined([p for p, _ in done]), np.concatenate([v for _, v in done])
+            continue
+        if len(owners) > _at_once(formula) and np.ptp(owners):
+            middle = (owners.min() + owners.max()) // 2
+            for side in (np.greater, np.less_equal):
+                masks = [side(p.owners, middle) for p, _ in done]
+                kept = [(p.take(mask), v[mask]) for (p, v), mask in zip(done, masks, strict=True)]
+                work.append((pieces.take(side(owners, middle)), kept, age))
+            continue
+        x = pieces.vertices @ corners[owners]
+        bounds = Bounds(formula, x, cells[owners], pieces.states)
+        found = bounds.whole
+        least = pieces.shares * np.abs(np.clip(0.0, found.low, found.high))
+        total = (mass + np.bincount(owners, least, len(mass)))[owners]
+        is_switch = np.array([node.name in SWITCHES for node in formula.nodes])[found.cause]
+        split = found.hidden * pieces.shares > np.where(is_switch, 1e-14, _SLIGHT[k]) * total
+        split &= is_switch | (found.hidden > 1e-13 * scales[owners])
+        pole = ~is_switch & (found.hidden == np.inf)
+        for kind, budget in ((split & pole, _BUDGET[k] // 32), (split, _BUDGET[k])):
+            split &= ~kind | (np.bincount(owners[kind], minlength=len(mass))[owners] <= budget)
+        split &= (edge_lengths(x).max(axis=1) > 1e-11 * np.abs(x).max(axis=(1, 2))) & (
+            age < _ROUNDS
+        )
+        split &= ~pole | (pieces.shares > 1e-5**k)
+
+        mass += np.bincount(owners[~split], least[~split], len(mass))
+        error = pieces.error + np.where(found.hidden < np.inf, 2 * found.hidden, 0.0)
+        reference = np.where(found.hidden > 0, 1.0, pieces.shares)
+        finished = pieces._replace(error=error, reference=reference).take(~split)
+        done.append((finished, np.where(found.low == found.high, found.low, np.nan)[~split]))
+        parts = [pieces.take(np.s_[:0])]
+        for cause in np.unique(found.cause[split]).tolist():
+            node, rows = formula.nodes[cause], np.flatnonzero(split & (found.cause == cause))
+            if k == 3 and (directions := axes(bounds, node, rows)).any():
+                along = directions.any(axis=1)
+                some = pieces._replace(reference=found.hidden).take(rows[along])
+                columns, rows = Columns.of(some, directions[along]), rows[~along]
+                parts += _by_section(formula, node, columns, corners, cells, held, slimness)
+            if len(rows):
+                splitter = Splitter(bounds, node, corners, cells, held, dim, slimness)
+                parts += splitter.parts(pieces, rows)
+        work.append((Pieces.joined(parts), done, age + 1))
+
+
+def _by_section(
+    formula: Formula,
+    switch: Formula,
+    columns: Columns,
+    corners: np.ndarray,
+    cells: np.ndarray,
+    held: bool,
+    slimness: np.ndarray | None,
+) -> Iterator[Pieces]:
+    """Cut columns along a cylinder, through their bases. Their ``reference`` is half the jump."""
+    (bases, x), labels = columns.bases(corners), cells[columns.pieces.owners]
+    for triangles, signs in isolated(switch, bases, x, labels, np.zeros(len(x)), held, 3, slimness):
+        pieces, rows = columns.over(triangles)
+        pieces.states[:, formula.switches[switch]] = np.where(signs[rows, None] > 0, 1.0, -1.0)
+        jump = np.where(pieces.reference < np.inf, pieces.reference, 0.0)
+        error, bent = (
+            pieces.error + jump * triangles.error[rows],
+            pieces.bent | triangles.bent[rows],
+        )
+        yield pieces._replace(error=error, bent=bent)

@@ -1,0 +1,1 @@
+"""The primal and the dual Galerkin system in PETSc: blocks, preconditioners and solves."""

@@ -1,0 +1,85 @@
+"""Each demo gives the number that its lesson is about."""
+
+import os
+import runpy
+
+import numpy as np
+import pytest
+
+import goafem_dolfinx as goafem
+from tests.support.paths import ROOT
+
+pytestmark = pytest.mark.long
+
+DEMOS = ROOT / "demos"
+
+
+@pytest.fixture
+def demo(shared_path, monkeypatch):
+    """Runs a demo in an empty folder, and returns its variables."""
+    monkeypatch.chdir(shared_path)
+    return lambda name: runpy.run_path(str(DEMOS / f"{name}.py"))
+
+
+@pytest.mark.acceptance
+def test_paper_setups(demo):
+    limits = [2.4653e-3, -1.8201e-2, 2.6745e-4, 7.6075e-3]
+    results = demo("paper_setups")["results"].values()
+    assert [result.goal for result in results] == pytest.approx(limits, rel=0.02)
+
+
+@pytest.mark.acceptance
+def test_groundwater(demo):
+    found = demo("groundwater")
+    result = found["result"]
+    assert result.goal == pytest.approx(4.26e-5, rel=2e-2)
+    assert found["low"] < found["median"] < found["high"]
+    assert os.path.exists("groundwater-result/report.html")
+    from_file = goafem.solve(goafem.read_problem(DEMOS / "groundwater.toml"), max_levels=2)
+    assert from_file.goal == pytest.approx(result.history[1].goal, rel=1e-8)
+
+
+@pytest.mark.acceptance
+def test_thermal_bridge(demo):
+    """The values are extrapolated from plain cubic solves on three meshes, at Gauss nodes."""
+    found = demo("thermal_bridge")
+    true = {"corner": (14.202, 3e-3), "loss": (30.005, 0.01), "dew": (0.0158, 1e-4)}
+    assert found["result"].converged
+    for name, (value, uncertainty) in true.items():
+        goal = found["result"].goals[name]
+        assert abs(goal.goal - value) <= goal.estimate + uncertainty
+    assert found["frost"] < found["DEW_POINT"]
+
+
+@pytest.mark.acceptance
+def test_valley(demo):
+    assert demo("valley")["head_std"].goal == pytest.approx(1.728, rel=0.04)
+
+
+def test_three_dimensions(demo):
+    assert demo("three_dimensions")["result"].goal == pytest.approx(0.53, rel=0.02)
+
+
+def test_custom_goal(demo):
+    results = demo("custom_goal")["results"]
+    mean = results["mean"]
+    assert abs(mean.goal - 2.255276) <= mean.estimate <= 1e-2
+    assert mean.goal < results["entropic risk"].goal < results["mean + 3 std"].goal
+    assert 0 < results["probability"].goal < 0.5
+
+
+def test_own_loop(demo):
+    found = demo("own_loop")
+    assert found["exceeds"]
+    assert found["result"].goal - found["result"].estimate > 0.22
+
+
+def test_stored_result(demo):
+    found = demo("stored_result")
+    assert found["result"].goal == pytest.approx(6.2e-5, rel=0.02)
+    assert found["q"].var() == pytest.approx(found["result"].goal, rel=0.02)
+    assert np.argmax(found["sobol"].total) == 0
+
+
+def test_every_demo_has_a_test():
+    assert [path.stem for path in DEMOS.glob("*.py") if f"test_{path.stem}" not in globals()] == []
