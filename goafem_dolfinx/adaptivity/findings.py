@@ -20,11 +20,11 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.adaptivity.sampled_state import Allocation
 from goafem_dolfinx.adaptivity.state import Parts
+from goafem_dolfinx.chaos import proposals
 from goafem_dolfinx.chaos.scores import germs_at
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.switches import Kind
 from goafem_dolfinx.reduced.solution import ReducedSolution
-from goafem_dolfinx.sampling import proposals
 from goafem_dolfinx.sampling.bubbles import Bubbles
 from goafem_dolfinx.sampling.cloud import REPLICATES, Cloud, SamplingRule
 from goafem_dolfinx.sampling.mesh_error import Check, Estimates, MeshError

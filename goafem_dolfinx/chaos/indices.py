@@ -200,7 +200,7 @@ def _dense_links(
 
 
 def products(indices: Indices, parameters: Sequence[int], distributions: Distributions) -> Indices:
-    """The indices of ξ_m times an expansion, for each of some m. Entries below 1e-9 are left out."""
+    """The indices of ξ_m times an expansion, for each of some m. Entries under 1e-9 are dropped."""
     result = indices
     for m in parameters:
         degrees, law = indices.padded(m + 1), distributions(m)

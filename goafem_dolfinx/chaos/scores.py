@@ -130,3 +130,10 @@ def _lattice(dimension: int, log2_size: int) -> np.ndarray:
 
     odd = 2 * np.random.default_rng(0).integers(size // 2, size=64 if dimension > 1 else 1) + 1
     return points(min(odd.tolist(), key=error))
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """Kish's effective number of samples with these weights."""
+    if not 0 < (largest := weights.max(initial=0.0)) < np.inf:
+        return 0.0
+    return float((weights / largest).sum() ** 2 / np.square(weights / largest).sum())

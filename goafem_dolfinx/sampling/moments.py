@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from goafem_dolfinx.chaos import proposals
 from goafem_dolfinx.chaos.scores import Laws, Proposal, germs_at
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
-from goafem_dolfinx.sampling import proposals
 from goafem_dolfinx.sampling.cloud import SamplingRule
 
 _BLOCKS = 4  # The points of a decomposition are taken in so many parts, whose scatter is its error.

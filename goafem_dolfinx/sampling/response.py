@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from goafem_dolfinx.sampling.statistics import SampledGoal, effective_size
+from goafem_dolfinx.chaos.scores import effective_size
+from goafem_dolfinx.sampling.statistics import SampledGoal
 
 #: A jump's response is averaged over a band that so many samples lie in. That leaves it an error of
 #: a tenth at most, and far less with quasi-random points.

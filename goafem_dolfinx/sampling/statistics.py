@@ -139,10 +139,3 @@ class SampledGoal:
             for leaf, v in zip(self.goal.leaves, self._filled(variables), strict=True)
         ]
         return np.array([value for value, _ in results]), [d[:, 1:] for _, d in results]
-
-
-def effective_size(weights: np.ndarray) -> float:
-    """Kish's effective number of samples with these weights."""
-    if not 0 < (largest := weights.max(initial=0.0)) < np.inf:
-        return 0.0
-    return float((weights / largest).sum() ** 2 / np.square(weights / largest).sum())

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.chaos.scores import Laws, Proposal
-from goafem_dolfinx.sampling.statistics import effective_size
+from goafem_dolfinx.chaos.scores import Laws, Proposal, effective_size
 
 #: A pilot sample has at least so many points, and up to the second number for a large cloud.
 _PILOT, _LARGEST = 2048, 32_768
