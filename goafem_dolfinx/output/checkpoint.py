@@ -30,6 +30,7 @@ from goafem_dolfinx.output.stored_reduced import (
     stored_design,
     stored_reduced,
 )
+from goafem_dolfinx.output.tables import stored_settings
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.results.projected import Projected
 from goafem_dolfinx.results.record import Description, GoalRecord, Identity, Record
@@ -144,7 +145,7 @@ def _header(result: Result) -> dict[str, Any]:
         **result._deferred.identity()._asdict(),
         **mesh_header(mesh),
         "distributions": [law.to_dict() for law in laws.listed],
-        "settings": vars(record.settings),
+        "settings": stored_settings(record.settings),
         "dofs": record.dofs,
         **_course(dataclasses.replace(record.goals[0], history=record.history, stop=record.stop)),
         "goals": [

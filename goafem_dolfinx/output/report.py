@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import html
 import platform
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,6 +21,7 @@ from goafem_dolfinx.output.layout import REPORT, VALIDATION
 from goafem_dolfinx.output.manifest import Manifest
 from goafem_dolfinx.output.markup import facts, figure, number, table, tag
 from goafem_dolfinx.output.report_answer import answer, last_method
+from goafem_dolfinx.output.tables import stored_settings
 from goafem_dolfinx.results.inputs import Inputs, stated
 from goafem_dolfinx.results.sensitivity import ranking
 from goafem_dolfinx.validation import record
@@ -228,7 +228,7 @@ def _meshes(result: Result, images: Mapping[str, bytes], plane: Plane | None) ->
 
 
 def _problem(result: Result) -> Iterator[str]:
-    settings = dataclasses.asdict(result._settings).items()
+    settings = stored_settings(result._settings).items()
     given = ", ".join(f"{key} = {value}" for key, value in settings if value is not None)
     yield tag("h2", "The problem")
     above = {f"Goal {name}" for name in result.goals}

@@ -9,6 +9,7 @@ from typing import Any
 from goafem_dolfinx._support.files import FORMAT, strict_json
 from goafem_dolfinx._version import __version__
 from goafem_dolfinx.adaptivity.history import Level
+from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.results.goal import GoalResult
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.sampling.cloud import CONFIDENCE
@@ -27,11 +28,16 @@ def result_json(result: Result, files: Sequence[str | None]) -> str:
         **_method(result._goals[0]),
         **({"goals": {name: _goal(g) for name, g in result.goals.items()}} if result.goals else {}),
         **({"parameters": result._description.named} if result.parameters else {}),
-        "settings": vars(result._settings),
+        "settings": stored_settings(result._settings),
         "history": [vars(level) for level in result.history],
         "modes": [{"index": index, "dofs": dofs, "file": file} for index, dofs, file in modes],
     }
     return strict_json(content, lambda _: None, indent=1) + "\n"
+
+
+def stored_settings(settings: Adaptivity) -> dict[str, Any]:
+    """The settings by name, as files hold them. A user's marking function is the text "custom"."""
+    return vars(settings) | ({"marking": "custom"} if callable(settings.marking) else {})
 
 
 def _goal(goal: GoalResult) -> dict[str, Any]:
