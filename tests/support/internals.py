@@ -227,7 +227,7 @@ def cell_means(f, corners, focus=None):
     """The adaptive rule's mean on each cell, and its error, for a function of size one."""
     mesh = mock.Mock(x=corners.reshape(-1, corners.shape[2]), dim=corners.shape[2], slimness=None)
     cells, (means, errors) = np.arange(len(corners)), np.zeros((2, len(corners)))
-    survey = quadrature.Survey.of(mesh, focus)
+    survey = quadrature.Resolution.of(mesh, focus)
     for batch in quadrature.adapted_rule(
         lambda x, _: 1.0 * f(x), corners, cells, np.ones(len(cells)), survey
     ):
