@@ -1,28 +1,26 @@
 """From the bytes of a user's file to its text."""
 
+import codecs
 import json
 
-from bs4.dammit import EncodingDetector, UnicodeDammit
-
-#: What a byte that is not UTF-8 stands for: its character in Windows' western code page.
-_WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
+#: The character of each byte in Windows' western code page. Its five gaps are filled from Latin-1.
+_WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 
 
 def decode(data: bytes) -> str:
     """The text in some bytes, with plain line feeds, and without marks at its start and end.
 
-    The encoding is one of Unicode's, or the one that XML declares. Any other file is UTF-8 with
-    western bytes, since editors leave both in one file. The statistics of letters are not asked:
-    they fail on short files.
+    The encoding is UTF-8, UTF-16 or UTF-32. A byte that is not valid in it is a western character,
+    since editors leave both in one file. Libraries that guess an encoding pick one for the whole
+    file, and ``UnicodeDammit.detwingle`` takes a western é for the start of a character in UTF-8.
     """
-    if not data:
-        return ""
-    encodings = [
-        json.detect_encoding(data),
-        EncodingDetector.find_declared_encoding(data) or "utf-8",
-    ]
-    found = UnicodeDammit(data, user_encodings=[*encodings, "latin-1"])
-    text = found.unicode_markup or ""
-    if found.original_encoding == "latin-1":
-        text = data.decode(errors="surrogateescape").translate(_WESTERN)
+    text = data.decode(json.detect_encoding(data), errors="goafem-western")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return "".join(_WESTERN[byte] for byte in error.object[error.start : error.end]), error.end
+
+
+codecs.register_error("goafem-western", _as_western)

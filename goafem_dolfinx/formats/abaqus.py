@@ -1,6 +1,7 @@
 """Abaqus input files. Element sets become materials, and node sets and surfaces become parts.
 
-meshio skips the keywords that place instances or generate elements, and knows few element types.
+meshio 5.3.5 lacks common types of element, such as DC2D4, loses the names of an assembly's
+surfaces, and fails on nested includes.
 """
 
 import re
@@ -29,11 +30,7 @@ from goafem_dolfinx.formats.contents import (
     unknown_cells,
 )
 from goafem_dolfinx.formats.labelled import ABAQUS_SIDES, Labelled, counted, names_of
-from goafem_dolfinx.formats.parsing import (
-    Labels,
-    integers,
-    unused_nodes,
-)
+from goafem_dolfinx.formats.parsing import Labels, integers, unused_nodes
 
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 13: "pyramid", 6: "wedge", 15: "wedge"}
 _SOLIDS |= dict.fromkeys([8, 20, 27], "hexahedron")
@@ -60,7 +57,7 @@ class _Body:
     cells: list[tuple[str, np.ndarray]] = field(default_factory=list)
     # The members of each (kind, name). The kind is NSET, ELSET, or the side of a surface.
     sets: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
-    placement: list[list[str]] = field(default_factory=list)
+    placement: list[np.ndarray] = field(default_factory=list)
 
     def add(self, kind: str, name: str, members: np.ndarray) -> None:
         key = kind, name.upper()
@@ -84,7 +81,7 @@ class _Model:
             self.body = self.parts[options["NAME"].upper()] = _Body()
         elif keyword == "INSTANCE":
             part = self.parts[options["PART"].upper()]
-            self.body = _Body([*part.nodes], [*part.cells], dict(part.sets), card.lines())
+            self.body = _Body([*part.nodes], [*part.cells], dict(part.sets), card.rows())
             self.bodies[options["NAME"].upper()] = self.body
         elif keyword in ("ENDPART", "ENDINSTANCE"):
             self.body = self.bodies[""]
@@ -111,20 +108,20 @@ class _Model:
         titles: dict[str, dict[tuple[str, str], str]] = {}
         members: dict[tuple[str, str], set[tuple[str, bytes]]] = {}
         for instance, body in self.bodies.items():
-            own = titles[instance] = {}
+            of_body = titles[instance] = {}
             for (kind, key), labels in body.sets.items():
                 name = self.spellings[key.removeprefix(_OUTER)]
                 if name.startswith("_"):  # Abaqus/CAE starts the names of its own sets so.
                     continue
                 if kind != "MATERIAL" and (kind == "ELSET", _OUTER + key) in outer:
                     name = f"{self.spellings[instance]}.{name}"
-                own[kind, key] = name
+                of_body[kind, key] = name
                 members.setdefault((kind, name), set()).add((instance, labels.tobytes()))
-        for own in titles.values():
-            for (kind, key), name in own.items():
+        for of_body in titles.values():
+            for (kind, key), name in of_body.items():
                 cells = [members.get((other, name)) for other in ("ELSET", "MATERIAL")]
                 if kind in ("ELSET", "MATERIAL") and all(cells) and cells[0] != cells[1]:
-                    own[kind, key] = f"{name} ({'set' if kind == 'ELSET' else 'material'})"
+                    of_body[kind, key] = f"{name} ({'set' if kind == 'ELSET' else 'material'})"
                     notices.append(
                         f"{name!r} is both a set and a material with other elements. Write "
                         f"'{name} (set)' or '{name} (material)'."
@@ -176,9 +173,9 @@ class _Model:
         if (kind, entry.upper()) in home.sets:
             return [(home, home.sets[kind, entry.upper()])]
         key = kind, _OUTER + entry.upper()
-        if not (found := [(b, b.sets[key]) for b in self.bodies.values() if key in b.sets]):
+        if not (holders := [(b, b.sets[key]) for b in self.bodies.values() if key in b.sets]):
             raise ValueError(f"the set {entry} is used but not defined")
-        return found
+        return holders
 
 
 def read(path: Path) -> Contents:
@@ -233,18 +230,18 @@ def _shape(name: str) -> tuple[str, int]:
     for pattern, shapes in _FAMILIES:
         if (
             name not in _OTHERS
-            and (found := re.fullmatch(pattern, name))
-            and int(found[1]) in shapes
+            and (match := re.fullmatch(pattern, name))
+            and int(match[1]) in shapes
         ):
-            return shapes[int(found[1])], int(found[1])
+            return shapes[int(match[1])], int(match[1])
     if name not in _OTHERS:
         raise unknown_cells(name)
     return _OTHERS[name]
 
 
-def _placed(x: np.ndarray, placement: list[list[str]]) -> np.ndarray:
+def _placed(x: np.ndarray, placement: list[np.ndarray]) -> np.ndarray:
     """An instance is shifted, and then turned about the line through two points."""
-    for line in (np.array(line, dtype=np.float64) for line in placement):
+    for line in placement:
         if len(line) <= 3:
             x = x + in_space(line[None])
         else:
@@ -263,18 +260,18 @@ def _contents(body: _Body, titles: dict[tuple[str, str], str], tags: dict[str, i
     names, notices = dict[tuple[int, int], str](), []
     node_sets: Sets = {}
     for (kind, key), name in titles.items():
-        members, own = body.sets[kind, key], list[CellBlock]()
+        members, group = body.sets[kind, key], list[CellBlock]()
         if kind == "NSET":
             node_sets[name, None] = nodes.rows(members)
             continue
         tag = tags[name]
         if kind in ("ELSET", "MATERIAL", "SPOS", "SNEG"):
-            own = labelled.members(members, tag)
+            group = labelled.members(members, tag)
         elif side := re.fullmatch(r"[SE](\d)", kind):
-            own = labelled.sides(members, int(side[1]), tag, ABAQUS_SIDES)
+            group = labelled.sides(members, int(side[1]), tag, ABAQUS_SIDES)
         else:
             notices.append(f"the surface {name!r} does not list its sides, and is not a part.")
-        blocks += own
-        names |= names_of(own, name)
+        blocks += group
+        names |= names_of(group, name)
     x = _placed(table[:, 1:], body.placement)
     return Contents(x, blocks, names, notices, node_sets=node_sets)

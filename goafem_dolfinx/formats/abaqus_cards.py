@@ -7,16 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from goafem_dolfinx.formats.contents import (
-    Unreadable,
-)
+from goafem_dolfinx.formats.contents import Unreadable
 from goafem_dolfinx.formats.endings import check_ending, cut_off, last_column, open_rows
-from goafem_dolfinx.formats.parsing import (
-    companion,
-    decoded,
-    numbers,
-    text_of,
-)
+from goafem_dolfinx.formats.parsing import companion, decoded, numbers, text_of
 
 MESH_KEYWORDS = {"NODE", "ELEMENT", "NSET", "ELSET", "SURFACE"}
 
@@ -30,18 +23,26 @@ class Card:
     body: bytes
 
     def lines(self) -> list[list[str]]:
+        """The words on each line."""
         rows = (line.split(",") for line in decoded(self.body).split("\n") if line.strip())
         return [[word.strip().strip('"') for word in row if word.strip()] for row in rows]
 
     def numbers(self) -> np.ndarray:
+        """All its numbers, in order."""
         return numbers(self.body.translate(bytes.maketrans(b",Dd", b" ee")))
+
+    def rows(self) -> list[np.ndarray]:
+        """The numbers on each line, where a field that is left blank is zero."""
+        lines = filter(None, (line.rstrip(b" \t,") for line in self.body.split(b"\n")))
+        filled = (b",".join(word.strip() or b"0" for word in line.split(b",")) for line in lines)
+        return [replace(self, body=line).numbers() for line in filled]
 
 
 def _text(chain: list[Path], notices: list[str]) -> bytes:
     """The last of a chain of includes, without comments, and with its own includes in place."""
 
-    def included(found: re.Match[bytes]) -> bytes:
-        return b"\n" + _text(_with_include(chain, decoded(found[1]).strip('"'), notices), notices)
+    def included(match: re.Match[bytes]) -> bytes:
+        return b"\n" + _text(_with_include(chain, decoded(match[1]).strip('"'), notices), notices)
 
     text = re.sub(rb"\n[ \t]*\*\*[^\n]*", b"", b"\n" + (whole := text_of(chain[-1])))
     if b"**" not in whole[whole.rfind(b"\n") + 1 :]:

@@ -73,7 +73,7 @@ class CellBlock:
         return self.nodes if any_number else self.nodes[:, : SHAPES[self.shape][1]]
 
     def take(self, rows: np.ndarray) -> "CellBlock":
-        """Some of the elements, with their tags and data."""
+        """The elements in the given rows, with their tags and data."""
         data = {name: values[rows] for name, values in self.data.items()}
         return CellBlock(self.shape, self.nodes[rows], self.tags[rows], data)
 
@@ -83,8 +83,8 @@ class Contents:
     """A mesh as a file has it.
 
     Attributes:
-        x: The coordinates of its nodes.
-        blocks: Its elements, of all dimensions.
+        x: The coordinates of the nodes.
+        blocks: The elements of all dimensions.
         names: The name of each (dimension, tag).
         notices: What the user should know about how it was read.
         point_data: Named arrays with a row for each node.
@@ -150,7 +150,7 @@ def periodic(points: Sequence[np.ndarray]) -> Unreadable:
 
 
 def shape_of(cell_type: str) -> tuple[str, int]:
-    """The shape and the number of nodes of a meshio cell type, such as "triangle6"."""
+    """The shape and the number of nodes of a type of cell, such as "triangle6"."""
     shape = cell_type.rstrip("0123456789")
     if shape not in SHAPES:
         raise unknown_cells(cell_type)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from goafem_dolfinx.formats.contents import Unreadable
 
+# So many bytes at the end of a file, about a thousand lines, are searched for a pattern.
 _TAIL = 2**16
 # Fewer numbers than this show no pattern.
 _PATTERN = 4
@@ -31,9 +32,9 @@ def check_ending(text: bytes, series: Sequence[bytes]) -> list[str]:
 
     Args:
         text: A file in a format that has no end mark.
-        series: Its last number, after those of its kind. The last looks cut short if it is new
-            among them, and is the start of one that was to be expected, or shorter than their
-            width or their order allows.
+        series: The file's last numbers of one kind, such as a column. The very last looks cut short
+            if it is new among them, and is the start of one that was to be expected, or shorter
+            than their width or their order allows.
     """
     if not series or text[-1:].isspace():
         return []

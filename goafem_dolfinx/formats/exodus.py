@@ -1,4 +1,7 @@
-"""Exodus II. Element blocks become materials, and side sets and node sets become parts."""
+"""Exodus II. Element blocks become materials, and side sets and node sets become parts.
+
+meshio 5.3.5 reads neither the side sets nor the names of the blocks.
+"""
 
 import re
 from pathlib import Path
@@ -6,13 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from goafem_dolfinx.formats import netcdf
-from goafem_dolfinx.formats.contents import (
-    CellBlock,
-    Contents,
-    Sets,
-    Unreadable,
-    unknown_cells,
-)
+from goafem_dolfinx.formats.contents import CellBlock, Contents, Sets, Unreadable, unknown_cells
 from goafem_dolfinx.formats.labelled import EXODUS_SIDES, Labelled, names_of
 from goafem_dolfinx.formats.parsing import decoded, integers
 
@@ -44,11 +41,11 @@ def read(path: Path) -> Contents:
 
     def groups(kind: str, members: str) -> list[tuple[int, int, str]]:
         """The position, the id and the name of each block or set that is not empty."""
-        found = sorted(
+        places = sorted(
             int(m[1]) for name in arrays if (m := re.fullmatch(members + r"(\d+)", name))
         )
         ids, names = arrays.get(f"{kind}_prop1"), dict(enumerate(texts(f"{kind}_names"), 1))
-        return [(i, i if ids is None else int(ids[i - 1]), names.get(i, "")) for i in found]
+        return [(i, i if ids is None else int(ids[i - 1]), names.get(i, "")) for i in places]
 
     blocks, names, shells = [], dict[tuple[int, int], str](), list[bool]()
     for i, tag, name in groups("eb", "connect"):
@@ -81,11 +78,11 @@ def read(path: Path) -> Contents:
                 f"has the faces of shells in its side set {name or tag}, where edges are needed. "
                 "Export the mesh with two coordinates; in Cubit, with 'dimension 2'."
             )
-        own = labelled.members(cells[numbers == 0], tag)
+        group = labelled.members(cells[numbers == 0], tag)
         for side in np.unique(numbers[numbers != 0]).tolist():
-            own += labelled.sides(cells[numbers == side], side, tag, EXODUS_SIDES)
-        sides += own
-        names |= names_of(own, name)
+            group += labelled.sides(cells[numbers == side], side, tag, EXODUS_SIDES)
+        sides += group
+        names |= names_of(group, name)
 
     point_data = {}
     for j, variable in enumerate(texts("name_nod_var"), 1):

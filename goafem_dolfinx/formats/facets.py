@@ -34,15 +34,15 @@ def attached(
     loose = find_simplices(facets.nodes, gluing.facets_among(cells, touched)) < 0
     blocks = [facets.take(~loose)]
     if loose.any():
-        own, facets = places(), facets.take(loose)
-        sides = gluing.facets_among(cells, np.isin(own, own[facets.nodes]))
-        stray = find_simplices(own[facets.nodes], own[sides]) < 0
-        if (lost := stray & (facets.tags != UNTAGGED)).any():
+        place_of, facets = places(), facets.take(loose)
+        sides = gluing.facets_among(cells, np.isin(place_of, place_of[facets.nodes]))
+        stray = find_simplices(place_of[facets.nodes], place_of[sides]) < 0
+        if (tagged := stray & (facets.tags != UNTAGGED)).any():
+            tag, middle = facets.tags[tagged][0], x[facets.nodes[tagged][0]].mean(axis=0)
             raise Unreadable(
-                f"has {lost.sum()} tagged facet(s) that match no side of a cell; the first, with "
-                f"tag {facets.tags[lost][0]}, is at {place(x[facets.nodes[lost][0]].mean(axis=0))}"
-                ". Embed their curve or surface in the domain (in gmsh, with BooleanFragments), "
-                "or take it out of the file."
+                f"has {tagged.sum()} tagged facet(s) that match no side of a cell; the first, with "
+                f"tag {tag}, is at {place(middle)}. Embed their curve or surface in the domain "
+                "(in gmsh, with BooleanFragments), or take it out of the file."
             )
         if stray.any():
             notices.append(
@@ -50,8 +50,8 @@ def attached(
                 f"first is at {place(x[facets.nodes[stray][0]].mean(axis=0))}."
             )
         for order in (slice(None), slice(None, None, -1)):  # both banks, if it lies on a crack
-            found = find_simplices(own[facets.nodes[~stray]], own[sides[order]])
-            blocks.append(replace(facets.take(~stray), nodes=sides[order][found]))
+            matches = find_simplices(place_of[facets.nodes[~stray]], place_of[sides[order]])
+            blocks.append(replace(facets.take(~stray), nodes=sides[order][matches]))
     facets = concatenated(blocks)
     return facets.take(facets.tags != UNTAGGED)
 
@@ -66,19 +66,22 @@ def with_node_sets(
     blocks, unfit = [facets], []
     taken = set(np.unique(facets.tags).tolist()) | set(names)
     parts, groups = dict(names), set(map(folded, contents.names.values()))
-    numbers = [number_in(name) if own is None else own for name, own in contents.node_sets]
+    numbers = [number_in(name) if given is None else given for name, given in contents.node_sets]
     fresh = itertools.count(max([0, *taken, *filter(None, numbers)]) + 1)
     for ((name, _), nodes), number in zip(contents.node_sets.items(), numbers, strict=True):
         namesakes = [tag for tag, other in parts.items() if name and folded(other) == folded(name)]
-        if (found := sets.facets(nodes[nodes >= 0])) is None:
+        if (traced := sets.facets(nodes[nodes >= 0])) is None:
             unfit += [name or number] * (
                 folded(name) not in groups if name else number not in taken
             )
             continue
         tag = next(fresh) if number is None or number in taken else number
         title = "" if namesakes else name
-        for label, rivals in ((name, namesakes), (number, [own for own in taken if own == number])):
-            if rivals and not _same(found, facets.nodes[np.isin(facets.tags, rivals)]):
+        for label, rivals in (
+            (name, namesakes),
+            (number, [given for given in taken if given == number]),
+        ):
+            if rivals and not _same(traced, facets.nodes[np.isin(facets.tags, rivals)]):
                 title = title or f"nodes {label}"
                 contents.notices.append(
                     f"{label!r} is both a group of facets and another set of nodes. It stands for "
@@ -87,7 +90,7 @@ def with_node_sets(
         if title:
             names[tag] = title
         if title or tag == number:
-            blocks.append(elements(facets.shape, found, tag))
+            blocks.append(elements(facets.shape, traced, tag))
     if unfit:
         contents.notices.append(
             f"these sets of nodes trace no definite {'line' if facets.dim == 1 else 'surface'}, "

@@ -1,4 +1,7 @@
-"""FreeFEM's .msh: three counts, and then the vertices, cells and facets, each with a label."""
+"""FreeFEM's .msh: three counts, and then the vertices, cells and facets, each with a label.
+
+meshio 5.3.5 has no reader for it.
+"""
 
 from pathlib import Path
 

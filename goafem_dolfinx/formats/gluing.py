@@ -32,9 +32,9 @@ def places(x: np.ndarray, cells: list[CellBlock]) -> np.ndarray:
     reach = _NEAR * np.where(np.isfinite(shortest), shortest, 0)
     tree = KDTree(points, balanced_tree=False)
     close = np.flatnonzero(tree.query(points, k=[2])[0][:, 0] <= reach)
-    found = tree.query_ball_point(points[close], reach[close])
-    a = np.repeat(close, list(map(len, found)))
-    b = np.fromiter(itertools.chain.from_iterable(found), dtype=np.int64)
+    neighbours = tree.query_ball_point(points[close], reach[close])
+    a = np.repeat(close, list(map(len, neighbours)))
+    b = np.fromiter(itertools.chain.from_iterable(neighbours), dtype=np.int64)
     mutual = np.linalg.norm(points[a] - points[b], axis=1) <= _NEAR * shortest[b]
     first = _least_linked(len(points), a[mutual], b[mutual])
     # Rounding keeps noise in x from ordering the layers of a column differently.

@@ -1,18 +1,21 @@
 """gmsh's formats 1, 2 and 4.1, as text or binary, and as Netgen writes them.
 
-meshio cannot read a file saved with ``Mesh.SaveAll``, and loses the second group of an entity.
-gmsh's own library keeps global state, and runs any file that it takes for a script.
+meshio 5.3.5 drops all sections of elements but one, fails on partitioned meshes, on incomplete
+elements and on ``Mesh.SaveAll``, and accepts some files that are cut off. gmsh's own library keeps
+global state, and runs any file that it takes for a script.
 """
 
 import re
 from dataclasses import dataclass, field, replace
+from functools import cache
+from math import comb
 from pathlib import Path
 
 import numpy as np
-from meshio.gmsh import gmsh_to_meshio_type
 
 from goafem_dolfinx.formats import freefem
 from goafem_dolfinx.formats.contents import (
+    SHAPES,
     UNTAGGED,
     CellBlock,
     Contents,
@@ -20,7 +23,7 @@ from goafem_dolfinx.formats.contents import (
     elements,
     periodic,
     placed,
-    shape_of,
+    unknown_cells,
 )
 from goafem_dolfinx.formats.gmsh_sections import Sections, records, sections, values_at, views
 from goafem_dolfinx.formats.parsing import (
@@ -34,17 +37,26 @@ from goafem_dolfinx.formats.parsing import (
 )
 
 _BINARY = re.compile(rb"\$MeshFormat\s+\S+\s+1\s")
-# The numbers of nodes of the types that meshio lacks: those without inner nodes, and pyramids.
-_MORE_TYPES = {
-    "triangle": {20: 9, 22: 12, 24: 15} | {52 + i: 18 + 3 * i for i in range(5)},
-    "quad": {39: 12, 40: 16, 41: 20} | {57 + i: 24 + 4 * i for i in range(5)},
-    "tetra": {137: 16, 32: 22, 33: 28} | {79 + i: 34 + 6 * i for i in range(5)},
-    "hexahedron": {99 + i: 32 + 12 * i for i in range(7)},
-    "wedge": {111 + i: 24 + 9 * i for i in range(7)},
-    "pyramid": dict(enumerate([30, 55, 91, 140, 204, 285, 385, *range(21, 70, 8)], 118)),
+# By shape: gmsh's numbers of the Lagrange elements of order p = 1, 2, ..., and their nodes.
+_COMPLETE = {
+    "vertex": ([15], lambda p: 1),
+    "line": ([1, 8, 26, 27, 28, *range(62, 67)], lambda p: p + 1),
+    "triangle": ([2, 9, 21, 23, 25, *range(42, 47)], lambda p: comb(p + 2, 2)),
+    "quad": ([3, 10, 36, 37, 38, *range(47, 52)], lambda p: (p + 1) ** 2),
+    "tetra": ([4, 11, 29, 30, 31, *range(71, 76)], lambda p: comb(p + 3, 3)),
+    "hexahedron": ([5, 12, *range(92, 99)], lambda p: (p + 1) ** 3),
+    "wedge": ([6, 13, 90, 91, *range(106, 111)], lambda p: (p + 1) * comb(p + 2, 2)),
+    "pyramid": ([7, 14, *range(118, 125)], lambda p: comb(p + 3, 3) + comb(p + 2, 3)),
 }
-_TYPES = gmsh_to_meshio_type | {
-    number: f"{shape}{nodes}" for shape, own in _MORE_TYPES.items() for number, nodes in own.items()
+# By shape: the numbers of the elements with 1, 2, ... nodes in each edge and none further inside,
+# and how many edges they have.
+_INCOMPLETE = {
+    "triangle": ([9, 20, 22, 24, *range(52, 57)], 3),
+    "quad": ([16, 39, 40, 41, *range(57, 62)], 4),
+    "tetra": ([11, 137, 32, 33, *range(79, 84)], 6),
+    "hexahedron": ([17, *range(99, 106)], 12),
+    "wedge": ([18, *range(111, 118)], 9),
+    "pyramid": ([19, *range(125, 132)], 8),
 }
 
 
@@ -57,8 +69,8 @@ class _Entities:
     homes: dict[tuple[int, int], set[int]] = field(default_factory=dict)
 
 
-# Elements after their labels, and the partitions that they lie in.
-type _Found = list[tuple[np.ndarray, CellBlock, set[int]]]
+# For each block: the labels of its elements, the block, and the partitions that they lie in.
+type _Listed = list[tuple[np.ndarray, CellBlock, set[int]]]
 
 
 def read(path: Path) -> Contents:
@@ -67,12 +79,12 @@ def read(path: Path) -> Contents:
     if re.match(rb"\s*\d+[ \t]+\d+[ \t]+\d+[ \t]*[\r\n]", data):
         return freefem.read(path)
     file, notices = sections(data), list[str]()
-    entities, found = _elements(file)
-    if others := _other_partitions(path, entities, found):
+    entities, listed = _elements(file)
+    if others := _other_partitions(path, entities, listed):
         for other in others:
             file.add(sections(text_of(companion(path, other), _BINARY)))
         notices.append(f"it is one of {len(others) + 1} files of a mesh; all are read.")
-        entities, found = _elements(file)
+        entities, listed = _elements(file)
 
     read_nodes = _nodes_4 if file.version == 4 else _nodes_2
     labels, x = map(np.concatenate, zip(*(read_nodes(file, b) for b in file["Nodes"]), strict=True))
@@ -81,8 +93,8 @@ def read(path: Path) -> Contents:
     _check_not_periodic(file, nodes, x)
     on_cells = views(file, "ElementData", notices)
     blocks = [
-        replace(b, nodes=nodes.rows(b.nodes), data={**b.data, **values_at(on_cells, own)})
-        for own, b, _ in found
+        replace(b, nodes=nodes.rows(b.nodes), data={**b.data, **values_at(on_cells, cell_labels)})
+        for cell_labels, b, _ in listed
     ]
     names = _names(b"\n".join(file["PhysicalNames"]))
     if names and all((block.tags == UNTAGGED).all() for block in blocks):
@@ -95,40 +107,40 @@ def read(path: Path) -> Contents:
     return Contents(x, blocks, names, notices, values_at(views(file, "NodeData", notices), labels))
 
 
-def _other_partitions(path: Path, entities: _Entities, found: _Found) -> list[str]:
+def _other_partitions(path: Path, entities: _Entities, listed: _Listed) -> list[str]:
     """The names of the other files, if ``Mesh.PartitionSplitMeshFiles`` wrote this one."""
-    dim = max((block.dim for _, block, _ in found), default=0)
-    present = {number for _, block, homes in found if block.dim == dim for number in homes}
+    dim = max((block.dim for _, block, _ in listed), default=0)
+    present = {number for _, block, homes in listed if block.dim == dim for number in homes}
     if len(present) != 1:
         return []
-    (own,), (stem, _, number) = present, path.stem.rpartition("_")
-    count = max(entities.partitions, own)
-    if number != str(own):
+    (partition,), (stem, _, number) = present, path.stem.rpartition("_")
+    count = max(entities.partitions, partition)
+    if number != str(partition):
         if entities.partitions > 1:
             raise Unreadable(f"holds one of {count} partitions. Save it from gmsh in one file.")
         return []
     # Format 2 does not tell how many there are.
     while not entities.partitions and path.with_stem(f"{stem}_{count + 1}").is_file():
         count += 1
-    return [f"{stem}_{i}{path.suffix}" for i in range(1, count + 1) if i != own]
+    return [f"{stem}_{i}{path.suffix}" for i in range(1, count + 1) if i != partition]
 
 
-def _elements(file: Sections) -> tuple[_Entities, _Found]:
+def _elements(file: Sections) -> tuple[_Entities, _Listed]:
     entities = _entities(file)
     if file.version == 4:
         return entities, _elements_4(file, entities)
-    found, offset = [], 0
+    listed, offset = [], 0
     for body in file["Elements"]:
-        found += _elements_2(file, body, offset)
+        listed += _elements_2(file, body, offset)
         offset += len(body)
-    return entities, found
+    return entities, listed
 
 
 def _check_groups_filled(groups: set[tuple[int, int]], blocks: list[CellBlock], nodes: int) -> None:
     """A file that is cut off between two sections of elements leaves a group and nodes unused."""
     dim = max((block.dim for block in blocks), default=0)
-    found = {tag for block in blocks if block.dim == dim for tag in np.unique(block.tags).tolist()}
-    empty = {tag for d, tag in groups if d == dim} - found
+    filled = {tag for block in blocks if block.dim == dim for tag in np.unique(block.tags).tolist()}
+    empty = {tag for d, tag in groups if d == dim} - filled
     if dim > 1 and empty and unused_nodes(nodes, blocks):
         raise ValueError(f"physical group {min(empty)} has no elements, and some nodes are in none")
 
@@ -138,8 +150,16 @@ def _names(body: bytes) -> dict[tuple[int, int], str]:
     return {(int(dim), int(tag)): decoded(name) for dim, tag, name in lines}
 
 
+@cache
 def _shape(element_type: int) -> tuple[str, int]:
-    return shape_of(_TYPES.get(int(element_type), f"{element_type} (gmsh's number)"))
+    """The shape of one of gmsh's types of element, and its number of nodes."""
+    for shape, (types, nodes) in _COMPLETE.items():
+        if element_type in types:
+            return shape, nodes(1 + types.index(element_type))
+    for shape, (types, edges) in _INCOMPLETE.items():
+        if element_type in types:
+            return shape, SHAPES[shape][1] + edges * (1 + types.index(element_type))
+    raise unknown_cells(f"{element_type} (gmsh's number)")
 
 
 def _entities(file: Sections) -> _Entities:
@@ -176,7 +196,7 @@ def _nodes_4(file: Sections, body: bytes) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(labels), np.concatenate(x)
 
 
-def _elements_4(file: Sections, entities: _Entities) -> _Found:
+def _elements_4(file: Sections, entities: _Entities) -> _Listed:
     blocks = []
     for stream in map(file.stream, file["Elements"]):
         for _ in range(stream.take("size", 4)[0]):
@@ -195,7 +215,7 @@ def _nodes_2(file: Sections, body: bytes) -> tuple[np.ndarray, np.ndarray]:
     return records(file, body, int(count), 3)
 
 
-def _elements_2(file: Sections, body: bytes, offset: int) -> _Found:
+def _elements_2(file: Sections, body: bytes, offset: int) -> _Listed:
     def layout(rest: np.ndarray) -> tuple[int, slice]:
         if file.order:  # several elements share a header, and each starts with its own number
             return 3 + rest[1] * (1 + rest[2] + _shape(rest[0])[1]), slice(0, 3)
@@ -226,9 +246,9 @@ def _check_not_periodic(file: Sections, nodes: Labels, x: np.ndarray) -> None:
         # Format 2 has this section as text even in a binary file.
         text = re.sub(rb"Affine[^\n]*", b"", body)
         stream = file.stream(body) if file.version == 4 else Stream(text)
-        if not (links := stream.one("size")):
+        if not (ties := stream.one("size")):
             continue
-        for _ in range(links):
+        for _ in range(ties):
             stream.take("int", 3)
             if file.version == 4:
                 stream.take("real", stream.one("size"))

@@ -5,18 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from goafem_dolfinx.formats.contents import (
-    Arrays,
-    Unreadable,
-)
-from goafem_dolfinx.formats.parsing import (
-    Labels,
-    Stream,
-    columns,
-    decoded,
-    integers,
-    numbers,
-)
+from goafem_dolfinx.formats.contents import Arrays, Unreadable
+from goafem_dolfinx.formats.parsing import Labels, Stream, columns, decoded, integers, numbers
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \t\r]*\n?")
 _START = re.compile(rb"\$(\w+)[ \t\r]*\n")
@@ -51,8 +41,8 @@ def sections(data: bytes) -> Sections:
     elif re.match(rb"\s*\(\d", data):
         raise Unreadable("is a mesh of ANSYS Fluent, not of gmsh. Export it as Exodus or VTU.")
     elif header is None or not re.fullmatch(rb"2(\.\d*)?|4\.10*", header[1]):
-        found = "has no gmsh header" if header is None else f"has format {decoded(header[1])}"
-        raise Unreadable(f"{found}. Save it from gmsh in format 4.1 or 2.2.")
+        fault = "has no gmsh header" if header is None else f"has format {decoded(header[1])}"
+        raise Unreadable(f"{fault}. Save it from gmsh in format 4.1 or 2.2.")
     else:
         order = "" if header[2] == b"0" else "<" if data[header.end()] == 1 else ">"
         file = Sections(int(header[1][:1]), order, int(header[3]))
@@ -90,7 +80,7 @@ def records(file: Sections, body: bytes, count: int, width: int) -> tuple[np.nda
 
 def views(file: Sections, kind: str, notices: list[str]) -> dict[str, tuple[Labels, np.ndarray]]:
     """The labels and the values of the first time step of each view."""
-    found: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
+    parts_of: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
     steps: dict[str, int] = {}
     for body in file[kind]:
         tags = []
@@ -103,18 +93,20 @@ def views(file: Sections, kind: str, notices: list[str]) -> dict[str, tuple[Labe
         if steps.setdefault(name, step) != step:
             notices.append("of its time steps, the first is read.")
         elif length:
-            found.setdefault(name, []).append(records(file, body, length, width))
+            parts_of.setdefault(name, []).append(records(file, body, length, width))
     whole = {
-        name: [*map(np.concatenate, zip(*parts, strict=True))] for name, parts in found.items()
+        name: [*map(np.concatenate, zip(*parts, strict=True))] for name, parts in parts_of.items()
     }
-    return {name: (Labels(own, "value"), columns(v, len(v))) for name, (own, v) in whole.items()}
+    return {
+        name: (Labels(labels, "value"), columns(v, len(v))) for name, (labels, v) in whole.items()
+    }
 
 
 def values_at(views: dict[str, tuple[Labels, np.ndarray]], labels: np.ndarray) -> Arrays:
     """The values at the nodes or the elements with these labels; NaN where a view has none."""
     arrays = {}
     for name, (given, values) in views.items():
-        found = given.has(labels)
+        has_value = given.has(labels)
         arrays[name] = np.full((len(labels), *values.shape[1:]), np.nan)
-        arrays[name][found] = values[given.rows(labels[found])]
+        arrays[name][has_value] = values[given.rows(labels[has_value])]
     return arrays

@@ -11,13 +11,14 @@ from goafem_dolfinx.meshes.simplices import facet_normals, row_numbers
 
 type Names = dict[str | int, tuple[int, ...]]
 
+# Two boundary facets belong to one side of the body if they meet at less than this angle.
 _SMOOTH = np.cos(np.radians(20))
 
 
 def grouped(
     owner: np.ndarray, tags: np.ndarray, named: Mapping[int, str]
 ) -> tuple[np.ndarray, Names]:
-    """One tag for each element, and the tags of each group, from pairs (element, tag).
+    """A single tag for each element, and the tags of each group, from pairs (element, tag).
 
     The elements that are in the same several groups get a new tag, which each of those lists.
     """

@@ -69,9 +69,9 @@ def number_in(name: str) -> int | None:
 
 def counted(names: Iterable[str]) -> dict[str, int]:
     """A tag for each group of a format that has only names. A name such as "2" is its own tag."""
-    own = {name: number_in(name) for name in names}
-    free = (tag for tag in itertools.count(1) if str(tag) not in own)
-    return {name: next(free) if tag is None else tag for name, tag in own.items()}
+    spelt = {name: number_in(name) for name in names}
+    free = (tag for tag in itertools.count(1) if str(tag) not in spelt)
+    return {name: next(free) if tag is None else tag for name, tag in spelt.items()}
 
 
 def names_of(blocks: list[CellBlock], name: str) -> dict[tuple[int, int], str]:

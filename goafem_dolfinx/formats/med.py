@@ -1,4 +1,8 @@
-"""Salome's MED, an HDF5 file. Each element has a family, and each family lists its groups."""
+"""Salome's MED, an HDF5 file. Each element has a family, and each family lists its groups.
+
+meshio 5.3.5 lacks polygons and five types of curved cell, such as QU9 and H27, and takes
+cylindrical coordinates for Cartesian ones.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -63,17 +67,19 @@ def _mesh(file: Any, name: str) -> Contents:
         raise Unreadable("lists its cells by their faces or edges. Export it with nodal cells.")
 
     # Groups have names only, and their tags are counted. Without any, the families are the tags.
-    groups = counted(sorted({group for own in families.values() for group in own}))
+    groups = counted(sorted({group for listed in families.values() for group in listed}))
     blocks, names = [], {}
     for kind, cells in step.get("MAI", {}).items():
         data = _fields(file, f"MAI.{kind}")
         for rows, shape, nodes in _cells(kind, cells):
             family = cells["FAM"][()][rows] if "FAM" in cells else np.zeros(len(rows), dtype=int)
-            own = {key: values[rows] for key, values in data.items()}
+            on_cells = {key: values[rows] for key, values in data.items()}
             tags = np.full(len(rows), UNTAGGED) if groups or not family.any() else integers(family)
             # Each type has its own table, so the cells of several are in no one order.
             alone = sum(_dimension(other) == _dimension(kind) for other in step["MAI"]) == 1
-            blocks.append(placed(CellBlock(shape, nodes, tags, own), np.where(alone, rows, np.nan)))
+            blocks.append(
+                placed(CellBlock(shape, nodes, tags, on_cells), np.where(alone, rows, np.nan))
+            )
             for number in np.unique(family).tolist():
                 for group in families.get(number, []):
                     blocks.append(elements(shape, nodes[family == number], groups[group]))
@@ -82,7 +88,7 @@ def _mesh(file: Any, name: str) -> Contents:
     node_sets: Sets = {}
     family = step["NOE/FAM"][()] if "FAM" in step["NOE"] else np.zeros(0)
     for group in groups:
-        numbers = [number for number, own in families.items() if group in own]
+        numbers = [number for number, listed in families.items() if group in listed]
         if len(nodes := np.flatnonzero(np.isin(family, numbers))):
             node_sets[group, None] = nodes
     point_data = _fields(file, "NOE")
@@ -101,8 +107,8 @@ def _cells(kind: str, cells: Any) -> list[tuple[np.ndarray, str, np.ndarray]]:
     if kind == "POG":
         starts = integers(cells["INN"][()]) - 1
         sizes = np.diff(starts)
-        found = {size: np.flatnonzero(sizes == size) for size in np.unique(sizes).tolist()}
-        return [(r, "polygon", nodes[starts[r, None] + np.arange(n)]) for n, r in found.items()]
+        by_size = {size: np.flatnonzero(sizes == size) for size in np.unique(sizes).tolist()}
+        return [(r, "polygon", nodes[starts[r, None] + np.arange(n)]) for n, r in by_size.items()]
     shape, width = shape_of(_CELL_TYPES[kind])
     return [(np.arange(len(nodes) // width), shape, nodes.reshape(width, -1).T)]
 

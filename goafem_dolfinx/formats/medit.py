@@ -1,6 +1,6 @@
 """Medit's format, as text or binary: keywords, each followed by a count and a table.
 
-meshio wants one layout of its lines, and skips or refuses the keywords it does not know.
+meshio 5.3.5 wants one layout of the lines, and accepts some files of both kinds that are cut off.
 """
 
 import re
@@ -18,14 +18,9 @@ from goafem_dolfinx.formats.contents import (
     unknown_cells,
 )
 from goafem_dolfinx.formats.endings import check_table
-from goafem_dolfinx.formats.parsing import (
-    integers,
-    numbers,
-    text_of,
-    unused_nodes,
-)
+from goafem_dolfinx.formats.parsing import integers, numbers, text_of, unused_nodes
 
-# The keyword, the code in binary files, and meshio's name of each type of element.
+# The keyword, the code in binary files, and the shape with its nodes of each type of element.
 _ELEMENTS = [
     ("edges", 5, "line"),
     ("edgesp2", 25, "line3"),
@@ -95,7 +90,7 @@ def read(path: Path) -> Contents:
 
 
 def read_binary(path: Path) -> Contents:
-    """The same of a .meshb file, in which each keyword tells where the next one starts."""
+    """The vertices and elements of a .meshb file, where each keyword points to the next."""
     data = path.read_bytes()
     order = "<" if data[0] == 1 else ">"
     mark, version = np.frombuffer(data, order + "i4", 2)

@@ -1,4 +1,4 @@
-"""MFEM's own format, version 1, for conforming meshes."""
+"""MFEM's own format, version 1, for conforming meshes. meshio 5.3.5 has no reader for it."""
 
 import re
 
@@ -13,12 +13,7 @@ from goafem_dolfinx.formats.contents import (
     unknown_cells,
 )
 from goafem_dolfinx.formats.endings import check_table
-from goafem_dolfinx.formats.parsing import (
-    decoded,
-    integers,
-    numbers,
-    tables,
-)
+from goafem_dolfinx.formats.parsing import decoded, integers, numbers, tables
 
 _SHAPES = ("vertex", "line", "triangle", "quad", "tetra", "hexahedron", "wedge", "pyramid")
 _NODES = re.compile(
@@ -47,10 +42,10 @@ def read(text: bytes) -> Contents:
     blocks = []
     for keyword in (b"elements", b"boundary"):
         values = integers(numbers(sections[keyword]))
-        found = tables(values[1:], layout)
-        if sum(len(table) for _, table in found) != values[0]:
+        by_shape = tables(values[1:], layout)
+        if sum(len(table) for _, table in by_shape) != values[0]:
             raise ValueError(f"its table of {keyword.decode()} is incomplete")
-        blocks += [placed(CellBlock(_SHAPES[t[0, 1]], t[:, 2:], t[:, 0]), at) for at, t in found]
+        blocks += [placed(CellBlock(_SHAPES[t[0, 1]], t[:, 2:], t[:, 0]), at) for at, t in by_shape]
 
     values = numbers(sections[b"vertices"])
     count = int(values[0])

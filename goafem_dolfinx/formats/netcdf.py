@@ -1,6 +1,8 @@
 """The variables of a netCDF file: classic, with 64-bit offsets or data, or netCDF-4.
 
-SciPy does not read 64-bit data, and the netCDF library fills a file that is cut off with zeros.
+h5py reads netCDF-4. SciPy 1.18 reads the other versions except that with 64-bit data, whose reader
+serves all three. The wheel of netCDF4 1.7.6 fills a file that is cut off with zeros, and opens no
+HDF5 file once ``dolfinx.fem.petsc`` is loaded.
 """
 
 import math
@@ -56,7 +58,7 @@ class _Classic:
         records = self._number()
         lengths = [self._number() for _ in self._entries()]
         self._attributes()
-        found, ends, record_size = {}, [0], 0
+        by_name, ends, record_size = {}, [0], 0
         for name in self._entries():
             shape = [lengths[self._number()] for _ in range(self._number())]
             attributes, dtype = self._attributes(), np.dtype(">" + _TYPES[self._number(4)])
@@ -68,13 +70,13 @@ class _Classic:
                 ends += [start + math.prod(shape) * dtype.itemsize] * shape[0]
             count = math.prod(shape)
             values = np.frombuffer(self._data, dtype, count, start if count else 0)
-            found[name] = Variable(values.reshape(shape).copy(), attributes)
+            by_name[name] = Variable(values.reshape(shape).copy(), attributes)
         if max(ends) + (records - 1) * record_size > len(self._data):
             raise ValueError("its last time step is incomplete")
-        return found
+        return by_name
 
     def _take(self, size: int) -> bytes:
-        """Some bytes, which are padded to a multiple of four."""
+        """The next so many bytes. The file pads them to a multiple of four."""
         start, self._at = self._at, self._at + size + -size % 4
         if self._at > len(self._data):
             raise ValueError("its header is incomplete")

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -13,6 +14,8 @@ from goafem_dolfinx.formats.contents import CellBlock, Unreadable
 
 # The length of the record that starts an array, and the leading entries that decide it.
 type Layout = Callable[[np.ndarray], tuple[int, slice]]
+
+_DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([^"']+)""")
 
 
 def text_of(path: Path, binary: re.Pattern[bytes] | None = None) -> bytes:
@@ -57,9 +60,21 @@ def columns(values: np.ndarray, count: int) -> np.ndarray:
     return values.reshape(count) if values.size == count else values.reshape(count, -1)
 
 
+def xml_text(data: bytes) -> str:
+    """The text of an XML file, in the encoding that it declares unless it is valid UTF-8.
+
+    An editor that saves a file as UTF-8 leaves the declaration as it was.
+    """
+    declared = _DECLARED_ENCODING.match(data)
+    if declared and data.decode(errors="ignore").encode() != data:
+        with suppress(LookupError, UnicodeError):
+            data = data.decode(declared[1].decode()).encode()
+    return decode(data)
+
+
 def xml_root(data: bytes) -> ElementTree.Element:
-    """The root of an XML text, even if an editor saved it in another encoding than it declares."""
-    return ElementTree.fromstring(re.sub(r"^<\?xml[^>]*>", "", decode(data).strip()))
+    """The root element of an XML file."""
+    return ElementTree.fromstring(re.sub(r"^<\?xml[^>]*>", "", xml_text(data).strip()))
 
 
 def companion(path: Path, name: str) -> Path:
@@ -102,11 +117,11 @@ class Labels:
     def rows(self, labels: np.ndarray) -> np.ndarray:
         """Where each label first stands in the file."""
         last = len(self._sorted) - 1
-        found = np.minimum(np.searchsorted(self._sorted, labels), last)
-        missing = labels[self._sorted[found] != labels] if last >= 0 else labels.ravel()
+        places = np.minimum(np.searchsorted(self._sorted, labels), last)
+        missing = labels[self._sorted[places] != labels] if last >= 0 else labels.ravel()
         if len(missing):
             raise ValueError(f"{self._kind} {missing[0]} is used but not defined")
-        return self._order[found]
+        return self._order[places]
 
     def check(self, values: np.ndarray) -> None:
         """Refuse a label that stands twice, with different rows of ``values``."""

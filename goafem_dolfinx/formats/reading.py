@@ -13,17 +13,7 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, listing, near_file
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx._support.text import decode
-from goafem_dolfinx.formats import (
-    abaqus,
-    exodus,
-    gmsh,
-    med,
-    medit,
-    unv,
-    vtk_legacy,
-    vtk_xml,
-    xdmf,
-)
+from goafem_dolfinx.formats import abaqus, exodus, gmsh, med, medit, unv, vtk_legacy, vtk_xml, xdmf
 from goafem_dolfinx.formats.contents import (
     POSITION,
     UNTAGGED,
@@ -123,8 +113,8 @@ def _blaming(key: str) -> Iterator[None]:
 def _contents(path: Path) -> Contents:
     try:
         if not path.is_file():
-            found = "is not a file." if path.exists() else f"does not exist.{near_file(path)}"
-            raise Unreadable(f"{found} Check the path; a problem file's is relative to its folder.")
+            fault = "is not a file." if path.exists() else f"does not exist.{near_file(path)}"
+            raise Unreadable(f"{fault} Check the path; a problem file's is relative to its folder.")
         path.open("rb").close()
     except OSError as error:
         raise Unreadable(f"cannot be opened ({error.strerror}). Check the path.") from None

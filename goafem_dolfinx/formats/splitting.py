@@ -74,15 +74,15 @@ def tetrahedra(block: CellBlock, x: np.ndarray, rank: np.ndarray) -> tuple[CellB
         bases = _fan(faces.reshape(-1, 4), rank).reshape(len(corners), -1, 3)
         touching = np.repeat((faces == apex[:, None, None]).any(axis=2), 2, axis=1)
         kept = _distinct(bases) & ~touching
-    share, centres = _least_share(x, x[apex], bases, kept), x[corners].mean(axis=1)
-    poor, central = share < _SLIVER, np.full(len(corners), -np.inf)
+    least, centres = _least_share(x, x[apex], bases, kept), x[corners].mean(axis=1)
+    poor, central = least < _SLIVER, np.full(len(corners), -np.inf)
     central[poor] = _least_share(x, centres[poor], bases[poor], _distinct(bases[poor]))
-    if (folded := np.maximum(share, central) < 1e-12).any():
+    if (folded := np.maximum(least, central) < 1e-12).any():
         raise Unreadable(
             f"has a degenerate or twisted {block.shape} at {place(centres[folded][0])}, which "
             "cannot be split into tetrahedra. Mesh it again, or with tetrahedra."
         )
-    warped = central > share
+    warped = central > least
     kept[warped] = _distinct(bases[warped])
     apex[warped] = len(x) + np.arange(warped.sum())
     parents = np.nonzero(kept)[0]
@@ -110,8 +110,8 @@ def _least_share(
     volumes = np.zeros(kept.shape)
     volumes[kept] = np.einsum("ij,ij->i", a, np.cross(b, c))
     total = volumes.sum(axis=1, keepdims=True)
-    shares = np.divide(volumes, total, out=np.zeros(kept.shape), where=total != 0)
-    return np.where(kept.any(axis=1), shares.min(axis=1, where=kept, initial=1), 0)
+    fractions = np.divide(volumes, total, out=np.zeros(kept.shape), where=total != 0)
+    return np.where(kept.any(axis=1), fractions.min(axis=1, where=kept, initial=1), 0)
 
 
 def _quad_halves(x: np.ndarray, quads: np.ndarray) -> np.ndarray:

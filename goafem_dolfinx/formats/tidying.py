@@ -71,8 +71,10 @@ def tidy(contents: Contents, key: str, merge: bool = False) -> MeshArrays:
 
     x = _with_centres(x, centres)
     if contents.pieces is not None and not (merge or apart):
-        own = _extended(places(), len(x))
-        same = gluing.glued_between_pieces(own, cells.nodes, _extended(contents.pieces, len(x)))
+        place_of = _extended(places(), len(x))
+        same = gluing.glued_between_pieces(
+            place_of, cells.nodes, _extended(contents.pieces, len(x))
+        )
         cells, facets = (replace(block, nodes=same[block.nodes]) for block in (cells, facets))
     if not merge and (count := (same[corners] != corners).sum()):
         cause = "no two of its cells share a node" if apart else "it comes in pieces"
@@ -193,13 +195,13 @@ def _glued_data(data: Arrays, corners: np.ndarray, same: np.ndarray, notices: li
     """The point data on which the corners that became one node agree."""
     result = {}
     for name, given in data.items():
-        own = given[corners].astype(np.float64)
-        known = ~np.isnan(own).reshape(len(own), -1).all(axis=1)
-        own, target = own[known], same[corners[known]]
+        at_corners = given[corners].astype(np.float64)
+        known = ~np.isnan(at_corners).reshape(len(at_corners), -1).all(axis=1)
+        at_corners, target = at_corners[known], same[corners[known]]
         values = np.full(given.shape, np.nan)
-        values[target] = own
-        noise = 1e-12 * np.abs(own[np.isfinite(own)]).max(initial=0)
-        if np.allclose(values[target], own, rtol=1e-6, atol=noise, equal_nan=True):
+        values[target] = at_corners
+        noise = 1e-12 * np.abs(at_corners[np.isfinite(at_corners)]).max(initial=0)
+        if np.allclose(values[target], at_corners, rtol=1e-6, atol=noise, equal_nan=True):
             result[name] = values
         elif not name.startswith("vtk"):
             notices.append(f"the point data {name!r} jumps at glued nodes, and is left out.")

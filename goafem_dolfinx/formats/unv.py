@@ -1,4 +1,8 @@
-"""I-DEAS universal files, as Salome, gmsh and NX write them: data sets between lines of -1."""
+"""I-DEAS universal files, as Salome, gmsh and NX write them: data sets between lines of -1.
+
+meshio 5.3.5 has no reader for them. pyuff 2.5.8 skips the groups that gmsh writes, and accepts a
+file that is cut off.
+"""
 
 import itertools
 import re
@@ -17,14 +21,7 @@ from goafem_dolfinx.formats.contents import (
     unknown_cells,
 )
 from goafem_dolfinx.formats.labelled import Labelled, names_of
-from goafem_dolfinx.formats.parsing import (
-    Labels,
-    decoded,
-    integers,
-    numbers,
-    text_of,
-    walked,
-)
+from goafem_dolfinx.formats.parsing import Labels, decoded, integers, numbers, text_of, walked
 from goafem_dolfinx.meshes.simplices import row_numbers
 
 # The descriptors of plane elements and of shells differ in their tens only.
@@ -56,7 +53,7 @@ _DELIMITER = re.compile(rb"\n[ \t]*-1[ \t]*(?=\n)")
 
 
 def read(path: Path) -> Contents:
-    """The nodes, the elements and the groups of either."""
+    """The nodes and the elements of a file, with their groups."""
     pieces = _DELIMITER.split(b"\n" + text_of(path) + b"\n")
     if len(pieces) % 2 == 0 or any(piece.strip() for piece in pieces[2::2]):
         raise ValueError("its last data set does not end")
@@ -80,8 +77,8 @@ def read(path: Path) -> Contents:
     fresh = itertools.count(max((number for number, _, _ in groups), default=0) + 1)
     for number, name, members in groups:
         # gmsh gives groups of different dimensions the same number.
-        own = labelled.members(members[members[:, 0] == _ELEMENT, 1], 0)
-        for block in own:
+        group = labelled.members(members[members[:, 0] == _ELEMENT, 1], 0)
+        for block in group:
             taken = [tag for (dim, _), tag in tags.items() if dim == block.dim]
             tag = tags.setdefault((block.dim, name), next(fresh) if number in taken else number)
             blocks.append(elements(block.shape, block.nodes, tag))
@@ -93,22 +90,25 @@ def read(path: Path) -> Contents:
 
 
 def _elements(values: np.ndarray, nodes: Labels) -> Labelled:
-    """Each has six numbers, the last its count of nodes; three more if a beam; and the nodes."""
+    """The elements of data set 2412.
+
+    A record has six numbers, the last its count of nodes; three more for a beam; and the nodes.
+    """
     types, sizes = np.roll(values, -1), np.roll(values, -5)
     headers = np.where(types <= 32, 9, 6)
     starts = walked(headers + sizes)
     kinds = row_numbers(np.column_stack([types[starts], sizes[starts]]))
     blocks: list[CellBlock] = []
     for kind in range(kinds.max(initial=-1) + 1):
-        own = starts[kinds == kind]
-        number, size = int(types[own[0]]), int(sizes[own[0]])
+        records = starts[kinds == kind]
+        number, size = int(types[records[0]]), int(sizes[records[0]])
         if number in _AXISYMMETRIC:
             raise axisymmetric(f"type {number}", "a plane one (41 for 81, 44 for 84, and so on)")
         if (corners := _CORNERS.get(_SHAPES.get(number, ""), {}).get(size)) is None:
             raise unknown_cells(f"{number} (the number in I-DEAS) with {size} nodes")
         order = corners + [i for i in range(size) if i not in corners]
-        table = values[(own + headers[own])[:, None] + order]
-        blocks.append(placed(elements(_SHAPES[number], nodes.rows(table)), own))
+        table = values[(records + headers[records])[:, None] + order]
+        blocks.append(placed(elements(_SHAPES[number], nodes.rows(table)), records))
     return Labelled(blocks, values[starts[np.argsort(kinds, kind="stable")]])
 
 

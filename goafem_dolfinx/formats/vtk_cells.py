@@ -1,6 +1,6 @@
 """The cells of VTK's data sets, which its XML and its legacy files share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -79,8 +79,8 @@ def blocks(
         elif number == _POLYLINE:
             table = np.stack([table[:, :-1].ravel(), table[:, 1:].ravel()], axis=1)
             rows = np.repeat(rows, size - 1)
-        own = {name: values[rows] for name, values in data.items()}
-        result.append(placed(CellBlock(shape, table, np.full(len(rows), UNTAGGED), own), rows))
+        on_cells = {name: values[rows] for name, values in data.items()}
+        result.append(placed(CellBlock(shape, table, np.full(len(rows), UNTAGGED), on_cells), rows))
     return result
 
 
@@ -124,7 +124,7 @@ def image_points(extent: np.ndarray, given: Arrays) -> np.ndarray:
 
 
 def assembled(pieces: list[Contents]) -> Contents:
-    """One mesh from pieces, without their ghost cells and VTK's own bookkeeping."""
+    """The pieces as one mesh, without their ghost cells and VTK's own bookkeeping."""
     contents = joined(pieces)
     if len(contents.x):  # a file of tags may leave the nodes to that of the mesh
         contents.check_nodes()
@@ -132,13 +132,13 @@ def assembled(pieces: list[Contents]) -> Contents:
     return tagged_by_data(
         replace(
             contents,
-            blocks=[replace(block, data=_own(dict(block.data))) for block in contents.blocks],
-            point_data=_own(dict(contents.point_data)),
+            blocks=[replace(block, data=_users_data(block.data)) for block in contents.blocks],
+            point_data=_users_data(contents.point_data),
         )
     )
 
 
-def _own(data: Arrays) -> Arrays:
+def _users_data(data: Mapping[str, np.ndarray]) -> Arrays:
     return {name: v for name, v in data.items() if not name.startswith(("vtkGhost", "vtkOriginal"))}
 
 

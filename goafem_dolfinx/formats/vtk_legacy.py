@@ -1,4 +1,8 @@
-"""VTK's legacy format up to version 5.1, as text or binary."""
+"""VTK's legacy format up to version 5.1, as text or binary.
+
+meshio 5.3.5 fails on FloPy's polyhedra, on hidden points and on several of the structured grids
+that VTK writes, and accepts some files that are cut off.
+"""
 
 import re
 from pathlib import Path
@@ -9,14 +13,7 @@ import numpy as np
 from goafem_dolfinx.formats import vtk_cells
 from goafem_dolfinx.formats.contents import Arrays, Contents, Unreadable
 from goafem_dolfinx.formats.endings import check_ending, open_rows
-from goafem_dolfinx.formats.parsing import (
-    columns,
-    decoded,
-    integers,
-    numbers,
-    text_of,
-    walked,
-)
+from goafem_dolfinx.formats.parsing import columns, decoded, integers, numbers, text_of, walked
 
 _HEADER = re.compile(
     rb"(?i)\W*#\s*vtk\s+DataFile\s+Version\s+(\d+)[^\r\n]*(?:\r\n?|\n).*?[\r\n]\s*(ASCII|BINARY)\s",
@@ -38,7 +35,7 @@ _LINE = re.compile(rb"\s*([^\n]*)\n?")
 _WORD = re.compile(rb"\n[ \t]*(?!(?:nan|inf)\s)[^\s\d+.-]", re.IGNORECASE)
 
 
-class _File:
+class _LegacyFile:
     """Lines of keywords, and the arrays between them."""
 
     def __init__(self, data: bytes) -> None:
@@ -53,9 +50,9 @@ class _File:
 
     def line(self) -> list[str]:
         """The words of the next line that is not blank or about an array's metadata."""
-        found = _LINE.match(self._data, self._at)
-        assert found is not None
-        self._at, words = found.end(), decoded(found[1]).split()
+        match = _LINE.match(self._data, self._at)
+        assert match is not None
+        self._at, words = match.end(), decoded(match[1]).split()
         if words != ["METADATA"]:
             return words
         if (end := re.compile(rb"\n[ \t\r]*\n").search(self._data, self._at - 1)) is None:
@@ -64,8 +61,8 @@ class _File:
         return self.line()
 
     def skip(self, keyword: bytes) -> None:
-        if found := re.compile(rb"(?i)\s*%b[^\n]*\n" % keyword).match(self._data, self._at):
-            self._at = found.end()
+        if match := re.compile(rb"(?i)\s*%b[^\n]*\n" % keyword).match(self._data, self._at):
+            self._at = match.end()
 
     def array(self, count: int, kind: str) -> np.ndarray:
         if kind.lower() not in _TYPES:
@@ -110,11 +107,11 @@ class _File:
             for _ in range(int(words[2])):
                 if (entry := self.line()) == ["NULL_ARRAY"]:
                     continue
-                own, width, length, kind = entry
+                title, width, length, kind = entry
                 if kind.lower().endswith("string"):
                     self.skip_strings(int(width) * int(length))
                 else:
-                    arrays[unquote(own)] = self.array(int(width) * int(length), kind)
+                    arrays[unquote(title)] = self.array(int(width) * int(length), kind)
             return arrays
         if keyword in ("lookup_table", "color_scalars"):
             size = int(words[2]) * (4 if keyword == "lookup_table" else count)
@@ -132,24 +129,26 @@ class _File:
 
 def read(path: Path) -> Contents:
     """An unstructured or structured grid, or polygonal data, with its arrays."""
-    file = _File(text_of(path, _BINARY))
-    found: Arrays = {}
+    file = _LegacyFile(text_of(path, _BINARY))
+    sections: Arrays = {}
     lists: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     data: dict[str, Arrays] = {"point_data": {}, "cell_data": {}, "": {}}
     owner, count, announced = "", 0, False
     while words := file.line():
         keyword = words[0].lower()
-        if keyword in found or _LISTS.get(keyword, keyword) in lists:
+        if keyword in sections or _LISTS.get(keyword, keyword) in lists:
             raise Unreadable(f"has {words[0]} twice. If it holds several meshes, save them as one.")
         if keyword in _LATTICE:
             values = "" if keyword == "dataset" else " ".join(words[1:])
-            found[keyword.replace("aspect_ratio", "spacing")] = numbers(values)
+            sections[keyword.replace("aspect_ratio", "spacing")] = numbers(values)
         elif keyword in ("points", "x_coordinates", "y_coordinates", "z_coordinates"):
-            found[keyword] = file.array(int(words[1]) * (3 if keyword == "points" else 1), words[2])
+            sections[keyword] = file.array(
+                int(words[1]) * (3 if keyword == "points" else 1), words[2]
+            )
         elif keyword == "blanking":  # of older versions: 0 for a hidden point
             data["point_data"]["vtkGhostType"] = 2 * (file.array(int(words[1]), words[2]) == 0)
         elif keyword == "cell_types":
-            found[keyword] = file.array(int(words[1]), "int")
+            sections[keyword] = file.array(int(words[1]), "int")
         elif keyword == "cells" or keyword in _LISTS:
             lists[_LISTS.get(keyword, keyword)] = file.cells(int(words[1]), int(words[2]))
         elif keyword in data:
@@ -161,31 +160,31 @@ def read(path: Path) -> Contents:
     if announced and count:
         raise ValueError(f"it ends with {owner.upper()}")
 
-    if "dimensions" in found:
-        found.setdefault("extent", np.column_stack([np.zeros(3), found["dimensions"] - 1]))
-    if "extent" in found:
-        found["extent"] = integers(found["extent"]).reshape(3, 2)
-        types, sizes, nodes = vtk_cells.lattice(found["extent"])
+    if "dimensions" in sections:
+        sections.setdefault("extent", np.column_stack([np.zeros(3), sections["dimensions"] - 1]))
+    if "extent" in sections:
+        sections["extent"] = integers(sections["extent"]).reshape(3, 2)
+        types, sizes, nodes = vtk_cells.lattice(sections["extent"])
     elif "cells" in lists:
-        types, (sizes, nodes) = found["cell_types"], lists["cells"]
+        types, (sizes, nodes) = sections["cell_types"], lists["cells"]
     elif kinds := [kind for kind in vtk_cells.POLY_TYPES if kind in lists]:
         sizes, nodes = (np.concatenate([lists[kind][i] for kind in kinds]) for i in (0, 1))
         types = np.concatenate([np.full(len(lists[k][0]), vtk_cells.POLY_TYPES[k]) for k in kinds])
     else:
         raise ValueError("it has no cells")
     cells = types, sizes, nodes
-    piece = vtk_cells.piece(_points(found), cells, data["cell_data"], data["point_data"])
+    piece = vtk_cells.piece(_points(sections), cells, data["cell_data"], data["point_data"])
     piece.notices.extend(file.notices)
     return vtk_cells.assembled([piece])
 
 
-def _points(found: Arrays) -> np.ndarray:
-    if "x_coordinates" in found:
-        x = vtk_cells.lattice_points([found[f"{axis}_coordinates"] for axis in "xyz"])
-    elif "extent" in found and "spacing" in found:
-        x = vtk_cells.image_points(found["extent"], found)
+def _points(sections: Arrays) -> np.ndarray:
+    if "x_coordinates" in sections:
+        x = vtk_cells.lattice_points([sections[f"{axis}_coordinates"] for axis in "xyz"])
+    elif "extent" in sections and "spacing" in sections:
+        x = vtk_cells.image_points(sections["extent"], sections)
     else:
-        x = found["points"].reshape(-1, 3)
-    if "extent" in found and len(x) != (np.diff(found["extent"]) + 1).prod():
+        x = sections["points"].reshape(-1, 3)
+    if "extent" in sections and len(x) != (np.diff(sections["extent"]) + 1).prod():
         raise ValueError("its points do not fill its grid")
     return x

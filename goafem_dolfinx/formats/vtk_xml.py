@@ -1,12 +1,13 @@
 """VTK's XML files: grids of any kind and polygonal data, whole or in pieces.
 
-meshio keeps one piece and skips the cell types it does not know. VTK's own readers only log what
-they cannot read, and go on.
+meshio 5.3.5 reads only .vtu. It drops triangle strips, voxels and all pieces but one, and fails on
+LZ4, pixels and the files of DOLFINx. VTK's own readers come in a package of over 500 MB.
 """
 
 import base64
 import itertools
 import lzma
+import os
 import re
 import zlib
 from pathlib import Path
@@ -15,17 +16,9 @@ from xml.etree.ElementTree import Element
 import lz4.block
 import numpy as np
 
-from goafem_dolfinx._support.text import decode
 from goafem_dolfinx.formats import vtk_cells
 from goafem_dolfinx.formats.contents import Arrays, Contents, Unreadable
-from goafem_dolfinx.formats.parsing import (
-    columns,
-    companion,
-    integers,
-    numbers,
-    text_of,
-    xml_root,
-)
+from goafem_dolfinx.formats.parsing import columns, companion, integers, numbers, xml_root, xml_text
 
 _RAW = re.compile(rb"<AppendedData[^>]*raw")
 _GRIDS = ("ImageData", "RectilinearGrid", "StructuredGrid")
@@ -47,12 +40,14 @@ def read(path: Path) -> Contents:
 
 def _check_whole(path: Path) -> None:
     """Refuse one of the pieces of a file nearby. Nothing in a piece need show what it is."""
-    for index in [*path.parent.glob("*.pvt[uprsi]"), *path.parent.parent.glob("*.pvt[uprsi]")]:
+    folder = path.parent.resolve()
+    for index in [*folder.glob("*.pvt[uprsi]"), *folder.parent.glob("*.pvt[uprsi]")]:
         try:
-            sources = re.findall(r'Source="([^"]*)"', decode(index.read_bytes()))
+            sources = re.findall(r"""Source\s*=\s*(["'])(.*?)\1""", xml_text(index.read_bytes()))
         except OSError:
             continue
-        if len(sources) > 1 and path in [index.parent / source for source in sources]:
+        pieces = (os.path.normpath(index.parent / name.replace("\\", "/")) for _, name in sources)
+        if len(sources) > 1 and str(folder / path.name) in pieces:
             raise Unreadable(
                 f"is one of {len(sources)} pieces of a mesh. Name {index.name}, which lists them, "
                 "or copy the piece under another name to solve on it alone."
@@ -61,7 +56,7 @@ def _check_whole(path: Path) -> None:
 
 def _pieces(path: Path, notices: list[str], outer: Arrays | None = None) -> list[Contents]:
     """The pieces in a file or listed in it. ``outer`` is the frame of the image that lists it."""
-    file = _File(path)
+    file = _XmlFile(path)
     kind = file.root.get("type", "")
     if kind in ("UnstructuredGrid", "PolyData"):
         return [_piece(file, piece) for piece in file.root.iter("Piece")]
@@ -88,7 +83,7 @@ def _pieces(path: Path, notices: list[str], outer: Arrays | None = None) -> list
     return [piece for name in names for piece in _pieces(companion(path, name), notices, frame)]
 
 
-def _grid(file: "_File", kind: str, piece: Element, frame: Arrays) -> Contents:
+def _grid(file: "_XmlFile", kind: str, piece: Element, frame: Arrays) -> Contents:
     extent = integers(numbers(piece.attrib["Extent"])).reshape(3, 2)
     if not (count := (np.diff(extent) + 1).clip(0).prod()):
         return Contents(np.zeros((0, 3)), [])
@@ -101,7 +96,7 @@ def _grid(file: "_File", kind: str, piece: Element, frame: Arrays) -> Contents:
     return file.piece(piece, x.reshape(count, 3), vtk_cells.lattice(extent))
 
 
-def _piece(file: "_File", piece: Element) -> Contents:
+def _piece(file: "_XmlFile", piece: Element) -> Contents:
     count = int(piece.attrib["NumberOfPoints"])
     points = piece.find("Points/DataArray")
     x = np.zeros(0) if points is None else file.array(points)
@@ -122,8 +117,8 @@ def _piece(file: "_File", piece: Element) -> Contents:
             lengths, faces = _face_lists(file, items, solids)
             others = nodes[np.repeat(~solids, sizes)]
             sizes[solids] = lengths
-            nodes, own = np.empty(sizes.sum(), dtype=np.int64), np.repeat(solids, sizes)
-            nodes[own], nodes[~own] = faces, others
+            nodes, is_face_list = np.empty(sizes.sum(), dtype=np.int64), np.repeat(solids, sizes)
+            nodes[is_face_list], nodes[~is_face_list] = faces, others
         lists.append([types, sizes, nodes])
     types, sizes, nodes = map(np.concatenate, zip(*lists, strict=True))
     if not count and not len(types):
@@ -132,7 +127,7 @@ def _piece(file: "_File", piece: Element) -> Contents:
 
 
 def _face_lists(
-    file: "_File", items: dict[str | None, Element], solids: np.ndarray
+    file: "_XmlFile", items: dict[str | None, Element], solids: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lengths of the lists of faces of the polyhedra, and those lists end to end."""
 
@@ -155,11 +150,13 @@ def _face_lists(
     return lengths + 1, np.insert(faces, np.cumsum(lengths) - lengths, counts)
 
 
-class _File:
+class _XmlFile:
     """The XML of a file, and the arrays in it or appended to it."""
 
     def __init__(self, path: Path) -> None:
-        data, self._appended, self._raw = text_of(path, _RAW), b"", False
+        data, self._appended, self._raw = path.read_bytes(), b"", False
+        if not _RAW.search(data):
+            data = xml_text(data).encode()
         if start := re.search(rb"<AppendedData([^>]*)>\s*_", data):
             end = data.rfind(b"</AppendedData>")
             if end < 0:

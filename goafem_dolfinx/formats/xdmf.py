@@ -1,6 +1,7 @@
 """XDMF, as DOLFINx, meshio, OpenGeoSys and ParaView write it.
 
-DOLFINx puts each set of tags and each function in a further grid, which meshio refuses.
+meshio 5.3.5 reads one plain grid. It fails on the further grids in which DOLFINx puts tags and
+functions, on series in time, on includes, and on coordinates in separate arrays.
 """
 
 import re
@@ -75,10 +76,10 @@ def _grids(document: Document, parent: Element, notices: list[str]) -> list[Elem
         raise Unreadable("has a grid that is a subset of another. Write it as a grid of its own.")
     # VTK gives a collection an empty topology of its own.
     leaf = parent.tag == "Grid" and not children
-    own = [parent] if leaf and document.children(parent, "Topology") else []
-    if leaf and not own and document.children(parent, "Attribute"):
+    itself = [parent] if leaf and document.children(parent, "Topology") else []
+    if leaf and not itself and document.children(parent, "Attribute"):
         raise ValueError(f"the grid {parent.get('Name')!r} has no topology")
-    return own + [grid for child in children for grid in _grids(document, child, notices)]
+    return itself + [grid for child in children for grid in _grids(document, child, notices)]
 
 
 def _piece(document: Document, grids: list[Element], names: dict[tuple[int, int], str]) -> Contents:
@@ -118,10 +119,10 @@ def _piece(document: Document, grids: list[Element], names: dict[tuple[int, int]
 
 def _points(document: Document, grid: Element) -> np.ndarray:
     """The coordinates; none for a file of tags that leaves them to the file of its mesh."""
-    if not (found := document.children(grid, "Geometry")):
+    if not (geometries := document.children(grid, "Geometry")):
         return np.zeros((0, 3))
-    kind = found[0].get("GeometryType", found[0].get("Type", "XYZ")).upper()
-    arrays = [document.values(item) for item in document.children(found[0], "DataItem")]
+    kind = geometries[0].get("GeometryType", geometries[0].get("Type", "XYZ")).upper()
+    arrays = [document.values(item) for item in document.children(geometries[0], "DataItem")]
     if kind in ("X_Y_Z", "X_Y"):
         return np.column_stack([array.ravel() for array in arrays])
     if kind not in ("XYZ", "XY", "X"):
@@ -132,11 +133,11 @@ def _points(document: Document, grid: Element) -> np.ndarray:
 
 def _kind(name: str) -> tuple[int, int]:
     """VTK's type, and the number of nodes, for a name such as "Triangle_6"."""
-    found = re.fullmatch(rf"({'|'.join(_KINDS)})[a-z]*_?(\d*)", name.lower())
-    if found is None:
+    match = re.fullmatch(rf"({'|'.join(_KINDS)})[a-z]*_?(\d*)", name.lower())
+    if match is None:
         raise unknown_cells(name)
-    shape, number = _KINDS[found[1]]
-    return number, int(found[2] or SHAPES[shape][1])
+    shape, number = _KINDS[match[1]]
+    return number, int(match[2] or SHAPES[shape][1])
 
 
 def _cells(document: Document, topology: Element) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

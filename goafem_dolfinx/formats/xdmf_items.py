@@ -23,14 +23,15 @@ class Document:
 
     def children(self, parent: Element, tag: str) -> list[Element]:
         """The children with a tag, be they written out, included or referred to."""
-        found = [element for child in parent for element in self._expanded(child)]
-        return [self._referred(child) for child in found if child.tag == tag]
+        expanded = [element for child in parent for element in self._expanded(child)]
+        return [self._referred(child) for child in expanded if child.tag == tag]
 
     def array(self, parent: Element) -> np.ndarray:
         """The array of an element's data item."""
         return self.values(self.children(parent, "DataItem")[0])
 
     def values(self, item: Element) -> np.ndarray:
+        """The array of a data item."""
         shape = [int(length) for length in item.get("Dimensions", "-1").split()]
         kind = item.get("ItemType", item.get("Type", "Uniform"))
         if kind.lower() == "hyperslab":
@@ -62,7 +63,7 @@ class Document:
         if not element.tag.endswith("}include"):
             return [element]
         included = self._include(self._homes[element], element)
-        return [own for other in included for own in self._expanded(other)]
+        return [expanded for other in included for expanded in self._expanded(other)]
 
     def _include(self, home: "Document", element: Element) -> list[Element]:
         if (name := element.get("href", "")) not in home._included:
@@ -72,35 +73,35 @@ class Document:
         scheme, _, pointer = element.get("xpointer", "element(/1)").strip()[:-1].partition("(")
         if scheme != "element":
             return home._find(pointer)
-        found = home._top
+        target = home._top
         for step in pointer.strip("/").split("/"):
-            found = found[int(step) - 1]
-        return [found]
+            target = target[int(step) - 1]
+        return [target]
 
     def _referred(self, element: Element) -> Element:
         if (reference := element.get("Reference")) is None:
             return element
-        found = self._homes[element]._find(
+        targets = self._homes[element]._find(
             (element.text or "") if reference == "XML" else reference
         )
-        if not found:
+        if not targets:
             raise ValueError(f"a {element.tag} refers to one that is not there")
-        return self._referred(found[0])
+        return self._referred(targets[0])
 
     def _find(self, xpath: str) -> list[Element]:
         """The elements at an XPath. ElementTree lacks "or", and counts before it filters."""
         xpath, _, wanted = xpath.strip().partition("/*[self::")
-        found = [self._top]
+        reached = [self._top]
         for slashes, step, position in re.findall(
             r"(/+)((?:[^/\[]|\[@[^]]*])+)(?:\[(\d+)])?", xpath
         ):
-            matches = [parent.findall(f".{slashes}{step}") for parent in found]
+            matches = [parent.findall(f".{slashes}{step}") for parent in reached]
             chosen = slice(int(position) - 1, int(position)) if position else slice(None)
-            found = [element for match in matches for element in match[chosen]]
+            reached = [element for match in matches for element in match[chosen]]
         if wanted:
             tags = re.findall(r"(?:^|self::)(\w+)", wanted)
-            found = [child for parent in found for child in parent if child.tag in tags]
-        return found
+            reached = [child for parent in reached for child in parent if child.tag in tags]
+        return reached
 
 
 def _slices(starts: np.ndarray, strides: np.ndarray, counts: np.ndarray) -> tuple[slice, ...]:

@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+from meshio.gmsh import gmsh_to_meshio_type
 
 from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx.formats import gmsh
+from goafem_dolfinx.formats.contents import shape_of
 from goafem_dolfinx.formats.reading import read_arrays
 from goafem_dolfinx.meshes.simplices import signed_volumes
 from goafem_dolfinx.meshes.validity import boundary_facets
@@ -217,3 +220,8 @@ def test_incomplete_cells_and_higher_pyramids_of_gmsh(tmp_path, number, count, c
         f"$Elements\n1\n{cell}$EndElements\n"
     )
     assert volumes(read_arrays(tmp_path / "a.msh")[0]).sum() == pytest.approx(volume)
+
+
+def test_the_types_of_gmsh_have_the_nodes_that_meshio_gives_them():
+    for number, name in gmsh_to_meshio_type.items():
+        assert gmsh._shape(number) == shape_of(name)

@@ -34,6 +34,13 @@ def abaqus(folder, text):
     return read_arrays(folder / "a.inp")[0]
 
 
+@pytest.mark.parametrize("shift", ["0., 5., 0.", ", 5.", " , 5.D0, ,"])
+def test_a_blank_in_the_shift_of_an_instance_is_zero(tmp_path, shift):
+    instance = f"*Assembly\n*Instance, name=a, part=p\n{shift}\n*End Instance\n*End Assembly\n"
+    arrays = abaqus(tmp_path, f"*Part, name=p\n{STRIP}*End Part\n{instance}")
+    np.testing.assert_array_equal(arrays.x, X[:, :2] + [0, 5])
+
+
 def test_node_sets_of_exodus_keep_their_ids(tmp_path):
     """The side set 7, named right, is the right side."""
     sets = [("left", 3, LEFT), ("top", 1, TOP), ("right", 2, RIGHT), ("", 7, [1, 2]), ("w", 8, [2])]

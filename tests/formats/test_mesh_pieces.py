@@ -82,6 +82,17 @@ def test_bodies_are_glued_only_by_merge(tmp_path, dim):
         read_mesh(tmp_path / "a.vtu", merge="no")
 
 
+@pytest.mark.parametrize("source", ['"parts/{}.vtu"', "'./parts/{}.vtu'", r'"parts\{}.vtu"'])
+def test_a_piece_is_known_however_its_path_is_written(tmp_path, monkeypatch, source):
+    (tmp_path / "parts").mkdir()
+    meshio_mesh(random_box(0, 2, False)).write(tmp_path / "parts" / "0.vtu")
+    pieces = "".join(f"<Piece Source={source.format(k)}/>" for k in range(2))
+    (tmp_path / "a.pvtu").write_text(f'<VTKFile type="PUnstructuredGrid">{pieces}</VTKFile>')
+    monkeypatch.chdir(tmp_path / "parts")
+    with pytest.raises(InputError, match="is one of 2 pieces"):
+        read_mesh("0.vtu")
+
+
 def test_a_crack_stays_open_where_it_crosses_from_piece_to_piece(tmp_path):
     grid = [(i, j, 0.0) for j in (-1, 0, 1) for i in range(4)]
     x = np.array([*grid, (0, 0, 0), (1, 0, 0)])

@@ -3,6 +3,7 @@
 import pytest
 
 from goafem_dolfinx._support.text import decode
+from goafem_dolfinx.formats.parsing import xml_root
 
 UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-32"]
 UNICODE += [f"utf-{bits}-{order}" for bits in (16, 32) for order in ("le", "be")]
@@ -21,9 +22,11 @@ def test_names_in_other_code_pages_stay_distinct():
     assert len({decode(b"a" + bytes([byte])) for byte in range(128, 256)}) == 128
 
 
-def test_xml_declares_its_code_page():
-    text = '<?xml version="1.0" encoding="windows-1251"?><a name="глина"/>'
-    assert decode(text.encode("cp1251")) == decode(text.encode()) == text
+@pytest.mark.parametrize(("declared", "name"), [("windows-1251", "глина"), ("Shift_JIS", "粘土")])
+def test_xml_declares_its_code_page(declared, name):
+    text = f'<?xml version="1.0" encoding="{declared}"?><a name="{name}"/>'
+    for encoding in (declared, "utf-8", "utf-16"):
+        assert xml_root(text.encode(encoding)).get("name") == name
 
 
 def test_marks_and_line_ends(caplog):

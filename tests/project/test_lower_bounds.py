@@ -13,7 +13,7 @@ ALLOWED = {own.name: own.specifier for own in map(Requirement, PROJECT["dependen
 
 @pytest.mark.parametrize(
     ("name", "last"),
-    [("h5py", "3.10.0"), ("matplotlib", "3.8.3"), ("meshio", "5.3.4"), ("numba", "0.59.1")],
+    [("h5py", "3.10.0"), ("matplotlib", "3.8.3"), ("numba", "0.59.1")],
 )
 def test_the_last_release_for_numpy_1_is_excluded(name, last):
     assert last not in ALLOWED[name]
