@@ -8,32 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.adaptivity import stopping
+from goafem_dolfinx.adaptivity import costs, sample_mesh, stopping
 from goafem_dolfinx.adaptivity.findings import Finding
 from goafem_dolfinx.adaptivity.sampled_state import Allocation
-from goafem_dolfinx.sampling.cloud import REPLICATES
+from goafem_dolfinx.calibration import CALIBRATION
 
-#: The next level aims at this share of the tolerance, since its own bar is random too.
-_AIM = 0.8
-#: An error falls like N to minus this power: for Sobol points between 1/2 and 1, and on lattices.
-_SOBOL, _LATTICE = 0.65, 1.5
-#: The model's error falls like its cost to minus this power, and its basis' size to minus the next.
-_MODEL, _BASIS = 2.0, 4.0
-#: While a better model can be had, it gets at most this share. Its terms have the heaviest tails,
-#: so its interval is the least sure.
-_MODEL_SHARE = 0.25
-#: The mesh's part varies most between levels, as its points are few, so it gets at most this.
-_MESH_SHARE = 0.85
-#: A mesh that cannot be refined may take this share. Beyond it, the samples would be too many.
-STUCK_SHARE = 0.8
-#: One level does at most this much: the samples' growth, and the fall of the mesh's and the model's
-#: part. Forecasts from further away are not to be trusted.
-_MORE_SAMPLES, _MESH_FALL, _MODEL_FALL = 32, 64.0, 16.0
-#: A level costs more than a pass of refinement, so a mesh that must improve does so by this factor.
-_LEAST_FALL = 2.0
-MOST_PROBES, _MOST_SOLVES = 32, 4096
-_PROBE = 6  # What a probe costs, in plain solves.
-_SHARES = np.geomspace(0.01, 0.95, 25)
+_SHARES = np.geomspace(0.01, 0.95, 25)  # The parts of the aim that are priced.
 
 
 class Prices(NamedTuple):
@@ -54,16 +34,16 @@ class Prices(NamedTuple):
     can_improve: bool
 
 
-class Wishes(NamedTuple):
+class Request(NamedTuple):
     """What a goal asks of the next level.
 
     Attributes:
-        effort: Its own.
+        allocation: What to spend on the goal.
         mesh: The factor by which the mesh's error is to fall.
         model: The factor by which the model is to grow.
     """
 
-    effort: Allocation
+    allocation: Allocation
     mesh: float
     model: float
 
@@ -82,10 +62,10 @@ class _Division(NamedTuple):
     """The cheapest way to a tolerance.
 
     Attributes:
-        mesh: The mesh's share of it,
-        samples: and that of the samples.
-        mesh_fall: The factor by which the mesh's error must fall,
-        model_fall: and that for the model's, if a larger model is to do it, or else one.
+        mesh: The mesh's part of it.
+        samples: The samples' part of it.
+        mesh_fall: The factor by which the mesh's error must fall.
+        model_fall: The factor by which a larger model must lower the model's error, or one.
         solves: The plain solves that are needed.
     """
 
@@ -96,47 +76,54 @@ class _Division(NamedTuple):
     solves: float
 
 
-def wishes(finding: Finding, wanted: float, margin: float, prices: Prices) -> Wishes:
-    """Those of a goal with this tolerance. The mesh's part counts ``margin`` times."""
-    effort, bars = finding.effort, _bars(finding, _AIM * wanted, margin)
-    rate = _LATTICE if finding.is_lattice else _SOBOL
-    if effort.is_stuck:  # Only more probes lower the mesh's part, and the rest must fit beside it.
-        rest = max(wanted - bars.mesh, (1 - STUCK_SHARE) * wanted)
-        bars = bars._replace(mesh=0.0, settled=0.0, aim=_AIM * rest or bars.aim)
+def request(finding: Finding, wanted: float, prices: Prices) -> Request:
+    """What a goal asks of the next level, so that its bar reaches ``wanted``."""
+    tuned = CALIBRATION.sampling
+    allocation, bars = finding.allocation, _bars(finding, tuned.aim * wanted)
+    rate = tuned.sampling_rates[finding.cloud.is_lattice]
+    most_samples, most_mesh, most_model = tuned.largest_steps
+    if (
+        allocation.is_stuck
+    ):  # Only more probes lower the mesh's part, and the rest must fit beside it.
+        rest = max(wanted - bars.mesh, (1 - tuned.mesh_share) * wanted)
+        bars = bars._replace(mesh=0.0, settled=0.0, aim=tuned.aim * rest or bars.aim)
     best = _cheapest(finding, bars, rate, prices)
 
     # While the mesh or the model stays far from its share, many samples would be spent in vain.
     later = max(
-        bars.settled / _MESH_FALL * (best.mesh_fall > _MESH_FALL),
-        bars.model / _MODEL_FALL * (best.model_fall > _MODEL_FALL),
+        bars.settled / most_mesh * (best.mesh_fall > most_mesh),
+        bars.model / most_model * (best.model_fall > most_model),
     )
     more = max(1.0, bars.sampling / max(best.samples, later)) ** (1 / rate)
     more = max(more, 4.0 if finding.cloud.is_dominated else 1.0)
-    log2_size = effort.log2_size + math.ceil(math.log2(min(more, _MORE_SAMPLES)) - 0.1)
+    log2_size = allocation.log2_size + math.ceil(math.log2(min(more, most_samples)) - 0.1)
 
     # The points at which the model's error is measured are those that it can grow by.
-    growth = min(best.model_fall, _MODEL_FALL) ** (1 / _BASIS)
-    growth = max(growth, 1.5) if finding.is_astray else growth
-    is_needed = not later and best.model_fall == 1 and bars.model > _MODEL_SHARE * bars.aim / 4
-    solves = min(best.solves, 8 * effort.solves) if is_needed else Allocation().solves
+    growth = min(best.model_fall, most_model) ** (1 / tuned.basis_rate)
+    growth = max(growth, 1.5) if finding.model.is_spurious else growth
+    is_needed = not later and best.model_fall == 1 and bars.model > tuned.model_share * bars.aim / 4
+    solves = min(best.solves, 8 * allocation.solves) if is_needed else Allocation().solves
     # A mesh that is refined anyway gains more from that than from twice the probes, unless they
     # scatter widely.
     scatter = 1.15 if best.mesh_fall == 1 else 2.0
-    is_spread = bars.mesh > max(best.mesh, scatter * bars.settled) and best.mesh_fall < _MESH_FALL
-    effort = effort._replace(
-        log2_size=min(log2_size, int(math.log2(stopping.MOST_SAMPLES / REPLICATES))),
-        solves=int(min(max(solves, prices.training * (growth - 1)), _MOST_SOLVES)),
-        probes=min(MOST_PROBES, effort.probes * (2 if is_spread or effort.is_stuck else 1)),
+    is_spread = bars.mesh > max(best.mesh, scatter * bars.settled) and best.mesh_fall < most_mesh
+    allocation = allocation._replace(
+        log2_size=min(log2_size, int(math.log2(stopping.MOST_SAMPLES / tuned.replicates))),
+        solves=int(min(max(solves, prices.training * (growth - 1)), tuned.most_solves)),
+        probes=min(
+            tuned.most_probes, allocation.probes * (2 if is_spread or allocation.is_stuck else 1)
+        ),
     )
-    fall = min(max(best.mesh_fall, _LEAST_FALL), _MESH_FALL) if best.mesh_fall > 1 else 1.0
-    return Wishes(effort, fall, growth)
+    # A level costs more than a pass of refinement, so a mesh that must improve gets a whole one.
+    fall = min(max(best.mesh_fall, sample_mesh.ONE_PASS), most_mesh) if best.mesh_fall > 1 else 1.0
+    return Request(allocation, fall, growth)
 
 
-def _bars(finding: Finding, aim: float, margin: float) -> _Bars:
-    """If a part is infinite, or the tolerance is zero, the aim is a good step down."""
+def _bars(finding: Finding, aim: float) -> _Bars:
+    """The bar's parts. If one is infinite, or the tolerance is zero, the aim is a step down."""
     model = finding.model.half_width + finding.model.remainder + finding.cloud.left_out()
-    mesh = margin * np.array(finding.mesh.bar(finding.effort.check)[:2])
-    parts = np.array([*mesh, model, finding.sampling])
+    mesh = finding.margin * np.array(finding.mesh_bar[:2])
+    parts = np.array([*mesh, model, finding.cloud.half_width])
     if not (aim > 0 and np.isfinite(parts).all()):
         aim = max(float(np.nan_to_num(parts, posinf=0.0).max()) / 16, 1e-300)
     return _Bars._make([*np.nan_to_num(parts, posinf=16 * aim, nan=16 * aim).tolist(), aim])
@@ -144,33 +131,39 @@ def _bars(finding: Finding, aim: float, margin: float) -> _Bars:
 
 def _cheapest(finding: Finding, bars: _Bars, rate: float, prices: Prices) -> _Division:
     """Price a grid of divisions. The samples' error falls like N to minus the ``rate``."""
-    effort, error, aim = finding.effort, finding.model, bars.aim
+    allocation, error, aim, tuned = (
+        finding.allocation,
+        finding.model,
+        bars.aim,
+        CALIBRATION.sampling,
+    )
+    model_rate = tuned.basis_rate / 2  # By the model's cost.
     # More probes take much of the gap between the mesh's limit and its mean away.
-    likely = (bars.settled + bars.mesh) / 2 if effort.probes < MOST_PROBES else bars.mesh
-    of_mesh, of_model = np.meshgrid(_MESH_SHARE * _SHARES * aim, _SHARES * aim)
+    likely = (bars.settled + bars.mesh) / 2 if allocation.probes < tuned.most_probes else bars.mesh
+    of_mesh, of_model = np.meshgrid(tuned.mesh_share * _SHARES * aim, _SHARES * aim)
     of_mesh, of_model = np.minimum(of_mesh, bars.mesh), np.minimum(of_model, bars.model)
     of_samples = aim * np.sqrt(((1 - of_mesh / aim) ** 2 - (of_model / aim) ** 2).clip(min=1e-6))
     with np.errstate(all="ignore"):
         mesh_fall, model_fall = np.fmax(1.0, likely / of_mesh), np.fmax(1.0, bars.model / of_model)
         more = np.fmax(1.0, bars.sampling / of_samples) ** (1 / rate)
-        sampling = prices.sample * REPLICATES * 2**effort.log2_size * more
+        sampling = prices.sample * tuned.replicates * 2**allocation.log2_size * more
         solve = prices.solve * mesh_fall ** (1 / prices.order)
-        refining = (prices.training + _PROBE * effort.probes) * solve * (mesh_fall > 1)
+        refining = (prices.training + costs.PROBE * allocation.probes) * solve * (mesh_fall > 1)
 
         # The model's part falls either with more plain solves, or with a larger model.
         rest = of_model - error.remainder
-        solves = effort.solves * np.fmax(1.0, (error.half_width / rest) ** 2)
+        solves = allocation.solves * np.fmax(1.0, (error.half_width / rest) ** 2)
         solves[rest < 0] = np.inf
         by_solves = sampling + solves * solve
-        by_model = (sampling + prices.training * solve) * model_fall ** (1 / _MODEL)
-        by_model += effort.solves * solve
+        by_model = (sampling + prices.training * solve) * model_fall ** (1 / model_rate)
+        by_model += allocation.solves * solve
     if not prices.can_improve:
         by_model[:] = np.inf
-    elif bars.model > _MODEL_SHARE * aim:
-        by_model[of_model > _MODEL_SHARE * aim] = np.inf
-        by_solves *= _MODEL
+    elif bars.model > tuned.model_share * aim:
+        by_model[of_model > tuned.model_share * aim] = np.inf
+        by_solves *= model_rate
     totals = np.nan_to_num(np.fmin(by_model, by_solves) + refining, nan=1e300, posinf=1e300)
     best = np.unravel_index(totals.argmin(), totals.shape)
     grows = prices.can_improve and by_model[best] <= by_solves[best]
-    ways = (model_fall[best], effort.solves) if grows else (1.0, solves[best])
+    ways = (model_fall[best], allocation.solves) if grows else (1.0, solves[best])
     return _Division(*map(float, (of_mesh[best], of_samples[best], mesh_fall[best], *ways)))

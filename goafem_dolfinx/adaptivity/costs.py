@@ -4,11 +4,18 @@ The unit is about a nanosecond of one core. The formulas were fitted to the benc
 one machine. They decide only where effort goes, and never whether a bar holds.
 """
 
+from collections.abc import Iterable
+
 from goafem_dolfinx.reduced.model import ReducedModel
+
+#: What a probe costs, in plain solves; and a check by fluxes, in probes.
+PROBE, CHECK = 6, 6
+#: The plain solves that a sampled run makes in all, and what it costs on the smallest problem.
+_SOLVES, _LEAST = 300, 2e9
 
 
 def plain_solve(dofs: float, dim: int) -> float:
-    """Assembly and a sparse factorisation whose ordering is known."""
+    """One plain solve: assembly, and a sparse factorisation whose ordering is known."""
     return 4e5 + (900 * dofs**1.1 if dim == 2 else 25 * dofs**1.65)
 
 
@@ -32,3 +39,11 @@ def model_sample(model: ReducedModel) -> float:
 def galerkin_level(dofs: float, indices: float, parameters: int) -> float:
     """One level of the Galerkin method: its unknowns, and a solve for each detail index."""
     return 5e7 + 2e4 * dofs + 2e5 * indices * parameters
+
+
+def sampled_run(goals: Iterable[tuple[float, float]], parameters: int, dim: int) -> float:
+    """A whole sampled run, given the samples and the unknowns that each of its goals needs."""
+    size = min(10 + 6 * parameters, 200)
+    sample = dense_solve(parameters, size, parameters * size**2 / 2)
+    parts = (_SOLVES * plain_solve(dofs, dim) + 2 * max(n, 2e4) * sample for n, dofs in goals)
+    return _LEAST + sum(parts)

@@ -9,7 +9,7 @@ mesh's error bar at a few points bounds the third. docs/error-bar.md gives the r
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -17,30 +17,30 @@ from mpi4py import MPI
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx._support.parallel import dealt
+from goafem_dolfinx.adaptivity import costs
 from goafem_dolfinx.adaptivity.sampled_state import Allocation
 from goafem_dolfinx.adaptivity.state import Parts
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos import proposals
 from goafem_dolfinx.chaos.scores import germs_at
+from goafem_dolfinx.estimators.calibrated import FEWEST, UNTESTED
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.switches import Kind
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling.bubbles import Bubbles
-from goafem_dolfinx.sampling.cloud import REPLICATES, Cloud, SamplingRule
-from goafem_dolfinx.sampling.mesh_error import Check, Estimates, MeshError
-from goafem_dolfinx.sampling.model_error import ModelError, astray_points, model_error
+from goafem_dolfinx.sampling.cloud import Cloud, SamplingRule, in_chunks
+from goafem_dolfinx.sampling.mesh_error import Estimates, MeshError
+from goafem_dolfinx.sampling.model_error import model_error
 from goafem_dolfinx.sampling.probes import Probes
 from goafem_dolfinx.sampling.statistics import SampledGoal
 
-#: Of the goal itself, and of its quantities' values. The check by fluxes measures the solves' own.
+#: The relative rounding of the goal's sum over all samples, and of each sample's quantities. The
+#: check by fluxes measures that of the solves.
 _ROUNDING = 1e-13, 1e-15
-#: A checked estimate costs about six quick ones, so it steers once it is that much larger.
-_MISLEADING = 6.0
-_CHUNK = 256  # The pilot points that one rank takes at a time.
 
 
 class Tools(NamedTuple):
-    """What the goals of a level share. ``name`` gives that of a parameter."""
+    """What the goals of a level share. ``name`` gives the name of a parameter."""
 
     solution: ReducedSolution
     bubbles: Bubbles
@@ -49,94 +49,102 @@ class Tools(NamedTuple):
     name: Callable[[int], str]
 
 
-@dataclass(eq=False)
 class Finding:
     """What a level has measured of a goal. Making it is collective.
 
+    Args:
+        goal: The goal.
+        chosen: Its basic quantities among the model's.
+        tools: The level's model and solvers.
+        allocation: What to spend.
+        seed: Seeds all samples.
+
     Attributes:
-        effort: What was spent, with what has been learnt.
+        allocation: What was spent, with what has been learnt.
         cloud: The goal on the model.
-        is_lattice: Whether the cloud's points are lattices.
-        sampling: The half width of the cloud's confidence interval.
         model: The model's error.
-        mesh: The mesh's.
-        is_astray: Whether the model leaves the goal's domain where plain solves do not.
-        guide: The points that this level has checked by fluxes, if any, and their estimates.
+        mesh: The mesh's error at the probes.
+        mesh_bar: The mesh's part of the bar.
+        parts: All parts of the bar, which are the same on every rank.
+        is_coarse: Whether the mesh's errors are so large that their bars are in doubt.
+        margin: The factor on the mesh's part with which the bar must meet the tolerance.
+        guide: The probes that this level has checked by fluxes, if any, and their estimates.
     """
 
-    effort: Allocation
-    cloud: Cloud
-    is_lattice: bool
-    sampling: float
-    model: ModelError
-    mesh: MeshError
-    is_astray: bool
-    guide: tuple[Probes, Estimates] | None = None
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         goal: BoundGoal,
         chosen: Sequence[int],
         tools: Tools,
-        effort: Allocation,
+        allocation: Allocation,
         seed: list[int],
-    ) -> "Finding":
-        """Measure a goal whose basic quantities are some of the model's."""
+    ) -> None:
         solution, bubbles, comm, phase, _ = tools
         rng = np.random.default_rng(seed)
         phase("looking for the tails")
-        proposal = comm.bcast(_proposal(goal, chosen, tools, effort, rng))
+        proposal = comm.bcast(_proposal(goal, chosen, tools, allocation, rng))
         kinds = {switch.kind for leaf in goal.leaves for switch in leaf.switches}
-        design = SamplingRule.of(proposal, not kinds & {Kind.JUMP, Kind.KINK})
-        cloud = Cloud(goal, solution.model, chosen, design, effort.log2_size, seed, comm, phase)
-        solves, expected = effort.solves, effort.model_error
-        error = model_error(cloud, bubbles.solver, chosen, solves, expected, rng, comm, phase)
-        if (astray := astray_points(cloud, bubbles.solver, chosen, rng, comm)).size:
-            error = error._replace(worst=np.hstack([astray, error.worst]))
+        rule = SamplingRule.of(proposal, not kinds & {Kind.JUMP, Kind.KINK})
+        cloud = Cloud(goal, solution.model, chosen, rule, allocation.log2_size, seed, comm, phase)
+        solves, expected = allocation.solves, allocation.model_error
+        self.model = model_error(cloud, bubbles.solver, chosen, solves, expected, rng, comm, phase)
         phase("estimating the mesh's error")
-        mesh = MeshError(
-            cloud,
-            solution,
-            bubbles,
-            chosen,
-            effort.probes,
-            effort.mesh_error,
-            rng,
-            comm,
-        )
-        effort = effort._replace(
+        probes, expected = allocation.probes, allocation.mesh_error
+        self.mesh = MeshError(cloud, solution, bubbles, chosen, probes, expected, rng, comm)
+        self.allocation = allocation._replace(
             proposal=proposal,
-            model_error=error.relative,
-            mesh_error=mesh.relative,
-            levels=effort.levels + 1,
-            doubts=effort.doubts + 1 if cloud.whole.lost else 0,
+            model_error=self.model.relative,
+            mesh_error=self.mesh.relative,
+            levels=allocation.levels + 1,
+            doubts=allocation.doubts + 1 if cloud.whole.lost else 0,
         )
-        return cls(
-            effort,
-            cloud,
-            design.is_lattice,
-            cloud.half_width(),
-            error,
-            mesh,
-            bool(astray.size),
-        )
+        self.cloud, self._comm, self._dofs = cloud, comm, bubbles.solver.dofs
+        self.guide: tuple[Probes, Estimates] | None = None
+        self._sum_up()
 
-    def check(self, count: int, allows: Callable[[float], bool]) -> Check:
-        """Check the mesh's part by fluxes, at so many points. Collective."""
+    def check(self, count: int, allows: Callable[[float], bool]) -> None:
+        """Check the mesh's part by fluxes, at ``count`` probes. Collective."""
         check, self.guide = self.mesh.checked(count, allows)
-        self.effort = self.effort._replace(check=check, is_checked=True)
-        return check
+        self.allocation = self.allocation._replace(check=check, is_checked=True)
+        self._sum_up()
+
+    def _sum_up(self) -> None:
+        """The bar is mesh + √(sampling² + model²) + the model's remainder.
+
+        The two confidence intervals are independent, so they add in squares.
+        """
+        check, cloud = self.allocation.check, self.cloud
+        self.mesh_bar = self.mesh.bar(check)
+        both = np.hypot(cloud.half_width, self.model.half_width)
+        share = (cloud.half_width / both) ** 2 if 0 < both < np.inf else 0.5
+        parts = (
+            self.mesh_bar.limit + self.rounding,
+            (1 - share) * both + self.model.remainder + cloud.left_out(),
+            share * both + self.unseen,
+        )
+        mesh, model, sampling = np.nan_to_num(parts, nan=np.inf, posinf=np.inf).tolist()
+        counts = len(cloud.whole.weights), self.allocation.solves
+        is_coarse = bool((check and check.is_coarse) or self.mesh_bar.is_extrapolated)
+        # As in the Galerkin method, a bar from a tiny or a coarse mesh must be far inside. The
+        # doubt is about the quantities' errors, and a probability grows faster than those do.
+        margin = UNTESTED if is_coarse or self._dofs < FEWEST else 1.0
+        if margin > 1 and 0 < mesh < np.inf:
+            margin = float(np.clip(self.mesh.bar(check, margin).limit / mesh, margin, 1e100))
+        summary = Parts("sampling", mesh, model, sampling, *counts), is_coarse, margin
+        self.parts, self.is_coarse, self.margin = self._comm.bcast(summary)
 
     @property
     def is_misled(self) -> bool:
-        """Whether fluxes must steer the mesh. They cannot place the error of a cross point."""
-        check = self.effort.check
-        return bool(check and check.ratio > _MISLEADING and self.mesh.crossing is None)
+        """Whether bubbles fall short by more than fluxes cost, so that these must steer the mesh.
+
+        Fluxes cannot place the error of a cross point.
+        """
+        check = self.allocation.check
+        return bool(check and check.ratio > costs.CHECK and self.mesh.crossing is None)
 
     @property
     def value(self) -> float:
-        """The goal."""
+        """The goal on the model, corrected by the plain solves."""
         return self.cloud.whole.value + self.model.correction
 
     @property
@@ -149,19 +157,6 @@ class Finding:
         """What the last places of the samples and of their sums leave in the goal."""
         return float(np.dot(_ROUNDING, [abs(np.nan_to_num(self.value)), self.mesh.size]))
 
-    def parts(self) -> Parts:
-        """The bar. The two confidence intervals are independent, and add in squares."""
-        both = np.hypot(self.sampling, self.model.half_width)
-        share = (self.sampling / both) ** 2 if 0 < both < np.inf else 0.5
-        parts = (
-            self.mesh.bar(self.effort.check).limit + self.rounding,
-            (1 - share) * both + self.model.remainder + self.cloud.left_out(),
-            share * both + self.unseen,
-        )
-        counts = len(self.cloud.whole.weights), self.effort.solves
-        mesh, model, sampling = np.nan_to_num(parts, nan=np.inf, posinf=np.inf).tolist()
-        return Parts("sampling", mesh, model, sampling, *counts)
-
     @property
     def unseen(self) -> float:
         """For a goal that is flat short of a condition, the probability that a search can miss."""
@@ -173,26 +168,25 @@ def _proposal(
     goal: BoundGoal,
     chosen: Sequence[int],
     tools: Tools,
-    effort: Allocation,
+    allocation: Allocation,
     rng: np.random.Generator,
 ) -> proposals.Proposal:
     model = tools.solution.model
 
-    def part(scores: np.ndarray) -> np.ndarray:
+    def at_scores(scores: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return model.values(germs_at(model.laws, scores), chosen)
-
-    def evaluate(scores: np.ndarray) -> np.ndarray:
-        chunks = np.array_split(scores, -(-scores.shape[1] // _CHUNK), axis=1)
-        return np.hstack(dealt(tools.comm, part, chunks))
 
     def judge(values: np.ndarray, weights: np.ndarray) -> proposals.Judged:
         sampled = SampledGoal(goal, values, weights)
         influence = np.where(sampled.overflows, np.inf, np.abs(sampled.influence))
         return proposals.Judged(influence, [argument for _, argument in sampled.arguments])
 
-    samples = REPLICATES * 2**effort.log2_size
-    proposal, divergent = proposals.fit(evaluate, judge, model.laws, effort.proposal, rng, samples)
+    samples = CALIBRATION.sampling.replicates * 2**allocation.log2_size
+    evaluate = partial(in_chunks, tools.comm, at_scores)
+    proposal, divergent = proposals.fit(
+        evaluate, judge, model.laws, allocation.proposal, rng, samples
+    )
     if (divergent := tools.comm.bcast(divergent)) is not None:
         key = (
             "goal.transform" if any(f.degree > f.statistic.degree for f in goal.leaves) else "goal"

@@ -6,6 +6,7 @@ Where four zones meet, the error can fall as slowly as h to the power 0.1, and o
 import numpy as np
 
 from goafem_dolfinx.adaptivity.marking import union
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.estimators.indicators import Choices
 from goafem_dolfinx.estimators.spatial import spread_over_edges
@@ -15,31 +16,28 @@ from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.reduced.equation import MEAN, Equation
 from goafem_dolfinx.sampling.cross_points import CrossPoints
 
-#: A vertex of the initial mesh is singular if its cells have been halved so often, and hold this
-#: share of the estimate. They are then halved so many more times.
-_DEEP, _SINGULAR, _HALVINGS = 2, 0.05, 6
-#: Grading adds at most this share of unknowns. A cross point gets up to so many halvings.
-_SPARE, _DEEPEST = 0.4, 24
+#: The most halvings at a cross point of the first mesh. A few more reach the least size of a cell.
+_DEEPEST = 24
 
 
 def edge_choices(edges: DofMap, local: np.ndarray) -> Choices:
-    """Those edges of the samples' mesh that have a share in an estimate."""
+    """The edges of the samples' mesh whose local indicators are not zero."""
     return Choices(edges, local > 0, MEAN, Indices.of([]), 1)
 
 
 def singular(edges: DofMap, local: np.ndarray) -> np.ndarray:
-    """The vertices whose cells still hold much of an estimate by edge, although they are tiny."""
+    """The initial vertices whose cells, though halved twice, hold much of an estimate by edge."""
     leaf_meshes, corners = edges.leaf_meshes, edges.forest.dim + 1
-    shares = local[edges.of_cells].sum(axis=1)
-    tiny = shares * (leaf_meshes.walk.depth >= _DEEP * edges.forest.dim)
+    by_cell = local[edges.of_cells].sum(axis=1)
+    tiny = by_cell * (leaf_meshes.walk.depth >= 2 * edges.forest.dim)
     sums = np.bincount(edges.of_cells[:, :corners].ravel(), tiny.repeat(corners), len(edges))
-    vertices = edges.vertices[sums > _SINGULAR * shares.sum()]
+    vertices = edges.vertices[sums > CALIBRATION.sampling.singular_share * by_cell.sum()]
     return vertices[vertices < len(edges.forest.mesh.x)]
 
 
-def toward(vertices: np.ndarray, space: Space, halvings: int = _HALVINGS) -> Space:
+def toward(vertices: np.ndarray, space: Space, halvings: int) -> Space:
     """With the cells at some vertices halved several times, as far as that is cheap."""
-    most = (1 + _SPARE) * space.dofs[0]
+    most = CALIBRATION.sampling.grading_growth * space.dofs[0]
     for _ in range(halvings if len(vertices) else 0):
         edges, corners = DofMap(space.leaf_meshes, 2), space.leaf_meshes.forest.dim + 1
         near = np.isin(edges.vertices[edges.of_cells[:, :corners]], vertices).any(axis=1)
@@ -56,5 +54,5 @@ def at_cross_points(equation: Equation) -> LeafMeshes:
     leaf_meshes = LeafMeshes.initial(equation.forest)
     if leaf_meshes.forest.dim == 3:
         return leaf_meshes
-    crossings = CrossPoints(equation.terms(leaf_meshes)[0], equation.discretisation.conditions)
+    crossings = CrossPoints(equation, equation.terms(leaf_meshes)[0])
     return toward(crossings.vertices, equation.space(leaf_meshes), _DEEPEST).leaf_meshes

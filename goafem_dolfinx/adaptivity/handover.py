@@ -9,6 +9,7 @@ from goafem_dolfinx.adaptivity.method import Context, Plan, Visit
 from goafem_dolfinx.adaptivity.sampled_state import SampledState
 from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.adaptivity.targets import Target
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.outcome import is_exact
@@ -16,11 +17,7 @@ from goafem_dolfinx.goals.switches import Kind
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
 
-#: Either forecast may be off by this factor, so sampling must be forecast so much sooner.
-_MARGIN = 3.0
-#: The plain solves that a sampled run costs in all, and what it costs on the smallest problem.
-_SOLVES, _LEAST = 300, 2e9
-_FIRST = 3  # No forecast is made before this level.
+_FIRST = 3  # The first level with a forecast, which needs earlier ones to show a rate.
 
 
 def started(state: State, targets: Sequence[Target], settings: Adaptivity) -> State | SampledState:
@@ -71,7 +68,7 @@ def is_due(
     if len(state.history) < _FIRST or context.targets[0].goal is None:
         return False
     dim, largest = space.dofmap.forest.dim, int(space.dofs.max())
-    galerkin, sampling = 0.0, _LEAST
+    galerkin, needs, tuned = 0.0, [], CALIBRATION.sampling
     for k, visit in visits.items():
         target, history, parts = context.targets[k], visit.track.history, visit.track.parts
         last, dofs = history[-1], float(largest)
@@ -80,20 +77,20 @@ def is_due(
         ):
             continue
         if wanted < last.estimate < math.inf and parts.model > max(parts.mesh, wanted):
-            galerkin = max(galerkin, _galerkin_cost(history, wanted, count) / _MARGIN)
+            galerkin = max(galerkin, _galerkin_cost(history, wanted, count) / tuned.handover_margin)
             dofs *= max(1.0, 2 * parts.mesh / wanted) ** (dim / (2 * settings.degree))
         elif last.estimate <= wanted or (
-            _jumps(target.goal) and last.estimate > 10 * abs(last.goal)
+            _jumps(target.goal) and last.estimate > tuned.useless_bar * abs(last.goal)
         ):
-            # A bar that is not trusted, or is ten times its probability, forecasts nothing. Such a
+            # A bar that is not trusted, or is far above its probability, forecasts nothing. Such a
             # run is taken to have cost only a part of what it will.
             spent = sum(costs.galerkin_level(h.dofs, h.indices, count) for h in history)
-            galerkin = max(galerkin, _MARGIN * spent)
+            galerkin = max(galerkin, tuned.handover_margin * spent)
         else:  # Sampling would need the same mesh.
             continue
         samples = _samples(target.goal, last.goal, spreads[k], wanted)
-        sampling += _sampling_cost(samples, dofs, count, dim)
-    return context.comm.bcast(bool(galerkin > sampling))
+        needs.append((samples if samples <= stopping.MOST_SAMPLES else math.inf, dofs))
+    return context.comm.bcast(bool(galerkin > costs.sampled_run(needs, count, dim)))
 
 
 def plan(state: State, context: Context) -> Plan:
@@ -103,7 +100,7 @@ def plan(state: State, context: Context) -> Plan:
 
 
 def _galerkin_cost(history: Sequence[Level], wanted: float, count: int) -> float:
-    """At the rate since a quarter of the unknowns.
+    """What the remaining levels cost, at the rate of convergence since a quarter of the unknowns.
 
     The levels grow geometrically, so all of them cost about three times the last.
     """
@@ -116,18 +113,10 @@ def _galerkin_cost(history: Sequence[Level], wanted: float, count: int) -> float
 
 
 def _samples(goal: BoundGoal, value: float, spread: float, wanted: float) -> float:
-    """For half the tolerance. Quasi-random errors fall like N^-0.75, and at a jump N^-0.5."""
+    """The samples for half the tolerance, if errors fall like N^-0.75, or at a jump N^-0.5."""
     is_mean = len(goal.quantities) == 1 and all(leaf.degree <= 1 for leaf in goal.leaves)
     return (8 * (spread if is_mean else 2 * abs(value)) / wanted) ** (2 if _jumps(goal) else 4 / 3)
 
 
 def _jumps(goal: BoundGoal) -> bool:
     return any(switch.kind is Kind.JUMP for leaf in goal.leaves for switch in leaf.switches)
-
-
-def _sampling_cost(samples: float, dofs: float, count: int, dim: int) -> float:
-    if samples > stopping.MOST_SAMPLES:
-        return math.inf
-    size = min(10 + 6 * count, 200)
-    sample = costs.dense_solve(count, size, count * size**2 / 2)
-    return _SOLVES * costs.plain_solve(dofs, dim) + 2 * max(samples, 2e4) * sample

@@ -19,8 +19,10 @@ from goafem_dolfinx.adaptivity.marking import union
 from goafem_dolfinx.adaptivity.method import Context, Method, Plan, Visit
 from goafem_dolfinx.adaptivity.sampled import Sampling
 from goafem_dolfinx.adaptivity.sampled_state import SampledState
+from goafem_dolfinx.adaptivity.sampled_stopping import has_stalled
 from goafem_dolfinx.adaptivity.steps import Marks, Steps
 from goafem_dolfinx.adaptivity.stopping import Stop
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.quadrature import Rule
 from goafem_dolfinx.chaos.scores import germs_at
 from goafem_dolfinx.goals.binding import BoundGoal, Leaf
@@ -29,12 +31,8 @@ from goafem_dolfinx.goals.pointwise import Pointwise, symbol
 from goafem_dolfinx.problem.statistics import Mean, StandardDeviation
 from goafem_dolfinx.solvers.primal_dual import Solution
 
-#: The share of the tolerance that the measurement gets.
-_MEASUREMENT = 0.5
 #: The solver's iterations grow with the degrees, by up to half on a level, and it fails at 5,000.
 _ITERATIONS = 1500
-#: Polynomials are given up if their error is not halved over so many levels.
-_PATIENCE = 12
 _ADVICE = 'Use the method "auto" or "sampling".'
 
 
@@ -44,14 +42,14 @@ class MeasuredGalerkin(Method):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._sampling = self.enter_context(Sampling(context))
-        self._sampling.share = _MEASUREMENT
+        self._sampling.share = CALIBRATION.sampling.measurement_share
         targets = [replace(t, goal=t.goal and _steering(t.goal)) for t in context.targets]
         self._steps = self.enter_context(Steps(replace(context, targets=targets)))
         self._marks, self._measuring = dict[int, Marks](), dict[int, Visit]()
 
     @property
     def findings(self) -> dict[int, Finding]:
-        """Those of the last level's samples, by goal."""
+        """What the last level's samples have measured of each goal."""
         return self._sampling.findings
 
     def visit(
@@ -63,9 +61,9 @@ class MeasuredGalerkin(Method):
         self.reduced, self._marks, self._measuring = self._sampling.reduced, {}, {}
         for k, solution in zip(goals, steps.solve(polynomial, goals), strict=True):
             guess[:, [0, 1 + k]] = solution.values
-            track, theirs = state.tracks[k], measured[k].track
+            track, sampled = state.tracks[k], measured[k].track
             estimate = next(steps.estimator.estimates(solution, ()))
-            reference, parts = theirs.history[-1], theirs.parts
+            reference, parts = sampled.history[-1], sampled.parts
             settings = self.context.targets[k].settings
             value = self.context.comm.bcast(self._value(k, solution))
             distance = (
@@ -82,14 +80,15 @@ class MeasuredGalerkin(Method):
                 track, history=(*track.history, level), accuracy=estimate.accuracy, parts=parts
             )
             wanted = stopping.tolerance(settings, reference.goal)
-            if distance > max(wanted - reference.estimate, (1 - _MEASUREMENT) * wanted):
-                self._marks[k] = steps.mark(solution, estimate, None)._replace(wants_fit=False)
-            if not theirs.stop:
+            is_far = distance > max(
+                wanted - reference.estimate, (1 - self._sampling.share) * wanted
+            )
+            if not sampled.stop:
                 self._measuring[k] = measured[k]
-            stop = _stop(track.history, theirs.stop, stopping.tolerance(settings, value))
-            if theirs.stop == stopping.ROUNDED and abs(value) <= 2 * reference.estimate:
+            stop = _stop(track.history, sampled.stop, stopping.tolerance(settings, value))
+            if sampled.stop == stopping.ROUNDED and abs(value) <= 2 * reference.estimate:
                 stop = stopping.ROUNDED
-            if k not in self._marks and theirs.stop and not stop:
+            if is_far or (sampled.stop and not stop):
                 self._marks[k] = steps.mark(solution, estimate, None)._replace(wants_fit=False)
             stop = stop or stopping.at_last_level(settings, track.history)
             visits[k] = measured[k]._replace(track=track).stopped(stop)
@@ -100,7 +99,7 @@ class MeasuredGalerkin(Method):
     def plan(self, state: SampledState, visits: Mapping[int, Visit]) -> Plan:
         polynomial = state.polynomial
         assert polynomial is not None
-        marks = [own for k, own in self._marks.items() if k in visits]
+        marks = [marks for k, marks in self._marks.items() if k in visits]
         dofs = int(polynomial.space.dofs.sum())
         finer = self._steps.refine(polynomial, marks) if marks else Plan(dofs, 0, lambda same: same)
         measuring = {k: visit for k, visit in self._measuring.items() if k in visits}
@@ -145,7 +144,7 @@ def _steering(goal: BoundGoal) -> BoundGoal:
 
 
 def _stop(history: Sequence[Level], measurement: Stop | None, wanted: float) -> Stop | None:
-    last, recent = history[-1], history[-_PATIENCE:]
+    last = history[-1]
     if measurement and not measurement.converged:
         return None if "max_levels" in measurement.reason else measurement
     if measurement and last.estimate <= wanted:
@@ -156,9 +155,7 @@ def _stop(history: Sequence[Level], measurement: Stop | None, wanted: float) -> 
             f"Stopped since the linear solver needs {last.iterations:,} iterations, and more with "
             f"each degree of the polynomials. {_ADVICE}",
         )
-    if len(history) > 2 * _PATIENCE and 2 * min(h.estimate for h in recent) >= max(
-        h.estimate for h in recent[:3]
-    ):
+    if has_stalled(history[CALIBRATION.sampling.stalled_levels + 1 :]):  # Polynomials start slowly.
         return Stop(
             False,
             f"The estimate has stalled at {last.estimate:.2e}: polynomials converge too slowly for "

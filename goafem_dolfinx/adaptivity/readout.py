@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from goafem_dolfinx.adaptivity import costs
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.scores import Proposal, germs_at
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.reduced.basis import Trainer
@@ -23,9 +24,6 @@ from goafem_dolfinx.sampling.bubbles import Bubbles
 
 #: A round tests the model at so many fresh points, and estimates the mesh's error at the first few.
 _TESTS, _PROBES = 8, 4
-#: The model is good enough once its errors are this share of the spread: of each quantity, unless
-#: the mesh's error is larger, and of u.
-_QUANTITY, _FIELD = 1e-3, 1e-2
 #: Training ends at so many functions, once a round no longer pays, or after these operations.
 _LARGEST, _GAIN, _BUDGET = 200, 1.3, 1e9
 
@@ -54,10 +52,10 @@ def readout(
         equation: The problem and its quantities.
         leaf_meshes: The mesh.
         start: The run's model, if it has one.
-        training: The points that it was trained on.
-        patches: Those of a lognormal field.
+        training: The points that this model was trained on.
+        patches: About how many a lognormal field has in the model.
         understated: The factor by which fluxes have shown the bubbles' estimate to fall short.
-        seed: That of the run.
+        seed: The run's seed.
         comm: The ranks.
         phase: Is told what is under way.
     """
@@ -87,8 +85,8 @@ class _Test:
     """A model beside plain solves at some points, which the trainer keeps. Collective.
 
     Attributes:
-        errors: The model's, for each quantity at each point.
-        bars: The mesh's, at the first few points, the ``probes``.
+        errors: The model's error, for each quantity at each point.
+        bars: The mesh's bar, for each quantity at the first ``probes`` points.
     """
 
     def __init__(
@@ -127,6 +125,7 @@ class _Test:
     def excess(self, mesh: np.ndarray) -> float:
         """The largest error over what is good enough, given the mesh's relative errors."""
         sizes = np.sqrt(np.mean(np.nan_to_num(self._sizes, posinf=0.0) ** 2, axis=1))
-        allowed = np.maximum(_QUANTITY * self._spreads, mesh * sizes / 3) + self._noise + 1e-300
+        of_quantities, of_u = CALIBRATION.sampling.readout_errors
+        allowed = np.maximum(of_quantities * self._spreads, mesh * sizes / 3) + self._noise + 1e-300
         errors = np.sqrt(np.mean(self.errors**2, axis=1))
-        return float(max((errors / allowed).max(), self._field / _FIELD))
+        return float(max((errors / allowed).max(), self._field / of_u))

@@ -8,6 +8,7 @@ import numpy as np
 from goafem_dolfinx.adaptivity import grading, refitting
 from goafem_dolfinx.adaptivity.marking import Candidates, doerfler, union
 from goafem_dolfinx.adaptivity.method import Context
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.calibrated import FEWEST
 from goafem_dolfinx.galerkin.space import Enrichment, Space
 from goafem_dolfinx.meshes.dofmap import DofMap
@@ -19,20 +20,9 @@ from goafem_dolfinx.sampling.bubbles import Bubbles
 from goafem_dolfinx.sampling.mesh_error import full_estimates, quick_estimates
 from goafem_dolfinx.sampling.probes import Probes
 
-#: A mesh that suits a few points need not suit others, so new ones are drawn once the unknowns have
-#: grown by this factor; but not before there are so many, since a level costs more than that mesh.
-_GROWTH, _SMALL = 4, 3000
-_PASSES = 24
-#: A pass costs several solves, so it marks up to this share of the estimate if the error is to fall
-#: far. It also marks this small share of the edges, unless fewer hold nearly all of the estimate.
-_BOLD, _FEW, _ALL = 0.75, 0.02, 0.97
-#: To bisect a short edge, all longer ones around must be bisected, which can cascade through a
-#: mesh of flat cells. If the unknowns would grow by this factor, long edges are tried first.
-_CASCADE = 2.5
-#: Refinement ends once cells that are too small to be halved hold this share of the estimate.
-_STUCK = 0.6
-#: A pass gives about this fall. To confirm that by fluxes would cost half of a level's check.
-_ONE_PASS = 2.0
+_PASSES = 24  # Only a guard: the growth of the mesh ends the passes first.
+#: About the factor by which one pass lowers the error, since it marks half of the estimate.
+ONE_PASS = 2.0
 
 
 class Demand(NamedTuple):
@@ -41,7 +31,7 @@ class Demand(NamedTuple):
     Attributes:
         probes: The points that steer the passes.
         local: The estimate by edge on the mesh as it is.
-        start: The weighted mean of those points' bars there.
+        start: The weighted mean of the probes' bars on that mesh.
         fall: The factor by which that is to fall.
         is_checked: Whether bubbles mislead, so that checked estimates must steer.
         needs_size: Whether the mesh is too small for the bar to be trusted, and that is all.
@@ -64,19 +54,21 @@ def refined(
 ) -> tuple[LeafMeshes | BoundProblem, bool]:
     """A finer mesh, or the problem on a finer fit if it ``refits``. Collective.
 
-    With it comes whether that is the end: most of what is left lies in cells of the least size.
+    The second result says whether the mesh is stuck: most of the error is in the least cells.
     """
     settings, comm, space = context.settings, context.comm, equation.space(leaf_meshes)
-    most = max(_GROWTH * int(space.dofs[0]), _SMALL)
+    tuned = CALIBRATION.sampling
+    most = max(tuned.mesh_growth * int(space.dofs[0]), tuned.small_mesh)
     is_falling, is_stuck = True, False
     for number in range(_PASSES):
         edges = DofMap(space.leaf_meshes, 2)
         estimates = [(comm.bcast(demand.local), demand.fall) for demand in demands]
-        estimates = [(local, min(fall, _reach(edges, local))) for local, fall in estimates]
+        least = _in_least_cells(edges)
+        estimates = [(local, min(fall, _reach(local, least))) for local, fall in estimates]
         if is_stuck := not (estimates := [(local, fall) for local, fall in estimates if fall > 1]):
             break
         enrichment = _enrichment(space, edges, estimates, settings.theta)
-        if is_falling and enrichment.dofs > _CASCADE * space.dofs[0]:
+        if is_falling and enrichment.dofs > tuned.cascade_growth * space.dofs[0]:
             long = [(local * _is_long(edges), fall) for local, fall in estimates]
             enrichment = _enrichment(space, edges, long, settings.theta)
         if is_stuck := not enrichment.vertices.vertices.size:
@@ -87,37 +79,43 @@ def refined(
         if fits and (problem := context.fits.instead_of(space, enrichment)):
             return problem, False
         singular = np.concatenate([grading.singular(edges, local) for local, _ in estimates])
-        space = grading.toward(singular, space.refined(enrichment))
+        space = grading.toward(singular, space.refined(enrichment), tuned.grading_halvings)
         context.phase(f"refining, at {enrichment.dofs:,} unknowns")
-        demands = [d for d in demands if not (d.is_checked and d.fall <= _ONE_PASS)]
-        if enrichment.dofs >= most or not (demands := _left(equation, space, demands, context)):
+        # To confirm one pass by fluxes would cost half of a level's check.
+        demands = [d for d in demands if not (d.is_checked and d.fall <= ONE_PASS)]
+        if enrichment.dofs >= most or not (demands := _unmet(equation, space, demands, context)):
             break
         is_falling = max(d.fall for d in demands) < 0.9 * max(fall for _, fall in estimates)
     return space.leaf_meshes, is_stuck
 
 
-def _reach(edges: DofMap, local: np.ndarray) -> float:
-    """The factor by which an estimate by edge can fall, given that some cells are too small."""
-    own = edges.of_cells[:, edges.forest.dim + 1 :]
-    choices = grading.edge_choices(edges, np.bincount(own.ravel(), minlength=len(edges)))
+def _in_least_cells(edges: DofMap) -> np.ndarray:
+    """The edges of the cells that are too small to be halved."""
+    of_cells = edges.of_cells[:, edges.forest.dim + 1 :]
+    choices = grading.edge_choices(edges, np.bincount(of_cells.ravel(), minlength=len(edges)))
     divisible = choices.split(np.ones(len(choices.keys), dtype=bool)).vertices.vertices
-    is_least = ~np.isin(edges.vertices, divisible)[own].all(axis=1)
-    stuck = local[np.unique(own[is_least])].sum()
-    return _STUCK * local.sum() / stuck if stuck else np.inf
+    is_least = ~np.isin(edges.vertices, divisible)[of_cells].all(axis=1)
+    return np.unique(of_cells[is_least])
+
+
+def _reach(local: np.ndarray, least: np.ndarray) -> float:
+    """The factor by which an estimate by edge can fall, if its entries ``least`` cannot."""
+    stuck = local[least].sum()
+    return CALIBRATION.sampling.stuck_share * local.sum() / stuck if stuck else np.inf
 
 
 def _enrichment(
     space: Space, edges: DofMap, estimates: Sequence[tuple[np.ndarray, float]], theta: float
 ) -> Enrichment:
     """Dörfler's set for each estimate and its fall; more if that is far, or the set is tiny."""
-    marks = []
+    marks, (most, of_edges, nearly_all) = [], CALIBRATION.sampling.marked_shares
     for local, fall in estimates:
         choices = grading.edge_choices(edges, local)
         local = choices.join(local, np.empty(0))
         candidates = Candidates(choices.comm, choices.keys, choices.costs)
-        few = candidates.largest(local, np.ones(len(local)), _FEW * len(local))
-        bulk = doerfler(candidates, local, max(theta, min(1 - 1 / fall, _BOLD)))
-        marks.append(choices.split(bulk | few & doerfler(candidates, local, _ALL)))
+        few = candidates.largest(local, np.ones(len(local)), of_edges * len(local))
+        bulk = doerfler(candidates, local, max(theta, min(1 - 1 / fall, most)))
+        marks.append(choices.split(bulk | few & doerfler(candidates, local, nearly_all)))
     return space.enrichment(*union(marks))
 
 
@@ -128,16 +126,15 @@ def _wants_fit(problem: BoundProblem, edges: DofMap, local: np.ndarray) -> bool:
 
 def _is_long(edges: DofMap) -> np.ndarray:
     """Whether an edge is about as long as the longest of each of its cells."""
-    trees, own = edges.forest.trees, edges.of_cells[:, edges.forest.dim + 1 :]
-    lengths = np.linalg.norm(np.diff(trees.x[trees.ends[edges.vertices[own]]], axis=2), axis=3)[
-        ..., 0
-    ]
+    trees, of_cells = edges.forest.trees, edges.of_cells[:, edges.forest.dim + 1 :]
+    ends = trees.x[trees.ends[edges.vertices[of_cells]]]
+    lengths = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2)
     result = np.ones(len(edges), dtype=bool)
-    result[own[4 * lengths < lengths.max(axis=1, keepdims=True)]] = False
+    result[of_cells[4 * lengths < lengths.max(axis=1, keepdims=True)]] = False
     return result
 
 
-def _left(
+def _unmet(
     equation: Equation, space: Space, demands: Sequence[Demand], context: Context
 ) -> list[Demand]:
     """The demands that a mesh does not meet, with their estimates on it."""
@@ -150,11 +147,13 @@ def _left(
             if demand.needs_size and solver.dofs >= FEWEST:
                 continue
             if demand.is_checked:
-                found = full_estimates(solver, demand.probes, comm, context.memory.allows_each)[0]
+                estimates = full_estimates(solver, demand.probes, comm, context.memory.allows_each)[
+                    0
+                ]
             else:
-                found = quick_estimates(bubbles, demand.probes, comm)
-            now = comm.bcast(demand.probes.mean(found.bars))
+                estimates = quick_estimates(bubbles, demand.probes, comm)
+            now = comm.bcast(demand.probes.mean(estimates.bars))
             if not now * demand.fall <= demand.start:
-                fall = demand.fall * now / demand.start if 0 < demand.start < np.inf else 2.0
-                result.append(demand._replace(local=found.local, start=now, fall=fall))
+                fall = demand.fall * now / demand.start if 0 < demand.start < np.inf else ONE_PASS
+                result.append(demand._replace(local=estimates.local, start=now, fall=fall))
     return result

@@ -22,34 +22,34 @@ from goafem_dolfinx.adaptivity import (
 from goafem_dolfinx.adaptivity.findings import Finding, Tools
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.method import Context, Method, Plan, Visit
-from goafem_dolfinx.adaptivity.sampled_state import Design, SampledState
+from goafem_dolfinx.adaptivity.sampled_state import Allocation, Design, SampledState
 from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.targets import SampledGoals, rebound
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.scores import germs_at
 from goafem_dolfinx.estimators.calibrated import FEWEST, UNTESTED
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import naming_goal
 from goafem_dolfinx.reduced.basis import Trainer
 from goafem_dolfinx.reduced.equation import Equation
+from goafem_dolfinx.reduced.model import ReducedModel
 from goafem_dolfinx.reduced.plain import PlainSolver
 from goafem_dolfinx.reduced.solution import ReducedSolution, leading_indices
 from goafem_dolfinx.sampling.bubbles import Bubbles
 
 #: A model has at most so many entries, 240 MB on each rank, and so many basis functions.
 _MOST_ENTRIES, _MOST_BASIS = 3e7, 600
-#: The points that are checked by fluxes: the first number, or two where that is dear.
-_CHECKS, _DEAR = (4, 2), 1e7
+_DEAR = 1e7  # From this cost of a plain solve, half as many probes are checked by fluxes.
 #: A few plain solves can miss a tail in which the model is poor, so a level makes as many as these
 #: operations pay for, up to the second number.
 _TESTING, _TESTS = 1.5e8, 128
-_STEERING = 8  # So many of a goal's probes steer the passes of refinement.
 
 
 class Sampling(Method):
     """Reduced-basis sampling, with an error bar that is measured.
 
     Attributes:
-        findings: Those of the last level, by goal.
+        findings: What the last level has measured of each goal.
         share: The part of each tolerance that it may use.
     """
 
@@ -67,65 +67,71 @@ class Sampling(Method):
         active = self._goals.quantities_of(goals)
         model, functions = self._trainer.model(design.training, active, design.patches)
         solution = ReducedSolution(self._solver.space.dofmap, functions, model)
-        self.reduced, self._model = (self._equation, solution), model
+        self.reduced = self._equation, solution
         tools = Tools(solution, self._bubbles, context.comm, context.phase, self._name)
         self.findings, visits, cheap = {}, {}, int(min(_TESTS, _TESTING / self._solve_cost))
         for k in goals:
             with naming_goal(context.targets[k].name):
                 seed = [context.settings.seed, number, k]
-                effort = design.efforts[k]._replace(solves=max(design.efforts[k].solves, cheap))
-                finding = Finding.of(*self._goals[k], tools, effort, seed)
+                allocation = design.efforts[k]._replace(solves=max(design.efforts[k].solves, cheap))
+                finding = Finding(*self._goals[k], tools, allocation, seed)
                 self.findings[k], visits[k] = finding, self._judged(state, k, finding)
         return state, visits
 
     def plan(self, state: SampledState, visits: Mapping[int, Visit], refits: bool = True) -> Plan:
-        """The next level. Unless it ``refits``, that stays on the same initial mesh."""
+        """Plan the next level, which stays on the same initial mesh unless it ``refits``."""
         context, design = self.context, state.design
         findings = {k: self.findings[k] for k in visits}
         prices, patches_limit = self._prices(design, findings or self.findings)
-        wished = {
-            k: budget.wishes(finding, self._wanted(k, finding), self._margin(finding), prices)
+        requests = {
+            k: budget.request(finding, self._wanted(k, finding), prices)
             for k, finding in findings.items()
         }
-        wished = context.comm.bcast(wished)
-        learnt = {k: finding.effort for k, finding in self.findings.items()}
-        learnt |= {k: own.effort for k, own in wished.items()}
-        efforts = tuple(learnt.get(k, effort) for k, effort in enumerate(design.efforts))
-        design, problem = design._replace(efforts=efforts), state.problem
-        growth = {k: own.model for k, own in wished.items() if own.model > 1}
-        if growth and patches_limit:
-            design = design._replace(
-                patches=int(design.patches * max(2, max(growth.values()) ** 2))
-            )
-        elif growth:
-            share = design.training.shape[1] / math.sqrt(len(growth))
-            counts = {k: max(3, math.ceil(share * (own - 1))) for k, own in growth.items()}
-            new = [findings[k].model.worst[:, :count] for k, count in counts.items()]
-            design = design._replace(training=np.hstack([design.training, *new]))
-        leaf_meshes, dofs, cells = self._solver.space.leaf_meshes, self._solver.dofs, 0
-        if demands := {k: self._demand(k, own.mesh) for k, own in wished.items() if own.mesh > 1}:
+        requests = context.comm.bcast(requests)
+        learnt = {k: finding.allocation for k, finding in self.findings.items()}
+        learnt |= {k: request.allocation for k, request in requests.items()}
+        allocations = tuple(learnt.get(k, before) for k, before in enumerate(design.efforts))
+        design = design._replace(efforts=allocations)
+        if growth := {k: request.model for k, request in requests.items() if request.model > 1}:
+            design = self._with_larger_model(design, growth, patches_limit)
+        problem, dofs, cells = state.problem, self._solver.dofs, 0
+        leaf_meshes = self._solver.space.leaf_meshes
+        if demands := {k: self._demand(k, r.mesh) for k, r in requests.items() if r.mesh > 1}:
             finer, is_stuck = sample_mesh.refined(
                 self._equation, leaf_meshes, [*demands.values()], context, refits
             )
             if isinstance(finer, BoundProblem):
                 problem, cells = finer, len(finer.mesh.cells)
-                depths, dofs = (
-                    np.zeros(cells, dtype=np.uint8),
-                    dofs * cells // len(leaf_meshes.nodes),
-                )
+                depths = np.zeros(cells, dtype=np.uint8)
+                dofs = dofs * cells // len(leaf_meshes.nodes)
             else:
                 depths, dofs = finer.walk.depth, int(self._equation.space(finer).dofs[0])
-            efforts = tuple(
-                e._replace(
-                    is_checked=e.is_checked and finer is leaf_meshes,
-                    is_stuck=is_stuck if k in demands else e.is_stuck,
+            allocations = tuple(
+                a._replace(
+                    is_checked=a.is_checked and finer is leaf_meshes,
+                    is_stuck=is_stuck if k in demands else a.is_stuck,
                 )
-                for k, e in enumerate(efforts)
+                for k, a in enumerate(allocations)
             )
-            design = design._replace(depths=depths, efforts=efforts)
+            design = design._replace(depths=depths, efforts=allocations)
         return Plan(dofs, cells, lambda done: replace(done, problem=problem, design=design))
 
+    def _with_larger_model(
+        self, design: Design, growth: Mapping[int, float], patches_limit: bool
+    ) -> Design:
+        """Give a field more patches, or else train at the points where each goal's model is worst.
+
+        The goals' points help each other, so n goals together add √n times what one would.
+        """
+        if patches_limit:
+            return design._replace(patches=int(design.patches * max(2, max(growth.values()) ** 2)))
+        share = design.training.shape[1] / math.sqrt(len(growth))
+        counts = {k: max(3, math.ceil(share * (factor - 1))) for k, factor in growth.items()}
+        new = [self.findings[k].model.worst[:, :count] for k, count in counts.items()]
+        return design._replace(training=np.hstack([design.training, *new]))
+
     def _follow(self, state: SampledState) -> None:
+        """Set up the equation and its solvers again, if the problem or the mesh has changed."""
         context, depths = self.context, state.design.depths
         if is_new := state.problem is not self._problem:
             if self._problem is not None:
@@ -147,44 +153,39 @@ class Sampling(Method):
 
     def _judged(self, state: SampledState, k: int, finding: Finding) -> Visit:
         """Check the mesh's part by fluxes where that is due, and decide whether to stop."""
-        context, effort, track = self.context, finding.effort, state.tracks[k]
+        context, allocation, track = self.context, finding.allocation, state.tracks[k]
         settings, wanted = context.targets[k].settings, self._wanted(k, finding)
         refusal = sampled_stopping.refusal(finding, context.comm)
-        parts = context.comm.bcast(finding.parts())
 
-        def judged(parts: Parts) -> tuple[tuple[Level, ...], Parts, stopping.Stop | None]:
-            level, shown = self._record(state, k, finding, parts)
-            history, margin = (*track.history, level), self._margin(finding)
-            stop = sampled_stopping.after_sampling(
-                settings, history, finding, shown, margin, self.share
-            )
+        def judged() -> tuple[tuple[Level, ...], Parts, stopping.Stop | None]:
+            level, shown = self._record(state, k, finding)
+            history = (*track.history, level)
+            stop = sampled_stopping.after_sampling(settings, history, finding, shown, self.share)
             return context.comm.bcast((history, shown, sampled_stopping.qualified(stop, finding)))
 
-        history, shown, stop = judged(parts)
+        history, shown, stop = judged()
         # A first check shows whether bubbles can be trusted, before many samples are spent.
-        is_first = not effort.check and self._margin(finding) * parts.mesh <= wanted
+        is_first = not allocation.check and finding.margin * finding.parts.mesh <= wanted
         is_limited = stop and not stop.converged and len(state.history) + 1 == settings.max_levels
-        is_due = stop or is_first or effort.is_stuck or finding.is_misled
-        is_due = is_due and not (effort.is_checked or is_limited or refusal)
+        is_due = stop or is_first or allocation.is_stuck or finding.is_misled
+        is_due = is_due and not (allocation.is_checked or is_limited or refusal)
         if context.comm.bcast(bool(is_due)):
             context.phase("checking the mesh's error by fluxes")
             finding.check(self._checks, context.memory.allows_each)
-            history, shown, stop = judged(finding.parts())
+            history, shown, stop = judged()
         track = replace(track, history=history, parts=shown)
-        return Visit(track, not finding.effort.is_checked, refusal).stopped(stop)
+        return Visit(track, not finding.allocation.is_checked, refusal).stopped(stop)
 
-    def _record(
-        self, state: SampledState, k: int, finding: Finding, parts: Parts
-    ) -> tuple[Level, Parts]:
+    def _record(self, state: SampledState, k: int, finding: Finding) -> tuple[Level, Parts]:
         """The level's record. Without a goal, the samples were of the squared energy norm."""
-        value, count = finding.value, len(self._equation.laws)
+        value, parts, count = finding.value, finding.parts, len(self._equation.laws)
         if self.context.targets[k].goal is None:
             value, squares = math.sqrt(abs(value)), parts.mesh + parts.model + finding.model.size
             mesh = parts.mesh / math.sqrt(squares or 1.0)
             sampling = parts.sampling / (value or 1.0)
             parts = parts._replace(mesh=mesh, model=math.sqrt(squares) - mesh, sampling=sampling)
         sizes = self._solver.dofs, len(leading_indices(count)), count
-        mu, zeta = finding.mesh.energies
+        mu, zeta = finding.mesh.quick.energies
         values = float(value), mu, zeta, parts.mesh + parts.model + parts.sampling
         level = Level(len(state.history), *sizes, *values, self.context.seconds, 0)
         return level, parts._replace(basis=self._model.size)
@@ -193,41 +194,26 @@ class Sampling(Method):
         """The bar that the finding's own goal must reach."""
         target = self.context.targets[k]
         if target.goal is None:
-            return (
-                self.share * stopping.tolerance(target.settings, math.sqrt(abs(finding.value)))
-            ) ** 2
+            norm = math.sqrt(abs(finding.value))
+            return (self.share * stopping.tolerance(target.settings, norm)) ** 2
         return self.share * stopping.tolerance(target.settings, finding.value)
 
-    def _margin(self, finding: Finding) -> float:
-        """As in the Galerkin method, a bar from a tiny or a coarse mesh must be far inside.
-
-        The doubt is about the quantities' errors. A probability grows faster than those do.
-        """
-        check = finding.effort.check
-        if self._solver.dofs >= FEWEST and not self._is_coarse(finding):
-            return 1.0
-        bar, doubted = finding.parts().mesh, finding.mesh.bar(check, UNTESTED).limit
-        return float(np.clip(doubted / bar, UNTESTED, 1e100)) if 0 < bar < np.inf else UNTESTED
-
-    def _is_coarse(self, finding: Finding) -> bool:
-        check = finding.effort.check
-        is_coarse = (check and check.is_coarse) or finding.mesh.bar(check).is_extrapolated
-        return self.context.comm.bcast(bool(is_coarse))
-
     def _demand(self, k: int, fall: float) -> sample_mesh.Demand:
+        """What steers the refinement for a goal whose mesh error is to fall by a factor."""
         finding = self.findings[k]
         mesh = finding.mesh
-        is_small = self._solver.dofs < FEWEST and not self._is_coarse(finding)
+        is_small = self._solver.dofs < FEWEST and not finding.is_coarse
         needs_size = is_small and fall <= UNTESTED
         if finding.guide and finding.is_misled:
-            probes, found = finding.guide
+            probes, checked = finding.guide
             # So few points promise more than the others get, and another level would be dear.
             first, fall = np.s_[: self._checks // 2], 2 * fall
-            probes, bars = probes.take(first), found.bars[:, first]
+            probes, bars = probes.take(first), checked.bars[:, first]
             return sample_mesh.Demand(
-                probes, found.local, probes.mean(bars), fall, True, needs_size
+                probes, checked.local, probes.mean(bars), fall, True, needs_size
             )
-        probes, bars = mesh.probes.take(np.s_[:_STEERING]), mesh.quick.bars[:, :_STEERING]
+        first = np.s_[: Allocation().probes]  # More probes would only slow the passes down.
+        probes, bars = mesh.probes.take(first), mesh.quick.bars[:, first]
         return sample_mesh.Demand(
             probes, mesh.quick.local, probes.mean(bars), fall, False, needs_size
         )
@@ -260,13 +246,19 @@ class Sampling(Method):
         return self.context.comm.bcast((prices, is_limited))
 
     @property
+    def _model(self) -> ReducedModel:
+        assert self.reduced is not None
+        return self.reduced[1].model
+
+    @property
     def _solve_cost(self) -> float:
         return costs.plain_solve(self._solver.dofs, self._equation.forest.dim)
 
     @property
     def _checks(self) -> int:
         is_simple = self._equation.forest.dim == 2 and self._solver.terms[0].pieces
-        return _CHECKS[self._solve_cost > _DEAR or not is_simple]
+        is_dear = self._solve_cost > _DEAR or not is_simple
+        return CALIBRATION.sampling.checked_probes // (1 + is_dear)
 
     def _name(self, m: int) -> str:
         named = list(self._equation.problem.parameters)

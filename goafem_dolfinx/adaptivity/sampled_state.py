@@ -20,16 +20,16 @@ class Allocation(NamedTuple):
     """What a level spends on one goal, and what earlier levels have learnt of it.
 
     Attributes:
-        log2_size: That of the points in each randomisation.
+        log2_size: Each randomisation has 2 to this power of points.
         solves: The plain solves that measure the model's error.
         probes: The points at which the mesh's error is estimated.
-        model_error: The last relative error of the quantities in the model,
-        mesh_error: and that on the mesh.
+        model_error: The last relative error of the quantities in the model.
+        mesh_error: The last relative error of the quantities on the mesh.
         levels: How many sampled levels the goal has had.
         doubts: For how many levels in a row some samples have had no value.
-        proposal: The last one that was fitted.
+        proposal: The density that the last samples were drawn from.
         check: What the last check by fluxes showed.
-        is_checked: Whether that was on this mesh.
+        is_checked: Whether the last check was on this mesh.
         is_stuck: Whether the mesh could not be refined when that was last tried.
     """
 
@@ -47,13 +47,13 @@ class Allocation(NamedTuple):
 
 
 class Design(NamedTuple):
-    """The mesh, the basis and the efforts of a level. It is plain data, the same on every rank.
+    """The mesh, the basis and the allocations of a level, as data that all ranks share.
 
     Attributes:
-        depths: Those of the mesh's cells, in depth-first order. Zeros stand for the first mesh.
+        depths: The depth of each cell in the forest, in order. Zeros stand for the first mesh.
         training: The scores of the points whose solutions make the basis, as columns.
-        patches: About how many a lognormal field has in the model.
-        efforts: One for each goal.
+        patches: About how many patches a lognormal field has in the model.
+        efforts: The allocation of each goal.
     """
 
     depths: np.ndarray
@@ -69,7 +69,7 @@ class SampledState:
     Attributes:
         problem: The problem, on its initial mesh.
         design: What the level is to do.
-        tracks: One for each goal.
+        tracks: The record of each goal.
         history: The levels before it.
         polynomial: The state of the Galerkin method, if the samples are to measure its error.
     """
@@ -82,7 +82,7 @@ class SampledState:
 
     @classmethod
     def after(cls, state: State, seed: int, keeps_polynomial: bool) -> "SampledState":
-        """The first, on the mean's mesh of a Galerkin state. Collective."""
+        """The first sampled state, on the mean's mesh of a Galerkin state. Collective."""
         leaf_meshes, count = state.space.leaf_meshes, sampled_parameters(state.problem)[0]
         depths = np.concatenate(
             leaf_meshes.forest.comm.allgather(leaf_meshes.walk.depth[leaf_meshes.cells(0)])

@@ -8,29 +8,27 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.adaptivity import stopping
-from goafem_dolfinx.adaptivity.budget import MOST_PROBES, STUCK_SHARE
 from goafem_dolfinx.adaptivity.findings import Finding
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.stopping import Stop
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.rounding import negligible
 from goafem_dolfinx.goals.expanded import ROUNDING
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.sampling.statistics import SampledGoal
 
-#: Samples without a value are left out up to this probability, and a goal with more is refused.
-_MATERIAL = 1e-3
-#: Such samples are the true quantity's own once they have outlasted so many better levels.
-_PATIENCE = 4
-#: With so many samples, a spread that still rests on one of them is taken to have no end.
-_MANY = 2**18
-#: A goal that has not halved its bar over so many levels has met a limit of the model or the mesh.
-_STALLED = 10
+
+def has_stalled(history: Sequence[Level]) -> bool:
+    """Whether the bar has not halved over the last levels, of which there are enough to tell."""
+    levels = CALIBRATION.sampling.stalled_levels
+    estimates = [h.estimate for h in history[-levels:]]
+    return len(history) >= levels and 2 * min(estimates) >= max(estimates[:3])
 
 
 def qualified(stop: Stop | None, finding: Finding) -> Stop | None:
     """A reason to stop, with what must be said of the bar."""
-    check = finding.effort.check
+    check = finding.allocation.check
     if stop and check and check.caveat:
         return stopping.unvouched(stop, check.caveat)
     if stop and (lost := finding.cloud.whole.lost) > 1e-15:
@@ -44,18 +42,18 @@ def after_sampling(
     history: Sequence[Level],
     finding: Finding,
     parts: Parts,
-    margin: float,
     share: float,
 ) -> Stop | None:
     """Why to stop at the last level, if at all.
 
-    The bar must reach a ``share`` of the tolerance, with its mesh's part taken ``margin`` times.
+    The bar must reach a ``share`` of the tolerance, with the finding's margin on its mesh's part.
     """
-    level, effort, cloud = history[-1], finding.effort, finding.cloud
+    level, allocation, cloud = history[-1], finding.allocation, finding.cloud
+    tuned = CALIBRATION.sampling
     wanted, is_dominated = share * stopping.tolerance(settings, level.goal), cloud.is_dominated
-    if finding.is_astray and cloud.pool.lost > _MATERIAL:  # A better model will have values there.
-        return stopping.at_last_level(settings, history)
-    if level.estimate + (margin - 1) * parts.mesh <= wanted and not is_dominated:
+    if finding.model.is_spurious and cloud.pool.lost > tuned.negligible_probability:
+        return stopping.at_last_level(settings, history)  # A better model will have values there.
+    if level.estimate + (finding.margin - 1) * parts.mesh <= wanted and not is_dominated:
         return stopping.met(level, wanted / share)
     if finding.unseen and level.goal == 0 and level.estimate <= 2 * finding.unseen:
         never = f"The condition is met nowhere down to a probability of {finding.unseen:.0e}"
@@ -64,44 +62,40 @@ def after_sampling(
         return Stop(False, f"{never}, so the goal rests on samples that are too rare to see.")
     if settings.tol is None:
         # Only the check by fluxes, which follows any reason to stop, counts all the rounding.
-        is_inside = abs(level.goal) <= level.estimate + 1e-6 * finding.size * (
-            not effort.is_checked
-        )
-        if is_inside and level.estimate <= _negligible(finding):
+        slack = 0.0 if allocation.is_checked else 1e-6 * finding.size
+        if abs(level.goal) <= level.estimate + slack and level.estimate <= _negligible(finding):
             return stopping.ROUNDED
         is_hidden = all(abs(h.goal) <= h.estimate for h in history[-4:]) and len(history) >= 4
-        if is_hidden and (parts.samples >= 4 * _MANY or level.dofs >= 20_000):
+        if is_hidden and (parts.samples >= 4 * tuned.many_samples or level.dofs >= 20_000):
             return stopping.seems_zero(level)
-    if effort.levels > 1 and parts.model > wanted < cloud.beyond_precision * abs(level.goal):
+    if allocation.levels > 1 and parts.model > wanted < cloud.beyond_precision * abs(level.goal):
         return Stop(
             False,
             "The goal rests on samples at which the coefficient's contrast is beyond double "
             "precision, so the error bar cannot be vouched for. Lower the spread, or ask for one "
             "that rests less on the tails, such as a probability or the mean of a logarithm.",
         )
-    if is_dominated and parts.samples >= _MANY:
+    if is_dominated and parts.samples >= tuned.many_samples:
         return Stop(
             False,
             f"The error bar cannot be vouched for: among {parts.samples:,} samples, one holds most "
             "of the spread. The statistic may be infinite, or rest on samples too rare to see.",
         )
-    floor = effort.check.floor if effort.check and effort.is_checked else 0.0
-    floor += finding.rounding + cloud.left_out() * (effort.doubts >= _PATIENCE)
+    floor = allocation.check.floor if allocation.check and allocation.is_checked else 0.0
+    floor += finding.rounding + cloud.left_out() * (allocation.doubts >= tuned.undefined_levels)
     if floor > max(wanted, 0.5 * level.estimate):
         return stopping.at_floor(floor, wanted / share)
-    if effort.is_stuck:
-        mesh = finding.mesh.bar(effort.check).mean if effort.probes < MOST_PROBES else parts.mesh
-        if mesh > STUCK_SHARE * wanted:
+    if allocation.is_stuck:
+        mesh = finding.mesh_bar.mean if allocation.probes < tuned.most_probes else parts.mesh
+        if mesh > tuned.mesh_share * wanted:
             return _exhausted(finding.mesh.crossing, level.estimate)
-    if parts.samples >= stopping.MOST_SAMPLES and finding.sampling > wanted:
+    if parts.samples >= stopping.MOST_SAMPLES and cloud.half_width > wanted:
         return Stop(
             False,
             f"Stopped at {parts.samples:,} samples, the most that a run takes. They leave an error "
-            f"of {finding.sampling:.2e}, above the tolerance {wanted / share:.2e}. Loosen that.",
+            f"of {cloud.half_width:.2e}, above the tolerance {wanted / share:.2e}. Loosen that.",
         )
-    if effort.levels > _STALLED and 2 * min(h.estimate for h in history[-_STALLED:]) >= max(
-        h.estimate for h in history[-_STALLED - 1 : -_STALLED + 2]
-    ):
+    if has_stalled(history[-allocation.levels :]):
         worst = max(("mesh", "model", "sampling"), key=lambda name: getattr(parts, name))
         return Stop(
             False,
@@ -124,12 +118,12 @@ def _exhausted(crossing: np.ndarray | None, estimate: float) -> Stop:
 
 def _negligible(finding: Finding) -> float:
     """The size under which the goal and its bar are zero, to rounding."""
-    pool, check = finding.cloud.pool, finding.effort.check
+    pool, check = finding.cloud.pool, finding.allocation.check
     (scales, gross), signs = finding.model.scales(), (-1.0) ** np.arange(pool.values.shape[1])
 
     def response(errors: np.ndarray) -> float:
-        """To a shift or to noise in each quantity, which a goal that is flat feels too."""
-        moves = (own[:, None] * errors * s for own in np.eye(len(errors)) for s in (1, -1, signs))
+        """What a shift or noise in each quantity does to the goal. A flat one feels that too."""
+        moves = (unit[:, None] * errors * s for unit in np.eye(len(errors)) for s in (1, -1, signs))
         changes = [pool.moved(pool.values + move) - pool.value for move in moves]
         return float(np.abs(np.nan_to_num(changes, posinf=0.0, neginf=0.0)).max())
 
@@ -144,12 +138,11 @@ def refusal(finding: Finding, comm: MPI.Comm) -> str:
         InputError: If better levels are unlikely to help: the samples without a value have lasted,
             or are far outside the goal's domain for their errors.
     """
-    pool, effort = finding.cloud.pool, finding.effort
-    if comm.bcast(pool.lost <= _MATERIAL):
+    pool, allocation, tuned = finding.cloud.pool, finding.allocation, CALIBRATION.sampling
+    if comm.bcast(pool.lost <= tuned.negligible_probability):
         return ""
-    reach = (
-        4 * (effort.mesh_error + effort.model_error) * np.nan_to_num(finding.cloud.evaluated.sizes)
-    )
+    sizes = np.nan_to_num(finding.cloud.evaluated.sizes)
+    reach = 4 * (allocation.mesh_error + allocation.model_error) * sizes
     moved = [
         SampledGoal(pool.goal, pool.values + s, finding.cloud.weights) for s in (reach, -reach)
     ]
@@ -170,8 +163,8 @@ def refusal(finding: Finding, comm: MPI.Comm) -> str:
             f"with a probability of about {pool.lost:.2g}. Shift the argument of a log, a root or "
             "a quotient, or give a normal or lognormal parameter a distribution with a range."
         )
-    is_certain = is_finite.all() and min(own.lost for own in moved) > _MATERIAL
-    is_certain &= not finding.is_astray
-    if comm.bcast(bool(is_certain or effort.doubts >= _PATIENCE)):
+    is_certain = is_finite.all() and min(goal.lost for goal in moved) > tuned.negligible_probability
+    is_certain &= not finding.model.is_spurious
+    if comm.bcast(bool(is_certain or allocation.doubts >= tuned.undefined_levels)):
         raise InputError(text)
     return text

@@ -4,7 +4,7 @@ It has two terms: the diffusion, and all that takes values, which is the reactio
 parts. Each is known by the moments of its coefficient on the cells (``meshes/polynomials.py``).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -123,13 +123,12 @@ class AffineTerm:
         """The θ of each piece, at columns of germs and of their multipliers."""
         return factors(self._monomials, self._patch_numbers, self.patches, y, xi)
 
-    def means_of_pieces(self, cells: np.ndarray) -> sparse.csr_array:
-        """The diffusion's matrix that takes the θ to the mean of c on each of some cells."""
-        if not len(cells):
-            return sparse.csr_array((0, len(self.pieces)))
+    def means_on(self, cells: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """The diffusion's mean on each of some cells, as a function of germs and multipliers."""
         row = polynomials.raising(self.leaf_meshes.forest.dim, 0, self.degree)
         means = sparse.kron(sparse.diags_array(1 / self.leaf_meshes.volumes), row, format="csr")
-        return sparse.csr_array(means[cells] @ self._table)
+        matrix = means[cells] @ self._table if len(cells) else np.empty((0, len(self.pieces)))
+        return lambda y, xi: matrix @ self.factors(y, xi)
 
     @cached_property
     def _monomials(self) -> np.ndarray:
@@ -167,9 +166,19 @@ class LognormalTerm(AffineTerm):
         self._separated: dict[int, tuple[Sequence[Piece], Patches]] = {}
 
     def moments(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
-        median = sum(xi[list(m), 0].prod() * values for m, values in self._parts)
-        factor = np.exp(y[self._modes, 0] @ self._exponents)
-        return self._rule.moments(median * factor, self.degree)
+        return self._rule.moments(self._values(y, xi, np.s_[:])[:, 0], self.degree)
+
+    def means_on(self, cells: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        rule, at = self._rule, np.flatnonzero(np.isin(self._rule.cells, cells))
+        weights = rule.weights[at] / self.leaf_meshes.volumes[rule.cells[at]]
+        pattern, shape = (rule.cells[at], np.arange(len(at))), (len(self.cells), len(at))
+        matrix = sparse.csr_array((weights, pattern), shape)[cells]
+        return lambda y, xi: matrix @ self._values(y, xi, at)
+
+    def _values(self, y: np.ndarray, xi: np.ndarray, at: np.ndarray | slice) -> np.ndarray:
+        """The coefficient at some of the rule's points, for columns of germs and multipliers."""
+        median = sum(np.outer(values[at], xi[list(m)].prod(axis=0)) for m, values in self._parts)
+        return median * np.exp(y[self._modes].T @ self._exponents[:, at]).T
 
     def separated(self, patches: int) -> tuple[Sequence[Piece], Patches | None]:
         if patches not in self._separated:

@@ -45,7 +45,7 @@ class Bubbles:
         self._load, self._lift = equation.load(self._test.dofmap), equation.lift(self._test.dofmap)
         self._readings = [reader.on(self._test) for reader in equation.readers]
         self._frames = [term.derivative.frames(leaf_meshes) for term in solver.terms]
-        self.cross_points = CrossPoints(solver.terms[0], equation.discretisation.conditions)
+        self.cross_points = CrossPoints(equation, solver.terms[0])
 
     def estimate(self, sample: PlainSolution, k: int) -> QuickEstimate:
         """For quantity k, at the solver's last sample."""

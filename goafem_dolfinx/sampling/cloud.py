@@ -1,6 +1,7 @@
 """A goal of the cheap model by randomised quasi-Monte Carlo, with a confidence interval."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -9,25 +10,22 @@ import numpy as np
 from scipy.special import stdtrit
 
 from goafem_dolfinx._support.parallel import dealt
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.quadrature import picks
 from goafem_dolfinx.chaos.scores import Proposal, germs_at, shifted_lattice
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.reduced.model import Evaluated, ReducedModel
+from goafem_dolfinx.sampling.response import error_scales
 from goafem_dolfinx.sampling.statistics import SampledGoal
 
 CONFIDENCE = 0.999
-#: The number of independent randomisations. Student's factor is 3.6 for these, and 3.3 at best.
-REPLICATES = 32
-#: The first so many points of each are kept, to draw the points for plain solves from.
+#: The first so many points of each randomisation are kept with their errors' scales. That is
+#: 16,384 in all, four times the most plain solves that are drawn from them.
 _POOL = 512
-#: By the number of parameters, the width of the normal density that a lattice is mapped to. The
-#: weighted integrand then vanishes at the cube's faces, to an order of about width² - 1.
-_LATTICE_WIDTHS = {1: 3.0, 2: 2.5, 3: 2.0, 4: 1.7}
-#: An interval is not trusted while one sample holds more than this share of the sum of squares.
-_DOMINANT = 0.25
 #: At this condition number, a dense solve of some tens of unknowns has no correct digit.
 _CONTRAST = 1e14
+_CHUNK = 256  # The columns that a rank takes at a time: enough to fill the model's batches.
 
 
 def student(count: float) -> float:
@@ -35,8 +33,16 @@ def student(count: float) -> float:
     return float(stdtrit(count - 1, (1 + CONFIDENCE) / 2))
 
 
+def in_chunks(
+    comm: MPI.Comm, function: Callable[[np.ndarray], np.ndarray], columns: np.ndarray
+) -> np.ndarray:
+    """A function of many columns, which are dealt to the ranks. Collective."""
+    chunks = np.array_split(columns, max(1, -(-columns.shape[1] // _CHUNK)), axis=1)
+    return np.hstack(dealt(comm, function, chunks))
+
+
 class SamplingRule(NamedTuple):
-    """How points are drawn."""
+    """The density that points are drawn from, and whether they are lattices or Sobol points."""
 
     proposal: Proposal
     is_lattice: bool
@@ -44,12 +50,9 @@ class SamplingRule(NamedTuple):
     @classmethod
     def of(cls, proposal: Proposal, is_smooth: bool) -> "SamplingRule":
         """A lattice for a smooth function of few parameters, if it reaches the proposal's peaks."""
-        dimension, farthest = (
-            proposal.centres.shape[1],
-            np.linalg.norm(proposal.centres, axis=1).max(),
-        )
-        width = _LATTICE_WIDTHS.get(dimension, 0.0)
-        if is_smooth and farthest < width**2:
+        dimension, widths = proposal.centres.shape[1], CALIBRATION.sampling.lattice_widths
+        width = widths[dimension - 1] if 0 < dimension <= len(widths) else 0.0
+        if is_smooth and np.linalg.norm(proposal.centres, axis=1).max() < width**2:
             return cls(Proposal.centred(dimension, width), True)
         return cls(proposal, False)
 
@@ -67,9 +70,11 @@ class Cloud:
     Attributes:
         whole: The goal on all points.
         pool: The goal on the first points of each randomisation.
-        scores: Those of the pool's points.
-        weights: Their importance weights.
-        evaluated: The model there.
+        scores: The normal scores of the pool's points.
+        weights: The importance weights of the pool's points.
+        evaluated: The model at the pool's points.
+        scales: What the error of each quantity is in proportion to, at the pool's points.
+        is_lattice: Whether the points are lattices.
         is_bounded: Whether all parameters have a range.
     """
 
@@ -78,17 +83,17 @@ class Cloud:
         goal: BoundGoal,
         model: ReducedModel,
         chosen: Sequence[int],
-        design: SamplingRule,
+        rule: SamplingRule,
         log2_size: int,
         seed: Sequence[int],
         comm: MPI.Comm,
         phase: Callable[[str], None],
     ) -> None:
         self._model, self._size = model, (size := 2**log2_size)
-        pooled = min(size, _POOL)
+        pooled, count = min(size, _POOL), CALIBRATION.sampling.replicates
 
         def replicate(number: int) -> tuple[np.ndarray, ...]:
-            scores, weights = design.points(log2_size, [*seed, number])
+            scores, weights = rule.points(log2_size, [*seed, number])
             y = germs_at(model.laws, scores)
             first = model.evaluate(y[:, :pooled], chosen)
             rest = [model.values(y[:, pooled:], chosen)] if size > pooled else []
@@ -96,32 +101,35 @@ class Cloud:
             return values, weights, scores[:, :pooled].copy(), weights[:pooled], *first
 
         def tell(done: int) -> None:
-            phase(f"sampling the model, {done * size:,} of {REPLICATES * size:,}")
+            phase(f"sampling the model, {done * size:,} of {count * size:,}")
 
-        parts = zip(*dealt(comm, replicate, range(REPLICATES), tell), strict=True)
+        parts = zip(*dealt(comm, replicate, range(count), tell), strict=True)
         values, weights, self.scores, first, *pool = (np.concatenate(a, axis=-1) for a in parts)
         self.evaluated, self.whole = Evaluated(*pool), SampledGoal(goal, values, weights)
         self.weights, self.is_bounded = first, all(law.bounded for law in model.laws)
         self.pool = SampledGoal(goal, self.evaluated.values, first) if size > _POOL else self.whole
+        self.scales = error_scales(self.evaluated.sizes, self.evaluated.values, self.pool.weights)
+        self.is_lattice = rule.is_lattice
 
+    @cached_property
     def half_width(self) -> float:
-        """That of the goal's confidence interval.
+        """The half width of the goal's confidence interval, t s / √R for R randomisations.
 
         The randomisations are independent, so Student's interval holds for the goal's linear
         part. Added are the bias of a nonlinear statistic, as the jackknife has it; what the outer
         function makes of the statistics' own intervals; and, for a jump, the weight of one sample
         at it, since all randomisations may agree on a count by chance.
         """
-        whole, size = self.whole, self._size
-        parts = [whole.of_part(np.s_[k * size : (k + 1) * size]) for k in range(REPLICATES)]
+        whole, size, count = self.whole, self._size, CALIBRATION.sampling.replicates
+        parts = [whole.of_part(np.s_[k * size : (k + 1) * size]) for k in range(count)]
         deviations = np.array(parts) - whole.statistics
-        factor = student(REPLICATES) / np.sqrt(REPLICATES)
-        linear = deviations @ whole.slopes
-        width = np.hypot(factor * linear.std(ddof=1), student(REPLICATES) * self._grain())
-        width += abs(linear.mean()) / (REPLICATES - 1)
+        factor = student(count) / np.sqrt(count)
+        linear = deviations @ whole.gradient
+        width = np.hypot(factor * linear.std(ddof=1), student(count) * self._grain())
+        width += abs(linear.mean()) / (count - 1)
         for step in np.diag(factor * deviations.std(axis=0, ddof=1)):
             changes = [whole.combined(whole.statistics + s) - whole.value for s in (step, -step)]
-            width += np.abs(np.subtract(changes, [whole.slopes @ s for s in (step, -step)])).max()
+            width += np.abs(np.subtract(changes, [whole.gradient @ s for s in (step, -step)])).max()
         return float(np.nan_to_num(width, nan=np.inf, posinf=np.inf))
 
     @property
@@ -130,7 +138,7 @@ class Cloud:
         terms = np.abs(self.whole.weights * self.whole.influence)
         if not (largest := terms.max()):
             return False
-        return not _DOMINANT * np.square(terms / largest).sum() >= 1
+        return not CALIBRATION.sampling.dominant_share * np.square(terms / largest).sum() >= 1
 
     @property
     def beyond_precision(self) -> float:

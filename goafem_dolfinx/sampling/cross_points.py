@@ -11,20 +11,23 @@ from itertools import combinations
 
 import numpy as np
 
-from goafem_dolfinx.chaos.scores import multipliers
+from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.chaos.scores import germs_at, multipliers
 from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.reduced.terms import AffineTerm
 from goafem_dolfinx.reduced.zones import zone_labels
 
 _NONE, _GROUND = -1, -2  # Beyond a facet of the boundary: no flow, or Dirichlet data.
-_SAMPLES = 64  # So many are worked on at once.
+_SAMPLES = 64  # The samples that are worked on at once, which bounds the memory.
 
 
 class CrossPoints:
     """The *ridges* of a mesh, vertices in 2D and edges in 3D, where a may not be quasi-monotone.
 
-    It is so around a ridge if it never falls on some way from each cell to the best conductor.
+    The coefficient is quasi-monotone around a ridge if
+    it never falls on some way from each cell to the best conductor.
     A Dirichlet facet counts as the best. Nothing here communicates.
 
     Attributes:
@@ -32,20 +35,26 @@ class CrossPoints:
         vertices: The forest's vertices on those ridges.
     """
 
-    def __init__(self, diffusion: AffineTerm, conditions: np.ndarray) -> None:
-        """``conditions`` has the Dirichlet condition of each entity of the initial mesh, or -1."""
+    def __init__(self, equation: Equation, diffusion: AffineTerm) -> None:
+        laws, conditions = equation.laws, equation.discretisation.conditions
         self._term, leaf_meshes = diffusion, diffusion.leaf_meshes
         dofmap, corners = DofMap(leaf_meshes), np.arange(leaf_meshes.forest.dim + 1)
         zones = zone_labels(diffusion.pieces, len(leaf_meshes.nodes))
-        least, most = np.full(len(dofmap), len(zones)), np.zeros(len(dofmap), dtype=int)
-        np.minimum.at(least, dofmap.of_cells, zones[:, None])
-        np.maximum.at(most, dofmap.of_cells, zones[:, None])
+        # Cells differ if other parameters act on them, or if a jumps between them at the medians.
+        xi = multipliers(laws, y := germs_at(laws, np.zeros((len(laws), 1))))
+        median = diffusion.integrals(diffusion.moments(y, xi)) / leaf_meshes.volumes
+        traits = np.column_stack([zones, np.log(median.clip(min=1e-300))])
+        traits[:, 1] /= np.log(CALIBRATION.sampling.least_contrast)
+        least, most = np.full((len(dofmap), 2), np.inf), np.full((len(dofmap), 2), -np.inf)
+        np.minimum.at(least, dofmap.of_cells, traits[:, None])
+        np.maximum.at(most, dofmap.of_cells, traits[:, None])
+        is_mixed = (most - least >= 1).any(axis=1)
 
         # A cell's two facets at a ridge each have one more of its corners.
         others = np.array(list(combinations(corners, 2)))
-        own = np.array([np.delete(corners, pair) for pair in others])
-        cells, local = np.nonzero((least < most)[dofmap.of_cells[:, own]].all(axis=2))
-        ends, tips = (dofmap.of_cells[cells[:, None], a[local]] for a in (own, others))
+        ridge_corners = np.array([np.delete(corners, pair) for pair in others])
+        cells, local = np.nonzero(is_mixed[dofmap.of_cells[:, ridge_corners]].all(axis=2))
+        ends, tips = (dofmap.of_cells[cells[:, None], a[local]] for a in (ridge_corners, others))
         keys = np.sort(ends, axis=1) @ len(dofmap) ** np.arange(ends.shape[1])
         ridges = np.unique(keys, return_inverse=True)[1]
         neighbours = _neighbours(ridges[:, None] * len(dofmap) + tips)
@@ -54,8 +63,8 @@ class CrossPoints:
         neighbours[(neighbours == _NONE) & is_grounded] = _GROUND
 
         # Two peaks around a ridge take four changes of the zone. The outside is a zone too.
-        beyond = np.where(neighbours < 0, neighbours, zones[cells[neighbours.clip(0)]])
-        changes = (beyond != zones[cells, None]) * np.where(neighbours < 0, 1, 0.5)
+        differs = (np.abs(traits[cells[neighbours.clip(0)]] - traits[cells, None]) >= 1).any(axis=2)
+        changes = np.where(neighbours < 0, 1, 0.5 * differs)
         grounds = np.bincount(ridges, (neighbours == _GROUND).sum(axis=1))
         is_kept = np.bincount(ridges, changes.sum(axis=1)) + (grounds == 1) >= 4
         kept = np.flatnonzero(is_kept[ridges])
@@ -65,14 +74,13 @@ class CrossPoints:
         self.cells, self.vertices = cells[kept], dofmap.vertices[np.unique(ends[kept])]
         self._neighbours = numbers[neighbours[kept]]
         self._starts, self._ridges, counts = np.unique(ridges[kept], True, True, True)[1:]
-        self._longest, self._means = counts.max(initial=0), diffusion.means_of_pieces(self.cells)
+        self._longest, self._means = counts.max(initial=0), diffusion.means_on(self.cells)
 
     def amplification(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
         """The factor on each cell's estimate, for one column of germs and of their multipliers."""
         result = np.ones(len(self._term.cells))
         if len(self.cells):
-            a = self._means @ self._term.factors(y, xi)
-            np.maximum.at(result, self.cells, self._factors(a)[:, 0])
+            np.maximum.at(result, self.cells, self._factors(self._means(y, xi))[:, 0])
         return result
 
     def holding(self, local: np.ndarray) -> np.ndarray | None:
@@ -95,10 +103,10 @@ class CrossPoints:
         nodes, places = np.unique(solution.dofmap.of_cells[self.cells], return_inverse=True)
         functions, places = solution.functions[nodes], places.reshape(len(self.cells), -1)
         sizes = leaf_meshes.volumes[self.cells, None] ** (1 - 2 / leaf_meshes.forest.dim)
-        for some in np.array_split(y, -(-y.shape[1] // _SAMPLES), axis=1):
-            a = self._means @ self._term.factors(some, multipliers(model.laws, some))
+        for chunk in np.array_split(y, -(-y.shape[1] // _SAMPLES), axis=1):
+            a = self._means(chunk, multipliers(model.laws, chunk))
             u, *duals = (
-                (functions @ x)[places].std(axis=1) for x in model.coefficients(some, chosen)
+                (functions @ x)[places].std(axis=1) for x in model.coefficients(chunk, chosen)
             )
             weighted = (self._factors(a) - 1) * a * sizes * u
             parts.append([(weighted * z).sum(axis=0) for z in duals])

@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from goafem_dolfinx._support.parallel import dealt
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.spatial import spread_over_edges
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.reduced.plain import PlainSolver
@@ -19,15 +20,8 @@ from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling.bubbles import Bubbles
 from goafem_dolfinx.sampling.cloud import Cloud, student
 from goafem_dolfinx.sampling.frozen import checked_estimates
-from goafem_dolfinx.sampling.model_error import scales_of, within_spread
 from goafem_dolfinx.sampling.probes import Probes, draw_probes
 from goafem_dolfinx.sampling.response import Response
-
-#: Bubbles can be blind at a point, so its bar counts as at least this share of the points' mean.
-_BLIND = 0.1
-#: The probes of a probability are drawn from a band of so many samples around its threshold. A few
-#: in a hundred may hold most of the error.
-_IN_BAND = 512
 
 
 class Estimates(NamedTuple):
@@ -73,11 +67,11 @@ class Bar(NamedTuple):
 
 
 class MeshError:
-    """That of one goal on one mesh. Making it, and :meth:`checked`, are collective.
+    """The mesh's error in one goal. Making it, and :meth:`checked`, are collective.
 
     Attributes:
-        probes: The points.
-        quick: The estimates from bubbles there.
+        probes: The points at which it is estimated.
+        quick: The estimates from bubbles at the probes.
         crossing: The place of a cross point, if those hold most of these estimates.
         size: What the goal would change by if each quantity did by its own size.
     """
@@ -93,46 +87,45 @@ class MeshError:
         rng: np.random.Generator,
         comm: MPI.Comm,
     ) -> None:
-        pool, (values, sizes, _) = cloud.pool, cloud.evaluated
-        scales = scales_of(sizes, values, pool.weights)
-        expected = within_spread(expected, scales, pool)
-        self._response = response = Response(pool, scales, expected, _IN_BAND)
-        magnitudes = 1 + np.nan_to_num(np.abs(values), posinf=0.0) / response.scales
-        self.size = float((np.abs(response.slopes) * magnitudes).sum())
+        pool, tuned = cloud.pool, CALIBRATION.sampling
+        self._response = response = Response(pool, cloud.scales, expected, tuned.mesh_band_samples)
+        magnitudes = 1 + np.nan_to_num(np.abs(pool.values), posinf=0.0) / response.scales
+        self.size = float((np.abs(response.secants) * magnitudes).sum())
         self.probes, self._pool_error = draw_probes(
             response, cloud.scores, solution, bubbles, chosen, count, rng, comm
         )
-        self._solver, self._comm, self._has_switches = bubbles.solver, comm, bool(pool.arguments)
+        self._solver, self._comm, self._is_nonsmooth = bubbles.solver, comm, bool(pool.arguments)
         self.quick = quick_estimates(bubbles, self.probes, comm)
         self.crossing = comm.bcast(bubbles.cross_points.holding(self.quick.local))
         scales, odds = self.probes.scales, self.probes.odds
         self._checked = np.empty(0, dtype=int), np.empty((len(chosen), 0))
         typical = (odds * self.quick.bars / scales).mean(axis=1, keepdims=True)
-        self._bars = self.quick.bars + scales * (_BLIND * typical + 1e-16)
+        self._bars = self.quick.bars + scales * (tuned.least_probe_share * typical + 1e-16)
 
     def checked(
         self, count: int, allows: Callable[[float], bool]
     ) -> tuple[Check, tuple[Probes, Estimates]]:
-        """Check so many points, from the largest term down. Those and their estimates follow."""
+        """Check ``count`` probes, from the largest term down, and give their estimates too."""
         terms = (self.probes.importance * self._bars).sum(axis=0)
         ranks = np.linspace(0, 0.75 * len(terms), count).astype(int)
         which = self._comm.bcast(np.argsort(-terms, kind="stable")[np.unique(ranks)])
         probes = self.probes.take(which)
-        found, rest = full_estimates(self._solver, probes, self._comm, allows)
+        checked, rest = full_estimates(self._solver, probes, self._comm, allows)
         quick, bars = self.quick.guesses[:, which], self._bars[:, which]
         # The error lies within bar - |guess| of the checked guess.
-        beyond = found.bars - np.abs(found.guesses) + np.abs(found.guesses - quick)
+        beyond = checked.bars - np.abs(checked.guesses) + np.abs(checked.guesses - quick)
         self._checked = which, beyond
         excess, whole = ((probes.importance * a).sum(axis=0) for a in (beyond, bars))
-        ratio = (probes.importance * found.bars).sum() / whole.sum()
+        ratio = (probes.importance * checked.bars).sum() / whole.sum()
         worst = np.nan_to_num(excess[whole > 0] / whole[whole > 0], nan=np.inf, posinf=np.inf).max()
-        return Check(float(worst), float(ratio), *rest), (probes, found)
+        return Check(float(worst), float(ratio), *rest), (probes, checked)
 
     def bar(self, check: Check | None, times: float = 1.0) -> Bar:
-        """The goal's error.
+        """An upper confidence limit of |E[f g]| + E[|f| r], plus the goal's second-order change.
 
-        Each point's error lies within a radius of its guess. The guesses may cancel between the
-        points, and the radii do not. The quantities' errors are taken so many ``times``.
+        At each probe, a quantity's error lies within the radius r of the signed guess g, and the
+        factor f takes it to an error of the goal. The guesses may cancel between the probes, and
+        the radii do not. The quantities' errors are taken so many ``times``.
         """
         guesses, factors = self.quick.guesses, self.probes.factors
         radii = check.excess * self._bars if check else self.quick.bars - np.abs(guesses)
@@ -149,13 +142,8 @@ class MeshError:
         typical = np.sqrt(np.mean(self.probes.odds * relative**2, axis=1))
         typical = typical if factors.any() else relative.max(axis=1)
         second = self._response.beyond_linear(typical)[0]
-        is_extrapolated = self._has_switches and bool(second > means.max())
+        is_extrapolated = self._is_nonsmooth and bool(second > means.max())
         return Bar(float(limits.max() + second), float(means.max() + second), is_extrapolated)
-
-    @property
-    def energies(self) -> tuple[float, ...]:
-        """The estimates of the errors of u and of the dual solution in energy, in the mean."""
-        return self.quick.energies
 
     @property
     def relative(self) -> float:
@@ -164,7 +152,7 @@ class MeshError:
 
 
 def quick_estimates(bubbles: Bubbles, probes: Probes, comm: MPI.Comm) -> Estimates:
-    """Those from bubbles. Collective."""
+    """The estimates from bubbles at some probes. Collective."""
     solver, importance = bubbles.solver, probes.importance
 
     def estimated(i: int) -> tuple[list[float], list[float], np.ndarray, np.ndarray]:
@@ -186,16 +174,18 @@ def quick_estimates(bubbles: Bubbles, probes: Probes, comm: MPI.Comm) -> Estimat
 def full_estimates(
     solver: PlainSolver, probes: Probes, comm: MPI.Comm, allows: Callable[[float], bool]
 ) -> tuple[Estimates, tuple[float, bool, str | None]]:
-    """Those that fluxes have checked, and the last three entries of a ``Check``. Collective."""
+    """The estimates from fluxes, and the last three entries of a ``Check``. Collective."""
     importance = probes.importance
 
     def estimated(i: int) -> list:
         return checked_estimates(solver, solver.solve(probes.scores[:, i]), probes.chosen, allows)
 
-    found = dealt(comm, estimated, range(importance.shape[1]))
-    flat = [estimate for at_point in found for estimate in at_point]
-    guesses, bars, floors = (np.reshape([e[k] for e in flat], (len(found), -1)).T for k in range(3))
-    weights = np.nan_to_num((importance * bars).T.ravel(), posinf=0.0) / len(found)
+    by_probe = dealt(comm, estimated, range(importance.shape[1]))
+    flat = [estimate for at_probe in by_probe for estimate in at_probe]
+    guesses, bars, floors = (
+        np.reshape([e[k] for e in flat], (len(by_probe), -1)).T for k in range(3)
+    )
+    weights = np.nan_to_num((importance * bars).T.ravel(), posinf=0.0) / len(by_probe)
     local = sum(weight * e.local for weight, e in zip(weights, flat, strict=True))
     local = local + np.zeros(len(DofMap(solver.space.leaf_meshes, 2)))
     floor = float((np.abs(probes.factors) * floors).sum(axis=0).mean())

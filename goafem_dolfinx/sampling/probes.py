@@ -8,22 +8,18 @@ from mpi4py import MPI
 import numpy as np
 
 from goafem_dolfinx._support.parallel import dealt
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.scores import germs_at
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling.bubbles import Bubbles
 from goafem_dolfinx.sampling.response import Response, drawn_from
-
-#: Where zones cross, the probes are chosen among so many samples.
-_CANDIDATES = 1024
-#: This share of them is drawn by the response alone, since the reduced model may miss a crossing.
-_DEFENSIVE = 0.2
 
 
 class Probes(NamedTuple):
     """The points at which a goal's error on a mesh is estimated.
 
     Attributes:
-        scores: A column for each.
+        scores: The normal scores of each point, as columns.
         chosen: The goal's quantities among the solver's.
         factors: What takes the error of each quantity at each point to one of the goal.
         scales: The scale of each such error.
@@ -37,7 +33,7 @@ class Probes(NamedTuple):
     odds: np.ndarray
 
     def take(self, which: np.ndarray | slice) -> "Probes":
-        """Some of the points."""
+        """The probes at some of the points."""
         scores, factors, scales = (a[:, which] for a in (self.scores, self.factors, self.scales))
         return Probes(scores, self.chosen, factors, scales, self.odds[which])
 
@@ -61,7 +57,7 @@ def draw_probes(
     rng: np.random.Generator,
     comm: MPI.Comm,
 ) -> tuple[Probes, float]:
-    """So many probes among the samples of a response, which have these scores. Collective.
+    """Draw ``count`` probes among the samples of a response, which have these scores. Collective.
 
     They are drawn by the response. Where zones cross, they are also drawn by a forecast of their
     error: a constant plus a multiple of the crossings' indicator, fitted to two estimates.
@@ -73,16 +69,16 @@ def draw_probes(
 
     def at(drawn: np.ndarray, odds: np.ndarray) -> Probes:
         scales = response.scales[:, drawn]
-        factors = odds * response.slopes[:, drawn] / scales / response.density[drawn]
+        factors = odds * response.secants[:, drawn] / scales / response.density[drawn]
         return Probes(scores[:, drawn], chosen, factors, scales, odds)
 
     crossings = bubbles.cross_points
-    size = _CANDIDATES if len(crossings.cells) else count
+    size = CALIBRATION.sampling.probe_candidates if len(crossings.cells) else count
     drawn = comm.bcast(drawn_from(response.density, size, rng, scores))
     if not len(crossings.cells):
         return at(drawn, np.ones(count)), 0.0
     drawn, counts = np.unique(drawn, return_counts=True)
-    candidates, shares = at(drawn, np.ones(len(drawn))), counts / size
+    candidates, probabilities = at(drawn, np.ones(len(drawn))), counts / size
     y = germs_at(solution.model.laws, candidates.scores)
     indicators = crossings.indicators(solution, y, list(chosen))
     indicators = comm.bcast((candidates.importance * indicators).sum(axis=0))
@@ -97,6 +93,9 @@ def draw_probes(
         usual, largest = dealt(comm, term, order[[len(order) // 4, -1]].tolist())
         if 0 < usual < largest < np.inf:
             forecast += (largest / usual - 1) * indicators / indicators.max()
-    forecast = _DEFENSIVE + (1 - _DEFENSIVE) * forecast / (shares @ forecast)
-    picked = comm.bcast(drawn_from(shares * forecast, count, rng, forecast[None]))
-    return at(drawn[picked], 1 / forecast[picked]), float(np.linalg.norm(shares * (forecast - 1)))
+    defensive = CALIBRATION.sampling.defensive_share
+    forecast = defensive + (1 - defensive) * forecast / (probabilities @ forecast)
+    picked = comm.bcast(drawn_from(probabilities * forecast, count, rng, forecast[None]))
+    return at(drawn[picked], 1 / forecast[picked]), float(
+        np.linalg.norm(probabilities * (forecast - 1))
+    )

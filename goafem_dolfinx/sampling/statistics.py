@@ -1,4 +1,4 @@
-"""A goal on weighted samples of its basic quantities, and how it answers to changes of those."""
+"""A goal on weighted samples of its basic quantities, and how it responds to changes of them."""
 
 from functools import cached_property
 
@@ -20,20 +20,20 @@ class SampledGoal:
     Args:
         goal: The goal.
         values: Its basic quantities, shape (quantities, samples).
-        weights: Those of the samples, in any scale.
+        weights: The samples' importance weights, in any scale.
 
     Attributes:
-        defined: The samples that count.
-        lost: The probability of the others.
+        defined: Whether each sample counts.
+        lost: The probability of the samples that are left out.
         weights: The probability of each sample.
         statistics: The value of each S.
-        value: That of G.
+        value: The value of G.
     """
 
     def __init__(self, goal: BoundGoal, values: np.ndarray, weights: np.ndarray) -> None:
         self.goal, self.values = goal, values
         self.variables = variables = self._variables(values)
-        self.defined = np.all([np.isfinite(own).all(axis=0) for own in variables], axis=0)
+        self.defined = np.all([np.isfinite(v).all(axis=0) for v in variables], axis=0)
         for leaf in goal.leaves:
             if leaf.poles:
                 known = leaf.variables[0].at(list(values))
@@ -48,7 +48,7 @@ class SampledGoal:
     @property
     def overflows(self) -> np.ndarray:
         """The samples at which a variable is infinite although the quantities are far from zero."""
-        is_infinite = np.any([np.isinf(own).any(axis=0) for own in self.variables], axis=0)
+        is_infinite = np.any([np.isinf(v).any(axis=0) for v in self.variables], axis=0)
         return is_infinite & (self.values != 0).all(axis=0)
 
     def combined(self, statistics: np.ndarray) -> float:
@@ -56,7 +56,7 @@ class SampledGoal:
         return float(self.goal.function.evaluate(self.goal.function.at(list(statistics))))
 
     @cached_property
-    def slopes(self) -> np.ndarray:
+    def gradient(self) -> np.ndarray:
         """The derivative of f by each statistic."""
         f, known = self.goal.function, self.goal.function.at(list(self.statistics))
         return np.array([f.slope(k, known) for k in range(len(self.statistics))], dtype=float)
@@ -66,17 +66,17 @@ class SampledGoal:
         pairs = zip(self.goal.leaves, self._filled(self.variables), strict=True)
         weights = np.append(0.0, self.weights[part] / self.weights[part].sum())
         samples = ((leaf, np.hstack([v[:, [self._typical]], v[:, part]])) for leaf, v in pairs)
-        return np.array([leaf.evaluate(own, weights)[0] for leaf, own in samples])
+        return np.array([leaf.evaluate(v, weights)[0] for leaf, v in samples])
 
     @cached_property
     def influence(self) -> np.ndarray:
         """About how much G changes for each unit of probability that a sample gains.
 
-        It is (∂G/∂v) (v - E v), which is exact for a mean. Where f is flat, its slopes count as
-        one.
+        This influence function is (∂G/∂v) (v - E v), which is exact for a mean. Where f is flat,
+        its derivatives count as one.
         """
-        result, slopes = np.zeros(len(self.weights)), self.slopes if self.slopes.any() else 1.0
-        factors = np.broadcast_to(slopes, len(self.statistics))
+        result = np.zeros(len(self.weights))
+        factors = self.gradient if self.gradient.any() else np.ones(len(self.gradient))
         with np.errstate(all="ignore"):
             for f, d, v in zip(
                 factors, self._derivatives, self._filled(self.variables), strict=True
@@ -94,7 +94,7 @@ class SampledGoal:
         result, new = np.zeros(values.shape[1]), self._variables(values)
         with np.errstate(all="ignore"):
             for f, d, old, v in zip(
-                self.slopes, self._derivatives, self.variables, new, strict=True
+                self.gradient, self._derivatives, self.variables, new, strict=True
             ):
                 result += f * (d[:, which] * (v - old[:, which])).sum(axis=0)
         return np.where(self.defined[which], np.where(np.isfinite(result), result, np.nan), 0.0)
@@ -107,23 +107,30 @@ class SampledGoal:
 
     @cached_property
     def arguments(self) -> list[tuple[Kind, np.ndarray]]:
-        """At each sample, the argument of each condition and kink, which switches at zero."""
-        return [
-            (s.kind, np.broadcast_to(s.argument.evaluate(known), len(self.weights)))
-            for leaf in self.goal.leaves
-            for known in [leaf.variables[0].at(list(self.values))]
-            for s in leaf.switches
-            if s.kind in (Kind.JUMP, Kind.KINK)
-        ]
+        """At each sample, the argument of each condition and kink, which lies at its zero."""
+        return self._arguments(self.values)
 
-    @property
+    def crosses(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Whether a condition changes at each sample, between two sets of the quantities."""
+        pairs = zip(self._arguments(low), self._arguments(high), strict=True)
+        return np.any([(a > 0) != (b > 0) for (k, a), (_, b) in pairs if k is Kind.JUMP], axis=0)
+
+    @cached_property
     def jumps(self) -> bool:
         """Whether some condition holds at some samples, and not at others."""
         return any(k is Kind.JUMP and (a > 0).any() and (a < 0).any() for k, a in self.arguments)
 
+    def _arguments(self, values: np.ndarray) -> list[tuple[Kind, np.ndarray]]:
+        return [
+            (s.kind, np.broadcast_to(s.argument.evaluate(known), len(self.weights)))
+            for leaf in self.goal.leaves
+            for known in [leaf.variables[0].at(list(values))]
+            for s in leaf.switches
+            if s.kind in (Kind.JUMP, Kind.KINK)
+        ]
+
     def _variables(self, values: np.ndarray) -> list[np.ndarray]:
-        samples = (leaf.samples(list(values)) for leaf in self.goal.leaves)
-        return [np.asarray(own, dtype=float) for own in samples]
+        return [np.asarray(leaf.samples(list(values)), dtype=float) for leaf in self.goal.leaves]
 
     def _filled(self, variables: list[np.ndarray]) -> list[np.ndarray]:
         if self.defined.all():

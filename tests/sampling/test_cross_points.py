@@ -34,8 +34,7 @@ def equation_of(stated, degree=1):
 
 
 def crossings(equation):
-    term = equation.terms(LeafMeshes.initial(equation.forest))[0]
-    return CrossPoints(term, equation.discretisation.conditions)
+    return CrossPoints(equation, equation.terms(LeafMeshes.initial(equation.forest))[0])
 
 
 @pytest.mark.parametrize(
@@ -43,6 +42,8 @@ def crossings(equation):
     [
         (CHESSBOARD, "square", [(0.5, 0.5)]),
         (CHESSBOARD, "cube", [(0.5, 0.5, z) for z in np.linspace(0, 1, 5)]),
+        ("k1 * where((x - 0.5) * (y - 0.5) > 0, 36, 1)", "square", [(0.5, 0.5)]),
+        ("k1 * exp(3 * x + y)", "square", []),
         ("where(x < 0.5, k1, where(y < 0.5, k2, 1))", "square", []),
         ("where(y < 0.5, k1, k2)", "cube", []),
     ],
@@ -59,7 +60,7 @@ def test_the_quick_estimate_is_near_the_true_error_at_any_contrast(degree):
     equation = equation_of(problem(CHESSBOARD), degree)
     space = equation.space(LeafMeshes.initial(equation.forest))
     for _ in range(4):
-        space = grading.toward(crossings(equation).vertices, space)
+        space = grading.toward(crossings(equation).vertices, space, 6)
     with PlainSolver(equation, space.leaf_meshes) as solver:
         bubbles = Bubbles(solver)
         for contrast in (3, 100, 1000, 1e-3):
@@ -79,3 +80,30 @@ def test_a_run_says_where_cells_cannot_get_smaller():
     assert not result.converged
     assert "cannot get smaller at the point (0.5, 0.5)" in result.reason
     assert abs(result.goal - np.exp(2.25)) <= result.estimate
+
+
+CERTAIN = "where((x - 0.5) * (y - 0.5) > 0, 36, 1)"
+
+
+def test_a_probability_beside_a_smooth_term_steers_the_mesh():
+    """The outflow is 6 k1, so it is below 6 half of the time. The mean of u is always 1/2."""
+    low = goafem.Transform(goafem.Outflow("right"), lambda q: q < 6)
+    parts = goafem.Mean(low), goafem.Mean(goafem.Integral(lambda u, x: u))
+    goal = goafem.Compose(lambda p, mean: p + mean, *parts)
+    result = goafem.solve(problem(f"k1 * {CERTAIN}", spread=0.02, goal=goal), degree=2, tol=0.1)
+    assert result.converged
+    assert abs(result.goal - 1) <= result.estimate
+    assert result.dofs < 10_000
+
+
+def test_the_median_of_a_smooth_field_may_have_cross_points():
+    field = goafem.LognormalField(median=CERTAIN, modes=["0.3 * x"])
+    stated = goafem.Problem(
+        goafem.builtin_domain("square", 4), field, dirichlet=FLOW, goal=goafem.Outflow("right")
+    )
+    equation = equation_of(stated)
+    found = crossings(equation)
+    assert equation.forest.trees.x[found.vertices][:, :2].tolist() == [[0.5, 0.5]]
+    power = 4 / np.pi * np.arctan(1 / 6)
+    factors = found.amplification(np.zeros((1, 1)), np.ones((2, 1)))
+    assert factors.max() == pytest.approx(0.75 / (1 - 4**-power))
