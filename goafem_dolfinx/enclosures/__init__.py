@@ -1,1 +1,1 @@
-"""Data as formulas, and bounds on those over simplices."""
+"""Expressions as one graph: how it is built, evaluated, split, and bounded over simplices."""

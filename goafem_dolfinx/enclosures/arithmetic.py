@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.enclosures.formula import ACTIONS
+from goafem_dolfinx.enclosures.formula import PLAIN_EXPONENT
+from goafem_dolfinx.enclosures.operations import ACTIONS
 
 _EPS = 2.0**-52
 #: A rule of degree nine sees the peak of exp(g) if g varies by less than this.
@@ -180,7 +181,7 @@ def function(name: str, exponent: float, a: Enclosure, own: int | None) -> Enclo
             across, steep = pole, ~(-exponent * np.log(farthest / nearest) < _SEEN / 4)
         elif exponent % 2 == 0:
             least, across = f(nearest), steep
-        if exponent > 8:
+        if exponent > PLAIN_EXPONENT:
             steep = ~(exponent * np.log(farthest / nearest) < _SEEN)
     elif name == "sin":
         crest, trough, across = (

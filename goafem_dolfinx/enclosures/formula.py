@@ -1,7 +1,11 @@
-"""Functions of x as graphs of a few operations, in which equal parts are one node.
+"""Expressions as graphs, in which equal parts are one node, and their evaluation with NumPy.
 
-Every jump and every kink comes from a *switch*: the sign or the floor of a *level function*. Truth
-values are 0 and 1.
+Text, UFL and stored goals become formulas *as written*, with any of the operations in
+enclosures/operations.py. Tracing such a formula, or a Python function, gives its *normal form*,
+which has only the few operations that can be bounded, and may round worse. The operators and the
+functions of this module after :func:`node` build the normal form. In it, truth values are 0 and 1,
+and every jump and every kink comes from a *discontinuity*: the sign or the floor of a *level
+function*.
 """
 
 import math
@@ -13,29 +17,15 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from goafem_dolfinx.enclosures.operations import ACTIONS, CHAINS, chained
+
 #: Values at points of shape (3, n), given the initial cell that holds each point.
 type Rule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 SWITCHES = ("sign", "floor")
-
-
-def _erf(values: Any) -> Any:
-    from scipy.special import erf
-
-    return erf(values)
-
-
-#: The last operand of ``max`` is the sign of the difference, and that of ``abs`` the sign.
-ACTIONS: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "multiply": np.multiply,
-    "where": lambda condition, a, b: np.where(condition != 0, a, b),
-    "positive": lambda sign: np.maximum(sign, 0.0),
-    "max": lambda a, b, sign: np.where(sign > 0, a, b),
-    "abs": np.multiply,
-    "erf": _erf,
-    **{n: getattr(np, n) for n in (*SWITCHES, "exp", "log", "sin", "tanh", "arctan", "arcsin")},
-}
+#: A power up to this is a polynomial that the Gauss rules, of degree nine, integrate exactly.
+PLAIN_EXPONENT = 8
+_SPATIAL = ("coordinate", "table", "smooth", "sampled")
 _NODES: WeakValueDictionary[tuple, "Formula"] = WeakValueDictionary()
 
 
@@ -43,24 +33,29 @@ class Formula:
     """An operation on other formulas, or a leaf.
 
     Attributes:
-        name: One of ``ACTIONS``, or ``power``, or a leaf: ``number``, ``coordinate``, ``table``
-            (a value for each initial cell), ``smooth`` or ``sampled`` (a rule).
+        name: A key of ``ACTIONS``; ``power`` or ``component``, with a fixed exponent or index; or
+            a leaf: ``number``, ``variable`` (a parameter, or an argument of a goal),
+            ``coordinate``, ``table`` (a value for each initial cell), ``smooth`` (a rule with no
+            jump or spike in a cell) or ``sampled`` (any other rule).
         operands: For ``sampled``, formulas that its rule is known to depend on.
-        detail: The exponent, the number, the axis, the table or the rule.
+        detail: The exponent or index; or the number, key, axis, table or rule of a leaf.
+        is_spatial: Whether it depends on the place.
         is_truth: Whether its values are 0 and 1.
         is_sampled: Whether a part of it is known by its values alone.
-        is_plain: Whether it has neither a switch nor a function that can form a spike.
+        is_plain: Whether it has neither a discontinuity nor a function that can form a spike.
+        digest: A hash that is the same in every process, to order operands by.
     """
 
     def __init__(self, name: str, operands: tuple["Formula", ...] = (), detail: Any = None) -> None:
         self.name, self.operands, self.detail = name, operands, detail
+        self.is_spatial: bool = name in _SPATIAL or any(o.is_spatial for o in operands)
         self.is_truth = name == "positive" or (name == "number" and detail in (0, 1))
         self.is_sampled: bool = name == "sampled" or any(o.is_sampled for o in operands)
         steep = name in (*SWITCHES, "exp", "tanh", "erf", "arctan")
-        steep |= name == "power" and not 0 < detail <= 8
+        steep |= name == "power" and not 0 < detail <= PLAIN_EXPONENT
         self.is_plain: bool = not steep and all(o.is_plain for o in operands)
-        known = detail if isinstance(detail, int | float) else None
-        self.digest: int = zlib.crc32(repr((name, known, [o.digest for o in operands])).encode())
+        label = detail if isinstance(detail, int | float | str) else None
+        self.digest: int = zlib.crc32(repr((name, label, [o.digest for o in operands])).encode())
 
     @property
     def number(self) -> float | None:
@@ -82,59 +77,101 @@ class Formula:
 
     @cached_property
     def switches(self) -> dict["Formula", int]:
-        """Its switches, numbered so that inner ones come first."""
+        """Its discontinuities, numbered so that inner ones come first."""
         return {node: k for k, node in enumerate(n for n in self.nodes if n.name in SWITCHES)}
+
+    @property
+    def variables(self) -> list[Any]:
+        """The keys of its variables, from left to right."""
+        return [part.detail for part in self.nodes if part.name == "variable"]
+
+    def fold[T](
+        self, visit: Callable[["Formula", list[T]], T], results: dict[Any, T] | None = None
+    ) -> T:
+        """Call ``visit(part, results of its operands)`` from the leaves up, and return the last.
+
+        A dict of ``results`` gets those of all parts, and no part that is in it is visited.
+        Without one, each result is dropped after its last use.
+        """
+        last = {o: part for part in self.nodes for o in part.operands} if results is None else {}
+        results = {} if results is None else results
+        for part in self.nodes:
+            if part not in results:
+                results[part] = visit(part, [results[operand] for operand in part.operands])
+            for operand in part.operands if last else ():
+                if last[operand] is part:
+                    results.pop(operand, None)
+        return results[self]
 
     def evaluate(
         self, x: np.ndarray, cells: np.ndarray, held: Mapping["Formula", Any] | None = None
     ) -> np.ndarray:
-        """Its values at points (3, n). Switches in ``held`` stay between a pair of bounds."""
-        values: dict[Formula, Any] = {}
-        last = {operand: node for node in self.nodes for operand in node.operands}
+        """Its values at points (3, n) in initial cells. ``held`` is as for :meth:`values`."""
+        return np.broadcast_to(self.values({}, x, cells, held), x.shape[1:])
+
+    def values(
+        self,
+        variables: Any,
+        x: Any = None,
+        cells: Any = None,
+        held: Mapping["Formula", Any] | None = None,
+        results: dict[Any, Any] | None = None,
+    ) -> Any:
+        """Its values, in the shape that those of its leaves broadcast to. NumPy gives no warnings.
+
+        Args:
+            variables: The values of its variables, by their keys.
+            x: The points, shape (3, n), if it depends on the place.
+            cells: The initial cell of each point.
+            held: A pair of bounds for some parts, between which their values stay.
+            results: Holds the values of parts, for later formulas that share them.
+        """
+
+        def value(part: Formula, operands: list[Any]) -> Any:
+            match part.name:
+                case "number":
+                    return np.float64(part.detail)
+                case "variable":
+                    return variables[part.detail]
+                case "coordinate":
+                    return x[part.detail]
+                case "table":
+                    return part.detail[cells]
+                case "smooth" | "sampled":
+                    return part.detail(x, cells)
+            result = part.action(*operands)
+            return np.clip(result, *held[part]) if held and part in held else result
+
         with np.errstate(all="ignore"):
-            for node in self.nodes:
-                values[node] = node._value([values[o] for o in node.operands], x, cells)
-                if held and node in held:
-                    values[node] = np.clip(values[node], *held[node])
-                for operand in node.operands:
-                    if last[operand] is node:
-                        values.pop(operand, None)
-        return np.broadcast_to(values[self], x.shape[1:])
-
-    def given(self, values: Mapping["Formula", float]) -> "Formula":
-        """What is left of it where some of its switches have these values."""
-        new = {switch: lifted(value) for switch, value in values.items()}
-        for part in (part for part in self.nodes if part not in values):
-            operands = [new[operand] for operand in part.operands]
-            if part.name == "sampled" or operands == list(part.operands):
-                new[part] = part
-            elif part.name == "max" and (known := operands[2].number) is not None:
-                new[part] = operands[known <= 0]
-            elif part.name == "add":
-                new[part] = operands[0] + operands[1]
-            elif part.name == "multiply" or (part.name == "abs" and operands[1].name == "number"):
-                new[part] = operands[0] * operands[1]
-            elif part.name == "where":
-                new[part] = where(*operands)
-            else:
-                new[part] = node(part.name, *operands, detail=part.detail)
-        return new[self]
-
-    def _value(self, operands: list[Any], x: np.ndarray, cells: np.ndarray) -> Any:
-        match self.name:
-            case "number":
-                return np.float64(self.detail)
-            case "coordinate":
-                return x[self.detail]
-            case "table":
-                return self.detail[cells]
-            case "smooth" | "sampled":
-                return self.detail(x, cells)
-        return self.action(*operands)
+            return self.fold(value, results)
 
     def action(self, *operands: Any) -> Any:
         """Its operation, applied to values."""
-        return operands[0] ** self.detail if self.name == "power" else ACTIONS[self.name](*operands)
+        if self.name == "power":
+            return operands[0] ** self.detail
+        if self.name == "component":
+            return operands[0][self.detail]
+        if len(operands) != 2 and self.name in CHAINS:
+            return chained(ACTIONS[self.name], operands)
+        return ACTIONS[self.name](*operands)
+
+    def given(self, values: Mapping["Formula", float]) -> "Formula":
+        """What is left of a normal form where some of its discontinuities have these values."""
+
+        def rebuilt(part: Formula, operands: list[Formula]) -> Formula:
+            if part.name == "sampled" or operands == list(part.operands):
+                return part
+            if part.name == "max" and (side := operands[2].number) is not None:
+                return operands[side <= 0]
+            if part.name == "add":
+                return operands[0] + operands[1]
+            if part.name == "multiply" or (part.name == "abs" and operands[1].name == "number"):
+                return operands[0] * operands[1]
+            if part.name == "where":
+                return where(*operands)
+            return node(part.name, *operands, detail=part.detail)
+
+        return self.fold(rebuilt, {part: lifted(value) for part, value in values.items()})
 
     def __add__(self, other: "Formula | float") -> "Formula":
         a, b = _ordered(self, other)
@@ -162,21 +199,31 @@ class Formula:
     __radd__, __rmul__ = __add__, __mul__
 
 
-def node(name: str, *operands: Formula, detail: float | None = None) -> Formula:
-    """The one formula with this operation and these operands. Numbers are folded."""
+def node(name: str, *operands: Formula, detail: Any = None) -> Formula:
+    """The unique formula with this operation and operands, or its value if all are numbers."""
     if operands and all(o.name == "number" for o in operands):
         with np.errstate(all="ignore"):
             values = [np.float64(o.detail) for o in operands]
             return lifted(Formula(name, operands, detail).action(*values))
     key = name, detail, *map(id, operands)
-    if (found := _NODES.get(key)) is None:
-        found = _NODES[key] = Formula(name, operands, detail)
-    return found
+    if (formula := _NODES.get(key)) is None:
+        formula = _NODES[key] = Formula(name, operands, detail)
+    return formula
 
 
 def lifted(value: Any) -> Formula:
     """A formula or a number, as a formula."""
     return value if isinstance(value, Formula) else node("number", detail=float(value) + 0.0)
+
+
+ONE = lifted(1)
+
+
+def table(per_cell: np.ndarray) -> Formula:
+    """The leaf with a value for each initial cell. A mask gives a truth value."""
+    leaf = Formula("table", (), 1.0 * per_cell if per_cell.dtype == bool else per_cell)
+    leaf.is_truth = per_cell.dtype == bool
+    return leaf
 
 
 def _ordered(a: Any, b: Any) -> tuple[Formula, Formula]:
@@ -191,7 +238,7 @@ def power(base: Any, exponent: Any) -> Formula:
     if exponent.number is None:
         return node("exp", exponent * node("log", base))
     if exponent.number in (0, 1):
-        return base if exponent.number else lifted(1)
+        return base if exponent.number else ONE
     if exponent.number == 2 and base.name == "multiply" and (factor := base.operands[1].number):
         return power(base.operands[0], 2) * (factor * factor)
     if exponent.number == 2 and base.name == "power" and base.detail == 0.5:
@@ -226,7 +273,7 @@ def truth(a: Any) -> Formula:
 
 
 def sign(a: Any, b: Any = 0.0) -> Formula:
-    """The sign of a - b, from the same switch as that of b - a."""
+    """The sign of a - b, from the same discontinuity as that of b - a."""
     first, second = _ordered(a, b)
     return node("sign", first - second) * (1.0 if first is lifted(a) else -1.0)
 
@@ -245,12 +292,12 @@ def greater(a: Any, b: Any) -> Formula:
     """Whether a > b, by level functions that are as nearly linear as can be told."""
     a, b = lifted(a), lifted(b)
     if a.number is not None and b.number is None:
-        found = _compared(b, a.number, lambda f, c: greater(c, f), greater, False)
+        simpler = _compared(b, a.number, lambda f, c: greater(c, f), greater, False)
     elif b.number is not None and a.number is None:
-        found = _compared(a, b.number, greater, lambda f, c: greater(c, f), True)
+        simpler = _compared(a, b.number, greater, lambda f, c: greater(c, f), True)
     else:
-        found = None
-    return found or node("positive", sign(a, b))
+        simpler = None
+    return simpler or node("positive", sign(a, b))
 
 
 def _compared(

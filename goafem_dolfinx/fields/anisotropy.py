@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import ufl
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx.fields.arguments import is_finite
+from goafem_dolfinx.fields.data import datum
 from goafem_dolfinx.fields.materials import owners
 from goafem_dolfinx.meshes.initial import InitialMesh
 
@@ -19,24 +21,35 @@ def anisotropy(given: Any, mesh: InitialMesh) -> np.ndarray | None:
     """K on each initial cell, shape (cells, dim, dim), or None if it is the identity.
 
     Args:
-        given: A diagonal, a symmetric matrix, or a dict of those by material. A material that
-            is left out has the identity.
+        given: A diagonal or a symmetric matrix, as lists or as a constant UFL tensor, or a dict of
+            those by material. A material that is left out has the identity.
         mesh: The initial mesh.
     """
     if given is None:
         return None
     if isinstance(given, Mapping):
-        listed = {name: _matrix(entry, mesh.dim, f"{_KEY}.{name}") for name, entry in given.items()}
+        listed = {name: _matrix(entry, mesh, f"{_KEY}.{name}") for name, entry in given.items()}
         owner = owners({name: tuple(k.ravel()) for name, k in listed.items()}, mesh, _KEY)
         result = np.array([*listed.values(), np.eye(mesh.dim)])[owner]
     else:
-        result = np.tile(_matrix(given, mesh.dim, _KEY), (len(mesh.cells), 1, 1))
+        result = np.tile(_matrix(given, mesh, _KEY), (len(mesh.cells), 1, 1))
     return None if (result == np.eye(mesh.dim)).all() else result
 
 
-def _matrix(given: Any, dim: int, key: str) -> np.ndarray:
+def _numbers(given: Any, mesh: InitialMesh, key: str) -> Any:
+    """Nested lists with each constant UFL expression in them as numbers, and any other as None."""
+    if shape := getattr(given, "ufl_shape", None):
+        given = [given[k, *[slice(None)] * (len(shape) - 1)] for k in range(shape[0])]
+    if isinstance(given, list | tuple):
+        return [_numbers(entry, mesh, key) for entry in given]
+    is_ufl = isinstance(given, ufl.core.expr.Expr)
+    return datum(given, mesh, key).formula.number if is_ufl else given
+
+
+def _matrix(given: Any, mesh: InitialMesh, key: str) -> np.ndarray:
+    dim, numeric = mesh.dim, _numbers(given, mesh, key)
     try:
-        entries = np.array(given, dtype=object)
+        entries = np.array(numeric, dtype=object)
     except ValueError:
         entries = np.empty(0)
     numbers = all(is_finite(entry) and not isinstance(entry, bool) for entry in entries.flat)

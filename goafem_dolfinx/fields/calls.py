@@ -1,14 +1,13 @@
-"""Calling a user's function of the points: with real ones, and with symbols for its formula."""
+"""Calling a user's function of the points, and checking a formula against its values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import total
-from goafem_dolfinx.enclosures.formula import Formula
-from goafem_dolfinx.enclosures.tracing import trace
+from goafem_dolfinx.enclosures.formula import Formula, Rule
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place
 from goafem_dolfinx.quadrature.rules import physical
@@ -16,26 +15,17 @@ from goafem_dolfinx.quadrature.rules import physical
 _VERIFIED = 1024  # The number of points at which a formula must agree with its function.
 
 
-def verified_formula(
-    function: Callable, mesh: InitialMesh, key: str, facets: np.ndarray | None
+def verified(
+    formula: Formula | None, rule: Rule, mesh: InitialMesh, key: str, facets: np.ndarray | None
 ) -> Formula | None:
-    """A function's formula, if it has one that gives its values on every rank. Collective."""
-    formula = trace(function, mesh.dim)
-    simplices = mesh.cells if facets is None or not facets.any() else mesh.facet_vertices[facets]
-    points = _random_points(mesh.x, simplices)
-    real = _tried(function, points)
+    """A traced formula, if it gives the values of its rule on every rank. Collective."""
+    at = _random_points(mesh, facets)
+    real = _tried(rule, *at)
     # Ranks that took different formulas would cut different meshes, and wait for each other.
     first = mesh.comm.bcast(real)
-    differs = False
-    if real is not None and first is not None:
-        finite = np.isfinite(real)  # The others are reported where they are needed.
-        differs = not _agree(real[finite], first[finite])
-    follows = (
-        formula is not None
-        and real is not None
-        and np.isfinite(real).any()
-        and _agree(formula.evaluate(points, np.zeros(_VERIFIED, int)), real)
-    )
+    finite = np.isfinite(real) & np.isfinite(first)  # Others are reported where they are needed.
+    differs = finite.any() and not _agree(real[finite], first[finite])
+    follows = formula is not None and _agree(formula.evaluate(*at), real)
     differs, untraced = total(mesh.comm, np.array([differs, not follows], dtype=int))
     if differs:
         raise InputError(
@@ -45,30 +35,56 @@ def verified_formula(
     return None if untraced else formula
 
 
-def _random_points(x: np.ndarray, simplices: np.ndarray) -> np.ndarray:
-    """Points in some simplices, the same on every rank."""
+def reproduces(
+    formula: Formula,
+    variables: Mapping[str, float],
+    function: Callable,
+    mesh: InitialMesh,
+    facets: np.ndarray | None,
+) -> bool:
+    """Whether a formula, at some values of its variables, gives those of a function of x."""
+    at = _random_points(mesh, facets)
+    values = np.broadcast_to(formula.values(variables, *at), _VERIFIED)
+    return _agree(values, _tried(lambda x, _: function(x), *at))
+
+
+def _random_points(mesh: InitialMesh, facets: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Points in the cells, or on a mask of facets, and their cells. All ranks get the same."""
+    simplices, cells = simplices_of(mesh, facets)
     rng = np.random.default_rng(0)
-    corners = x[simplices[rng.integers(len(simplices), size=_VERIFIED)]]
+    drawn = rng.integers(len(simplices), size=_VERIFIED)
+    corners = mesh.x[simplices[drawn]]
     weights = rng.dirichlet(np.ones(corners.shape[1]), (_VERIFIED, 1))
     # Differences keep a coordinate exact where it is constant on a facet.
-    return physical(corners[:, :1] + weights @ (corners - corners[:, :1]))
+    return physical(corners[:, :1] + weights @ (corners - corners[:, :1])), cells[drawn]
 
 
-def _tried(function: Callable, points: np.ndarray) -> np.ndarray | None:
-    """A function's values, if it has any."""
+def simplices_of(mesh: InitialMesh, facets: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices and the cell of each facet in a mask, or of each cell if it selects none."""
+    if facets is None or not facets.any():
+        return mesh.cells, np.arange(len(mesh.cells))
+    return mesh.facet_vertices[facets], mesh.facets[facets, 0]
+
+
+def _tried(rule: Rule, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """A rule's values, which are all NaN if it fails."""
     try:
         with np.errstate(all="ignore"):
-            real = np.asarray(function(points.copy()))
+            real = np.asarray(rule(x.copy(), cells))
             return np.broadcast_to(real, (1, _VERIFIED))[0].astype(float, casting="same_kind")
     except Exception:  # The fault is reported where the values are needed.
-        return None
+        return np.full(_VERIFIED, np.nan)
 
 
-def _agree(own: np.ndarray, real: np.ndarray) -> bool:
-    """Whether values are the real ones up to rounding, where those are finite."""
-    finite = np.isfinite(real)
-    typical = np.median(np.abs(real[finite])) if finite.any() else 0.0
-    return np.allclose(own[finite], real[finite], rtol=1e-7, atol=1e-9 * typical)
+def _agree(values: np.ndarray, real: np.ndarray) -> bool:
+    """Whether some real values are finite, and the given values equal those up to rounding.
+
+    Seven digits leave room for a normal form that cancels, as exp(x) - 1 does for expm1(x).
+    """
+    if not (finite := np.isfinite(real)).any():
+        return False
+    typical = np.median(np.abs(real[finite]))
+    return np.allclose(values[finite], real[finite], rtol=1e-7, atol=1e-9 * typical)
 
 
 def checked_call(function: Callable, x: np.ndarray, key: str, dim: int) -> np.ndarray:

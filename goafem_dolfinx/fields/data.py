@@ -1,6 +1,6 @@
 """Values that vary in space, in each form that users may give them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -13,15 +13,15 @@ import ufl
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
-from goafem_dolfinx.enclosures.formula import Formula, Rule, lifted, where
-from goafem_dolfinx.enclosures.tracing import SymbolicPoints
+from goafem_dolfinx.enclosures.formula import ONE, Formula, Rule, lifted, table, where
+from goafem_dolfinx.enclosures.tracing import SymbolicPoints, formulas_of, trace
 from goafem_dolfinx.fields.arguments import is_finite
-from goafem_dolfinx.fields.calls import checked_call, verified_formula
+from goafem_dolfinx.fields.calls import checked_call, verified
 from goafem_dolfinx.fields.materials import owners, require_covered
-from goafem_dolfinx.fields.piecewise import PiecewisePolynomial
-from goafem_dolfinx.fields.zones import ONE, Terms, Zoned, terms_of, weighted_sum
+from goafem_dolfinx.fields.piecewise import NormalComponent, PiecewisePolynomial
+from goafem_dolfinx.fields.ufl_values import ufl_formula
+from goafem_dolfinx.fields.zones import Terms, Zoned, terms_of, weighted_sum
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.simplices import place
 from goafem_dolfinx.quadrature.rules import physical
 
 
@@ -51,7 +51,7 @@ class CoefficientFunction:
 
     @property
     def pieces(self) -> list["CoefficientFunction"]:
-        """Itself, and its modes."""
+        """The function where the multipliers are zero, and then its modes."""
         return [self, *self.modes.values()]
 
     @property
@@ -82,46 +82,48 @@ def datum(
     """Tie a user's value to the initial mesh. Collective if it holds any function.
 
     Args:
-        value: A number, a ``Constant``, a callable on a (3, n) array, a scalar ``Function`` on
-            the mesh, or a dict of those by material name or cell tag.
+        value: A number, a callable on a (3, n) array, a scalar UFL expression on the mesh such as
+            a ``Constant`` or a ``Function``, or a dict of those by material name or cell tag.
         mesh: The initial mesh.
         key: The problem-file key that starts the message of an error.
         missing: The value in the materials that a dict leaves out. By default it must list all.
         facets: A mask over the mesh's facets, for a value that is needed on those alone.
     """
-    found = _datum(value, mesh, key, missing, facets)
-    return _by_zone(found, mesh, key) if facets is None and found.formula.switches else found
+    function = _datum(value, mesh, key, missing, facets)
+    return (
+        _by_zone(function, mesh, key) if facets is None and function.formula.switches else function
+    )
 
 
-def _by_zone(found: CoefficientFunction, mesh: InitialMesh, key: str) -> CoefficientFunction:
-    """A datum as tables times factors, if none of its conditions changes it inside a cell."""
-    if found.terms is not None or found.formula.is_sampled:
-        return found
-    if (terms := terms_of(found.formula, mesh)) is None:
-        return found
-    result = _zoned(terms, found.rule, mesh, key)
-    if result.per_cell is not None or _repeats(result, found, mesh):
+def _by_zone(function: CoefficientFunction, mesh: InitialMesh, key: str) -> CoefficientFunction:
+    """A function as tables times factors, if none of its conditions changes it inside a cell."""
+    if function.terms is not None or function.formula.is_sampled:
+        return function
+    if (terms := terms_of(function.formula, mesh)) is None:
+        return function
+    result = _zoned(terms, function.rule, mesh, key)
+    if result.per_cell is not None or _repeats(result, function, mesh):
         return result
-    return replace(result, rule=found.rule)
+    return replace(result, rule=function.rule)  # A formula may round worse than its rule.
 
 
 def _zoned(terms: Terms, given: Rule, mesh: InitialMesh, key: str) -> CoefficientFunction:
-    """The datum of tables times factors, whose sum is the given rule."""
+    """The function of tables times factors, whose sum is the given rule."""
     if terms.keys() <= {ONE}:
         return cellwise(terms.get(ONE, np.zeros(len(mesh.cells))), key)
     return CoefficientFunction(key, rule := Zoned(terms, given), rule.formula)
 
 
 def _repeats(one: CoefficientFunction, other: CoefficientFunction, mesh: InitialMesh) -> bool:
-    """Whether two data agree at a point of each cell. A formula may round worse than its rule."""
+    """Whether two functions agree at a point of each cell, to nearly all digits."""
     weights = np.sqrt([2.0, 7.0, 19.0, 41.0])[: mesh.dim + 1]
     at = physical(weights / weights.sum() @ mesh.x[mesh.cells]), np.arange(len(mesh.cells))
     try:
-        own, real = one(*at), other(*at)
+        values, real = one(*at), other(*at)
     except InputError:  # The fault is reported where the values are needed.
         return False
     sizes = np.abs(real)
-    return bool((np.abs(own - real) <= np.minimum(1e-10 * sizes, 1e-14 * sizes.max())).all())
+    return bool((np.abs(values - real) <= np.minimum(1e-10 * sizes, 1e-14 * sizes.max())).all())
 
 
 def _datum(
@@ -132,16 +134,13 @@ def _datum(
     if isinstance(value, Mapping):
         return _by_material(value, mesh, key, missing, facets)
     if isinstance(value, dolfinx.fem.Function):
-        return _from_function(value, mesh, key)
-    if isinstance(value, dolfinx.fem.Constant):
-        value = value.value
+        return _piecewise(PiecewisePolynomial(value, mesh, key), key)
     if isinstance(value, ufl.core.expr.Expr):
-        raise InputError(
-            f"{key}: a UFL expression cannot be evaluated at points. Give a callable on a (3, n) "
-            "array, or interpolate the expression in a Function."
-        )
+        return _from_ufl(value, mesh, key, facets)
+    if isinstance(value, ufl.form.BaseForm | dolfinx.fem.Form):
+        raise InputError(f"{key}: a form is not a value. Give f alone, and not f * v * dx.")
     if callable(value):
-        return _from_callable(value, mesh, key, facets)
+        return _from_rule(lambda x, _: value(x), trace(value, mesh.dim), mesh, key, facets)
     if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         value = value.item()
     if isinstance(value, np.ndarray | list | tuple):
@@ -152,7 +151,7 @@ def _datum(
     if not isinstance(value, Real | complex):
         raise InputError(
             f"{key}: {brief(value)} is not a value. Give a number, an expression, a callable on a "
-            "(3, n) array, a dict by material, or a DOLFINx Function."
+            "(3, n) array, a dict by material, a DOLFINx Function or a UFL expression."
         )
     if not is_finite(value):
         raise InputError(f"{key}: give a finite real number, not {brief(value)}.")
@@ -164,10 +163,8 @@ def _datum(
 
 
 def cellwise(per_cell: np.ndarray, key: str) -> CoefficientFunction:
-    """The datum with the given value on each initial cell."""
-    return CoefficientFunction(
-        key, lambda x, cells: per_cell[cells], Formula("table", (), per_cell), per_cell
-    )
+    """The coefficient function with the given value on each initial cell."""
+    return CoefficientFunction(key, lambda x, cells: per_cell[cells], table(per_cell), per_cell)
 
 
 def combined(
@@ -176,7 +173,7 @@ def combined(
     mesh: InitialMesh,
     facets: np.ndarray | None,
 ) -> CoefficientFunction:
-    """A weighted sum, with all that can be told of it."""
+    """A weighted sum of functions, which is cellwise or zoned if they all are."""
     pairs, key = list(zip(data, weights, strict=True)), data[0].key
     formula = sum((term.formula * weight for term, weight in pairs), lifted(0))
     if formula.number is not None:
@@ -196,39 +193,39 @@ def combined(
 
 
 def smooth(rule: Rule, key: str) -> CoefficientFunction:
-    """The datum of a rule that is known to have no jump and no spike inside an initial cell."""
+    """The coefficient function of a rule that has no jump and no spike inside an initial cell."""
     return CoefficientFunction(key, rule, Formula("smooth", (), rule))
 
 
-def _from_callable(
-    function: Callable, mesh: InitialMesh, key: str, facets: np.ndarray | None
-) -> CoefficientFunction:
-    def rule(x: np.ndarray, _: np.ndarray) -> np.ndarray:
-        return checked_call(function, x, key, mesh.dim)
+def _piecewise(function: PiecewisePolynomial | NormalComponent, key: str) -> CoefficientFunction:
+    return smooth(function, key) if function.per_cell is None else cellwise(function.per_cell, key)
 
-    formula = verified_formula(function, mesh, key, facets) or Formula("sampled", (), rule)
-    return (
-        CoefficientFunction(key, rule, formula)
-        if formula.number is None
-        else datum(formula.number, mesh, key)
+
+def _from_rule(
+    given: Rule, traced: Formula | None, mesh: InitialMesh, key: str, facets: np.ndarray | None
+) -> CoefficientFunction:
+    """A user's rule with its values checked, and with its traced formula if that gives them."""
+
+    def rule(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return checked_call(lambda points: given(points, cells), x, key, mesh.dim)
+
+    formula = verified(traced, given, mesh, key, facets) or Formula("sampled", (), rule)
+    if formula.number is not None:
+        return datum(formula.number, mesh, key)
+    return CoefficientFunction(key, rule, formula)
+
+
+def _from_ufl(
+    value: ufl.core.expr.Expr, mesh: InitialMesh, key: str, facets: np.ndarray | None
+) -> CoefficientFunction:
+    # A coefficient function answers symbols with its values formula, so these leaves can be traced.
+    written = ufl_formula(
+        value, mesh, key, facets, lambda f: Formula("smooth", (), _piecewise(f, key))
     )
-
-
-def _from_function(
-    function: dolfinx.fem.Function, mesh: InitialMesh, key: str
-) -> CoefficientFunction:
-    if function.x.array.dtype.kind == "c":
-        raise InputError(f"{key}: the Function is complex. Give a real one.")
-    element, dofs, corners = mesh.gather(function, key)
-    if not (finite := np.isfinite(dofs).all(axis=1)).all():
-        raise InputError(
-            f"{key}: the Function is not finite in the cell around "
-            f"{place(corners[np.argmin(finite)].mean(axis=0))}. Make it finite on the whole domain."
-        )
-    polynomial = PiecewisePolynomial(element, dofs, corners, key)
-    if polynomial.per_cell is not None:
-        return cellwise(polynomial.per_cell, key)
-    return smooth(polynomial, key)
+    (traced,) = formulas_of(written.evaluate, mesh.dim)
+    result = _from_rule(written.evaluate, None if traced.is_sampled else traced, mesh, key, facets)
+    varies_in_cells = any(part.name in ("coordinate", "smooth") for part in traced.nodes)
+    return result if varies_in_cells else _by_zone(result, mesh, key)
 
 
 def _by_material(
@@ -259,13 +256,9 @@ def _by_material(
             result[inside] = entry(x.take(inside, axis=1), cells[inside])
         return result
 
-    formula = Formula("table", (), constants)
+    formula = table(constants)
     for number, entry in varying:
-        inside = owner == number
-        own = entry.formula
-        if own.name == "sampled":  # It may not be defined in the other materials.
-            own = Formula("sampled", (), rule)
-        condition = Formula("table", (), 1.0 * inside)
-        condition.is_truth = True
-        formula = where(condition, own, formula)
+        # A sampled entry may not be defined in the other materials.
+        inside = Formula("sampled", (), rule) if entry.formula.name == "sampled" else entry.formula
+        formula = where(table(owner == number), inside, formula)
     return CoefficientFunction(key, rule, formula)

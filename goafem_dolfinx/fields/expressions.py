@@ -2,98 +2,52 @@
 
 import math
 import operator
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import ufl
-from scipy import special
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
-from goafem_dolfinx.fields.syntax import (
-    CONDITIONS,
-    MAX_DEPTH,
-    MAX_LENGTH,
-    Operation,
-    Tree,
-    parse_tree,
-)
+from goafem_dolfinx.enclosures.formula import Formula, lifted, node
+from goafem_dolfinx.enclosures.operations import CHAINS, CONDITIONS, Action, chained
+from goafem_dolfinx.fields.syntax import read
 
-type Action = Callable[..., Any]
-
-# What each operation does with NumPy, and with UFL where UFL has it.
-_UNARY: dict[str, tuple[Action, Action | None]] = {
-    "sqrt": (np.sqrt, ufl.sqrt),
-    "exp": (np.exp, ufl.exp),
-    "log": (np.log, ufl.ln),
-    "ln": (np.log, ufl.ln),
-    "log10": (np.log10, lambda a: ufl.ln(a) / math.log(10)),
+#: How UFL writes each operation. It has no floor, ceil and mod.
+_IN_UFL: dict[str, Action] = {
+    **{"add": operator.add, "multiply": operator.mul, "divide": operator.truediv},
+    **{"negative": operator.neg, "pow": operator.pow, "log": ufl.ln, "where": ufl.conditional},
+    **{"minimum": ufl.min_value, "maximum": ufl.max_value},
+    **{"less": ufl.lt, "less_equal": ufl.le, "greater": ufl.gt, "greater_equal": ufl.ge},
+    **{"logical_and": ufl.And, "logical_or": ufl.Or, "logical_not": ufl.Not},
+    **{n: getattr(ufl, n) for n in ("sqrt", "exp", "sign", "erf", "sinh", "cosh", "tanh")},
+    **{n: getattr(ufl, n) for n in ("sin", "cos", "tan")},
+    **{"arc" + n: getattr(ufl, "a" + n) for n in ("sin", "cos", "tan", "tan2")},
+    "log10": lambda a: ufl.ln(a) / math.log(10),
+    "hypot": lambda a, b: ufl.sqrt(a**2 + b**2),
     # UFL makes the absolute value of an absolute value its own operand.
-    "abs": (np.abs, lambda a: a if isinstance(a, ufl.classes.Abs) else abs(a)),
-    "sign": (np.sign, ufl.sign),
-    "erf": (special.erf, ufl.erf),
-    "floor": (np.floor, None),
-    "ceil": (np.ceil, None),
-    **{n: (getattr(np, n), getattr(ufl, n)) for n in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{
-        prefix + n: (getattr(np, "arc" + n), getattr(ufl, "a" + n))
-        for prefix in ("a", "arc")
-        for n in ("sin", "cos", "tan")
-    },
+    "absolute": lambda a: a if isinstance(a, ufl.classes.Abs) else abs(a),
+    "near": lambda a, b, *_: ufl.eq(a, b),
+    "apart": lambda a, b, *_: ufl.ne(a, b),
+    "indicator": lambda condition: ufl.conditional(condition, 1.0, 0.0),
 }
-_BINARY: dict[str, tuple[Action, Action | None]] = {
-    "atan2": (np.arctan2, ufl.atan2),
-    "hypot": (np.hypot, lambda a, b: ufl.sqrt(a**2 + b**2)),
-    "pow": (np.power, operator.pow),
-    "mod": (np.mod, None),
-}
-_ACTIONS: dict[str, tuple[Action, Action | None]] = {
-    **_UNARY,
-    **_BINARY,
-    "min": (np.minimum, ufl.min_value),
-    "max": (np.maximum, ufl.max_value),
-    "where": (np.where, ufl.conditional),
-    "negative": (np.negative, operator.neg),
-    "+": (np.add, operator.add),
-    "*": (np.multiply, operator.mul),
-    "/": (np.divide, operator.truediv),
-    "**": (np.power, operator.pow),
-    "<": (np.less, ufl.lt),
-    "<=": (np.less_equal, ufl.le),
-    ">": (np.greater, ufl.gt),
-    ">=": (np.greater_equal, ufl.ge),
-    "==": (np.equal, ufl.eq),
-    "!=": (np.not_equal, ufl.ne),
-    "and": (np.logical_and, ufl.And),
-    "or": (np.logical_or, ufl.Or),
-    "not": (np.logical_not, ufl.Not),
-}
-_CHAINED = ("+", "*", "min", "max", "and", "or")
-#: How many arguments each function takes.
-FUNCTIONS = {
-    **dict.fromkeys(_UNARY, range(1, 2)),
-    **dict.fromkeys(_BINARY, range(2, 3)),
-    **dict.fromkeys(("min", "max"), range(2, MAX_LENGTH)),
-    "where": range(3, 4),
-}
-_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True)
 class Expression:
-    """A parsed expression. One in x, y and z is a callable on a (3, n) array of points.
+    """A parsed text. If it is in x, y and z, it is a callable on a (3, n) array of points.
 
     Attributes:
-        text: As it was written.
-        tree: Its operations, with constants folded: a float if it has no variables.
+        text: What the user wrote.
+        formula: Its operations as written, with the constants folded.
         is_condition: Whether its value is a truth value.
     """
 
     text: str
-    tree: Tree
+    formula: Formula
     is_condition: bool
 
     def __repr__(self) -> str:
@@ -101,21 +55,37 @@ class Expression:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The values at points, with truth values as 0 and 1."""
-        with np.errstate(all="ignore"):
-            values = _evaluate(self.tree, dict(zip("xyz", x, strict=False)))
-        return np.broadcast_to(values, x.shape[1:]).astype(float)
+        return np.broadcast_to(self._in_pairs.values({}, x), x.shape[1:]).astype(float)
+
+    @cached_property
+    def _in_pairs(self) -> Formula:
+        """The formula with each chain joined two at a time, so that few arrays are held at once."""
+
+        def paired(part: Formula, operands: list[Formula]) -> Formula:
+            if part.name in CHAINS:
+                return chained(partial(node, part.name), operands)
+            return node(part.name, *operands, detail=part.detail)
+
+        return self.formula.fold(paired)
+
+    @property
+    def tree(self) -> float | Formula:
+        """Its value if it is constant, and else its formula."""
+        return self.formula if self.formula.number is None else self.formula.number
 
     def holds(self, x: np.ndarray) -> np.ndarray:
         """The truth values at points."""
         return self(x) != 0
 
     def uses(self, name: str) -> bool:
-        """Whether a variable or a function occurs in it."""
-        return _uses(self.tree, name)
+        """Whether a variable other than a coordinate occurs in it."""
+        return name in self.formula.variables
 
     def to_ufl(self, **variables: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         """The scalar UFL expression, with truth values as 0 and 1."""
-        return ufl.as_ufl(_number(_translate(self.tree, variables)))
+        result = self.formula.fold(partial(_to_ufl, variables))
+        is_truth = isinstance(result, ufl.classes.Condition)
+        return ufl.as_ufl(_IN_UFL["indicator"](result) if is_truth else result)
 
 
 def parse(
@@ -134,100 +104,60 @@ def parse(
         symbolic: Whether it must have a translation to UFL.
         named: The parameters that it may name. It must then be split before it is evaluated.
     """
-    tree = parse_tree(text, variables, FUNCTIONS, key, named)
-    is_condition = isinstance(tree, Operation) and tree.name in CONDITIONS
-    tree = simplified(tree, text, key)
-    for name, (_, action) in _ACTIONS.items():
-        if symbolic and action is None and _uses(tree, name):
-            raise InputError(f"{key}: {name} is not available in a goal. Use where(...) instead.")
-    return Expression(text, tree, is_condition)
+    written = read(text, variables, key, named)
+    formula = simplified(written, text, key)
+    for part in formula.nodes if symbolic else ():
+        if part.operands and part.name not in _IN_UFL:
+            raise InputError(
+                f"{key}: {part.name} is not available in a goal. Use where(...) instead."
+            )
+    return Expression(text, formula, written.name in CONDITIONS)
 
 
-def simplified(tree: Tree, text: str, key: str) -> Tree:
-    """The tree of some text with its constants folded, if those are finite."""
-    try:
-        with np.errstate(all="ignore"):
-            return _fold(tree)
-    except FloatingPointError:
-        raise InputError(
-            f"{key}: {brief(text)} is not finite. Look for an overflow, a division by zero, "
-            "or a root or logarithm of a negative number."
-        ) from None
+def simplified(
+    formula: Formula, text: str, key: str, values: Mapping[str, float] | None = None
+) -> Formula:
+    """A text's formula with any ``values`` for its variables, and with its constants folded.
+
+    Raises:
+        InputError: If a constant is not finite.
+    """
+
+    def folded(part: Formula, operands: list[Formula]) -> Formula:
+        name = part.name
+        if name == "variable" and values:
+            return lifted(values[part.detail])
+        if name in ("equal", "not_equal"):
+            # Equal up to the rounding of the terms, so that x + y - 1 == 0 holds along its line.
+            sides = (side.operands if side.name == "add" else [side] for side in operands)
+            operands = operands + [term for side in sides for term in side]
+            name = "near" if name == "equal" else "apart"
+        while name == "multiply" and len(operands) > 2 and _are_numbers(operands[:2]):
+            operands[:2] = [folded(part, operands[:2])]
+        result = node(name, *operands, detail=part.detail)
+        if not math.isfinite(result.number or 0) or (name == "divide" and operands[1].number == 0):
+            raise InputError(
+                f"{key}: {brief(text)} is not finite. Look for an overflow, a division by zero, "
+                "or a root or logarithm of a negative number."
+            )
+        return result
+
+    return formula.fold(folded)
 
 
-def by_halves(
-    join: Action, operands: Sequence[Any], value: Action = lambda a: a, run: int = 2
-) -> Any:
-    """The values of some operands, joined in turn if they are at most ``run``, else by halves."""
-    if len(operands) <= run:
-        return reduce(join, map(value, operands))
-    half = len(operands) // 2
-    return join(by_halves(join, operands[:half], value), by_halves(join, operands[half:], value))
+def _are_numbers(formulas: list[Formula]) -> bool:
+    return all(formula.name == "number" for formula in formulas)
 
 
-def _fold(tree: Tree) -> Tree:
-    """The tree with its constant branches as floats, which cannot grow as integers do."""
-    if isinstance(tree, Operation):
-        operands = tuple(map(_fold, tree.operands))
-        if tree.name == "/" and operands[1] == 0:
-            raise FloatingPointError
-        while tree.name == "*" and len(operands) > 2 and {*map(type, operands[:2])} == {float}:
-            operands = (_fold(Operation("*", operands[:2])), *operands[2:])
-        tree = Operation(tree.name, operands)
-        if all(isinstance(operand, float) for operand in operands):
-            tree = float(_evaluate(tree, {}))
-    if isinstance(tree, float) and not math.isfinite(tree):
-        raise FloatingPointError
-    return tree
-
-
-def _uses(tree: Tree, name: str) -> bool:
-    if isinstance(tree, Operation):
-        return tree.name == name or any(_uses(operand, name) for operand in tree.operands)
-    return tree == name
-
-
-def _evaluate(tree: Tree, variables: Mapping[str, np.ndarray]) -> Any:
-    if not isinstance(tree, Operation):
-        return variables[tree] if isinstance(tree, str) else tree
-    if tree.name in ("==", "!="):
-        # Equal up to the rounding of the terms, so that x + y - 1 == 0 holds along its line.
-        left, right = ([_evaluate(t, variables) for t in _summands(s)] for s in tree.operands)
-        size = sum(map(np.abs, left + right))
-        return 1.0 * ((np.abs(sum(left) - sum(right)) <= _ROUNDING * size) == (tree.name == "=="))
-    action = _ACTIONS[tree.name][0]
-    value = partial(_evaluate, variables=variables)
-    if tree.name in _CHAINED:
-        result = by_halves(action, tree.operands, value, MAX_DEPTH)
-    else:
-        result = action(*map(value, tree.operands))
-    return result if isinstance(result, float) else result.astype(float, copy=False)
-
-
-def _summands(tree: Tree) -> tuple[Tree, ...]:
-    return tree.operands if isinstance(tree, Operation) and tree.name == "+" else (tree,)
-
-
-def _translate(tree: Tree, variables: Mapping[str, Any]) -> Any:
-    if isinstance(tree, str):
-        return variables[tree]
-    if not isinstance(tree, Operation):
+def _to_ufl(variables: Mapping[str, Any], part: Formula, operands: list[Any]) -> Any:
+    """A node in UFL, given its operands in UFL."""
+    if (number := part.number) is not None:
         # UFL takes a power for a polynomial only if its exponent is an integer.
-        return int(tree) if tree.is_integer() and abs(tree) < 100 else tree
-    truths = {"where": 1, "and": MAX_LENGTH, "or": MAX_LENGTH, "not": 1}.get(tree.name, 0)
-    operands = [
-        (_truth if i < truths else _number)(_translate(operand, variables))
-        for i, operand in enumerate(tree.operands)
-    ]
-    action = _ACTIONS[tree.name][1]
-    assert action is not None
-    is_chain = tree.name in _CHAINED
-    return by_halves(action, operands, run=MAX_DEPTH) if is_chain else action(*operands)
-
-
-def _number(value: Any) -> Any:
-    return ufl.conditional(value, 1.0, 0.0) if isinstance(value, ufl.classes.Condition) else value
-
-
-def _truth(value: Any) -> Any:
-    return value if isinstance(value, ufl.classes.Condition) else ufl.ne(value, 0)
+        return int(number) if number.is_integer() and abs(number) < 100 else number
+    if not operands:
+        return variables["xyz"[part.detail] if part.name == "coordinate" else part.detail]
+    for k in range(len(operands) if part.name.startswith("logical") else part.name == "where"):
+        if not isinstance(operands[k], ufl.classes.Condition):
+            operands[k] = ufl.ne(operands[k], 0)
+    action = _IN_UFL[part.name]
+    return chained(action, operands) if part.name in CHAINS else action(*operands)

@@ -10,11 +10,13 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded
 from goafem_dolfinx.chaos.parameters import Parameter
-from goafem_dolfinx.fields import linear
+from goafem_dolfinx.enclosures.formula import Formula, lifted, node
+from goafem_dolfinx.enclosures.operations import CONDITIONS
+from goafem_dolfinx.enclosures.separation import affine_coefficients, first_nonlinear
 from goafem_dolfinx.fields.data import CoefficientFunction, datum
-from goafem_dolfinx.fields.expressions import FUNCTIONS, parse
-from goafem_dolfinx.fields.probing import Dependent
-from goafem_dolfinx.fields.syntax import TYPESET
+from goafem_dolfinx.fields.expressions import Expression, parse, simplified
+from goafem_dolfinx.fields.probing import ADVICE, ParametricFunction
+from goafem_dolfinx.fields.syntax import FUNCTIONS, TYPESET
 from goafem_dolfinx.meshes.initial import InitialMesh
 
 type Named = Mapping[str, Parameter]
@@ -74,9 +76,10 @@ def affine_datum(
     facets: np.ndarray | None = None,
     named: Named | None = None,
 ) -> CoefficientFunction:
-    """Like ``datum``, for a value that may be text, and may name parameters. Collective.
+    """Tie a value that may be text, and may name parameters, to the mesh. Collective.
 
-    The result has a mode for each parameter that acts on it, by its position in ``named``.
+    The result has a mode for each parameter that acts on it, by its position in ``named``. The
+    other arguments are those of ``datum`` in fields/data.py.
     """
     named = named or {}
     if isinstance(value, CoefficientFunction):
@@ -86,8 +89,8 @@ def affine_datum(
 
     def split(entry: Any, place: str, material: Any = None) -> Mapping[str | None, Any]:
         if isinstance(entry, str):
-            return linear.split(parse(entry, "xyz"[: mesh.dim], place, named=named), named, place)
-        if function := Dependent.of(entry, named, place):
+            return _affine_pieces(parse(entry, "xyz"[: mesh.dim], place, named=named), named, place)
+        if function := ParametricFunction.of(entry, named, place):
             whole = np.ones(len(mesh.cells), dtype=bool)
             cells = whole if material is None else mesh.material(material, key)
             return function.split(named, mesh, place, cells, facets)
@@ -95,16 +98,16 @@ def affine_datum(
 
     if isinstance(value, Mapping):
         # Equal entries get the same pieces, so that their materials may still overlap.
-        known: dict[Any, Any] = {}
-        found = {
-            name: known.setdefault(
+        distinct: dict[Any, Any] = {}
+        by_material = {
+            name: distinct.setdefault(
                 v if isinstance(v, str) else id(v), split(v, f"{key}.{name}", name)
             )
             for name, v in value.items()
         }
         pieces: Mapping[str | None, Any] = {
-            part: {name: entry.get(part, 0.0) for name, entry in found.items()}
-            for part in {None}.union(*found.values())
+            part: {name: entry.get(part, 0.0) for name, entry in by_material.items()}
+            for part in {None}.union(*by_material.values())
         }
     else:
         pieces = split(value, key)
@@ -120,11 +123,51 @@ def certain_datum(
     value: Any, mesh: InitialMesh, key: str, missing: float | None, named: Named | None
 ) -> CoefficientFunction:
     """A mode, or the size of some, which must not name a parameter. Collective."""
-    found = affine_datum(value, mesh, key, missing, named=named)
-    if named and found.modes:
+    data = affine_datum(value, mesh, key, missing, named=named)
+    if named and data.modes:
         raise InputError(
-            f"{found.key}: this is multiplied by a parameter of its own, so with "
-            f"{list(named)[min(found.modes)]} in it the problem is not affine in the parameters. "
+            f"{data.key}: this is multiplied by a parameter of its own, so with "
+            f"{list(named)[min(data.modes)]} in it the problem is not affine in the parameters. "
             "Give a value that names none."
         )
-    return found
+    return data
+
+
+def _affine_pieces(
+    expression: Expression, named: Named, key: str
+) -> dict[str | None, float | Expression]:
+    """What the multiplier of each parameter multiplies in a text, and under None the rest.
+
+    With p = offset + scale ξ, these are scale times the coefficient of p, and the value at the
+    offsets.
+    """
+    text, formula = expression.text, expression.formula
+    if (coefficients := affine_coefficients(formula)) is None:
+        raise InputError(
+            f"{key}: {brief(text)} is not affine in the parameters, because "
+            f"{_cause(first_nonlinear(formula))}. {ADVICE}"
+        )
+    pieces: dict[str | None, Formula] = {
+        name: simplified(node("multiply", coefficient, lifted(named[name].scale)), text, key)
+        for name, coefficient in coefficients.items()
+    }
+    pieces[None] = simplified(formula, text, key, {name: p.offset for name, p in named.items()})
+    return {
+        name: Expression(text, piece, False) if piece.number is None else piece.number
+        for name, piece in pieces.items()
+    }
+
+
+def _cause(operation: Formula) -> str:
+    """Why an operation on affine operands is not affine, as a clause."""
+    names = [operand.variables for operand in operation.operands if operand.variables]
+    if operation.name == "multiply":
+        return f"it multiplies {min(names[0])} by {max(names[1])}"
+    if operation.name == "divide":
+        return f"it divides by {min(names[-1])}"
+    if operation.name in (*CONDITIONS, "where"):
+        return f"a condition depends on {names[0][0]}"
+    if operation.name == "pow":
+        return f"{names[0][0]} stands in a power"
+    function = next(word for word, name in FUNCTIONS.items() if name == operation.name)
+    return f"{names[0][0]} stands inside {function}(...)"

@@ -1,30 +1,37 @@
-"""A finite element function, evaluated at points whose cells are known."""
+"""Functions that are smooth on each initial cell, evaluated at points whose cells are known."""
 
+import copy
 import itertools
 
 import basix
+import dolfinx
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.jit import kernel
+from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.meshes.simplices import place
 
 
 class PiecewisePolynomial:
-    """A polynomial on each initial cell, in monomials of the centred reference coordinates.
+    """A scalar ``Function``, in monomials of each cell's centred reference coordinates.
 
-    The arguments are what ``InitialMesh.gather`` returns, and the key for messages.
+    Making one is collective. Signatures digest its arrays, in the order in which they are set.
 
     Attributes:
         per_cell: The value on each cell, if the function is constant on each.
     """
 
-    def __init__(
-        self,
-        element: basix.finite_element.FiniteElement,
-        dofs: np.ndarray,
-        corners: np.ndarray,
-        key: str,
-    ) -> None:
+    def __init__(self, function: dolfinx.fem.Function, mesh: InitialMesh, key: str) -> None:
+        if function.x.array.dtype.kind == "c":
+            raise InputError(f"{key}: the Function is complex. Give a real one.")
+        element, dofs, corners = mesh.gather(function, key)
+        if not (finite := np.isfinite(dofs).all(axis=1)).all():
+            centre = place(corners[np.argmin(finite)].mean(axis=0))
+            raise InputError(
+                f"{key}: the Function is not finite in the cell around {centre}. "
+                "Make it finite on the whole domain."
+            )
         if element.polyset_type != basix.PolysetType.standard:
             raise InputError(
                 f"{key}: the Function is not a polynomial on each cell. Interpolate it in a "
@@ -46,6 +53,46 @@ class PiecewisePolynomial:
     def __call__(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         x, cells = np.ascontiguousarray(x, float), np.ascontiguousarray(cells, np.int64)
         return _evaluate(self._coefficients, self._powers, self._centres, self._inverses, x, cells)
+
+    def derivative(self, axis: int) -> "PiecewisePolynomial":
+        """The derivative along an axis within each cell. Jumps between cells add nothing."""
+        result = copy.copy(self)
+        result._coefficients = np.zeros_like(self._coefficients)
+        for i, unit in enumerate(np.eye(self._powers.shape[1], dtype=int)):
+            # By the reference coordinate r_i, the monomial r^p has the derivative p_i r^(p - e_i).
+            lowers = (self._powers[:, None] - unit == self._powers).all(axis=2)
+            by_reference = (self._coefficients * self._powers[:, i]) @ lowers
+            result._coefficients += self._inverses[:, axis, i, None] * by_reference
+        is_constant = self.per_cell is not None
+        result.per_cell = np.zeros(len(self._centres)) if is_constant else None
+        return result
+
+
+class NormalComponent:
+    """A component of the outward unit normal, at points on a mask of boundary facets."""
+
+    per_cell = None
+
+    def __init__(self, mesh: InitialMesh, facets: np.ndarray, axis: int) -> None:
+        cells, opposite = mesh.facets[facets].T
+        corners, each = mesh.x[mesh.cells[cells]], np.arange(len(cells))
+        inverse = np.linalg.inv((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))
+        inward = np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+        self.axis, self._normals = axis, -inward[each, opposite]
+        self._normals /= np.linalg.norm(self._normals, axis=1, keepdims=True)
+        self._anchors = corners[each, (opposite + 1) % (mesh.dim + 1)]
+        self._facets = np.full(mesh.cells.shape, -1)
+        self._facets[cells, opposite] = each
+
+    def __call__(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return self.vectors(x, cells)[self.axis]
+
+    def vectors(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """All components, shape (dim, n). In a cell with several facets, the nearest counts."""
+        rows = self._facets[cells]
+        offsets = x[: self._normals.shape[1]].T[:, None] - self._anchors[rows]
+        gaps = np.where(rows < 0, np.inf, np.abs((offsets * self._normals[rows]).sum(axis=2)))
+        return self._normals[rows[np.arange(len(cells)), gaps.argmin(axis=1)]].T
 
 
 @kernel

@@ -1,11 +1,15 @@
-"""Taking apart a Python function that is affine in some parameters, by calling it."""
+"""Python functions whose arguments are named after parameters.
+
+Such a function is traced with the parameters as variables, and its formula is split to prove it
+affine. Where that fails, its values on a lattice decide. Its modes are differences of calls in both
+cases: the function, and not its formula, gives the values, and stored signatures hold those modes.
+"""
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import NoReturn
 
-import dolfinx
 import numpy as np
 import ufl
 
@@ -13,32 +17,38 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import folded, listing, look_up
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.parameters import Parameter
-from goafem_dolfinx.enclosures.formula import Formula
-from goafem_dolfinx.enclosures.tracing import trace
+from goafem_dolfinx.enclosures.formula import Formula, node
+from goafem_dolfinx.enclosures.separation import affine_coefficients
+from goafem_dolfinx.enclosures.tracing import Traced, trace
 from goafem_dolfinx.fields import sampling
-from goafem_dolfinx.fields.calls import checked_call
+from goafem_dolfinx.fields.calls import checked_call, reproduces
 from goafem_dolfinx.fields.data import CoefficientFunction, combined, datum
-from goafem_dolfinx.fields.linear import ADVICE
 from goafem_dolfinx.fields.scope import remark
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place
 
+ADVICE = (
+    "A value must be a sum of parameters, each times a function of the place. Make the whole "
+    "term a parameter of its own."
+)
 _TRIALS = 6  # Sets of values of the parameters at which a function must be affine.
-_ROUNDING = 1e-12
-_REACH = 4.0  # How far an unbounded germ is tried.
+_ROUNDING = 1e-12  # Of the terms of a value: room for thousands of rounded operations.
+_REACH = 4.0  # How far an unbounded germ is tried. A normal one is beyond with probability 6e-5.
 _AFFINE = ("number", "add", "multiply", "where")
 
 
-class Dependent:
+class ParametricFunction:
     """A function whose arguments, but for the points, are named after parameters."""
 
     def __init__(self, function: Callable, arguments: dict[str, str], takes_x: bool) -> None:
         self._function, self._arguments, self._takes_x = function, arguments, takes_x
 
     @classmethod
-    def of(cls, value: object, named: Mapping[str, Parameter], key: str) -> "Dependent | None":
+    def of(
+        cls, value: object, named: Mapping[str, Parameter], key: str
+    ) -> "ParametricFunction | None":
         """The value as such a function, if it is one. ``**keywords`` takes all parameters."""
-        opaque = np.ufunc | dolfinx.fem.Function | ufl.core.expr.Expr
+        opaque = np.ufunc | ufl.core.expr.Expr | ufl.form.BaseForm
         if not callable(value) or isinstance(value, opaque):
             return None
         try:
@@ -65,6 +75,11 @@ class Dependent:
             arguments |= {name: name for name in named if name not in arguments.values()}
         return cls(value, arguments, takes_x) if arguments else None
 
+    def formula(self, dim: int) -> Formula | None:
+        """Its formula with the parameters as variables, if it can be traced. It is not verified."""
+        names = list(self._arguments.values())
+        return trace(self._at(names, [Traced(node("variable", detail=n)) for n in names]), dim)
+
     def split(
         self,
         named: Mapping[str, Parameter],
@@ -78,41 +93,57 @@ class Dependent:
         Raises:
             InputError: If it is not affine, on a mask of cells or on their facets in a mask.
         """
-        own = {name: p for name, p in named.items() if name in self._arguments.values()}
-        offsets, scales = np.array([(p.offset, p.scale) for p in own.values()]).T
+        used = {name: p for name, p in named.items() if name in self._arguments.values()}
+        offsets, scales = np.array([(p.offset, p.scale) for p in used.values()]).T
         rows = np.vstack([offsets, offsets + np.diag(scales)])
-        probes = [datum(self._at(own, row), mesh, key, facets=facets) for row in rows]
+        probes = [datum(self._at(used, row), mesh, key, facets=facets) for row in rows]
         with together(mesh.comm):
-            self._require_affine(own, probes, mesh, key, sampling.covering(mesh, cells, facets))
+            if not self._is_proved_affine(used, mesh, facets):
+                self._require_affine(
+                    used, probes, mesh, key, sampling.covering(mesh, cells, facets)
+                )
         base, *moved = probes
         modes = (combined([data, base], [1.0, -1.0], mesh, facets) for data in moved)
-        return {None: combined([base], [1.0], mesh, facets), **dict(zip(own, modes, strict=True))}
+        return {None: combined([base], [1.0], mesh, facets), **dict(zip(used, modes, strict=True))}
 
-    def _at(self, names: Iterable[str], values: np.ndarray) -> Callable:
+    def _at(self, names: Iterable[str], values: Iterable) -> Callable:
         """The function of the points alone, at some values of the parameters."""
         given = dict(zip(names, values, strict=True))
         fixed = partial(self._function, **{a: given[name] for a, name in self._arguments.items()})
         return fixed if self._takes_x else lambda _: fixed()
 
+    def _is_proved_affine(
+        self, used: Mapping[str, Parameter], mesh: InitialMesh, facets: np.ndarray | None
+    ) -> bool:
+        """Whether it traces to an affine formula, which gives its values in all trials."""
+        formula = self.formula(mesh.dim)
+        if formula is None or affine_coefficients(formula) is None:
+            return False
+        return all(
+            reproduces(
+                formula, dict(zip(used, row, strict=True)), self._at(used, row), mesh, facets
+            )
+            for row in _trial_values(used)
+        )
+
     def _require_affine(
         self,
-        own: Mapping[str, Parameter],
+        used: Mapping[str, Parameter],
         probes: list[CoefficientFunction],
         mesh: InitialMesh,
         key: str,
         batches: Iterable[tuple[np.ndarray, np.ndarray]],
     ) -> None:
+        """Raise unless the probes' affine combinations give its values at batches of points."""
+
         def refuse(cause: str) -> NoReturn:
             raise InputError(
-                f"{key}: the function is not affine in {listing(own)}: {cause}. {ADVICE}"
+                f"{key}: the function is not affine in {listing(used)}: {cause}. {ADVICE}"
             )
 
-        germs = np.random.default_rng(0).uniform(-1, 1, (len(own), _TRIALS))
-        germs[:, -2:] = -1, 1
-        pairs = zip(own.values(), germs, strict=True)
-        values = np.array([p.value(y * (1 if p.germ.bounded else _REACH)) for p, y in pairs]).T
-        offsets, scales = np.array([(p.offset, p.scale) for p in own.values()]).T
-        trials, multipliers = [self._at(own, row) for row in values], (values - offsets) / scales
+        values = _trial_values(used)
+        offsets, scales = np.array([(p.offset, p.scale) for p in used.values()]).T
+        trials, multipliers = [self._at(used, row) for row in values], (values - offsets) / scales
         for x, cells in batches:
             actual = np.array([checked_call(f, x, key, mesh.dim) for f in trials])
             try:
@@ -128,9 +159,17 @@ class Dependent:
                 refuse(f"its values at {place(x[: mesh.dim, wrong.any(axis=0).argmax()])} show so")
         # Points miss a small feature that moves with a parameter. Its formula does not.
         one, other = (trace(f, mesh.dim) for f in trials[:2])
-        if one and other and _bends(one) != _bends(other):
+        if one and other and _nonlinear_parts(one) != _nonlinear_parts(other):
             refuse("a condition, or the argument of a function, depends on a parameter")
 
 
-def _bends(formula: Formula) -> set[Formula]:
-    return {node for node in formula.nodes if node.name not in _AFFINE}
+def _trial_values(parameters: Mapping[str, Parameter]) -> np.ndarray:
+    """A row of values of the parameters for each trial. The last two are the ends of the ranges."""
+    germs = np.random.default_rng(0).uniform(-1, 1, (len(parameters), _TRIALS))
+    germs[:, -2:] = -1, 1
+    pairs = zip(parameters.values(), germs, strict=True)
+    return np.array([p.value(y * (1 if p.germ.bounded else _REACH)) for p, y in pairs]).T
+
+
+def _nonlinear_parts(formula: Formula) -> set[Formula]:
+    return {part for part in formula.nodes if part.name not in _AFFINE}

@@ -1,34 +1,37 @@
-"""From the text of an expression to a tree of known operations. Nothing is run as Python."""
+"""From the text of an expression to its formula as written. Nothing is run as Python."""
 
-import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded, look_up
+from goafem_dolfinx.enclosures.formula import Formula, lifted, node
+from goafem_dolfinx.enclosures.operations import CHAINS, CONDITIONS, MAX_DEPTH
 from goafem_dolfinx.fields.scope import telling_the_equation
 
-MAX_LENGTH = 100_000
-MAX_DEPTH = 100
-
-
-@dataclass(frozen=True)
-class Operation:
-    """An operator or a function, applied to its operands."""
-
-    name: str
-    operands: tuple["Tree", ...]
-
-
-type Tree = float | str | Operation
-
+MAX_LENGTH = 100_000  # Such a text has thousands of terms, and is still read within a second.
+#: The operation of each function. Of two names for one operation, messages use the first.
+FUNCTIONS = {
+    **{"sqrt": "sqrt", "exp": "exp", "log": "log", "ln": "log", "log10": "log10"},
+    "abs": "absolute",
+    **{n: n for n in ("sign", "erf", "floor", "ceil", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{prefix + n: "arc" + n for prefix in ("a", "arc") for n in ("sin", "cos", "tan")},
+    **{"atan2": "arctan2", "hypot": "hypot", "pow": "pow", "mod": "mod"},
+    **{"min": "minimum", "max": "maximum", "where": "where"},
+}
+#: The number of arguments of the functions that take several. A chain also takes more.
+_ARGUMENTS = {**dict.fromkeys(("atan2", "hypot", "pow", "mod", "min", "max"), 2), "where": 3}
+_OPERATORS = {
+    **{"+": "add", "-": "negative", "*": "multiply", "/": "divide", "**": "pow"},
+    **{"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"},
+    **{"==": "equal", "!=": "not_equal", **{n: f"logical_{n}" for n in ("and", "or", "not")}},
+}
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-CONDITIONS = (*_COMPARISONS, "and", "or", "not")
 #: The operators between two operands, from the loosest to the tightest, but for the power.
 _LEVELS = (("or",), ("and",), _COMPARISONS, ("+", "-"), ("*", "/"))
 _NOT = _LEVELS.index(_COMPARISONS)  # What follows "not" is of this level.
@@ -54,21 +57,14 @@ _HINTS = (
 )
 
 
-def parse_tree(
-    text: str,
-    variables: Sequence[str],
-    functions: Mapping[str, range],
-    key: str,
-    named: Collection[str] = (),
-) -> Tree:
-    """The tree of an expression, in any letter case.
+def read(text: str, variables: Sequence[str], key: str, named: Collection[str] = ()) -> Formula:
+    """The formula of a text in any letter case, with no constant folded yet.
 
     Args:
         text: The expression.
-        variables: The names that it may use.
-        functions: The numbers of arguments that each function takes.
+        variables: The names that it may use. Of these, x, y and z are the coordinates.
         key: The problem-file key that starts the message of an error.
-        named: The parameters that it may name. Each is a leaf, spelt as it is here.
+        named: The parameters that it may name. Each is a variable, spelt as it is here.
     """
     if len(text) > MAX_LENGTH:
         raise InputError(
@@ -76,12 +72,11 @@ def parse_tree(
             "Shorten it, or give a function in Python."
         )
     source = _plain(text)
-    reader = _Reader(text, source, [*variables, *named], functions, key, _TOKEN.findall(source))
-    return reader.whole()
+    return _Reader(text, source, [*variables, *named], key, _TOKEN.findall(source)).whole()
 
 
 def names_in(text: str, named: Collection[str]) -> list[str]:
-    """Those of some parameters that a text names."""
+    """The parameters among ``named`` that a text names."""
     words = {folded(word) for word in _WORD.findall(_plain(text))}
     return [name for name in named if folded(name) in words]
 
@@ -92,17 +87,19 @@ def _plain(text: str) -> str:
 
 @dataclass
 class _Reader:
-    """A parser by precedence, with Python's grammar. A chain of operators is one operation."""
+    """A parser by precedence, with Python's grammar. A chain of operators is one operation.
+
+    A first pass builds nodes that hold just their token, and a second looks the tokens up.
+    """
 
     text: str
     source: str
     variables: Sequence[str]
-    functions: Mapping[str, range]
     key: str
     tokens: list[str]
     position: int = 0
 
-    def whole(self) -> Tree:
+    def whole(self) -> Formula:
         # The form is judged first, since it explains an unknown name such as that in np.pi.
         tree = self.tree(0, 0)
         if self.ahead:
@@ -121,39 +118,39 @@ class _Reader:
         self.position += 1
         return token
 
-    def tree(self, level: int, nesting: int) -> Tree:
+    def tree(self, level: int, nesting: int) -> Formula:
         """What follows, as far as its operators bind at least as tightly as a level's."""
         if nesting > 3 * MAX_DEPTH:
             raise self.too_deep()
         if level <= _NOT and self.take("not"):
-            tree: Tree = Operation("not", (self.tree(_NOT, nesting + 1),))
+            tree = _token("not", self.tree(_NOT, nesting + 1))
         elif sign := self.take("+", "-"):
-            tree = Operation(sign, (self.tree(len(_LEVELS), nesting + 1),))
+            tree = _token(sign, self.tree(len(_LEVELS), nesting + 1))
         else:
             tree = self.atom(nesting + 1)
             if self.take("**"):
-                tree = Operation("**", (tree, self.tree(len(_LEVELS), nesting + 1)))
-        for own in reversed(range(level, len(_LEVELS))):
-            couplings = []
-            while operator := self.take(*_LEVELS[own]):
-                couplings.append((operator, self.tree(own + 1, nesting + 1)))
-            tree = self.chain(tree, couplings) if couplings else tree
+                tree = _token("**", tree, self.tree(len(_LEVELS), nesting + 1))
+        for binding in reversed(range(level, len(_LEVELS))):
+            links = []
+            while operator := self.take(*_LEVELS[binding]):
+                links.append((operator, self.tree(binding + 1, nesting + 1)))
+            tree = self.chain(tree, links) if links else tree
         return tree
 
-    def atom(self, nesting: int) -> Tree:
+    def atom(self, nesting: int) -> Formula:
         token = self.take(self.ahead)
         if re.match(r"\.?[0-9]", token):
-            return self.number(token)
-        if token != "(" and (not token.isidentifier() or token in CONDITIONS):
+            return lifted(self.number(token))
+        if token != "(" and (not token.isidentifier() or token in _OPERATORS):
             raise self.unreadable()
         if token != "(" and not self.take("("):
-            return token
+            return _token(token)
         operands = [self.tree(0, nesting)]
         while token != "(" and self.take(",") and self.ahead != ")":
             operands.append(self.tree(0, nesting))
         if not self.take(")"):
             raise self.unreadable()
-        return operands[0] if token == "(" else Operation(token, tuple(operands))
+        return operands[0] if token == "(" else _token(token, *operands)
 
     def number(self, token: str) -> float:
         try:
@@ -162,43 +159,45 @@ class _Reader:
             raise self.unreadable() from None
         return float(value) if value < 1e308 else math.inf
 
-    def chain(self, first: Tree, couplings: list[tuple[str, Tree]]) -> Tree:
+    def chain(self, first: Formula, links: list[tuple[str, Formula]]) -> Formula:
         """The tree of operands that operators of one level join."""
-        operators, rest = zip(*couplings, strict=True)
+        operators, rest = zip(*links, strict=True)
         if operators[0] in ("and", "or"):
-            return Operation(operators[0], (first, *rest))
+            return _token(operators[0], first, *rest)
         if operators[0] in ("+", "-"):
-            terms = (term if op == "+" else Operation("-", (term,)) for op, term in couplings)
-            return Operation("+", (*_leading(first, "+"), *terms))
+            terms = (term if op == "+" else _token("-", term) for op, term in links)
+            return _token("+", *_leading(first, "+"), *terms)
         if operators[0] in _COMPARISONS:
             if any(map(_has_chain, rest[:-1])):
                 # Each middle term is used twice, so nested chains would grow exponentially.
                 raise InputError(f"{self.key}: write nested chains of comparisons with and.")
-            parts = tuple(map(Operation, operators, itertools.pairwise([first, *rest])))
-            return parts[0] if len(parts) == 1 else Operation("and", parts)
+            parts = list(map(_token, operators, [first, *rest], rest))
+            return parts[0] if len(parts) == 1 else _token("and", *parts)
         factors, is_long = [*_leading(first, "*")], operators.count("/") > _QUOTIENTS
-        for operator, factor in couplings:
+        for operator, factor in links:
             if operator == "*" or is_long:
-                factors.append(factor if operator == "*" else Operation("/", (1.0, factor)))
+                factors.append(factor if operator == "*" else _token("/", lifted(1), factor))
             else:
-                factors = [Operation("/", (_product(factors), factor))]
+                factors = [_token("/", _product(factors), factor)]
         return _product(factors)
 
-    def resolved(self, tree: Tree, depth: int) -> Tree:
+    def resolved(self, tree: Formula, depth: int) -> Formula:
         """The tree with its variables and functions looked up."""
         if depth > MAX_DEPTH:
             raise self.too_deep()
-        if not isinstance(tree, Operation):
-            return self.name(tree) if isinstance(tree, str) else tree
-        name = "negative" if tree.name == "-" else tree.name
-        if tree.name.isidentifier() and name not in CONDITIONS:
-            name = self.function(name, len(tree.operands))
-        operands = tuple(self.resolved(operand, depth + 1) for operand in tree.operands)
-        return Operation(name, operands)
+        if not tree.operands:
+            return self.name(tree.detail) if tree.name == "token" else tree
+        name = _OPERATORS.get(tree.detail) or self.function(tree.detail, len(tree.operands))
+        operands = [self.resolved(operand, depth + 1) for operand in tree.operands]
+        # Logic takes truth values, and so does where at first. Elsewhere they count as 0 and 1.
+        for k in () if name.startswith("logical") else range(name == "where", len(operands)):
+            if operands[k].name in CONDITIONS:
+                operands[k] = Formula("indicator", (operands[k],))
+        return Formula(name, tuple(operands))
 
-    def name(self, name: str) -> Tree:
+    def name(self, name: str) -> Formula:
         if name in ("nan", "inf", "infinity"):
-            return math.inf
+            return lifted(math.inf)
         if name in ("z", "u_z") and name not in self.variables and "y" in self.variables:
             raise InputError(f"{self.key}: there is no {name} on a 2D mesh. Use x and y.")
         if re.fullmatch(r"y_?\d+", name):
@@ -212,20 +211,21 @@ class _Reader:
             is_excused = self.key.startswith("goal") and name.startswith("u")
             with nullcontext() if is_excused else telling_the_equation(name):
                 name = look_up(name, [*self.variables, *_CONSTANTS], self.key, "variable")
-        return _CONSTANTS.get(name, name)
+        if name in ("x", "y", "z"):
+            return node("coordinate", detail="xyz".index(name))
+        return lifted(_CONSTANTS[name]) if name in _CONSTANTS else node("variable", detail=name)
 
     def function(self, name: str, count: int) -> str:
-        if name not in self.functions and folded(name) in map(
-            folded, [*self.variables, *_CONSTANTS]
-        ):
+        if name not in FUNCTIONS and folded(name) in map(folded, [*self.variables, *_CONSTANTS]):
             raise self.unreadable("Write products with *.")
         with telling_the_equation(name):
-            counts = self.functions[look_up(name, self.functions, self.key, "function")]
-        if count not in counts:
-            wanted = f"{counts.start}{' or more' if len(counts) > 1 else ''}"
+            name = look_up(name, FUNCTIONS, self.key, "function")
+        least, is_chain = _ARGUMENTS.get(name, 1), FUNCTIONS[name] in CHAINS
+        if count < least or (count > least and not is_chain):
+            wanted = f"{least}{' or more' * is_chain}"
             comma = f" {DECIMAL_COMMA}" if re.search(r"\d,\d", self.source) else ""
             raise InputError(f"{self.key}: give {name} {wanted} argument(s), not {count}.{comma}")
-        return name
+        return FUNCTIONS[name]
 
     def unreadable(self, hint: str = "") -> InputError:
         hints = (hint for pattern, hint in _HINTS if re.search(pattern, self.source))
@@ -245,22 +245,27 @@ class _Reader:
         )
 
 
-def _leading(tree: Tree, name: str) -> tuple[Tree, ...]:
+def _token(token: str, *operands: Formula) -> Formula:
+    """A name, or an operator or a function with its operands, before it is looked up."""
+    return Formula("token", operands, token)
+
+
+def _leading(tree: Formula, name: str) -> tuple[Formula, ...]:
     """The operands that the first one of a chain stands for, as (a + b) does in (a + b) + c."""
-    return tree.operands if isinstance(tree, Operation) and tree.name == name else (tree,)
+    return tree.operands if tree.detail == name else (tree,)
 
 
-def _product(factors: list[Tree]) -> Tree:
-    return factors[0] if len(factors) == 1 else Operation("*", tuple(factors))
+def _product(factors: list[Formula]) -> Formula:
+    return factors[0] if len(factors) == 1 else _token("*", *factors)
 
 
-def _has_chain(tree: Tree) -> bool:
+def _has_chain(tree: Formula) -> bool:
     """Whether some comparisons in a tree share a term."""
     seen, stack = set(), [tree]
     while stack:
-        if isinstance(part := stack.pop(), Operation):
-            if id(part) in seen:
+        if (part := stack.pop()).operands:
+            if part in seen:
                 return True
-            seen.add(id(part))
+            seen.add(part)
             stack += part.operands
     return False

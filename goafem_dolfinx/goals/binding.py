@@ -13,6 +13,7 @@ import ufl
 from goafem_dolfinx._support.errors import InputError, UndefinedGoalError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import together
+from goafem_dolfinx.enclosures.nesting import deep_stack
 from goafem_dolfinx.goals.continuity import require_continuous
 from goafem_dolfinx.goals.integrand import (
     Integrand,
@@ -20,7 +21,6 @@ from goafem_dolfinx.goals.integrand import (
     bind_point_value,
     require_no_parameters,
 )
-from goafem_dolfinx.goals.nesting import deep_stack
 from goafem_dolfinx.goals.pointwise import Pointwise, lowered, symbol
 from goafem_dolfinx.goals.poles import Pole, poles
 from goafem_dolfinx.goals.singular import require_integrable, require_point_value

@@ -1,20 +1,22 @@
 """A transform or an integrand as plain data, so that a stored result can evaluate it."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from goafem_dolfinx.enclosures import formula as graph
+from goafem_dolfinx.enclosures.from_ufl import UFL_OPERATIONS
+from goafem_dolfinx.enclosures.separation import affine_coefficients
 from goafem_dolfinx.goals.binding import Leaf
-from goafem_dolfinx.goals.pointwise import OPERATIONS, Pointwise
+from goafem_dolfinx.goals.pointwise import Pointwise
 
 #: Steps, the last of which is the result: ``["quantity", k]``, ``["number", value]``, or the name
-#: of an operation and the positions of its operands. Stored results hold these names.
+#: of a UFL class and the positions of its operands. Stored results hold these names.
 type Formula = list[list[Any]]
-
-_BY_NAME = {kind.__name__: operation for kind, operation in OPERATIONS.items()}
 
 
 def formula_of(variable: Pointwise, given: Sequence[Any] = ()) -> Formula:
@@ -38,7 +40,7 @@ def formula_of(variable: Pointwise, given: Sequence[Any] = ()) -> Formula:
 
 
 def formulas_of(leaves: Sequence[Leaf]) -> list[Formula]:
-    """Those of the distinct quantities of a goal's statistics, in their order."""
+    """The steps of each distinct random variable that a goal takes a statistic of, in order."""
     formulas: list[Formula] = []
     for variable in (variable for leaf in leaves for variable in leaf.variables):
         if (formula := formula_of(variable)) not in formulas:
@@ -47,7 +49,7 @@ def formulas_of(leaves: Sequence[Leaf]) -> list[Formula]:
 
 
 def is_smooth(formula: Formula) -> bool:
-    """Whether it has neither a condition nor a kink."""
+    """Whether some steps have neither a condition nor a kink."""
     return not {step[0] for step in formula} & {"Conditional", "MinValue", "MaxValue", "Abs"}
 
 
@@ -57,32 +59,28 @@ def operands(formula: Formula) -> list[int]:
 
 
 def evaluate(formula: Formula, quantities: Any) -> np.ndarray:
-    """Its values, given those of the quantities along the first axis."""
-    values: list[Any] = []
-    with np.errstate(all="ignore"):
-        for name, *arguments in formula:
-            if name in ("quantity", "number"):
-                values.append(quantities[arguments[0]] if name == "quantity" else arguments[0])
-            else:
-                values.append(_BY_NAME[name](*(values[k] for k in arguments)))
+    """The values of some steps, given those of the quantities along the first axis."""
+    values = _graph(*map(tuple, formula)).values(quantities)
     shape = np.broadcast_shapes(*map(np.shape, quantities))
-    return np.array(np.broadcast_to(values[-1], shape), dtype=float)
+    return np.array(np.broadcast_to(values, shape), dtype=float)
 
 
 def slopes(formula: Formula, count: int) -> np.ndarray | None:
-    """Its derivative by each of so many quantities, or None unless it just adds and scales them."""
-    found: list[np.ndarray] = []
-    for name, *arguments in formula:
-        parts = [] if name in ("quantity", "number") else [found[k] for k in arguments]
-        varies = [bool(part.any()) for part in parts]
+    """The gradient of some steps in so many quantities, or None unless they are affine."""
+    if (coefficients := affine_coefficients(_graph(*map(tuple, formula)))) is None:
+        return None
+    return np.array([coefficients[k].number if k in coefficients else 0.0 for k in range(count)])
+
+
+@lru_cache
+def _graph(*steps: tuple) -> graph.Formula:
+    """The graph of some steps, whose variables have the quantities' positions as their keys."""
+    nodes: list[graph.Formula] = []
+    for name, *arguments in steps:
         if name == "quantity":
-            found.append(np.eye(count)[arguments[0]])
-        elif name == "Sum" or not any(varies):
-            found.append(sum(parts, np.zeros(count)))
-        elif (name == "Product" and not all(varies)) or (name == "Division" and not varies[1]):
-            fixed = arguments[varies.index(False)]
-            factor = evaluate(formula[: fixed + 1], np.zeros(count))
-            found.append(parts[varies.index(True)] * (factor if name == "Product" else 1 / factor))
+            nodes.append(graph.node("variable", detail=arguments[0]))
+        elif name == "number":
+            nodes.append(graph.lifted(arguments[0]))
         else:
-            return None
-    return found[-1]
+            nodes.append(graph.node(UFL_OPERATIONS[name], *(nodes[k] for k in arguments)))
+    return nodes[-1]

@@ -9,18 +9,18 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
-from ufl.corealg.traversal import unique_post_traversal
 
 from goafem_dolfinx._support.errors import InputError, UndefinedGoalError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.enclosures.formula import Formula, truth
+from goafem_dolfinx.enclosures.nesting import deep_stack
 from goafem_dolfinx.enclosures.tracing import SymbolicPoints, Traced, formulas_of
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction, cellwise, datum
+from goafem_dolfinx.fields.piecewise import NormalComponent
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.nesting import deep_stack
-from goafem_dolfinx.goals.pointwise import OPERATIONS, Pointwise, coordinates, lowered, symbol
+from goafem_dolfinx.goals.pointwise import Pointwise, coordinates, lowered, symbol
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.problem.quantities import Integral, PointValue
 from goafem_dolfinx.quadrature.adaptive import Resolution, adapted_rule
@@ -93,14 +93,16 @@ class Integrand:
         """The formula of an expression at u = 0, with ``a`` for the coefficient."""
 
         def rule(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-            symbolic = isinstance(x, SymbolicPoints)
             value = x.told(a) if isinstance(x, SymbolicPoints) else a.evaluate(x, cells)
             state = [0.0] * len(self.state) + [value] * bool(expression.variables)
             known = self.surroundings(x, cells, [-1])
             known |= dict(zip(expression.variables, state, strict=False))
-            if symbolic:
-                _follow(expression, known, x)
-            return np.broadcast_to(expression.evaluate(known), x.shape[1:])
+            try:
+                return np.broadcast_to(expression.evaluate(known), x.shape[1:])
+            finally:  # If a step cannot be traced, the conditions before it are still known.
+                for result in known.values() if isinstance(x, SymbolicPoints) else ():
+                    if isinstance(result, Traced) and result.boolean:
+                        x.told(result.entries.item())
 
         return formulas_of(rule, self.mesh.dim)[0]
 
@@ -191,23 +193,12 @@ def bind_point_value(quantity: PointValue, mesh: InitialMesh) -> Integrand:
 
 def outward_normal(mesh: InitialMesh, facets: np.ndarray) -> PointFunction:
     """The unit normal, shape (dim, n), at points on some boundary facets."""
-    cells, opposite = mesh.facets[facets].T
-    corners = mesh.x[mesh.cells[cells]]
-    inverse = np.linalg.inv((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))
-    inward = np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
-    normals = -inward[np.arange(len(cells)), opposite]
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    anchors = corners[np.arange(len(cells)), (opposite + 1) % (mesh.dim + 1)]
-    table = np.full(mesh.cells.shape, -1)
-    table[cells, opposite] = np.arange(len(cells))
+    components = [NormalComponent(mesh, facets, axis) for axis in range(mesh.dim)]
 
-    def normal(x: np.ndarray, at: np.ndarray) -> Any:
+    def normal(x: np.ndarray, cells: np.ndarray) -> Any:
         if isinstance(x, SymbolicPoints):
-            axes = (lambda x, at, k=k: normal(x, at)[k] for k in range(mesh.dim))
-            return Traced([[Formula("smooth", (), axis)] for axis in axes])
-        rows = table[at]  # A cell in a corner has several of the facets: take the nearest.
-        gaps = np.abs(((x[: mesh.dim].T[:, None] - anchors[rows]) * normals[rows]).sum(axis=2))
-        return normals[rows[np.arange(len(at)), np.where(rows < 0, np.inf, gaps).argmin(axis=1)]].T
+            return Traced([[Formula("smooth", (), component)] for component in components])
+        return components[0].vectors(x, cells)
 
     return normal
 
@@ -234,20 +225,6 @@ def _trace(integrand: Callable[..., Any], dim: int) -> Pointwise:
             ) from error
         return Pointwise(expression, [u, *slopes, a], key)
     raise InputError(f"{key}: give a function of (u, x) or of (u, x, a), not {brief(integrand)}.")
-
-
-def _follow(expression: Pointwise, known: dict[Any, Any], x: Any) -> None:
-    """Evaluate an expression on symbols. Each condition is told, in case a later step fails."""
-    for node in unique_post_traversal(expression.expression):
-        if isinstance(node, ufl.classes.MultiIndex):
-            known[node] = tuple(map(int, node))
-        elif isinstance(node, ufl.classes.Terminal):
-            known[node] = known[node] if node in known else float(node)
-        else:
-            action = np.power if isinstance(node, ufl.classes.Power) else OPERATIONS[type(node)]
-            known[node] = action(*(known[operand] for operand in node.ufl_operands))
-            if isinstance(known[node], Traced) and known[node].boolean:
-                x.told(known[node].entries.item())
 
 
 def _indicator(region: CoefficientFunction) -> CoefficientFunction:

@@ -1,12 +1,11 @@
-"""Scalar UFL expressions, differentiated by UFL and evaluated on NumPy arrays.
+"""Scalar UFL expressions, differentiated by UFL and evaluated through their formulas.
 
 A goal is needed at quadrature points of forest nodes and for many parameter values at once, where
 there is no DOLFINx mesh to assemble on. Evaluating it here also spares users a C compiler.
 """
 
 import math
-import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -19,57 +18,10 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_post_traversal
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx.goals.nesting import deep_stack, shallow
+from goafem_dolfinx.enclosures.formula import Formula, node
+from goafem_dolfinx.enclosures.from_ufl import differentiated, from_ufl
+from goafem_dolfinx.enclosures.nesting import deep_stack
 from goafem_dolfinx.meshes.export import coordinate_element
-
-
-def _special(name: str) -> Callable[..., Any]:
-    def function(*arguments: Any) -> Any:
-        from scipy import special
-
-        return getattr(special, name)(*arguments)
-
-    return function
-
-
-OPERATIONS: dict[type, Callable[..., Any]] = {
-    classes.Sum: operator.add,
-    classes.Product: operator.mul,
-    classes.Division: np.divide,
-    classes.Power: lambda base, exponent: np.asarray(base) ** exponent,
-    classes.Abs: np.abs,
-    classes.Sqrt: np.sqrt,
-    classes.Exp: np.exp,
-    classes.Ln: np.log,
-    classes.Cos: np.cos,
-    classes.Sin: np.sin,
-    classes.Tan: np.tan,
-    classes.Cosh: np.cosh,
-    classes.Sinh: np.sinh,
-    classes.Tanh: np.tanh,
-    classes.Acos: np.arccos,
-    classes.Asin: np.arcsin,
-    classes.Atan: np.arctan,
-    classes.Atan2: np.arctan2,
-    classes.Erf: _special("erf"),
-    classes.BesselI: _special("iv"),
-    classes.BesselJ: _special("jv"),
-    classes.BesselK: _special("kv"),
-    classes.BesselY: _special("yv"),
-    classes.MinValue: np.minimum,
-    classes.MaxValue: np.maximum,
-    classes.Conditional: np.where,
-    classes.EQ: np.equal,
-    classes.NE: np.not_equal,
-    classes.LT: np.less,
-    classes.LE: np.less_equal,
-    classes.GT: np.greater,
-    classes.GE: np.greater_equal,
-    classes.AndCondition: np.logical_and,
-    classes.OrCondition: np.logical_or,
-    classes.NotCondition: np.logical_not,
-    classes.Indexed: lambda tensor, index: tensor[index],
-}
 
 
 @cache
@@ -98,24 +50,36 @@ def lowered(expression: Any, key: str) -> classes.Expr:
         raise InputError(f"{key}: return a UFL expression, with no measure such as dx.")
     if expression.ufl_shape or expression.ufl_free_indices:
         raise InputError(f"{key}: return a scalar, not one of shape {expression.ufl_shape}.")
-    with deep_stack(key):
-        return remove_complex_nodes(expand_derivatives(shallow(expression, key)))
+    return differentiated(expression, key)
 
 
 class Pointwise:
-    """A scalar expression in some variables, and in terminals whose values are given with them."""
+    """A scalar expression in some variables, and in terminals whose values are given with them.
+
+    Attributes:
+        expression: The UFL expression, with its indices expanded.
+        variables: The symbols that it can be differentiated by.
+        key: The problem-file key that starts the message of an error.
+        formula: The expression as a formula, whose variables have UFL's terminals as their keys.
+    """
 
     def __init__(self, expression: classes.Expr, variables: Sequence[Any], key: str) -> None:
         with deep_stack(key):
             self.expression, self.variables, self.key = expand_indices(expression), variables, key
         self._nodes = list(unique_post_traversal(self.expression))
         self._derivatives: dict[int, Pointwise] = {}
-        for node in self._nodes:
-            if not isinstance(node, classes.Terminal) and type(node) not in OPERATIONS:
-                raise InputError(
-                    f"{key}: {type(node).__name__} is not supported here. Use u, its first "
-                    "derivatives, a and x, with arithmetic and UFL's elementary functions."
-                )
+        self.formula = from_ufl(self.expression, self._leaf)
+
+    def _leaf(self, part: classes.Expr) -> Formula:
+        if isinstance(part, classes.Indexed):
+            tensor, index = part.ufl_operands
+            return node("component", self._leaf(tensor), detail=tuple(map(int, index)))
+        if not isinstance(part, classes.Terminal):
+            raise InputError(
+                f"{self.key}: {type(part).__name__} is not supported here. Use u, its first "
+                "derivatives, a and x, with arithmetic and UFL's elementary functions."
+            )
+        return node("variable", detail=part)
 
     @property
     def is_zero(self) -> bool:
@@ -125,20 +89,19 @@ class Pointwise:
     @property
     def terminals(self) -> list[Any]:
         """What it depends on besides its variables, such as x."""
-        fixed, own = (classes.ConstantValue, classes.MultiIndex), set(self.variables)
-        leaves = [node for node in self._nodes if isinstance(node, classes.Terminal)]
-        return [node for node in leaves if not isinstance(node, fixed) and node not in own]
+        variables = set(self.variables)
+        return [terminal for terminal in self.formula.variables if terminal not in variables]
 
     def constant_parts(self) -> list["Pointwise"]:
         """Its largest parts that depend on other terminals, and not on the variables."""
         varies, moves = set(self.variables), set(self.terminals)
         parts = []
-        for node in self._nodes:
-            if varies.intersection(node.ufl_operands):
-                varies.add(node)
-                parts += [o for o in node.ufl_operands if o in moves and o not in varies]
-            elif moves.intersection(node.ufl_operands):
-                moves.add(node)
+        for part in self._nodes:
+            if varies.intersection(part.ufl_operands):
+                varies.add(part)
+                parts += [o for o in part.ufl_operands if o in moves and o not in varies]
+            elif moves.intersection(part.ufl_operands):
+                moves.add(part)
         if self.expression in moves:
             parts.append(self.expression)
         return [Pointwise(part, [], self.key) for part in dict.fromkeys(parts)]
@@ -157,20 +120,20 @@ class Pointwise:
     def degree(self, variables: Sequence[int]) -> float:
         """Its total degree in the variables at some positions; infinite if it is no polynomial."""
         degrees: dict[Any, float] = {self.variables[k]: 1 for k in variables}
-        for node in self._nodes:
-            parts = [degrees[operand] for operand in node.ufl_operands]
+        for part in self._nodes:
+            parts = [degrees[operand] for operand in part.ufl_operands]
             if not any(parts):
-                degrees.setdefault(node, 0)
-            elif isinstance(node, classes.Product):
-                degrees[node] = sum(parts)
-            elif isinstance(node, classes.Sum | classes.Conditional):
-                degrees[node] = max(parts)
-            elif isinstance(node, classes.Division) and not parts[1]:
-                degrees[node] = parts[0]
-            elif isinstance(node, classes.Power) and _is_natural(node.ufl_operands[1]):
-                degrees[node] = parts[0] * float(node.ufl_operands[1])
+                degrees.setdefault(part, 0)
+            elif isinstance(part, classes.Product):
+                degrees[part] = sum(parts)
+            elif isinstance(part, classes.Sum | classes.Conditional):
+                degrees[part] = max(parts)
+            elif isinstance(part, classes.Division) and not parts[1]:
+                degrees[part] = parts[0]
+            elif isinstance(part, classes.Power) and _is_natural(part.ufl_operands[1]):
+                degrees[part] = parts[0] * float(part.ufl_operands[1])
             else:
-                degrees[node] = math.inf
+                degrees[part] = math.inf
         return degrees[self.expression]
 
     def vanishes(self, variables: Sequence[int]) -> bool:
@@ -181,17 +144,7 @@ class Pointwise:
 
     def evaluate(self, known: dict[Any, Any]) -> Any:
         """Its value, given those of its terminals. Partial results are added to ``known``."""
-        with np.errstate(all="ignore"):
-            for node in self._nodes:
-                if node in known:
-                    continue
-                if isinstance(node, classes.MultiIndex):
-                    known[node] = tuple(map(int, node))
-                elif isinstance(node, classes.Terminal):
-                    known[node] = float(node)
-                else:
-                    known[node] = OPERATIONS[type(node)](*(known[o] for o in node.ufl_operands))
-        return known[self.expression]
+        return self.formula.values(known, results=known)
 
     def at(
         self, values: Sequence[Any], terminals: Mapping[Any, Any] | None = None

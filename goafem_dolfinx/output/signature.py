@@ -17,7 +17,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from goafem_dolfinx.adaptivity.targets import Target
 from goafem_dolfinx.enclosures.formula import Formula
 from goafem_dolfinx.fields.data import CoefficientFunction
-from goafem_dolfinx.fields.piecewise import PiecewisePolynomial
+from goafem_dolfinx.fields.piecewise import NormalComponent, PiecewisePolynomial
 from goafem_dolfinx.goals.binding import Basic, BoundGoal, BoundPointValue
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.pointwise import Pointwise
@@ -155,38 +155,42 @@ class _Digester:
                 return self._expression(*part)
             case PiecewisePolynomial():
                 return self._any([a for a in vars(part).values() if isinstance(a, np.ndarray)])
+            case NormalComponent():
+                return _joined(f"normal {part.axis}")
             case list() | tuple():
                 return _joined("list", *map(self._any, part))
         self._is_traced = False
         return _joined("unknown")
 
     def _formula(self, formula: Formula, is_expanded: bool = False) -> _Digests:
-        found: dict[Formula, _Digests] = {}
-        for node in formula.nodes:
+        def digests(node: Formula, operands: list[_Digests]) -> _Digests:
             detail = node.detail
             is_mode = is_expanded and node.name == "smooth"
             if node.name == "coordinate":
-                own = _joined(str(detail))
+                label = _joined(str(detail))
             elif is_mode and not isinstance(detail, PiecewisePolynomial):
-                own = _joined("mode")
+                label = _joined("mode")
             elif formula.is_plain and isinstance(detail, Real):  # Its values show any change.
-                own = _number(float(detail))
+                label = _number(float(detail))
             else:
-                own = self._any(detail)
-            found[node] = _joined(node.name, own, *(found[o] for o in node.operands))
-        return found[formula]
+                label = self._any(detail)
+            return _joined(node.name, label, *operands)
+
+        return formula.fold(digests)
 
     def _expression(self, pointwise: Pointwise, terminals: Mapping[Any, Any]) -> _Digests:
-        found = {symbol: _joined(f"variable {k}") for k, symbol in enumerate(pointwise.variables)}
-        found |= {terminal: self._any(value) for terminal, value in terminals.items()}
+        digests = {symbol: _joined(f"variable {k}") for k, symbol in enumerate(pointwise.variables)}
+        digests |= {terminal: self._any(value) for terminal, value in terminals.items()}
         for node in unique_post_traversal(pointwise.expression):
             if isinstance(node, ufl.classes.MultiIndex):
-                found[node] = _joined(str([*map(int, node)]))
+                digests[node] = _joined(str([*map(int, node)]))
             elif not isinstance(node, ufl.classes.Terminal):
-                found[node] = _joined(type(node).__name__, *(found[o] for o in node.ufl_operands))
-            elif node not in found:
-                found[node] = self._any(float(node))
-        return found[pointwise.expression]
+                digests[node] = _joined(
+                    type(node).__name__, *(digests[o] for o in node.ufl_operands)
+                )
+            elif node not in digests:
+                digests[node] = self._any(float(node))
+        return digests[pointwise.expression]
 
 
 def _joined(name: str, *operands: _Digests) -> _Digests:

@@ -98,8 +98,8 @@ def test_bad_values(value, message):
 
 def test_bad_dolfinx_objects():
     mesh = layers()
-    with pytest.raises(InputError, match="UFL expression"):
-        datum(ufl.SpatialCoordinate(mesh.origin.mesh)[0], mesh, "key")
+    with pytest.raises(InputError, match=r"shape \(2,\)"):
+        datum(ufl.SpatialCoordinate(mesh.origin.mesh), mesh, "key")
     function = fem.Function(fem.functionspace(mesh.origin.mesh, ("DG", 0)))
     function.interpolate(lambda x: np.where(x[0] + x[1] > 1.7, np.nan, 1))
     with pytest.raises(InputError, match=r"not finite in the cell around \(0\.[89]"):

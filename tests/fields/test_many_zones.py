@@ -101,6 +101,7 @@ def test_a_result_that_was_cut_plane_by_plane_resumes_on_its_mesh(shared_path, m
         ("floor(4*x) * sin(y) + max(x, 0.25)", 3),
         ("abs(x - 0.5) / where(y < 0.5, 2, 4)", 1),
         ("where(x < 2 or y < 0.3, 1, 5) * y", 1),
+        ("max(x > 2, 0) + min(y < 2, 1) * y", 1),
     ],
 )
 def test_conditions_that_the_mesh_follows_become_tables(text, factors):

@@ -14,8 +14,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx.fields.expressions import by_halves
-from goafem_dolfinx.fields.syntax import MAX_DEPTH
+from goafem_dolfinx.enclosures.operations import MAX_DEPTH, chained
 
 #: The associative operation that a node is a link of.
 _CHAINS: dict[type, Any] = {
@@ -69,7 +68,7 @@ def _regrouped(expression: classes.Expr) -> classes.Expr:
         # UFL sorts operands. In the order that they were given, partial products stay in range.
         runs = sorted((o if isinstance(o, list) else [o] for o in operands), key=len, reverse=True)
         links = runs[0] + runs[1]
-        new[node] = links if node in inner else by_halves(join, links)
+        new[node] = links if node in inner else chained(join, links, run=2)
         for operand in inner.intersection(node.ufl_operands):
             del new[operand]
     return new[expression]

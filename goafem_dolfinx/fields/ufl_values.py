@@ -1,0 +1,106 @@
+"""Values given in UFL: expressions of the coordinates, ``Constant``s and ``Function``s."""
+
+from collections.abc import Callable
+from typing import NoReturn
+
+import dolfinx
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_indices
+from ufl.algorithms.transformer import strip_variables
+from ufl.domain import extract_unique_domain
+
+from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx.enclosures.formula import Formula, lifted, node
+from goafem_dolfinx.enclosures.from_ufl import differentiated, from_ufl
+from goafem_dolfinx.enclosures.nesting import deep_stack
+from goafem_dolfinx.fields.piecewise import NormalComponent, PiecewisePolynomial
+from goafem_dolfinx.meshes.initial import InitialMesh
+
+
+def ufl_formula(
+    value: classes.Expr,
+    mesh: InitialMesh,
+    key: str,
+    facets: np.ndarray | None,
+    piecewise: Callable[[PiecewisePolynomial | NormalComponent], Formula],
+) -> Formula:
+    """The formula of a scalar expression, with the current values of its constants. Collective.
+
+    Args:
+        value: The expression. A condition stands for 1 where it holds, and 0 elsewhere.
+        mesh: The initial mesh.
+        key: The problem-file key that starts the message of an error.
+        facets: A mask over the mesh's facets, for a value that is needed on those alone.
+        piecewise: Makes the leaf for a function that is smooth on each cell.
+    """
+
+    def refuse(cause: str) -> NoReturn:
+        raise InputError(f"{key}: {cause}")
+
+    def leaf(part: classes.Expr) -> Formula:
+        terminal, component, axes = _taken_apart(part)
+        if isinstance(terminal, dolfinx.fem.Constant):
+            number = np.asarray(terminal.value)[component]
+            if number.imag or not np.isfinite(number):
+                refuse(f"give a finite real number, not the Constant {number}.")
+            return lifted(number.real)
+        if isinstance(terminal, dolfinx.fem.Function):
+            polynomial = PiecewisePolynomial(_component(terminal, component, key), mesh, key)
+            for axis in axes:
+                polynomial = polynomial.derivative(axis)
+            return piecewise(polynomial)
+        if isinstance(terminal, ufl.Argument):
+            refuse("a value has no trial or test function. Give f alone, and not f * v.")
+        if not isinstance(terminal, ufl.SpatialCoordinate | ufl.FacetNormal):
+            refuse(
+                f"UFL's {type(terminal).__name__} has no value here. Use SpatialCoordinate, "
+                "fem.Constant, fem.Function and, on a boundary, FacetNormal."
+            )
+        if mesh.origin is None or extract_unique_domain(terminal) != mesh.origin.mesh.ufl_domain():
+            refuse(f"the {type(terminal).__name__} is that of another mesh. Use the problem's.")
+        if isinstance(terminal, ufl.SpatialCoordinate):
+            return node("coordinate", detail=component[0])
+        if facets is None or (facets & mesh.inner).any():
+            refuse("FacetNormal has a value on the boundary only, and this is needed inside.")
+        return piecewise(NormalComponent(mesh, facets, component[0]))
+
+    if isinstance(value, classes.Condition):
+        value = ufl.conditional(value, 1.0, 0.0)
+    if shape := value.ufl_shape + value.ufl_index_dimensions:
+        refuse(f"the expression has shape {shape}. Give a scalar.")
+    try:
+        with deep_stack(key):
+            expression = expand_indices(strip_variables(differentiated(value, key)))
+    except InputError:
+        raise
+    except ValueError as error:
+        refuse(f"UFL cannot reduce the expression to real arithmetic: {error}")
+    return from_ufl(expression, leaf)
+
+
+def _taken_apart(part: classes.Expr) -> tuple[classes.Expr, tuple[int, ...], tuple[int, ...]]:
+    """The f, the component i and the axes j, k, ... of a part such as grad(grad(f))[i, j, k]."""
+    indices: tuple[int, ...] = ()
+    if isinstance(part, classes.Indexed):
+        part, indices = part.ufl_operands[0], tuple(map(int, part.ufl_operands[1]))
+    while isinstance(part, classes.Grad):
+        (part,) = part.ufl_operands
+    rank = len(part.ufl_shape)
+    return part, indices[:rank], indices[rank:]
+
+
+def _component(
+    function: dolfinx.fem.Function, component: tuple[int, ...], key: str
+) -> dolfinx.fem.Function:
+    """A component of a function, as a scalar function. Collective."""
+    if not component:
+        return function
+    V = function.function_space
+    if V.dofmap.bs != np.prod(function.ufl_shape):
+        raise InputError(
+            f"{key}: the Function's element is not supported. Interpolate it in a Lagrange or "
+            "discontinuous Lagrange space with a shape."
+        )
+    return function.sub(int(np.ravel_multi_index(component, function.ufl_shape))).collapse()
