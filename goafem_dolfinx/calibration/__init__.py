@@ -7,6 +7,7 @@ An entry's comment says what the number is, and opens its last part with where i
 
 from dataclasses import dataclass
 
+from goafem_dolfinx.calibration.discretisation import DiscretisationCalibration
 from goafem_dolfinx.calibration.estimator import EstimatorCalibration
 from goafem_dolfinx.calibration.goals import GoalCalibration
 from goafem_dolfinx.calibration.loop import LoopCalibration
@@ -17,6 +18,7 @@ from goafem_dolfinx.calibration.sampling import SamplingCalibration
 class Calibration:
     """The tuned numbers, by the part of the method that reads them."""
 
+    discretisation: DiscretisationCalibration
     estimator: EstimatorCalibration
     goals: GoalCalibration
     loop: LoopCalibration
@@ -24,5 +26,9 @@ class Calibration:
 
 
 CALIBRATION = Calibration(
-    EstimatorCalibration(), GoalCalibration(), LoopCalibration(), SamplingCalibration()
+    DiscretisationCalibration(),
+    EstimatorCalibration(),
+    GoalCalibration(),
+    LoopCalibration(),
+    SamplingCalibration(),
 )

@@ -1,12 +1,14 @@
-"""The moments of a random field's modes on forest nodes, computed once for all meshes."""
+"""The moments of a coefficient's modes a_m on forest nodes, computed once for all meshes.
 
-from collections import defaultdict
+The coefficient is a = a_0 + Σ_m ξ_m a_m (the paper, section 2, with ξ_m = y_m). The *multiplier*
+ξ_m is a function of the parameter y_m alone.
+"""
+
 from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 
-from goafem_dolfinx._support.allocation import grown
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.enclosures.formula import Formula, lifted
 from goafem_dolfinx.enclosures.tracing import formulas_of
@@ -15,101 +17,97 @@ from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.expansion import weighted
 from goafem_dolfinx.galerkin.lower import LowerField
 from goafem_dolfinx.galerkin.tables import Table
-from goafem_dolfinx.galerkin.weights import VOLUME
+from goafem_dolfinx.galerkin.weights import VOLUME, area_moments, cells_on
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
+from goafem_dolfinx.meshes.node_cache import NodeCache, NodeRows, update_caches
 from goafem_dolfinx.quadrature.adaptive import Resolution, typical_size
-from goafem_dolfinx.quadrature.moments import cell_moments, facet_moments, facet_ratios
-from goafem_dolfinx.quadrature.rules import physical
+from goafem_dolfinx.quadrature.moments import cell_moments, facet_moments
+from goafem_dolfinx.quadrature.nodes import NodeQuadrature
+from goafem_dolfinx.quadrature.rules import at_centroids
 
-#: In place of a mode's number: the expected coefficient, a_0 + sum E[y_m] a_m.
+#: In place of a mode's number: the expected coefficient, E[a] = a_0 + Σ E[ξ_m] a_m.
 EXPECTED = -1
-_CHUNK = 4096
+_BATCH = 4096  # Nodes at once. The values of dozens of modes on them take some megabytes.
 
 type Field = BoundField | LowerField
 
 
-class Coefficient:
-    """A table for each mode in use. It follows the forest, or covers just the initial cells.
+class CoefficientTables:
+    """A :class:`Table` of moments for each mode in use, on all nodes or on the ``roots_only``.
 
-    Args:
-        field: The random field.
-        forest: The forest.
-        survey: How closely to look at the modes.
-        degree: That of their moments.
-        squares: That of the moments of their squares, or None to keep none.
-        roots_only: Whether the initial cells are enough.
+    The modes' moments have the ``degree``, and their squares' the degree ``squares``, unless None.
     """
 
     face = VOLUME
+    _facets: np.ndarray | None = None  # A mask of the boundary facets that it lives on, if any.
 
     def __init__(
         self,
         field: Field,
         forest: Forest,
-        survey: Resolution,
+        resolution: Resolution,
         degree: int,
         squares: int | None,
         roots_only: bool = False,
     ) -> None:
         self.field, self.forest, self.degree = field, forest, degree
-        self._survey, self._squares, self._roots_only = survey, squares, roots_only
-        widths = (0 if n is None else polynomials.size(forest.dim, n) for n in (degree, squares))
-        self._empty = Table(degree, *(np.empty((0, width)) for width in widths))
-        self._tables: dict[int, Table] = {}
+        self._resolution, self._squares = resolution, squares
+        self._nodes = LeafMeshes.initial(forest).nodes if roots_only else None
+        self._caches: dict[int, NodeCache] = {}
+        self._constants: dict[int, Table] = {}
         self._traced: tuple[list[int], list[Formula]] = [], []
-        self._filled: dict[int, int] = defaultdict(int)
 
     def datum(self, m: int) -> CoefficientFunction:
-        """A mode, or the expected coefficient."""
+        """The mode a_m, or E[a] for ``EXPECTED``."""
         return self.field.expected if m == EXPECTED else self.field.mode(m)
 
     def table(self, m: int) -> Table:
-        """A mode's table, as of the last :meth:`update` that named it."""
-        table = self._tables[m]
-        return table if self.datum(m).per_cell is None else table.following(self.forest)
+        """The table of mode m, as of the last :meth:`update` that named it."""
+        if m in self._constants:
+            return self._constants[m].following(self.forest)
+        values, squares = self._caches[m].arrays
+        return Table(self.degree, values, squares, rows=self._caches[m].rows)
 
     def means(self, leaf_meshes: LeafMeshes) -> np.ndarray:
-        """The mean of the expected coefficient on each cell. Collective."""
+        """The mean of E[a] on each cell. Collective."""
         self.update([])
         return self.table(EXPECTED).means(self.forest.dim, leaf_meshes.nodes)
 
     def update(self, modes: Iterable[int]) -> None:
-        """Extend the tables of these modes and the expected value to new nodes. Collective."""
-        forest = self.forest
-        end = len(forest.partition.cells) if self._roots_only else forest.num_nodes
-        pending = []
+        """Extend the tables of E[a] and of some modes to the forest's new nodes. Collective."""
+        forest, degrees = self.forest, (self.degree, self._squares)
+        shapes = [(0 if n is None else polynomials.size(forest.dim, n),) for n in degrees]
+        caches = {}
         for m in (EXPECTED, *map(int, modes)):
-            constants = self.datum(m).per_cell
-            if constants is None:
-                old = self._tables.get(m, self._empty)
-                arrays = (grown(array, self._filled[m], end) for array in (old.values, old.squares))
-                self._tables[m] = Table(self.degree, *arrays)
-                pending.append(m)
-            elif m not in self._tables:
+            if (constants := self._constant_values(m)) is None:
+                caches[m] = self._caches[m] = self._caches.get(m) or NodeCache(forest, *shapes)
+            elif m not in self._constants:
                 squares = self._squares or 0
-                self._tables[m] = Table.of_constants(forest, constants, self.degree, squares)
+                self._constants[m] = Table.of_constants(forest, constants, self.degree, squares)
+        batch = _BATCH if self.face == VOLUME else forest.num_nodes  # Few nodes have a facet.
         with together(forest.comm):
-            # Modes that lag behind catch up first, and then all share each point's work.
-            while pending and (start := min(self._filled[m] for m in pending)) < end:
-                behind = [m for m in pending if self._filled[m] == start]
-                stop = min([end, *(self._filled[m] for m in pending if m not in behind)])
-                self._fill(behind, start, min(stop, start + _CHUNK))
+            update_caches(caches, self._moments, batch, self._nodes)
+
+    def _constant_values(self, m: int) -> np.ndarray | None:
+        """A mode's value on each initial cell, if its moments are the same on all descendants."""
+        return self.datum(m).per_cell
 
     @cached_property
-    def _scales(self) -> np.ndarray:
-        """What errors are judged against: E[a], or less where the field hardly varies."""
-        mesh = self.forest.mesh
-        if isinstance(self.field, LowerField):  # It may vanish anywhere.
-            return np.full(len(mesh.cells), typical_size(self.field.expected, mesh, self._survey))
-        centroids = physical(mesh.x[mesh.cells].mean(axis=1))
-        variation = min(1.0, 10 * np.sqrt(self.field.variation.max())) or 1.0
-        return variation * self.field.expected(centroids, np.arange(len(mesh.cells)))
+    def _quadrature(self) -> NodeQuadrature:
+        """Rules that judge errors against E[a], or against less if a varies by under 10%."""
+        field, mesh = self.field, self.forest.mesh
+        if isinstance(field, LowerField):  # It may vanish anywhere.
+            size = typical_size(field.expected, mesh, self._resolution, self._facets)
+            return NodeQuadrature(self.forest, np.full(len(mesh.cells), size), self._resolution)
+        variation = min(1.0, 10 * np.sqrt(field.variation.max())) or 1.0
+        scales = variation * at_centroids(field.expected, mesh)
+        return NodeQuadrature(self.forest, scales, self._resolution)
 
     @cached_property
     def _common(self) -> CoefficientFunction | None:
-        """A generic value of a, if some of its terms are only sampled.
+        """A generic value of a, whose rule all modes share if some have no known formula.
 
         Separate rules could find a feature in a mode and miss it in the mean. The matrix would
         then be indefinite.
@@ -117,92 +115,62 @@ class Coefficient:
         field = self.field
         formulas = [field.mode(m).formula for m in range(field.terms or 0)]
         modes = np.flatnonzero([f.is_sampled or not f.is_plain for f in formulas])
-        data = [field.expected, *map(field.mode, modes.tolist())]
-        if len(data) == 1 or not any(datum.formula.is_sampled for datum in data):
+        functions = [field.expected, *map(field.mode, modes.tolist())]
+        if len(functions) == 1 or not any(f.formula.is_sampled for f in functions):
             return None
         factors = np.append(1.0, np.cos(1.0 + modes) / 2)
 
         def rule(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
             return weighted(factors, self._evaluate([EXPECTED, *modes.tolist()], x, cells))
 
-        terms = (datum.formula * factor for datum, factor in zip(data, factors, strict=True))
+        terms = (f.formula * factor for f, factor in zip(functions, factors, strict=True))
         return CoefficientFunction(field.expected.key, rule, sum(terms, lifted(0)))
 
     def _evaluate(self, modes: Sequence[int], x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         if modes[0] != EXPECTED:
             return self.field.evaluate(modes, x, cells)
-        rest = [self.field.evaluate(modes[1:], x, cells)] if len(modes) > 1 else []
-        return np.vstack([self.field.expected(x, cells), *rest])
+        others = [self.field.evaluate(modes[1:], x, cells)] if len(modes) > 1 else []
+        return np.vstack([self.field.expected(x, cells), *others])
 
-    def _fill(self, modes: list[int], start: int, stop: int) -> None:
-        nodes = np.arange(start, stop, dtype=np.int32)
-        settings = self.degree, self._scales, self._survey, self._squares, self._common
+    def _moments(self, modes: list[int], nodes: np.ndarray) -> Iterable[NodeRows]:
         if self._traced[0] != modes:
-            found = formulas_of(partial(self._evaluate, modes), self.forest.dim, len(modes))
-            self._traced = modes, found
-        formulas = self._traced[1]
-        values, squares, _ = cell_moments(
-            self.forest, nodes, self._evaluate, modes, *settings, formulas
-        )
-        for k, m in enumerate(modes):
-            table, self._filled[m] = self._tables[m], stop
-            table.values[start:stop], table.squares[start:stop] = values[k], squares[k]
+            formulas = formulas_of(partial(self._evaluate, modes), self.forest.dim, len(modes))
+            self._traced = modes, formulas
+        settings = self.degree, self._squares, self._common, self._traced[1]
+        values, squares, _ = cell_moments(self._quadrature, nodes, self._evaluate, modes, *settings)
+        return ((nodes, *arrays) for arrays in zip(values, squares, strict=True))
 
 
-class FacetCoefficient(Coefficient):
-    """Likewise on one local facet of the field's cells, over the volume of the nodes that touch it.
+class FacetTables(CoefficientTables):
+    """The tables of a Robin coefficient h: (1 / |T|) ∫_F h_m λ^alpha, with F a facet of node T.
 
-    All modes have their rows in the same order.
+    F lies in the local facet ``face`` of one of the field's cells. Other nodes have no row.
     """
 
     def __init__(
         self,
         field: LowerField,
         forest: Forest,
-        survey: Resolution,
+        resolution: Resolution,
         degree: int,
         squares: int | None,
         face: int,
     ) -> None:
-        super().__init__(field, forest, survey, degree, squares or 0)
-        self.face, self._cells = face, field.cells
-        self._rows, self._nodes = np.empty((2, 0), dtype=np.int32)
+        super().__init__(field, forest, resolution, degree, squares or 0)
+        self.face, self._faces = face, np.outer(field.cells, np.arange(forest.dim + 1) == face)
+        self._facets = self._faces[tuple(forest.mesh.facets.T)]
 
-    def table(self, m: int) -> Table:
-        return self._tables[m]._replace(rows=self._rows)
+    def _constant_values(self, m: int) -> np.ndarray | None:
+        return self.datum(m).per_cell if self.datum(m).is_zero else None
 
-    def update(self, modes: Iterable[int]) -> None:
-        forest = self.forest
-        new = np.arange(len(self._rows), forest.num_nodes, dtype=np.int32)
-        new = new[self._cells[forest.trees.root[new]]]
-        new = new[forest.opposite(new, self.face) >= 0]
-        self._rows = np.pad(self._rows, (0, forest.num_nodes - len(self._rows)), constant_values=-1)
-        self._rows[new] = len(self._nodes) + np.arange(len(new))
-        self._nodes = np.concatenate([self._nodes, new])
-        with together(forest.comm):
-            for m in (EXPECTED, *map(int, modes)):
-                old = self._tables.setdefault(m, self._empty)
-                if len(nodes := self._nodes[len(old.values) :]):
-                    arrays = zip(old[1:3], self._moments(self.datum(m), nodes), strict=True)
-                    self._tables[m] = Table(self.degree, *map(np.concatenate, arrays))
-
-    @cached_property
-    def _scales(self) -> np.ndarray:
-        mesh = self.forest.mesh
-        facets = self._cells[mesh.facets[:, 0]] & (mesh.facets[:, 1] == self.face)
-        size = typical_size(self.field.expected, mesh, self._survey, facets)
-        return np.full(len(mesh.cells), size)
-
-    def _moments(
-        self, datum: CoefficientFunction, nodes: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        forest, opposite, squares = self.forest, np.full(len(nodes), self.face), self._squares or 0
-        if datum.per_cell is None:
-            settings = self.degree, self._scales, self._survey, squares
-            return facet_moments(forest, nodes, opposite, datum, *settings)[:2]
-        values = datum.per_cell[forest.trees.root[nodes]]
-        ratios = facet_ratios(forest.gradients(nodes), opposite)
-        return (
-            np.outer(ratios * values, polynomials.facet_means(forest.dim, self.degree)[self.face]),
-            np.outer(ratios * values**2, polynomials.facet_means(forest.dim, squares)[self.face]),
-        )
+    def _moments(self, modes: list[int], nodes: np.ndarray) -> Iterable[NodeRows]:
+        forest, degrees = self.forest, (self.degree, self._squares or 0)
+        cells, opposite = cells_on(forest, nodes, self._faces, self.face)
+        nodes = nodes[cells]
+        for h in map(self.datum, modes):
+            if h.per_cell is None:
+                yield nodes, *facet_moments(self._quadrature, nodes, opposite, h, degrees)[:2]
+            else:
+                first, second = (area_moments(forest, nodes, opposite, n) for n in degrees)
+                values = h.per_cell[forest.trees.root[nodes], None]
+                yield nodes, values * first, values**2 * second

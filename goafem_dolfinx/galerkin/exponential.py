@@ -19,7 +19,7 @@ from goafem_dolfinx._support.vectors import LANES, load, splat, store, summed
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.element import Broken
-from goafem_dolfinx.galerkin.exponential_rules import Rules
+from goafem_dolfinx.galerkin.exponential_rules import LognormalRules
 from goafem_dolfinx.galerkin.exponential_steps import ONE, Program, RowOperations, product
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.forest import Forest
@@ -77,7 +77,7 @@ class Exponential:
         self, field: BoundField, forest: Forest, survey: Resolution, test_degree: int
     ) -> None:
         self.field, self.forest = field, forest
-        self.rules = Rules(field, forest, survey, test_degree)
+        self.rules = LognormalRules(field, forest, survey, test_degree)
         self._overlay, self._room = np.empty(0, dtype=np.int32), 0
         self._runs: list[_Run] = []
 

@@ -14,7 +14,7 @@ import numpy as np
 from goafem_dolfinx._support.jit import constant, helper, kernel, signed, unsigned
 from goafem_dolfinx._support.vectors import add_to, load_of, store, zeros
 from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
-from goafem_dolfinx.galerkin.coefficient import EXPECTED, Coefficient
+from goafem_dolfinx.galerkin.coefficient import EXPECTED, CoefficientTables
 from goafem_dolfinx.galerkin.element import Broken, Derivative
 from goafem_dolfinx.galerkin.lines import line_sums
 from goafem_dolfinx.galerkin.operator import Term
@@ -97,7 +97,9 @@ class Flux:
             couplings if own else couplings.take(couplings.parameter != EXPECTED),
         )
 
-    def add(self, coefficient: Coefficient, trial: Broken, couplings: CouplingMatrices) -> None:
+    def add(
+        self, coefficient: CoefficientTables, trial: Broken, couplings: CouplingMatrices
+    ) -> None:
         """Add the summands of some links. Their modes' tables must be up to date."""
         for m, some in couplings.by_parameter():
             is_dense = m != EXPECTED and not coefficient.field.distribution(m).affine

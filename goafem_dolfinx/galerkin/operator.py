@@ -6,7 +6,7 @@ import numpy as np
 
 from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
 from goafem_dolfinx.fields.bound import BoundField
-from goafem_dolfinx.galerkin.coefficient import EXPECTED, Coefficient, FacetCoefficient, Field
+from goafem_dolfinx.galerkin.coefficient import EXPECTED, CoefficientTables, FacetTables, Field
 from goafem_dolfinx.galerkin.element import VALUE, Derivative
 from goafem_dolfinx.galerkin.exponential import Exponential
 from goafem_dolfinx.galerkin.lower import LowerField
@@ -27,7 +27,7 @@ class Term:
         field: a.
         derivative: D.
         forest: Where the cells live.
-        survey: How closely to look at a.
+        resolution: How closely to look at a.
         trial: The degree of u.
         test: The highest degree of v.
         face: Where the integral is: in the volume, or on one local facet of the field's cells.
@@ -43,7 +43,7 @@ class Term:
         field: Field,
         derivative: Derivative,
         forest: Forest,
-        survey: Resolution,
+        resolution: Resolution,
         trial: int,
         test: int,
         face: int = VOLUME,
@@ -51,16 +51,16 @@ class Term:
         self.field, self.derivative, self.face = field, derivative, face
         self.exponential = None
         if isinstance(field, BoundField) and field.exponential:
-            self.exponential = Exponential(field, forest, survey, test)
+            self.exponential = Exponential(field, forest, resolution, test)
         own, other = trial - derivative.order, test - derivative.order
         # An estimator that tests with a higher degree also measures what that degree misses.
-        settings = forest, survey, own + other, 2 * own if test > trial else None
+        settings = forest, resolution, own + other, 2 * own if test > trial else None
         if face == VOLUME:
-            self.coefficient = Coefficient(field, *settings)
-            self.initial_coefficient = Coefficient(field, *settings, roots_only=True)
+            self.coefficient = CoefficientTables(field, *settings)
+            self.initial_coefficient = CoefficientTables(field, *settings, roots_only=True)
         else:
             assert isinstance(field, LowerField)
-            self.coefficient = self.initial_coefficient = FacetCoefficient(field, *settings, face)
+            self.coefficient = self.initial_coefficient = FacetTables(field, *settings, face)
 
     def couplings(self, test: Indices, trial: Indices) -> CouplingMatrices:
         """All links between two sets of indices, by mode: the expected value's come first."""
@@ -76,10 +76,10 @@ class Operator(tuple[Term, ...]):
 
     @classmethod
     def of(
-        cls, problem: BoundProblem, forest: Forest, survey: Resolution, trial: int, test: int
+        cls, problem: BoundProblem, forest: Forest, resolution: Resolution, trial: int, test: int
     ) -> "Operator":
         """That of a problem, for trial and test functions of some degrees."""
-        settings, laws = (forest, survey, trial, test), problem.field.distribution
+        settings, laws = (forest, resolution, trial, test), problem.field.distribution
         metric = None if problem.anisotropy is None else Metric.of(problem.anisotropy)
         terms = [Term(problem.field, Derivative(1, metric=metric), *settings)]
         # Values have a higher degree than gradients, too high for linear elements' cheap rule.

@@ -1,4 +1,4 @@
-"""Between a multilevel space and broken polynomials on one coarse mesh.
+"""L² projections between a multilevel space and discontinuous polynomials on one coarse mesh.
 
 A function and each of its derivatives are projected separately, in L². The error that this makes
 in a smooth integral is the square of the projection's.
@@ -15,10 +15,11 @@ from goafem_dolfinx.galerkin.flux import Flux
 from goafem_dolfinx.galerkin.forms import LoadMoments
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.tables import Table
-from goafem_dolfinx.galerkin.weights import VOLUME, cells_on
+from goafem_dolfinx.galerkin.weights import VOLUME, area_moments, cells_on
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
+from goafem_dolfinx.meshes.node_cache import NodeCache, NodeRows
 from goafem_dolfinx.quadrature.moments import facet_ratios
 
 
@@ -28,16 +29,11 @@ def partial(component: int) -> Derivative:
 
 
 class Layer:
-    """Cells of one mesh, or one boundary facet of each of some cells.
+    """A domain of integration: the cells of one mesh, or some of its boundary facets.
 
-    Functions on it have shape (functions, cells, components, monomials).
-
-    Args:
-        mesh: A stack of one mesh.
-        degree: That of the functions.
-        components: The components that are needed; see :func:`partial`.
-        faces: For facets, a mask over (initial cell, local facet).
-        face: The local facet of the initial cells that this layer lies in.
+    Functions on it are polynomials of a ``degree``, shape (functions, cells, components,
+    monomials), with the ``components`` of :func:`partial`. For facets, ``faces`` is a mask over
+    (initial cell, local facet), of which the layer takes the column ``face``.
     """
 
     def __init__(
@@ -49,7 +45,7 @@ class Layer:
         face: int = VOLUME,
     ) -> None:
         self.mesh, self.degree, self.components = mesh, degree, components
-        self._faces, self._face, self._tables = faces, face, dict[int, tuple[int, Table]]()
+        self._faces, self.face, self._areas = faces, face, dict[int, NodeCache]()
         self.cells, self.opposite = np.arange(len(mesh.nodes)), None
         self.measures = mesh.volumes
         if faces is not None:
@@ -59,19 +55,19 @@ class Layer:
         self.nodes = mesh.nodes[self.cells]
 
     def zeros(self, functions: int) -> np.ndarray:
-        """So many functions."""
+        """An array for so many functions on the layer, all zero."""
         size = polynomials.size(self.mesh.forest.dim, self.degree)
         return np.zeros((functions, len(self.cells), len(self.components), size))
 
     def from_moments(self, moments: np.ndarray) -> np.ndarray:
-        """The functions with these moments."""
+        """The polynomials whose integrals against the monomials are ``moments``."""
         dim, means = self.mesh.forest.dim, moments / self.measures[:, None, None]
         if self.opposite is None:
             return means @ np.linalg.inv(polynomials.mass(dim, self.degree))
         return means @ polynomials.inverse_facet_masses(dim, self.degree)[self.opposite]
 
     def project(self, dofmap: DofMap, u: np.ndarray) -> np.ndarray:
-        """The projections of the functions on each mesh of a stack."""
+        """The L² projection of u_nu, and of its derivatives, for each mesh nu of a stack."""
         moments, table = self.zeros(len(dofmap.leaf_meshes)), self._measure(2 * self.degree)
         for c, component in enumerate(self.components if len(self.cells) else []):
             broken = partial(component).of(dofmap, u[:, None], self.degree)
@@ -82,7 +78,7 @@ class Layer:
         return self.from_moments(moments)
 
     def restrict(self, dofmap: DofMap, values: np.ndarray) -> np.ndarray:
-        """Functions of shape (points, k) on the layer's own mesh, as functions on the layer."""
+        """Functions of shape (dofs, k) on the layer's own mesh, as functions on the layer."""
         result = self.zeros(values.shape[1])
         for c, component in enumerate(self.components):
             broken = partial(component).of(dofmap, values, self.degree)
@@ -92,36 +88,36 @@ class Layer:
     def moments(
         self, functions: np.ndarray, rows: np.ndarray, test: DofMap
     ) -> Iterator[LoadMoments]:
-        """Those of ``functions[rows[k]]`` on mesh k of a stack. Row -1 is zero."""
-        own = np.zeros((len(self.mesh.nodes), functions.shape[-1], 1, 1))
+        """The moments of ``functions[rows[k]]`` on mesh k of a stack. Row -1 is zero."""
+        on_mesh = np.zeros((len(self.mesh.nodes), functions.shape[-1], 1, 1))
+        broken = Broken(self.mesh, self.degree, on_mesh)
         table = self._measure(self.degree + test.degree)
         for c, component in enumerate(self.components if len(self.cells) else []):
             flux = Flux(test.leaf_meshes, test.degree, 1, 1)
             for k in np.flatnonzero(rows >= 0).tolist():
-                own[self.cells, :, 0, 0] = functions[rows[k], :, c]
-                flux.add_weighted(
-                    table, Broken(self.mesh, self.degree, own), CouplingMatrices.single(k, 0)
-                )
-            yield LoadMoments(partial(component), self._face, test.degree, flux.moments)
+                on_mesh[self.cells, :, 0, 0] = functions[rows[k], :, c]
+                flux.add_weighted(table, broken, CouplingMatrices.single(k, 0))
+            yield LoadMoments(partial(component), self.face, test.degree, flux.moments)
 
     def _measure(self, degree: int) -> Table:
         """The moments of the volume, or of the area of the layer's facets, on all nodes."""
-        forest = self.mesh.forest
-        if self._faces is None:
+        forest, faces = self.mesh.forest, self._faces
+        if faces is None:
             return Table.of_constants(forest, np.ones(len(forest.mesh.cells)), degree)
-        if self._tables.get(degree, (-1,))[0] != forest.num_nodes:
-            rows = np.full(forest.num_nodes, -1, dtype=np.int32)
-            nodes, opposite = cells_on(forest, np.arange(len(rows)), self._faces, self._face)
-            ratios = facet_ratios(forest.gradients(nodes.astype(np.int32)), opposite)
-            values = ratios[:, None] * polynomials.facet_means(forest.dim, degree)[opposite]
-            rows[nodes] = np.arange(len(nodes))
-            self._tables[degree] = len(rows), Table(degree, values, np.empty((0, 0)), rows=rows)
-        return self._tables[degree][1]
+
+        def areas(nodes: np.ndarray) -> NodeRows:
+            cells, opposite = cells_on(forest, nodes, faces, self.face)
+            return nodes[cells], area_moments(forest, nodes[cells], opposite, degree)
+
+        shape = (polynomials.size(forest.dim, degree),)
+        cached = self._areas.setdefault(degree, NodeCache(forest, shape))
+        cached.update(areas, forest.num_nodes)
+        return Table(degree, cached.arrays[0], rows=cached.rows)
 
 
 @dataclass(frozen=True, eq=False)
 class LayerLoad:
-    """The load v ↦ sum over nu of the integral of density_nu · (v_nu, grad v_nu) over a layer."""
+    """The load v ↦ Σ_nu ∫ density_nu · (v_nu, ∇v_nu) over a layer, as a ``LoadTerm``."""
 
     layer: Layer
     indices: Indices

@@ -1,4 +1,4 @@
-"""The moments of a datum on every node of a forest, and their products with polynomials."""
+"""The moments of a function on forest nodes, as kernels read them."""
 
 from functools import cache
 from typing import NamedTuple
@@ -13,7 +13,7 @@ _NONE = np.empty(0, dtype=np.int32)
 
 
 class Table(NamedTuple):
-    """Means over nodes, of a datum times each barycentric monomial of some degree.
+    """The moments (1 / |T|) ∫_T f λ^alpha of a function f on nodes T, for |alpha| = ``degree``.
 
     A node's row is its own number, taken through ``root`` and then through ``rows``, each unless
     it is empty. Row -1 stands for zero.
@@ -21,7 +21,7 @@ class Table(NamedTuple):
 
     degree: int
     values: np.ndarray
-    squares: np.ndarray  #: Those of the datum's square, where they are kept.
+    squares: np.ndarray = np.empty((0, 0))  #: The moments of f², if they are kept.
     root: np.ndarray = _NONE
     rows: np.ndarray = _NONE
 
@@ -29,7 +29,7 @@ class Table(NamedTuple):
     def of_constants(
         cls, forest: Forest, constants: np.ndarray, degree: int, squares: int = 0
     ) -> "Table":
-        """For a datum that is constant on each initial cell."""
+        """The table of a function that is constant on each initial cell."""
         distinct, rows = np.unique(constants, return_inverse=True)
         return cls(
             degree,
@@ -40,7 +40,7 @@ class Table(NamedTuple):
         )
 
     def following(self, forest: Forest) -> "Table":
-        """A table of constants, for the nodes that the forest has now."""
+        """A table of constants, extended to the nodes that the forest has now."""
         return self._replace(root=forest.trees.root)
 
     def rows_of(self, nodes: np.ndarray) -> np.ndarray:
@@ -49,7 +49,7 @@ class Table(NamedTuple):
         return self.rows.take(rows) if len(self.rows) else rows
 
     def means(self, dim: int, nodes: np.ndarray, squared: bool = False) -> np.ndarray:
-        """The mean of the datum, or of its square, on some nodes."""
+        """The mean of f, or of f², on some nodes."""
         moments, rows = self.squares if squared else self.values, self.rows_of(nodes)
         if not len(moments):
             return np.zeros(len(nodes))
@@ -58,18 +58,18 @@ class Table(NamedTuple):
 
 
 class Product(NamedTuple):
-    """How a table gives the integrals of a test monomial times a trial monomial."""
+    """How a table gives the means of f times a test monomial times a trial monomial."""
 
-    columns: np.ndarray  #: For each moment of their degree, the table's that add up to it,
-    factors: np.ndarray  #: with these factors.
-    numbers: np.ndarray  #: The moment of each pair.
-    moments: tuple[int, ...]  #: The shape of the columns, as constants.
+    columns: np.ndarray  #: For each moment of the product's degree, the columns that sum to it.
+    factors: np.ndarray  #: The factors in that sum.
+    numbers: np.ndarray  #: The moment of each pair of a test and a trial monomial.
+    moments: tuple[int, ...]  #: With ``terms``, the shape of ``columns`` at compile time.
     terms: tuple[int, ...]
 
 
 @cache
 def product(dim: int, table: int, test: int, trial: int) -> Product:
-    """For a table, test monomials and trial monomials of these degrees."""
+    """The :class:`Product` for a table, test monomials and trial monomials of these degrees."""
     raising = polynomials.raising(dim, test + trial, table)
     columns = polynomials.products(dim, test + trial, table - test - trial)
     factors = np.take_along_axis(raising, columns, axis=1)
@@ -79,14 +79,14 @@ def product(dim: int, table: int, test: int, trial: int) -> Product:
 
 @helper
 def row_of(table: Table, node: int) -> int:
-    """A node's row, or -1."""
+    """A node's row in a table, or -1 where the function is zero."""
     row = table.root[unsigned(node)] if len(table.root) else node
     return table.rows[unsigned(row)] if len(table.rows) else row
 
 
 @helper
 def integrate(table: Table, p: Product, row: int, factor: float, out: np.ndarray) -> None:
-    """Write a multiple of one row's moments, in the degree of a product."""
+    """Write ``factor`` times one row's moments, lowered to the degree of a product."""
     for k in range(len(p.moments)):
         value = 0.0
         for j in range(len(p.terms)):

@@ -1,7 +1,7 @@
-"""Forest nodes cut into pieces on which an integrand's dependence on x is smooth."""
+"""Forest nodes cut into simplices on which a goal's integrand is smooth as a function of x."""
 
 import dataclasses
-from itertools import permutations
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,30 +11,32 @@ from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction, cellwise
 from goafem_dolfinx.galerkin.projection import Layer
 from goafem_dolfinx.goals.integrand import Integrand
-from goafem_dolfinx.meshes.forest import grown
 from goafem_dolfinx.meshes.leaf_meshes import offsets_of
+from goafem_dolfinx.meshes.node_cache import GrowingArrays, NodeCache, NodeRows
 from goafem_dolfinx.meshes.partition import ranges
-from goafem_dolfinx.quadrature.adaptive import Resolution, adapted_rule
-from goafem_dolfinx.quadrature.rules import lattice, physical
-from goafem_dolfinx.quadrature.screening import screen
+from goafem_dolfinx.meshes.simplices import kuhn_simplices
+from goafem_dolfinx.quadrature.adaptive import Resolution
+from goafem_dolfinx.quadrature.nodes import NodeQuadrature
+from goafem_dolfinx.quadrature.rules import at_centroids, lattice
 
-_UNKNOWN, _WHOLE = -2, -1
-_MODES = 12  # The leading modes stand for the roughness of the coefficient.
-_CHUNK = 8192
+_WHOLE = -1  # In place of a node's number of pieces: it needs no cut.
+_MODES = 12  # So many leading modes stand for the smooth ones. Those with jumps all count.
+_BATCH = 8192  # Nodes at once. Their values at a rule's points take some megabytes.
 
 
 class LayerPieces(NamedTuple):
     """Simplices in the cells of a layer."""
 
-    cells: np.ndarray
+    cells: np.ndarray  #: The layer's cell that holds each.
     vertices: np.ndarray  #: Barycentric in the cell.
-    shares: np.ndarray  #: Of the cell's measure.
+    shares: np.ndarray  #: The fraction of the cell's measure that each has.
 
 
 def roughness_of(integrand: Integrand, field: BoundField) -> CoefficientFunction | None:
     """A function of x that is rough wherever the integrand is; None if it is so nowhere.
 
-    It is the window times a generic sum, near one, of all that the integrand takes from x.
+    It is the goal's weight function times a generic sum, near one, of all that the integrand takes
+    from x. The factors of that sum are irrational, so that no two jumps cancel.
     """
     mesh, expression = integrand.mesh, integrand.expression
     uses_a = expression.degree([integrand.coefficient])
@@ -51,12 +53,10 @@ def roughness_of(integrand: Integrand, field: BoundField) -> CoefficientFunction
         rows = [np.broadcast_to(factor.evaluate(known), len(cells)) for factor in factors]
         if uses_a:
             rows.append(field.expected(x, cells) + generic @ field.evaluate(modes, x, cells))
-        return np.nan_to_num(
-            np.array(rows, dtype=float).reshape(-1, len(cells)), posinf=0, neginf=0
-        )
+        values = np.array(rows, dtype=float).reshape(-1, len(cells))
+        return np.nan_to_num(values, posinf=0, neginf=0)
 
-    centroids = physical(mesh.x[mesh.cells].mean(axis=1))
-    sizes = np.abs(parts(centroids, np.arange(len(mesh.cells)))).mean(axis=1)
+    sizes = np.abs(at_centroids(parts, mesh)).mean(axis=1)
     weights = 1 / (np.where(sizes > 0, sizes, 1.0) * np.sqrt(np.arange(len(sizes)) + 7.0))
 
     def roughness(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -74,17 +74,18 @@ def roughness_of(integrand: Integrand, field: BoundField) -> CoefficientFunction
 
 
 class Cutter:
-    """Cuts each node once, in its volume or on its facet in one local facet of its root.
+    """Cuts each node once along the jumps of ``roughness``: its volume, or its facet in one face.
 
     Attributes:
-        density: The density to integrate over the pieces. If they fill a region, it has no window.
+        integrand: What to integrate over the pieces. If they fill the goal's region exactly, it no
+            longer has the region's indicator function.
     """
 
     def __init__(
-        self, integrand: Integrand, roughness: CoefficientFunction | None, survey: Resolution
+        self, integrand: Integrand, roughness: CoefficientFunction | None, resolution: Resolution
     ) -> None:
         self.integrand, self.roughness = integrand, roughness
-        self._survey, window = survey, integrand.window.formula
+        self._resolution, window = resolution, integrand.window.formula
         self._held, self._fills = False, window.is_truth and integrand.cells is None
         if roughness is not None and self._fills:
             self._held = roughness.formula.switches.keys() <= window.switches.keys()
@@ -92,64 +93,47 @@ class Cutter:
         if self._fills:
             everywhere = cellwise(np.ones(len(integrand.mesh.cells)), integrand.window.key)
             self.integrand = dataclasses.replace(integrand, window=everywhere)
-        self._scales = np.ones(len(integrand.mesh.cells))
         corners = integrand.mesh.dim + 1
-        self._rows = np.empty((0, 2), dtype=np.int32)  # Each node's first piece, and their number.
-        self._vertices = np.empty((0, corners - (integrand.facets is not None), corners))
-        self._numbers = np.empty((0, 2))  # Each piece's share, and its quadrature error.
-        self._used = 0
+        # Each piece's vertices, its fraction of the node, and its quadrature error.
+        self._pieces = GrowingArrays((corners - (integrand.facets is not None), corners), (), ())
+        self._spans: NodeCache | None = None  # Each node's first piece, and its number of pieces.
 
     def __call__(self, layer: Layer) -> tuple[np.ndarray, LayerPieces, float]:
-        """The cells that stay whole, the others' pieces, and the error of their measure."""
+        """The cells that stay whole, the other cells' pieces, and the error in their measure."""
         cells, forest = np.arange(len(layer.nodes)), layer.mesh.forest
         if self.integrand.cells is not None:
             cells = cells[self.integrand.cells[forest.trees.root[layer.nodes]] != 0]
-        rows = np.full((len(cells), 2), _WHOLE)
+        spans = np.full((len(cells), 2), _WHOLE)
         if self.roughness or layer.opposite is not None:
-            new = np.full((forest.num_nodes - len(self._rows), 2), _UNKNOWN, dtype=np.int32)
-            self._rows = np.concatenate([self._rows, new])
-            unknown = cells[self._rows[layer.nodes[cells], 1] == _UNKNOWN]
-            for start in range(0, len(unknown), _CHUNK):
-                self._cut(layer, unknown[start : start + _CHUNK])
-            rows = self._rows[layer.nodes[cells]]
-        cut = rows[:, 1] > 0
-        owners, found = np.repeat(cells[cut], rows[cut, 1]), ranges(*rows[cut].T)
-        shares, errors = self._numbers[found].T
-        pieces = LayerPieces(owners, self._vertices[found], shares)
-        return cells[rows[:, 1] == _WHOLE], pieces, float(errors @ layer.measures[owners])
+            self._spans = self._spans or NodeCache(forest, (2,), dtype=np.int32)
+            self._spans.update(partial(self._cut, layer), _BATCH, layer.nodes[cells])
+            spans = self._spans.take(layer.nodes[cells])
+        cut = spans[:, 1] > 0
+        owners, rows = np.repeat(cells[cut], spans[cut, 1]), ranges(*spans[cut].T)
+        vertices, fractions, errors = (array[rows] for array in self._pieces.arrays)
+        pieces = LayerPieces(owners, vertices, fractions)
+        return cells[spans[:, 1] == _WHOLE], pieces, float(errors @ layer.measures[owners])
 
-    def _cut(self, layer: Layer, cells: np.ndarray) -> None:
-        f, forest, nodes = (
-            self.roughness or self.integrand.window,
-            layer.mesh.forest,
-            layer.nodes[cells],
-        )
-        opposite = None if layer.opposite is None else layer.opposite[cells]
+    def _cut(self, layer: Layer, nodes: np.ndarray) -> NodeRows:
+        f, forest = self.roughness or self.integrand.window, layer.mesh.forest
+        quadrature = NodeQuadrature(forest, np.ones(len(forest.mesh.cells)), self._resolution)
+        spans, rough, kept = np.zeros((len(nodes), 2), np.int32), np.ones(len(nodes), bool), []
+        opposite = None if layer.opposite is None else forest.opposite(nodes, layer.face)
         if opposite is None:
-            values, _, rough = screen(
-                forest, nodes, lambda _, x, c: f(x, c), [0], 0, self._scales, self._survey
-            )
-            self._rows[nodes, 1] = np.where(values[0].any(axis=0), _WHOLE, 0)
-            nodes = nodes[rough[0]]
-        roots, kept = forest.trees.root[nodes], []
-        where = forest.corners(nodes), roots, self._scales[roots], self._survey, opposite
-        for batch in adapted_rule(f, *where, degree=1, held=self._held):
+            values, rough = quadrature.probe(f, nodes)
+            spans[values.any(axis=0) & ~rough, 1] = _WHOLE
+        for batch in quadrature.adapted(f, nodes[rough], 1, opposite, self._held):
             inside = batch.values.any(axis=1)
-            some = inside | (batch.error > 0)
-            numbers = np.column_stack([batch.weights.sum(axis=1), batch.error])
-            numbers[:, 0] *= inside | (not self._fills)
-            kept.append((batch.owners[some], batch.vertices[some], numbers[some]))
-        self._rows[nodes, 1] = 0
+            fractions = batch.weights.sum(axis=1) * (inside | (not self._fills))
+            columns = batch.owners, batch.vertices, fractions, batch.error
+            kept.append([column[inside | (batch.error > 0)] for column in columns])
         if kept:
-            owners, vertices, numbers = map(np.concatenate, zip(*kept, strict=True))
+            owners, *arrays = map(np.concatenate, zip(*kept, strict=True))
             order = np.argsort(owners, kind="stable")
-            counts = np.bincount(owners, minlength=len(nodes))
-            used, self._used = self._used, self._used + len(order)
-            self._vertices = grown(self._vertices, used, self._used)
-            self._numbers = grown(self._numbers, used, self._used)
-            self._vertices[used : self._used] = vertices[order]
-            self._numbers[used : self._used] = numbers[order]
-            self._rows[nodes] = np.column_stack([used + offsets_of(counts)[:-1], counts])
+            counts = np.bincount(owners, minlength=rough.sum())
+            first = self._pieces.append(*(array[order] for array in arrays))
+            spans[rough] = np.column_stack([first + offsets_of(counts)[:-1], counts])
+        return nodes, spans
 
 
 def bulge(values: np.ndarray, dim: int, order: int) -> np.ndarray:
@@ -163,10 +147,10 @@ def bulge(values: np.ndarray, dim: int, order: int) -> np.ndarray:
 
 
 def subdivision(dim: int, order: int) -> np.ndarray:
-    """The barycentric vertices of the order^dim equal parts of a simplex (Freudenthal, 1942)."""
-    steps = np.eye(dim)[list(permutations(range(dim)))]
-    paths = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
-    corners = np.indices((order,) * dim).reshape(dim, -1).T
-    x = (corners[:, None, None] + paths).reshape(-1, dim + 1, dim) / order
+    """The barycentric vertices of the order^dim equal parts of a simplex.
+
+    They are the Kuhn simplices of a grid on the unit cube that lie in 1 ≥ x_1 ≥ ... ≥ x_dim ≥ 0.
+    """
+    x = kuhn_simplices((order,) * dim) / order
     vertices = -np.diff(x, axis=2, prepend=1.0, append=0.0)
     return vertices[(vertices >= 0).all(axis=(1, 2))]

@@ -16,7 +16,7 @@ from goafem_dolfinx._support.names import brief, look_up
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.meshes.distribute import MeshArrays, distribute
 from goafem_dolfinx.meshes.domain import Domain
-from goafem_dolfinx.meshes.simplices import facet_corners, row_numbers
+from goafem_dolfinx.meshes.simplices import facet_corners, kuhn_simplices, row_numbers
 
 DOMAINS = ("square", "lshape", "slit", "cube")
 _SLIT_OPENING = 0.005
@@ -66,7 +66,7 @@ def builtin_domain(
         int(math.factorial(dim) * n.prod() * (0.75 if name == "lshape" else 1)), dim, comm
     )
 
-    corners = _kuhn(n) if dim == 3 else _union_jack(n)
+    corners = kuhn_simplices(tuple(n)) if dim == 3 else _union_jack(n)
     below = corners.mean(axis=1) < n / 2
     if name == "lshape":
         corners = corners[~below.all(axis=1)]
@@ -149,11 +149,3 @@ def _union_jack(n: np.ndarray) -> np.ndarray:
     falling = [[(0, 0), (1, 0), (0, 1)], [(1, 1), (1, 0), (0, 1)]]
     offsets = np.array([rising, falling])[squares.sum(axis=1) % 2]
     return (squares[:, None, None] + offsets).reshape(-1, 3, 2)
-
-
-def _kuhn(n: np.ndarray) -> np.ndarray:
-    """Grid corners of the six tetrahedra around each cube's rising diagonal."""
-    cubes = np.indices(tuple(n)).reshape(3, -1).T
-    steps = np.eye(3, dtype=int)[list(itertools.permutations(range(3)))]
-    paths = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
-    return (cubes[:, None, None] + paths).reshape(-1, 4, 3)

@@ -1,6 +1,7 @@
 """Geometry and topology of triangles and tetrahedra held in plain arrays."""
 
 import math
+from itertools import permutations
 
 import numpy as np
 
@@ -28,6 +29,14 @@ def facet_normals(corners: np.ndarray) -> np.ndarray:
     if corners.shape[2] == 2:
         return edges[:, 0, ::-1] * [1.0, -1.0]
     return np.cross(edges[:, 0], edges[:, 1]) / 2
+
+
+def kuhn_simplices(shape: tuple[int, ...]) -> np.ndarray:
+    """The integer corners of the dim! simplices around the rising diagonal of each grid cube."""
+    dim = len(shape)
+    steps = np.eye(dim, dtype=int)[list(permutations(range(dim)))]
+    paths = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+    return (np.indices(shape).reshape(dim, -1).T[:, None, None] + paths).reshape(-1, dim + 1, dim)
 
 
 def row_numbers(rows: np.ndarray) -> np.ndarray:

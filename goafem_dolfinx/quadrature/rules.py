@@ -1,4 +1,4 @@
-"""Fixed quadrature rules and probing points on simplices."""
+"""Fixed quadrature rules and probing points on simplices, in barycentric coordinates."""
 
 from collections.abc import Callable
 from functools import cache
@@ -6,9 +6,10 @@ from functools import cache
 import basix
 import numpy as np
 
+from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.skeleton import EDGES
 
-#: Values at points of shape (3, n), given the label of the simplex that holds each point.
+#: Values at points of shape (3, n), given the initial cell that holds each point.
 type PointFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _CELLS = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
@@ -17,7 +18,7 @@ INSET = 1e-5  # Probes keep this far inside, so that a jump along a mesh line is
 
 @cache
 def gauss(dim: int, degree: int, family: str = "default") -> tuple[np.ndarray, np.ndarray]:
-    """Barycentric points, and positive weights that sum to one, exact to at least this degree."""
+    """Basix's rule of at least a degree with positive weights, scaled so that they sum to one."""
     kind = basix.QuadratureType[family]
     while (rule := basix.make_quadrature(_CELLS[dim], degree, kind))[1].min() < 0:
         degree += 1
@@ -49,7 +50,10 @@ def probes(dim: int) -> np.ndarray:
 
 @cache
 def probing_rule(dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Probes and Gauss points; the Gauss weights; the map from values to their quartic misfit."""
+    """The probes followed by Gauss points of degree 9, and the weights of the latter.
+
+    The third result takes values at all points to their residual after a quartic fit.
+    """
     points, weights = gauss(dim, 9)
     points = np.vstack([probes(dim), points])
     fit = polynomials(points, 4)
@@ -58,8 +62,9 @@ def probing_rule(dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @cache
 def fine_rule(dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A Gauss rule of high degree, and the map from its values to the parts of an orthonormal
-    basis that the polynomials of nearly half that degree leave.
+    """A Gauss rule of high degree, and a matrix M that tests whether the rule suits f.
+
+    |M f| is the rule's L² distance of f from the polynomials of nearly half that degree.
     """
     points, weights = gauss(dim, {2: 20, 3: 15}[dim])
     fit = np.sqrt(weights)[:, None] * polynomials(points, {2: 9, 3: 7}[dim])
@@ -68,14 +73,19 @@ def fine_rule(dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def physical(points: np.ndarray) -> np.ndarray:
-    """Points of shape (..., dim) in the layout (3, n) that data take."""
+    """Points of shape (..., dim) in DOLFINx's layout (3, n), which functions of x take."""
     x = np.zeros((3, points[..., 0].size))
     x[: points.shape[-1]] = points.reshape(-1, points.shape[-1]).T
     return x
 
 
+def at_centroids(f: PointFunction, mesh: InitialMesh) -> np.ndarray:
+    """The values of f at the centroids of the initial cells."""
+    return f(physical(mesh.x[mesh.cells].mean(axis=1)), np.arange(len(mesh.cells)))
+
+
 def evaluate(f: PointFunction, points: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """f at points of shape (pieces, points, dim)."""
+    """f at points of shape (pieces, points, dim), given the initial cell of each piece."""
     if not len(points):
         return np.empty(points.shape[:2])
     return f(physical(points), np.repeat(labels, points.shape[1])).reshape(points.shape[:2])

@@ -11,13 +11,14 @@ import ufl
 import goafem_dolfinx as goafem
 from goafem_dolfinx.fields.data import datum
 from goafem_dolfinx.fields.expressions import parse
-from goafem_dolfinx.galerkin.coefficient import EXPECTED, Coefficient
+from goafem_dolfinx.galerkin.coefficient import EXPECTED, CoefficientTables
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.partition import Partition
 from goafem_dolfinx.meshes.polynomials import monomials
 from goafem_dolfinx.meshes.skeleton import Skeleton
 from goafem_dolfinx.quadrature.adaptive import Resolution, adapted_rule
 from goafem_dolfinx.quadrature.moments import cell_moments
+from goafem_dolfinx.quadrature.nodes import NodeQuadrature
 from goafem_dolfinx.quadrature.rules import evaluate, gauss
 from tests.support.field_meshes import box
 
@@ -112,8 +113,8 @@ def test_moments_of_smooth_data_on_coarse_cells(dim, k):
     mesh = box((1,) * dim, (4,) * dim, alone=True)
     f = datum(lambda x: np.cos(k * x[0] + 1) * np.exp(x[1]), mesh, "f")
     forest, nodes = Forest(Partition(Skeleton(mesh))), np.arange(12, dtype=np.int32)
-    settings = 3, np.ones(len(mesh.cells)), Resolution.of(mesh, precise=True)
-    found = cell_moments(forest, nodes, lambda _, x, c: f(x, c)[None], [0], *settings)
+    rules = NodeQuadrature(forest, np.ones(len(mesh.cells)), Resolution.of(mesh, precise=True))
+    found = cell_moments(rules, nodes, lambda _, x, c: f(x, c)[None], [0], 3)
     points, weights = gauss(dim, 31)
     exact = evaluate(f, points @ forest.corners(nodes), nodes) * weights @ monomials(points, 3)
     assert found.values[0] == pytest.approx(exact, abs=2e-9)
@@ -182,7 +183,7 @@ def test_sampled_terms_of_a_coefficient_see_the_same_features(width):
     field = goafem.AffineField(lambda x: 1 + 1000 * channel(x), [lambda x: 900 * channel(x)])
     mesh = box((1, 1), (4, 4), alone=True)
     forest = Forest(Partition(Skeleton(mesh)))
-    coefficient = Coefficient(field.bind(mesh), forest, Resolution.of(mesh), 0, None)
+    coefficient = CoefficientTables(field.bind(mesh), forest, Resolution.of(mesh), 0, None)
     coefficient.update([0])
     mean, mode = (coefficient.table(m).values[:32] for m in (EXPECTED, 0))
     assert mode.any() and mode == pytest.approx(0.9 * (mean - 1), abs=1e-9)
