@@ -7,6 +7,8 @@ import numpy as np
 
 #: Bytes from which an array gets pages of its own. In the heap, each that moves leaves a hole.
 _LARGE = 2**20
+#: A level with fewer unknowns leaves holes that are too small to be worth the search for them.
+_MANY_UNKNOWNS = 50_000
 
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
 
@@ -28,5 +30,5 @@ def grown(array: np.ndarray, used: int, needed: int) -> np.ndarray:
 
 def release(unknowns: int) -> None:
     """Hand the holes in glibc's heap back to the system, if the level is large enough to matter."""
-    if _trim and unknowns > 50_000:
+    if _trim and unknowns > _MANY_UNKNOWNS:
         _trim(0)

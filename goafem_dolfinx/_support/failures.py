@@ -67,7 +67,7 @@ def in_step[T](
 
 
 class _Loop:
-    """One rank's votes in a loop. To leave waits for nobody, as others may be slow in the body."""
+    """A rank's votes on going on with a loop. Leaving waits for nobody, as others may be slow."""
 
     comm: MPI.Comm
     is_open: bool

@@ -52,7 +52,7 @@ def constant(size: int) -> tuple[int, ...]:
 
 @cache
 def _digest(module: str) -> str:
-    """Of a module's source, and of that of each module from which it has imported a helper."""
+    """A hash of a module's source, and of each module from which it has imported a helper."""
     namespace = vars(sys.modules[module])
     others = {value.__module__ for value in namespace.values() if is_jitted(value)} - {module}
     source = Path(namespace["__file__"]).read_bytes()

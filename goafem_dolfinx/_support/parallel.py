@@ -44,10 +44,10 @@ def total(comm: MPI.Comm, local: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray
 
 def before(comm: MPI.Comm, local: np.ndarray | int) -> np.ndarray:
     """The entrywise sum of some counts over the lower ranks. Collective."""
-    own = np.array(local, dtype=np.int64)
-    result = np.empty_like(own)
-    cast(MPI.Intracomm, comm).Scan(own, result)
-    return result - own
+    counts = np.array(local, dtype=np.int64)
+    result = np.empty_like(counts)
+    cast(MPI.Intracomm, comm).Scan(counts, result)
+    return result - counts
 
 
 def shared_out[T, R](
@@ -70,11 +70,11 @@ def shared_out[T, R](
     sent: list[list[T]] = [[] for _ in range(comm.size)]
     for task, helper in zip(tasks, helpers, strict=True):
         sent[helper].append(task)
-    own, sent[comm.rank] = sent[comm.rank], []
+    mine, sent[comm.rank] = sent[comm.rank], []
     received = comm.alltoall(sent)
     with together(comm):
-        kept, done = [*map(work, own)], [[*map(work, some)] for some in received]
-    results = [iter(some) for some in comm.alltoall(done)]
+        kept, done = [*map(work, mine)], [[*map(work, batch)] for batch in received]
+    results = [iter(batch) for batch in comm.alltoall(done)]
     results[comm.rank] = iter(kept)
     return [next(results[helper]) for helper in helpers]
 
@@ -99,7 +99,7 @@ def dealt[T, R](
 
 
 class Route:
-    """Carries rows of arrays to the ranks they are addressed to, and replies back. Collective."""
+    """Carries rows of arrays to the ranks that they are addressed to. Collective."""
 
     def __init__(self, comm: MPI.Comm, destinations: np.ndarray) -> None:
         self.comm = comm
@@ -110,17 +110,7 @@ class Route:
 
     def send(self, rows: np.ndarray) -> np.ndarray:
         """The rows addressed to this rank, by sender and then in the sender's order."""
-        return self._exchange(rows[self._order], self._sent, self._received)
-
-    def reply(self, rows: np.ndarray) -> np.ndarray:
-        """Return one row for each row received; the result lines up with the rows sent."""
-        answers = self._exchange(rows, self._received, self._sent)
-        result = np.empty_like(answers)
-        result[self._order] = answers
-        return result
-
-    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        width = int(np.prod(rows.shape[1:]))
-        result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
-        self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
+        width, ordered = int(np.prod(rows.shape[1:])), np.ascontiguousarray(rows[self._order])
+        result = np.empty((self._received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        self.comm.Alltoallv([ordered, self._sent * width], [result, self._received * width])
         return result

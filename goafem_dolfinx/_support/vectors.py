@@ -70,19 +70,19 @@ def _loading(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
-    """One row of a contiguous array, taken as having ``LANES`` columns."""
+    """A row of a contiguous array, which is taken to have ``LANES`` columns."""
     return (_Vector(LANES)(array, row), _loading) if _is_rows(array) else None
 
 
 @intrinsic
 def load_of(_: Any, array: Any, row: Any, width: Any) -> Any:
-    """Likewise for another width."""
+    """A row of a contiguous array, which is taken to have ``width`` columns."""
     return (_Vector(len(width))(array, row, width), _loading) if _is_rows(array) else None
 
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
-    """Write such a row."""
+    """Write a vector to a row of a contiguous array that has its width."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments, vector)
@@ -94,7 +94,7 @@ def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
 
 @intrinsic
 def add_to(_: Any, array: Any, row: Any, vector: Any) -> Any:
-    """Add to such a row."""
+    """Add a vector to a row of a contiguous array that has its width."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments, vector)

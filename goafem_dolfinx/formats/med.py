@@ -26,7 +26,7 @@ from goafem_dolfinx.formats.contents import (
     unknown_cells,
 )
 from goafem_dolfinx.formats.labelled import counted
-from goafem_dolfinx.formats.parsing import columns, decoded, integers
+from goafem_dolfinx.formats.parsing import alike, columns, decoded, integers
 
 # MED's solids are mirror images of VTK's, which leaves their faces the same.
 _CELL_TYPES = {
@@ -107,8 +107,8 @@ def _cells(kind: str, cells: Any) -> list[tuple[np.ndarray, str, np.ndarray]]:
     if kind == "POG":
         starts = integers(cells["INN"][()]) - 1
         sizes = np.diff(starts)
-        by_size = {size: np.flatnonzero(sizes == size) for size in np.unique(sizes).tolist()}
-        return [(r, "polygon", nodes[starts[r, None] + np.arange(n)]) for n, r in by_size.items()]
+        places = [(rows, starts[rows, None] + np.arange(sizes[rows[0]])) for rows in alike(sizes)]
+        return [(rows, "polygon", nodes[table]) for rows, table in places]
     shape, width = shape_of(_CELL_TYPES[kind])
     return [(np.arange(len(nodes) // width), shape, nodes.reshape(width, -1).T)]
 

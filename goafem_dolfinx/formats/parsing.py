@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from xml.etree import ElementTree
@@ -11,6 +11,7 @@ import numpy as np
 
 from goafem_dolfinx._support.text import decode
 from goafem_dolfinx.formats.contents import CellBlock, Unreadable
+from goafem_dolfinx.meshes.simplices import row_numbers
 
 # The length of the record that starts an array, and the leading entries that decide it.
 type Layout = Callable[[np.ndarray], tuple[int, slice]]
@@ -85,25 +86,6 @@ def companion(path: Path, name: str) -> Path:
     return other
 
 
-def _runs(values: np.ndarray, layout: Layout) -> Iterator[np.ndarray]:
-    """Split records of varying length into tables, each a run of records with one header."""
-    while len(values):
-        length, header = layout(values)
-        if not 0 < length <= len(values):
-            raise ValueError("the last element is incomplete")
-        # Looking ahead in doubling steps keeps the work linear, however short the runs are.
-        count = 16
-        while True:
-            table = values[: min(count, len(values) // length) * length].reshape(-1, length)
-            other = (table[:, header] != table[0, header]).any(axis=1)
-            if other.any() or len(table) < count:
-                break
-            count *= 2
-        table = table[: other.argmax()] if other.any() else table
-        yield table
-        values = values[table.size :]
-
-
 class Labels:
     """The numbers that a file gives its nodes or elements, in any order and with gaps."""
 
@@ -170,26 +152,48 @@ class Stream:
 
 
 def tables(values: np.ndarray, layout: Layout) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Records of varying length: for each header, where they start and a table of them."""
-    alike: dict[bytes, tuple[list[np.ndarray], list[np.ndarray]]] = {}
+    """Records of varying length: for each header, where they start and a table of them.
+
+    It takes a run of records with one header at a time. On gmsh's triangles, that needs half
+    the time and a third of the memory of :func:`record_starts`.
+    """
+    runs: dict[bytes, list[tuple[np.ndarray, np.ndarray]]] = {}
     at = 0
-    for run in _runs(values, layout):
-        starts, rows = alike.setdefault(run[0, layout(run[0])[1]].tobytes(), ([], []))
-        starts.append(np.arange(at, at + run.size, run.shape[1]))
-        rows.append(run)
+    while len(rest := values[at:]):
+        length, header = layout(rest)
+        if not 0 < length <= len(rest):
+            raise ValueError("the last element is incomplete")
+        # Looking ahead in doubling steps keeps the work linear, however short the runs are.
+        count = 16
+        while True:
+            run = rest[: min(count, len(rest) // length) * length].reshape(-1, length)
+            other = (run[:, header] != run[0, header]).any(axis=1)
+            if other.any() or len(run) < count:
+                break
+            count *= 2
+        run = run[: other.argmax()] if other.any() else run
+        starts = np.arange(at, at + run.size, length)
+        runs.setdefault(rest[header].tobytes(), []).append((starts, run))
         at += run.size
-    return [(np.concatenate(starts), np.concatenate(rows)) for starts, rows in alike.values()]
+    return [tuple(map(np.concatenate, zip(*parts, strict=True))) for parts in runs.values()]
 
 
-def walked(lengths: np.ndarray) -> np.ndarray:
+def alike(*keys: np.ndarray) -> list[np.ndarray]:
+    """The positions at which some arrays of integers have each combination of values."""
+    kinds = row_numbers(np.column_stack(keys))
+    return [np.flatnonzero(kinds == kind) for kind in range(kinds.max(initial=-1) + 1)]
+
+
+def record_starts(lengths: np.ndarray, known: np.ndarray | bool = True) -> np.ndarray:
     """Where the records of an array start, given the length of one that would start at each entry.
 
-    Each pass doubles both the starts that are known and the stride, so few are needed.
+    The walk ends with the first record whose type is not ``known``, for the caller to refuse. Each
+    pass doubles both the starts that it has and the stride, so few are needed.
     """
     end = len(lengths)
     # ``end`` follows the last record, and ``end + 1`` one that is incomplete.
     following = np.where(lengths > 0, np.minimum(np.arange(end) + lengths, end + 1), end + 1)
-    following = np.append(following, [end, end + 1])
+    following = np.append(np.where(known, following, end), [end, end + 1])
     starts = np.zeros(1, dtype=np.int64)
     while starts[-1] < end:
         starts = np.concatenate([starts, following[starts]])

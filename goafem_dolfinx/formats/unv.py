@@ -21,8 +21,15 @@ from goafem_dolfinx.formats.contents import (
     unknown_cells,
 )
 from goafem_dolfinx.formats.labelled import Labelled, names_of
-from goafem_dolfinx.formats.parsing import Labels, decoded, integers, numbers, text_of, walked
-from goafem_dolfinx.meshes.simplices import row_numbers
+from goafem_dolfinx.formats.parsing import (
+    Labels,
+    alike,
+    decoded,
+    integers,
+    numbers,
+    record_starts,
+    text_of,
+)
 
 # The descriptors of plane elements and of shells differ in their tens only.
 _PLANE = {1: "triangle", 2: "triangle", 3: "triangle", 4: "quad", 5: "quad", 6: "quad"}
@@ -96,11 +103,10 @@ def _elements(values: np.ndarray, nodes: Labels) -> Labelled:
     """
     types, sizes = np.roll(values, -1), np.roll(values, -5)
     headers = np.where(types <= 32, 9, 6)
-    starts = walked(headers + sizes)
-    kinds = row_numbers(np.column_stack([types[starts], sizes[starts]]))
+    starts = record_starts(headers + sizes)
+    kinds = [starts[rows] for rows in alike(types[starts], sizes[starts])]
     blocks: list[CellBlock] = []
-    for kind in range(kinds.max(initial=-1) + 1):
-        records = starts[kinds == kind]
+    for records in kinds:
         number, size = int(types[records[0]]), int(sizes[records[0]])
         if number in _AXISYMMETRIC:
             raise axisymmetric(f"type {number}", "a plane one (41 for 81, 44 for 84, and so on)")
@@ -109,7 +115,7 @@ def _elements(values: np.ndarray, nodes: Labels) -> Labelled:
         order = corners + [i for i in range(size) if i not in corners]
         table = values[(records + headers[records])[:, None] + order]
         blocks.append(placed(elements(_SHAPES[number], nodes.rows(table)), records))
-    return Labelled(blocks, values[starts[np.argsort(kinds, kind="stable")]])
+    return Labelled(blocks, values[np.concatenate([starts[:0], *kinds])])
 
 
 def _groups(body: bytes, kind: int) -> list[tuple[int, str, np.ndarray]]:

@@ -19,7 +19,8 @@ from goafem_dolfinx.formats.contents import (
     tagged_by_data,
     unknown_cells,
 )
-from goafem_dolfinx.meshes.simplices import place, row_numbers
+from goafem_dolfinx.formats.parsing import alike
+from goafem_dolfinx.meshes.simplices import place
 
 # The numbers of VTK's cell types: linear, quadratic, Lagrange and Bézier.
 _TYPES = {
@@ -59,9 +60,7 @@ def blocks(
     if any(len(values) != len(types) for values in data.values()):
         raise ValueError("an array does not have a value for each cell")
     starts, result = np.cumsum(sizes) - sizes, []
-    kinds = row_numbers(np.column_stack([types, sizes]))
-    for kind in range(kinds.max(initial=-1) + 1):
-        rows = np.flatnonzero(kinds == kind)
+    for rows in alike(types, sizes):
         number, size = int(types[rows[0]]), int(sizes[rows[0]])
         if number == 0:  # VTK's empty cell
             continue

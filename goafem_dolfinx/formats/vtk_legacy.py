@@ -13,7 +13,14 @@ import numpy as np
 from goafem_dolfinx.formats import vtk_cells
 from goafem_dolfinx.formats.contents import Arrays, Contents, Unreadable
 from goafem_dolfinx.formats.endings import check_ending, open_rows
-from goafem_dolfinx.formats.parsing import columns, decoded, integers, numbers, text_of, walked
+from goafem_dolfinx.formats.parsing import (
+    columns,
+    decoded,
+    integers,
+    numbers,
+    record_starts,
+    text_of,
+)
 
 _HEADER = re.compile(
     rb"(?i)\W*#\s*vtk\s+DataFile\s+Version\s+(\d+)[^\r\n]*(?:\r\n?|\n).*?[\r\n]\s*(ASCII|BINARY)\s",
@@ -94,7 +101,7 @@ class _LegacyFile:
             offsets = self.array(first, self.line()[1])
             return np.diff(offsets), self.array(second, self.line()[1])
         values = self.array(second, "int")
-        starts = walked(values + 1)
+        starts = record_starts(values + 1)
         if len(starts) != first:
             raise ValueError(f"it has {len(starts)} cells, and announces {first}")
         return values[starts], np.delete(values, starts)

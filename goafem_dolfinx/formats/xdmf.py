@@ -24,7 +24,7 @@ from goafem_dolfinx.formats.contents import (
     unknown_cells,
 )
 from goafem_dolfinx.formats.labelled import names_of
-from goafem_dolfinx.formats.parsing import columns, integers, walked
+from goafem_dolfinx.formats.parsing import columns, integers, record_starts
 from goafem_dolfinx.formats.xdmf_items import Document
 
 # Each shape with VTK's type for it that admits any number of nodes.
@@ -168,8 +168,7 @@ def _mixed(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     types, sizes = kinds[np.clip(values, 0, len(kinds) - 1)].T
     counted = (values >= 1) & (values <= 3)
     sizes = np.where(counted, np.roll(values, -1), sizes)
-    # The walk ends at the first type that is not known.
-    starts = walked(np.where(types > 0, 1 + counted + sizes, np.arange(len(values), 0, -1)))
+    starts = record_starts(1 + counted + sizes, types > 0)
     if len(starts) and not types[starts[-1]]:
         number = values[starts[-1]]
         raise unknown_cells("polyhedron" if number == 16 else f"{number} (XDMF's number)")
