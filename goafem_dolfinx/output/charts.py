@@ -66,8 +66,8 @@ def convergence(
     shown = np.flatnonzero(np.isfinite(goals))[-10:]
     bars = np.where(np.isfinite(estimates), estimates, np.nan)[shown]
     values.errorbar(levels[shown], goals[shown], bars, fmt="o-", color=_BLUE, ms=4, capsize=3)
-    values.set(xlabel="Level", title=f"The {name} with its error bar")
-    values.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    values.set(title=f"The {name} with its error bar")
+    _set_abscissa(values, by_level=True)
     values.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 5))
     for axes in errors, values:
         axes.grid(color="#e4e4e4")
@@ -75,7 +75,7 @@ def convergence(
 
 
 class Course(NamedTuple):
-    """One of several goals: its levels, its tolerance, and errors measured on some levels."""
+    """A goal among several: its levels, its tolerance, and the errors measured on some levels."""
 
     name: str
     history: Sequence[Level]
@@ -141,7 +141,7 @@ def histogram(samples: np.ndarray, name: str) -> Figure:
     axes.set_xlabel(name, parse_math=False)
     axes.set_ylabel("Probability")
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    axes.yaxis.set_major_formatter(lambda chance, _: f"{100 * chance:g}%")
     axes.locator_params(axis="x", nbins=7)
     axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-3, 5))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))

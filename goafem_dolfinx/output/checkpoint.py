@@ -50,7 +50,7 @@ class Checkpoint:
     laws: Laws
     indices: Indices
     packed: Packed
-    quantities: Stored  #: Those of the goals that retired on an earlier level.
+    quantities: Stored  #: The quantities of the goals that stopped on an earlier level.
     reduced: Reduced | None  #: The model of a level that has sampled one.
 
     @property
@@ -116,9 +116,9 @@ def read_checkpoint(path: Path, comm: MPI.Comm) -> Checkpoint:
     return _checkpoint(header, arrays, comm, mine)
 
 
-def _received(comm: MPI.Comm, own: Packed, shapes: list) -> Iterator[tuple[str, np.ndarray]]:
+def _received(comm: MPI.Comm, packed: Packed, shapes: list) -> Iterator[tuple[str, np.ndarray]]:
     for rank, of_rank in enumerate(shapes):
-        for name, array, shape in zip(Packed._fields, own, of_rank, strict=True):
+        for name, array, shape in zip(Packed._fields, packed, of_rank, strict=True):
             if rank > 0:
                 array = np.empty(shape, dtype=array.dtype)
                 comm.Recv(array, rank)
@@ -168,7 +168,7 @@ def _course(goal: GoalRecord) -> dict[str, Any]:
 
 
 def _goal(entry: dict[str, Any], settings: Adaptivity) -> GoalRecord:
-    """One of the header's named goals, or the header's own."""
+    """The record of a goal, from an entry of the header's ``goals`` or from the header itself."""
     return GoalRecord(
         entry.get("name"),
         dataclasses.replace(settings, **{k: entry[k] for k in ("tol", "rtol") if k in entry}),

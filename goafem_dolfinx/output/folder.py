@@ -142,12 +142,12 @@ class Folder:
         if self._overwrite:
             return
         resuming = resume and (self.path / CHECKPOINT).is_file()
-        found = [] if resuming else [*filter(manifest.owns, layout.TABLES + layout.FIELDS)]
-        if found:
+        existing = [] if resuming else [*filter(manifest.owns, layout.TABLES + layout.FIELDS)]
+        if existing:
             resumable = (self.path / CHECKPOINT).is_file()
             go_on = "continue it with --resume (resume=True), " if resumable else ""
             raise InputError(
-                f"output: {self._name} already holds a result ({found[0]}"
+                f"output: {self._name} already holds a result ({existing[0]}"
                 f"{'' if resumable else ', but no checkpoint'}). Choose another folder, {go_on}"
                 "or replace it with --overwrite (overwrite=True)."
             )

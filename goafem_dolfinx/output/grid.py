@@ -1,4 +1,4 @@
-"""One mesh of a stack, gathered on the first rank as plain arrays."""
+"""A mesh of a stack, gathered on the first rank as plain arrays."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -23,7 +23,7 @@ class Grid:
         x: The Lagrange points, shape (points, dim).
         cells: The points of each positively oriented cell, in the order of ``exponents``.
         tags: The material tag of each cell.
-        degree: That of the points.
+        degree: The degree of the Lagrange elements.
     """
 
     x: np.ndarray
@@ -32,11 +32,11 @@ class Grid:
     degree: int
 
     def select(self, cells: np.ndarray) -> "Grid":
-        """Some of the cells, among all the points."""
+        """The grid of some cells, with all the points."""
         return Grid(self.x, self.cells[cells], self.tags[cells], self.degree)
 
     def linear(self) -> "Grid":
-        """The same cells, by their vertices alone."""
+        """The grid of degree 1 that has these cells."""
         return Grid(self.x, self.cells[:, : self.x.shape[1] + 1], self.tags, 1)
 
     def subdivided(self) -> "Grid":
@@ -52,7 +52,7 @@ class Gatherer:
     """Brings the meshes of a stack, one at a time, to the first rank. All calls are collective."""
 
     def __init__(self, dofmap: DofMap) -> None:
-        self._points, self._comm = dofmap, dofmap.forest.comm
+        self._dofmap, self._comm = dofmap, dofmap.forest.comm
         counts = np.bincount(dofmap.meshes[dofmap.owned], minlength=len(dofmap.leaf_meshes))
         shifts = before(self._comm, counts) - (np.cumsum(counts) - counts)
         numbers = np.zeros(len(dofmap), dtype=np.int64)
@@ -61,8 +61,8 @@ class Gatherer:
         self._x = dofmap.coordinates()
 
     def grid(self, mesh: int = 0) -> Grid:
-        """One of the meshes."""
-        dofmap, trees = self._points, self._points.forest.trees
+        """The mesh with a given number in the stack."""
+        dofmap, trees = self._dofmap, self._dofmap.forest.trees
         mine = dofmap.leaf_meshes.cells(mesh)
         nodes, cells = dofmap.leaf_meshes.nodes[mine], self._numbers[dofmap.of_cells[mine]]
         flipped = signed_volumes(dofmap.forest.corners(nodes)) < 0
@@ -78,12 +78,12 @@ class Gatherer:
 
     def values(self, values: np.ndarray, mesh: int = 0) -> np.ndarray:
         """Values at this rank's points of one mesh, at the points of its grid."""
-        return _gather(self._comm, values[self._points.owned[self._points.of_mesh(mesh)]])
+        return _gather(self._comm, values[self._dofmap.owned[self._dofmap.of_mesh(mesh)]])
 
 
 @cache
 def _subdivision(dim: int, degree: int) -> np.ndarray:
-    """Freudenthal's: the Lagrange points of each piece, oriented as the cell is.
+    """The Lagrange points of each piece of a subdivided cell, oriented as the cell is.
 
     In the partial sums of the exponents, the cell is 0 <= s_1 <= ... <= s_dim <= degree, and a
     piece is a path along each axis in turn. Neighbouring cells divide their common facet alike.

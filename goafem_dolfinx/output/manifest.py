@@ -129,7 +129,7 @@ class Manifest:
         self._save()
 
     def _save(self) -> None:
-        entries = [f"{d}  {name}\n" for name, some in self._digests.items() for d in some if d]
+        entries = [f"{d}  {name}\n" for name, listed in self._digests.items() for d in listed if d]
         write_text(self._path, "".join([_TITLE, _MADE_MODES * self._made_modes, *entries]))
         self._saved = True
 
@@ -139,7 +139,7 @@ def _regular(path: Path) -> bool:
 
 
 def _digest(path: Path) -> str | None:
-    """That of a regular file that can be read."""
+    """The SHA-256 of a regular file that can be read."""
     with suppress(OSError):
         if _regular(path):
             with path.open("rb") as file:

@@ -15,6 +15,8 @@ from goafem_dolfinx.output.section import Section
 
 WIDTH = 10.0  # Inches.
 _TALLEST = 4.2  # Inches, of a panel.
+_MARGIN, _BAR_MARGIN = 0.6, 1.6  # Inches beside a panel, without and with a colour bar.
+_DIGIT = 0.085  # Inches, of a character in the label of a tick.
 _SLENDER = 5.0  # A domain that is longer than this, for its width, is stretched.
 
 
@@ -42,20 +44,20 @@ def bands(values: np.ndarray, noise: float = 0.0) -> np.ndarray:
 
 def fields(maps: Sequence[Map], columns: int) -> Figure:
     """Filled contours, with the outlines of the materials."""
-    figure, panels = _panels([m.section for m in maps], columns, margin=1.6)
+    figure, panels = _panels([m.section for m in maps], columns, _BAR_MARGIN)
     outlines = {section: section.lines(outline=True) for section in {m.section for m in maps}}
     for axes, (title, section, values, bounds, colours) in zip(panels, maps, strict=True):
         defined = np.isfinite(values)
         mask = ~defined[section.triangles].all(axis=1)
-        axes.set_title(title + _where(section), parse_math=False)
+        axes.set_title(f"{title} at {section.plane}" if section.plane else title, parse_math=False)
         if not mask.all():
             mesh = Triangulation(section.x[:, 0], section.x[:, 1], section.triangles, mask)
             values = np.where(defined, values, bounds[0]).clip(bounds[0], bounds[-1])
             paint = colours if len(bounds) > 2 else ListedColormap(["#e6eaef"])
             filled = axes.tricontourf(mesh, values, levels=bounds, cmap=paint)
             # The bar follows the panel's height, and keeps its width however wide the panel is.
-            share = 0.14 / min(WIDTH / _columns(section, columns) - 1.6, _TALLEST / _shape(section))
-            bar = figure.colorbar(filled, cax=axes.inset_axes((1 + share, 0, share, 1)))
+            thickness = 0.14 / _width(section, _columns(section, columns), _BAR_MARGIN)
+            bar = figure.colorbar(filled, cax=axes.inset_axes((1 + thickness, 0, thickness, 1)))
             ticks = bounds[:: math.ceil(len(bounds) / 7)].tolist()
             bar.set_ticks(ticks if len(bounds) > 2 else [bounds.mean()])
             bar.outline.set_linewidth(0.5)
@@ -65,7 +67,7 @@ def fields(maps: Sequence[Map], columns: int) -> Figure:
 
 def meshes(titled: Sequence[tuple[str, Section]]) -> Figure:
     """The edges of some meshes."""
-    figure, panels = _panels([section for _, section in titled], min(3, len(titled)), margin=0.6)
+    figure, panels = _panels([section for _, section in titled], min(3, len(titled)), _MARGIN)
     for axes, (title, section) in zip(panels, titled, strict=True):
         width = float(np.clip(14 / math.sqrt(len(section.polygons)), 0.08, 0.5))
         axes.plot(*section.lines().T, color="#1f4e79", linewidth=width, snap=False)
@@ -94,9 +96,21 @@ def _columns(section: Section, wanted: int) -> int:
     return 1 if _shape(section) < 0.42 else wanted
 
 
-def _where(section: Section) -> str:
-    plane = section.plane
-    return f" at {'xyz'[plane.axis]} = {plane.level + 0.0:.8g}" if plane else ""
+def _width(section: Section, columns: int, margin: float) -> float:
+    """The inches that a section takes across."""
+    return min(WIDTH / columns - margin, _TALLEST / _shape(section))
+
+
+def _space_ticks(axes: Axes, width: float) -> None:
+    """Give a panel of so many inches as many ticks along x as have room, or else upright labels."""
+    low, high = axes.get_xlim()
+    for bins in range(8, 1, -1):
+        axes.xaxis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10]))
+        ticks = axes.get_xticks()
+        longest = max(map(len, axes.xaxis.get_major_formatter().format_ticks(ticks.tolist())))
+        if width * (ticks[1] - ticks[0]) / (high - low) >= _DIGIT * (longest + 2):
+            return
+    axes.tick_params(axis="x", labelrotation=90)
 
 
 def _panels(sections: Sequence[Section], columns: int, margin: float) -> tuple[Figure, list[Axes]]:
@@ -115,9 +129,9 @@ def _panels(sections: Sequence[Section], columns: int, margin: float) -> tuple[F
         ]
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=stretch)
         axes.set(xlabel=labels[0], ylabel=labels[1])
-        axes.locator_params(axis="x", nbins=8 if columns == 1 else 4 if _shape(section) < 2 else 2)
         axes.locator_params(axis="y", nbins=4)
         axes.ticklabel_format(useOffset=False, scilimits=(-4, 8))
+        _space_ticks(axes, _width(section, columns, margin))
         axes.spines[:].set_visible(False)
         panels.append(axes)
     return figure, panels

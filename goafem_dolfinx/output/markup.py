@@ -5,7 +5,7 @@ import html
 import math
 from collections.abc import Iterable, Sequence
 
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def tag(name: str, text: str, style: str = "") -> str:
@@ -55,4 +55,4 @@ def with_error(value: float, error: float) -> str:
     power = 0 if -3 <= leading <= 5 else leading
     places = max(0, power - last)
     text = f"{value / 10.0**power:z.{places}f} ± {error / 10.0**power:.{places}f}"
-    return f"({text}) × 10{str(power).translate(_RAISED)}" if power else text
+    return f"({text}) × 10{str(power).translate(RAISED)}" if power else text

@@ -18,6 +18,7 @@ from goafem_dolfinx.adaptivity.stopping import tolerance
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.output import charts, maps
 from goafem_dolfinx.output.grid import Gatherer, Grid
+from goafem_dolfinx.output.markup import RAISED
 from goafem_dolfinx.output.section import Plane, Section, planes
 from goafem_dolfinx.results.inputs import Inputs
 from goafem_dolfinx.results.quantity import QuantityModel
@@ -32,7 +33,7 @@ _MESHES, _SOBOL_MAPS = 6, 4
 #: By dimension, the linear pieces that make a curved field look smooth; and the most along an edge.
 _PIECES, _FINEST = {2: 50_000, 3: 300_000}, 12
 _LONGEST_NAME = 24
-_LOWERED, _RAISED = (str.maketrans("0123456789", digits) for digits in ("₀₁₂₃₄₅₆₇₈₉", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
+_LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 _STYLE = {
     "font.size": 9.5,
     "axes.titlesize": 10.5,
@@ -68,7 +69,7 @@ class Scene:
 
 def scene(surrogate: Surrogate, dofs: Sequence[int], has_one_mesh: bool) -> Scene:
     """Gather the statistics, and the meshes of the mean and of the largest modes. Collective."""
-    comm, inputs, cuts = surrogate.comm, surrogate.inputs, planes(surrogate.initial)
+    comm, inputs, middles = surrogate.comm, surrogate.inputs, planes(surrogate.initial)
     indices, meshes, gatherer = list(surrogate.indices), [], Gatherer(surrogate.dofmap)
     for k in [0, *(1 + ranking(sizes(surrogate)[1:]))][: 1 if has_one_mesh else _MESHES]:
         grid = gatherer.grid(k)
@@ -76,12 +77,12 @@ def scene(surrogate: Surrogate, dofs: Sequence[int], has_one_mesh: bool) -> Scen
             if comm.rank == 0:
                 label = "" if has_one_mesh else f"{_label(indices[k], inputs)}: "
                 title = f"{label}{dofs[k]:,} unknowns"
-                meshes.append((title, Section.of(grid.linear(), cuts[0])))
+                meshes.append((title, Section.of(grid.linear(), middles[0])))
     dofmap = _plotted(surrogate.common)
     gatherer, statistics = Gatherer(dofmap), Statistics.of(surrogate, dofmap)
     leading = statistics.leading()[:_SOBOL_MAPS].tolist()
     return Scene(
-        cuts,
+        middles,
         gatherer.grid(),
         gatherer.values(statistics.mean),
         gatherer.values(np.sqrt(statistics.variance)),
@@ -165,16 +166,18 @@ def _convergence(result: Result, dim: int, validations: Sequence[Mapping[str, An
         rate = None if by_level else order * result._settings.degree / dim
         return charts.convergence(result.history, name, rate, wanted[0], validations[0])
     courses = []
-    for (name, goal), own, checks in zip(result.goals.items(), wanted, validations, strict=True):
+    for (name, goal), allowed, checks in zip(
+        result.goals.items(), wanted, validations, strict=True
+    ):
         errors = (checks.get("reference") or checks.get("monte_carlo") or {}).get("errors", ())
         measured = list(zip(result.history, errors, strict=False))
-        courses.append(charts.Course(_short(name), goal.history, own, measured))
+        courses.append(charts.Course(_short(name), goal.history, allowed, measured))
     return charts.courses(courses, by_level)
 
 
-def _extended(grid: Grid, shares: np.ndarray) -> np.ndarray:
-    """Shares that are undefined on a boundary are defined right up to it, so continue them."""
-    result, undefined = shares.copy(), np.isnan(shares)
+def _extended(grid: Grid, sobol: np.ndarray) -> np.ndarray:
+    """Sobol indices, continued to a boundary on which alone they are undefined."""
+    result, undefined = sobol.copy(), np.isnan(sobol)
     grid = grid.select(undefined[grid.cells].any(axis=1)).subdivided()
     for _ in range(2):  # A cell in a corner may have all its vertices on the boundary.
         missing = np.isnan(result)[grid.cells]
@@ -194,5 +197,5 @@ def _name(m: int, inputs: Inputs) -> str:
 
 
 def _label(index: Sequence[int], inputs: Inputs) -> str:
-    powers = ((m, str(d).translate(_RAISED) * (d > 1)) for m, d in enumerate(index) if d)
+    powers = ((m, str(d).translate(RAISED) * (d > 1)) for m, d in enumerate(index) if d)
     return _short(" · ".join(_name(m, inputs) + power for m, power in powers)) or "Mean"

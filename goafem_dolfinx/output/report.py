@@ -56,8 +56,8 @@ def write_report(result: Result, folder: str | Path) -> None:
         images = pictures.draw(result, scene, quantities[:_MOST_QUANTITIES], validations)
         body = [*answer(result), *_parameters(result)]
         for k, shown in enumerate(quantities):
-            own = [images.get(name + pictures.suffix(k)) for name in ("histogram", "sobol")]
-            body += _quantity(shown, inputs, *own)
+            charts = [images.get(name + pictures.suffix(k)) for name in ("histogram", "sobol")]
+            body += _quantity(shown, inputs, *charts)
         body += _solution(result, images, scene.planes[0])
         body += _accuracy(result, images, validations)
         body += [*_meshes(result, images, scene.planes[0]), *_problem(result)]
@@ -79,11 +79,12 @@ def write_report(result: Result, folder: str | Path) -> None:
 
 
 def _quantities(result: Result) -> Iterator[tuple[str, QuantityModel]]:
-    """The first few of each goal, with their titles. Collective."""
+    """The first few quantities of each goal, with their titles. Collective."""
     for goal in result._goals:
         quantity, name = goal._quantity, goal._record.name
-        for k in range(min(len(quantity), _MOST_QUANTITIES)) if quantity is not None else ():
-            assert quantity is not None
+        if quantity is None:
+            continue
+        for k in range(min(len(quantity), _MOST_QUANTITIES)):
             title = f"Quantity {k + 1}" if len(quantity) > 1 else "The quantity"
             yield title if name is None else f"{title} of {name}", quantity[k]
 
@@ -91,9 +92,8 @@ def _quantities(result: Result) -> Iterator[tuple[str, QuantityModel]]:
 def _validations(result: Result, folder: Path) -> list[Mapping[str, Any]]:
     """The checks of each goal that the folder has."""
     stored = record.read(folder) if Manifest(folder).owns(VALIDATION) else record.Validation()
-    named = stored.goals
-    checks = [stored, *(named.get(name, record.Validation()) for name in list(result.goals)[1:])]
-    return [record.parts(each) for each in checks]
+    later = (stored.goals.get(name, record.Validation()) for name in list(result.goals)[1:])
+    return [record.parts(checks) for checks in (stored, *later)]
 
 
 def _parameters(result: Result) -> Iterator[str]:
@@ -210,7 +210,7 @@ def _has_one_mesh(result: Result) -> bool:
 
 
 def _meshes(result: Result, images: Mapping[str, bytes], plane: Plane | None) -> Iterator[str]:
-    where = f", cut at {'xyz'[plane.axis]} = {plane.level + 0.0:.8g}" if plane else ""
+    where = f", cut at {plane}" if plane else ""
     degree = result._settings.degree
     if _has_one_mesh(result):
         yield tag("h2", "The mesh")

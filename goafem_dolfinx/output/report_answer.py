@@ -43,7 +43,7 @@ def answer(result: Result) -> Iterator[str]:
 
 
 def last_method(result: Result) -> str:
-    """That of the last level."""
+    """The method that solved the last level."""
     return max(result._goals, key=lambda goal: goal.level).method
 
 

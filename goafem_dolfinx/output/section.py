@@ -26,6 +26,9 @@ class Plane:
     axis: int
     level: float
 
+    def __str__(self) -> str:
+        return f"{'xyz'[self.axis]} = {self.level + 0.0:.8g}"
+
 
 def planes(mesh: InitialMesh) -> list[Plane | None]:
     """The middle planes of a 3D mesh, from the largest section down. A 2D mesh has just None."""
@@ -52,7 +55,7 @@ class Section:
         polygons: The vertices of each polygon, in order; some may be repeated.
         tags: The material of each polygon.
         ends: The two points of the grid that each vertex lies between.
-        share: How far it is along the way from the first to the second.
+        fraction: How far along the way from the first to the second each vertex is.
     """
 
     plane: Plane | None
@@ -60,7 +63,7 @@ class Section:
     polygons: np.ndarray
     tags: np.ndarray
     ends: np.ndarray
-    share: np.ndarray
+    fraction: np.ndarray
 
     @classmethod
     def of(cls, grid: Grid, plane: Plane | None) -> "Section":
@@ -83,10 +86,10 @@ class Section:
         flat = (keys != np.roll(keys, 1, axis=1)).sum(axis=1) >= 3  # Others only touch the plane.
         keys, polygons = np.unique(keys[flat], return_inverse=True)
         low, high = np.divmod(keys, count)
-        share = height[low] / np.where(low == high, 1.0, height[low] - height[high])
-        x = np.delete(grid.x[low] + share[:, None] * (grid.x[high] - grid.x[low]), plane.axis, 1)
+        fraction = height[low] / np.where(low == high, 1.0, height[low] - height[high])
+        x = np.delete(grid.x[low] + fraction[:, None] * (grid.x[high] - grid.x[low]), plane.axis, 1)
         ends = np.column_stack([low, high])
-        return cls(plane, x, polygons.reshape(-1, 4), grid.tags[cut[flat]], ends, share)
+        return cls(plane, x, polygons.reshape(-1, 4), grid.tags[cut[flat]], ends, fraction)
 
     @property
     def axes(self) -> list[str]:
@@ -96,7 +99,7 @@ class Section:
     def values(self, at_points: np.ndarray) -> np.ndarray:
         """Values at the grid's points, interpolated linearly to the vertices of the section."""
         first, second = at_points[self.ends].T
-        return first + self.share * (second - first)
+        return first + self.fraction * (second - first)
 
     @cached_property
     def triangles(self) -> np.ndarray:

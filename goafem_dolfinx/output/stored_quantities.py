@@ -11,7 +11,10 @@ type Stored = dict[int, dict[str, np.ndarray]]
 
 
 def quantity_arrays(goals: Iterable[tuple[int, GoalResult]], bare: bool = False) -> Arrays:
-    """Those of goal k are named goalK/..., but the first goal's may be ``bare``. Collective."""
+    """The arrays of each goal's quantities, named goalK/... for goal K. Collective.
+
+    With ``bare``, the names of the first goal's have no such prefix.
+    """
     return [
         (name if bare and k == 0 else f"goal{k}/{name}", array)
         for k, goal in goals

@@ -26,7 +26,7 @@ _REDUCED, _DESIGN = "reduced", "design"
 
 
 def reduced_arrays(reduced: Reduced) -> Arrays:
-    """Those of a reduced solution with its goals."""
+    """The arrays that store a reduced solution with its goals."""
     model, solution = reduced.model, reduced.readout.solution
     content = vars(model) | {
         "laws": [law.to_dict() for law in model.laws],
@@ -68,7 +68,7 @@ def stored_reduced(arrays: Mapping[str, np.ndarray], mesh: InitialMesh) -> Reduc
 
 
 def design_arrays(design: Design) -> Arrays:
-    """Those of a design."""
+    """The arrays that store the design of a sampled level."""
     efforts = [e._replace(proposal=e.proposal and vars(e.proposal)) for e in design.efforts]  # type: ignore[arg-type]
     return _arrays(_DESIGN, design._replace(efforts=tuple(efforts)))
 

@@ -94,8 +94,8 @@ def write_fields(surrogate: Surrogate, folder: str | Path) -> list[str]:
     labels = {}
     for m in np.sort(statistics.leading()[:_MOST_SOBOL_FIELDS]):
         for total in (False, True):
-            shares = statistics.sobol(m, total).astype(np.float32)
-            fields[name := sobol_name(inputs.name(m), total)] = gatherer.values(shares)
+            sobol = statistics.sobol(m, total).astype(np.float32)
+            fields[name := sobol_name(inputs.name(m), total)] = gatherer.values(sobol)
             labels[name] = inputs.label(m)
     with together(comm):
         if comm.rank == 0:
