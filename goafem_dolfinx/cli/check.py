@@ -1,7 +1,6 @@
 """``goafem check``: validate a problem file and describe it, without solving."""
 
 import argparse
-import sys
 from pathlib import Path
 
 
@@ -37,7 +36,5 @@ def check(problem_path: str | Path) -> int:
             require_published(bound)
     if bound.mesh.comm.rank == 0:
         degree = f"Elements of degree {problem.adaptivity.degree}"
-        text = "\n".join([*summary(bound), degree, f"{problem_path} is valid."])
-        encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, errors="backslashreplace").decode(encoding))
+        print(*summary(bound), degree, f"{problem_path} is valid.", sep="\n")
     return 0

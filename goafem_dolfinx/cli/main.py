@@ -37,16 +37,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    own, options = petsc_options.split(sys.argv[1:] if argv is None else argv)
+    words, options = petsc_options.split(sys.argv[1:] if argv is None else argv)
     rank = next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), None)
     with ExitStack() as stack:
         if rank not in (None, "0"):
             stack.enter_context(redirect_stdout(io.StringIO()))
             stack.enter_context(redirect_stderr(io.StringIO()))
         try:
-            args = _parser(own).parse_args(_shielded(own) or ["--help"])
+            args = _parser(words).parse_args(_shielded(words) or ["--help"])
         except SystemExit as exit:
-            return int(exit.code or 0) if own else 2
+            return int(exit.code or 0) if words else 2
         if rank is not None and not any(name in os.environ for name in runtime.THREAD_VARIABLES):
             os.environ.update(dict.fromkeys(runtime.THREAD_VARIABLES, "1"))
         try:

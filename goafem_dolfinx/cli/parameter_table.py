@@ -189,8 +189,8 @@ def _columns(header: list[str], inputs: Inputs) -> dict[int, int]:
             continue
         if m < 0 or m in named.values():
             raise InputError("name each parameter once, and count the numbered ones from y1.")
-        own = unicodedata.normalize("NFKC", inputs.unit(m) or "")
-        if unit and own and _spellings(unit).isdisjoint(_spellings(own)):
+        expected = unicodedata.normalize("NFKC", inputs.unit(m) or "")
+        if unit and expected and _spellings(unit).isdisjoint(_spellings(expected)):
             raise InputError(
                 f"the column {brief(cell)} is not in the unit of {inputs.label(m)}, and nothing is "
                 "converted. Give it in that unit."

@@ -5,21 +5,27 @@ import re
 import sys
 from collections.abc import Sequence
 
-# One dash and an underscore, unless it is our own -o with its folder attached.
-_NAME = re.compile(r"-(info|options_\w+|on_error_\w+|[a-np-z][a-z0-9]*_\w+)")
+# One dash and an underscore, unless it is -o or -n with its value attached, or one of our own
+# options that lacks its second dash.
+_NAME = re.compile(
+    r"-(?!n\d|(max_dofs|max_levels|new_parameters)$)"
+    r"(info|options_\w+|on_error_\w+|[a-np-z][a-z0-9]*_\w+)"
+)
 _FLAG = re.compile(r"--?[A-Za-z].*|--", re.DOTALL)
 
 
 def split(argv: Sequence[str]) -> tuple[list[str], list[str]]:
     """Our own arguments, and PETSc's options with their values."""
-    own: list[str] = []
+    arguments: list[str] = []
     options: list[str] = []
     wants_value = False
     for word in argv:
-        named = bool(_NAME.fullmatch(word)) and "--" not in own
-        (options if named or (wants_value and not _FLAG.fullmatch(word)) else own).append(word)
+        named = bool(_NAME.fullmatch(word)) and "--" not in arguments
+        (options if named or (wants_value and not _FLAG.fullmatch(word)) else arguments).append(
+            word
+        )
         wants_value = named
-    return own, options
+    return arguments, options
 
 
 def hand_over(options: Sequence[str]) -> None:

@@ -33,7 +33,7 @@ _COLUMNS = {
     "seconds": ("seconds", 9, ".1f"),
 }
 #: The columns that say nothing if no input is uncertain, and those that each goal has for itself.
-_STOCHASTIC, _OWN = ("indices", "parameters"), ("goal", "estimate", "seconds")
+_STOCHASTIC, _PER_GOAL = ("indices", "parameters"), ("goal", "estimate", "seconds")
 _QUIET = 10  # After so many seconds without a line, a plain log gets the next phase.
 
 
@@ -112,15 +112,14 @@ class Progress(Watcher, ExitStack):
         """Say which method gave an answer, and how its bar divides."""
         parts = goal._record.parts
         if parts and goal._description.parameters != 0 and 0 < goal.estimate < math.inf:
-            names = {"mesh": "mesh", "model": "model"} | (
-                {"sampling": "samples"} if parts.samples else {}
-            )
-            shares = ", ".join(
+            names = {"mesh": "mesh", "model": "model"}
+            names |= {"sampling": "samples"} if parts.samples else {}
+            fractions = ", ".join(
                 f"{title} {goal.parts[key] / goal.estimate:.0%}" for key, title in names.items()
             )
             confidence = f" (nominal confidence {CONFIDENCE:.1%})" if parts.samples else ""
             method = "sampling" if goal.method == "sampling" else "stochastic Galerkin"
-            self._print(f"  by {method}; of the bar, {shares}{confidence}", "dim")
+            self._print(f"  by {method}; of the bar, {fractions}{confidence}", "dim")
 
     def _status(self) -> Spinner:
         """Rich calls this from its own thread, a few times a second."""
@@ -148,7 +147,7 @@ def _rows(result: Result, number: int, keys: list[str]) -> Iterator[str]:
             ending = " (converged)" if goal.converged else " (stopped)"
             retires = level is goal.history[-1] and goal._record.stop is not None
             yield f"{_row(level, keys, shown)}  {name}{ending * retires}"
-            shown = list(_OWN)
+            shown = list(_PER_GOAL)
 
 
 def _row(level: Level, keys: list[str], shown: list[str]) -> str:

@@ -32,9 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--rtol", type=real_number, help="stop when it is below this times the goal (default: 1e-3)"
     )
-    add("--degree", type=whole_number, metavar="1|2|3", help="that of the elements (default: 1)")
+    add("--degree", type=whole_number, metavar="1|2|3", help="of the elements (default: 1)")
     add("--method", metavar="|".join(METHODS), help="the model in the parameters (default: auto)")
-    add("--seed", type=whole_number, metavar="N", help="that of all samples (default: 0)")
+    add("--seed", type=whole_number, metavar="N", help="of all samples (default: 0)")
     add("--estimator", metavar="|".join(ESTIMATORS), help="the error estimate")
     add("--theta", type=real_number, help="the share that Dörfler marking takes (default: 0.5)")
     add("--marking", metavar="|".join(MARKINGS), help="how to choose what to refine")

@@ -122,15 +122,15 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _quantities(result: Result, chosen: list[str] | None) -> dict[str, QuantityModel]:
-    """Those of the goals, by heading. No goal's name starts one, so none is taken for a formula."""
+    """The goals' quantities by heading. Each starts with q, lest it be taken for a formula."""
     names = [look_up(name, result.goals, "--goal", "named goal") for name in chosen or ()]
-    goals, found = [result.goals[name] for name in names] or result._goals, {}
+    goals, by_heading = [result.goals[name] for name in names] or result._goals, {}
     for goal in goals if result._description.has_goal else ():
         quantity, name = goal._required_quantity, goal._record.name
         for k in range(len(quantity)):
             label = f"q{k + 1}" if len(quantity) > 1 else "q"
-            found[label if name is None else f"{label}({name})"] = quantity[k]
-    return found
+            by_heading[label if name is None else f"{label}({name})"] = quantity[k]
+    return by_heading
 
 
 def _quoted(cell: str) -> str:
@@ -152,7 +152,7 @@ def _numbers(words: list[str], key: str) -> list[float]:
 
 
 def _at(words: list[str]) -> list[float] | dict[str, float]:
-    """One sample, in order or by name."""
+    """The values of one --at, in order or by name."""
     text = re.sub(r"\s*=\s*", "=", " ".join(map(str.strip, words)))
     if "=" not in text:
         if _PAIR.fullmatch(text):

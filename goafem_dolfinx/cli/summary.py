@@ -23,23 +23,23 @@ def summary(bound: BoundProblem) -> Iterator[str]:
 
     materials = _titled({name: np.isin(mesh.cell_tags, t) for name, t in mesh.materials.items()})
     yield "Materials" if materials else "Materials: none"
-    for title, mask in materials.values():
+    for title, mask in materials:
         yield f"  {title}  {mask.sum():7} cells, {size} {mesh.volumes[mask].sum():.8g}"
 
     measures = np.linalg.norm(facet_normals(mesh.x[mesh.facet_vertices]), axis=1)
     kinds = np.full(len(mesh.facets), "no flux", dtype=object)
     kinds[mesh.inner] = "no condition"
-    shares = np.where(mesh.inner, 0.5, 1.0)  # An inner facet is listed from both its sides.
+    weights = np.where(mesh.inner, 0.5, 1.0)  # An inner facet is listed from both its sides.
     for kind, conditions in (("Dirichlet", bound.dirichlet), ("Neumann", bound.neumann)):
         for mask, _ in conditions:
             kinds[mask] = kind
     for part in bound.robin:
         kinds[part.facets] = "Robin"
     yield "Boundary parts"
-    for title, mask in _titled(mesh.parts).values():
-        line = f"  {title}  {shares[mask].sum():7.0f} facets"
+    for title, mask in _titled(mesh.parts):
+        line = f"  {title}  {weights[mask].sum():7.0f} facets"
         if mask.any():
-            measure = measures[mask] @ shares[mask]
+            measure = measures[mask] @ weights[mask]
             line += f", {facet_size} {measure:.8g}: {', '.join(np.unique(kinds[mask]))}"
         inside = (mask & mesh.inner).sum() // 2
         yield line + (f" ({inside} inside the domain)" if inside else "")
@@ -53,8 +53,10 @@ def summary(bound: BoundProblem) -> Iterator[str]:
     if bound.goals:
         yield "Goals"
     for name, goal in bound.goals.items():
-        own = [f"{key} {getattr(goal, key):g}" for key in ("tol", "rtol") if getattr(goal, key)]
-        yield f"  {name}" + (f": {', '.join(own)}" if own else "")
+        tolerances = [
+            f"{key} {getattr(goal, key):g}" for key in ("tol", "rtol") if getattr(goal, key)
+        ]
+        yield f"  {name}" + (f": {', '.join(tolerances)}" if tolerances else "")
 
 
 def _parameters(bound: BoundProblem) -> Iterator[str]:
@@ -67,7 +69,7 @@ def _parameters(bound: BoundProblem) -> Iterator[str]:
         for key, value in entry.items():
             words.append("{:g} to {:g}".format(*value) if key == "range" else f"{key} {value:g}")
         keys = [bound.field.mean.key] * (not bound.field.mode(m).is_zero)
-        keys += [datum.key for datum in data if m in datum.modes]
+        keys += [function.key for function in data if m in function.modes]
         use = f"in {listing(keys)}" if keys else "not used"
         yield f"  {name.ljust(width)}  {', '.join(words)}{f' [{unit}]' if unit else ''}; {use}"
 
@@ -90,7 +92,7 @@ def _coefficient(bound: BoundProblem) -> Iterator[str]:
 
 
 def _span(data: CoefficientFunction, bound: BoundProblem) -> str:
-    """The values of a datum over the domain and the parameters, if it is constant on each cell."""
+    """The range of a function over the domain and the parameters, if it is cellwise constant."""
     tables = [piece.per_cell for piece in data.pieces if piece.per_cell is not None]
     if len(tables) < len(data.pieces):
         return "varies within cells"
@@ -102,10 +104,9 @@ def _span(data: CoefficientFunction, bound: BoundProblem) -> str:
     return f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
 
 
-def _titled(masks: Mapping[str | int, np.ndarray]) -> dict[str | int, tuple[str, np.ndarray]]:
+def _titled(masks: Mapping[str | int, np.ndarray]) -> list[tuple[str, np.ndarray]]:
     """Each group with a title of one width. A tag that equals a named group shares its line."""
-    titles = {name: name for name in masks if isinstance(name, str)}
-    unnumbered = {masks[name].tobytes(): name for name in reversed(titles)}
+    unnumbered = {masks[name].tobytes(): name for name in [*masks][::-1] if isinstance(name, str)}
     result: dict[str | int, str] = {}
     for name, mask in masks.items():
         if isinstance(name, str):
@@ -115,4 +116,4 @@ def _titled(masks: Mapping[str | int, np.ndarray]) -> dict[str | int, tuple[str,
         elif mask.any():
             result[name] = f"tag {name}"
     width = max(map(len, result.values()), default=0)
-    return {name: (title.ljust(width), masks[name]) for name, title in result.items()}
+    return [(title.ljust(width), masks[name]) for name, title in result.items()]

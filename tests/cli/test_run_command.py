@@ -48,6 +48,7 @@ def test_a_run_from_its_limit_to_its_tolerance(here, capsys):
         (["setup1", "--tol", "0"], "--tol: give a positive number"),
         (["setup1", "--max-levels", "2.5"], "--max-levels: give a whole number"),
         (["setup1", "--estimator", "papr"], "Did you mean 'paper'"),
+        (["setup1", "-max_dofs", "9"], "unrecognized arguments: -max_dofs"),
         (["setup1", "--tol", "small"], "--tol: give a number"),
         (["setup1", "-o", "plate [red].toml"], "it is a file"),
         (["setup1", "--resume", "--overwrite"], "choose one"),
@@ -72,6 +73,7 @@ def test_petsc_options_are_told_from_ours():
     own, options = petsc_options.split(line.split())
     assert " ".join(own) == "run a -o b -omy_dir --tol 1"
     assert " ".join(options) == "-goafem_ksp_view -goafem_x_y -1 -options_left -log_view :f"
+    assert petsc_options.split(["sample", "a", "-n10_000"])[1] == []
 
 
 def test_petsc_options_reach_the_solver(here, capsys):

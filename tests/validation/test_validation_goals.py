@@ -12,7 +12,7 @@ import goafem_dolfinx as goafem
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.chaos.germs import Normal
 from goafem_dolfinx.cli import main as cli
-from goafem_dolfinx.cli.validate import table, tables
+from goafem_dolfinx.cli.validation_table import table, tables
 from goafem_dolfinx.validation import MonteCarlo, Reference, Validation, record
 from tests.support.stored_runs import COMM, written
 from tests.validation.test_validation import domain

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import goafem_dolfinx as goafem
-from goafem_dolfinx.cli.validate import table
+from goafem_dolfinx.cli.validation_table import table
 from goafem_dolfinx.validation import Reference, Validation, forecast, record
 from tests.support.paths import DATA
 from tests.support.stored_runs import COMM, problem, strict
