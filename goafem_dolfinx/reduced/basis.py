@@ -89,14 +89,11 @@ class Trainer:
         plain = Proposal.centred(len(laws)).random(_FITTED // 2, np.random.default_rng(0))
         y = germs_at(laws, np.hstack([plain, training[:, -_FITTED // 2 :]]))
         samples = model.coefficients(y)[0, :width], y, multipliers(laws, y)
-        quantities = [
-            ProjectedQuantity(
-                q.affine, q.test, *r.integral.compressed(functions[:, :width], *samples)
-            )
-            if r.integral
-            else q
-            for q, r in zip(model.quantities, solver.readings, strict=True)
-        ]
+        quantities = list(model.quantities)
+        for k, reading in enumerate(solver.readings):
+            if reading.integral:
+                cubature, states = reading.integral.compressed(functions[:, :width], *samples)
+                quantities[k] = quantities[k]._replace(cubature=cubature, states=states)
         return replace(model, quantities=quantities), functions
 
     def solve[T](
@@ -124,6 +121,7 @@ class Trainer:
         return [seen for _, seen in results]
 
     def _snapshots(self, sample: PlainSolution, duals: Sequence[int]) -> Snapshots:
+        """What one solve adds to the basis. A solution that is all rounding adds nothing."""
         solver, count = self._solver, len(self._solver.lift.vectors)
         factors = sample.xi[solver.lift.monomials, 0].prod(axis=1)
         pairs = [(sample.u, sample.u - self._border[:, :count] @ factors + sample.rest)]
@@ -144,27 +142,33 @@ class Trainer:
         return np.reshape(rows, (len(rows), len(sample.u))), values
 
     def _projected(self, functions: np.ndarray, size: int, patches: int) -> ReducedModel:
+        """Project operator, load and quantities on some functions, the first ``size`` a basis."""
         solver = self._solver
         separated = dealt(self._comm, lambda term: term.separated(patches), solver.terms)
-        pieces = [(t, p) for t, (own, _) in zip(solver.terms, separated, strict=True) for p in own]
+        pieces = [
+            (t, p)
+            for t, (summands, _) in zip(solver.terms, separated, strict=True)
+            for p in summands
+        ]
 
         def blocks(task: tuple[AffineTerm, Piece]) -> tuple[np.ndarray, np.ndarray]:
             matrix = self._matrix(functions, task)
             return matrix[:size, :size][np.tri(size, dtype=bool)], matrix[size:].copy()
 
-        parts = dealt(self._comm, blocks, pieces)
+        matrices = dealt(self._comm, blocks, pieces)
         count, quantities = len(solver.lift.vectors), []
         for k, reading in enumerate(solver.readings):
             affine, test = reading.affine, ENERGY if reading.is_energy else NO_TEST
+            rows: list[tuple[np.ndarray, np.ndarray | float, float]] = []
             if reading.integral:
                 median = self._median
-                slopes = reading.integral.derivative(median.u, median.y, median.xi)
-                affine = Affine.of([((), slopes, 0.0)], len(slopes))
+                derivative = reading.integral.derivative(median.u, median.y, median.xi)
+                affine = Affine.of([((), derivative, 0.0)], len(derivative))
             elif reading.test:  # F(w) must follow w to its extension.
                 test = count + self._outflows.index(k)
                 loads = solver.load.vectors @ (self._border[:, test] - reading.test[0])
-                affine = _with_constants(affine, solver.load.monomials, loads)
-            rows: list[tuple[np.ndarray, np.ndarray, float]] = []
+                parts = zip(solver.load.monomials, loads, strict=True)
+                rows += [(monomial, 0.0, load) for monomial, load in parts]
             for weights, level in reading.excesses or [Excess(affine, 0.0)]:
                 vectors = weights.vectors @ functions[:, : size + count]
                 if level:
@@ -177,8 +181,8 @@ class Trainer:
             padded([piece.parameters for _, piece in pieces]),
             np.array([piece.patch for _, piece in pieces]),
             separated[0][1],
-            np.array([inner for inner, _ in parts]),
-            np.array([border for _, border in parts]),
+            np.array([inner for inner, _ in matrices]),
+            np.array([border for _, border in matrices]),
             solver.lift.monomials,
             solver.load._replace(vectors=solver.load.vectors @ functions[:, :size]),
             quantities,
@@ -199,7 +203,7 @@ class Trainer:
         return ZoneEnergies(np.transpose(sums[1:]) / sums[0][:, None], np.array(matrices))
 
     def _matrix(self, functions: np.ndarray, task: tuple[AffineTerm, Piece]) -> np.ndarray:
-        """One piece of the operator on some functions."""
+        """The matrix Vᵀ B_k V of one piece of the operator, on the columns V of ``functions``."""
         (term, piece), dofmap, width = task, self._solver.space.dofmap, functions.shape[1]
         degree, matrix = dofmap.degree - term.derivative.order, np.zeros((width, width))
         if piece.face != VOLUME and self._solver.equation.is_levelled:
@@ -220,14 +224,6 @@ class Trainer:
 
 def _keys(points: np.ndarray, duals: Sequence[int]) -> list[tuple[bytes, tuple[int, ...]]]:
     return [(scores.tobytes(), tuple(duals) if len(duals) <= _DUALS else ()) for scores in points.T]
-
-
-def _with_constants(affine: Affine, monomials: np.ndarray, constants: np.ndarray) -> Affine:
-    none = np.zeros(len(constants))
-    rows = zip([*affine.monomials, *monomials], [*affine.vectors, *none], strict=True)
-    numbers = [*affine.constants, *constants]
-    parts = ((tuple(m[m >= 0].tolist()), v, c) for (m, v), c in zip(rows, numbers, strict=True))
-    return Affine.of(parts, affine.vectors.shape[1])
 
 
 def _orthonormal(rows: np.ndarray, matrix: sparse.csr_array, comm: MPI.Comm) -> np.ndarray:

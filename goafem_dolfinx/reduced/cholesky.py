@@ -13,9 +13,9 @@ from goafem_dolfinx._support.jit import kernel
 from goafem_dolfinx._support.vectors import LANES, load, splat, store
 from goafem_dolfinx.solvers import options
 
-#: By dimension, the unknowns from which MUMPS factorises and solves sooner than PETSc's own code,
+#: By dimension, the unknowns from which MUMPS factorises and solves sooner than PETSc's own code.
 _LARGE = {2: 25_000, 3: 1_500}
-#: and those from which a factor takes gigabytes, so that algebraic multigrid takes over.
+#: By dimension, the unknowns from which a factor needs gigabytes, and multigrid takes over.
 _TOO_LARGE = {2: 2_000_000, 3: 150_000}
 _PREFIX = "sample_"
 #: A pivot below this share of its diagonal entry is rounding, and its unknown is left at zero.
@@ -66,7 +66,7 @@ class Refactorised(ExitStack):
         self._settings = {}
 
     def solve(self, load: np.ndarray) -> np.ndarray:
-        """The solution for one load."""
+        """Solve for one load, with the last matrix."""
         load = self._scales * load
         if not (size := np.abs(load).max(initial=0.0)):
             return load

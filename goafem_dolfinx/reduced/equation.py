@@ -32,7 +32,7 @@ from goafem_dolfinx.reduced.rules import MeshRule
 from goafem_dolfinx.reduced.terms import AffineTerm, LognormalTerm, by_patch, pieces_of
 
 MEAN = Indices.of([()])
-#: A lognormal field with up to so many zones is separated exactly.
+#: A lognormal field with up to so many zones is separated exactly. Each costs the model a matrix.
 _ZONES = 512
 #: An endless expansion is cut after the first of these numbers of terms whose tail is that small.
 _TERMS, _TAIL = (32, 64, 128, 256), 1e-4
@@ -43,11 +43,11 @@ class Equation:
 
     Attributes:
         problem: The problem, with its mesh on ``COMM_SELF``.
-        quantities: The basic quantities, likewise. None stands for the energy.
+        quantities: The basic quantities on that mesh. None stands for the energy.
         discretisation: The problem on the forest.
-        laws: Those of the parameters that are sampled.
+        laws: The distributions of the parameters that are sampled.
         tail: For an endless expansion, the relative change of a that its other terms amount to.
-        readers: One for each quantity.
+        readers: What evaluates each quantity on a mesh.
         is_levelled: Whether the Robin parts' uniform ambient values are taken off u before h
             multiplies it, and left out of the driving load. The energy needs u itself.
     """
@@ -79,8 +79,8 @@ class Equation:
 
     def load(self, dofmap: DofMap, driving: bool = False) -> Affine:
         """F, or the driving load, on each basis function."""
-        own = self.discretisation
-        forms = (own.driving_forms if driving and self.is_levelled else own.source_forms).items()
+        data = self.discretisation
+        forms = (data.driving_forms if driving and self.is_levelled else data.source_forms).items()
         return Affine.of(((m, tested(form, dofmap), 0.0) for m, form in forms), len(dofmap))
 
     def transfers(self, dofmap: DofMap) -> list[Excess]:
@@ -94,17 +94,17 @@ class Equation:
     def level_on(self, root: int, face: int) -> float:
         """What is taken off u on a local facet of an initial cell."""
         is_there = (self.forest.mesh.facets == (root, face)).all(axis=1)
-        found = (level for *_, at, level in self._lower if at is not None and at[is_there].any())
-        return next(found, 0.0)
+        levels = (level for *_, at, level in self._lower if at is not None and at[is_there].any())
+        return next(levels, 0.0)
 
     def lift(self, dofmap: DofMap) -> Affine:
         """The Dirichlet data at each point, which are zero away from their boundary."""
         discretisation = self.discretisation
         parts: list = [((), 0.0, 0.0)] if self.is_levelled else []  # This lift holds the levels.
-        for number, (_, datum) in enumerate(self.problem.dirichlet):
+        for number, (_, value) in enumerate(self.problem.dirichlet):
             at = np.flatnonzero(discretisation.conditions[dofmap.carriers] == number)
             x, cells = physical(dofmap.coordinates(at)), discretisation.cell_at[dofmap.carriers[at]]
-            for m, part in separated(datum):
+            for m, part in separated(value):
                 parts.append((m, np.bincount(at, part(x, cells), len(dofmap)), 0.0))
         return Affine.of(parts, len(dofmap))
 
@@ -145,7 +145,7 @@ class Equation:
 
     @cached_property
     def _cutter(self) -> Cutter:
-        """It cuts cells only where the field's formulas may hide a jump or a spike."""
+        """Subdivides the cells in which the field's formulas may hide a jump or a spike."""
         field = self.problem.field
         integrand = bind_integral(Integral(lambda u, x, a: a), self.forest.mesh)
         data = [f for _, f in field.separated(field.named)]

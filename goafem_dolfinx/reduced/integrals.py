@@ -22,11 +22,11 @@ class Cubature(NamedTuple):
 
     Attributes:
         formula: The integrand, in u, its derivatives, a, and the rows of ``given``.
-        weights: Those of the points, with the window.
+        weights: The points' weights, times the window.
         given: The parts of the integrand that depend on the place alone.
-        monomials: With the rows of ``parts``, a is the sum of their products,
-        parts: times the exponential of the last germs times ``exponents``.
-        exponents: A row for each parameter of a lognormal field.
+        monomials: The products θ_k of multipliers in a = Σ θ_k a_k(x) exp(Σ y_m g_m(x)).
+        parts: The a_k, as rows.
+        exponents: The g_m of a lognormal field, as rows.
         first: The first of those parameters.
     """
 
@@ -48,13 +48,13 @@ class Cubature(NamedTuple):
         return a
 
     def integrand(self, state: list, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
-        """Its values, shape (points, samples), given u and its derivatives in that shape."""
+        """The integrand, shape (points, samples), given u and its derivatives in that shape."""
         values = evaluate(self.formula, [*state, self.coefficient(y, xi), *self.given[..., None]])
         values = np.broadcast_to(values, (len(self.weights), y.shape[1]))
         return values if self.weights.all() else np.where(self.weights[:, None] != 0, values, 0.0)
 
     def take(self, points: np.ndarray) -> "Cubature":
-        """At some of the points."""
+        """The rule with only some of its points."""
         arrays = {name: getattr(self, name)[..., points] for name in _BY_POINT}
         return self._replace(**arrays)
 
@@ -82,11 +82,11 @@ _BY_POINT = "weights", "given", "parts", "exponents"
 
 
 class SampledIntegral:
-    """One on a mesh, for a problem of so many parameters."""
+    """A nonlinear integral on one mesh, for a problem of ``count`` parameters."""
 
     def __init__(self, expander: Nonlinear, space: Space, count: int) -> None:
         rules, field = expander.quadratures(space.leaf_meshes, 3), expander.field
-        self._points, self._integrand = space.dofmap, rules[0].integrand
+        self._dofmap, self._integrand = space.dofmap, rules[0].integrand
         self._rule = rule = MeshRule(
             space.leaf_meshes, (group for r in rules for group in r.points())
         )
@@ -111,25 +111,25 @@ class SampledIntegral:
     def state(self, values: np.ndarray) -> list:
         """Some functions and their derivatives at the rule's points; 0 for those not needed."""
         return [
-            self._rule.values(partial(k).of(self._points, values)) if k in self._used else 0.0
+            self._rule.values(partial(k).of(self._dofmap, values)) if k in self._used else 0.0
             for k in self._integrand.state
         ]
 
     def value(self, u: np.ndarray, y: np.ndarray, xi: np.ndarray) -> float:
-        """For one function, and one column of germs and of multipliers."""
+        """The integral of one function, for one column of germs and of multipliers."""
         with np.errstate(all="ignore"):
             values = self.cubature.integrand(self.state(u[:, None]), y, xi)
             return float(self.cubature.weights @ values[:, 0])
 
     def derivative(self, u: np.ndarray, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
-        """That by the value at each point of the mesh, likewise."""
-        f, result = self._integrand.expression, np.zeros((len(self._points), 1))
+        """The derivative of :meth:`value` by the value of u at each node."""
+        f, result = self._integrand.expression, np.zeros((len(self._dofmap), 1))
         variables = [*self.state(u[:, None]), self.cubature.coefficient(y, xi)]
         known = f.at([np.ravel(v) if np.ndim(v) else v for v in variables], self._known)
         for k in self._used:
-            degree = self._points.degree - (k > 0)
+            degree = self._dofmap.degree - (k > 0)
             moments = self._rule.moments(self._window * f.slope(k, known), degree)
-            partial(k).test(self._points, degree, moments[:, :, None, None].copy(), result)
+            partial(k).test(self._dofmap, degree, moments[:, :, None, None].copy(), result)
         return result[:, 0]
 
     def compressed(
@@ -149,10 +149,18 @@ class SampledIntegral:
                 sizes.append(cubature.weights @ np.abs(values) + 1e-300)
                 totals.append(cubature.weights @ values / sizes[-1])
                 squares += np.square(values / sizes[-1]).mean(axis=1)
-            shares = cubature.weights * np.sqrt(squares)
-            shares = shares / (shares.sum() or 1.0) + cubature.weights / cubature.weights.sum() / 4
-            kept, counts = np.unique(picks(shares, _POINTS), return_counts=True)
-            weights = counts * cubature.weights[kept] * shares.sum() / (_POINTS * shares[kept])
+            probabilities = cubature.weights * np.sqrt(squares)
+            probabilities = (
+                probabilities / (probabilities.sum() or 1.0)
+                + cubature.weights / cubature.weights.sum() / 4
+            )
+            kept, counts = np.unique(picks(probabilities, _POINTS), return_counts=True)
+            weights = (
+                counts
+                * cubature.weights[kept]
+                * probabilities.sum()
+                / (_POINTS * probabilities[kept])
+            )
         states = np.zeros((len(self._integrand.state), len(kept), basis.shape[1]))
         for start in range(0, basis.shape[1], 16):
             state = self.state(basis[:, start : start + 16])

@@ -43,7 +43,7 @@ class Evaluated(NamedTuple):
     Attributes:
         values: The quantities.
         sizes: What their errors scale with: products of the energy norms of u and of the dual.
-        changes: That product for what the last third of the basis adds to the two.
+        changes: The same product for what the last third of the basis adds to u and the dual.
     """
 
     values: np.ndarray
@@ -53,19 +53,21 @@ class Evaluated(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ReducedModel:
-    """The same on every rank. Its methods take columns of germs, and do not communicate.
+    """The projected equation Σ θ_k(y) B_k x = f(y), and the quantities of its solution x.
+
+    It is the same on every rank. Its methods take columns of germs, and do not communicate.
 
     Attributes:
-        laws: Those of the parameters.
-        monomials: The multipliers in each θ_k,
-        numbers: and the number of its patch's factor, or -1.
-        patches: Those of a lognormal field.
+        laws: The parameters' distributions.
+        monomials: The multipliers in each θ_k.
+        numbers: The number of the patch's factor in each θ_k, or -1.
+        patches: The patches of a lognormal field.
         inner: Each B_k on the basis: the lower triangle, row by row.
         border: Each B_k between the functions after the basis, and all.
         lifts: The multipliers that go with each lift.
         load: F on the basis.
         quantities: The basic quantities.
-        zones: Those of the diffusion, if it has a few.
+        zones: The diffusion's zones, if it has a few.
     """
 
     laws: Laws
@@ -81,7 +83,7 @@ class ReducedModel:
 
     @property
     def size(self) -> int:
-        """That of the basis."""
+        """The number of basis functions."""
         return self.load.vectors.shape[1]
 
     def values(self, y: np.ndarray, chosen: Sequence[int]) -> np.ndarray:
@@ -89,7 +91,7 @@ class ReducedModel:
         return np.hstack([self._evaluate(c, chosen, None)[0] for c in self._chunks(y)])
 
     def evaluate(self, y: np.ndarray, chosen: Sequence[int]) -> Evaluated:
-        """Those with the scales of their errors, which cost as much again."""
+        """Some of the quantities with the scales of their errors, which cost as much again."""
         parts = [self._evaluate(chunk, chosen, self.zones) for chunk in self._chunks(y)]
         return Evaluated(*np.concatenate(parts, axis=2))
 
@@ -104,7 +106,7 @@ class ReducedModel:
         return np.fmax.reduce(ratios) / np.fmin.reduce(ratios).clip(min=1e-300)
 
     def coefficients(self, y: np.ndarray, duals: Sequence[int] = ()) -> np.ndarray:
-        """Those of u and of some quantities' duals: (1 + duals, all functions, samples)."""
+        """The coefficients of u and of some duals: shape (1 + duals, functions, samples)."""
         systems = (self._system(chunk, duals) for chunk in self._chunks(y))
         return np.concatenate([self._solved(s, duals) for s in systems]).transpose(1, 2, 0)
 
@@ -181,10 +183,10 @@ class _System(NamedTuple):
     theta: np.ndarray
     matrices: np.ndarray
     loads: np.ndarray  #: B of the lifts, the load of u less that, and the load of each dual.
-    lifts: np.ndarray  #: Their coefficients.
+    lifts: np.ndarray  #: The lifts' coefficients.
     constants: list[np.ndarray]  #: Each quantity at the lifts alone.
-    energies: np.ndarray  #: The energy of the lifts,
-    tests: np.ndarray  #: and that of each function after the basis.
+    energies: np.ndarray  #: The energy of the lifts.
+    tests: np.ndarray  #: The energy of each function after the basis.
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ class Patches(NamedTuple):
 
     Attributes:
         first: The parameter of the first g_m.
-        exponents: Their means, and then any slopes; shape (patches, 1 or 1 + dim, modes).
+        exponents: The means of the g_m, then any slopes; shape (patches, 1 or 1 + dim, modes).
         radii: The greatest |ξ| in each patch.
     """
 
@@ -53,7 +53,7 @@ class Patches(NamedTuple):
 def linear_patches(
     rule: MeshRule, exponents: np.ndarray, first: int, count: int
 ) -> tuple[Patches, np.ndarray, np.ndarray]:
-    """Up to so many patches, for the g_m at the points of a rule.
+    """Divide the domain into up to ``count`` patches, for the g_m at the points of a rule.
 
     The patch with the largest error, which is about its volume times the square of the variance
     of ln a in it, is halved across the direction in which that varies most. So a layered field
@@ -72,8 +72,8 @@ def linear_patches(
     tensors, heap = _structure(rule.cells, weights, x, features), list[tuple[float, int, _Patch]]()
 
     def push(points: np.ndarray) -> None:
-        own = weights[points], x[points], features[points], tensors[rule.cells[points]]
-        patch = _patch(points, *own)
+        data = weights[points], x[points], features[points], tensors[rule.cells[points]]
+        patch = _patch(points, *data)
         heapq.heappush(heap, (-patch.weight * patch.variances.sum() ** 2, points[0], patch))
 
     push(np.arange(len(weights)))
@@ -104,16 +104,16 @@ class _Patch(NamedTuple):
 def _patch(
     points: np.ndarray, weights: np.ndarray, x: np.ndarray, ln_a: np.ndarray, tensors: np.ndarray
 ) -> _Patch:
-    shares, dim = weights / weights.sum(), x.shape[1]
-    x, total = x - shares @ x, shares @ np.square(ln_a - shares @ ln_a).sum(axis=1)
-    squares, axes = np.linalg.eigh((shares * x.T) @ x)
+    fractions, dim = weights / weights.sum(), x.shape[1]
+    x, total = x - fractions @ x, fractions @ np.square(ln_a - fractions @ ln_a).sum(axis=1)
+    squares, axes = np.linalg.eigh((fractions * x.T) @ x)
     if total <= _CONSTANT or squares[-1] <= 0:
         return _Patch(points, weights.sum(), 0 * x, np.zeros(dim))
     spreads = np.sqrt(squares * (squares > 1e-12 * squares[-1]))
-    slopes = (axes * spreads).T @ np.tensordot(shares, tensors, 1) @ (axes * spreads)
+    gradients = (axes * spreads).T @ np.tensordot(fractions, tensors, 1) @ (axes * spreads)
     # Jumps between cells have no gradient. They are put down to the patch's extent.
-    jumps = max(0.0, total / 2 - np.trace(slopes)) * np.diag(spreads**2) / squares.sum()
-    variances, turn = np.linalg.eigh(slopes + jumps)
+    jumps = max(0.0, total / 2 - np.trace(gradients)) * np.diag(spreads**2) / squares.sum()
+    variances, turn = np.linalg.eigh(gradients + jumps)
     xi = x @ (axes / np.where(spreads, spreads, np.inf)) @ turn
     return _Patch(points, weights.sum(), xi[:, ::-1], variances[::-1])
 
@@ -131,5 +131,5 @@ def _structure(
 
 def _averaging(labels: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
     """The matrix that takes the weighted mean over the points of each label."""
-    shares = weights / np.bincount(labels, weights)[labels]
-    return sparse.csr_array((shares, (labels, np.arange(len(labels)))))
+    fractions = weights / np.bincount(labels, weights)[labels]
+    return sparse.csr_array((fractions, (labels, np.arange(len(labels)))))

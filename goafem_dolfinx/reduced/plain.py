@@ -17,15 +17,15 @@ _SOLVES = 6  # The most that iterative refinement makes with one factor.
 
 
 class PlainSolution(NamedTuple):
-    """One solve.
+    """The finite element solution at one value of the parameters.
 
     Attributes:
         y: The germs, as a column.
-        xi: Their multipliers.
-        moments: Those of each term.
-        matrix: B on all points, the Dirichlet ones too.
+        xi: The germs' multipliers.
+        moments: The moments of each term's coefficient.
+        matrix: The matrix of B on all nodes, the Dirichlet ones too.
         u: The solution.
-        rest: What rounding drops from it.
+        rest: What rounding drops from u.
     """
 
     y: np.ndarray
@@ -42,19 +42,16 @@ class PlainSolver(ExitStack):
     Attributes:
         space: The functions on the mesh.
         dofs: The number of unknowns.
-        terms: Those of the operator.
+        terms: The operator's terms.
         load: The driving part of F.
         lift: The Dirichlet data.
-        readings: One for each of the equation's quantities.
+        readings: Each of the equation's quantities on this mesh.
     """
 
     def __init__(self, equation: Equation, leaf_meshes: LeafMeshes) -> None:
         super().__init__()
-        self.equation, self.space, self.terms = (
-            equation,
-            equation.space(leaf_meshes),
-            equation.terms(leaf_meshes),
-        )
+        self.equation, self.space = equation, equation.space(leaf_meshes)
+        self.terms = equation.terms(leaf_meshes)
         dofmap, free = self.space.dofmap, self.space.free
         self.load, self.lift = equation.load(dofmap, driving=True), equation.lift(dofmap)
         self._transfers = equation.transfers(dofmap)
@@ -80,8 +77,8 @@ class PlainSolver(ExitStack):
         xi = multipliers(laws, y)
         moments = [term.moments(y, xi) for term in self.terms]
         entries = sum(
-            np.bincount(places, term.matrices(own, element).ravel(), pattern.nnz)
-            for term, own, places in zip(self.terms, moments, self._places, strict=True)
+            np.bincount(places, term.matrices(table, element).ravel(), pattern.nnz)
+            for term, table, places in zip(self.terms, moments, self._places, strict=True)
         )
         matrix = sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
         self._factor.factorise(matrix.data[self._inner])
@@ -123,7 +120,7 @@ class PlainSolver(ExitStack):
         return result
 
     def quantity(self, sample: PlainSolution, k: int) -> float:
-        """That of one reading."""
+        """The value of quantity k at a sample."""
         reading, u = self.readings[k], sample.u
         if reading.is_energy:
             return float(u @ self._applied(sample.matrix, sample.xi, u, sample.rest))
@@ -134,13 +131,13 @@ class PlainSolver(ExitStack):
             return float(sum(v[0] @ (u - level + sample.rest) + c[0] for v, c, level in parts))
         (vector,), (constant,) = reading.affine.at(sample.xi)
         if reading.test:
-            spill = self._spill(sample, k) + np.zeros(len(u))  # It vanishes on constants.
-            constant -= spill @ (u - u[np.abs(spill).argmax()] + sample.rest)
+            correction = self._correction(sample, k) + np.zeros(len(u))  # It vanishes on constants.
+            constant -= correction @ (u - u[np.abs(correction).argmax()] + sample.rest)
             constant -= reading.test[0] @ self._applied(sample.matrix, sample.xi, u, sample.rest)
         return float(vector @ u + constant)
 
     def dual(self, sample: PlainSolution, k: int) -> np.ndarray:
-        """That of one reading, at the last sample. For an outflow it is one on the part."""
+        """The dual solution of quantity k at the last sample. An outflow's is one on its part."""
         reading, none = self.readings[k], np.zeros(len(sample.u))
         if reading.is_energy:
             return sample.u
@@ -148,7 +145,7 @@ class PlainSolver(ExitStack):
             load = reading.integral.derivative(sample.u, sample.y, sample.xi)
             return self.extended(sample.matrix, none, load)
         if reading.test:
-            return self.extended(sample.matrix, reading.test[0], -self._spill(sample, k))
+            return self.extended(sample.matrix, reading.test[0], -self._correction(sample, k))
         return self.extended(sample.matrix, none, reading.affine.at(sample.xi)[0][0])
 
     def scales(self, sample: PlainSolution, k: int) -> tuple[float, float]:
@@ -180,8 +177,8 @@ class PlainSolver(ExitStack):
             scale = max(gross, np.sqrt((sample.matrix.diagonal() @ pair**2).prod()))
         return float(scale), float(gross)
 
-    def _spill(self, sample: PlainSolution, k: int) -> np.ndarray | float:
-        """The diffusion of the field that an outflow adds to its test function's gradient."""
+    def _correction(self, sample: PlainSolution, k: int) -> np.ndarray | float:
+        """∫ a g · ∇φ_i for the field g that an outflow adds to its test function's gradient."""
         test, dofmap, term = self.readings[k].test, self.space.dofmap, self.terms[0]
         assert test is not None
         if not len(cells := np.flatnonzero(test[1].any(axis=(1, 2)))):

@@ -33,7 +33,7 @@ class Affine(NamedTuple):
 
     @classmethod
     def of(cls, parts: Iterable[tuple[Monomial, Any, float]], size: int) -> "Affine":
-        """From parts, which may have the same product. A vector may be the number 0."""
+        """Sum some parts, which may have the same product. A vector may be the number 0."""
         sums: dict[Monomial, np.ndarray] = defaultdict(lambda: np.zeros(size + 1))
         for monomial, vector, constant in parts:
             sums[monomial][:-1] += vector
@@ -62,7 +62,7 @@ class Reading:
         affine: The part that is a sum of functionals times functions of the parameters.
         test: For an outflow, the function that is one on its part; and the field that is added to
             its gradient, shape (cells, monomials, dim).
-        integral: One that is not of that form.
+        integral: An integral that is not of that form.
         is_energy: Whether it is B(u, u), which stands in for a goal where there is none.
         excesses: For a Robin part's outflow, ``affine`` again as a sum of these.
     """
@@ -92,7 +92,7 @@ class Reader:
         self._count, self._is_levelled = count, levelled
 
     def on(self, space: Space) -> Reading:
-        """That for the mean's mesh alone, in any degree."""
+        """The quantity on a space of one mesh, in any degree."""
         expander, dofmap, size = self._expander, space.dofmap, len(space.dofmap)
         if expander is None:
             return Reading(Affine.of([], size), is_energy=True)
@@ -102,8 +102,8 @@ class Reader:
             )
         if isinstance(expander, OutflowExpander):
             w, correction = expander.shape(dofmap)
-            own = space.discretisation
-            sources = own.driving_forms if self._is_levelled else own.source_forms
+            data = space.discretisation
+            sources = data.driving_forms if self._is_levelled else data.source_forms
             forms = [*sources.items(), *expander.inflows]
             constants = ((m, 0.0, tested(form, dofmap) @ w) for m, form in forms)
             return Reading(Affine.of(constants, size), (w, correction))

@@ -18,17 +18,14 @@ class MeshRule:
 
     Attributes:
         cells: The cell of each point.
-        roots: Its initial cell.
-        x: Its coordinates, shape (3, points).
-        weights: Its weight.
+        roots: The initial cell of each point.
+        x: The coordinates, shape (3, points).
+        weights: The weight of each point.
     """
 
     def __init__(self, leaf_meshes: LeafMeshes, groups: Iterable[Group]) -> None:
-        self.leaf_meshes, self._groups, none = (
-            leaf_meshes,
-            list(groups),
-            np.empty(0, dtype=np.int64),
-        )
+        self.leaf_meshes, self._groups = leaf_meshes, list(groups)
+        none = np.empty(0, dtype=np.int64)
         self.cells = np.concatenate([none, *(c.repeat(w.shape[1]) for c, _, w in self._groups)])
         self.weights = np.concatenate([none, *(w.ravel() for *_, w in self._groups)])
         corners = (
@@ -40,8 +37,8 @@ class MeshRule:
     def moments(self, values: np.ndarray, degree: int) -> np.ndarray:
         """On each cell, the integrals of a function times the monomials of a degree."""
         result = np.zeros((len(self.leaf_meshes.nodes), size(self.leaf_meshes.forest.dim, degree)))
-        for (cells, at, weights), some in self._ranges():
-            weighted = values[some].reshape(weights.shape) * weights
+        for (cells, at, weights), span in self._ranges():
+            weighted = values[span].reshape(weights.shape) * weights
             if len(at) == 1:
                 result[cells] += weighted @ monomials(at[0], degree)
             else:
@@ -51,20 +48,20 @@ class MeshRule:
     def moments_by(self, groups: np.ndarray, values: np.ndarray, degree: int) -> np.ndarray:
         """The moments over each numbered group of points. A group lies in one cell."""
         result = np.zeros((groups.max() + 1, size(self.leaf_meshes.forest.dim, degree)))
-        for (_, at, weights), some in self._ranges():
-            weighted = values[some].reshape(weights.shape) * weights
+        for (_, at, weights), span in self._ranges():
+            weighted = values[span].reshape(weights.shape) * weights
             for k, monomial in enumerate(np.moveaxis(monomials(at, degree), 2, 0)):
                 result[:, k] += np.bincount(
-                    groups[some], (weighted * monomial).ravel(), len(result)
+                    groups[span], (weighted * monomial).ravel(), len(result)
                 )
         return result
 
     def values(self, broken: Broken) -> np.ndarray:
         """Scalar functions at the points, shape (points, functions)."""
         result = np.empty((len(self.weights), broken.coefficients.shape[2]))
-        for (cells, at, _), some in self._ranges():
+        for (cells, at, _), span in self._ranges():
             local = monomials(at, broken.degree) @ broken.coefficients[cells, :, :, 0]
-            result[some] = local.reshape(-1, result.shape[1])
+            result[span] = local.reshape(-1, result.shape[1])
         return result
 
     def _ranges(self) -> Iterator[tuple[Group, slice]]:

@@ -18,8 +18,8 @@ class ReducedSolution(NamedTuple):
     """u(x, y) is ``functions`` times the model's coefficients at y. The same on every rank.
 
     Attributes:
-        points: Those of the whole mesh, in a forest on ``COMM_SELF``.
-        functions: The model's functions at them, as columns.
+        dofmap: The Lagrange nodes of the whole mesh, in a forest on ``COMM_SELF``.
+        functions: The model's functions at the nodes, as columns.
         model: The model.
     """
 

@@ -41,10 +41,10 @@ class AffineTerm:
 
     Attributes:
         derivative: D.
-        cells: Those on which c may be other than zero. Arrays by cell run over these.
-        degree: That of the moments, which is enough to test with one degree more than u has.
-        pieces: Those of c, if it is such a sum.
-        patches: Those of a lognormal factor on c.
+        cells: The cells on which c may be other than zero. Arrays by cell run over these.
+        degree: The degree of the moments, which is enough to test with one more than u has.
+        pieces: The summands θ_k(y) c_k(x) of c, if it is such a sum.
+        patches: The patches of a lognormal factor on c.
     """
 
     def __init__(
@@ -61,20 +61,19 @@ class AffineTerm:
         if not derivative.order:
             self.cells = np.unique(np.concatenate([piece.cells for piece in pieces]))
         frames = derivative.frames(leaf_meshes)
-        self._frames = np.broadcast_to(frames, (len(leaf_meshes.nodes), *frames.shape[1:]))[
-            self.cells
-        ]
+        shape = len(leaf_meshes.nodes), *frames.shape[1:]
+        self._frames = np.broadcast_to(frames, shape)[self.cells]
 
     def separated(self, patches: int) -> tuple[Sequence[Piece], Patches | None]:
         """Pieces that sum to c, or come near it with about so many patches."""
         return self.pieces, self.patches
 
     def moments(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
-        """Those of c on each of its cells, for one column of germs and of their multipliers."""
+        """The moments of c on each of its cells, for one column of germs and of multipliers."""
         return (self._table @ self.factors(y, xi)).reshape(len(self.cells), -1)
 
     def integrals(self, moments: np.ndarray) -> np.ndarray:
-        """That of a function on each cell, from its moments."""
+        """The integral of a function over each cell, from its moments."""
         return moments @ polynomials.raising(self.leaf_meshes.forest.dim, 0, self.degree)[0]
 
     def means(self, y: np.ndarray, xi: np.ndarray, moments: np.ndarray) -> dict[int, np.ndarray]:
@@ -82,13 +81,13 @@ class AffineTerm:
         if self.derivative.order:
             return {VOLUME: self.integrals(moments) / self.leaf_meshes.volumes}
         result, theta = dict[int, np.ndarray](), self.factors(y, xi)[:, 0]
-        for factor, (*_, face, cells, own) in zip(theta, self.pieces, strict=True):
+        for factor, (*_, face, cells, table) in zip(theta, self.pieces, strict=True):
             means = result.setdefault(face, np.zeros(len(self.leaf_meshes.nodes)))
-            means[cells] += factor * self.integrals(own) / self.leaf_meshes.volumes[cells]
+            means[cells] += factor * self.integrals(table) / self.leaf_meshes.volumes[cells]
         return result
 
     def matrices(self, moments: np.ndarray, element: Element) -> np.ndarray:
-        """Each cell's matrix, flattened."""
+        """The matrix ∫ c (D φ_i) · (D φ_j) of each cell, flattened."""
         lowering, reference = _reference(element, self.derivative.order, self.degree)
         factors = self._metric[:, :, None] * (moments @ lowering)[:, None]
         return factors.reshape(len(factors), -1) @ reference
@@ -103,11 +102,13 @@ class AffineTerm:
         result = frames.mT @ reference.reshape(len(cells), table.shape[1], -1)
         return result.reshape(len(cells), frames.shape[2], table.shape[2], -1)
 
-    def weighted(self, moments: np.ndarray, fields: np.ndarray, own: int, test: int) -> np.ndarray:
-        """The moments, in the degree ``test``, of c times some derivatives of degree ``own``."""
+    def weighted(
+        self, moments: np.ndarray, fields: np.ndarray, trial: int, test: int
+    ) -> np.ndarray:
+        """The moments, in the degree ``test``, of c times some derivatives of degree ``trial``."""
         dim = self.leaf_meshes.forest.dim
-        lowered = moments @ polynomials.raising(dim, own + test, self.degree).T
-        return lowered[:, None, polynomials.products(dim, test, own)] @ fields
+        lowered = moments @ polynomials.raising(dim, trial + test, self.degree).T
+        return lowered[:, None, polynomials.products(dim, test, trial)] @ fields
 
     def tested(self, dofmap: DofMap, moments: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The transpose of :meth:`derivatives`: such moments against each basis function."""
@@ -147,7 +148,7 @@ class AffineTerm:
         """A column with the moments of each piece."""
         width = self.pieces[0].moments.shape[1]
         places = (np.searchsorted(self.cells, piece.cells) for piece in self.pieces)
-        rows = [(width * own[:, None] + np.arange(width)).ravel() for own in places]
+        rows = [(width * at[:, None] + np.arange(width)).ravel() for at in places]
         values = np.concatenate([piece.moments.ravel() for piece in self.pieces])
         pattern = np.concatenate(rows), np.cumsum([0, *map(len, rows)])
         return sparse.csc_array((values, *pattern), (width * len(self.cells), len(rows)))
@@ -234,9 +235,12 @@ def by_patch(piece: Piece, labels: np.ndarray) -> Iterator[Piece]:
 @cache
 def _reference(element: Element, order: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """What lowers moments to a product's degree, and takes the metric times those to a matrix."""
-    own = element.degree - order
-    table, numbers = element.table(order, own), polynomials.products(element.dim, own, own)
-    is_product = np.eye(polynomials.size(element.dim, 2 * own))[numbers]
+    lowered = element.degree - order
+    table, numbers = (
+        element.table(order, lowered),
+        polynomials.products(element.dim, lowered, lowered),
+    )
+    is_product = np.eye(polynomials.size(element.dim, 2 * lowered))[numbers]
     reference = np.einsum("ila,jmb,abn->lmnij", table, table, is_product, optimize=True)
-    lowering = polynomials.raising(element.dim, 2 * own, degree).T
+    lowering = polynomials.raising(element.dim, 2 * lowered, degree).T
     return lowering, reference.reshape(-1, len(table) ** 2)

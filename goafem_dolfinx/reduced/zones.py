@@ -38,7 +38,7 @@ class ZoneEnergies(NamedTuple):
 def scale(
     of_u: np.ndarray, of_z: np.ndarray, whole_u: np.ndarray, whole_z: np.ndarray
 ) -> np.ndarray:
-    """The sum of the products of the norms by zone, and in the terms that take values."""
+    """Σ_Z ‖u‖_Z ‖z‖_Z over the zones Z and the terms that take values, from squared norms."""
     rests = (whole_u - of_u.sum(axis=1)).clip(0) * (whole_z - of_z.sum(axis=1)).clip(0)
     return np.sqrt(of_u * of_z).sum(axis=1) + np.sqrt(rests) + _FLOOR * np.sqrt(whole_u * whole_z)
 

@@ -26,9 +26,8 @@ _SAMPLES = 64  # The samples that are worked on at once, which bounds the memory
 class CrossPoints:
     """The *ridges* of a mesh, vertices in 2D and edges in 3D, where a may not be quasi-monotone.
 
-    The coefficient is quasi-monotone around a ridge if
-    it never falls on some way from each cell to the best conductor.
-    A Dirichlet facet counts as the best. Nothing here communicates.
+    The coefficient is quasi-monotone around a ridge if it never falls on some way from each cell
+    to the best conductor. A Dirichlet facet counts as the best. Nothing here communicates.
 
     Attributes:
         cells: The cells around each such ridge, ridge after ridge.
@@ -135,8 +134,6 @@ def _neighbours(facets: np.ndarray) -> np.ndarray:
     order = np.argsort(facets.ravel(), kind="stable")
     first = np.flatnonzero(np.diff(facets.ravel()[order]) == 0)
     result, width = np.full(facets.size, _NONE), facets.shape[1]
-    result[order[first]], result[order[first + 1]] = (
-        order[first + 1] // width,
-        order[first] // width,
-    )
+    left, right = order[first], order[first + 1]
+    result[left], result[right] = right // width, left // width
     return result.reshape(facets.shape)

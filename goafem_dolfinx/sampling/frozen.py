@@ -27,15 +27,15 @@ from goafem_dolfinx.solvers.primal_dual import Accuracy, solve_goals
 
 
 class CheckedEstimate(NamedTuple):
-    """Of the error of a quantity in a plain solve.
+    """An estimate by fluxes of the error of a quantity in a plain solve.
 
     Attributes:
-        guess: The best guess of it, with its sign.
-        bar: A bound on its size.
-        floor: The part of that which refinement will not reduce.
-        local: Each edge's share of the bar, at the points of degree 2. They sum to one.
+        guess: The best guess of the error, with its sign.
+        bar: A bound on the error's size.
+        floor: The part of the bar that refinement will not reduce.
+        local: The local indicator of each edge, at the nodes of degree 2. They sum to one.
         is_coarse: Whether the error of u is so large that the bar is in doubt.
-        caveat: Why it cannot be vouched for, if so.
+        caveat: Why the bar cannot be vouched for, if so.
     """
 
     guess: float
@@ -85,7 +85,7 @@ def checked_estimates(
     chosen: Sequence[int],
     allows: Callable[[float], bool],
 ) -> list[CheckedEstimate]:
-    """Those of some quantities, at the solver's last sample. Nothing here communicates.
+    """Estimate the errors of some quantities at the solver's last sample, on this rank alone.
 
     ``allows`` tells whether so many more bytes can be taken.
     """

@@ -14,21 +14,21 @@ _BLOCKS = 4  # The points of a decomposition are taken in so many parts, whose s
 
 
 class SampleMoments:
-    """Those of a vector of functions. The points are weighted toward the tails of its variance.
+    """The mean and the covariance of some functions, by points that lean toward their tails.
 
     Samples at which a function is not finite are left out. Nothing here communicates, unless the
     function does.
 
     Args:
         function: Takes columns of germs to columns of values.
-        laws: Those of the parameters.
-        log2_size: That of the number of points.
+        laws: The parameters' distributions.
+        log2_size: There are 2 to this power of points.
         is_smooth: Whether the functions have neither kinks nor jumps.
 
     Attributes:
         y: The germs of the points.
-        weights: Their probabilities.
-        mean: That of each function.
+        weights: The probability of each point.
+        mean: The mean of each function.
         deviations: The values less the mean.
     """
 
@@ -47,11 +47,11 @@ class SampleMoments:
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """That of each function with each."""
+        """The covariance matrix of the functions."""
         return (self.deviations * self.weights) @ self.deviations.T
 
     def decomposition(self, log2_size: int) -> "Decomposition":
-        """Sobol's, with so many points for each parameter."""
+        """Sobol's decomposition, with 2 to the power ``log2_size`` points for each parameter."""
         return Decomposition(self._at, self._proposal, self.mean, log2_size)
 
     def _at(self, scores: np.ndarray) -> np.ndarray:
@@ -88,7 +88,10 @@ class Decomposition:
         return _products(self._at_a, self._at_a, self._weights)
 
     def total(self, m: int) -> np.ndarray:
-        """Jansen's E[(f(A) - f(A^m))²] / 2. The two points are alike, and share their weight."""
+        """The total effect of parameter m: E[Var(f | all others)] = E[(f(A) - f(A^m))²] / 2.
+
+        Given the others, A and A^m are independent and alike, so they share their weight.
+        """
         mixed = _mixed(self._a, self._b, m)
         change = self._at_a + self._mean - self._function(mixed)
         return _products(
@@ -96,7 +99,10 @@ class Decomposition:
         )
 
     def first_order(self, m: int) -> np.ndarray:
-        """Saltelli's E[(f(A) - E f) (f(B^m) - f(B))]."""
+        """The effect of parameter m alone: Var E[f | y_m] = E[(f(A) - E f) (f(B^m) - f(B))].
+
+        B^m shares only y_m with A. The term f(B) has no mean, and cancels noise.
+        """
         change = self._function(_mixed(self._b, self._a, m)) - self._at_b
         return _products(self._at_a, change, self._weights)
 
@@ -116,7 +122,7 @@ def _products(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> np.
 
 
 def _centred(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The probabilities, the mean, and the deviations. Those of a constant are exactly zero."""
+    """The probabilities, the mean, and the deviations, which are zero for a constant."""
     kept = np.isfinite(values).all(axis=0)
     weights = weights * kept / (weights @ kept or 1.0)
     typical = values[:, [weights.argmax()]]
