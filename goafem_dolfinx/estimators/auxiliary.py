@@ -1,4 +1,4 @@
-"""Dual problems for the errors that decide whether a switch of the goal is reached.
+"""Dual problems for the errors that decide whether a kink or a step of the goal is reached.
 
 Where a goal is flat its own dual is zero, and its bar rests on how far a quantity, or u inside an
 integrand, may be off. A model of that from the initial mesh fails wherever bubbles do. So each such
@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from goafem_dolfinx.chaos.expansion import Expansion
-from goafem_dolfinx.estimators.details import ParametricError
-from goafem_dolfinx.estimators.zones import Zones
+from goafem_dolfinx.estimators.amplification import StrengthClasses, amplified_in_space
+from goafem_dolfinx.estimators.bar import BarTerms, LevelTerms, first_order_error
+from goafem_dolfinx.estimators.parametric import ParametricError
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.directions import Direction
@@ -24,31 +25,53 @@ from goafem_dolfinx.solvers.primal_dual import Accuracy, Solution, solve_goals
 type Key = tuple[int, int | None]
 
 
-class Measured(NamedTuple):
-    """The error in space that a dual shows, to first order."""
+class DualEvidence(NamedTuple):
+    """What a dual solution shows of a quantity's spatial error, to first order."""
 
-    sizes: np.ndarray  #: For each active index, what it must be taken to be at least.
-    cells: np.ndarray  #: By cell, in proportion to its share of its index's.
-    most: np.ndarray | float = np.inf  #: What it is at most.
+    least: np.ndarray  #: For each active index, what the error must be taken to be at least.
+    cells: np.ndarray  #: Weights that divide an index's error among its cells.
+    most: np.ndarray | float = np.inf  #: For each active index, what the error is at most.
+
+    @classmethod
+    def of(cls, space: Space, cells: BarTerms) -> "DualEvidence":
+        """From the terms on the cells for an auxiliary dual. Collective."""
+        cells = amplified_in_space(space, cells)[0]
+        return cls(first_order_error(cells.by_index(space)), first_order_error(cells))
+
+
+def own_evidence(
+    space: Space, directions: Sequence[Direction], terms: LevelTerms
+) -> dict[Key, DualEvidence]:
+    """What the goal's own dual shows: its first-order error over its derivative by a quantity."""
+    evidence: dict[Key, DualEvidence] = {}
+    for direction in directions:
+        errors, (steepest, flattest) = (
+            first_order_error(terms.active),
+            direction.weights(space.indices),
+        )
+        most = np.divide(errors, flattest, out=np.full(len(errors), np.inf), where=flattest > 0)
+        cells = first_order_error(terms.cells)
+        evidence[direction.quantity, None] = DualEvidence(errors / steepest, cells, most)
+    return evidence
 
 
 def unit_variable(space: Space, parametric: ParametricError) -> Expansion:
     """±1 at each index. With the signs of a's coefficients, no mode weakens an outflow's dual."""
-    zones = Zones.of(space.discretisation)
-    return Expansion(space.indices, zones.signs(space.indices, -parametric.zones))
+    classes = StrengthClasses.of(space.discretisation)
+    return Expansion(space.indices, classes.signs(space.indices, -parametric.by_class))
 
 
 def auxiliary_loads(
     solution: Solution, directions: Sequence[Direction], parametric: ParametricError
 ) -> dict[Key, Load]:
-    """The loads of those duals. Collective."""
+    """The right-hand sides of the auxiliary duals that a goal needs. Collective."""
     space, goal = solution.space, solution.goal
     if goal is None:
         return {}
     unit = unit_variable(space, parametric)
     needed = space.discretisation.comm.bcast([direction.needs_dual for direction in directions])
     loads: dict[Key, Load] = {
-        (own.quantity, None): own.derivative(unit) for own in compress(directions, needed)
+        (d.quantity, None): d.derivative(unit) for d in compress(directions, needed)
     }
     for k in goal.kinked:
         loads |= {(k, order): load for order, load in goal.parts[k].near_switches(unit).items()}
@@ -56,7 +79,7 @@ def auxiliary_loads(
 
 
 def with_duals(solution: Solution, loads: Sequence[Load]) -> Iterator[Solution]:
-    """The same u, with the dual solution for each of some loads. Collective."""
+    """A solution's u, paired with the dual solution for each of some loads. Collective."""
     if loads:
         goals = [lambda *_, load=load: Linearisation.of_load(load) for load in loads]
         guess = np.pad(solution.values[:, :1], ((0, 0), (0, len(loads))))

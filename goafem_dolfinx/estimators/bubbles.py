@@ -23,6 +23,7 @@ from goafem_dolfinx.galerkin.element import (
 from goafem_dolfinx.galerkin.metric import diameters
 from goafem_dolfinx.galerkin.operator import Operator
 from goafem_dolfinx.galerkin.weights import mass_factors, measures
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.polynomials import lattice
 
@@ -39,69 +40,66 @@ class AveragedTerm(NamedTuple):
     means: np.ndarray
     least: np.ndarray  #: The mean times the least eigenvalue of the anisotropy.
 
+    def poincare(self, cells: np.ndarray | slice) -> np.ndarray:
+        """a (π / diameter)², the least ∫ a |grad v|² / ∫ v² for mean zero on a convex cell."""
+        return self.means[cells] * (np.pi / diameters(self.frames[cells])) ** 2
 
-def parts_of(
-    operator: Operator, leaf_meshes: LeafMeshes, initial: bool = False
+
+def averaged_terms(
+    operator: Operator, meshes: LeafMeshes, initial: bool = False
 ) -> list[AveragedTerm]:
-    """The terms on some cells, which may be the ``initial`` ones. Collective."""
+    """The operator's terms on some cells, which may be the ``initial`` ones. Collective."""
     result = []
     for term in operator:
-        means = (term.initial_coefficient if initial else term.coefficient).means(leaf_meshes)
-        least = (
-            means * term.derivative.least(leaf_meshes.roots) if term.derivative.metric else means
-        )
-        result.append(
-            AveragedTerm(
-                term.derivative, term.face, term.derivative.frames(leaf_meshes), means, least
-            )
-        )
+        d = term.derivative
+        means = (term.initial_coefficient if initial else term.coefficient).means(meshes)
+        least = means * d.least(meshes.roots) if d.metric else means
+        result.append(AveragedTerm(d, term.face, d.frames(meshes), means, least))
     return result
 
 
-def resistances(parts: Sequence[AveragedTerm], leaf_meshes: LeafMeshes) -> list[np.ndarray]:
+def resistances(terms: Sequence[AveragedTerm], meshes: LeafMeshes) -> list[np.ndarray]:
     """For each term and cell, the squared norm of a flux that oscillates there, over its energy.
 
     For the diffusion that is a. A source, or an inflow on a facet, meets the term's own coefficient
-    and also a (π / diameter)², by Poincaré's inequality (Payne and Weinberger, 1960).
+    and also the diffusion's ``poincare``.
     """
-    first, *others = parts
-    waves = first.means * (np.pi / diameters(first.frames)) ** 2 if others else 0.0
-    lower = [
-        (part.means + waves) * leaf_meshes.volumes / measures(leaf_meshes, part.face)
-        for part in others
-    ]
-    return [first.means, *lower]
+    diffusion, *lower = terms
+    poincare = diffusion.poincare(np.s_[:]) if lower else 0.0
+    others = [(t.means + poincare) * meshes.volumes / measures(meshes, t.face) for t in lower]
+    return [diffusion.means, *others]
 
 
 @dataclass(frozen=True, eq=False)
 class Stiffness:
-    """The sum of some terms. Pairs of functions have shape (pairs, points, 2)."""
+    """The form A, a sum of averaged terms. Pairs of functions have shape (pairs, nodes, 2)."""
 
     element: Element
     of_cells: np.ndarray
     volumes: np.ndarray
-    parts: list[AveragedTerm]
+    terms: list[AveragedTerm]
+
+    @classmethod
+    def of(cls, operator: Operator, dofmap: DofMap) -> "Stiffness":
+        """An operator at its expected coefficients, on a dofmap's basis. Collective."""
+        terms = averaged_terms(operator, dofmap.leaf_meshes)
+        return cls(Element.of(dofmap), dofmap.of_cells, dofmap.leaf_meshes.volumes, terms)
 
     @property
     def means(self) -> np.ndarray:
-        """Those of the diffusion's coefficient, in the direction in which it conducts least."""
-        return self.parts[0].least
+        """The diffusion's coefficient by cell, in the direction in which it conducts least."""
+        return self.terms[0].least
 
     def on(self, cells: slice) -> "Stiffness":
-        """That of some of the cells."""
-        parts = [
-            AveragedTerm(
-                *part[:2],
-                part.frames[cells if part.derivative.order else np.s_[:]],
-                part.means[cells],
-                part.least[cells],
-            )
-            for part in self.parts
+        """The form on some of the cells."""
+        terms = [
+            AveragedTerm(d, face, frames[cells] if d.order else frames, means[cells], least[cells])
+            for d, face, frames, means, least in self.terms
         ]
-        return Stiffness(self.element, self.of_cells[cells], self.volumes[cells], parts)
+        return Stiffness(self.element, self.of_cells[cells], self.volumes[cells], terms)
 
     def _arrays(self) -> Iterator[tuple[Tabulation, np.ndarray, np.ndarray, np.ndarray]]:
-        for derivative, face, frames, means, _ in self.parts:
+        for derivative, face, frames, means, _ in self.terms:
             table = _orthonormal(derivative.order, face, self.element)
             yield table, frames, self.of_cells, means * self.volumes
 
@@ -115,13 +113,9 @@ class Stiffness:
             result = result + np.tensordot(metric, reference)
         return np.asarray(result)
 
-    @property
-    def _basis(self) -> np.ndarray:
-        return np.eye(self.of_cells.shape[1])
-
-    def diagonal(self, points: int, vertices: bool = False) -> np.ndarray:
+    def diagonal(self, nodes: int, vertices: bool = False) -> np.ndarray:
         """Each basis function's squared energy norm on these cells: the bubbles', or all."""
-        corners, result = 0 if vertices else self.element.dim + 1, np.zeros(points)
+        corners, result = 0 if vertices else self.element.dim + 1, np.zeros(nodes)
         for t, frames, of_cells, weights in self._arrays():
             reference = np.einsum("ila,ima->ilm", t.table, t.table).copy()
             _add_norms2(reference, frames, of_cells, weights, corners, result)
@@ -130,7 +124,8 @@ class Stiffness:
     def bubbles_with_linear(self, shape: tuple[int, int]) -> sparse.csr_array:
         """The form of each bubble with the linear function that is one at each vertex."""
         dim, of_cells = self.element.dim, self.of_cells
-        entries = self._entries(self._basis[dim + 1 :], lattice(dim, self.element.degree).T)
+        bubbles = np.eye(of_cells.shape[1])[dim + 1 :]
+        entries = self._entries(bubbles, lattice(dim, self.element.degree).T)
         rows, columns = np.broadcast_arrays(
             of_cells[:, dim + 1 :, None], of_cells[:, None, : dim + 1]
         )
@@ -139,7 +134,7 @@ class Stiffness:
     def matrix(self) -> sparse.csr_array:
         """The form of each basis function with each."""
         rows, columns = np.broadcast_arrays(self.of_cells[:, :, None], self.of_cells[:, None, :])
-        entries = self._entries(self._basis, self._basis)
+        entries = self._entries(*2 * [np.eye(self.of_cells.shape[1])])
         return sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())))
 
     def apply(self, pairs: np.ndarray) -> np.ndarray:
@@ -150,14 +145,14 @@ class Stiffness:
         return result
 
     def energies(self, pairs: np.ndarray) -> np.ndarray:
-        """For each pair (e, f) and cell: the form of (e, e), (f, f), (e, f), and the mean of e².
+        """For each pair (e, f) and cell: A(e, e), A(f, f), A(e, f), and the mean of e².
 
-        That mean is taken over the bubbles' points.
+        That mean is taken over the bubbles' nodes.
         """
         return summed(self.energies_by_term(pairs))
 
     def energies_by_term(self, pairs: np.ndarray) -> list[np.ndarray]:
-        """The same for each term by itself."""
+        """The ``energies`` of each term by itself."""
         pairs, result = np.ascontiguousarray(pairs), []
         for arrays in self._arrays():
             result.append(np.zeros((len(pairs), len(self.volumes), 4)))
@@ -166,7 +161,7 @@ class Stiffness:
 
 
 def summed(energies: Sequence[np.ndarray]) -> np.ndarray:
-    """Those of all terms, from those of each."""
+    """``Stiffness.energies``, from ``Stiffness.energies_by_term``."""
     return sum((other * [1, 1, 1, 0] for other in energies[1:]), energies[0])
 
 
@@ -193,7 +188,7 @@ def _add_norms2(
 
 @cache
 def _orthonormal(order: int, face: int, element: Element) -> Tabulation:
-    """In orthonormal polynomials of the cell or its facet, which make integrals dot products."""
+    """A derivative of the basis in orthonormal polynomials, which make integrals dot products."""
     t = Derivative(order).tabulated(element)
     return t.with_table(t.table @ mass_factors(element.dim, element.degree - order, face)[0])
 

@@ -1,265 +1,167 @@
-"""An error bar in the goal's own units. docs/error-bar.md gives the reasoning and the evidence.
-
-The error of the goal is B(e, f) plus a second-order remainder, where e and f are the errors of u
-and z. Both are computed approximately. Their signed product is the best guess of the error, and a
-part of the product of their local norms covers cancellation that cannot be relied on.
-"""
+"""The default estimate of one level: from the errors of u and z to the bar and its indicators."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from goafem_dolfinx._support.parallel import total
-from goafem_dolfinx.estimators.auxiliary import Key, Measured
-from goafem_dolfinx.estimators.details import ParametricError
-from goafem_dolfinx.estimators.energies import index_energies
+from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.estimators import safeguards
+from goafem_dolfinx.estimators.amplification import amplified_in_space
+from goafem_dolfinx.estimators.auxiliary import DualEvidence, Key, own_evidence
+from goafem_dolfinx.estimators.bar import (
+    BarTerms,
+    LevelTerms,
+    error_bar,
+    first_order_error,
+    modelled_error,
+)
 from goafem_dolfinx.estimators.indicators import Choices, Estimate, Trace, accuracy_after
 from goafem_dolfinx.estimators.initial import InitialProblem
-from goafem_dolfinx.estimators.parametric import Parametric
-from goafem_dolfinx.estimators.remainder import Shares, add_remainders
-from goafem_dolfinx.estimators.rounding import noise_of
-from goafem_dolfinx.estimators.shares import (
-    COLUMNS,
-    DUAL,
-    PRIMAL,
-    REMAINDER,
-    SIGNED,
-    UNRESOLVED,
-    UNSIGNED,
-    amplify,
-)
+from goafem_dolfinx.estimators.parametric import ParametricError, parametric_error
+from goafem_dolfinx.estimators.remainder import with_remainders
+from goafem_dolfinx.estimators.rounding import rounding_errors
 from goafem_dolfinx.estimators.spatial import SpatialError, spatial_error, spread_over_edges
 from goafem_dolfinx.estimators.wells import attenuation
-from goafem_dolfinx.estimators.zones import Zones
-from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.directions import Direction
-from goafem_dolfinx.goals.expanded import ROUNDING
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.solvers.primal_dual import Solution
 
-#: The weights of the terms. Bubbles miss up to a fifth of a squared error on usual meshes.
-_SIGNED = 1.2
-#: What they miss need not cancel as the rest does, so a share of the norms' product is added.
-_UNSIGNED = 0.3
-#: An unresolved flux is all norms, and so gets the weight of a full product and that share.
-_UNRESOLVED = 1.0 + _UNSIGNED
-#: The remainder is a square, with no sign to cancel, and so gets both weights.
-_REMAINDER = _SIGNED + _UNSIGNED
-
-_DROP = 2.5  # The model must have fallen by this factor for the run to have tested it.
-FEWEST = 500  # Nor has a run with fewer unknowns, whose next levels cost nothing.
-UNTESTED = 10.0  # Until then, only a tolerance this far above the estimate ends the run.
-RESOLVED = 0.35  # With a relative energy error above this, the model counts as untested,
-_USELESS = 2.0  # and above this, no tolerance ends the run. Data that jump can keep it near one.
+FEWEST = CALIBRATION.estimator.tested_dofs
+UNTESTED = CALIBRATION.estimator.untested_margin
+RESOLVED = CALIBRATION.estimator.coarse_error
 
 
 class Errors(NamedTuple):
-    """What an estimate is made of."""
+    """The computed errors of u and z, which an estimate weighs."""
 
     spatial: SpatialError
     parametric: ParametricError
-    directions: list[Direction]
-    measured: Mapping[Key, Measured]
+    directions: list[Direction]  #: The quantities that the goal depends on nonlinearly.
+    evidence: Mapping[Key, DualEvidence]  #: What auxiliary duals show of their errors.
 
 
-class Calibrated:
-    """The default estimator."""
-
-    def __init__(self, initial: InitialProblem, new_parameters: int | None) -> None:
-        self.parametric = Parametric(initial, new_parameters or 0)
-        # A marked edge adds about three vertices, and a new index those of the initial mesh.
-        self.cost = max(1, initial.vertices // 3)
-
-    def errors(self, solution: Solution) -> Errors:
-        """Solve for the errors of the active indices and of the details. Collective."""
-        goal = solution.goal
-        directions = goal.directions() if goal and np.isfinite(goal.value) else []
-        parametric = self.parametric(solution, [direction.load for direction in directions])
-        parametric = parametric.of_quantities([direction.omitted for direction in directions])
-        return Errors(spatial_error(solution), parametric, directions, {})
-
-    def estimate(self, solution: Solution, earlier: Sequence[Trace], errors: Errors) -> Estimate:
-        """Weigh the errors, which stay as they are. Collective.
-
-        With the sums of the columns of the shares, and the weights above,
-
-            model = 1.2 (|signed, active| + |signed, details|)
-                    + 0.3 unsigned + 1.3 unresolved + 1.5 remainder,
-            estimate = observed factor × model + 1.2 algebraic + quadrature errors + rounding.
-        """
-        space, goal, u_norm = solution.space, solution.goal, solution.norms[0]
-        spatial, parametric, directions, measured = errors
-        spatial = spatial._replace(shares=spatial.shares.copy())
-        gain = _amplify(solution, spatial.shares)
-        details = parametric.shares * parametric.tail[:, None]
-        amplify(details, parametric.excess)
-        active = _by_index(space, spatial.shares)
-        if goal and np.isfinite(goal.value):
-            shares = Shares(spatial.shares, active, details)
-            own: dict[Key, Measured] = {
-                (d.quantity, None): _shown(space, d, shares) for d in directions
-            }
-            add_remainders(space, goal, directions, parametric, gain, shares, {**own, **measured})
-
-        if space.discretisation.problem.points:
-            spatial.shares[:, PRIMAL] *= attenuation(space)
-            active[:, PRIMAL] = total(
-                space.discretisation.comm,
-                np.bincount(
-                    space.leaf_meshes.meshes, spatial.shares[:, PRIMAL], len(active)
-                ).astype(float),
-            )
-
-        sums = active.sum(axis=0) + details.sum(axis=0)
-        mu, zeta = np.sqrt(sums[[PRIMAL, DUAL]])
-        # Space and parameters converge at their own pace, so they may not cancel each other.
-        apart = np.array([active.sum(axis=0), details.sum(axis=0)])
-        model = float(first_order(apart).sum() + _REMAINDER * sums[REMAINDER])
-        of_details = first_order(apart)[1] + _REMAINDER * apart[1, REMAINDER]
-        trace = Trace(solution.value if goal else solution.value**2, model)
-        factor = _observed(trace, earlier)
-        tested = factor and space.dofs.sum() >= FEWEST
-        rounding, unsolved, negligible = noise_of(solution, directions, parametric)
-        sampling = goal.parametric_error if goal else 0.0
-        floor = rounding + (sampling if goal and goal.exhausted else 0.0)
-        quadrature = sampling + (goal.spatial_error if goal else 0.0)
-        algebraic = _SIGNED * solution.algebraic + unsolved
-        error = (factor or 1.0) * model + algebraic + quadrature + rounding
-
-        # Residuals of this norm are rounding, whatever u's own norm is.
-        noise = ROUNDING * solution.gradient_norms[0] + solution.noise
-        # A statistic of second order can be blind to a parameter until that is active.
-        blind = (
-            bool(directions or (goal and goal.kinked))
-            and details[:, PRIMAL].sum() > RESOLVED**2 * _fluctuation2(solution) + noise**2
-        )
-        coarse = mu > RESOLVED * u_norm + noise or not np.isfinite(error)
-        margin = 1.0 if (tested or model <= rounding) and not coarse else UNTESTED
-        if blind or mu > _USELESS * u_norm + noise or not np.isfinite(error):
-            margin = np.inf
-
-        choices, primal2, dual2, local = self._indicators(solution, spatial, parametric, details)
-        guide = primal2 if coarse or margin > 1 >= model / max(rounding, 1e-300) else 0.0 * primal2
-        if blind:
-            guide = _normalised(choices, guide) + _normalised(
-                choices, choices.join(np.zeros(len(spatial.dofmap)), details[:, PRIMAL])
-            )
-        guide = _normalised(choices, guide)
-        local = _normalised(choices, local) + guide
-        if sampling > floor and not choices.sum(local):  # Only a further level improves the rule.
-            local = choices.join(np.zeros(len(spatial.dofmap)), np.ones(len(details)))
-        curvature = (
-            2 * _REMAINDER * sums[REMAINDER] / mu**2 if mu and sums[REMAINDER] < np.inf else 0.0
-        )
-        guided = margin == np.inf or not mu
-        accuracy = accuracy_after(solution, mu, zeta, error, sampling)
-        return Estimate(
-            value=(error if np.isfinite(error) else np.inf) if goal else np.sqrt(error),
-            mu=mu,
-            zeta=zeta,
-            margin=margin,
-            floor=floor if goal else np.sqrt(floor),
-            trace=trace,
-            accuracy=accuracy._replace(primal=0.0) if unsolved > 0.1 * error else accuracy,
-            choices=choices,
-            primal2=local if guided else primal2,
-            combined2=local if guided else curvature**2 * primal2 + dual2,
-            local=local,
-            guide=guide,
-            guess=float(sums[SIGNED]),
-            parametric=float(min(error, (factor or 1.0) * of_details + sampling)),
-            negligible=negligible,
-            layered=bool(len(space.discretisation.operator.logarithmic)),
-        )
-
-    def _indicators(
-        self,
-        solution: Solution,
-        spatial: SpatialError,
-        parametric: ParametricError,
-        details: np.ndarray,
-    ) -> tuple[Choices, np.ndarray, np.ndarray, np.ndarray]:
-        """The choices and their indicators. A cell's share is divided evenly among its edges."""
-        dofmap = spatial.dofmap
-        at_cells, at_details = (
-            [s[:, PRIMAL], s[:, DUAL], first_order(s) + _REMAINDER * s[:, REMAINDER]]
-            for s in (spatial.shares, details)
-        )
-        at_edges = np.array([spread_over_edges(dofmap, row) for row in at_cells])
-        choices = Choices(
-            dofmap, at_edges.any(axis=0), solution.space.indices, parametric.details, self.cost
-        )
-        primal2, dual2, local = map(choices.join, at_edges, at_details)
-        return choices, primal2, dual2, local
+def bubble_errors(solution: Solution, initial: InitialProblem, new_parameters: int) -> Errors:
+    """Solve for the errors of the active indices and of the detail indices. Collective."""
+    goal = solution.goal
+    directions = goal.directions() if goal and np.isfinite(goal.value) else []
+    quantities = [(direction.load, direction.omitted) for direction in directions]
+    parametric = parametric_error(solution, initial, new_parameters, quantities)
+    return Errors(spatial_error(solution), parametric, directions, {})
 
 
-def first_order_error(solution: Solution, shares: np.ndarray) -> Measured:
-    """That of a linear goal, from its cells' shares, which are overwritten. Collective."""
-    _amplify(solution, shares)
-    return Measured(first_order(_by_index(solution.space, shares)), first_order(shares))
+def estimate(solution: Solution, earlier: Sequence[Trace], errors: Errors) -> Estimate:
+    """The bar of ``error_bar``, with its local indicators and its safeguards. Collective."""
+    goal, terms = solution.goal, level_terms(solution, errors)
+    spatial, parametric = terms.active.sum(), terms.details.sum()
+    model = float(modelled_error(spatial) + modelled_error(parametric))
+    trace = Trace(solution.value if goal else solution.value**2, model)
+    observed = safeguards.observed_factor(trace, earlier)
+    noise = rounding_errors(solution, errors.directions, errors.parametric)
+    rule_error = goal.parametric_error if goal else 0.0
+    bar = error_bar(
+        spatial,
+        parametric,
+        observed=observed or 1.0,
+        algebraic=solution.algebraic,
+        quadrature=rule_error + (goal.spatial_error if goal else 0.0),
+        rounding=noise.rounding + noise.unsolved,
+    )
+    floor = noise.rounding + (rule_error if goal and goal.exhausted else 0.0)
+    whole = spatial + parametric
+    mu, zeta = np.sqrt([whole.primal2, whole.dual2])
+    accuracy = accuracy_after(solution, mu, zeta, bar, rule_error)
+
+    is_nonlinear = bool(errors.directions or (goal and goal.kinked))
+    is_blind = is_nonlinear and safeguards.misses_fluctuation(solution, parametric)
+    trust = safeguards.trust(solution, mu, bar, bool(observed), model <= noise.rounding, is_blind)
+    marks = _local_indicators(solution, errors, terms, trust, needs_level=rule_error > floor)
+    # The paper's μ² + ζ² becomes C² μ² + ζ², with the curvature C of 1.5 remainder = C μ² / 2.
+    weighed = CALIBRATION.estimator.remainder_weight * whole.remainder
+    curvature = 2 * weighed / mu**2 if mu and weighed < np.inf else 0.0
+    only_local = trust.margin == np.inf or not mu
+    return Estimate(
+        value=(bar if np.isfinite(bar) else np.inf) if goal else np.sqrt(bar),
+        mu=mu,
+        zeta=zeta,
+        margin=trust.margin,
+        floor=floor if goal else np.sqrt(floor),
+        trace=trace,
+        accuracy=accuracy._replace(primal=0.0) if noise.unsolved > 0.1 * bar else accuracy,
+        choices=marks.choices,
+        primal2=marks.local if only_local else marks.primal2,
+        combined2=marks.local if only_local else curvature**2 * marks.primal2 + marks.dual2,
+        local=marks.local,
+        guide=marks.guide,
+        guess=float(whole.signed),
+        parametric=float(min(bar, (observed or 1.0) * modelled_error(parametric) + rule_error)),
+        negligible=noise.negligible,
+        layered=bool(len(solution.space.discretisation.operator.logarithmic)),
+    )
 
 
-def _shown(space: Space, direction: Direction, shares: Shares) -> Measured:
-    """What the goal's own dual shows of a quantity's error."""
-    errors, (most, least) = first_order(shares.active), direction.weights(space.indices)
-    bounds = np.divide(errors, least, out=np.full(len(least), np.inf), where=least > 0)
-    return Measured(errors / most, first_order(shares.cells), bounds)
+def level_terms(solution: Solution, errors: Errors) -> LevelTerms:
+    """The errors' terms, with the gain of strong modes and the goal's remainder. Collective."""
+    space, goal, directions = solution.space, solution.goal, errors.directions
+    cells, gain = amplified_in_space(space, errors.spatial.terms)
+    terms = LevelTerms(cells, cells.by_index(space), errors.parametric.amplified_terms())
+    if goal and np.isfinite(goal.value):
+        evidence = {**own_evidence(space, directions, terms), **errors.evidence}
+        terms = with_remainders(terms, space, goal, directions, errors.parametric, gain, evidence)
+    if space.discretisation.problem.points:
+        cells = replace(terms.cells, primal2=attenuation(space) * terms.cells.primal2)
+        active = replace(terms.active, primal2=cells.by_index(space).primal2)
+        terms = LevelTerms(cells, active, terms.details)
+    return terms
 
 
-def _by_index(space: Space, shares: np.ndarray) -> np.ndarray:
-    """The sums of the cells' shares. Collective."""
-    starts = np.minimum(space.leaf_meshes.offsets[:-1], max(0, len(shares) - 1))
-    sums = np.add.reduceat(shares, starts) if len(shares) else np.zeros((len(starts), COLUMNS))
-    return total(space.discretisation.comm, sums)
+class _LocalIndicators(NamedTuple):
+    """Arrays over the choices. ``local`` and ``guide`` are as in ``Estimate``."""
+
+    choices: Choices
+    primal2: np.ndarray
+    dual2: np.ndarray
+    local: np.ndarray
+    guide: np.ndarray
 
 
-def _amplify(solution: Solution, shares: np.ndarray) -> float:
-    """Raise the cells' shares to the gains of their zones. Collective.
+def _local_indicators(
+    solution: Solution,
+    errors: Errors,
+    terms: LevelTerms,
+    trust: safeguards.Trust,
+    needs_level: bool,
+) -> _LocalIndicators:
+    """μ², ζ² and η on the details, and on the edges, which share each cell's evenly. Collective.
 
-    Returns:
-        The mean gain of a squared error.
+    A run ``needs_level`` if only that improves the goal's rule in the parameters. Something is
+    then marked even if all indicators vanish.
     """
-    space, zones = solution.space, Zones.of(solution.space.discretisation)
-    leaf_meshes, members = space.leaf_meshes, zones.members[0]
-    shape = len(leaf_meshes), members.shape[0]
-    by_zone = [
-        (
-            sparse.csr_array((shares[:, k], (leaf_meshes.meshes, leaf_meshes.roots)), shape)
-            @ members
-        ).toarray()
-        for k in (PRIMAL, DUAL)
-    ]
-    energies = total(space.discretisation.comm, np.stack(by_zone, axis=2))
-    gains, weights = zones.gains(space.indices, energies, True), energies[..., 0].sum(axis=0)
-    amplify(shares, (gains @ members.T / zones.amplification)[:, leaf_meshes.roots])
-    return float(gains[1] @ weights / weights.sum()) if weights.any() else 1.0
+    space, details = solution.space, errors.parametric.details
+    edges = errors.spatial.dofmap if space.dofmap.degree == 1 else DofMap(space.leaf_meshes, 2)
+    at_cells, at_details = (
+        [part.primal2, part.dual2, modelled_error(part)] for part in (terms.cells, terms.details)
+    )
+    at_edges = np.array([spread_over_edges(edges, values) for values in at_cells])
+    # A marked edge adds about three vertices, and a new index those of the initial mesh.
+    cost = max(1, errors.parametric.vertices // 3)
+    choices = Choices(edges, at_edges.any(axis=0), space.indices, details, cost)
+    primal2, dual2, local = map(choices.join, at_edges, at_details)
+
+    def normalised(values: np.ndarray) -> np.ndarray:
+        size = choices.sum(values)
+        return values / size if 0 < size < np.inf else np.zeros(len(values))
+
+    guide = normalised(primal2) * trust.needs_energy
+    if trust.needs_details:
+        guide = normalised(guide + normalised(np.where(choices.is_detail, primal2, 0.0)))
+    local = normalised(local) + guide
+    if needs_level and not choices.sum(local):
+        local = 1.0 * choices.is_detail
+    return _LocalIndicators(choices, primal2, dual2, local, guide)
 
 
 def first_order(shares: np.ndarray) -> np.ndarray:
-    """The weighted sum of each row of shares, without the remainder."""
-    signed = _SIGNED * np.abs(shares[:, SIGNED])
-    return signed + _UNSIGNED * shares[:, UNSIGNED] + _UNRESOLVED * shares[:, UNRESOLVED]
-
-
-def _normalised(choices: Choices, values: np.ndarray) -> np.ndarray:
-    size = choices.sum(values)
-    return values / size if 0 < size < np.inf else np.zeros(len(values))
-
-
-def _fluctuation2(solution: Solution) -> float:
-    """The squared energy norm of u - E[u]."""
-    energies = sum(float(own[1:, :, 0].sum()) for own in index_energies(solution))
-    return solution.space.discretisation.comm.allreduce(energies)
-
-
-def _observed(now: Trace, earlier: Sequence[Trace]) -> float | None:
-    """How far the model understated the run's own progress, if at all; None if it is untested.
-
-    If the error is c times the model, the value moves by c times the model's drop. So
-    c = |value - earlier value| / (earlier model - model), with the weight of a signed term.
-    """
-    for then in reversed(earlier):
-        if np.inf > then.model > _DROP * now.model:
-            return max(1.0, _SIGNED * abs(now.value - then.value) / (then.model - now.model))
-    return None
+    """``first_order_error`` of each row of an array from ``shares.resolved``."""
+    return first_order_error(BarTerms(*shares.T))

@@ -10,6 +10,8 @@ import numpy as np
 from goafem_dolfinx._support.jit import constant, kernel, signed, unsigned
 from goafem_dolfinx._support.vectors import load_of, store, zeros
 from goafem_dolfinx.chaos.indices import CouplingMatrices
+from goafem_dolfinx.estimators.amplification import StrengthClasses
+from goafem_dolfinx.estimators.bar import BarTerms
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.tables import Product, Table, integrate, product, row_of
@@ -20,43 +22,36 @@ from goafem_dolfinx.meshes.slabs import on_slab, slabs
 from goafem_dolfinx.meshes.transfer import DEPTHS, Prolongation, push_down
 
 
-def cross_terms(space: Space, dofmap: DofMap, errors: np.ndarray) -> np.ndarray:
-    """C(e, f) by cell, with and without signs, for a pair of functions on the space's meshes.
+def cross_terms(space: Space, dofmap: DofMap, errors: np.ndarray) -> BarTerms:
+    """-C(e, f) by cell, with and without signs, times E[ā / a]. Collective.
 
-    Each mode counts by its mean on a piece. Each part goes to the coarser of its two cells.
+    C(e, f) = Σ G_m[nu, mu] ∫ a_m grad e_nu · grad f_mu, and likewise for the other terms. Each mode
+    counts by its mean on a piece of the overlay. Each part goes to the coarser of its two cells.
     """
-    forest, result = dofmap.forest, np.zeros((2, len(space.leaf_meshes.nodes)))
-    for term, couplings in zip(space.discretisation.operator, space.couplings, strict=True):
-        is_affine = ~np.isin(
-            couplings.parameter, [EXPECTED, *space.discretisation.operator.logarithmic]
-        )
+    forest, operator = dofmap.forest, space.discretisation.operator
+    result = np.zeros((2, len(space.leaf_meshes.nodes)))
+    for term, couplings in zip(operator, space.couplings, strict=True):
+        is_affine = ~np.isin(couplings.parameter, [EXPECTED, *operator.logarithmic])
         couplings = couplings.take((couplings.test <= couplings.trial) & is_affine)
         if not len(couplings.weight):
             continue
         term.coefficient.update(np.unique(couplings.parameter))
         for (slab,) in slabs(space.leaf_meshes):
-            leaf_meshes, degree, coefficients = term.derivative.of(on_slab(dofmap, slab), errors)
+            meshes, degree, coefficients = term.derivative.of(on_slab(dofmap, slab), errors)
             cells, n, _, components = coefficients.shape
-            own = np.zeros((2, cells))
+            sizes, part = (constant(n), constant(2 * components)), np.zeros((2, cells))
             shared = (
                 product(forest.dim, term.coefficient.degree, 0, 0),
                 Prolongation.of(forest, degree),
                 mass_on(forest.dim, degree, term.face),
                 coefficients.reshape(-1, 2 * n * components),
             )
-            for m, some in couplings.by_parameter():
-                table = term.coefficient.table(m)
-                _add(
-                    constant(n),
-                    constant(2 * components),
-                    leaf_meshes.walk,
-                    some,
-                    table,
-                    *shared,
-                    own,
-                )
-            result[:, slab[0]] += own
-    return result
+            for m, entries in couplings.by_parameter():
+                _add(*sizes, meshes.walk, entries, term.coefficient.table(m), *shared, part)
+            result[:, slab[0]] += part
+    factors = StrengthClasses.of(space.discretisation).amplification[space.leaf_meshes.roots]
+    with_signs, without = factors * result
+    return BarTerms.of(signed=-with_signs, unsigned=without)
 
 
 @kernel
@@ -74,9 +69,9 @@ def _add(
 ) -> None:
     n, width = len(monomials), len(lanes) // 2
     stack, integral, weighted = np.empty(DEPTHS * n * len(lanes)), np.empty(1), np.empty(len(lanes))
-    for link, weight in enumerate(couplings.weight):
-        i, j = walk.offsets[couplings.test[link]], walk.offsets[couplings.trial[link]]
-        end, known, so_far = walk.offsets[couplings.test[link] + 1], -1, 0.0
+    for entry, weight in enumerate(couplings.weight):
+        i, j = walk.offsets[couplings.test[entry]], walk.offsets[couplings.trial[entry]]
+        end, known, so_far = walk.offsets[couplings.test[entry] + 1], -1, 0.0
         while i < end:
             finer, next_i, next_j = merge(walk, i, walk, j)
             small, large = (unsigned(i), unsigned(j)) if finer else (unsigned(j), unsigned(i))
@@ -101,9 +96,9 @@ def _add(
                 so_far += integral[0] * value
             if next_i > i and next_j > j:
                 # An index with itself has counted its one product twice.
-                share = 0.25 * so_far if i == j else 0.5 * so_far
+                value = 0.25 * so_far if i == j else 0.5 * so_far
                 for cell in (large, small if node == walk.nodes[large] else large):
-                    result[0, cell] += share
-                    result[1, cell] += abs(share)
+                    result[0, cell] += value
+                    result[1, cell] += abs(value)
                 known, so_far = -1, 0.0
             i, j = next_i, next_j

@@ -1,4 +1,4 @@
-"""A few steps of conjugate gradients on a pair of functions, each in one pass over the points."""
+"""A few steps of conjugate gradients on a pair of functions, each in one pass over the nodes."""
 
 import numpy as np
 

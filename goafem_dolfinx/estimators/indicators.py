@@ -6,14 +6,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.meshes.dofmap import DofMap, VertexSets
 from goafem_dolfinx.solvers.primal_dual import Accuracy, Solution
 
 #: Edges shorter than this share of the domain are not bisected: their lengths' ties would drown.
 _FINEST = 1e-9
-#: Once the bubbles have fallen short by this factor, the fluxes guide the next level too.
-DISAGREEMENT = 1.5
+DISAGREEMENT = CALIBRATION.estimator.disagreement
 
 
 class Marked(NamedTuple):
@@ -25,9 +25,9 @@ class Marked(NamedTuple):
 
 
 class Choices:
-    """What can be marked: some points of a stack, and the detail indices.
+    """What can be marked: some Lagrange nodes of the meshes, and the detail indices.
 
-    An array over the choices has this rank's points first, and then its share of the details.
+    An array over the choices has this rank's nodes first, and then its share of the details.
     """
 
     def __init__(
@@ -35,25 +35,25 @@ class Choices:
     ) -> None:
         self.dofmap, self.details, comm = dofmap, details, dofmap.forest.comm
         self._at = np.flatnonzero(which & dofmap.owned)
-        self._own = np.arange(comm.rank, len(details), comm.size)
+        self._dealt = np.arange(comm.rank, len(details), comm.size)
         keys = dofmap.forest.trees.key[dofmap.vertices[self._at]].view(np.int64)
         keys = np.concatenate(
-            [keys + indices.keys[dofmap.meshes[self._at]], details.keys[self._own]]
+            [keys + indices.keys[dofmap.meshes[self._at]], details.keys[self._dealt]]
         )
-        costs = np.repeat(np.array([1, cost], dtype=np.int32), [len(self._at), len(self._own)])
+        costs = np.repeat(np.array([1, cost], dtype=np.int32), [len(self._at), len(self._dealt)])
         self.comm, self.keys, self.costs = comm, keys & np.iinfo(np.int64).max, costs
 
     def join(self, at_points: np.ndarray, at_details: np.ndarray) -> np.ndarray:
-        """Values at all points and at all details, as one array over the choices."""
-        return np.concatenate([at_points[self._at], at_details[self._own]])
+        """Values at all nodes and at all details, as one array over the choices."""
+        return np.concatenate([at_points[self._at], at_details[self._dealt]])
 
     def at_points(self, values: np.ndarray) -> np.ndarray:
-        """An array over the choices, at all points. It is zero at those that are no choice."""
+        """An array over the choices, at all nodes. It is zero at those that are no choice."""
         return np.bincount(self._at, values[: len(self._at)], len(self.dofmap))
 
     @property
     def is_detail(self) -> np.ndarray:
-        """A mask over the choices."""
+        """Which choices are detail indices."""
         return np.arange(len(self.keys)) >= len(self._at)
 
     def sum(self, values: np.ndarray) -> float:
@@ -67,7 +67,7 @@ class Choices:
         ends, x = trees.x[trees.ends[dofmap.vertices[at]]], dofmap.forest.mesh.x
         least = max(_FINEST * np.ptp(x, axis=0).max(), 1e-13 * np.abs(x).max())
         at = at[np.abs(ends[:, 0] - ends[:, 1]).max(axis=1) > least]
-        details = np.sort(np.concatenate(comm.allgather(self._own[marked[len(self._at) :]])))
+        details = np.sort(np.concatenate(comm.allgather(self._dealt[marked[len(self._at) :]])))
         vertices = VertexSets.of(dofmap.meshes[at], dofmap.vertices[at], len(dofmap.leaf_meshes))
         return Marked(vertices, self.details[details], comm.allreduce(len(at)) + len(details))
 
@@ -86,8 +86,8 @@ class Estimate:
 
     Attributes:
         value: The estimate of the error in the goal.
-        mu: That of the primal solution's error in energy.
-        zeta: That of the dual solution's.
+        mu: The estimate of the primal solution's error in energy.
+        zeta: The estimate of the dual solution's error in energy.
         margin: The tolerance must be this many times the estimate for the run to stop here.
         floor: The part of the estimate that refinement will not reduce.
         trace: What later levels should know.
@@ -95,7 +95,7 @@ class Estimate:
         choices: What can be marked.
         primal2: The squared primal indicators.
         combined2: The squared indicators of both problems.
-        local: Each choice's share of the estimate.
+        local: The local indicators of the estimate itself, up to a common factor.
         caveat: Why the estimate cannot be vouched for, if so. The run then does not converge.
         provisional: Whether a surer estimate would follow if this one met the tolerance.
         layered: Whether each detail hides others, which are seen only once it is active.
@@ -126,18 +126,20 @@ class Estimate:
 
 
 def accuracy_after(
-    solution: Solution, mu: float, zeta: float, error: float, sampling: float = 0.0
+    solution: Solution, mu: float, zeta: float, error: float, rule_error: float = 0.0
 ) -> Accuracy:
     """What the next level must work to, if the goal's error is about so large on this one.
 
-    The solves get a hundredth of it, and the goal's quadrature a twentieth. Where ``sampling`` in
-    the parameters is most of the error, that falls only by eight, so as not to overshoot. Less
-    would ask for the same rule again, since ``sampling`` has a margin of up to four.
+    Where the ``rule_error`` in the parameters is most of the error, that falls only by eight, so as
+    not to overshoot. Less would ask for the same rule again, since it has a margin of up to four.
     """
-    good = 0.01 * error if np.isfinite(error) else 0.0
-    primal = min(1e-3 * mu, good / (solution.norms[1] or 1.0))
-    dual = min(1e-3 * zeta, good / (mu or 1.0))  # That of a point value has an error of size one.
-    return Accuracy(primal, dual, max(5 * good, sampling / 8 if good else 0.0) or None)
+    c, error = CALIBRATION.estimator, error if np.isfinite(error) else 0.0
+    good = c.solver_fraction * error
+    primal = min(c.solver_energy_fraction * mu, good / (solution.norms[1] or 1.0))
+    # The dual of a point value has an error of size one.
+    dual = min(c.solver_energy_fraction * zeta, good / (mu or 1.0))
+    quadrature = max(c.quadrature_fraction * error, rule_error / 8)
+    return Accuracy(primal, dual, quadrature if error else None)
 
 
 class Estimator(Protocol):

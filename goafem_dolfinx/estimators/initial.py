@@ -1,41 +1,43 @@
 """Deterministic problems on the initial mesh, solved for many right-hand sides at once."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from goafem_dolfinx._support.jit import kernel, unsigned
-from goafem_dolfinx.estimators.bubbles import AveragedTerm, Stiffness, parts_of, resistances
+from goafem_dolfinx.estimators.bubbles import AveragedTerm, Stiffness, averaged_terms, resistances
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.element import Element
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.polynomials import lattice
+from goafem_dolfinx.solvers import options
+from goafem_dolfinx.solvers.definite import DefiniteSolver
 
-_CHUNK = 2**17  # Cells on each rank in a batch of right-hand sides.
+_CHUNK = 2**17  # Cells on each rank in a batch of right-hand sides, whose fluxes fit the cache.
 #: Up to so many quadratic unknowns, by dimension, a run of higher degree factorises them all.
+#: More would take longer than the rest of a level.
 _FACTORISABLE = {2: 50_000, 3: 10_000}
+#: Takes loads of shape (loads, nodes, k) to solutions that vanish on the Dirichlet boundary.
+type _Solve = Callable[[np.ndarray], np.ndarray]
 
 
 class InitialProblem(ExitStack):
     """The operator at the expected coefficients, on the whole initial mesh. Collective.
 
     Loads are assembled where their cells are. Each right-hand side is then sent to one rank, which
-    solves it alone. Points are numbered like their carriers: vertices first, then edges. Close it
+    solves it alone. Nodes are numbered like their carriers: vertices first, then edges. Close it
     after use.
 
     Attributes:
-        points: This rank's. They are of degree 2, unless residuals are tested with degree 1.
-        stiffness: The operator on all points.
-        resistances: Those of each term, on this rank's cells.
-        free: Which points are not on the Dirichlet boundary.
+        dofmap: This rank's nodes. They are of degree 2, unless residuals are tested with degree 1.
+        stiffness: The operator on all nodes.
+        resistances: The ``resistances`` of each term, on this rank's cells.
+        free: Which nodes are not on the Dirichlet boundary.
         vertices: The number of vertices that are not.
     """
 
@@ -45,13 +47,13 @@ class InitialProblem(ExitStack):
         skeleton, roots = forest.skeleton, LeafMeshes.initial(forest)
         self.dofmap = DofMap(roots, min(2, discretisation.test_degree))
         masks = skeleton.masks[: self.dofmap.of_cells.shape[1]]
-        parts = parts_of(discretisation.operator, roots, initial=True)
-        self.resistances = resistances(parts, roots)
-        for k, (derivative, face, frames, *means) in enumerate(parts):
+        terms = averaged_terms(discretisation.operator, roots, initial=True)
+        self.resistances = resistances(terms, roots)
+        for k, (derivative, face, frames, *means) in enumerate(terms):
             frames = np.broadcast_to(frames, (len(roots.nodes), *frames.shape[1:]))
-            parts[k] = AveragedTerm(derivative, face, *map(self.everywhere, (frames, *means)))
+            terms[k] = AveragedTerm(derivative, face, *map(self.everywhere, (frames, *means)))
         of_cells = np.ascontiguousarray(skeleton.entities[:, masks])
-        self.stiffness = Stiffness(Element.of(self.dofmap), of_cells, forest.mesh.volumes, parts)
+        self.stiffness = Stiffness(Element.of(self.dofmap), of_cells, forest.mesh.volumes, terms)
         self.free = discretisation.conditions[: skeleton.starts[self.dofmap.degree]] < 0
         self.vertices = int(self.free[: skeleton.starts[1]].sum())
         self._carriers = self.comm.allgather(self.dofmap.carriers)
@@ -78,7 +80,7 @@ class InitialProblem(ExitStack):
         """Sum loads over the ranks and deal them out. Collective.
 
         Returns:
-            Those of the batch that this rank got, and them, shape (loads, points, 2).
+            The part of the batch that this rank got, and its loads, shape (loads, nodes, 2).
         """
         comm, count, width = self.comm, batch.stop - batch.start, tested.shape[1]
         bounds = np.arange(comm.size + 1) * count // comm.size
@@ -96,7 +98,7 @@ class InitialProblem(ExitStack):
 
     @cached_property
     def linear(self) -> sparse.csr_array:
-        """The values at all points of the linear function that is one at each vertex."""
+        """The values at all nodes of the linear function that is one at each vertex."""
         of_cells, dim = self.stiffness.of_cells, self.stiffness.element.dim
         cells, local = np.divmod(np.unique(of_cells, return_index=True)[1], of_cells.shape[1])
         weights = lattice(dim, self.dofmap.degree)[local]
@@ -104,15 +106,31 @@ class InitialProblem(ExitStack):
         return sparse.csr_array((weights[rows, corners], (rows, of_cells[cells[rows], corners])))
 
     @cached_property
-    def _linear_solver(self) -> "_Cholesky":
+    def _linear_solver(self) -> _Solve:
         dim = self.stiffness.element.dim
         of_cells = self.stiffness.of_cells[:, : dim + 1]
-        matrix = replace(self.stiffness, element=Element(dim, 1), of_cells=of_cells).matrix()
-        return self.enter_context(_Cholesky(matrix, self.free[: matrix.shape[0]]))
+        return self._factorised(replace(self.stiffness, element=Element(dim, 1), of_cells=of_cells))
 
     @cached_property
-    def _solver(self) -> "_Cholesky":
-        return self.enter_context(_Cholesky(self.stiffness.matrix(), self.free))
+    def _solver(self) -> _Solve:
+        return self._factorised(self.stiffness)
+
+    def _factorised(self, stiffness: Stiffness) -> _Solve:
+        matrix = stiffness.matrix()
+        unknowns = np.flatnonzero(self.free[: matrix.shape[0]])
+        matrix = matrix[unknowns][:, unknowns].sorted_indices()
+        settings = options.cholesky(stiffness.element.dim, large=True)  # MUMPS solves in blocks.
+        solver = self.enter_context(DefiniteSolver.serial(matrix, "initial_", settings))
+
+        def solve(loads: np.ndarray) -> np.ndarray:
+            (count, _, width), result = loads.shape, np.zeros(loads.shape)
+            rows = loads.take(unknowns, axis=1).mT.reshape(count * width, len(unknowns))
+            solutions = solver.solve(rows).reshape(count, width, len(unknowns))
+            for k in range(width):
+                result[:, unknowns, k] = solutions[:, k]
+            return result
+
+        return solve
 
     @cached_property
     def _inverse_diagonal(self) -> np.ndarray:
@@ -121,7 +139,7 @@ class InitialProblem(ExitStack):
 
     @cached_property
     def _extension(self) -> sparse.csr_array:
-        """A linear function at all points, less each bubble's answer to it."""
+        """A linear function at all nodes, less each bubble's answer to it."""
         coupling = self.stiffness.bubbles_with_linear(self.linear.shape)
         return sparse.csr_array(self.linear - sparse.diags_array(self._inverse_diagonal) @ coupling)
 
@@ -131,23 +149,26 @@ class InitialProblem(ExitStack):
 
     @cached_property
     def friedrichs(self) -> float:
-        """The most ∫ v² for a unit energy: below the solution for a unit source, after Barta."""
+        """A bound on ∫ v² / A(v, v): the largest value of the solution w for a unit source.
+
+        For the first eigenfunction φ > 0, ∫ φ = A(w, φ) = λ ∫ w φ <= λ max(w) ∫ φ.
+        """
         of_cells, corners = self.stiffness.of_cells, self.stiffness.element.dim + 1
         masses = np.repeat(self.stiffness.volumes / corners, corners)
         load = np.bincount(of_cells[:, :corners].ravel(), masses)
-        return float(self._linear_solver.solve(load[None, :, None]).max())
+        return float(self._linear_solver(load[None, :, None]).max())
 
     def _at_vertices(self, loads: np.ndarray) -> np.ndarray:
-        return self._linear_solver.solve(_times(self._restriction, loads))
+        return self._linear_solver(_times(self._restriction, loads))
 
     def solve_linear(self, loads: np.ndarray) -> np.ndarray:
-        """The piecewise linear solutions for loads of shape (loads, points, 2), in that shape."""
+        """The piecewise linear solutions for loads of shape (loads, nodes, 2), in that shape."""
         return _times(self.linear, self._at_vertices(loads))
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
-        """Likewise the quadratic ones: exact, or the linear ones and then each bubble by itself."""
+        """The quadratic solutions: exact, or the linear ones and then each bubble by itself."""
         if self._exact:
-            return self._solver.solve(loads)
+            return self._solver(loads)
         result = _times(self._extension, self._at_vertices(loads))
         flat = len(loads), 2 * len(self.free)
         result.reshape(flat)[:] += self._inverse_diagonal.repeat(2) * loads.reshape(flat)
@@ -180,45 +201,3 @@ def _add_at(points: np.ndarray, pairs: np.ndarray, result: np.ndarray) -> None:
         for i, point in enumerate(points):
             for k in range(2):
                 result[p, unsigned(point), k] += pairs[p, i, k]
-
-
-class _Cholesky(ExitStack):
-    """The factor of a matrix on its free rows and columns, on this rank alone."""
-
-    def __init__(self, matrix: sparse.csr_array, free: np.ndarray) -> None:
-        super().__init__()
-        self._unknowns = np.flatnonzero(free)
-        if not len(self._unknowns):
-            return
-        matrix = matrix[self._unknowns][:, self._unknowns].sorted_indices()
-        self._scale = 1 / matrix.diagonal().max()
-        pattern = (array.astype(PETSc.IntType) for array in (matrix.indptr, matrix.indices))
-        csr = *pattern, self._scale * matrix.data
-        operator = PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=MPI.COMM_SELF)
-        operator.setOption(PETSc.Mat.Option.SPD, True)
-        pc = PETSc.PC().create(MPI.COMM_SELF)
-        pc.setOperators(operator)
-        pc.setType("cholesky")
-        if PETSc.Sys.hasExternalPackage("mumps"):  # It solves many right-hand sides in blocks.
-            pc.setFactorSolverType("mumps")
-        pc.setUp()
-        self._factor = pc.getFactorMatrix()
-        for thing in (operator, pc, self._factor):
-            self.callback(thing.destroy)
-
-    def solve(self, loads: np.ndarray) -> np.ndarray:
-        """The solutions for loads of shape (loads, points, k), in the same shape."""
-        result = np.zeros(loads.shape)
-        rhs = np.ascontiguousarray(loads.take(self._unknowns, axis=1).transpose(0, 2, 1))
-        if rhs.size:
-            shape, x = (len(self._unknowns), rhs.size // len(self._unknowns)), np.empty_like(rhs)
-            dense = [
-                PETSc.Mat().createDense(shape, array=a.ravel(), comm=MPI.COMM_SELF)
-                for a in (rhs, x)
-            ]
-            self._factor.matSolve(*dense)
-            for matrix in dense:
-                matrix.destroy()
-            for k in range(loads.shape[2]):
-                result[:, self._unknowns, k] = self._scale * x[:, k]
-        return result

@@ -1,193 +1,139 @@
-"""The error of the indices that are not active, the tail of an infinite expansion included.
+"""The parametric error: that of all inactive indices, to the end of an infinite expansion.
 
-Each detail index is solved for on the initial mesh, with quadratic elements. What they cannot
-resolve is bounded by the size of the flux that it misses. On a fine mesh, the smallest get a bound
-instead. ``far.py`` has the inactive parameters.
+Each detail index is solved for on the initial mesh (``detail_solver.py``), or gets a bound if it is
+small (``screening.py``). One detail stands for each inactive parameter (``inactive.py``).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx._support.parallel import total
+from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.estimators import screening, shares
-from goafem_dolfinx.estimators.details import ParametricError, choose_details
+from goafem_dolfinx.estimators.amplification import Gains, StrengthClasses
+from goafem_dolfinx.estimators.bar import BarTerms
+from goafem_dolfinx.estimators.detail_solver import DetailSolver, DetailSums
+from goafem_dolfinx.estimators.details import choose_details
 from goafem_dolfinx.estimators.inactive import InactiveParameters
 from goafem_dolfinx.estimators.initial import InitialProblem
-from goafem_dolfinx.estimators.tally import Tally
-from goafem_dolfinx.estimators.zones import Zones
-from goafem_dolfinx.galerkin.flux import Flux, tested
+from goafem_dolfinx.estimators.initial_duals import InitialDual
+from goafem_dolfinx.estimators.screening import solved_or_bounded
 from goafem_dolfinx.galerkin.loads import Load
-from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.solvers.primal_dual import Solution
 
 
-class Parametric:
-    """Estimates it. The first ``new_parameters`` inactive parameters get all their details."""
+class QuantityChanges(NamedTuple):
+    """What each detail's error changes in one quantity."""
 
-    def __init__(self, initial: InitialProblem, new_parameters: int) -> None:
-        self.initial, self.new_parameters = initial, new_parameters
+    dual: InitialDual
+    direct: np.ndarray  #: The signed change of the quantity's coefficient at that detail.
+    indirect: np.ndarray  #: The size of the changes in its other coefficients.
+    represented: np.ndarray  #: For an inactive e_m, the size of the changes at all other nu + e_m.
 
-    def __call__(self, solution: Solution, loads: Sequence[Load]) -> ParametricError:
-        """Collective. The loads are the derivatives of quantities whose changes are wanted."""
-        space, discretisation, initial = solution.space, solution.space.discretisation, self.initial
-        field = discretisation.field
-        operator, stiffness, comm = discretisation.operator, initial.stiffness, discretisation.comm
-        details, inactive = choose_details(space, self.new_parameters)
-        far = (
-            InactiveParameters(solution, inactive, initial.resistances[0])
-            if len(inactive)
-            else None
+
+class ParametricError(NamedTuple):
+    """The errors of u and z at the detail indices. The same on every rank."""
+
+    details: Indices
+    terms: BarTerms  #: By detail, with the factor E[ā / a] for the modes.
+    tail: np.ndarray  #: By detail, the factor by which it answers for the infinite tail too.
+    gains: Gains  #: By detail, the modes' whole factors.
+    excess: Gains  #: By detail, what the terms still lack of those.
+    changes: list[QuantityChanges]
+    by_class: np.ndarray  #: The fraction of u's squared error in each strength class.
+    by_cell: np.ndarray  #: The fraction in each initial cell.
+    profile: np.ndarray  #: By initial cell, the means of e² and |grad e|², for an energy of one.
+    vertices: int  #: The free vertices of the initial mesh, which a new index would get.
+
+    def amplified_terms(self) -> BarTerms:
+        """The terms as the bar counts them: with the tail, and the modes' whole gains."""
+        return self.terms.map(lambda term: self.tail * term).amplified(*self.excess)
+
+
+def parametric_error(
+    solution: Solution,
+    initial: InitialProblem,
+    new_parameters: int,
+    quantities: Sequence[tuple[Load, Expansion | None]],
+) -> ParametricError:
+    """Estimate the errors at the details of ``choose_details``. Collective.
+
+    For each of the ``quantities`` whose changes are wanted, give the derivative of its mean, and
+    any terms that its expansion has omitted.
+    """
+    space, stiffness = solution.space, initial.stiffness
+    details, parameters = choose_details(space, new_parameters)
+    inactive = InactiveParameters(solution, parameters, initial) if len(parameters) else None
+    duals = [InitialDual.of(load, space, initial) for load, _ in quantities]
+    solver = DetailSolver(solution, initial, details, inactive, duals)
+    units = details.find(Indices.units(parameters).keys)
+    sums, tail = solver.zeros(), np.ones(len(details))
+    represented = np.zeros((len(duals), len(details)))
+    if inactive:
+        sums, tail[units] = _inactive_sums(solver, inactive, units), inactive.tail_factors()
+        represented[:, units] = inactive.changes(duals)
+    sums = solver.total(solved_or_bounded(solver, sums))
+
+    changes = [
+        QuantityChanges(
+            duals[k],
+            sums.direct[k] + (omitted.at(details) if omitted else 0.0),
+            sums.indirect[k] * np.sqrt(tail),
+            represented[k],
         )
-        couplings = [term.couplings(details, space.indices) for term in operator]
-        # A load with a product of parameters makes details nu + e_m, whose links are ordinary.
-        is_far = np.isin(couplings[0].parameter, inactive) & (couplings[0].trial == 0)
-        couplings[0], far_links = couplings[0].take(~is_far), couplings[0].take(is_far)
-
-        duals, bubbles, norms = self._duals(space, loads)
-        zones = Zones.of(discretisation)
-        factors = zones.amplification
-        curvature = solution.goal.curvature if solution.goal else None
-        tally = Tally(len(details), initial, zones, norms * np.sqrt(field.variation), curvature)
-        changes = np.zeros((len(loads), len(details)))
-
-        def solve(chosen: np.ndarray) -> None:
-            for batch, stack in initial.batches(len(chosen)):
-                some = chosen[batch]
-                fluxes = [Flux.on(stack, term.derivative, 2, measured=True) for term in operator]
-                for flux, term, u, own in zip(
-                    fluxes, operator, solution.derivatives, couplings, strict=True
-                ):
-                    flux.add_term(
-                        term, details[some], space.indices, u, couplings=own.of_tests(some)
-                    )
-                if far:
-                    table = operator.diffusion.initial_coefficient
-                    fluxes[0].add(table, far.mean, far_links.of_tests(some))
-                shape = len(stack.leaf_meshes), len(initial.dofmap.leaf_meshes.nodes), 2
-                squares = [flux.oscillation.reshape(shape)[: len(some)] for flux in fluxes]
-                tally.add_unresolved(
-                    some, shares.oscillation_energies(squares, initial.resistances)
-                )
-                residuals = solution.tested(Space(discretisation, details[some], stack))
-                residuals -= tested(space, fluxes, stack)
-                mine, residuals = initial.deal(residuals, batch)
-                errors = initial.solve(residuals)
-                tally.add_solved(chosen[mine], errors)
-                changes[:, chosen[mine]] = np.einsum("lp,dp->ld", duals, residuals[:, :, 0])
-
-        positions, mixed = details.find(Indices.units(inactive).keys), np.zeros(changes.shape)
-        if far:
-            rows = tally.unresolved(far.energies)
-            # The other indices do not change q at e_m, but at their own nu + e_m.
-            rows[:, 1, shares.UNRESOLVED_PRIMAL], mixed[:, positions] = 0.0, far.changes(norms)
-            tally.add_unresolved(positions, [far.energies.sum(axis=1)], rows.sum(axis=1))
-        small = np.zeros(len(details), dtype=bool)
-        if len(factors) >= screening.FINE and not len(operator.logarithmic):
-            small = screening.boundable(
-                solution, details, couplings[0], [far_links, *couplings[1:]]
-            )
-        solve(np.flatnonzero(~small))
-        if small.any():
-            bounds = screening.DetailBounds(
-                solution, initial, couplings[0].take(small[couplings[0].test])
-            )
-            left = self._bound(np.flatnonzero(small), bounds, tally, solve)
-            changes[:, left] = bounds.changes(left, duals)
-
-        tail = np.ones(len(details))
-        if field.terms is None and far:  # The last half of the modes stands in for the rest.
-            last = slice(len(inactive) // 2, None)
-            beyond = field.tail_variance(int(inactive[-1]) + 1)
-            seen = field.tail_variance(int(inactive[last][0])) - beyond
-            tail[positions[last]] += beyond / seen if seen > 0 else 0.0
-        result, by_zone = total(comm, tally.shares), total(comm, tally.by_zone)
-        members = sum(zones.members[1:], zones.members[0])
-        least = (factors @ members / members.sum(axis=0))[None]
-        by_kind = np.vstack([np.maximum(least, zones.gains(details, by_zone, False)), least])
-        sizes = np.sqrt(by_zone.prod(axis=2)), by_zone[..., 0]
-        products, means = (_averages(by_kind, size) for size in sizes)
-        if far:
-            by_kind[:2] = np.maximum(by_kind[:2], far.gains(zones))
-            for averages, size in zip((products, means), sizes, strict=True):
-                averages[:, positions] = _averages(by_kind, size[positions])
-        primal, in_zones = total(comm, tally.primal), sizes[1].sum(axis=0) + 1e-300
-        gradients2 = primal / (stiffness.means * stiffness.volumes)
-        return ParametricError(
-            details,
-            result,
-            tail,
-            total(comm, changes),
-            mixed,
-            bubbles,
-            norms,
-            self._gradient_norms(space, duals),
-            total(comm, tally.products) * np.sqrt(tail),
-            means[:2],
-            np.array([products[0] / products[2], means[1] / means[2]]),
-            in_zones / in_zones.sum(),
-            (primal + 1e-300) / (primal + 1e-300).sum(),
-            np.column_stack([total(comm, tally.values2), gradients2]) / in_zones.sum(),
-        )
-
-    def _bound(
-        self,
-        details: np.ndarray,
-        bounds: screening.DetailBounds,
-        tally: Tally,
-        solve: Callable[[np.ndarray], None],
-    ) -> np.ndarray:
-        """Solve for the larger of some details, count the others' bounds, and return those.
-
-        The bounds may be far too large, so they only choose the first to be solved for.
-        """
-        comm = self.initial.comm
-        local = np.vstack([tally.unresolved(energies) for _, energies in bounds.energies(details)])
-        rows = tally.with_values(total(comm, local))
-        for hoped, share in ((1, 5 * screening.SHARE), (0, screening.SHARE)):
-            found = total(comm, tally.shares.sum(axis=0)) + hoped * rows.sum(axis=0)
-            large = screening.too_large(rows, found, share)
-            solve(details[large])
-            details, rows = details[~large], rows[~large]
-        for some, energies in bounds.energies(details):
-            own = rows[np.searchsorted(details, some)] * (comm.rank == 0)
-            tally.add_unresolved(some, [energies], own)
-        return details
-
-    def _gradient_norms(self, space: Space, duals: np.ndarray) -> np.ndarray:
-        dofmap, gradient = self.initial.dofmap, space.discretisation.operator.diffusion.derivative
-        means = self.initial.stiffness.means[dofmap.forest.partition.cells]
-        squares = [means @ gradient.of(dofmap, z[dofmap.carriers, None]).squares() for z in duals]
-        return np.sqrt(total(self.initial.comm, np.ravel(squares).astype(float)).clip(min=0))
-
-    def _duals(self, space: Space, loads: Sequence[Load]) -> tuple[np.ndarray, ...]:
-        """Each load's deterministic solution, and by cell the norms of its bubbles and of it."""
-        initial, mean = self.initial, Indices.of([()])
-        test = Space(space.discretisation, mean, initial.dofmap)
-        coarse = Space(space.discretisation, mean, DofMap(initial.dofmap.leaf_meshes))
-        duals = np.zeros((len(loads), len(initial.free)))
-        norms = np.zeros((2, len(loads), len(initial.stiffness.volumes)))
-        for k, load in enumerate(loads):
-            lift, rhs = load.lift(coarse), load.tested(test)
-            if load.lifts:
-                rhs -= lift.applied(coarse, initial.dofmap)
-            pair, w = np.zeros((1, len(initial.free), 2)), np.zeros(initial.linear.shape[1])
-            pair[0, initial.dofmap.carriers, 0] = rhs
-            w[coarse.dofmap.carriers] = lift.values * coarse.dofmap.owned
-            pair = total(initial.comm, pair)
-            quadratic = initial.solve(pair)
-            duals[k] = quadratic[0, :, 0] + initial.linear @ total(initial.comm, w)
-            bubbles = quadratic - initial.solve_linear(pair)
-            bubbles[0, :, 1] = duals[k]
-            norms[:, k] = np.sqrt(initial.stiffness.energies(bubbles)[0, :, :2].T)
-        return duals, *norms
-
-
-def _averages(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of rows of values by zone, with each detail's weights; one where those are zero."""
-    sums = weights.sum(axis=1)
-    return np.divide(
-        values @ weights.T, sums, out=np.ones((len(values), len(sums))), where=sums > 0
+        for k, (_, omitted) in enumerate(quantities)
+    ]
+    classes = StrengthClasses.of(space.discretisation)
+    gains, excess = _gains(classes, details, sums.by_class, inactive, units)
+    by_class, by_cell = sums.by_class[..., 0].sum(axis=0) + 1e-300, sums.primal2 + 1e-300
+    gradients2 = sums.primal2 / (stiffness.means * stiffness.volumes)
+    return ParametricError(
+        details,
+        sums.terms,
+        tail,
+        gains,
+        excess,
+        changes,
+        by_class=by_class / by_class.sum(),
+        by_cell=by_cell / by_cell.sum(),
+        profile=np.column_stack([sums.values2, gradients2]) / by_class.sum(),
+        vertices=initial.vertices,
     )
+
+
+def _inactive_sums(
+    solver: DetailSolver, inactive: InactiveParameters, units: np.ndarray
+) -> DetailSums:
+    """What counts by its norm at the details e_m of inactive parameters, at positions ``units``."""
+    of_mean, of_others = map(solver.unresolved_terms, (inactive.of_mean, inactive.of_others))
+    # The other indices do not change a quantity at e_m, but at their own nu + e_m.
+    terms = replace(of_mean + of_others, unresolved_primal2=of_mean.unresolved_primal2)
+    return solver.bounded(units, terms, [inactive.of_mean + inactive.of_others])
+
+
+def _gains(
+    classes: StrengthClasses,
+    details: Indices,
+    energies: np.ndarray,
+    inactive: InactiveParameters | None,
+    units: np.ndarray,
+) -> tuple[Gains, Gains]:
+    """Each detail's gains and their excess, as means over the classes with its ``energies``."""
+    members = sum(classes.members[1:], classes.members[0])
+    counted = classes.amplification @ members / members.sum(axis=0)
+    by_class = np.maximum(counted, classes.gains(details, energies, coupled=False))
+    table = np.repeat(by_class[:, None], len(details), axis=1)
+    if inactive:
+        table[:, units] = np.maximum(by_class, inactive.gains(classes))[:, None]
+    inverse, squared = table
+
+    def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        sums, ones = weights.sum(axis=1), np.ones(len(details))
+        return np.divide((values * weights).sum(axis=1), sums, out=ones, where=sums > 0)
+
+    primal2, products = energies[..., 0], np.sqrt(energies.prod(axis=2))
+    gains = Gains(mean(inverse, primal2), mean(squared, primal2))
+    of_products = mean(inverse, products) / mean(counted, products)
+    return gains, Gains(of_products, gains.inverse_squared / mean(counted, primal2))

@@ -1,109 +1,123 @@
 """Details that are too small to be worth a solve on a fine initial mesh, and bounds in its place.
 
 A detail that no load reaches has the residual -∫ σ · grad v, with σ = Σ g a_m grad u_nu over its
-links. So its error has a squared energy of at most ∫ σ² / a, and on a cell the norm of σ is at most
-the sum of those of its summands. What it changes in a quantity needs no solve, and stays exact.
+entries g of the coupling matrices. So its error has a squared energy of at most ∫ σ² / ā, and on a
+cell the norm of σ is at most the sum of its summands' norms. What it changes in a quantity needs no
+solve, and stays exact.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from goafem_dolfinx._support.jit import kernel
 from goafem_dolfinx._support.parallel import total
-from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
-from goafem_dolfinx.estimators import shares
-from goafem_dolfinx.estimators.initial import InitialProblem
-from goafem_dolfinx.galerkin.tables import Table
+from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.chaos.indices import CouplingMatrices
+from goafem_dolfinx.estimators.bar import BarTerms
+from goafem_dolfinx.estimators.detail_solver import DetailSolver, DetailSums
 from goafem_dolfinx.meshes import polynomials
-from goafem_dolfinx.solvers.primal_dual import Solution
 
-FINE = 4096  #: On an initial mesh of fewer cells, the bounds save too little.
-#: The bounds that stand in for solves sum to at most this share of what the solves have found.
-SHARE = 0.02
-_ENTRIES = 2**18  # Details times cells in one batch of bounds.
+_ENTRIES = 2**18  # Details times cells in one batch of bounds, which then stays in the cache.
 
 
-def boundable(
-    solution: Solution,
-    details: Indices,
-    couplings: CouplingMatrices,
-    others: Sequence[CouplingMatrices],
-) -> np.ndarray:
-    """Which details have no load, no ``others``, and links only to unrefined meshes. Collective."""
-    leaf_meshes = solution.space.leaf_meshes
-    refined = total(leaf_meshes.forest.comm, np.diff(leaf_meshes.offsets)) > len(
-        leaf_meshes.forest.mesh.cells
-    )
-    result = ~np.any([load.reaches(details) for load in solution.loads], axis=0)
-    result[couplings.test[refined[couplings.trial]]] = False
-    for other in others:
-        result[other.test] = False
+def solved_or_bounded(solver: DetailSolver, sums: DetailSums) -> DetailSums:
+    """Some sums plus those of all details, of which the smallest get a bound. Collective."""
+    comm, is_boundable = solver.initial.comm, _boundable(solver)
+    sums += solver.solved(np.flatnonzero(~is_boundable))
+    if not is_boundable.any():
+        return sums
+    details, diffusion = np.flatnonzero(is_boundable), solver.couplings[0]
+    bounds = DetailBounds(solver, diffusion.take(is_boundable[diffusion.test]))
+    terms = BarTerms.joined(solver.unresolved_terms(e) for _, e in bounds.energies(details))
+    terms, fraction = solver.with_values(terms.total(comm)), CALIBRATION.estimator.screened_fraction
+    # The bounds may be far too large, so at first they only choose the largest to be solved for.
+    for is_first in (True, False):
+        known = sums.terms.sum().total(comm)
+        known = known + terms.sum() if is_first else known
+        is_large = _too_large(
+            terms, known, fraction * (CALIBRATION.estimator.x_first if is_first else 1)
+        )
+        sums += solver.solved(details[is_large])
+        details, terms = details[~is_large], terms[~is_large]
+    terms = terms.map(lambda term: term * (comm.rank == 0))  # They are totals already.
+    for batch, energies in bounds.energies(details):
+        sums += solver.bounded(details[batch], terms[batch], [energies])
+    return replace(sums, direct=sums.direct + solver.placed(details, bounds.changes(details)))
+
+
+def _boundable(solver: DetailSolver) -> np.ndarray:
+    """Which details have no load, and only the diffusion's couplings to unrefined meshes."""
+    space, (diffusion, *lower) = solver.solution.space, solver.couplings
+    roots, operator = len(space.dofmap.forest.mesh.cells), space.discretisation.operator
+    if roots < CALIBRATION.estimator.screened_cells or len(operator.logarithmic):
+        return np.zeros(len(solver.details), dtype=bool)
+    is_refined = total(solver.initial.comm, np.diff(space.leaf_meshes.offsets)) > roots
+    result = ~np.any([load.reaches(solver.details) for load in solver.solution.loads], axis=0)
+    result[diffusion.test[is_refined[diffusion.trial]]] = False
+    for couplings in (solver.inactive_couplings, *lower):
+        result[couplings.test] = False
     return result
 
 
-def too_large(bounds: np.ndarray, found: np.ndarray, share: float) -> np.ndarray:
-    """Of some rows of shares, all but the smallest, which sum to a share of a row that is found."""
-
-    def sizes(rows: np.ndarray) -> np.ndarray:
-        products = rows[..., shares.UNSIGNED] + rows[..., shares.UNRESOLVED]
-        others = rows[..., [shares.PRIMAL, shares.DUAL, shares.REMAINDER]]
-        return np.concatenate([others, products[..., None]], axis=-1)
-
-    own, whole = sizes(bounds), sizes(found)
-    ratios = np.divide(own, whole, out=np.where(own == 0, 0.0, np.inf), where=whole > 0)
+def _too_large(bounds: BarTerms, known: BarTerms, fraction: float) -> np.ndarray:
+    """All bounds but the smallest, which in each term sum to a fraction of what is known."""
+    sizes, whole = (
+        np.stack([t.primal2, t.dual2, t.remainder, t.unsigned + t.unresolved], axis=-1)
+        for t in (bounds, known)
+    )
+    ratios = np.divide(sizes, whole, out=np.where(sizes == 0, 0.0, np.inf), where=whole > 0)
     order = np.argsort(ratios.max(axis=1).clip(max=1).round(10), kind="stable")
-    result = np.empty(len(bounds), dtype=bool)
-    result[order] = ~(ratios[order].cumsum(axis=0) <= share).all(axis=1)
+    result = np.empty(len(sizes), dtype=bool)
+    result[order] = ~(ratios[order].cumsum(axis=0) <= fraction).all(axis=1)
     return result
 
 
 class DetailBounds:
-    """Those of boundable details, on this rank's initial cells. Making them is collective."""
+    """Bounds on this rank's initial cells, for details with the given couplings. Collective."""
 
-    def __init__(
-        self, solution: Solution, initial: InitialProblem, couplings: CouplingMatrices
-    ) -> None:
-        self._initial, self._broken = initial, solution.derivatives[0]
-        self._term = solution.space.discretisation.operator.diffusion
+    def __init__(self, solver: DetailSolver, couplings: CouplingMatrices) -> None:
+        self._initial, self._duals, self._couplings = solver.initial, solver.duals, couplings
+        self._gradients = solver.solution.derivatives[0]
+        self._term = solver.solution.space.discretisation.operator.diffusion
         self._term.coefficient.update(np.unique(couplings.parameter))
-        self._roots, self._links = initial.dofmap.leaf_meshes, couplings
+        self._roots = solver.initial.dofmap.leaf_meshes
 
-    def energies(self, details: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Some details at a time, and their bounds for u and z, shape (details, cells, 2)."""
-        leaf_meshes, degree, coefficients = self._broken
-        roots, pairs = self._roots, polynomials.products(leaf_meshes.forest.dim, degree, degree)
-        couplings, step = self._links, max(1, _ENTRIES // max(1, len(roots.nodes)))
-        modes, numbers = np.unique(couplings.parameter, return_inverse=True)
+    def energies(self, details: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Slices of some details, each with (Σ |g| |a_m grad w_nu|)² / ā: (details, cells, 2)."""
+        (meshes, degree, coefficients), roots = self._gradients, self._roots
+        pairs = polynomials.products(meshes.forest.dim, degree, degree)
+        modes, numbers = np.unique(self._couplings.parameter, return_inverse=True)
         weights = roots.volumes / self._initial.resistances[0]
-        squares = np.array([self._rows(m, squared=True) for m in modes]) * weights[:, None]
-        for start in range(0, len(details), step):
-            some = details[start : start + step]
-            own = couplings._replace(parameter=numbers).of_tests(some)
-            norms = np.zeros((len(some), len(roots.nodes), 2))
-            _add_norms(own, leaf_meshes.offsets, coefficients, squares, pairs, norms)
-            yield some, np.square(norms, out=norms)
+        squares = np.array([self._moments(m, squared=True) for m in modes]) * weights[:, None]
+        step = max(1, _ENTRIES // max(1, len(roots.nodes)))
+        for batch in (np.s_[start : start + step] for start in range(0, len(details), step)):
+            couplings = self._couplings._replace(parameter=numbers).of_tests(details[batch])
+            norms = np.zeros((len(details[batch]), len(roots.nodes), 2))
+            _add_norms(couplings, meshes.offsets, coefficients, squares, pairs, norms)
+            yield batch, np.square(norms, out=norms)
 
-    def changes(self, details: np.ndarray, duals: np.ndarray) -> np.ndarray:
-        """This rank's share of their residuals at some quadratic functions: (duals, details)."""
-        dofmap, (leaf_meshes, degree, coefficients) = self._initial.dofmap, self._broken
-        dim, count = leaf_meshes.forest.dim, len(self._roots.nodes)
-        result = np.zeros((len(duals), len(details)))
+    def changes(self, details: np.ndarray) -> np.ndarray:
+        """This rank's part of -∫ σ · grad w, for each quantity's dual w and each detail."""
+        dofmap, (meshes, degree, coefficients) = self._initial.dofmap, self._gradients
+        dim, count, volumes = meshes.forest.dim, len(self._roots.nodes), self._roots.volumes
+        result = np.zeros((len(self._duals), len(details)))
         lowering = polynomials.raising(dim, degree + 1, self._term.coefficient.degree).T
-        for dual, row in zip(duals, result, strict=True):
+        for dual, row in zip(self._duals, result, strict=True):
             gradients = self._term.derivative.of(dofmap, dual[dofmap.carriers, None]).coefficients
-            for m, couplings in self._links.of_tests(details).by_parameter():
-                moments = self._roots.volumes[:, None] * (self._rows(m, squared=False) @ lowering)
+            for m, couplings in self._couplings.of_tests(details).by_parameter():
+                moments = volumes[:, None] * (self._moments(m, squared=False) @ lowering)
                 flux = moments[:, polynomials.products(dim, degree, 1)] @ gradients[:, :, 0]
                 values = [
                     np.einsum("cad,cad->", flux, coefficients[start : start + count, :, 0])
-                    for start in leaf_meshes.offsets[couplings.trial]
+                    for start in meshes.offsets[couplings.trial]
                 ]
                 np.subtract.at(row, couplings.test, couplings.weight * values)
         return result
 
-    def _rows(self, m: int, squared: bool) -> np.ndarray:
-        table: Table = self._term.coefficient.table(m)
+    def _moments(self, m: int, squared: bool) -> np.ndarray:
+        table = self._term.coefficient.table(m)
         moments, rows = table.squares if squared else table.values, table.rows_of(self._roots.nodes)
         return moments.take(rows, axis=0) * (rows >= 0)[:, None]
 
@@ -117,16 +131,16 @@ def _add_norms(
     pairs: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    for link, weight in enumerate(couplings.weight):
-        own = coefficients[offsets[couplings.trial[link]] :]
-        moments, out = squares[couplings.parameter[link]], result[couplings.test[link]]
+    for entry, weight in enumerate(couplings.weight):
+        w = coefficients[offsets[couplings.trial[entry]] :]
+        moments, out = squares[couplings.parameter[entry]], result[couplings.test[entry]]
         for cell in range(len(out)):
             primal, dual = 0.0, 0.0
             for a in range(len(pairs)):
                 for b in range(len(pairs)):
                     moment = moments[cell, pairs[a, b]]
-                    for c in range(own.shape[3]):
-                        primal += moment * own[cell, a, 0, c] * own[cell, b, 0, c]
-                        dual += moment * own[cell, a, 1, c] * own[cell, b, 1, c]
+                    for c in range(w.shape[3]):
+                        primal += moment * w[cell, a, 0, c] * w[cell, b, 0, c]
+                        dual += moment * w[cell, a, 1, c] * w[cell, b, 1, c]
             out[cell, 0] += abs(weight) * np.sqrt(max(primal, 0.0))
             out[cell, 1] += abs(weight) * np.sqrt(max(dual, 0.0))

@@ -4,13 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.fields import sampling
+from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.lower import LowerField
 from goafem_dolfinx.galerkin.operator import Term
 from goafem_dolfinx.galerkin.weights import VOLUME
 from goafem_dolfinx.quadrature.rules import gauss, physical
 
-_POINTS = 2**13  # The modes are sampled at about so many points, and in every cell.
+#: The modes are sampled in every cell, at about so many points; and ranked on so many of those.
+#: That takes milliseconds, and only means over large classes of points are kept.
+_POINTS, _RANKING = 2**13, 2**10
 
 
 class TermPoints(NamedTuple):
@@ -23,7 +27,7 @@ class TermPoints(NamedTuple):
 
     @classmethod
     def of(cls, term: Term) -> "TermPoints":
-        """The same on every rank."""
+        """Gauss points in the term's cells or facets, the same on every rank."""
         mesh, field = term.coefficient.forest.mesh, term.field
         cells = np.arange(len(mesh.cells))
         cells = cells[field.cells] if isinstance(field, LowerField) else cells
@@ -36,22 +40,19 @@ class TermPoints(NamedTuple):
             x = physical(points @ mesh.x[np.delete(mesh.cells[cells], term.face, axis=1)])
         return cls(term, x, cells.repeat(len(weights)), np.tile(weights, len(cells)))
 
-    def thinned(self, count: int) -> "TermPoints":
-        """About so many of the points."""
-        some = np.s_[:: 1 + len(self.cells) // count]
-        return TermPoints(self.term, self.x[:, some], self.cells[some], self.weights[some])
+    def strengths(self, modes: np.ndarray, step: int = 1) -> np.ndarray:
+        """a_m / E[a] at every ``step``-th point, shape (points, modes)."""
+        x, cells, field = self.x[:, ::step], self.cells[::step], self.term.field
+        values, expected = field.evaluate(modes, x, cells).T, field.expected(x, cells)[:, None]
+        return np.divide(values, expected, out=np.zeros(values.shape), where=expected > 0)
 
-    def strengths(self, modes: np.ndarray) -> np.ndarray:
-        """a_m / E[a], shape (points, modes). For a parameter in an exponent, that is its g_m."""
-        field, result = self.term.field, np.zeros((len(self.cells), len(modes)))
-        if len(modes):
-            expected = field.expected(self.x, self.cells)[:, None]
-            values = field.evaluate(modes, self.x, self.cells).T
-            np.divide(values, expected, out=result, where=expected > 0)
-        return result
 
-    def means(self, values: np.ndarray) -> np.ndarray:
-        """Those of rows of values at the points, on each initial cell."""
-        result = np.zeros((len(self.term.coefficient.forest.mesh.cells), *values.shape[1:]))
-        np.add.at(result, self.cells, (self.weights * values.T).T)
-        return result
+def strongest_modes(samples: list[TermPoints], field: BoundField, others: np.ndarray) -> np.ndarray:
+    """The parameters with the largest |a_m| / E[a], but for some others; or one that a lacks."""
+    most = CALIBRATION.estimator.strongest_modes
+    count = field.named + most if field.terms is None else field.terms
+    modes = np.setdiff1d(np.arange(count), others)
+    if len(modes) > most:
+        sizes = [np.abs(s.strengths(modes, 1 + len(s.cells) // _RANKING)) for s in samples]
+        modes = np.sort(modes[np.argsort(-np.vstack(sizes).max(axis=0), kind="stable")[:most]])
+    return modes if len(modes) else np.array([count])

@@ -14,9 +14,9 @@ from goafem_dolfinx.meshes.skeleton import edge_lengths
 
 def attenuation(space: Space) -> np.ndarray:
     """(r / R)^dim, up to one, for each cell within r of a well in an initial cell of size R."""
-    problem, forest = space.discretisation.problem, space.dofmap.forest
-    corners, result = forest.corners(space.leaf_meshes.nodes), np.ones(len(space.leaf_meshes.nodes))
-    for at, _ in problem.points:
+    forest, nodes = space.dofmap.forest, space.leaf_meshes.nodes
+    corners, result = forest.corners(nodes), np.ones(len(nodes))
+    for at, _ in space.discretisation.problem.points:
         size = edge_lengths(forest.mesh.x[forest.mesh.cells[[at.cell]]]).max()
         radii2 = np.square(corners - at.x).sum(axis=2).max(axis=1)
         result = np.minimum(result, (radii2 / size**2) ** (forest.dim / 2))

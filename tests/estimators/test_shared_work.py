@@ -10,12 +10,12 @@ import pytest
 
 import goafem_dolfinx as goafem
 from goafem_dolfinx._support.parallel import shared_out
-from goafem_dolfinx.estimators import paper, screening, shares, spatial
-from goafem_dolfinx.estimators.calibrated import Calibrated
+from goafem_dolfinx.estimators import paper, spatial
+from goafem_dolfinx.estimators.calibrated import bubble_errors
 from goafem_dolfinx.estimators.equilibration import fluxes, mixed
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.meshes import slabs
-from tests.support.internals import Multilevel, checked_estimate
+from tests.support.internals import Multilevel, calibrated, checked_estimate
 from tests.support.small_meshes import small_mesh
 
 MODES = [
@@ -36,13 +36,17 @@ def solved(kind, degree, goal, **terms):
     return space.refined(lambda x, mesh: (mesh < 2) & (x[:, 0] < 0.4)).solve()
 
 
+def table(terms):
+    return np.column_stack([*vars(terms).values()])
+
+
 def details(solution, fine, share):
     with (
-        mock.patch.multiple(screening, FINE=fine, SHARE=share),
+        calibrated(screened_cells=fine, screened_fraction=share),
         InitialProblem(solution.space.discretisation) as initial,
     ):
         initial._exact = True  # Solving for each bubble by itself can overshoot the true error.
-        return Calibrated(initial, None).errors(solution).parametric
+        return bubble_errors(solution, initial, 0).parametric
 
 
 @pytest.mark.parametrize(
@@ -57,21 +61,21 @@ def details(solution, fine, share):
 def test_a_bound_is_never_below_the_solve_that_it_replaces(kind, degree, goal, terms):
     solution = solved(kind, degree, goal, **terms)
     exact, bounded = details(solution, math.inf, 0.0), details(solution, 0, 1e9)
-    skipped = ~np.isclose(exact.shares, bounded.shares, rtol=1e-9, atol=0).all(axis=1)
+    skipped = ~np.isclose(table(exact.terms), table(bounded.terms), rtol=1e-9, atol=0).all(axis=1)
     assert 3 <= skipped.sum() < len(skipped)
-    old, new = exact.shares[skipped], bounded.shares[skipped]
-    for column in (shares.PRIMAL, shares.DUAL, shares.REMAINDER, shares.UNRESOLVED_PRIMAL):
-        assert (new[:, column] >= old[:, column]).all()
-    products = old[:, shares.UNSIGNED] + old[:, shares.UNRESOLVED]
-    assert (new[:, shares.UNRESOLVED] >= products).all()
-    assert np.allclose(bounded.changes, exact.changes, rtol=1e-9, atol=1e-17)
+    old, new = exact.terms[skipped], bounded.terms[skipped]
+    for name in ("primal2", "dual2", "remainder", "unresolved_primal2"):
+        assert (getattr(new, name) >= getattr(old, name)).all()
+    assert (new.unresolved >= old.unsigned + old.unresolved).all()
+    for first, second in zip(bounded.changes, exact.changes, strict=True):
+        assert np.allclose(first.direct, second.direct, rtol=1e-9, atol=1e-17)
 
 
 def test_the_bounds_add_no_more_than_their_share():
     solution = solved("delaunay", 1, SPREAD)
-    exact, bounded = (details(solution, fine, 0.02).shares.sum(axis=0) for fine in (math.inf, 0))
-    for column in (shares.PRIMAL, shares.DUAL):
-        assert exact[column] < bounded[column] <= 1.02 * exact[column]
+    exact, bounded = (details(solution, fine, 0.02).terms.sum() for fine in (math.inf, 0))
+    assert exact.primal2 < bounded.primal2 <= 1.02 * exact.primal2
+    assert exact.dual2 < bounded.dual2 <= 1.02 * exact.dual2
 
 
 def test_fluxes_do_not_depend_on_how_many_indices_share_a_batch():
@@ -91,8 +95,8 @@ def test_slabs_give_the_errors_of_the_whole_stack(kind, degree, terms):
     solution = solved(kind, degree, goafem.Integral(lambda u, x: u**2), **terms)
 
     def errors():
-        found = [spatial.spatial_error(solution).shares]
-        return found + ([paper.two_level(solution)[1]] if degree == 1 else [])
+        found = [table(spatial.spatial_error(solution).terms)]
+        return found + ([paper.spatial_indicators(solution)[1]] if degree == 1 else [])
 
     whole = errors()
     with mock.patch.object(slabs, "_CELLS", 8), mock.patch.object(spatial, "_CHUNK", 7):

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from goafem_dolfinx.adaptivity import marking
 from goafem_dolfinx.adaptivity.state import State
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos import indices as multi
 from goafem_dolfinx.estimators import paper
 from goafem_dolfinx.estimators.equilibration.estimator import Equilibrated
@@ -134,13 +135,13 @@ class Multilevel:
 
     def two_level(self, solution):
         """A table of the paper's squared spatial indicators for u and z."""
-        points, indicators = paper.two_level(solution)
+        points, indicators = paper.spatial_indicators(solution)
         return self._table(points, indicators, ~points.among(self.space.dofmap))
 
     def hierarchical(self, solution, new_parameters):
         """The detail indices, and the paper's squared indicators for them."""
         with InitialProblem(self.space.discretisation) as initial:
-            details, indicators = paper.Paper(initial, new_parameters).hierarchical(solution)
+            details, indicators = paper.parametric_indicators(solution, initial, new_parameters)
         return list(details), indicators
 
     def bubble_residuals(self, solution):
@@ -165,6 +166,12 @@ class Multilevel:
         """The goal's derivative by its quantity's coefficients, where any value is good enough."""
         goal = self._functional()(self.space, self.solve().values[:, 0], np.inf)
         return goal.directions()[0].best.gradients[0].at(self.space.indices)
+
+
+def calibrated(**entries):
+    """A context in which some of the estimator's tuned numbers have other values."""
+    assert entries.keys() <= vars(CALIBRATION.estimator).keys()
+    return mock.patch.dict(vars(CALIBRATION.estimator), entries)
 
 
 def checked_estimate(solution):

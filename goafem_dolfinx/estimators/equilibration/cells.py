@@ -11,8 +11,8 @@ import numpy as np
 from goafem_dolfinx.estimators.bubbles import AveragedTerm
 from goafem_dolfinx.estimators.equilibration.coefficient import Weights
 from goafem_dolfinx.estimators.equilibration.lanes import flat, inverted, products, solved, times
-from goafem_dolfinx.estimators.equilibration.lower import Lower
-from goafem_dolfinx.estimators.equilibration.reference import Hybrid
+from goafem_dolfinx.estimators.equilibration.lower import LowerOrderTerms
+from goafem_dolfinx.estimators.equilibration.reference import HybridElement
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 
@@ -22,7 +22,7 @@ class CellMatrices:
 
     Attributes:
         weighted: The means of a φ ψ, for monomials.
-        inverse: The inverse of those of φ ψ / a.
+        inverse: The inverse of the means of φ ψ / a.
         weak: The moments of each multiplier's weak gradient, as a row.
         fluxes: The flux of each multiplier.
         whole: The form of each multiplier with each.
@@ -30,16 +30,16 @@ class CellMatrices:
 
     def __init__(
         self,
-        element: Hybrid,
+        element: HybridElement,
         leaf_meshes: LeafMeshes,
-        some: slice,
+        chunk: slice,
         weights: Weights,
-        parts: Sequence[AveragedTerm],
+        terms: Sequence[AveragedTerm],
     ) -> None:
-        self.element, self.volumes = element, leaf_meshes.volumes[some]
-        self._frames = parts[0].frames[some].T.copy()
-        self.weighted, self.inverse = weights.masses(leaf_meshes.nodes[some], element.degree)
-        self.lower = Lower(element, parts[1:], some, self.volumes)
+        self.element, self.volumes = element, leaf_meshes.volumes[chunk]
+        self._frames = terms[0].frames[chunk].T.copy()
+        self.weighted, self.inverse = weights.masses(leaf_meshes.nodes[chunk], element.degree)
+        self.lower = LowerOrderTerms(element, terms[1:], chunk, self.volumes)
         weak = self._in_frames(element.weak_gradient)
         self.weak = np.multiply(flat(weak).swapaxes(0, 1), self.volumes, order="C")
         self.fluxes = flat(times(self.inverse, weak))
@@ -76,18 +76,18 @@ class CellMatrices:
         return np.moveaxis(rows[k:] - times(self.whole[k:, :k], self.inside(rows[:k])), -1, 0)
 
 
-class Fields:
-    """The mixed problem's data on those cells.
+class CellFluxes:
+    """The mixed problem's data on the cells of some ``CellMatrices``.
 
     Args:
         m: The matrices, which are not kept.
-        gradients: Those of the indices' own parts of u + ẽ and z + f̃. They are overwritten.
-        flux: As in ``Loads``, like the next two.
+        gradients: Of the indices' own parts of u + ẽ and z + f̃. They are overwritten.
+        flux: As in ``ResidualData``, like the next two.
         balanced: It is overwritten.
         higher: The rest of the loads.
 
     Attributes:
-        loads: Those of the multipliers.
+        loads: The multipliers' right-hand sides.
     """
 
     def __init__(
@@ -145,7 +145,7 @@ class Fields:
         missed, whole = products(g, weighted - moments), products(g, weighted)
         real = np.einsum("kk...->k...", missed) > 1e-12 * np.einsum("kk...->k...", whole)
         missed *= real[:, None] & real
-        moments += times(self._mass, times(m.fluxes, multipliers).reshape(g.shape))  # Those of σ.
+        moments += times(self._mass, times(m.fluxes, multipliers).reshape(g.shape))  # Of σ.
         first_order = products(e, moments - weighted)
         known = products(e, times(m.weighted, e)) + first_order + first_order.swapaxes(0, 1)
         known *= m.volumes

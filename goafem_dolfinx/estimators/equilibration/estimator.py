@@ -10,10 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from goafem_dolfinx.estimators.auxiliary import auxiliary_loads, with_duals
-from goafem_dolfinx.estimators.calibrated import Calibrated, first_order_error
-from goafem_dolfinx.estimators.equilibration.fluxes import Fluxes, bytes_needed
-from goafem_dolfinx.estimators.indicators import DISAGREEMENT, Estimate, Trace
+from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.estimators.auxiliary import DualEvidence, auxiliary_loads, with_duals
+from goafem_dolfinx.estimators.calibrated import Errors, bubble_errors, estimate
+from goafem_dolfinx.estimators.equilibration.fluxes import FluxCheck, bytes_needed
+from goafem_dolfinx.estimators.indicators import Estimate, Trace
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.estimators.spatial import spatial_error
 from goafem_dolfinx.galerkin.discretisation import Discretisation
@@ -37,39 +38,38 @@ class Equilibrated:
         new_parameters: int | None,
         allows: Callable[[float], bool] = lambda _: True,
     ) -> None:
-        self._calibrated, self._allows = Calibrated(initial, new_parameters), allows
-        self._fluxes = Fluxes(discretisation, initial)
+        self._initial, self._new_parameters, self._allows = initial, new_parameters or 0, allows
+        self._fluxes = FluxCheck(discretisation, initial)
 
     def estimates(self, solution: Solution, earlier: Sequence[Trace]) -> Iterator[Estimate]:
         """The cheap estimate, unless it has just misled, and then the checked one. Collective."""
-        errors = self._calibrated.errors(solution)
-        cheap = self._calibrated.estimate(solution, earlier, errors)
-        if not np.isfinite(cheap.trace.model):
+        errors = bubble_errors(solution, self._initial, self._new_parameters)
+        cheap = estimate(solution, earlier, errors)
+        if not np.isfinite(model := cheap.trace.model):
             yield cheap
             return
-        if not (earlier and earlier[-1].understated > DISAGREEMENT):
+        if not (earlier and earlier[-1].understated > CALIBRATION.estimator.disagreement):
             yield replace(cheap, provisional=True)
         if not self._allows(bytes_needed(solution.space)):
-            yield replace(cheap, caveat=cheap.caveat or _TOO_LARGE)
+            yield replace(cheap, caveat=_TOO_LARGE)
             return
-        fluxes, model, stalled = self._fluxes, cheap.trace.model, self._fluxes.stalled
         del cheap
 
-        active, details = fluxes.all(solution, errors.spatial, errors.parametric)
-        loads = auxiliary_loads(solution, errors.directions, errors.parametric)
-        measured = [
-            first_order_error(own, fluxes.active(own, spatial_error(own)))
-            for own in with_duals(solution, list(loads.values()))
-        ]
-        errors = errors._replace(
-            spatial=errors.spatial._replace(shares=active),
-            parametric=errors.parametric._replace(shares=details),
-            measured=dict(zip(loads, measured, strict=True)),
-        )
-        checked = self._calibrated.estimate(solution, earlier, errors)
+        stalled = self._fluxes.stalled
+        checked = estimate(solution, earlier, self._checked(solution, errors))
         understated = float(checked.trace.model / max(model, 1e-30 * checked.trace.model, 1e-300))
-        yield replace(
-            checked,
-            trace=checked.trace._replace(understated=understated),
-            caveat=checked.caveat or (_STALLED if fluxes.stalled > stalled else None),
-        )
+        trace = checked.trace._replace(understated=understated)
+        caveat = _STALLED if self._fluxes.stalled > stalled else None
+        yield replace(checked, trace=trace, caveat=caveat)
+
+    def _checked(self, solution: Solution, errors: Errors) -> Errors:
+        """The errors with the terms that fluxes give them, and with auxiliary duals' evidence."""
+        (spatial, parametric, directions, _), fluxes = errors, self._fluxes
+        cells, details = fluxes.all_terms(solution, spatial, parametric)
+        loads = auxiliary_loads(solution, directions, parametric)
+        evidence = {
+            key: DualEvidence.of(pair.space, fluxes.spatial_terms(pair, spatial_error(pair)))
+            for key, pair in zip(loads, with_duals(solution, [*loads.values()]), strict=True)
+        }
+        spatial, parametric = spatial._replace(terms=cells), parametric._replace(terms=details)
+        return Errors(spatial, parametric, directions, evidence)

@@ -1,4 +1,4 @@
-"""The check by fluxes: the shares of the active indices and of the details, batch by batch."""
+"""The check by fluxes: the terms of the active indices and of the details, batch by batch."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -7,23 +7,28 @@ from functools import cache
 import numpy as np
 
 from goafem_dolfinx._support.parallel import total
-from goafem_dolfinx.estimators import shares
-from goafem_dolfinx.estimators.details import ParametricError
-from goafem_dolfinx.estimators.equilibration.boundary import Boundary
+from goafem_dolfinx.estimators.bar import BarTerms
+from goafem_dolfinx.estimators.cross import cross_terms
+from goafem_dolfinx.estimators.equilibration.boundary import DirichletData
+from goafem_dolfinx.estimators.equilibration.bounds import coupling_bound, flux_terms
 from goafem_dolfinx.estimators.equilibration.coefficient import Weights
 from goafem_dolfinx.estimators.equilibration.details import checked_details
-from goafem_dolfinx.estimators.equilibration.mixed import BATCH, Equilibrium, Mixed, copies_at_once
+from goafem_dolfinx.estimators.equilibration.mixed import (
+    BATCH,
+    Equilibrium,
+    MixedProblem,
+    copies_at_once,
+)
 from goafem_dolfinx.estimators.equilibration.reference import hybrid
-from goafem_dolfinx.estimators.equilibration.shares import coupled, shares_of
 from goafem_dolfinx.estimators.initial import InitialProblem
-from goafem_dolfinx.estimators.spatial import SpatialError, polished
+from goafem_dolfinx.estimators.parametric import ParametricError
+from goafem_dolfinx.estimators.spatial import SpatialError, polished_errors
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.partition import ranges
-from goafem_dolfinx.meshes.transfer import interpolate
 from goafem_dolfinx.solvers.primal_dual import Solution
 
 #: A mixed problem with up to so many entries in its cells' matrices waits for the next check.
@@ -33,7 +38,7 @@ _HELD = 2**20
 _FACTORISED = 12_000
 
 
-class Fluxes:
+class FluxCheck:
     """Checks errors on one discretisation. What it holds is released with ``initial``.
 
     Attributes:
@@ -42,54 +47,52 @@ class Fluxes:
 
     def __init__(self, discretisation: Discretisation, initial: InitialProblem) -> None:
         self._discretisation, self._initial = discretisation, initial
-        self._weights, self._boundary = Weights(discretisation), Boundary(discretisation)
-        self._held: dict[tuple[bool, int], tuple[object, Mixed]] = {}
+        self._weights, self._dirichlet = Weights(discretisation), DirichletData(discretisation)
+        self._held: dict[tuple[bool, int], tuple[object, MixedProblem]] = {}
         self.stalled = 0
         initial.callback(self._release)
 
-    def active(self, solution: Solution, spatial: SpatialError) -> np.ndarray:
-        """The shares of the cells of the active indices. Collective."""
+    def spatial_terms(self, solution: Solution, spatial: SpatialError) -> BarTerms:
+        """The checked terms of the active indices, by cell. Collective."""
         with self._on_initial_mesh() as shared:
-            return self._active(solution, spatial, shared)
+            return self._spatial_terms(solution, spatial, shared)
 
-    def all(
+    def all_terms(
         self, solution: Solution, spatial: SpatialError, parametric: ParametricError
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Those, and the shares of the details. Collective."""
+    ) -> tuple[BarTerms, BarTerms]:
+        """The checked terms of the active indices' cells, and of the details. Collective."""
         with self._on_initial_mesh() as shared:
 
             def solve(test: Space, errors: np.ndarray) -> Equilibrium:
                 return self._counted(shared(1).equilibrate(solution, test, errors, None))
 
-            active = self._active(solution, spatial, shared)
-            return active, checked_details(solution, parametric, self._initial, solve)
+            cells = self._spatial_terms(solution, spatial, shared)
+            return cells, checked_details(solution, parametric, self._initial, solve)
 
-    def _counted(self, found: Equilibrium) -> Equilibrium:
-        self.stalled += not found.converged
-        return found
+    def _counted(self, fluxes: Equilibrium) -> Equilibrium:
+        self.stalled += not fluxes.converged
+        return fluxes
 
     @contextmanager
-    def _on_initial_mesh(self) -> Iterator[Callable[[int], Mixed]]:
-        """The problem there in any degree, made at its first use."""
+    def _on_initial_mesh(self) -> Iterator[Callable[[int], MixedProblem]]:
+        """The mixed problem on the initial mesh in any degree, made at its first use."""
         roots = self._initial.dofmap.leaf_meshes
         with ExitStack() as stack:
             yield cache(lambda degree: stack.enter_context(self._mixed(roots, degree, roots)))
 
     @contextmanager
-    def _mixed(self, leaf_meshes: LeafMeshes, degree: int, key: object) -> Iterator[Mixed]:
-        """The problem on some meshes. A small one is held for the next call with the same key.
+    def _mixed(self, leaf_meshes: LeafMeshes, degree: int, key: object) -> Iterator[MixedProblem]:
+        """The mixed problem on some meshes. A small one is held for a call with the same key.
 
-        That on the initial mesh then serves all levels, and another all goals of one level.
+        The initial mesh's then serves all levels, and another all goals of one level.
         """
-        discretisation, slot = (
-            self._discretisation,
-            (leaf_meshes is self._initial.dofmap.leaf_meshes, degree),
-        )
+        discretisation = self._discretisation
+        slot = leaf_meshes is self._initial.dofmap.leaf_meshes, degree
         held, mixed = self._held.pop(slot, (None, None))
         if mixed is None or held is not key:
             if mixed is not None:
                 mixed.close()
-            mixed = Mixed(discretisation, leaf_meshes, degree, self._weights)
+            mixed = MixedProblem(discretisation, leaf_meshes, degree, self._weights)
         self._held[slot] = key, mixed
         yield mixed
         size = hybrid(leaf_meshes.forest.dim, degree).weak_gradient.shape[2]
@@ -101,15 +104,13 @@ class Fluxes:
             self._held.popitem()[1][1].close()
 
     def _batches(
-        self, leaf_meshes: LeafMeshes, shared: Callable[[int], Mixed]
-    ) -> Iterator[tuple[np.ndarray, Mixed]]:
+        self, leaf_meshes: LeafMeshes, shared: Callable[[int], MixedProblem]
+    ) -> Iterator[tuple[np.ndarray, MixedProblem]]:
         """Some meshes at a time, with their mixed problem."""
-        cells, roots = (
-            total(leaf_meshes.forest.comm, np.diff(leaf_meshes.offsets)),
-            len(leaf_meshes.forest.mesh.cells),
-        )
+        forest, roots = leaf_meshes.forest, len(leaf_meshes.forest.mesh.cells)
+        cells = total(forest.comm, np.diff(leaf_meshes.offsets))
         refined, unrefined = np.flatnonzero(cells > roots), np.flatnonzero(cells == roots)
-        most = _FACTORISED * leaf_meshes.forest.comm.size if leaf_meshes.forest.dim == 2 else BATCH
+        most = _FACTORISED * forest.comm.size if forest.dim == 2 else BATCH
         ends = np.cumsum(cells[refined]) // most
         batches = np.split(refined, np.flatnonzero(np.diff(ends)) + 1) if len(refined) else []
         degree = self._discretisation.element.degree
@@ -121,77 +122,46 @@ class Fluxes:
         for start in range(0, len(unrefined), step):
             yield unrefined[start : start + step], shared(degree)
 
-    def _active(
-        self, solution: Solution, spatial: SpatialError, shared: Callable[[int], Mixed]
-    ) -> np.ndarray:
-        space, discretisation = solution.space, solution.space.discretisation
-        leaf_meshes, degree, spatial = (
-            space.leaf_meshes,
-            space.dofmap.degree,
-            polished(space, spatial),
-        )
+    def _spatial_terms(
+        self, solution: Solution, spatial: SpatialError, shared: Callable[[int], MixedProblem]
+    ) -> BarTerms:
+        space, discretisation, has_goal = solution.space, self._discretisation, bool(solution.goal)
+        leaf_meshes, degree = space.leaf_meshes, space.dofmap.degree
         raising = polynomials.raising(leaf_meshes.forest.dim, degree - 1, degree)
-        result, norms2 = np.empty_like(spatial.shares), np.empty((len(leaf_meshes.nodes), 2))
-        spill = _spill(solution, raising)
-        starts, sizes = spatial.test.offsets, np.diff(spatial.test.offsets)
+        polished, outflow = polished_errors(space, spatial), _outflow_defect(solution, raising)
+        starts, sizes = spatial.dofmap.offsets, np.diff(spatial.dofmap.offsets)
+        parts, positions, norms2 = [], [], np.empty((len(leaf_meshes.nodes), 2))
         for meshes, mixed in self._batches(leaf_meshes, shared):
             cells = leaf_meshes.positions(meshes)
             dofmap = DofMap(leaf_meshes.select(meshes), degree + 1)
             test = Space(discretisation, space.indices[meshes], dofmap)
-            errors = spatial.errors.take(ranges(starts[meshes], sizes[meshes]), axis=0)
-            own = solution.derivatives[0].coefficients.take(cells, axis=0)
-            own = np.einsum("ab,cakd->cbkd", raising, own)
-            found = self._counted(mixed.equilibrate(solution, test, errors, own))
-            work = self._add_boundary(solution, meshes, test, errors, found)
-            part = shares_of(found, test)
-            part[:, [shares.SIGNED, shares.UNRESOLVED]] += work
-            if spill is not None:
-                missed = np.einsum("cda,cad->c", found.flux, spill.take(cells, axis=0))
-                part[:, shares.SIGNED] += missed
-                part[:, shares.UNSIGNED] += np.abs(missed)
-            result[cells], norms2[cells] = part, found.norms2
+            errors = polished.take(ranges(starts[meshes], sizes[meshes]), axis=0)
+            gradients = solution.derivatives[0].coefficients.take(cells, axis=0)
+            gradients = np.einsum("ab,cakd->cbkd", raising, gradients)
+            fluxes = self._counted(mixed.equilibrate(solution, test, errors, gradients))
+            data = self._dirichlet.errors(
+                solution, meshes, test, errors, has_goal * fluxes.reaction
+            )
+            part = flux_terms(fluxes, test, lifting=np.outer(data.energy, [1, not has_goal]))
+            part = part.plus(signed=data.work, unresolved=data.quadrature)
+            if outflow is not None:
+                missed = np.einsum("cda,cad->c", fluxes.flux, outflow.take(cells, axis=0))
+                part = part.plus(signed=missed, unsigned=np.abs(missed))
+            parts.append(part)
+            positions.append(cells)
+            norms2[cells] = fluxes.norms2
+        terms = BarTerms.joined(parts).placed(np.concatenate(positions), len(norms2))
+        del parts, positions
 
         # The goal's second-order change grows with the error of u.
-        primal = np.array([part[:, shares.PRIMAL].sum() for part in (result, spatial.shares)])
-        new, old = total(discretisation.comm, primal)
-        growth = new / old if new > old > 0 else 1.0
-        result[:, shares.REMAINDER] = growth * spatial.shares[:, shares.REMAINDER]
-        result[:, [shares.SIGNED, shares.UNSIGNED]] += spatial.coupling.T
-        result[:, shares.UNRESOLVED] += spatial.quadrature + coupled(space, norms2)
-        return result
-
-    def _add_boundary(
-        self,
-        solution: Solution,
-        meshes: np.ndarray,
-        test: Space,
-        errors: np.ndarray,
-        found: Equilibrium,
-    ) -> np.ndarray:
-        """Enter the error of the Dirichlet data on some meshes, as a lifting.
-
-        Returns:
-            By cell, its product with the residual of z, which is what it changes in the goal, and
-            the quadrature error of that.
-        """
-        space, work = solution.space, np.zeros((len(test.leaf_meshes.nodes), 2))
-        factors = space.discretisation.boundary_factors(test.indices)
-        for k in np.flatnonzero(factors.any(axis=0)).tolist():
-            cells, dofmap = (
-                test.leaf_meshes.cells(k),
-                DofMap(test.leaf_meshes.select(np.array([k])), test.dofmap.degree),
-            )
-            u = interpolate(space.dofmap, solution.values[:, :1], dofmap, meshes[k : k + 1])[:, 0]
-            improved = u + errors[test.dofmap.of_mesh(k), 0]
-            misfit = self._boundary.misfit(dofmap, factors[:, k], u, improved)
-            found.lifting[cells, : 1 if solution.goal else 2] = misfit.energy[:, None]
-            reaction = found.reaction[cells] * (solution.goal is not None)
-            work[cells, 0] = np.einsum("cft,cft->c", misfit.traces, reaction)
-            work[cells, 1] = np.einsum("cf,cft->c", misfit.errors, np.abs(reaction))
-        return work
+        new, old = (discretisation.comm.allreduce(t.primal2.sum()) for t in (terms, spatial.terms))
+        return (terms + cross_terms(space, spatial.dofmap, polished)).plus(
+            remainder=(new / old if new > old > 0 else 1.0) * spatial.terms.remainder,
+            unresolved=spatial.quadrature + coupling_bound(space, norms2),
+        )
 
 
-def _spill(solution: Solution, raising: np.ndarray) -> np.ndarray | None:
+def _outflow_defect(solution: Solution, raising: np.ndarray) -> np.ndarray | None:
     """The field whose product with the true flux is the error in an outflow's own formula.
 
     Where its part meets other Dirichlet facets, that formula is exact only for a flux of the

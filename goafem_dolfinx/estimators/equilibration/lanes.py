@@ -14,13 +14,13 @@ from goafem_dolfinx._support.jit import kernel
 
 
 def as_columns(pairs: np.ndarray) -> np.ndarray:
-    """A copy, from shape (copies, cells, ..., 2)."""
+    """A copy as columns of pairs of shape (copies, cells, ..., 2)."""
     moved = np.moveaxis(pairs, (0, 1), (-3, -1)).copy()
     return moved.reshape(*pairs.shape[2:-1], 2 * len(pairs), pairs.shape[1])
 
 
 def flat(fields: np.ndarray) -> np.ndarray:
-    """With one axis before the columns."""
+    """Fields with all axes before the columns made into one."""
     return fields.reshape(-1, *fields.shape[-2:])
 
 

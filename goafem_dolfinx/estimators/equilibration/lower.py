@@ -12,7 +12,7 @@ import numpy as np
 
 from goafem_dolfinx.estimators.bubbles import AveragedTerm
 from goafem_dolfinx.estimators.equilibration.lanes import products, times
-from goafem_dolfinx.estimators.equilibration.reference import Hybrid
+from goafem_dolfinx.estimators.equilibration.reference import HybridElement
 from goafem_dolfinx.galerkin.weights import VOLUME, mass_on
 from goafem_dolfinx.meshes import polynomials
 
@@ -20,26 +20,30 @@ from goafem_dolfinx.meshes import polynomials
 class _Reference(NamedTuple):
     """A cell or one of its facets. Polynomials have one degree more than the fluxes."""
 
-    own: slice  #: Its multipliers.
-    embedding: np.ndarray  #: From those to polynomials.
+    multipliers: slice
+    embedding: np.ndarray  #: From the multipliers to polynomials.
     mass: np.ndarray
     rest: np.ndarray  #: From a polynomial to what the multipliers cannot represent of it.
 
 
-class Lower:
-    """Those terms on some cells. Functions are columns, and ``local`` are the local solutions.
+class LowerOrderTerms:
+    """The reaction and Robin terms on some cells.
+
+    Functions are columns, and ``local`` are the local solutions.
 
     Attributes:
-        terms: Each one's reference, and the integral of its coefficient on each cell.
+        terms: Each term's reference, and the integral of its coefficient on each cell.
     """
 
     def __init__(
-        self, element: Hybrid, parts: Sequence[AveragedTerm], some: slice, volumes: np.ndarray
+        self,
+        element: HybridElement,
+        terms: Sequence[AveragedTerm],
+        chunk: slice,
+        volumes: np.ndarray,
     ) -> None:
         self._volumes = volumes
-        self.terms = [
-            (_reference(element, part.face), volumes * part.means[some]) for part in parts
-        ]
+        self.terms = [(_reference(element, t.face), volumes * t.means[chunk]) for t in terms]
 
     @property
     def mass(self) -> np.ndarray | float:
@@ -47,14 +51,16 @@ class Lower:
         return sum(weights / self._volumes * r.mass[..., None] for r, weights in self.terms)
 
     def add_matrices(self, matrices: np.ndarray) -> None:
-        """Add them to the matrices of the multipliers."""
+        """Add the terms to the matrices of the multipliers."""
         for r, weights in self.terms:
-            matrices[r.own, r.own] += weights * (r.embedding.T @ r.mass @ r.embedding)[..., None]
+            matrices[r.multipliers, r.multipliers] += (
+                weights * (r.embedding.T @ r.mass @ r.embedding)[..., None]
+            )
 
     def add_loads(self, local: np.ndarray, loads: np.ndarray) -> None:
-        """Add them to the loads of the multipliers."""
+        """Add the terms to the loads of the multipliers."""
         for r, weights in self.terms:
-            loads[r.own] += weights * times(r.embedding.T @ r.mass, local)
+            loads[r.multipliers] += weights * times(r.embedding.T @ r.mass, local)
 
     def weigh(
         self,
@@ -64,22 +70,22 @@ class Lower:
         known: np.ndarray,
         residual: np.ndarray,
     ) -> None:
-        """Add them to the products of an ``Equilibrium``. The matrices count the multipliers."""
+        """Add the terms to the products of an ``Equilibrium``, which count the multipliers."""
         for r, weights in self.terms:
             rest, tested = times(r.rest, local), times(r.mass, errors)
-            first_order = products(tested, times(r.embedding, multipliers[r.own]) + rest)
+            first_order = products(tested, times(r.embedding, multipliers[r.multipliers]) + rest)
             known += weights * (products(tested, errors) + first_order + first_order.swapaxes(0, 1))
             residual += weights * products(rest, times(r.mass, rest))
 
 
 @cache
-def _reference(element: Hybrid, face: int) -> _Reference:
+def _reference(element: HybridElement, face: int) -> _Reference:
     dim, p, width = element.dim, element.degree, element.traces.shape[1]
     if face == VOLUME:
-        own, embedding = slice(element.inner), polynomials.raising(dim, p - 1, p + 1).T
+        rows, embedding = slice(element.inner), polynomials.raising(dim, p - 1, p + 1).T
     else:
-        own = slice(element.inner + face * width, element.inner + (face + 1) * width)
+        rows = slice(element.inner + face * width, element.inner + (face + 1) * width)
         embedding = polynomials.raising(dim, p, p + 1)[element.traces[face]].T
     mass = mass_on(dim, p + 1, face)
     projection = embedding @ np.linalg.solve(embedding.T @ mass @ embedding, embedding.T @ mass)
-    return _Reference(own, embedding, mass, np.eye(len(mass)) - projection)
+    return _Reference(rows, embedding, mass, np.eye(len(mass)) - projection)

@@ -18,13 +18,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.estimators.bubbles import parts_of
-from goafem_dolfinx.estimators.equilibration.cells import CellMatrices, Fields
+from goafem_dolfinx.estimators.bubbles import averaged_terms
+from goafem_dolfinx.estimators.equilibration.cells import CellFluxes, CellMatrices
 from goafem_dolfinx.estimators.equilibration.coefficient import Weights
 from goafem_dolfinx.estimators.equilibration.lanes import as_columns
-from goafem_dolfinx.estimators.equilibration.loads import Loads
+from goafem_dolfinx.estimators.equilibration.loads import ResidualData
 from goafem_dolfinx.estimators.equilibration.reference import hybrid
-from goafem_dolfinx.estimators.equilibration.solver import Multipliers
+from goafem_dolfinx.estimators.equilibration.solver import MultiplierSystem
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
@@ -41,12 +41,9 @@ class Equilibrium(NamedTuple):
     """Arrays by cell. A pair of last axes of length two runs over u and z."""
 
     known: np.ndarray  #: The part of A(e, f) that is known: A(ẽ, f̃) + (r_u, ∇f̃) + (r_z, ∇ẽ).
-    residual: np.ndarray  #: (r, r), but for the next.
-    flux_oscillation: (
-        np.ndarray
-    )  #: The squared norm of the part of r that the modes hide in a cell.
+    residual: np.ndarray  #: (r, r), without the flux's oscillation.
+    flux_oscillation: np.ndarray  #: |r|² of the part of r that the modes hide in a cell.
     oscillation: np.ndarray  #: The squared energy norm of the error from loads that hide in one.
-    lifting: np.ndarray  #: Likewise from the Dirichlet data. It is left at zero here.
     reaction: np.ndarray  #: The moments of z's residual on each facet: zero unless it is Dirichlet.
     flux: np.ndarray  #: The moments of the σ of u, shape (cells, components, monomials).
     converged: bool
@@ -62,35 +59,35 @@ def copies_at_once(cells: int) -> int:
     return max(1, BATCH // cells, min(_COPIES, _COPIES * BATCH // cells))
 
 
-class Mixed(ExitStack):
+class MixedProblem(ExitStack):
     """The mixed problem of some degree on some meshes, for any loads. Collective; close it."""
 
     def __init__(
         self, discretisation: Discretisation, leaf_meshes: LeafMeshes, degree: int, weights: Weights
     ) -> None:
         super().__init__()
-        self._cuts, self._weights = leaf_meshes, weights
+        self._meshes, self._weights = leaf_meshes, weights
         self._element = hybrid(leaf_meshes.forest.dim, degree)
         weights.update(leaf_meshes.nodes)
-        self._parts = parts_of(discretisation.operator, leaf_meshes)
-        self._system = self.enter_context(Multipliers(discretisation, leaf_meshes, self._element))
+        self._terms = averaged_terms(discretisation.operator, leaf_meshes)
+        self._system = self.enter_context(
+            MultiplierSystem(discretisation, leaf_meshes, self._element)
+        )
         self._kept: dict[int, CellMatrices] = {}
         self._entries = self._element.weak_gradient.shape[2] ** 2
         step = max(64, _ENTRIES // self._entries // 8 * 8)
-        self._chunks = [
-            np.s_[start : start + step] for start in range(0, len(leaf_meshes.nodes), step)
-        ]
+        self._chunks = [np.s_[k : k + step] for k in range(0, len(leaf_meshes.nodes), step)]
 
-    def _matrices(self, some: slice) -> CellMatrices:
-        if some.start in self._kept:
-            return self._kept[some.start]
-        matrices = CellMatrices(self._element, self._cuts, some, self._weights, self._parts)
-        if some.start * self._entries < _KEPT:
-            self._kept[some.start] = matrices
+    def _matrices(self, chunk: slice) -> CellMatrices:
+        if chunk.start in self._kept:
+            return self._kept[chunk.start]
+        matrices = CellMatrices(self._element, self._meshes, chunk, self._weights, self._terms)
+        if chunk.start * self._entries < _KEPT:
+            self._kept[chunk.start] = matrices
         return matrices
 
     def equilibrate(
-        self, solution: Solution, test: Space, errors: np.ndarray, own: np.ndarray | None
+        self, solution: Solution, test: Space, errors: np.ndarray, gradients: np.ndarray | None
     ) -> Equilibrium:
         """Solve for the fluxes of u and z.
 
@@ -98,41 +95,39 @@ class Mixed(ExitStack):
             solution: The solutions.
             test: Some indices on one or more copies of the meshes, in the degree of ẽ. The fluxes
                 have one less.
-            errors: ẽ and f̃ at its points.
-            own: The gradients of active indices' own parts of u and z, in the degree of the fluxes.
+            errors: ẽ and f̃ at its nodes.
+            gradients: Of the active indices' own parts of u and z, in the degree of the fluxes.
         """
         element, system = self._element, self._system
-        shape = len(test.leaf_meshes) // len(self._cuts), len(self._cuts.nodes)
-        loads = Loads(solution, test, element, np.tile(system.fixed, (shape[0], 1)), errors)
-        errors = loads.parts[0].derivative.of(test.dofmap, errors).coefficients
-        given = errors if own is None else errors + own, loads.flux, loads.balanced, loads.higher
+        shape = len(test.leaf_meshes) // len(self._meshes), len(self._meshes.nodes)
+        loads = ResidualData(solution, test, element, np.tile(system.fixed, (shape[0], 1)), errors)
+        errors = loads.terms[0].derivative.of(test.dofmap, errors).coefficients
+        whole = errors if gradients is None else errors + gradients
+        given = whole, loads.flux, loads.balanced, loads.higher
         oscillations, values = (loads.flux_oscillation, loads.oscillation), loads.values
 
-        def columns(array: np.ndarray, some: slice) -> np.ndarray:
-            array = array.reshape(*shape, *array.shape[1:])[:, some]
+        def columns(array: np.ndarray, chunk: slice) -> np.ndarray:
+            array = array.reshape(*shape, *array.shape[1:])[:, chunk]
             return as_columns(np.moveaxis(array, -1, 2) if array.ndim == 5 else array)
 
         fields, condensed = [], np.empty((shape[1], element.traces.size, 2 * shape[0]))
-        for some in self._chunks:
-            m = self._matrices(some)
-            fields.append(Fields(m, *(columns(array, some) for array in given)))
-            condensed[some] = m.condensed(fields[-1].loads)
+        for chunk in self._chunks:
+            m = self._matrices(chunk)
+            fields.append(CellFluxes(m, *(columns(array, chunk) for array in given)))
+            condensed[chunk] = m.condensed(fields[-1].loads)
             if not system.assembled:
-                system.add(some, m.condensed(m.whole[:, element.inner :]))
-        del loads, given
+                system.add(chunk, m.condensed(m.whole[:, element.inner :]))
+        del loads, given, whole
         multipliers = system.solve(condensed)
 
         sizes = (2, 2), (2, 2), element.traces.shape, (element.dim, errors.shape[1])
         results = [np.empty((*shape, *size)) for size in sizes]
-        for some, own_fields in zip(self._chunks, fields, strict=True):
-            outer = np.moveaxis(multipliers[some], 0, -1)
-            known = outer, columns(errors, some), columns(values, some)
-            weighed = own_fields.weighed(self._matrices(some), *known)
+        for chunk, cell_fluxes in zip(self._chunks, fields, strict=True):
+            outer = np.moveaxis(multipliers[chunk], 0, -1)
+            arrays = outer, columns(errors, chunk), columns(values, chunk)
+            weighed = cell_fluxes.weighed(self._matrices(chunk), *arrays)
             for result, part in zip(results, weighed, strict=True):
                 part = part.reshape(*result.shape[2:], shape[0], -1)
-                result[:, some] = np.moveaxis(part, (-2, -1), (0, 1))
-        whole, residual, reaction, flux = (r.reshape(-1, *r.shape[2:]) for r in results)
-        lifting = np.zeros((len(whole), 2))
-        return Equilibrium(
-            whole, residual, *oscillations, lifting, reaction, flux, system.converged
-        )
+                result[:, chunk] = np.moveaxis(part, (-2, -1), (0, 1))
+        known, residual, reaction, flux = (r.reshape(-1, *r.shape[2:]) for r in results)
+        return Equilibrium(known, residual, *oscillations, reaction, flux, system.converged)

@@ -18,7 +18,7 @@ from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 
 
 @dataclass(frozen=True)
-class Hybrid:
+class HybridElement:
     """The multipliers are monomials: first those of the cell, then those of each facet."""
 
     dim: int
@@ -36,14 +36,17 @@ class Hybrid:
         return np.nonzero(zero)[1].reshape(self.dim + 1, -1)
 
     def points(self, leaf_meshes: LeafMeshes) -> DofMap:
-        """Number the facets' multipliers, as the Lagrange points of a higher degree in them."""
+        """Number the facets' multipliers, as the Lagrange nodes of a higher degree in them."""
         alpha = polynomials.exponents(self.dim, self.degree)[self.traces]
         alpha = alpha + 1 - np.eye(self.dim + 1, dtype=int)[:, None]
         return DofMap(leaf_meshes, self.degree + self.dim, alpha.reshape(-1, self.dim + 1))
 
     @cached_property
     def weak_gradient(self) -> np.ndarray:
-        """Its means times the monomials, shape (directions, monomials, multipliers)."""
+        """The means of each multiplier's weak gradient times each monomial.
+
+        They have shape (directions, monomials, multipliers).
+        """
         dim, p = self.dim, self.degree
         inner = -polynomials.derivatives(dim, p) @ polynomials.mass(dim, p - 1)
         masses = polynomials.facet_means(dim, 2 * p)[:, polynomials.products(dim, p, p)]
@@ -60,6 +63,6 @@ class Hybrid:
 
 
 @cache
-def hybrid(dim: int, degree: int) -> Hybrid:
+def hybrid(dim: int, degree: int) -> HybridElement:
     """The element, with its tables kept."""
-    return Hybrid(dim, degree)
+    return HybridElement(dim, degree)
