@@ -12,6 +12,8 @@ import numpy as np
 from goafem_dolfinx.chaos.distributions import Uniform
 from goafem_dolfinx.fields.splines import SplineSpace
 
+#: Matérn's smoothness for each covariance. That of "matern" is only its default.
+COVARIANCES = {"exponential": 0.5, "gaussian": math.inf, "matern": 1.5}
 # The inverse of the splines' Gram matrix falls by 0.54 from one entry to the next.
 _PADDING = 70
 

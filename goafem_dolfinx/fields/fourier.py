@@ -10,17 +10,17 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.jit import kernel
 from goafem_dolfinx.chaos.distributions import Distribution, Uniform
-from goafem_dolfinx.fields import arguments
+from goafem_dolfinx.fields import arguments, text
 from goafem_dolfinx.fields.bound import BoundField
-from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.expansion import Modes, rounded_down
-from goafem_dolfinx.fields.named import Named, affine_datum
+from goafem_dolfinx.fields.named import Named
+from goafem_dolfinx.fields.random_field import RandomField, distributions, term_count
 from goafem_dolfinx.meshes.initial import InitialMesh
 
-_MAX_TERMS = 10_000
-_SAMPLED = 64
-_SUMMED = 4096
-_BLOCK = 256
+_MAX_TERMS = 10_000  # As many as a list of modes may have.
+_SAMPLED = 64  # The check of positivity bounds later modes by their amplitudes, which is safe.
+_SUMMED = 4096  # A tail's mean squares are summed so far. The rest get the mean of the last half.
+_BLOCK = 256  # The cosines at so many points stay in the processor's cache.
 # Taylor's series of sin(2 pi t) / t in t², highest term first: exact to rounding for |t| <= 1/4.
 _SINE = tuple(
     (-1) ** k * (2 * math.pi) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10, -1, -1)
@@ -28,7 +28,7 @@ _SINE = tuple(
 
 
 @dataclass(frozen=True, eq=False)
-class FourierField:
+class FourierField(RandomField):
     """a(x, y) = mean(x) + the sum over m >= 1 of y_m A m^(-decay) cos(2 pi i x_1) cos(2 pi j x_2).
 
     The frequencies (i, j) run through (0, 1), (1, 0), (0, 2), (1, 1), (2, 0), ... In 3D a third
@@ -39,27 +39,27 @@ class FourierField:
         amplitude: A. By default 0.9 / zeta(decay), so that the modes add up to at most 0.9.
         mean: The value a_0.
         terms: Where to cut the expansion. By default it is infinite.
-        distribution: That of all parameters. A skewed one, or a list, needs ``terms``.
+        distribution: The distribution of all y_m. A skewed one, or a list, needs ``terms``.
     """
 
     decay: float
     amplitude: float | None = None
     mean: Any = 1.0
     terms: int | None = None
-    distribution: arguments.Distributions = field(default_factory=Uniform)
+    distribution: Any = field(default_factory=Uniform)
 
     def __post_init__(self) -> None:
-        decay = arguments.number(self.decay, "decay")
+        decay = text.number(self.decay, "coefficient.decay")
         if self.amplitude is not None:
-            arguments.number(self.amplitude, "amplitude")
+            self._store(amplitude=text.number(self.amplitude, "coefficient.amplitude"))
         if decay < 0 or (decay <= 1 and None in (self.terms, self.amplitude)):
             raise InputError(
                 f"coefficient.decay: with {decay:g}, the sum of the modes diverges. Give a number "
                 "above 1, or one of at least 0 together with terms and amplitude."
             )
-        object.__setattr__(self, "distribution", arguments.distributions(self.distribution))
+        self._store(decay=decay, distribution=distributions(self.distribution))
         if self.terms is not None:
-            object.__setattr__(self, "terms", arguments.term_count(self.terms, _MAX_TERMS))
+            self._store(terms=term_count(self.terms, _MAX_TERMS))
         elif not isinstance(self.distribution, Distribution):
             raise InputError(
                 "coefficient.distribution: a list cannot cover an infinite expansion. Set "
@@ -71,20 +71,17 @@ class FourierField:
                 "expansion would shift the mean. Set coefficient.terms, or use a symmetric one."
             )
 
-    def data(self, mesh: InitialMesh, named: Named | None = None) -> list[CoefficientFunction]:
-        """Its one value, the mean, on a mesh. Collective."""
-        return [affine_datum(self.mean, mesh, "coefficient.mean", named=named)]
+    def _value_names(self) -> tuple[str, ...]:
+        return ("mean",)
 
     def bind(
         self, mesh: InitialMesh, parameters: int = 0, named: Named | None = None
     ) -> BoundField:
-        """Check the field on a mesh, beside a source with ``parameters`` modes. Collective."""
-        distributions = arguments.one_each(self.distribution, self.terms or 0, parameters)
-        decay = float(self.decay)
-        amplitude = 0.9 / _zeta(decay, 1) if self.amplitude is None else float(self.amplitude)
+        laws = arguments.one_each(self.distribution, self.terms or 0, parameters)
+        amplitude = 0.9 / _zeta(self.decay, 1) if self.amplitude is None else self.amplitude
         (mean,) = self.data(mesh, named)
-        cosines = _Cosines(mesh, decay, amplitude, self.terms)
-        return BoundField(mesh, mean, cosines, distributions, named=named)
+        cosines = _Cosines(mesh, self.decay, amplitude, self.terms)
+        return BoundField(mesh, mean, cosines, laws, named=named)
 
 
 class _Cosines(Modes):

@@ -1,7 +1,6 @@
 """A random field with a given mean, standard deviation and covariance."""
 
 import copy
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -11,27 +10,30 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx._support.names import brief, look_up
+from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.distributions import Uniform
 from goafem_dolfinx.enclosures.formula import Formula, power
-from goafem_dolfinx.fields import arguments
+from goafem_dolfinx.fields import arguments, text
 from goafem_dolfinx.fields.bound import BoundField
+from goafem_dolfinx.fields.covariance import COVARIANCES
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.eigenfunctions import Eigenfunctions, affordable, eigenfunctions
 from goafem_dolfinx.fields.expansion import Modes, rounded_down
 from goafem_dolfinx.fields.finer_modes import Grids
-from goafem_dolfinx.fields.named import Named, affine_datum, certain_datum
+from goafem_dolfinx.fields.named import Named
+from goafem_dolfinx.fields.random_field import RandomField, distributions, term_count
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place
 
-_MAX_TERMS = 300
-# All three are Matérn's, with this smoothness.
-_COVARIANCES = {"exponential": 0.5, "gaussian": math.inf, "matern": 1.5}
+_MAX_TERMS = 300  # The dense eigenproblem for so many takes some seconds.
+
+#: Makes a field of some eigenfunctions and the share of the variance that they hold.
+type Binder = Callable[[Eigenfunctions, float], BoundField]
 
 
 @dataclass(frozen=True, eq=False)
-class KarhunenLoeveField:
+class KarhunenLoeveField(RandomField):
     """a(x, y) = mean(x) + std(x) times the sum of sqrt(lambda_m) phi_m(x) (y_m - E y_m) / sd(y_m).
 
     lambda_m and phi_m are the leading eigenpairs of the correlation function on the problem's
@@ -48,7 +50,7 @@ class KarhunenLoeveField:
         terms: How many terms to keep, at most 300.
         captured: In place of ``terms``: keep the fewest that hold this share of the variance.
         smoothness: Matérn's nu, from 0.1 to 100. By default 1.5.
-        distribution: That of all parameters, or a list with one per parameter.
+        distribution: The distribution of all y_m, or a list with one for each.
     """
 
     mean: Any
@@ -58,52 +60,17 @@ class KarhunenLoeveField:
     terms: int | None = None
     captured: float | None = None
     smoothness: float | None = None
-    distribution: arguments.Distributions = field(default_factory=Uniform)
+    distribution: Any = field(default_factory=Uniform)
 
     def __post_init__(self) -> None:
-        name = look_up(self.covariance, _COVARIANCES, "coefficient.covariance", "covariance")
-        object.__setattr__(self, "covariance", name)
-        object.__setattr__(self, "distribution", arguments.distributions(self.distribution))
-        if (self._lengths() <= 0).any():
-            raise InputError(
-                f"coefficient.length: give positive numbers, not {brief(self.length)}."
-            )
-        if (self.terms is None) == (self.captured is None):
-            raise InputError(
-                "coefficient.terms: say where to cut the expansion with either terms or captured, "
-                "such as terms = 10 or captured = 0.9, but not both."
-            )
-        if self.terms is not None:
-            object.__setattr__(self, "terms", arguments.term_count(self.terms, _MAX_TERMS))
-        elif not 0 < arguments.number(self.captured, "captured") < 1:
-            raise InputError(
-                "coefficient.captured: give a share between 0 and 1, such as 0.9, "
-                f"not {brief(self.captured)}."
-            )
-        if self.smoothness is None:
-            return
-        if name != "matern":
-            raise InputError(
-                f"coefficient.smoothness: the {name} covariance has none. Remove it, or choose "
-                'covariance = "matern".'
-            )
-        if not 0.1 <= arguments.number(self.smoothness, "smoothness") <= 100:
-            raise InputError(
-                f"coefficient.smoothness: give a number from 0.1 to 100, not {self.smoothness}. "
-                'Beyond 100, choose covariance = "gaussian".'
-            )
+        self._store(**vars(Correlation.of(self)), distribution=distributions(self.distribution))
 
-    def data(self, mesh: InitialMesh, named: Named | None = None) -> list[CoefficientFunction]:
-        """Its values, on a mesh: the mean and the standard deviation. Collective."""
-        return [
-            affine_datum(self.mean, mesh, "coefficient.mean", named=named),
-            certain_datum(self.std, mesh, "coefficient.std", None, named),
-        ]
+    def _value_names(self) -> tuple[str, ...]:
+        return "mean", "std"
 
     def bind(
         self, mesh: InitialMesh, parameters: int = 0, named: Named | None = None
     ) -> BoundField:
-        """Expand the field on a mesh, beside a source with ``parameters`` modes. Collective."""
         mean, std = self.data(mesh, named)
 
         def bound(basis: Eigenfunctions, captured: float) -> BoundField:
@@ -112,26 +79,68 @@ class KarhunenLoeveField:
             modes = SplineModes(basis, np.sqrt([law.variance for law in laws[:terms]]), std)
             return BoundField(mesh, mean, modes, laws, True, captured, named)
 
-        return self.expanded(mesh, bound, False)
+        return Correlation.of(self).expanded(mesh, bound, False)
 
-    def expanded(self, mesh: InitialMesh, bound: "Binder", is_normal: bool) -> BoundField:
+
+@dataclass(frozen=True)
+class Correlation:
+    """A correlation function and where to cut its expansion, as in a ``KarhunenLoeveField``."""
+
+    covariance: str
+    length: float | tuple[float, ...]
+    terms: int | None
+    captured: float | None
+    smoothness: float | None
+
+    @classmethod
+    def of(cls, given: Any) -> "Correlation":
+        """The attributes of these names of a random field, checked and with their text read."""
+        name = text.choice(given.covariance, COVARIANCES, "coefficient.covariance", "covariance")
+        length = given.length.tolist() if isinstance(given.length, np.ndarray) else given.length
+        key = "coefficient.length"
+        if isinstance(length, list | tuple):
+            length = tuple(text.number(*entry) for entry in text.entries(length, key))
+        else:
+            length = text.number(length, key)
+        if (np.array(length) <= 0).any():
+            raise InputError(f"{key}: give positive numbers, not {brief(length)}.")
+        terms, captured, nu = given.terms, given.captured, given.smoothness
+        if (terms is None) == (captured is None):
+            raise InputError(
+                "coefficient.terms: say where to cut the expansion with either terms or captured, "
+                "such as terms = 10 or captured = 0.9, but not both."
+            )
+        if terms is not None:
+            terms = term_count(terms, _MAX_TERMS)
+        elif not 0 < (captured := text.number(captured, "coefficient.captured")) < 1:
+            raise InputError(
+                f"coefficient.captured: give a share between 0 and 1, such as 0.9, not {captured}."
+            )
+        if nu is not None and name != "matern":
+            raise InputError(
+                f"coefficient.smoothness: the {name} covariance has none. Remove it, or choose "
+                'covariance = "matern".'
+            )
+        if nu is not None and not 0.1 <= (nu := text.number(nu, "coefficient.smoothness")) <= 100:
+            raise InputError(
+                f"coefficient.smoothness: give a number from 0.1 to 100, not {nu:g}. "
+                'Beyond 100, choose covariance = "gaussian".'
+            )
+        return cls(name, length, terms, captured, nu)
+
+    def expanded(self, mesh: InitialMesh, bound: Binder, is_normal: bool) -> BoundField:
         """The field that ``bound`` makes of the modes and their share of the variance. Collective.
 
-        It ``is_normal`` if turning the modes among themselves changes no goal.
+        The field ``is_normal`` if rotating the modes among themselves changes no goal.
         """
         lengths = self._lengths_on(mesh)
-        smoothness = float(self.smoothness or _COVARIANCES[self.covariance])
-        basis = _decided(mesh, lambda: self._expand(mesh, lengths, smoothness))
+        smoothness = self.smoothness or COVARIANCES[self.covariance]
+        basis = _on_first_rank(mesh, lambda: self._expand(mesh, lengths, smoothness))
         grids = Grids(mesh, lengths, smoothness, basis, is_normal)
         return _Computed(mesh, grids, bound).field(basis)
 
-    def _lengths(self) -> np.ndarray:
-        given = self.length.tolist() if isinstance(self.length, np.ndarray) else self.length
-        entries = given if isinstance(given, list | tuple) else [given]
-        return np.array([arguments.number(entry, "length") for entry in entries])
-
     def _lengths_on(self, mesh: InitialMesh) -> np.ndarray:
-        lengths, extent = self._lengths(), np.ptp(mesh.x, axis=0)
+        lengths, extent = np.atleast_1d(self.length), np.ptp(mesh.x, axis=0)
         if len(lengths) not in (1, mesh.dim):
             raise InputError(
                 f"coefficient.length: give one number, or {mesh.dim} in {mesh.dim}D, "
@@ -164,17 +173,14 @@ class KarhunenLoeveField:
         )
 
 
-type Binder = Callable[[Eigenfunctions, float], BoundField]
-
-
-def _decided[T](mesh: InitialMesh, compute: Callable[[], T]) -> T:
-    """One thread of one rank decides, so that the modes are always the same to the last bit."""
-    found = None
+def _on_first_rank[T](mesh: InitialMesh, compute: Callable[[], T]) -> T:
+    """Compute on one thread of one rank, so that the modes are always the same to the last bit."""
+    result = None
     with together(mesh.comm):
         if mesh.comm.rank == 0:
             with threadpool_limits(1):
-                found = compute()
-    return mesh.comm.bcast(found)
+                result = compute()
+    return mesh.comm.bcast(result)
 
 
 class _Computed:
@@ -184,7 +190,7 @@ class _Computed:
 
     def __init__(self, mesh: InitialMesh, grids: Grids, bound: Binder) -> None:
         self._mesh, self._grids, self._bound, self._number = mesh, grids, bound, 0
-        self._pair = cache(lambda number: _decided(mesh, lambda: grids.pair(number)))
+        self._pair = cache(lambda number: _on_first_rank(mesh, lambda: grids.pair(number)))
         self._other = cache(lambda number: (p := self._pair(number)) and bound(p.other, 1.0))
 
     def field(self, basis: Eigenfunctions) -> BoundField:
@@ -248,7 +254,7 @@ class SplineModes(Modes):
         return values
 
     def advice(self, factor: float) -> str:
-        text, std = f"Multiply std by less than {rounded_down(factor)}", self._std.per_cell
+        advice, std = f"Multiply std by less than {rounded_down(factor)}", self._std.per_cell
         if std is not None and np.ptp(std) == 0:
-            text += f", to below {rounded_down(factor * std[0])}"
-        return text + (f", keep fewer than {self.head} terms" if self.head > 1 else "")
+            advice += f", to below {rounded_down(factor * std[0])}"
+        return advice + (f", keep fewer than {self.head} terms" if self.head > 1 else "")

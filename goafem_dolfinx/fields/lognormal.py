@@ -12,13 +12,13 @@ from goafem_dolfinx.chaos.germs import Normal
 from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
 from goafem_dolfinx.enclosures.formula import Formula, Rule, lifted, node
 from goafem_dolfinx.enclosures.tracing import SymbolicPoints
-from goafem_dolfinx.fields.affine import AffineField
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction, cellwise
 from goafem_dolfinx.fields.eigenfunctions import Eigenfunctions
 from goafem_dolfinx.fields.expansion import Listed, Modes
-from goafem_dolfinx.fields.karhunen_loeve import KarhunenLoeveField, SplineModes
-from goafem_dolfinx.fields.named import Named, affine_datum, certain_datum
+from goafem_dolfinx.fields.karhunen_loeve import Correlation, SplineModes
+from goafem_dolfinx.fields.named import Named
+from goafem_dolfinx.fields.random_field import RandomField, listed_modes
 from goafem_dolfinx.meshes.initial import InitialMesh
 
 #: Fourth moments grow like exp(8 σ²), which is 1e55 here, and units take their share of the rest.
@@ -27,7 +27,7 @@ _EXPANDED = ("covariance", "log_std", "log10_std", "length", "terms", "captured"
 
 
 @dataclass(frozen=True, eq=False)
-class LognormalField:
+class LognormalField(RandomField):
     """a(x, y) = median(x) exp(y_1 g_1(x) + y_2 g_2(x) + ...), with independent standard normal y_m.
 
     The g_m are ``modes``, or the Karhunen-Loève expansion of ln a for a ``covariance``.
@@ -35,9 +35,9 @@ class LognormalField:
     Attributes:
         median: A value, which may name parameters. The mean of a is exp(Σ g_m² / 2) times that.
         modes: A list of values. A mode is zero in the materials that its dict leaves out.
-        covariance: That of ln a: ``"exponential"``, ``"gaussian"`` or ``"matern"``.
+        covariance: The covariance of ln a: ``"exponential"``, ``"gaussian"`` or ``"matern"``.
         log_std: A value: the standard deviation of ln a, before the expansion is cut.
-        log10_std: In place of ``log_std``: that of the decimal logarithm.
+        log10_std: In place of ``log_std``: the standard deviation of log10 a.
         length: The correlation length of ln a. This and the rest are as for a
             :class:`KarhunenLoeveField`.
         terms: How many terms to keep.
@@ -57,7 +57,7 @@ class LognormalField:
     smoothness: float | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "modes", AffineField(0.0, self.modes).modes)
+        self._store(modes=listed_modes(self.modes))
         given = [name for name in _EXPANDED if getattr(self, name) is not None]
         if given and self.modes:
             raise InputError(
@@ -77,24 +77,16 @@ class LognormalField:
                 "coefficient.log_std: give either log_std, the standard deviation of the natural "
                 "logarithm, or log10_std, that of the decimal one."
             )
-        self._logarithm()
+        # Stored signatures hold the name of the covariance as it was given.
+        self._store(**vars(Correlation.of(self)) | {"covariance": self.covariance})
 
-    def data(self, mesh: InitialMesh, named: Named | None = None) -> list[CoefficientFunction]:
-        """Its values, on a mesh: the median, and then the modes or the spread. Collective."""
-        given = {f"modes[{m}]": (mode, 0.0) for m, mode in enumerate(self.modes, start=1)}
+    def _value_names(self) -> tuple[str, ...]:
         spread = "log10_std" if self.log_std is None else "log_std"
-        entries: dict[str, tuple[Any, float | None]] = {**given} or {
-            spread: (getattr(self, spread), None)
-        }
-        return [affine_datum(self.median, mesh, "coefficient.median", named=named)] + [
-            certain_datum(value, mesh, f"coefficient.{name}", missing, named)
-            for name, (value, missing) in entries.items()
-        ]
+        return "median", "modes" if self.modes else spread
 
     def bind(
         self, mesh: InitialMesh, parameters: int = 0, named: Named | None = None
     ) -> BoundField:
-        """Check the field on a mesh. The parameters of a source's modes are its own. Collective."""
         median, *rest = self.data(mesh, named)
         if self.modes:
             return BoundLognormal(mesh, median, Listed(rest), None, named)
@@ -103,13 +95,7 @@ class LognormalField:
         def bound(basis: Eigenfunctions, captured: float) -> BoundField:
             return BoundLognormal(mesh, median, SplineModes(basis, unit, rest[0]), captured, named)
 
-        return self._logarithm().expanded(mesh, bound, not parameters)
-
-    def _logarithm(self) -> KarhunenLoeveField:
-        assert self.covariance is not None and self.length is not None
-        return KarhunenLoeveField(
-            0.0, self.covariance, 1.0, self.length, self.terms, self.captured, self.smoothness
-        )
+        return Correlation.of(self).expanded(mesh, bound, not parameters)
 
 
 class BoundLognormal(BoundField):

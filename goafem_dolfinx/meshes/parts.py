@@ -11,8 +11,10 @@ from goafem_dolfinx.meshes.simplices import facet_normals
 
 type Predicate = Callable[[np.ndarray], np.ndarray]
 
+#: Facets that meet at less than this angle are of one smooth side: an octagon has corners.
+SMOOTH_COSINE = np.cos(np.radians(40))
+#: A condition is tried this share of the way from a facet's vertices to its middle.
 _INSET = 1e-3
-_SMOOTH = np.cos(np.radians(40))
 
 
 def select_facets(x: np.ndarray, facets: np.ndarray, predicate: Predicate, key: str) -> np.ndarray:
@@ -36,9 +38,9 @@ def select_facets(x: np.ndarray, facets: np.ndarray, predicate: Predicate, key: 
     chord, neighbour = (incidence[chords] @ incidence[inside].T).nonzero()
     normals = facet_normals(x[facets])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    smooth = np.abs((normals[chords][chord] * normals[inside][neighbour]).sum(axis=1)) > _SMOOTH
+    cosines = np.abs((normals[chords][chord] * normals[inside][neighbour]).sum(axis=1))
     spans_corner = np.isin(facets[chords], facets[inside]).all(axis=1)
-    spans_corner[chord[smooth]] = False
+    spans_corner[chord[cosines > SMOOTH_COSINE]] = False
     inside[chords[~spans_corner]] = True
     if not inside.any():
         low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))

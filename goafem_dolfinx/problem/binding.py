@@ -1,7 +1,6 @@
 """A problem, checked and tied to its initial mesh."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -9,17 +8,16 @@ from typing import Any
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.germs import LogNormal
 from goafem_dolfinx.chaos.parameters import Parameter
 from goafem_dolfinx.enclosures.formula import Formula, lifted
-from goafem_dolfinx.fields.affine import AffineField
 from goafem_dolfinx.fields.anisotropy import anisotropy
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.lognormal import LogSpread, check_spread
-from goafem_dolfinx.fields.named import Keyed, affine_datum, certain_datum, declared
+from goafem_dolfinx.fields.named import affine_datum, certain_datum, declared
+from goafem_dolfinx.fields.text import entries
 from goafem_dolfinx.fitting.fitted_mesh import fitted
 from goafem_dolfinx.fitting.interfaces import Interface, interfaces
 from goafem_dolfinx.fitting.splitting import Subdivision
@@ -29,8 +27,9 @@ from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.notices import notify, silence
 from goafem_dolfinx.problem.conditions import BoundRobin, Condition, Conditions, boundary_conditions
 from goafem_dolfinx.problem.curves import Curves
-from goafem_dolfinx.problem.limits import require_few
+from goafem_dolfinx.problem.dirichlet_bcs import by_parts
 from goafem_dolfinx.problem.points import BoundPoint, point_sources
+from goafem_dolfinx.problem.reader import Reader, read_parameters
 from goafem_dolfinx.problem.settings import NamedGoal, named_goals
 from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.problem.uniqueness import require_unique
@@ -109,16 +108,12 @@ def bind(problem: Problem, cut: bool = False) -> BoundProblem:
     Raises:
         InputError: On all ranks, if the problem cannot be solved as stated.
     """
-    if not isinstance(problem.parts, Mapping | None):
-        raise InputError("boundary.parts: give a dict from new names to conditions.")
-    require_few("goals", problem.goal)
-    require_few("parameters", problem.parameters)
-    require_few("coefficient.modes", getattr(problem.coefficient, "modes", None))
-    require_few("source.modes", problem.source_modes)
-    require_few("source.points", problem.points)
-    named_goals(problem.goal), declared(problem.parameters)  # Their errors come before the mesh's.
-    mesh = initial_mesh(_domain(problem), problem.parts, problem.file.data if problem.file else ())
-    return _bind(problem, mesh, cut and not isinstance(problem.mesh, StoredDomain))
+    cut = cut and not isinstance(problem.mesh, StoredDomain)
+    domain, arrays = _domain(problem), problem.file.data if problem.file else ()
+    if problem.file is None:
+        with together(domain.mesh.comm):
+            problem = Reader(domain, read_parameters(problem.parameters)).problem(problem)
+    return _bind(*by_parts(problem, initial_mesh(domain, problem.parts, arrays)), cut)
 
 
 def rebind(curves: Curves, mesh: InitialMesh) -> BoundProblem:
@@ -140,8 +135,6 @@ def _bind(
     goals, named = named_goals(problem.goal), declared(problem.parameters)
     read = partial(affine_datum, named=named)
     coefficient, uncut = problem.coefficient, None
-    if not hasattr(coefficient, "bind"):
-        coefficient = AffineField(Keyed(coefficient, "coefficient.value") if named else coefficient)
 
     def terms() -> tuple[Conditions, CoefficientFunction]:
         reaction = 0.0 if problem.reaction is None else problem.reaction
@@ -151,25 +144,25 @@ def _bind(
 
     conditions, reaction = terms()
     if cut:
-        mean, *others = coefficient.data(mesh, named)
-        found = _interfaces(mesh, [mean, *others, reaction], conditions)
+        data = coefficient.data(mesh, named)
+        found = _interfaces(mesh, [*data, reaction], conditions)
         with together(mesh.comm):
             finer, curves = fitted(mesh, found), Curves.of(problem, mesh, found)
         if finer is not mesh:
             mesh, uncut = finer, mesh
             with silence():
                 conditions, reaction = terms()
-        elif isinstance(coefficient, AffineField):  # It need not be read again.
-            coefficient = dataclasses.replace(coefficient, mean=mean, modes=others)
+        else:  # The values are on the right mesh, and need not be tied to it again.
+            coefficient = coefficient.with_values(lambda *_: data.pop(0))
     if curves:
         with silence():
             curves = curves.on(mesh, _generic([*coefficient.data(mesh, named), reaction]))
     require_unique(mesh, conditions, None if reaction.is_zero else reaction, named)
     source = read(problem.source, mesh, "source.value")
-    flux = tuple(read(v, mesh, key) for v, key in _entries(problem.flux, "source.flux"))
+    flux = tuple(read(v, mesh, key) for v, key in entries(problem.flux or (), "source.flux"))
     if problem.flux is not None and len(flux) != mesh.dim:
         raise InputError(f"source.flux: give {mesh.dim} values in {mesh.dim}D, not {len(flux)}.")
-    listed = _entries(problem.source_modes, "source.modes")
+    listed = entries(problem.source_modes or (), "source.modes")
     modes = tuple(certain_datum(v, mesh, key, 0.0, named) for v, key in listed)
     bound = BoundProblem(
         mesh=mesh,
@@ -263,11 +256,3 @@ def _domain(problem: Problem) -> Domain:
         names = domain.boundaries if domain.facet_tags is None else {}
         domain = dataclasses.replace(domain, facet_tags=problem.facet_tags, boundaries=names)
     return domain
-
-
-def _entries(values: Sequence[Any] | None, key: str) -> list[tuple[Any, str]]:
-    if values is None:
-        return []
-    if not isinstance(values, list | tuple | np.ndarray):
-        raise InputError(f"{key}: give a list of values, not {brief(values)}.")
-    return [(value, f"{key}[{m}]") for m, value in enumerate(values, start=1)]

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx._support.names import brief, folded
 from goafem_dolfinx._support.parallel import together
-from goafem_dolfinx.fields.arguments import record, same
+from goafem_dolfinx.fields.arguments import same
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.notices import notify
@@ -46,9 +45,8 @@ def boundary_conditions(
     if isinstance(dirichlet, Mapping):
         fixed = _by_key(mesh, dirichlet, "boundary.dirichlet", inner=True)
     loaded = _by_key(mesh, problem.neumann, "boundary.neumann")
-    require_parts(problem.robin)
     cooled = {
-        key: (mask, record(entry, ("h", "ambient"), key))
+        key: (mask, (entry["h"], entry["ambient"]))
         for key, (mask, entry) in _by_key(mesh, problem.robin, "boundary.robin").items()
     }
     for one, other in itertools.combinations((fixed, loaded, cooled), 2):
@@ -79,20 +77,9 @@ def boundary_conditions(
     return Conditions(conditions, values(loaded), tuple(r for r in robin if r.facets.any()))
 
 
-def require_parts(robin: Any) -> None:
-    """Refuse a Robin condition that is not given for a part."""
-    if isinstance(robin, Mapping) and set(map(folded, robin)) == {"h", "ambient"}:
-        raise InputError(
-            "boundary.robin: name the part too, as in { left = { h = ..., ambient = ... } }. The "
-            'whole boundary is the part "boundary".'
-        )
-
-
 def _by_key(
     mesh: InitialMesh, values: Any, section: str, inner: bool = False
 ) -> dict[str, tuple[np.ndarray, Any]]:
-    if not isinstance(values, Mapping | None):
-        raise InputError(f"{section}: give a table from part names to values, not {brief(values)}.")
     entries = {}
     for name, value in (values or {}).items():
         key = f"{section}.{name}"

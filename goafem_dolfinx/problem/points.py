@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import together
-from goafem_dolfinx.fields.arguments import record
 from goafem_dolfinx.fields.data import CoefficientFunction, cellwise
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.location import Location, locate
@@ -32,21 +30,16 @@ def point_sources(
     read: Callable[..., CoefficientFunction],
 ) -> tuple[BoundPoint, ...]:
     """Those of a problem, but for any whose rate is zero. Collective."""
-    if not isinstance(given, list | tuple | None):
-        raise InputError(
-            f"source.points: give a list with an entry for each point, not {brief(given)}."
-        )
     found = []
     for number, entry in enumerate(given or (), start=1):
         key = f"source.points[{number}]"
-        point, value = record(entry, ("at", "rate"), key)
-        at = locate(point, mesh, f"{key}.at")
+        at = locate(entry["at"], mesh, f"{key}.at")
         if any(at.lies_on(mesh, mask) for mask, _ in dirichlet):
             raise InputError(
                 f"{key}.at: {place(at.x)} lies on a Dirichlet part, where u is given and a source "
                 "has no effect. Move it into the domain, or remove it."
             )
-        rate = read(value, mesh, f"{key}.rate")
+        rate = read(entry["rate"], mesh, f"{key}.rate")
         with together(mesh.comm):
             rate = _frozen(rate, at, mesh)
         if not rate.is_zero:

@@ -1,12 +1,9 @@
 """Whether the published estimator covers a problem."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
-
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.problem.binding import BoundProblem
-from goafem_dolfinx.problem.quantities import PointValue, Transform
-from goafem_dolfinx.problem.statistics import Compose, Statistic
+from goafem_dolfinx.problem.goal_tree import nodes
+from goafem_dolfinx.problem.quantities import PointValue
 
 
 def require_published(bound: BoundProblem) -> None:
@@ -24,7 +21,9 @@ def require_published(bound: BoundProblem) -> None:
             for name, p in bound.parameters.items()
         },
         "uncertain boundary values": any(data.modes for data in boundary),
-        "point value without a radius": any(q.radius is None for q in _point_values(goals)),
+        "point value without a radius": any(
+            isinstance(q, PointValue) and q.radius is None for goal in goals for q in nodes(goal)
+        ),
     }
     for extra, present in extras.items():
         if present:
@@ -32,19 +31,3 @@ def require_published(bound: BoundProblem) -> None:
                 f'adaptivity.estimator: the estimator "paper" is the published method, which has '
                 f'no {extra}. Use the default estimator, "calibrated".'
             )
-
-
-def _point_values(goal: Any) -> Iterator[PointValue]:
-    parts = [goal]
-    while parts:
-        part = parts.pop()
-        if isinstance(part, PointValue):
-            yield part
-        elif isinstance(part, Compose):
-            parts += part.goals
-        elif isinstance(part, Statistic):
-            parts += part.quantities
-        elif isinstance(part, Transform):
-            parts.append(part.quantity)
-        elif isinstance(part, Sequence) and not isinstance(part, str):
-            parts += part

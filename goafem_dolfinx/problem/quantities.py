@@ -16,15 +16,16 @@ class Integral(Quantity):
     """The integral of a differentiable expression in u, its gradient, x and the coefficient a.
 
     Attributes:
-        integrand: Takes ``(u, x)`` or ``(u, x, a)`` and returns a scalar UFL expression. It may
-            use DOLFINx constants, functions on the initial mesh and, on a boundary, the normal.
-        region: A material's name or tag, or a condition on a (3, n) array of points, whose edges
-            need not be mesh lines. The default is the whole domain.
+        integrand: Text such as ``"a * u_x^2"``, or a function that takes ``(u, x)`` or
+            ``(u, x, a)`` and returns a scalar UFL expression. That may use DOLFINx constants,
+            functions on the initial mesh and, on a boundary, the normal.
+        region: A material's name or tag, or a condition, as text or on a (3, n) array of points.
+            Its edges need not be mesh lines. The default is the whole domain.
         boundary: Instead of a region: the name or tag of a boundary part.
         average: Divide by the measure of the region or the part.
     """
 
-    integrand: Callable[..., Any]
+    integrand: str | Callable[..., Any]
     region: str | int | Callable[[np.ndarray], np.ndarray] | None = None
     boundary: str | int | None = None
     average: bool = False
@@ -44,9 +45,12 @@ class PointValue(Quantity):
 
 @dataclass(frozen=True, eq=False)
 class Outflow(Quantity):
-    """What leaves the domain through a Dirichlet or a Robin part, given by name or tag."""
+    """What leaves the domain through a Dirichlet or a Robin part.
 
-    part: str | int
+    The part is a name, a tag, or one of the problem's ``DirichletBC`` where that holds.
+    """
+
+    part: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +59,9 @@ class Transform(Quantity):
 
     Attributes:
         quantity: A quantity, or a sequence of them.
-        function: Takes a UFL scalar for each, and returns a UFL scalar.
+        function: Takes a UFL scalar for each, and returns a UFL scalar. For one quantity it may be
+            text in ``q``, such as ``"q > 0.5"``.
     """
 
     quantity: Quantity | Sequence[Quantity]
-    function: Callable[..., Any]
+    function: str | Callable[..., Any]

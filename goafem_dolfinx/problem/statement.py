@@ -11,7 +11,6 @@ import dolfinx
 
 from goafem_dolfinx._support.pickling import Unpicklable
 from goafem_dolfinx.meshes.domain import Domain
-from goafem_dolfinx.meshes.parts import Predicate
 from goafem_dolfinx.problem.settings import Adaptivity
 
 
@@ -28,10 +27,11 @@ class ProblemFile:
 class Problem(Unpicklable):
     """Find u(x, y) with -div(a K grad u) + c u = f - div(flux), and a goal that depends on it.
 
-    A *value* is a number, an expression as text, a callable on a (3, n) array of points, a dict of
-    those by material name or cell tag, or a DOLFINx ``Function`` on ``mesh``, such as one of a
-    domain's ``data``. An expression may name ``parameters``, and so may the further arguments of a
-    callable. It must be affine in them.
+    A *value* is a number, an expression as text, a callable on a (3, n) array of points, a DOLFINx
+    ``Function`` or a UFL expression on ``mesh``, ``{"data": name}`` for an array of the mesh file,
+    or a dict of those by material name or cell tag. An expression may name ``parameters``, and so
+    may the further arguments of a callable. It must be affine in them. Text means what it does in
+    a problem file.
 
     Nothing is checked or communicated until the problem is solved.
 
@@ -51,10 +51,12 @@ class Problem(Unpicklable):
         dirichlet: The value of u by boundary part (a name or a facet tag), or one value for the
             whole boundary. With no condition of any kind, u = 0 on the whole boundary.
             Otherwise the parts that are not listed have no flux. A part may also be a tagged line
-            or surface inside the domain.
+            or surface inside the domain. In place of all this: a ``fem.DirichletBC`` or a list of
+            them, which fix whole facets in a scalar Lagrange space on ``mesh``.
         neumann: The value of the inflow a K grad u . n by boundary part.
         robin: ``{"h": value, "ambient": value}`` by boundary part: the outflow is h (u - ambient).
-        parts: Further boundary parts by name, as conditions on a (3, n) array of points.
+        parts: Further boundary parts by name. Each is a condition such as ``"x < 0.5"``, or one on
+            a (3, n) array of points.
         cell_tags: The materials, in place of the domain's.
         facet_tags: The boundary parts, in place of the domain's.
         adaptivity: The defaults for the keywords of ``solve``.
@@ -76,7 +78,7 @@ class Problem(Unpicklable):
     dirichlet: Any = None
     neumann: Mapping[str | int, Any] | None = None
     robin: Mapping[str | int, Any] | None = None
-    parts: Mapping[str, Predicate] | None = None
+    parts: Mapping[str, Any] | None = None
     cell_tags: dolfinx.mesh.MeshTags | None = None
     facet_tags: dolfinx.mesh.MeshTags | None = None
     adaptivity: Adaptivity = field(default_factory=Adaptivity)

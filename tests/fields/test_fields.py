@@ -130,7 +130,7 @@ def test_results_do_not_depend_on_the_ranks():
         (lambda: AffineField(1, [0.5, 0.5], TruncatedNormal(0.1)), "modes: .* fall to 0 at"),
         (lambda: AffineField(1, [0, lambda x: np.sqrt(1.99 - x[0] - x[1])]), r"modes\[2\]: .* nan"),
         (lambda: AffineField(1, 0.5), "modes: give a list"),
-        (lambda: AffineField(1, [0.1], "uniform"), "distribution: 'uniform' is not"),
+        (lambda: AffineField(1, [0.1], 0.5), "distribution: 0.5 is not"),
         (lambda: AffineField(1, [0.1], [Uniform()]), "distribution: .* List 2"),
         (lambda: FourierField(2, 0.7), r"amplitude: .* below 0\.607"),
         (lambda: FourierField(1), "decay: .* diverges"),

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import together
+from goafem_dolfinx.fields.text import Table
 from goafem_dolfinx.meshes.domain import Domain
 from goafem_dolfinx.problem.file import (
     coefficient_section,
@@ -17,8 +18,7 @@ from goafem_dolfinx.problem.file import (
     schema,
     sections,
 )
-from goafem_dolfinx.problem.file.values import Values
-from goafem_dolfinx.problem.limits import LIMITS, require_few
+from goafem_dolfinx.problem.reader import Reader, read_parameters
 from goafem_dolfinx.problem.statement import Problem, ProblemFile
 
 
@@ -36,8 +36,8 @@ def read_problem(path: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Problem:
         file = None
         with together(comm):
             if comm.rank == 0:
-                found = decoding.locate(path)
-                file = ProblemFile(found.absolute(), decoding.read_text(found))
+                located = decoding.locate(path)
+                file = ProblemFile(located.absolute(), decoding.read_text(located))
         return build(comm.bcast(file), comm)
 
 
@@ -54,25 +54,29 @@ def naming(path: str | Path) -> Iterator[None]:
 
 def build(file: ProblemFile, comm: MPI.Comm, stored: Domain | None = None) -> Problem:
     """A file's problem. A stored domain stands in for its mesh and its boundary parts."""
-    tables = decoding.read_tables(file.text)
-    given = schema.sections(tables)
-    for key in LIMITS:
-        section, _, name = key.partition(".")
-        require_few(key, given.get(section, {}).get(name) if name else given.get(section))
-    named = sections.parameters(given.get("parameters", {}))
+    given = schema.sections(decoding.read_tables(file.text))
+    named = read_parameters(given.get("parameters", {}))
     adaptivity = sections.adaptivity(given.get("adaptivity", {}))
     domain = stored or sections.domain(given.get("mesh", {}), file.path.parent, comm)
-    values = Values(domain, named)
-    boundary = sections.boundary(given["boundary"], values) if "boundary" in given else {}
-    problem = Problem(
+    coefficient, source = given.get("coefficient", {}), given.get("source", {})
+    terms = {key: coefficient.pop(key, None) for key in ("anisotropy", "reaction")}
+    # With a section for the boundary, the parts that it does not list have no flux.
+    boundary: Table = {key: {} for key in schema.SECTIONS["boundary"] if "boundary" in given}
+    boundary |= given.get("boundary", {}) | ({"parts": None} if stored else {})
+    stated = Problem(
         domain,
-        coefficient_section.field(given.get("coefficient", {}), values),
-        goal=goal_section.goals(given, values),
-        parameters=named or None,
-        **coefficient_section.terms(given.get("coefficient", {}), values),
-        **sections.source(given.get("source", {}), values),
-        **(boundary | {"parts": None} if stored else boundary),
+        coefficient_section.field(coefficient, named),
+        source.get("value", 0.0),
+        goal_section.goals(given, named),
+        points=source.get("points", []),
+        flux=source.get("flux"),
+        source_modes=source.get("modes", []),
         adaptivity=adaptivity,
+        **terms,
+        **boundary,
     )
-    object.__setattr__(problem, "file", dataclasses.replace(file, data=tuple(sorted(values.used))))
+    reader = Reader(domain, named, is_file=True)
+    problem = reader.problem(stated)
+    arrays = tuple(sorted(reader.arrays))
+    object.__setattr__(problem, "file", dataclasses.replace(file, data=arrays))
     return problem

@@ -1,0 +1,121 @@
+"""Numbers, choices, lists and tables, as a problem file or a Python program may write them.
+
+Each function takes what was written, and the problem-file key that starts the message of an error.
+"""
+
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx._support.names import brief, folded, look_up
+from goafem_dolfinx.fields.arguments import is_finite
+from goafem_dolfinx.fields.expressions import parse
+from goafem_dolfinx.fields.scope import telling_the_equation
+from goafem_dolfinx.fields.syntax import names_in
+
+type Table = dict[str, Any]
+
+
+def plain(word: object) -> str:
+    """A key or a choice without case, accents or separators: "L-shape" is "lshape"."""
+    return re.sub(r"[-_\s–\u0300-\u036f]", "", unicodedata.normalize("NFD", folded(word)))
+
+
+def choice(word: object, known: Iterable[str], key: str, kind: str) -> str:
+    """The word of a fixed set that the user means."""
+    spellings = {plain(entry): entry for entry in known}
+    return spellings.get(plain(word)) or look_up(word, spellings.values(), key, kind)
+
+
+def table(raw: object, key: str) -> Mapping[Any, Any]:
+    """A table with any keys."""
+    if not isinstance(raw, Mapping):
+        raise InputError(f"{key}: give a table of name = value entries, not {brief(raw)}.")
+    return raw
+
+
+def keyed(raw: object, known: Collection[str], path: str, is_physics: bool = False) -> Table:
+    """A table with fixed keys, spelt as in ``known``. An empty ``path`` is a whole file.
+
+    If it ``is_physics``, an unknown key may ask for another equation, and is told ours.
+    """
+    result = {}
+    for written, value in table(raw, path).items():
+        key = f"{path}.{written!s:.80}".removeprefix(".")
+        with telling_the_equation(written, always=is_physics):
+            name = choice(written, known, key, "key" if path else "section")
+        if name in result:
+            raise InputError(f"{key}: this is given twice, in two spellings. Remove one.")
+        result[name] = value
+    return result
+
+
+def only(section: Table, allowed: Collection[str], path: str, reason: str) -> None:
+    """Refuse the keys of a table that have no meaning beside its others."""
+    for name in section:
+        if name not in allowed:
+            raise InputError(f"{path}.{name}: this has no meaning {reason}. Remove it.")
+
+
+def require(section: Table, needed: Iterable[str], path: str, owner: str) -> None:
+    """Insist on the keys of a table that ``owner`` calls for."""
+    for name in needed:
+        if name not in section:
+            raise InputError(f"{path}.{name}: this is missing, and {owner} needs it. Add it.")
+
+
+def entries(raw: Any, key: str) -> list[tuple[Any, str]]:
+    """The entries of a list, each with its key. They count from 1, as the parameters do."""
+    if not (isinstance(raw, list | tuple) or (isinstance(raw, np.ndarray) and raw.ndim == 1)):
+        raise InputError(f"{key}: give a list in square brackets, not {brief(raw)}.")
+    return [(entry, f"{key}[{m}]") for m, entry in enumerate(raw, start=1)]
+
+
+def flag(raw: object, key: str) -> bool:
+    """True or false, also in quotes."""
+    if folded(raw) not in ("true", "false"):
+        raise InputError(f"{key}: give true or false, not {brief(raw)}.")
+    return folded(raw) == "true"
+
+
+def number(raw: object, key: str) -> float:
+    """A finite number, also in quotes or as a constant expression."""
+    if isinstance(raw, str):
+        raw = parse(raw, (), key).tree
+    if isinstance(raw, bool) or not isinstance(raw, Real):
+        raise InputError(f"{key}: give a number, not {brief(raw)}.")
+    if not is_finite(raw):
+        raise InputError(f"{key}: give a finite number. This one is not finite.")
+    return float(raw)
+
+
+def whole(raw: object, key: str) -> int:
+    """A whole number, also written as 1e6."""
+    result = number(raw, key)
+    if not result.is_integer():
+        raise InputError(f"{key}: give a whole number, not {brief(raw)}.")
+    return int(result)
+
+
+def numbers(raw: object, key: str, read: Callable[[object, str], Any] = number) -> Any:
+    """A number, or a list of numbers or of such lists."""
+    if isinstance(raw, list | tuple):
+        return [numbers(entry, place, read) for entry, place in entries(raw, key)]
+    return read(raw, key)
+
+
+def require_certain(raw: object, key: str, named: Collection[str], advice: str = "") -> None:
+    """Refuse a parameter's name anywhere in an entry that cannot be uncertain."""
+    if isinstance(raw, list | tuple | Mapping):
+        for entry in raw.values() if isinstance(raw, Mapping) else raw:
+            require_certain(entry, key, named, advice)
+    elif isinstance(raw, str) and (names := names_in(raw, named)):
+        raise InputError(
+            f"{key}: this cannot be uncertain, but it names the parameter {names[0]}. "
+            + (advice or "Give a number in its place.")
+        )

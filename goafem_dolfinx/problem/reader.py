@@ -1,0 +1,297 @@
+"""Reading the text in a problem, whether that comes from a file or from Python.
+
+Expressions become functions, and the names of a mesh file's arrays become DOLFINx functions.
+Whatever is no text stays as it is, so a problem that has been read may be read again.
+"""
+
+import dataclasses
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any
+
+from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx._support.names import brief, folded, look_up
+from goafem_dolfinx.chaos.parameters import Parameter
+from goafem_dolfinx.fields import text
+from goafem_dolfinx.fields.affine import AffineField
+from goafem_dolfinx.fields.arguments import record
+from goafem_dolfinx.fields.expressions import Expression, parse
+from goafem_dolfinx.fields.named import Keyed, declared
+from goafem_dolfinx.fields.random_field import RandomField
+from goafem_dolfinx.fields.syntax import names_in
+from goafem_dolfinx.meshes.arrays import AT_POINTS
+from goafem_dolfinx.meshes.domain import Domain
+from goafem_dolfinx.meshes.notices import notify
+from goafem_dolfinx.problem.goal_tree import changed, operands, with_quantities
+from goafem_dolfinx.problem.limits import require_few
+from goafem_dolfinx.problem.quantities import Integral, Outflow, PointValue, Quantity, Transform
+from goafem_dolfinx.problem.statement import Problem
+
+_KINDS = ("uniform", "log-uniform", "triangular", "beta", "truncated-normal", "normal", "lognormal")
+_GOAL_ADVICE = (
+    "A goal sees the parameters through u and a only. For a flow through a Robin part, use outflow."
+)
+
+
+def read_parameters(given: Any) -> dict[str, Parameter]:
+    """The named parameters, of which each may be a table with text for its numbers."""
+    require_few("parameters", given)
+    known = [field.name for field in dataclasses.fields(Parameter)]
+
+    def read(raw: Any, key: str) -> Any:
+        if not isinstance(raw, Mapping):
+            return raw
+        entry = text.keyed(raw, known, key)
+        for word, written in entry.items():
+            if word == "distribution":
+                entry[word] = text.choice(written, _KINDS, f"{key}.{word}", word)
+            elif word != "unit":
+                text.require_certain(written, f"{key}.{word}", list(map(str, given)))
+                entry[word] = text.numbers(written, f"{key}.{word}", _number_if_text)
+        return entry
+
+    if isinstance(given, Mapping):
+        return declared({name: read(raw, f"parameters.{name}") for name, raw in given.items()})
+    return declared(given)
+
+
+def scalar(written: str, key: str, dim: int, named: Collection[str]) -> float | Expression | str:
+    """A number, or an expression in the coordinates. Text that names parameters stays text."""
+    expression = parse(written, tuple("xyz"[:dim]), key, named=named)
+    if names_in(written, named):
+        return written
+    return expression.tree if isinstance(expression.tree, float) else expression
+
+
+class Reader:
+    """Reads the text in the problems on one domain.
+
+    Args:
+        domain: Has the names of materials, parts and arrays.
+        named: The parameters that values may name.
+        is_file: Whether all that is no text must be a number, as in a problem file.
+
+    Attributes:
+        arrays: The names of the domain's arrays that were asked for so far.
+    """
+
+    def __init__(self, domain: Domain, named: dict[str, Parameter], is_file: bool = False) -> None:
+        self._domain, self._dim, self._named = domain, domain.mesh.topology.dim, named
+        self._is_file, self._number = is_file, text.number if is_file else _number_if_text
+        self._scalars: dict[str, Any] = {}  # Equal texts give one object, so parts may overlap.
+        self.arrays: set[str] = set()
+
+    def problem(self, given: Problem) -> Problem:
+        """A copy of a problem with its text read, and a random field for its coefficient."""
+        require_few("goals", given.goal)
+        parts = _by_name(given.parts, "boundary.parts", self._condition)
+        return dataclasses.replace(
+            given,
+            mesh=self._domain,
+            cell_tags=None,
+            facet_tags=None,
+            parameters=self._named or None,
+            parts=parts,
+            dirichlet=self._dirichlet(given.dirichlet, [*(parts or ()), *self._domain.boundaries]),
+            neumann=_by_name(given.neumann, "boundary.neumann", self._value),
+            robin=self._robin(given.robin),
+            coefficient=self._field(given.coefficient),
+            anisotropy=self._anisotropy(given.anisotropy),
+            reaction=self._value(given.reaction, "coefficient.reaction"),
+            source=self._value(given.source, "source.value"),
+            flux=_by_position(given.flux, "source.flux", self._value),
+            source_modes=_by_position(given.source_modes, "source.modes", self._value),
+            points=_by_position(given.points, "source.points", self._point_source),
+            goal=with_quantities(given.goal, self._quantity),
+        )
+
+    def _value(self, raw: Any, key: str) -> Any:
+        """A number, an expression, an array's name, or a table of those by material."""
+        if isinstance(raw, Keyed):
+            return Keyed(self._value(raw.value, raw.key), raw.key)
+        if isinstance(raw, Mapping) and not self._names_array(raw, self._domain.materials):
+            return _by_name(raw, key, self._single)
+        return self._single(raw, key)
+
+    def _single(self, raw: Any, key: str) -> Any:
+        """A value that is no table by material."""
+        if self._names_array(raw):
+            return self._array(next(iter(raw.values())), key)
+        if isinstance(raw, str):
+            if raw not in self._scalars:
+                self._scalars[raw] = scalar(raw, key, self._dim, self._named)
+            return self._scalars[raw]
+        if self._is_file and isinstance(raw, list | dict):
+            raise InputError(f"{key}: give one number or expression, not {brief(raw)}.")
+        return raw if raw is None else self._number(raw, key)
+
+    def _names_array(self, raw: object, groups: Iterable[str | int] = ()) -> bool:
+        """Whether this is ``{ data = "NAME" }``, and not the value of a group called "data"."""
+        if not isinstance(raw, Mapping) or [folded(key) for key in raw] != ["data"]:
+            return False
+        (written,) = raw.values()
+        if not isinstance(written, str) or "data" not in map(folded, groups):
+            return isinstance(written, str)
+        try:
+            scalar(written, "", self._dim, self._named)
+        except InputError:
+            return folded(written) in map(folded, self._domain.data)
+        return False
+
+    def _array(self, written: str, key: str) -> Any:
+        if not (data := self._domain.data):
+            raise InputError(
+                f"{key}: there is no array {brief(written)}, since the mesh has no cell or point "
+                "data. Give a number or an expression, or a mesh file with that array."
+            )
+        name = look_up(written, data, key, "array of cell or point data")
+        if data[name].ufl_shape:
+            raise InputError(
+                f"{key}: the array {name!r} has {data[name].ufl_shape[0]} components. "
+                "Name one with a single number for each cell or point."
+            )
+        if name + AT_POINTS in data and name not in self.arrays:
+            notify(
+                self._domain.mesh.comm,
+                f"{key}: the cell data {name!r} are used. For the point data of that name, "
+                f'write "{name}{AT_POINTS}".',
+            )
+        self.arrays.add(name)
+        return data[name]
+
+    def _numbers(self, raw: Any, key: str, advice: str = "") -> Any:
+        text.require_certain(raw, key, self._named, advice)
+        return text.numbers(raw, key, self._number)
+
+    def _point(self, raw: Any, key: str, advice: str = "") -> Any:
+        x = self._numbers(raw, key, advice)
+        if self._is_file and len(text.entries(x, key)) != self._dim:
+            raise InputError(
+                f"{key}: give {self._dim} coordinates in {self._dim}D, with decimal points, "
+                f"not {len(x)}."
+            )
+        return tuple(x) if isinstance(x, list) and (self._is_file or x != list(raw)) else raw
+
+    def _condition(self, raw: Any, key: str, advice: str = "") -> Any:
+        """A predicate on a (3, n) array of points."""
+        if callable(raw):
+            return raw
+        text.require_certain(raw, key, self._named, advice)
+        expression = parse(raw, tuple("xyz"[: self._dim]), key) if isinstance(raw, str) else None
+        if expression is None or not expression.is_condition:
+            raise InputError(f'{key}: give a condition such as "x < 0.5", not {brief(raw)}.')
+        return expression.holds
+
+    def _field(self, given: Any) -> RandomField:
+        """The only place that asks whether a coefficient is a random field or a value."""
+        if not isinstance(given, RandomField):
+            given = AffineField(Keyed(given, "coefficient.value") if self._named else given)
+        require_few("coefficient.modes", getattr(given, "modes", None))
+        return given.with_values(self._value)
+
+    def _anisotropy(self, raw: Any) -> Any:
+        key = "coefficient.anisotropy"
+        if isinstance(raw, Mapping):
+            return _by_name(raw, key, self._numbers)
+        return raw if raw is None else self._numbers(raw, key)
+
+    def _point_source(self, raw: Any, key: str) -> text.Table:
+        at, rate = record(raw, ("at", "rate"), key)
+        return {"at": self._point(at, f"{key}.at"), "rate": self._value(rate, f"{key}.rate")}
+
+    def _dirichlet(self, raw: Any, parts: list[str | int]) -> Any:
+        if isinstance(raw, Mapping) and not self._names_array(raw, parts):
+            return _by_name(raw, "boundary.dirichlet", self._value)
+        return self._single(raw, "boundary.dirichlet")
+
+    def _robin(self, given: Any) -> Any:
+        names = ("h", "ambient")
+        if isinstance(given, Mapping) and set(map(folded, given)) == set(names):
+            raise InputError(
+                "boundary.robin: name the part too, as in { left = { h = ..., ambient = ... } }. "
+                'The whole boundary is the part "boundary".'
+            )
+
+        def read(raw: Any, key: str) -> Any:
+            return _by_name(
+                dict(zip(names, record(raw, names, key), strict=True)), key, self._value
+            )
+
+        return _by_name(given, "boundary.robin", read)
+
+    def _quantity(self, given: Quantity) -> Quantity:
+        match given:
+            case Integral(integrand, region, boundary, average):
+                return changed(
+                    given,
+                    integrand=integrand if callable(integrand) else self._integrand(integrand),
+                    region=self._region(_name(region, "goal.region")),
+                    boundary=_name(boundary, "goal.boundary"),
+                    average=text.flag(average, "goal.average")
+                    if self._is_file or isinstance(average, str)
+                    else average,
+                )
+            case PointValue(point, radius):
+                point = self._point(point, "goal.point", _GOAL_ADVICE)
+                if radius is not None:
+                    radius = self._numbers(radius, "goal.radius", _GOAL_ADVICE)
+                return changed(given, point=point, radius=radius)
+            case Outflow(part):
+                return changed(given, part=_name(part, "goal.outflow"))
+            case Transform(_, function) if not callable(function):
+                if len(operands(given)) != 1:
+                    raise InputError(
+                        "goal.transform: text is an expression in one quantity q. For several, "
+                        "give a function with an argument for each."
+                    )
+                expression = self._symbolic(function, ["q"], "goal.transform")
+                return changed(given, function=lambda q: expression.to_ufl(q=q))
+        return given
+
+    def _region(self, raw: Any) -> Any:
+        is_text = isinstance(raw, str) and folded(raw) not in map(folded, self._domain.materials)
+        if is_text and re.search("[<>=≤≥]", raw):
+            return self._condition(raw, "goal.region", _GOAL_ADVICE)
+        return raw
+
+    def _symbolic(self, raw: object, variables: list[str], key: str) -> Expression:
+        if not isinstance(raw, str):
+            python = "" if self._is_file else " as text, or a function of UFL objects"
+            raise InputError(
+                f"{key}: give an expression in {variables[0]}{python}, not {brief(raw)}."
+            )
+        text.require_certain(raw, key, self._named, _GOAL_ADVICE)
+        return parse(raw, variables, key, symbolic=True)
+
+    def _integrand(self, raw: object) -> Callable[..., Any]:
+        axes = "xyz"[: self._dim]
+        variables = ["u", *(f"u_{c}" for c in axes), "a", *axes]
+        expression = self._symbolic(raw, variables, "goal.integrand")
+
+        def integrand(u: Any, x: Any, a: Any) -> Any:
+            coordinates = {c: x[i] for i, c in enumerate(axes)}
+            gradient = {f"u_{c}": u.dx(i) for i, c in enumerate(axes) if expression.uses(f"u_{c}")}
+            return expression.to_ufl(u=u, a=a, **coordinates, **gradient)
+
+        return integrand if expression.uses("a") else lambda u, x: integrand(u, x, None)
+
+
+def _number_if_text(raw: object, key: str) -> Any:
+    return text.number(raw, key) if isinstance(raw, str) else raw
+
+
+def _name(raw: object, key: str) -> Any:
+    if isinstance(raw, bool | list | tuple | Mapping):
+        raise InputError(f"{key}: give one name in quotes, or a tag, not {brief(raw)}.")
+    return raw
+
+
+def _by_name(given: Any, key: str, read: Callable[[Any, str], Any]) -> dict[Any, Any] | None:
+    if given is None:
+        return None
+    return {name: read(raw, f"{key}.{name}") for name, raw in text.table(given, key).items()}
+
+
+def _by_position(given: Any, key: str, read: Callable[[Any, str], Any]) -> Any:
+    require_few(key, given)
+    return None if given is None else [read(*entry) for entry in text.entries(given, key)]
