@@ -12,8 +12,11 @@ from goafem_dolfinx.enclosures.formula import PLAIN_EXPONENT
 from goafem_dolfinx.enclosures.operations import ACTIONS
 
 _EPS = 2.0**-52
-#: A rule of degree nine sees the peak of exp(g) if g varies by less than this.
+#: A Gauss rule of degree nine sees the peak of exp(g) if g varies by less than this: its outer
+#: point is 4.7% of the range from the end, where exp(g) still has 57% of its largest value.
 _SEEN = 12.0
+#: What hides in an argument is resolved first if it exceeds this fraction of the argument's range.
+_INNER = 1e-6
 #: The size of the first and of the second derivative, at most, of functions with an S shape.
 _SIGMOIDS = {
     "tanh": (lambda t: np.cosh(t) ** -2.0, 0.77),
@@ -34,7 +37,7 @@ class Enclosure(NamedTuple):
     cause: np.ndarray  #: The number of the node that hides the most.
 
     def take(self, rows: np.ndarray) -> "Enclosure":
-        """That on some of the simplices."""
+        """The enclosure on some of the simplices."""
         return Enclosure(*(array[..., rows] for array in self))
 
     @property
@@ -88,7 +91,10 @@ def add(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
-    """a b, expanded about the middles of the two linear parts."""
+    """The product a b, expanded about the middles p and q of the two linear parts A and B.
+
+    A B = q A + p B - p q + (A - p)(B - q), and a b - A B = A (b - B) + (a - A) b.
+    """
     (p, dp), (q, dq) = (_middle(form.linear) for form in (a, b))
     linear = q * a.linear + p * b.linear - p * q
     remainder = dp * dq + _times(np.abs(p) + dp, b.remainder) + _times(b.size, a.remainder)
@@ -149,14 +155,18 @@ def absolute(a: Enclosure, sign: Enclosure) -> Enclosure:
     return result._replace(low=np.where(sign.low < sign.high, 0.0, result.low))
 
 
-def inner_cause(a: Enclosure, own: int) -> np.ndarray:
-    """What to resolve first for a node with the argument a: what hides in a, unless slight."""
-    inner = (a.hidden > 1e-6 * (a.high - a.low)) | (a.hidden == np.inf)
-    return np.where(inner, a.cause, own)
+def inner_cause(a: Enclosure, number: int) -> np.ndarray:
+    """The node to resolve first: that which hides most in a, or if that is slight, ``number``."""
+    inner = (a.hidden > _INNER * (a.high - a.low)) | (a.hidden == np.inf)
+    return np.where(inner, a.cause, number)
 
 
-def function(name: str, exponent: float, a: Enclosure, own: int | None) -> Enclosure:
-    """A function of one argument, by its secant. ``own`` is its node, if it can be the cause."""
+def function(name: str, exponent: float, a: Enclosure, number: int | None) -> Enclosure:
+    """A function f of one argument, as its secant over the range of a.
+
+    Where f'' changes sign, f is within max |f''| width² / 8 of the secant. ``number`` is that of
+    its node, if it can be the cause of what hides.
+    """
     f = (lambda t: t**exponent) if name == "power" else ACTIONS[name]
     low, high = a.low, a.high
     if name == "log" or (name == "power" and exponent % 1):
@@ -201,9 +211,9 @@ def function(name: str, exponent: float, a: Enclosure, own: int | None) -> Enclo
     linear = left + secant * (a.linear - low) + np.where(across, 0.0, shift)
     remainder = np.abs(secant) * a.remainder + np.where(across, bend * width**2 / 8, np.abs(shift))
     hidden, cause = _times(slope, a.hidden), a.cause
-    if own is not None:
+    if number is not None:
         hidden = np.where(steep, np.inf, hidden)
-        cause = np.where(steep, inner_cause(a, own), cause)
+        cause = np.where(steep, inner_cause(a, number), cause)
     undefined = ~(width >= 0) | (least == np.inf) | (most == -np.inf)
     least, most = np.where(undefined, -np.inf, least), np.where(undefined, np.inf, most)
     noise = np.abs(secant) * a.noise + _EPS * np.maximum(np.abs(left), np.abs(right))

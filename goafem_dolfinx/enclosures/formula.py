@@ -23,7 +23,7 @@ from goafem_dolfinx.enclosures.operations import ACTIONS, CHAINS, chained
 type Rule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 SWITCHES = ("sign", "floor")
-#: A power up to this is a polynomial that the Gauss rules, of degree nine, integrate exactly.
+#: A power up to this forms no spike that a Gauss rule of degree nine would miss.
 PLAIN_EXPONENT = 8
 _SPATIAL = ("coordinate", "table", "smooth", "sampled")
 _NODES: WeakValueDictionary[tuple, "Formula"] = WeakValueDictionary()

@@ -40,7 +40,7 @@ def deep_stack(key: str) -> Iterator[None]:
 
 
 def shallow(expression: classes.Expr, key: str) -> classes.Expr:
-    """The same function, regrouped if it is deeply nested, and refused if that does not help."""
+    """An expression, regrouped if it is deeply nested, and refused if that does not help."""
     if _depth(expression) > MAX_DEPTH:
         expression = _regrouped(expression)
         if _depth(expression) > _DEEPEST:

@@ -15,8 +15,8 @@ type Action = Callable[..., Any]
 
 #: Expressions nest this deep at most, which keeps recursion within Python's default stack.
 MAX_DEPTH = 100
-#: Two sides are equal up to this fraction of their terms, which is far more than their rounding
-#: and than that of coordinates in a mesh file with twelve digits.
+#: Two sides are equal up to this fraction of their terms, which covers coordinates that a mesh
+#: file gives to twelve digits.
 _EQUAL = 1e-11
 
 

@@ -4,21 +4,25 @@ import numpy as np
 
 from goafem_dolfinx.enclosures.formula import Formula, lifted, node
 
-_SAMPLES = 1 << 14
-_REACH = 40.0  # exp(-t) is nothing beyond this t.
+_SAMPLES = 1 << 14  # Along the line. With 44 bisections after them, a root is exact to rounding.
+_REACH = 40.0  # Beyond this t, exp(-t) is below the rounding of its peak.
+#: A ridge exp(-s²) or a step is cut if s varies by this much in a cell.
+_THIN = 12.0
+#: It is cut at these values of s. Beyond them, exp(-s²) is below 5e-6.
+_CONTOURS = np.linspace(-3.5, 3.5, 15)
 
 
-def planes(switch: Formula, x: np.ndarray) -> list[Formula]:
-    """Linear functions that vanish where a switch jumps, among some points (n, dim).
+def planes(discontinuity: Formula, x: np.ndarray) -> list[Formula]:
+    """Linear functions that vanish where a sign or a floor jumps, among some points (n, dim).
 
-    There are none unless the switch is a function of one linear function.
+    There are none unless it is a function of one linear function.
     """
-    normal = _direction(switch)
+    normal = _direction(discontinuity)
     if normal is None:
         return []
 
     def values(t: np.ndarray) -> np.ndarray:
-        return switch.evaluate(np.outer(normal, t), np.zeros(len(t), dtype=int))
+        return discontinuity.evaluate(np.outer(normal, t), np.zeros(len(t), dtype=int))
 
     along = x @ normal[: x.shape[1]]
     t = np.linspace(along.min(), along.max(), _SAMPLES)
@@ -49,9 +53,9 @@ def contours(feature: Formula, x: np.ndarray) -> list[Formula]:
         return []
     points = np.pad(x.reshape(-1, x.shape[2]).T, ((0, 3 - x.shape[2]), (0, 0)))
     values = line.evaluate(points, np.zeros(points.shape[1], dtype=int)).reshape(x.shape[:2])
-    if np.ptp(values, axis=1).max() < 12:
+    if np.ptp(values, axis=1).max() < _THIN:
         return []
-    return [line - level for level in np.linspace(-3.5, 3.5, 15).tolist()]
+    return [line - level for level in _CONTOURS.tolist()]
 
 
 def slabs(feature: Formula) -> list[tuple[Formula, float]]:
@@ -72,6 +76,7 @@ def slabs(feature: Formula) -> list[tuple[Formula, float]]:
             squares.append((part.operands[0], factor))
         else:
             return []
+    # The slabs of a ball are √1.5 times as wide as it is, so that their planes do not touch it.
     reach = {"sign": -1.5 * constant, "exp": -_REACH}.get(feature.name, 0.0)
     if not all(reach * factor > 0 for _, factor in squares):
         return []
@@ -80,16 +85,16 @@ def slabs(feature: Formula) -> list[tuple[Formula, float]]:
 
 def gradients(formula: Formula) -> dict[Formula, np.ndarray]:
     """The gradient of each part of a formula that is linear in the coordinates."""
-    found: dict[Formula, np.ndarray] = {}
+    result: dict[Formula, np.ndarray] = {}
     for part in formula.nodes:
-        linear = [found[o] for o in part.operands if o in found]
+        linear = [result[o] for o in part.operands if o in result]
         if part.name in ("number", "coordinate"):
-            found[part] = np.eye(3)[part.detail] if part.number is None else np.zeros(3)
+            result[part] = np.eye(3)[part.detail] if part.number is None else np.zeros(3)
         elif part.name == "add" and len(linear) == 2:
-            found[part] = linear[0] + linear[1]
+            result[part] = linear[0] + linear[1]
         elif part.name == "multiply" and len(linear) == 2 and part.operands[1].number:
-            found[part] = linear[0] * part.operands[1].number
-    return found
+            result[part] = linear[0] * part.operands[1].number
+    return result
 
 
 def _direction(formula: Formula) -> np.ndarray | None:
@@ -98,7 +103,7 @@ def _direction(formula: Formula) -> np.ndarray | None:
         return None
     linear = gradients(formula)
     largest = (o for part in formula.nodes if part not in linear for o in part.operands)
-    found = [g / np.linalg.norm(g) for o in largest if (g := linear.get(o)) is not None and g.any()]
-    if found and np.abs(np.cross(found, found[0])).max() < 1e-14:
-        return found[0]
+    units = [g / np.linalg.norm(g) for o in largest if (g := linear.get(o)) is not None and g.any()]
+    if units and np.abs(np.cross(units, units[0])).max() < 1e-14:
+        return units[0]
     return None

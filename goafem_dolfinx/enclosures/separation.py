@@ -20,7 +20,7 @@ _MOST_TERMS = 64
 _ZERO = lifted(0)
 
 
-class Term(NamedTuple):
+class SeparatedTerm(NamedTuple):
     """The product θ a, in which a has no variables."""
 
     theta: Formula
@@ -32,9 +32,9 @@ class Term(NamedTuple):
         return not self.theta.is_spatial
 
 
-def split(formula: Formula) -> list[Term]:
+def split(formula: Formula) -> list[SeparatedTerm]:
     """Terms with distinct θ whose sum is the formula. The part without variables has θ = ONE."""
-    return list(itertools.starmap(Term, formula.fold(_terms).items()))
+    return list(itertools.starmap(SeparatedTerm, formula.fold(_terms).items()))
 
 
 def affine_coefficients(formula: Formula) -> dict[Any, Formula] | None:

@@ -1,4 +1,4 @@
-"""The formula of a NumPy function, found by calling it with symbols in place of the points."""
+"""The normal form of a NumPy function, formulas by calling it with symbols for the points."""
 
 import math
 import types
@@ -13,6 +13,9 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from goafem_dolfinx.enclosures import formula as f
 from goafem_dolfinx.enclosures.formula import Formula, Rule, lifted, node
 from goafem_dolfinx.enclosures.ufuncs import ON_TRUTHS, PREDICATES, UFUNCS
+
+# Each entry of an array, and each knot of np.interp, becomes nodes. More are faster to sample.
+_MOST_ENTRIES, _MOST_KNOTS = 4096, 256
 
 
 class Traced(NDArrayOperatorsMixin):
@@ -55,11 +58,11 @@ class Traced(NDArrayOperatorsMixin):
         return lambda *arguments, **keywords: getattr(np, name)(self, *arguments, **keywords)
 
     def reshape(self, *shape: Any) -> "Traced":
-        """As for an array."""
+        """The entries in another shape."""
         return Traced(self.entries.reshape(*shape), self.boolean)
 
     def astype(self, dtype: Any, copy: bool = True) -> "Traced":
-        """As for an array. Only truth values can become integers."""
+        """The entries as truth values or as numbers. Only truth values can become integers."""
         kind = np.dtype(dtype).kind
         if kind == "b":
             return Traced(_each(f.truth, self), True)
@@ -100,7 +103,7 @@ def _traced(value: Any) -> Traced:
     if isinstance(value, list | tuple) and value:
         return np.stack(list(map(_traced, value)))  # type: ignore[return-value,arg-type]
     array = np.asarray(value)
-    if array.dtype.kind not in "biuf" or array.size > 4096:
+    if array.dtype.kind not in "biuf" or array.size > _MOST_ENTRIES:
         raise TypeError(array.dtype)
     return Traced(np.frompyfunc(lifted, 1, 1)(array), array.dtype == bool)
 
@@ -143,10 +146,10 @@ def _select(conditions: Any, choices: Any, default: Any = 0.0) -> Traced:
 
 
 def _interp(x: Traced, xp: Any, fp: Any) -> Traced:
-    if len(xp) > 256:
+    if len(xp) > _MOST_KNOTS:
         raise TypeError("too many knots")
-    slopes = np.diff(fp) / np.diff(xp)
-    lines = [value + slope * (x - knot) for knot, value, slope in zip(xp, fp, slopes, strict=False)]
+    rates = np.diff(fp) / np.diff(xp)
+    lines = [value + rate * (x - knot) for knot, value, rate in zip(xp, fp, rates, strict=False)]
     return _select([x < knot for knot in xp], [fp[0], *lines], fp[-1])
 
 
@@ -181,7 +184,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 class _NumPy:
-    """NumPy, but that its new arrays can take symbols. Arrays cannot hand those calls over."""
+    """A stand-in for NumPy whose new arrays take symbols. No protocol hands those calls over."""
 
     def __getattr__(self, name: str) -> Any:
         return getattr(np, name)
@@ -206,7 +209,7 @@ class SymbolicPoints(Traced):
     """The symbol for x, of shape (3, 1). A function with a known formula answers by :meth:`told`.
 
     Attributes:
-        formulas: Those that were told.
+        formulas: The formulas that functions have answered with so far.
     """
 
     def __init__(self, dim: int) -> None:
@@ -230,40 +233,40 @@ def _attempt(function: Callable[..., Any], *arguments: Any) -> list[Formula] | N
     return formulas
 
 
-def _twin(function: Callable[..., Any]) -> Callable[..., Any] | None:
-    """The same function, with a NumPy whose new arrays take symbols."""
+def _with_symbolic_numpy(function: Callable[..., Any]) -> Callable[..., Any] | None:
+    """A copy of a function, which sees a NumPy whose new arrays take symbols."""
     if isinstance(function, partial):
-        inner = _twin(function.func)
+        inner = _with_symbolic_numpy(function.func)
         return inner and partial(inner, *function.args, **function.keywords)
     if not isinstance(function, types.FunctionType):
         return None
     names = {k: _NumPy() if v is np else v for k, v in function.__globals__.items()}
-    twin = types.FunctionType(
+    copy = types.FunctionType(
         function.__code__, names, None, function.__defaults__, function.__closure__
     )
-    twin.__kwdefaults__ = function.__kwdefaults__
-    return twin
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
 
 
 def trace(function: Callable[[Any], Any], dim: int) -> Formula | None:
-    """The formula of a user's function of x, if one can be found. It has yet to be verified."""
-    found = _attempt(function, SymbolicPoints(dim))
-    if found is None and (twin := _twin(function)):
-        found = _attempt(twin, SymbolicPoints(dim))
-    if found is None or len(found) != 1:
+    """The formula of a user's function of x, if one can be formulas. It has yet to be verified."""
+    formulas = _attempt(function, SymbolicPoints(dim))
+    if formulas is None and (copy := _with_symbolic_numpy(function)):
+        formulas = _attempt(copy, SymbolicPoints(dim))
+    if formulas is None or len(formulas) != 1:
         return None
-    return None if any(math.isnan(n.number or 0) for n in found[0].nodes) else found[0]
+    return None if any(math.isnan(n.number or 0) for n in formulas[0].nodes) else formulas[0]
 
 
 def formulas_of(rule: Rule, dim: int, count: int = 1) -> list[Formula]:
     """The formula of each row of a rule's values.
 
-    A rule that cannot be followed is ``sampled``, and keeps those of the data that it called.
+    A rule that cannot be followed is ``sampled``, and keeps the formulas of the data it called.
     """
     x = SymbolicPoints(dim)
-    found = _attempt(rule, x, Traced([Formula("cell")]))
-    if found is not None and len(found) == count:
-        return found
+    formulas = _attempt(rule, x, Traced([Formula("cell")]))
+    if formulas is not None and len(formulas) == count:
+        return formulas
 
     def row(k: int) -> Rule:
         return lambda x, cells: rule(x, cells).reshape(count, -1)[k]

@@ -1,4 +1,4 @@
-"""NumPy's universal functions, in terms of the few operations that formulas have."""
+"""NumPy's universal functions, in terms of the few operations of the normal form."""
 
 import math
 import operator
@@ -31,7 +31,7 @@ def _differ(a: Formula, b: Formula) -> Formula:
 
 
 def _angle(y: Formula, x: Formula) -> Formula:
-    """From the smaller of the two quotients, so that no branch has a pole."""
+    """arctan2(y, x), from the smaller of the two quotients, so that no branch has a pole."""
     side = where(greater(0, y), -math.pi, math.pi)
     flat = node("arctan", y / x) + where(greater(0, x), side, 0)
     return where(greater(absolute(y), absolute(x)), side / 2 - node("arctan", x / y), flat)

@@ -63,7 +63,7 @@ def term_count(value: Any, most: int) -> int:
 
 
 def distributions(value: Any) -> Distributions:
-    """One distribution, or a tuple of them."""
+    """The value of ``coefficient.distribution``: a distribution, or a tuple of them."""
     listed = isinstance(value, list | tuple)
     for entry in value if listed else [value]:
         if not isinstance(entry, FIELD_KINDS):

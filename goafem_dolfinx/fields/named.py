@@ -122,7 +122,7 @@ def affine_datum(
 def certain_datum(
     value: Any, mesh: InitialMesh, key: str, missing: float | None, named: Named | None
 ) -> CoefficientFunction:
-    """A mode, or the size of some, which must not name a parameter. Collective."""
+    """Tie a field's mode or spread, which must not name a parameter, to the mesh. Collective."""
     data = affine_datum(value, mesh, key, missing, named=named)
     if named and data.modes:
         raise InputError(

@@ -12,13 +12,13 @@ from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place
 
 #: A lognormal multiplier is positive, but has no positive bound. This stands for its least value:
-#: it keeps a zero positive, and is lost in the rounding of anything else.
+#: it keeps a zero positive, and vanishes in the rounding of anything else.
 TINY = 1e-30
-_ROUNDING = 16 * 2.0**-52
+_ROUNDING = 16 * 2.0**-52  # Of a sum of a few terms, relative to their sizes.
 
 
 class Ranges:
-    """Those of the parameters that a value names, which must not be normal.
+    """The ranges of the parameters that a value names, none of which may be normal.
 
     Args:
         data: The value.
@@ -28,22 +28,22 @@ class Ranges:
 
     def __init__(self, data: CoefficientFunction, named: Named, subject: str) -> None:
         self.data, listed = data, list(named.items())
-        self._own = dict(listed[m] for m in data.modes)
-        for name, parameter in self._own.items():
+        self._used = dict(listed[m] for m in data.modes)
+        for name, parameter in self._used.items():
             if parameter.limits[0] == -np.inf:
                 raise InputError(
                     f"{data.key}: {name} is normal, so {subject} could be negative. Make it "
                     '"truncated-normal" or "lognormal". A normal parameter suits sources and '
                     "boundary values."
                 )
-        own = self._own.values()
-        self.bounded = np.array([p.germ.bounded for p in own], dtype=bool)
-        self.means = np.array([p.germ.mean for p in own])
-        self.variances = np.array([p.germ.variance for p in own])
+        used = self._used.values()
+        self.bounded = np.array([p.germ.bounded for p in used], dtype=bool)
+        self.means = np.array([p.germ.mean for p in used])
+        self.variances = np.array([p.germ.variance for p in used])
         self.log_stds = np.sqrt(
             np.log1p(self.variances / np.where(self.bounded, np.inf, self.means) ** 2)
         )
-        self._sizes = np.array([1 + abs(p.offset) / p.scale for p in own]) * self.bounded
+        self._sizes = np.array([1 + abs(p.offset) / p.scale for p in used]) * self.bounded
 
     def modes(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The value's modes at points, as rows."""
@@ -66,7 +66,7 @@ class Ranges:
         """The values that give the least at one point, as a clause. It is empty if none acts."""
         ends = [
             f"{name} is large" if end == np.inf else f"{name} = {end:g}"
-            for (name, parameter), mode in zip(self._own.items(), modes, strict=True)
+            for (name, parameter), mode in zip(self._used.items(), modes, strict=True)
             if mode
             for end in [parameter.limits[int(mode < 0)]]
         ]

@@ -38,8 +38,8 @@ _TOPICS = {
 def remark(word: object) -> str:
     """What to tell of the equation, if an unknown name asks for another, and else nothing."""
     plain = re.sub(r"[-_\s]", "", folded(word))[:80]
-    found = (text for pattern, text in _TOPICS.items() if re.fullmatch(pattern, plain))
-    return next((f"{EQUATION} {text}" for text in found), "")
+    texts = (text for pattern, text in _TOPICS.items() if re.fullmatch(pattern, plain))
+    return next((f"{EQUATION} {text}" for text in texts), "")
 
 
 @contextmanager

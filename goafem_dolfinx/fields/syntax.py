@@ -13,7 +13,7 @@ from goafem_dolfinx.enclosures.formula import Formula, lifted, node
 from goafem_dolfinx.enclosures.operations import CHAINS, CONDITIONS, MAX_DEPTH
 from goafem_dolfinx.fields.scope import telling_the_equation
 
-MAX_LENGTH = 100_000  # Such a text has thousands of terms, and is still read within a second.
+MAX_LENGTH = 100_000  # Room for thousands of terms, and a limit on the time that a text can take.
 #: The operation of each function. Of two names for one operation, messages use the first.
 FUNCTIONS = {
     **{"sqrt": "sqrt", "exp": "exp", "log": "log", "ln": "log", "log10": "log10"},

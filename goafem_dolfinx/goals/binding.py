@@ -77,12 +77,12 @@ class Leaf:
 
     @cached_property
     def switches(self) -> list[Switch]:
-        """Those of its variables."""
+        """The discontinuities of its variables."""
         return switches(*self.variables)
 
     @cached_property
     def poles(self) -> list[Pole]:
-        """Those of its variables."""
+        """The poles of its variables."""
         return [pole for variable in self.variables for pole in poles(variable)]
 
     @cached_property
@@ -110,11 +110,9 @@ class Leaf:
         return np.float64(value), np.broadcast_to(derivative, samples.shape)
 
     def chain(self, basic: list, derivative: np.ndarray) -> dict[int, Any]:
-        """A derivative by the samples of its variables, as one by those of each quantity."""
-        known, pairs = (
-            self.variables[0].at(basic),
-            list(zip(derivative, self.variables, strict=True)),
-        )
+        """The chain rule: from a derivative by its variables' samples to each quantity's."""
+        known = self.variables[0].at(basic)
+        pairs = list(zip(derivative, self.variables, strict=True))
         return {j: sum(d * v.slope(j, known) for d, v in pairs) for j in self.quantities}
 
 
@@ -124,7 +122,7 @@ class Sampled:
     A transform that is not finite is an InputError if that is ``checked``, and else gives NaN.
 
     Attributes:
-        samples: Those of the leaf's variables, as rows.
+        samples: The samples of the leaf's variables, as rows.
         value: The statistic.
     """
 
@@ -143,7 +141,7 @@ class Sampled:
 
 @dataclass(frozen=True, eq=False)
 class BoundGoal:
-    """The goal is ``function`` of the values of the leaves."""
+    """A goal: ``function`` of the values of the leaves, which depend on the basic quantities."""
 
     quantities: list[Basic]
     leaves: list[Leaf]
@@ -151,7 +149,7 @@ class BoundGoal:
 
     @cached_property
     def switches(self) -> list[Switch]:
-        """Those of the function."""
+        """The discontinuities of the function of the statistics."""
         return switches(self.function)
 
 
@@ -241,7 +239,7 @@ def _closed(expression: Any, variables: list[Any], key: str) -> Pointwise:
 
 
 def _bind_quantity(quantity: Quantity, problem: BoundProblem) -> list[Basic]:
-    """The basic quantities that it is the sum of."""
+    """The basic quantities whose sum a quantity is."""
     if isinstance(quantity, Integral):
         require_no_parameters(quantity.integrand, problem.parameters)
         integrand = bind_integral(quantity, problem.mesh)

@@ -1,4 +1,4 @@
-"""The check that an integrand does not jump where the solution passes some value."""
+"""The check that an integrand does not jump where the solution passes drawn value."""
 
 from itertools import product
 
@@ -6,11 +6,13 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.chaos.lines import Places, crossings
+from goafem_dolfinx.fields.calls import simplices_of
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.switches import Kind, switches
 from goafem_dolfinx.quadrature.rules import physical
 
-_POINTS = 64
+_POINTS = 64  # Places, each with its own values of the other variables.
+#: The sizes of a variable between which roots are sought. They span any choice of units.
 _SIZES = 10.0 ** np.arange(-30, 31, 0.5)
 
 
@@ -21,16 +23,14 @@ def require_continuous(integrand: Integrand) -> None:
     """
     expression, mesh = integrand.expression, integrand.mesh
     conditions = [s for s in switches(expression) if s.kind is Kind.JUMP]
-    simplices, cells = mesh.cells, np.arange(len(mesh.cells))
-    if integrand.facets is not None:
-        simplices, cells = mesh.facet_vertices[integrand.facets], mesh.facets[integrand.facets, 0]
+    simplices, cells = simplices_of(mesh, integrand.facets)
     rng = np.random.default_rng(0)
-    some = rng.integers(len(cells), size=_POINTS)
-    x, cells = physical(mesh.x[simplices[some]].mean(axis=1)), cells[some]
+    drawn = rng.integers(len(cells), size=_POINTS)
+    x, cells = physical(mesh.x[simplices[drawn]].mean(axis=1)), cells[drawn]
     others = 10 ** rng.uniform(-6, 1, (len(expression.variables), _POINTS))
     grid = np.tile(np.concatenate([-_SIZES[::-1], _SIZES]), (_POINTS, 1))
 
-    for switch, k in product(conditions, integrand.state):
+    for jump, k in product(conditions, integrand.state):
 
         def known(at: Places, k: int = k) -> dict:
             lines = np.broadcast_to(at.lines, at.y.shape)
@@ -38,25 +38,17 @@ def require_continuous(integrand: Integrand) -> None:
             around = integrand.surroundings(x[:, lines.ravel()], cells[lines.ravel()], lines.shape)
             return expression.at(state, around)
 
-        if not switch.argument.degree([k]):
+        if not jump.argument.degree([k]):
             continue
-        roots = crossings(lambda at, s=switch: s.argument.evaluate(known(at)), grid, switch.levels)  # type: ignore[misc]
+        roots = crossings(lambda at, s=jump: s.argument.evaluate(known(at)), grid, jump.levels)  # type: ignore[misc]
         if not len(roots.y):
             continue
         # The difference across a kink shrinks with the distance, and that across a jump does not.
-        near, far = (
-            np.abs(
-                np.subtract(
-                    *(
-                        expression.evaluate(known(roots._replace(y=roots.y + d)))
-                        for d in (step, -step)
-                    )
-                )
-            )
-            for step in np.outer([1e-10, 1e-6], np.maximum(np.abs(roots.y), 1e-20))
-        )
+        steps = np.outer([1e-10, -1e-10, 1e-6, -1e-6], np.maximum(np.abs(roots.y), 1e-20))
+        sides = [expression.evaluate(known(roots._replace(y=roots.y + step))) for step in steps]
+        narrow, wide = np.abs(sides[0] - sides[1]), np.abs(sides[2] - sides[3])
         size = np.abs(expression.evaluate(known(roots)))
-        if np.any((near > 0.5 * far) & (near > 1e-12 * size)):
+        if np.any((narrow > 0.5 * wide) & (narrow > 1e-12 * size)):
             raise InputError(
                 "goal.integrand: it jumps where a condition on u or its gradient changes, and no "
                 "error bar can be given for that. Smooth the step, as in (1 + tanh((u - 0.2) / "

@@ -54,7 +54,7 @@ def is_smooth(formula: Formula) -> bool:
 
 
 def operands(formula: Formula) -> list[int]:
-    """The quantities that a formula depends on."""
+    """The quantities that some steps depend on."""
     return sorted(step[1] for step in formula if step[0] == "quantity")
 
 

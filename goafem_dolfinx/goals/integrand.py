@@ -29,7 +29,7 @@ from goafem_dolfinx.quadrature.rules import PointFunction
 
 @dataclass(frozen=True, eq=False)
 class Integrand:
-    """q is the integral of window(x) × integrand(u, du/dx_1, ..., du/dx_dim, a; x).
+    """A quantity q: the integral of window(x) × integrand(u, du/dx_1, ..., du/dx_dim, a; x).
 
     Attributes:
         mesh: The initial mesh.
@@ -206,7 +206,7 @@ def outward_normal(mesh: InitialMesh, facets: np.ndarray) -> PointFunction:
 def _trace(integrand: Callable[..., Any], dim: int) -> Pointwise:
     """Call the user's function once, and make the gradient of u a variable of its own."""
     key = "goal.integrand"
-    u, a, slopes = symbol(dim), symbol(dim), [symbol(dim) for _ in range(dim)]
+    u, a, gradient = symbol(dim), symbol(dim), [symbol(dim) for _ in range(dim)]
     for arguments in ((u, coordinates(dim)), (u, coordinates(dim), a)):
         try:
             inspect.signature(integrand).bind(*arguments)
@@ -215,7 +215,7 @@ def _trace(integrand: Callable[..., Any], dim: int) -> Pointwise:
         try:
             with deep_stack(key):
                 expression = lowered(integrand(*arguments), key)
-                expression = ufl.replace(expression, {ufl.grad(u): ufl.as_vector(slopes)})
+                expression = ufl.replace(expression, {ufl.grad(u): ufl.as_vector(gradient)})
         except InputError:
             raise
         except (TypeError, ValueError, IndexError) as error:
@@ -223,12 +223,12 @@ def _trace(integrand: Callable[..., Any], dim: int) -> Pointwise:
                 f"{key}: {error}. Its arguments are UFL objects in {dim}D, so use ufl.exp, "
                 "ufl.conditional and the like, not NumPy's."
             ) from error
-        return Pointwise(expression, [u, *slopes, a], key)
+        return Pointwise(expression, [u, *gradient, a], key)
     raise InputError(f"{key}: give a function of (u, x) or of (u, x, a), not {brief(integrand)}.")
 
 
 def _indicator(region: CoefficientFunction) -> CoefficientFunction:
-    """One where a datum is not zero."""
+    """The indicator function of the set where a function is not zero."""
     if region.per_cell is not None:
         return cellwise(1.0 * (region.per_cell != 0), region.key)
 
@@ -263,10 +263,10 @@ def _require_support(window: CoefficientFunction, mesh: InitialMesh) -> None:
         rule = adapted_rule(
             window, mesh.x[mesh.cells[cells]], cells, cells * 0.0, Resolution.of(mesh)
         )
-        found = any(batch.values.any() for batch in rule)
-    if not mesh.comm.allreduce(int(found)):
-        doubt = ", or on too small a part to be found by sampling" * window.formula.is_sampled
+        holds = any(batch.values.any() for batch in rule)
+    if not mesh.comm.allreduce(int(holds)):
+        caveat = ", or on too small a part to be holds by sampling" * window.formula.is_sampled
         raise InputError(
-            f"goal.region: the condition holds nowhere in the domain{doubt}. Check it, or make "
+            f"goal.region: the condition holds nowhere in the domain{caveat}. Check it, or make "
             "the region a material of the mesh."
         )

@@ -66,7 +66,6 @@ class Pointwise:
     def __init__(self, expression: classes.Expr, variables: Sequence[Any], key: str) -> None:
         with deep_stack(key):
             self.expression, self.variables, self.key = expand_indices(expression), variables, key
-        self._nodes = list(unique_post_traversal(self.expression))
         self._derivatives: dict[int, Pointwise] = {}
         self.formula = from_ufl(self.expression, self._leaf)
 
@@ -96,7 +95,7 @@ class Pointwise:
         """Its largest parts that depend on other terminals, and not on the variables."""
         varies, moves = set(self.variables), set(self.terminals)
         parts = []
-        for part in self._nodes:
+        for part in unique_post_traversal(self.expression):
             if varies.intersection(part.ufl_operands):
                 varies.add(part)
                 parts += [o for o in part.ufl_operands if o in moves and o not in varies]
@@ -119,22 +118,19 @@ class Pointwise:
 
     def degree(self, variables: Sequence[int]) -> float:
         """Its total degree in the variables at some positions; infinite if it is no polynomial."""
-        degrees: dict[Any, float] = {self.variables[k]: 1 for k in variables}
-        for part in self._nodes:
-            parts = [degrees[operand] for operand in part.ufl_operands]
-            if not any(parts):
-                degrees.setdefault(part, 0)
-            elif isinstance(part, classes.Product):
-                degrees[part] = sum(parts)
-            elif isinstance(part, classes.Sum | classes.Conditional):
-                degrees[part] = max(parts)
-            elif isinstance(part, classes.Division) and not parts[1]:
-                degrees[part] = parts[0]
-            elif isinstance(part, classes.Power) and _is_natural(part.ufl_operands[1]):
-                degrees[part] = parts[0] * float(part.ufl_operands[1])
-            else:
-                degrees[part] = math.inf
-        return degrees[self.expression]
+        counted = {self.variables[k] for k in variables}
+
+        def degree(part: Formula, degrees: list[float]) -> float:
+            if not any(degrees):
+                return int(part.name == "variable" and part.detail in counted)
+            if part.name in ("multiply", "add", "where"):
+                return sum(degrees) if part.name == "multiply" else max(degrees)
+            if part.name == "divide" and not degrees[1]:
+                return degrees[0]
+            exponent = part.operands[1].number or 0 if part.name == "pow" else 0
+            return degrees[0] * exponent if exponent > 0 == exponent % 1 else math.inf
+
+        return self.formula.fold(degree, {})
 
     def vanishes(self, variables: Sequence[int]) -> bool:
         """Whether UFL can tell that it is zero wherever the variables at some positions are."""
@@ -157,7 +153,3 @@ class Pointwise:
         value = self.derivative(variable).evaluate(known)
         with np.errstate(all="ignore"):
             return value if np.isfinite(np.sum(value)) else np.where(np.isfinite(value), value, 0.0)
-
-
-def _is_natural(exponent: classes.Expr) -> bool:
-    return isinstance(exponent, classes.RealValue) and float(exponent) > 0 == float(exponent) % 1

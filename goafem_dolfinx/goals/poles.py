@@ -9,7 +9,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from goafem_dolfinx.goals.pointwise import Pointwise
 
-#: The operations that pass on a pole of any operand. Others, such as tanh, may tame it.
+#: The operations that pass on a pole of any operand. Others, such as tanh, may bound it.
 _GROWING = classes.Sum | classes.Product | classes.Abs | classes.Sqrt
 _EXPONENTIAL = classes.Exp | classes.Cosh | classes.Sinh
 
@@ -22,8 +22,8 @@ class Pole(NamedTuple):
 
 
 def poles(whole: Pointwise) -> list[Pole]:
-    """Those of an expression."""
-    found: dict[tuple, Pole] = {}
+    """The poles of an expression, each with the conditions under which its branch is taken."""
+    distinct: dict[tuple, Pole] = {}
     seen: set[tuple] = set()
 
     def part(node: Any) -> Pointwise:
@@ -35,7 +35,7 @@ def poles(whole: Pointwise) -> list[Pole]:
                 add(factor, path)
         elif not set(whole.variables).isdisjoint(unique_post_traversal(node)):
             conditions = tuple((part(condition), truth) for condition, truth in path)
-            found[node, path] = Pole(part(node), conditions)
+            distinct[node, path] = Pole(part(node), conditions)
 
     def visit(node: Any, path: tuple) -> None:
         if (node, path) in seen:
@@ -64,16 +64,16 @@ def poles(whole: Pointwise) -> list[Pole]:
             visit(operand, path)
 
     visit(whole.expression, ())
-    return list(found.values())
+    return list(distinct.values())
 
 
-def beyond_poles(found: list[Pole], known: dict[Any, Any], weights: np.ndarray) -> np.ndarray:
+def beyond_poles(listed: list[Pole], known: dict[Any, Any], weights: np.ndarray) -> np.ndarray:
     """Which samples lie beyond a pole, seen from most of the probability.
 
     A pole that a condition cuts out has no samples close by, and counts only if it has.
     """
     beyond = np.zeros(len(weights), dtype=bool)
-    for argument, conditions in found:
+    for argument, conditions in listed:
         values = np.broadcast_to(argument.evaluate(known), weights.shape)
         counts = np.ones(len(weights), dtype=bool)
         for condition, truth in conditions:

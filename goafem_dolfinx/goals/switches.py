@@ -1,4 +1,4 @@
-"""The places at which an expression jumps, has a kink, or changes steeply."""
+"""The discontinuities of a goal's expression: its jumps, its kinks and its steep smooth steps."""
 
 from enum import Enum
 from typing import Any, NamedTuple
@@ -9,9 +9,10 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from goafem_dolfinx.goals.pointwise import Pointwise
 
-#: A smooth step is steep if its argument varies by more than this. Gauss rules resolve less.
+#: A smooth step is steep if its argument varies by more than this. Up to there, five Gauss points
+#: integrate exp, tanh and erf to 1.5% of their largest value, wherever the step lies.
 STEEP = 8.0
-#: It is felt this far, in its argument, from where that is nearest to zero.
+#: A smooth step is felt this far from the zero of its argument, where tanh has risen to 0.96.
 WIDTH = 2.0
 
 _ZERO = np.zeros(1)
@@ -22,16 +23,16 @@ _LEVELS = {
     classes.Erf: np.sqrt(_TAILS),
     **dict.fromkeys((classes.Atan, classes.Sqrt, classes.Power), 3.0 ** np.arange(10)),
 }
-COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE)
+_COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE)
 
 
 class Kind(Enum):
-    """What happens where the argument of a switch is zero."""
+    """What happens where the argument of a discontinuity is zero."""
 
     JUMP = "a condition changes"
     KINK = "the slope jumps"
     STEP = "a smooth function changes fastest"
-    FACTOR = "the argument of a later switch may turn back, between two roots that are close"
+    FACTOR = "the argument of a later discontinuity may turn back, between two roots that are close"
 
 
 class Switch(NamedTuple):
@@ -43,17 +44,17 @@ class Switch(NamedTuple):
     levels: np.ndarray = _ZERO
 
     def is_reached(self, peak: float) -> bool:
-        """Whether it shows, if its argument or the negative of that rises to this value."""
+        """Whether the discontinuity shows, if its argument or minus that rises to this value."""
         return peak > (-WIDTH if self.kind is Kind.STEP else 0.0)
 
     def acts(self, low: Any, high: Any) -> Any:
-        """Whether it is felt if its argument has this range, or each of these."""
+        """Whether the discontinuity is felt if its argument has this range, or each of these."""
         return high - low > STEEP if self.kind is Kind.STEP else (low < 0) & (high > 0)
 
 
 def switches(*expressions: Pointwise) -> list[Switch]:
-    """Those of some expressions in the same variables, inner ones first."""
-    found: dict[tuple[Any, Any], Switch] = {}
+    """The discontinuities of some expressions in the same variables, inner ones first."""
+    distinct: dict[tuple[Any, Any], Switch] = {}
     for whole in expressions:
 
         def part(expression: Any, whole: Pointwise = whole) -> Pointwise:
@@ -71,26 +72,27 @@ def switches(*expressions: Pointwise) -> list[Switch]:
                 if isinstance(inner, classes.Power):
                     factors = inner.ufl_operands[:1]
                 for factor in factors if all(map(varies, factors)) else ():
-                    found.setdefault(
+                    distinct.setdefault(
                         (Kind.FACTOR, factor), Switch(Kind.FACTOR, inner, part(factor))
                     )
             tails = _LEVELS[type(node)] if kind is Kind.STEP else np.empty(0)
             levels = np.concatenate([-tails[::-1], _ZERO, tails])
-            found.setdefault((kind, argument), Switch(kind, node, part(argument), levels))
-    return list(found.values())
+            distinct.setdefault((kind, argument), Switch(kind, node, part(argument), levels))
+    return list(distinct.values())
 
 
-def is_rough(found: list[Switch], ranges: list[tuple[float, float]]) -> bool:
-    """Whether rules for smooth functions fail, given the range of each switch's argument."""
-    acting = {s.kind for s, ends in zip(found, ranges, strict=True) if s.acts(*ends)}
-    sharp = any(s.kind in (Kind.JUMP, Kind.KINK) for s in found)
+def is_rough(listed: list[Switch], ranges: list[tuple[float, float]]) -> bool:
+    """Whether rules for smooth functions fail, given the range of each argument."""
+    acting = {s.kind for s, ends in zip(listed, ranges, strict=True) if s.acts(*ends)}
+    sharp = any(s.kind in (Kind.JUMP, Kind.KINK) for s in listed)
     return bool(acting if sharp else acting - {Kind.FACTOR})
 
 
 def _classified(node: Any) -> tuple[Kind | None, Any]:
-    if isinstance(node, (*COMPARISONS, classes.MinValue, classes.MaxValue)):
+    """The kind of a UFL node's discontinuity, if it has one, and what vanishes there."""
+    if isinstance(node, (*_COMPARISONS, classes.MinValue, classes.MaxValue)):
         left, right = node.ufl_operands
-        return Kind.JUMP if isinstance(node, COMPARISONS) else Kind.KINK, left - right
+        return Kind.JUMP if isinstance(node, _COMPARISONS) else Kind.KINK, left - right
     if isinstance(node, classes.Abs):
         return Kind.KINK, node.ufl_operands[0]
     if isinstance(node, classes.MathFunction) and not isinstance(node, classes.Sqrt):

@@ -10,6 +10,7 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.parameters import Parameter
+from goafem_dolfinx.fields.calls import simplices_of
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.goals.binding import BoundGoal, BoundPointValue, bind_goal
 from goafem_dolfinx.goals.integrand import Integrand
@@ -30,9 +31,9 @@ _ROUNDING = 1e-10
 
 
 def take(problem: BoundProblem, goal: BoundGoal | None) -> Fingerprint:
-    """That of all but the mesh and the field's distributions, by problem-file key. Collective.
+    """The fingerprint of all but the mesh and the field's distributions, by problem-file key.
 
-    ``goal`` is the problem's, bound. Named goals are bound here.
+    ``goal`` is the problem's, bound. Named goals are bound here. Collective.
     """
     mesh, field = problem.mesh, problem.field.as_bound
     with silence():
@@ -101,9 +102,7 @@ def _selection(mesh: InitialMesh, facets: np.ndarray) -> np.ndarray:
 
 def _points(mesh: InitialMesh, facets: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Points in every cell, or on every one of some facets, and their cells."""
-    simplices, cells = mesh.cells, np.arange(len(mesh.cells))
-    if facets is not None:
-        simplices, cells = mesh.facet_vertices[facets], mesh.facets[facets, 0]
+    simplices, cells = simplices_of(mesh, facets)
     each = max(1, _POINTS // len(cells))
     weights = -np.log(_uniform(1, each, *simplices.shape))
     weights /= weights.sum(axis=2, keepdims=True)
@@ -114,12 +113,12 @@ def _points(mesh: InitialMesh, facets: np.ndarray | None = None) -> tuple[np.nda
 def _values(
     data: Iterable[CoefficientFunction], at: tuple[np.ndarray, np.ndarray]
 ) -> list[np.ndarray]:
-    """Those of some data at points in cells, each followed by its modes and their numbers."""
+    """The values of some data at points, each followed by its modes' numbers and values."""
     result = []
-    for datum in data:
-        result.append(datum(*at))
-        for m in sorted(datum.modes):
-            result += [np.array([m]), datum.modes[m](*at)]
+    for function in data:
+        result.append(function(*at))
+        for m in sorted(function.modes):
+            result += [np.array([m]), function.modes[m](*at)]
     return result
 
 
@@ -132,7 +131,7 @@ def _conditions(conditions: Iterable[tuple], mesh: InitialMesh) -> list[np.ndarr
 
 
 def _parameter(parameter: Parameter) -> list[np.ndarray]:
-    """The numbers that state it. Its kind shows in the stored distributions."""
+    """The numbers that state a parameter. Its kind shows in the stored distributions."""
     entry = parameter.to_dict()
     return [np.array(entry[key]) for key in sorted(entry.keys() - {"distribution", "unit"})]
 
@@ -143,7 +142,7 @@ def _goal(goal: BoundGoal | None, mesh: InitialMesh) -> list[np.ndarray]:
     values = []
     for quantity in goal.quantities:
         if isinstance(quantity, Integrand):
-            values += _density(quantity, mesh)
+            values += _integral(quantity, mesh)
         elif isinstance(quantity, BoundPointValue):
             values.append(quantity.at.x)
         else:
@@ -155,7 +154,7 @@ def _goal(goal: BoundGoal | None, mesh: InitialMesh) -> list[np.ndarray]:
     return [*values, _probed(goal.function, 64)]
 
 
-def _density(integrand: Integrand, mesh: InitialMesh) -> list[np.ndarray]:
+def _integral(integrand: Integrand, mesh: InitialMesh) -> list[np.ndarray]:
     x, cells = _points(mesh, integrand.facets)
     facets = np.zeros(0) if integrand.facets is None else _selection(mesh, integrand.facets)
     # A ball may be too small for any of the points to fall in it.

@@ -38,7 +38,7 @@ class Entry(TypedDict):
     Attributes:
         exact: A digest of all of it, or None if it has a function that cannot be traced.
         form: A digest of its operations, without the numbers and arrays.
-        numbers: Those whose change may not show at the fingerprint's points, in ascending order.
+        numbers: Its numbers whose change may not show at the fingerprint's points, ascending.
     """
 
     exact: str | None
@@ -107,7 +107,7 @@ def has_other_numbers(old: Entry | None, new: Entry | None) -> bool:
 class _Expanded(NamedTuple):
     """A part of a random field. The field's settings determine any smooth rules in it."""
 
-    datum: CoefficientFunction
+    function: CoefficientFunction
 
 
 class _Expression(NamedTuple):
@@ -138,6 +138,7 @@ class _Digester:
         return {"exact": exact if self._is_traced else None, "form": form, "numbers": numbers}
 
     def _any(self, part: Any) -> _Digests:
+        # Checkpoints hold digests of these words, and of the names of a formula's operations.
         match part:
             case None | str() | bool():
                 return _joined(str(part))
@@ -150,7 +151,7 @@ class _Digester:
                 modes = ([str(m), part.modes[m]] for m in sorted(part.modes))
                 return _joined("datum", self._formula(part.formula), *map(self._any, modes))
             case _Expanded():
-                return self._formula(part.datum.formula, is_expanded=True)
+                return self._formula(part.function.formula, is_expanded=True)
             case _Expression():
                 return self._expression(*part)
             case PiecewisePolynomial():
