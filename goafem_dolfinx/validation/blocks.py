@@ -65,8 +65,8 @@ class BlockSystem:
         test, trial = self.couplings.test.astype(np.uint32), self.couplings.trial.astype(np.uint32)
         coupling = self._terms, test, trial, self.couplings.weight
         _apply(*self._pattern, self._entries, *coupling, self.rows(x), self.rows(out))
-        for some in columns(self.count) if self.forms.masses else ():
-            self.rows(out)[:, some] += self.forms.masses[()] @ self.rows(x)[:, some]
+        for batch in columns(self.count) if self.forms.masses else ():
+            self.rows(out)[:, batch] += self.forms.masses[()] @ self.rows(x)[:, batch]
         out.scatter_reverse(dolfinx.la.InsertMode.add)
 
     def dot(self, x: dolfinx.la.Vector, y: dolfinx.la.Vector) -> float:
@@ -117,11 +117,11 @@ class BlockSystem:
 
     def expanded(self, affine: Separated) -> Iterator[tuple[int, Any]]:
         """The summands of the expansion of something affine in y, each with its column."""
-        coupling_matrices = self.couplings
+        G = self.couplings
         yield 0, affine.at(self.forms.coefficient.means)
-        for k in np.flatnonzero(coupling_matrices.trial == 0):
-            if (monomial := (int(coupling_matrices.parameter[k]),)) in affine:
-                yield coupling_matrices.test[k], coupling_matrices.weight[k] * affine[monomial]
+        for k in np.flatnonzero(G.trial == 0):
+            if (monomial := (int(G.parameter[k]),)) in affine:
+                yield G.test[k], G.weight[k] * affine[monomial]
 
     def _loads(self) -> Iterator[tuple[int, np.ndarray]]:
         return self.expanded(self.forms.loads.map(self.space.summed))
@@ -138,18 +138,18 @@ class BlockSystem:
         wanted = np.flatnonzero(squares > _NEGLIGIBLE**2 * squares.max())
         tiles = [np.s_[start : start + 1024] for start in range(0, space.owned, 1024)]
         z.array[:] = 0.0
-        for some in (wanted[part] for part in columns(len(wanted))):
-            sizes = (space.owned, space.index_map.size_global), (PETSc.DECIDE, len(some))
+        for batch in (wanted[part] for part in columns(len(wanted))):
+            sizes = (space.owned, space.index_map.size_global), (PETSc.DECIDE, len(batch))
             B, X = (PETSc.Mat().createDense(sizes, comm=space.comm).setUp() for _ in range(2))
             dense = B.getDenseArray()
             for tile in tiles:  # PETSc stores by column, and a tile stays in the cache.
-                dense[tile] = given[tile].take(some, axis=1)
+                dense[tile] = given[tile].take(batch, axis=1)
             B.assemble()
             X.assemble()
             _solve_columns(pc, B, X)
             dense = X.getDenseArray()
             for tile in tiles:
-                result[tile, some] = dense[tile]
+                result[tile, batch] = dense[tile]
             B.destroy()
             X.destroy()
         self.rows(z)[self.forms.fixed] = 0.0
@@ -188,6 +188,7 @@ def _apply(
     x: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """out = K_0 x + Σ_m K_m x G_m, for the K_m by rows and the entries of the G_m as a list."""
     sums = np.empty(len(terms))
     for row in range(len(x)):
         result = out[row]
@@ -200,7 +201,7 @@ def _apply(
             mean = entry[0]
             for k in range(len(result)):
                 result[k] += mean * values[k]
-            for link in range(len(terms)):
-                sums[link] += entry[terms[link]] * values[trial[link]]
-        for link in range(len(terms)):
-            result[test[link]] += weights[link] * sums[link]
+            for g in range(len(terms)):
+                sums[g] += entry[terms[g]] * values[trial[g]]
+        for g in range(len(terms)):
+            result[test[g]] += weights[g] * sums[g]

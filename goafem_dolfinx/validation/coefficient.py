@@ -7,12 +7,18 @@ Parameters past those in use are averaged out of a.
 
 import numpy as np
 
+from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.quadrature.rules import PointFunction
 from goafem_dolfinx.validation.triangulation import Patch
 
 
-class Coefficient:
+def reach(field: BoundField, active: int) -> int:
+    """How many parameters a reference varies: all, or of an endless field well past the active."""
+    return 2 * active + 24 if field.terms is None else field.terms
+
+
+class CoefficientTerms:
     """The terms of the coefficient for the first so many parameters.
 
     Attributes:
@@ -29,17 +35,17 @@ class Coefficient:
         modes = (
             (field.exponent if m in field.exponential else field.mode)(m) for m in range(parameters)
         )
-        self._cellwise = all(datum.per_cell is not None for datum in (field.expected, *modes))
+        self._cellwise = all(function.per_cell is not None for function in (field.expected, *modes))
 
     def __len__(self) -> int:
         return 1 + len(self.modes)
 
-    def extended(self, parameters: int) -> "Coefficient":
-        """The same coefficient, with more parameters."""
-        return Coefficient(self.problem, parameters)
+    def extended(self, parameters: int) -> "CoefficientTerms":
+        """The terms of this coefficient for more parameters."""
+        return CoefficientTerms(self.problem, parameters)
 
     def terms(self, patch: Patch) -> np.ndarray:
-        """Their values, shape (terms, points)."""
+        """The values of the terms at a patch's points, shape (terms, points)."""
         return self._at(patch.x, patch.roots)
 
     def multipliers(self, y: np.ndarray) -> np.ndarray:
@@ -72,9 +78,7 @@ class Coefficient:
         if self.affine:
             return terms
         g = field.exponents(self.modes[inside], x, cells)
-        return np.vstack([terms * np.exp(-np.sum(g**2, axis=0) / 2), g])[self._order]
-
-    @property
-    def _order(self) -> np.ndarray:
-        """Where each term is, if the exponential ones come last."""
-        return np.argsort(np.argsort(self.exponential, kind="stable"))
+        result = np.empty((len(self), terms.shape[1]))
+        result[~self.exponential] = terms * np.exp(-np.sum(g**2, axis=0) / 2)
+        result[self.exponential] = g
+        return result

@@ -12,14 +12,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from goafem_dolfinx.chaos.expansion import Expansion
-from goafem_dolfinx.chaos.quadrature import Rule
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.goals.binding import BoundGoal, Leaf
 from goafem_dolfinx.goals.outcome import Outcome, is_exact
 from goafem_dolfinx.goals.pointwise import Pointwise, symbol
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.validation import interfaces
-from goafem_dolfinx.validation.draws import draw, resolution
+from goafem_dolfinx.validation.coefficient import reach
+from goafem_dolfinx.validation.draws import draw
 from goafem_dolfinx.validation.experiment import ENERGY, ERRORS, REPEATED, Experiment
 from goafem_dolfinx.validation.goals import Goals, settled
 from goafem_dolfinx.validation.quantities import finite
@@ -28,16 +28,18 @@ from goafem_dolfinx.validation.sampled_outcome import SampledOutcome
 from goafem_dolfinx.validation.snapshot import Snapshot
 from goafem_dolfinx.validation.sparse_grid import SparseGrid, as_indices
 
-#: The mesh is refined uniformly if that gives about 50,000 unknowns at most, by dimension.
+#: The mesh is refined uniformly if that gives about 50,000 unknowns at most. Chosen: for cost.
 _FEW_CELLS = {2: 25_000, 3: 30_000}
-#: The grid grows until its own error falls to this share of the run's estimate,
+#: The grid grows until its own error falls to this share of the run's estimate. Chosen: that error
+#: is part of the uncertainty, and leaves room to confirm an estimate 1.25 times the run's error.
 _SHARE = 0.2
-#: or to this share of the goal's size, below which it shows the solves' tolerance,
+#: It stops at this share of the goal's size. Derived: 100 times the tolerance of the solves.
 _NOISE, _RTOL = 1e-9, 1e-11
-#: or until solves times unknowns exceed this, some minutes' work, within a range of solves.
+#: It stops when solves times unknowns exceed this, within a range of solves. Chosen: some minutes.
 _WORK, _SOLVES = 5e7, (300, 5000)
 #: A goal with a step can be flat at a poor expansion. So the squared errors of its quantities must
-#: also fall to this share of their variance.
+#: also fall to this share of their variance. Measured: without that, the probability that a
+#: lognormal flow exceeds 12 was off by 1,000 times its uncertainty, and with it by 0.02 times.
 _RESOLVED = 1e-3
 
 
@@ -47,15 +49,14 @@ def is_needed(problem: BoundProblem) -> bool:
 
 
 def parameters(problem: BoundProblem, level: Snapshot) -> int:
-    """How many it varies: all, or those of an endless expansion to well past the level's."""
-    if problem.field.terms is not None:
-        return max(problem.field.terms, len(problem.parameters) + len(problem.source_modes))
+    """How many parameters the reference of a level varies."""
     used = int(level.indices.joined(level.marked).parameters.max(initial=0))
-    return max(2 * used + 24, level.parameters, len(problem.parameters) + len(problem.source_modes))
+    count = max(reach(problem.field, used), level.parameters)
+    return max(count, len(problem.parameters) + len(problem.source_modes))
 
 
 def reference(experiment: Experiment) -> list[Reference]:
-    """That of each goal, on a mesh that refines all those of the last level. Collective."""
+    """Each goal's reference, on a mesh that refines all those of the last level. Collective."""
     problem, goals, last = experiment.problem, experiment.goals, experiment.levels[-1]
     number, mesh = last.level.level, experiment.mesh(last, _FEW_CELLS[problem.mesh.dim])
     experiment.phase(
@@ -80,7 +81,7 @@ def reference(experiment: Experiment) -> list[Reference]:
         check = _goals if goals.each else _energy
         grid, values, errors, remainders = check(experiment, counted, wanted, most)
         exact = observe(draws.y) if mesh.count() else np.zeros(0)
-    jumps, found = experiment.uncertainty(mesh, draws, exact), []
+    jumps, checks = experiment.uncertainty(mesh, draws, exact), []
     for value, row, remainder, jump, aim in zip(
         values, errors, remainders, jumps, wanted, strict=True
     ):
@@ -91,11 +92,12 @@ def reference(experiment: Experiment) -> list[Reference]:
                 f"still about {remainder:.1e}. It cannot check an estimate more closely.",
             )
         measured = float(value), tuple(row.tolist()), float(jump + remainder)
-        found.append(Reference(number, experiment.dofs, *measured, notes, grid.solves))
-    return experiment.comm.bcast(found)
+        checks.append(Reference(number, experiment.dofs, *measured, notes, grid.solves))
+    return experiment.comm.bcast(checks)
 
 
-type _Found = tuple[SparseGrid, Sequence[float], np.ndarray, Sequence[float]]
+#: A grid; and for each goal its value, the errors of the levels, and the grid's own error.
+type _Grown = tuple[SparseGrid, Sequence[float], np.ndarray, Sequence[float]]
 
 
 def _wanted(goals: Goals, level: int) -> np.ndarray:
@@ -104,15 +106,15 @@ def _wanted(goals: Goals, level: int) -> np.ndarray:
     return np.where(np.isfinite(estimates), _SHARE * estimates, 1e-3 * sizes)
 
 
-def _goals(experiment: Experiment, observe: Callable, wanted: np.ndarray, most: float) -> _Found:
-    """The grid, and each goal's value, the levels' errors, and the grid's own."""
+def _goals(experiment: Experiment, observe: Callable, wanted: np.ndarray, most: float) -> _Grown:
+    """Grow a grid until it is accurate enough for each goal."""
     goals, field = experiment.goals, experiment.problem.field
     extended = [_Extended(goal, bool(field.log_std)) for goal in goals.each]
-    restated = Goals([own.goal for own in extended], goals.histories)
+    restated = Goals([each.goal for each in extended], goals.histories)
 
     def rows(y: np.ndarray) -> np.ndarray:
         pairs = zip(extended, goals.split(observe(y)), strict=True)
-        return np.vstack([own.rows(q) for own, (_, q) in pairs])
+        return np.vstack([each.rows(q) for each, (_, q) in pairs])
 
     grid = _grid(experiment, rows)
     while True:
@@ -122,62 +124,56 @@ def _goals(experiment: Experiment, observe: Callable, wanted: np.ndarray, most: 
         if not _grow(experiment, grid, scores, most):
             break
     values, changes = np.transpose(
-        [_settled(*pair) for pair in zip(outcomes, wanted / 2, strict=True)]
+        [_settled(*pair, field) for pair in zip(outcomes, wanted / 2, strict=True)]
     )
     errors = np.abs(values[:, None] - goals.values(experiment.levels[-1].level.level))
     return grid, values, errors, effects + changes
 
 
-def _settled(outcome: Outcome | SampledOutcome, accuracy: float) -> tuple[float, float]:
+def _settled(
+    outcome: Outcome | SampledOutcome, accuracy: float, field: BoundField
+) -> tuple[float, float]:
     """A goal's value at the grid's expansions, and the error of the quadrature that gives it."""
     if isinstance(outcome, SampledOutcome):
         return outcome.settled(accuracy)
     value, error = settled(outcome, accuracy)
-    return value, error + _discord(outcome, value)
-
-
-def _discord(outcome: Outcome, value: float) -> float:
-    """How far plain sampling of the expansions contradicts the value of a goal that counts events.
-
-    That value comes from the run's own rules for steps, so a fault of those would be shared.
-    """
-    goal, expansions = outcome.goal, outcome.expansions
-    if not all(leaf.is_piecewise_constant for leaf in goal.leaves):
-        return 0.0
-    laws, parameters = outcome.leaves[0].survey.distributions, expansions[0].indices.parameters
-    rule, batches = Rule.sobol(laws, parameters, 14), []
-    samples = np.array([rule.values(q) for q in expansions])
-    for q in np.split(samples, 8, axis=1):
-        weights = np.full(q.shape[1], 1 / q.shape[1])
-        leaves = [leaf.evaluate(leaf.samples(list(q)), weights)[0] for leaf in goal.leaves]
-        batches.append(outcome.combined(leaves))
-    gap, unseen = abs(value - np.mean(batches)), resolution(goal, samples, np.ones(2**14))
-    return float(gap) if gap > 3 * np.std(batches) + unseen else 0.0
+    if all(leaf.is_piecewise_constant for leaf in outcome.goal.leaves):
+        # That value comes from the run's own rules for steps, so a fault of those would be shared.
+        sampled, noise = SampledOutcome(outcome.goal, outcome.expansions, field).settled(math.inf)
+        error += abs(value - sampled) if abs(value - sampled) > 2 * noise else 0.0
+    return value, error
 
 
 def _effects(
     grid: SparseGrid, goals: Goals, outcomes: list[Outcome | SampledOutcome], wanted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The grid's error in each goal, and each outer index's shares over what is allowed."""
+    """The grid's error in each goal, and each outer index's indicators over what is allowed.
+
+    A surplus s of a quantity q changes the goal G by G'(q) · s. Symmetry can cancel that on every
+    axis, as for equal layers in series, while mixed terms of size |s|² / std(q) are still to come.
+    So the indicator is the larger of |G'(q) · s| and |G'(q)| |s|² / std(q).
+    """
     expansions = [q for outcome in outcomes for q in outcome.expansions]
     gradients = np.array([c.coefficients for outcome in outcomes for c in outcome.gradients])
     members = np.array([rows.sum(axis=0) for _, rows in goals.split(np.eye(len(expansions)))])
     stepped = [bool(g.switches or any(leaf.switches for leaf in g.leaves)) for g in goals.each]
-    watched = np.flatnonzero(stepped @ members)
+    watched, steepness = np.flatnonzero(stepped @ members), np.linalg.norm(gradients, axis=1)
+    mixing = steepness / [q.std or np.inf for q in expansions]
 
     def size(positions: list[int], surplus: np.ndarray) -> np.ndarray:
         effects = members @ np.sum(gradients[:, positions] * surplus, axis=1)
-        return np.append(np.abs(effects), np.sum(surplus[watched] ** 2, axis=1))
+        squares = np.sum(surplus**2, axis=1)
+        return np.append(np.maximum(abs(effects), members @ (mixing * squares)), squares[watched])
 
     norms = np.array([np.linalg.norm(q.coefficients) for q in expansions])
-    allowed = np.maximum(wanted, _NOISE * members @ (norms * np.linalg.norm(gradients, axis=1)))
+    allowed = np.maximum(wanted, _NOISE * members @ (norms * steepness))
     variances = [_RESOLVED * expansions[k].std ** 2 + (_NOISE * norms[k]) ** 2 for k in watched]
     sizes, limits = grid.errors(size), np.append(allowed, variances)
     return sizes[:, : len(wanted)].sum(axis=0), sizes / np.where(limits, limits, np.inf)
 
 
-def _energy(experiment: Experiment, observe: Callable, wanted: np.ndarray, most: float) -> _Found:
-    """Likewise for the energy norm, by quadrature of the squared errors."""
+def _energy(experiment: Experiment, observe: Callable, wanted: np.ndarray, most: float) -> _Grown:
+    """Grow a grid until its quadrature of the squared errors in energy is accurate enough."""
     grid, last = _grid(experiment, observe), experiment.levels[-1]
     # The error holds squares of polynomials that vanish at the points of lower indices.
     grid.expand(as_indices(last.indices.joined(last.marked).closure()), most)
@@ -190,28 +186,23 @@ def _energy(experiment: Experiment, observe: Callable, wanted: np.ndarray, most:
             break
     errors = np.full((1, last.level.level + 1), np.nan)
     errors[0, [level.level.level for level in experiment.levels]] = np.abs(means[ERRORS]) ** 0.5
-    return (
-        grid,
-        [abs(means[ENERGY]) ** 0.5],
-        errors,
-        [(error**2 + sizes.sum()) ** 0.5 - error],
-    )
+    return grid, [abs(means[ENERGY]) ** 0.5], errors, [(error**2 + sizes.sum()) ** 0.5 - error]
 
 
 def _grid(experiment: Experiment, f: Callable[[np.ndarray], np.ndarray]) -> SparseGrid:
     problem = experiment.problem
     loads = [problem.source, *problem.flux, *(robin.ambient for robin in problem.robin)]
-    loads += [datum for _, datum in (*problem.dirichlet, *problem.neumann, *problem.points)]
-    eager = {m for datum in loads for m in datum.modes}
+    loads += [function for _, function in (*problem.dirichlet, *problem.neumann, *problem.points)]
+    eager = {m for function in loads for m in function.modes}
     eager |= {len(problem.parameters) + k for k in range(len(problem.source_modes))}
     return SparseGrid(f, problem.field.distribution, experiment.parameters, eager)
 
 
 def _grow(experiment: Experiment, grid: SparseGrid, scores: np.ndarray, most: float) -> bool:
-    """Expand the indices with half of each column of scores whose sum exceeds one. Collective."""
-    shares = (scores / np.maximum(scores.sum(axis=0), 1))[:, scores.sum(axis=0) > 1].sum(axis=1)
-    order, frontier = np.argsort(-shares.round(9), kind="stable"), grid.frontier
-    count = np.searchsorted(np.cumsum(shares[order]), shares.sum() / 2) + 1 if shares.any() else 0
+    """Expand by Dörfler marking of half, over the columns whose sum exceeds one. Collective."""
+    eta = (scores / np.maximum(scores.sum(axis=0), 1))[:, scores.sum(axis=0) > 1].sum(axis=1)
+    order, frontier = np.argsort(-eta.round(9), kind="stable"), grid.frontier
+    count = np.searchsorted(np.cumsum(eta[order]), eta.sum() / 2) + 1 if eta.any() else 0
     return grid.expand(experiment.comm.bcast([frontier[k] for k in order[:count]]), most)
 
 

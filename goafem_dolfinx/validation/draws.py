@@ -9,7 +9,8 @@ from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.goals.binding import BoundGoal, Leaf
 
-#: A normal germ's variance is raised to this at most. 75 draws then reach 7 standard deviations.
+#: A normal germ's variance is raised to this at most. Measured: on E exp(3y) less its expansion of
+#: degree 5, 150 samples were off by three standard errors in 11 of 200 trials with 4, and 1 with 9.
 _WIDEST = 9.0
 
 
@@ -26,30 +27,33 @@ class Draws(NamedTuple):
         return mean, np.sqrt(squares / (count * max(count - 1, 1)))
 
 
+def quantiles(field: BoundField, unit: np.ndarray) -> np.ndarray:
+    """The germs at some probabilities, with a row for each parameter."""
+    return np.reshape([field.distribution(m).quantile(p) for m, p in enumerate(unit)], unit.shape)
+
+
 def draw(field: BoundField, indices: Indices, parameters: int, samples: int, seed: int) -> Draws:
     """Independent samples of the first so many germs."""
     return weighted(field, indices, np.random.default_rng(seed).random((parameters, samples)))
 
 
 def weighted(field: BoundField, indices: Indices, unit: np.ndarray) -> Draws:
-    """Germs from uniform points; if some are normal, from a defensive mixture (Hesterberg, 1995).
+    """Germs from uniform points; if some are normal, from a mixture with a wider density.
 
     The error of polynomials of degree k, or a square of exp(σ y), has its mass where |y|² exceeds
     its mean by about k + 4 σ². Plain samples seldom get there: their mean is mostly too small, and
     now and then far too large. So the later half has normal germs of that much more variance in
-    all, shared out by the squares of the indices' degrees. Each sample is weighted by the true
+    all, divided by the squares of the indices' degrees. Each sample is weighted by the true
     density over the mixture's, which is at most about 2, and falls faster than the errors grow.
     """
-    y, (parameters, samples) = unit.copy(), unit.shape
-    for m in range(parameters):
-        y[m] = field.distribution(m).quantile(y[m])
+    y, (parameters, samples) = quantiles(field, unit), unit.shape
     normal = [m for m in range(parameters) if not field.distribution(m).bounded]
     if not normal:
         return Draws(y, np.ones(samples))
     degrees, wide = indices.padded(parameters)[:, normal], samples // 2
-    shares = degrees.max(axis=0) ** 2.0 + 1 / len(normal)
+    portions = degrees.max(axis=0) ** 2.0 + 1 / len(normal)
     excess = degrees.sum(axis=1).max() + 1 + 4 * field.log_std**2
-    variances = np.minimum(1 + excess * shares / shares.sum(), _WIDEST)
+    variances = np.minimum(1 + excess * portions / portions.sum(), _WIDEST)
     y[normal, -wide:] *= np.sqrt(variances)[:, None]
     log_ratio = ((1 - 1 / variances) @ y[normal] ** 2 - np.log(variances).sum()) / 2
     weights = expit(-log_ratio - np.log(wide / (samples - wide)))
@@ -98,7 +102,10 @@ def resolution(goal: BoundGoal, exact: np.ndarray, weights: np.ndarray) -> float
 
 
 def _variables(leaf: Leaf, exact: np.ndarray, approximate: np.ndarray) -> list[np.ndarray]:
-    """Those at both. A polynomial may leave a transform's domain: its tangent is taken there."""
+    """A statistic's variables at the exact and at the approximate quantities.
+
+    A polynomial may leave a transform's domain. The transform's tangent is taken there.
+    """
     first, second = (leaf.samples(list(q)) + np.zeros(q.shape[1]) for q in (exact, approximate))
     if np.isfinite(second).all():
         return [first, second]

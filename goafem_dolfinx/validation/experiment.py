@@ -6,20 +6,20 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from goafem_dolfinx._support.parallel import together, total
+from goafem_dolfinx._support.parallel import dealt, together
 from goafem_dolfinx.meshes.closure import bisect_every_edge
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.packing import serial_forest
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.validation import forecast, interfaces
-from goafem_dolfinx.validation.coefficient import Coefficient
+from goafem_dolfinx.validation.coefficient import CoefficientTerms
 from goafem_dolfinx.validation.draws import Draws, contributions
 from goafem_dolfinx.validation.goals import Goals
 from goafem_dolfinx.validation.sampling import SampleSolver
 from goafem_dolfinx.validation.snapshot import Snapshot
 
-#: So many samples are solved again, for the error that jumps inside cells leave.
+#: So many samples are solved again, for the error that jumps inside cells leave. Chosen: for cost.
 REPEATED = 16
 #: The rows that are observed without a goal: B(u, u) - 2 F(u), B(u, u), each level's squared error.
 POTENTIAL, ENERGY, ERRORS = 0, 1, np.s_[2:]
@@ -29,14 +29,14 @@ class Experiment:
     """Solves of one degree more than the run's. Each rank has whole meshes of its own.
 
     Args:
-        problem: The problem.
-        goals: Its goals.
+        problem: The problem that was solved.
+        goals: The problem's goals.
         levels: The levels to compare with.
         parameters: How many to vary, if there are so many. The run's active ones, the named ones
             and those of a lognormal field are varied in any case.
         memory: The bytes that the ranks may use.
         grade: Whether to refine toward jumps of the coefficient inside cells.
-        phase: Is told what is under way.
+        phase: A function that is told what is under way.
     """
 
     def __init__(
@@ -56,22 +56,17 @@ class Experiment:
         if field.terms is not None:
             most = max(field.terms, named + len(problem.source_modes))
             self.parameters = min(self.parameters, most)
-        self.coefficient = Coefficient(problem, self.parameters)
+        self.coefficient = CoefficientTerms(problem, self.parameters)
         self.forest, self.degree = serial_forest(problem.mesh), levels[-1].degree + 1
 
-    def mine(self, count: int) -> np.ndarray:
-        """This rank's share of so many samples."""
-        return np.arange(self.comm.rank, count, self.comm.size)
-
     def mesh(self, level: Snapshot, few: float) -> interfaces.Graded:
-        """One that refines all the meshes of a level. Collective.
+        """A mesh that refines all the meshes of a level. Collective.
 
         It is refined uniformly if its cells times degree^dim are ``few`` at most.
         """
         dim, stack = self.forest.dim, level.on(self.forest, self.problem)[0].leaf_meshes
-        leaf_meshes = reduce(
-            LeafMeshes.stacked, (dofmap.leaf_meshes for dofmap, _ in self._solutions), stack
-        ).common()
+        others = (dofmap.leaf_meshes for dofmap, _ in self._solutions)
+        leaf_meshes = reduce(LeafMeshes.stacked, others, stack).common()
         if len(leaf_meshes.nodes) * self.degree**dim <= few:
             leaf_meshes = bisect_every_edge(leaf_meshes)
 
@@ -80,11 +75,10 @@ class Experiment:
 
         cells = len(leaf_meshes.nodes)
         forecast.require_room_for_samples(self.problem.mesh, size(cells), self._memory)
-        most = forecast.most_cells(cells, dim, self.degree) if self._grade else 0.0
-        while most > cells and size(most) * self.comm.size > self._memory:
-            most /= 1.25
+        room = self._memory / self.comm.size
+        most = forecast.most_cells(cells, dim, self.degree, lambda count: size(count) <= room)
         with together(self.comm):
-            return interfaces.graded(leaf_meshes, self.coefficient, most)
+            return interfaces.graded(leaf_meshes, self.coefficient, most if self._grade else 0.0)
 
     @contextmanager
     def observer(
@@ -101,21 +95,16 @@ class Experiment:
             if solutions:
                 target, embedding = solver.space.embedding(self.degree - 1)
 
-            def energies(y: np.ndarray) -> list[float]:
+            def observed(y: np.ndarray) -> np.ndarray:
+                quantities = solver.solve(y)
+                if not solutions:
+                    return quantities
                 u, errors = solver.u.x.array, []
                 for level, solution in zip(self.levels, solutions, strict=True):
                     errors.append(embedding @ level.at(y[:, None], *solution, target)[:, 0] - u)
-                return [solver.potential(), *solver.energies(np.array([u, *errors]))]
+                return np.append(solver.potential(), solver.energies(np.array([u, *errors])))
 
-            def observe(y: np.ndarray) -> np.ndarray:
-                result = np.zeros((len(self.goals.quantities) or 2 + len(solutions), y.shape[1]))
-                with together(self.comm):
-                    for i in self.mine(y.shape[1]):
-                        quantities = solver.solve(y[:, i])
-                        result[:, i] = energies(y[:, i]) if solutions else quantities
-                return total(self.comm, result)
-
-            yield observe
+            yield lambda y: np.column_stack(dealt(self.comm, observed, list(y.T)))
 
     def uncertainty(self, mesh: interfaces.Graded, draws: Draws, exact: np.ndarray) -> np.ndarray:
         """The error that jumps inside cells leave in each goal, or in energy. Collective."""
@@ -136,5 +125,5 @@ class Experiment:
 
     @cached_property
     def _solutions(self) -> list[tuple[DofMap, np.ndarray]]:
-        """Those of the levels, if they are to be subtracted from each sample. Collective."""
+        """The levels' solutions, if they are to be subtracted from each sample. Collective."""
         return [] if self.goals.each else [s.on(self.forest, self.problem) for s in self.levels]

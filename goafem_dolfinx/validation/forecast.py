@@ -1,6 +1,7 @@
 """The size of a check, from what a result has stored."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -10,7 +11,7 @@ from goafem_dolfinx._support.memory import free_bytes
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.results.result import Result
-from goafem_dolfinx.validation.coefficient import Coefficient
+from goafem_dolfinx.validation.coefficient import CoefficientTerms
 from goafem_dolfinx.validation.forms import table_bytes
 from goafem_dolfinx.validation.sampling import TABLE_BYTES
 
@@ -29,13 +30,16 @@ _MOST_PER_RANK = 1.5e9
 
 
 def dofs_per_cell(dim: int, degree: int) -> float:
-    """Those of Lagrange elements, on a large mesh."""
+    """The unknowns for each cell of a large mesh, with Lagrange elements of a degree."""
     return _DOFS[dim] * (degree / 2) ** dim
 
 
-def most_cells(cells: int, dim: int, degree: int) -> float:
-    """How far a mesh of so many cells may be refined toward the jumps of the coefficient."""
-    return max(_GROWTH * cells, _FEW_DOFS / dofs_per_cell(dim, degree))
+def most_cells(cells: int, dim: int, degree: int, fits: Callable[[float], bool]) -> float:
+    """How far a mesh may be refined toward the jumps of the coefficient, in cells that fit."""
+    most = max(_GROWTH * cells, _FEW_DOFS / dofs_per_cell(dim, degree))
+    while most > cells and not fits(most):
+        most /= 1.25
+    return most
 
 
 def _bytes_per_dof(dim: int, degree: int, modes: int) -> float:
@@ -56,9 +60,9 @@ class Forecast:
     Attributes:
         history: The run's levels.
         indices: The number of active and marked indices on each.
-        cells: That of the cells of the reference's mesh on each, roughly.
+        cells: The number of cells of the reference's mesh on each, roughly.
         dim: The dimension.
-        degree: That of the reference's elements, one more than the run's.
+        degree: The degree of the reference's elements, one more than the run's.
         ranks: The number of ranks.
         memory: The bytes that they may use in all.
     """
@@ -73,7 +77,7 @@ class Forecast:
 
     @classmethod
     def of(cls, result: Result, memory: float) -> "Forecast":
-        """The mean's mesh is taken to have had a fixed share of all refinement. Collective."""
+        """A run's forecast, if the mean's mesh had a fixed part of all refinement. Collective."""
         history, kept, degree = result.history, result._surrogate, result._settings.degree + 1
         comm, mesh = kept.comm, kept.initial
         added = comm.allreduce(int(kept.dofmap.leaf_meshes.offsets[1])) - len(mesh.cells)
@@ -81,11 +85,11 @@ class Forecast:
         cells = [len(mesh.cells) + added * gain / (gains[-1] or 1) for gain in gains]
         indices = [level.indices for level in history[1:]]
         indices.append(history[-1].indices + len(result._marked))
-        refined = tuple(_CHILDREN[mesh.dim] * own for own in cells)
+        refined = tuple(_CHILDREN[mesh.dim] * count for count in cells)
         return cls(history, tuple(indices), refined, mesh.dim, degree, comm.size, memory)
 
     def unknowns(self, level: int, cells: float | None = None) -> float:
-        """Those of a level's reference, whose number of cells may be known."""
+        """The unknowns of a level's reference, whose number of cells may be known."""
         dofs = dofs_per_cell(self.dim, self.degree) * (cells or self.cells[level])
         return dofs * self.indices[level]
 
@@ -119,7 +123,7 @@ class Forecast:
         )
 
 
-def sample_bytes(coefficient: Coefficient, degree: int, cells: float) -> float:
+def sample_bytes(coefficient: CoefficientTerms, degree: int, cells: float) -> float:
     """The memory that a rank's solver for the samples takes."""
     dim, table = coefficient.problem.mesh.dim, table_bytes(coefficient, degree, cells)
     solver = _bytes_per_dof(dim, degree, 0) * dofs_per_cell(dim, degree) * cells

@@ -18,7 +18,7 @@ from petsc4py import PETSc
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.quadrature.rules import gauss, physical
-from goafem_dolfinx.validation.coefficient import Coefficient
+from goafem_dolfinx.validation.coefficient import CoefficientTerms
 from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.separated import Separated, pieces, products
 from goafem_dolfinx.validation.triangulation import Patch, Subcells, data_degree
@@ -37,12 +37,12 @@ class Forms:
     Attributes:
         form: The diffusion's form, with the coefficient that :meth:`use` set.
         masses: This rank's share of the matrix of the reaction and the Robin parts.
-        loads: Its share of the load.
+        loads: This rank's share of the load.
         fixed: The Dirichlet dofs, ghosts included.
         lifts: The Dirichlet values at those, and zero elsewhere.
     """
 
-    def __init__(self, coefficient: Coefficient, space: Lagrange) -> None:
+    def __init__(self, coefficient: CoefficientTerms, space: Lagrange) -> None:
         self.problem = problem = coefficient.problem
         self.coefficient, self.space = coefficient, space
         msh, comm = space.mesh.msh, problem.mesh.comm
@@ -63,13 +63,13 @@ class Forms:
         with together(comm):
             self._pieces = Subcells(space.mesh, self.coefficient.typical)
             self.masses, self.loads = self._masses(), self._loads()
-            conditions = [self._dirichlet(mask, datum) for mask, datum in problem.dirichlet]
+            conditions = [self._dirichlet(mask, g) for mask, g in problem.dirichlet]
         self.lifts, fixed = Separated({(): np.zeros(space.size)}), np.zeros(space.size, dtype=bool)
         for counts, sums in conditions:  # Where two parts meet, the one that is listed first holds.
             counts = space.summed(counts)
-            shares = np.where(fixed, 0.0, 1 / np.maximum(counts, 1))
+            weights = np.where(fixed, 0.0, 1 / np.maximum(counts, 1))
             for monomial, local in sums.items():
-                self.lifts.add(monomial, shares * space.summed(local))
+                self.lifts.add(monomial, weights * space.summed(local))
             fixed |= counts > 0
         self.fixed, self._multipliers = np.flatnonzero(fixed).astype(np.int32), coefficient.means
 
@@ -160,8 +160,8 @@ class Forms:
     def _masses(self) -> Separated:
         problem, masses = self.problem, Separated()
         terms = [(problem.reaction, None), *((robin.h, robin.facets) for robin in problem.robin)]
-        for datum, part in terms:
-            for monomial, f in pieces(datum) if datum else ():
+        for function, part in terms:
+            for monomial, f in pieces(function) if function else ():
                 masses.add(monomial, self.space.mass(f, part))
         return masses
 
@@ -192,11 +192,11 @@ class Forms:
         return np.bincount(dofs, None, size), sums
 
 
-def _rule_degree(coefficient: Coefficient, degree: int) -> int:
+def _rule_degree(coefficient: CoefficientTerms, degree: int) -> int:
     return 2 * degree - 2 if coefficient.typical is None else data_degree(degree)
 
 
-def table_bytes(coefficient: Coefficient, degree: int, cells: float) -> float:
+def table_bytes(coefficient: CoefficientTerms, degree: int, cells: float) -> float:
     """The size of the projected terms, or of their values at the points if a is not affine."""
     dim = coefficient.problem.mesh.dim
     if coefficient.affine:

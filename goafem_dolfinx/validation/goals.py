@@ -31,22 +31,22 @@ class Goals:
         return [q for goal in self.each for q in goal.quantities]
 
     def split(self, rows: Any) -> list[tuple[BoundGoal, Any]]:
-        """Each goal with its own, of some rows that go with ``quantities``."""
+        """Each goal with its rows, of some rows that go with ``quantities``."""
         ends = pairwise(np.cumsum([0, *(len(goal.quantities) for goal in self.each)]))
         return [(goal, rows[a:b]) for goal, (a, b) in zip(self.each, ends, strict=True)]
 
     def estimates(self, level: int) -> np.ndarray:
-        """The latest estimate of each, as of a level."""
+        """The latest estimate of each goal, as of a level."""
         return np.array(
-            [[h.estimate for h in own if h.level <= level][-1] for own in self.histories]
+            [[h.estimate for h in levels if h.level <= level][-1] for levels in self.histories]
         )
 
     def values(self, level: int) -> np.ndarray:
-        """The run's value of each on the levels up to one, or NaN where it has none."""
+        """The run's value of each goal on the levels up to one, or NaN where it has none."""
         result = np.full((len(self.histories), level + 1), np.nan)
         for row, history in zip(result, self.histories, strict=True):
-            own = [h for h in history if h.level <= level]
-            row[[h.level for h in own]] = [h.goal for h in own]
+            reached = [h for h in history if h.level <= level]
+            row[[h.level for h in reached]] = [h.goal for h in reached]
         return result
 
 

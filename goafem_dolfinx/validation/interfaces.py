@@ -20,16 +20,17 @@ from goafem_dolfinx.meshes.dofmap import DofMap, VertexSets
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.quadrature.rules import polynomials
-from goafem_dolfinx.validation.coefficient import Coefficient
+from goafem_dolfinx.validation.coefficient import CoefficientTerms
+from goafem_dolfinx.validation.draws import quantiles
 from goafem_dolfinx.validation.triangulation import Patch, Subcells, Triangulation, data_degree
 
-#: A check's own error is taken as this many times the change. A flux can go round the worst of
-#: the homogenised cells, though not round the interface, so the change alone may fall short.
+#: A check's own error is taken as this many times the change, since a flux can go round the worst
+#: of the homogenised cells. Measured: on two layers, the change was 0.8 and 1.5 times the error.
 _SAFETY = 2.0
-#: A cell is unresolved if a quartic leaves this share of the variance of log a on it. It leaves
-#: over 10% of a jump's, and of a smooth function's only if a wavelength fits in the cell.
+#: A cell is unresolved if a quartic leaves this share of the variance of log a on it. Measured: on
+#: an interval, it leaves at least 12% of a jump's, and at most 0.9% of one period of a sine's.
 _DEGREE, _SHARE = 4, 0.01
-#: A smaller mean square of what it leaves changes the cell's conductance by no more than that.
+#: A mean square of that misfit which is ignored. Derived: the two means differ by about as much.
 _NEGLIGIBLE = 1e-10
 _MOST_ROUNDS = 10
 #: Unresolved cells are grouped by which of these lines the interface's normal is closest to.
@@ -72,7 +73,7 @@ class Graded:
         return (_SAFETY * np.maximum(whole, sum(parts))) ** (1 if goals else 0.5)
 
 
-def graded(leaf_meshes: LeafMeshes, coefficient: Coefficient, most_cells: float) -> Graded:
+def graded(leaf_meshes: LeafMeshes, coefficient: CoefficientTerms, most_cells: float) -> Graded:
     """Refine a mesh's unresolved cells, as long as it stays within so many cells. Collective."""
     comm, new = leaf_meshes.forest.comm, np.ones(len(leaf_meshes.nodes), dtype=bool)
     if coefficient.typical is None:
@@ -92,7 +93,7 @@ def graded(leaf_meshes: LeafMeshes, coefficient: Coefficient, most_cells: float)
 
 
 def _groups(
-    leaf_meshes: LeafMeshes, coefficient: Coefficient, candidates: np.ndarray
+    leaf_meshes: LeafMeshes, coefficient: CoefficientTerms, candidates: np.ndarray
 ) -> np.ndarray:
     mesh, factors = Triangulation(leaf_meshes), _samples(coefficient, 4)
     size, shape = math.comb(mesh.dim + _DEGREE, _DEGREE), (len(mesh.roots), factors.shape[1])
@@ -124,15 +125,14 @@ def _groups(
     return result
 
 
-def _samples(coefficient: Coefficient, count: int) -> np.ndarray:
+def _samples(coefficient: CoefficientTerms, count: int) -> np.ndarray:
     """The factors of the terms at a fixed Latin hypercube of parameters."""
-    rng, y = np.random.default_rng(0), np.empty((len(coefficient.modes), count))
-    for m in range(len(y)):
-        y[m] = coefficient.field.distribution(m).quantile((rng.permutation(count) + 0.5) / count)
-    return coefficient.factors(y)
+    rng = np.random.default_rng(0)
+    strata = np.reshape([rng.permutation(count) for _ in coefficient.modes], (-1, count))
+    return coefficient.factors(quantiles(coefficient.field, (strata + 0.5) / count))
 
 
-class Homogenised(Coefficient):
+class Homogenised(CoefficientTerms):
     """The coefficient, with its harmonic mean H(y) on each unresolved cell. Collective.
 
     H is not affine in y. It is replaced by its tangent at E y, the cell's mean of a(y) H² / E[a]²,
@@ -150,12 +150,11 @@ class Homogenised(Coefficient):
         self._rows[cells] = np.arange(len(cells))
         sums = np.zeros((len(cells), len(self) + factors.shape[1]))
         with together(mesh.comm):
-            for patch in Subcells(mesh, self.typical, cells).patches(
-                data_degree(1), len(self) // 4
-            ):
+            subcells = Subcells(mesh, self.typical, cells)
+            for patch in subcells.patches(data_degree(1), len(self) // 4):
                 terms = super().terms(patch)
-                slopes = terms / terms[0] ** np.where(self.exponential, 1, 2)[:, None]
-                values = np.vstack([slopes, 1 / self.combined(terms, factors).T])
+                derivatives = terms / terms[0] ** np.where(self.exponential, 1, 2)[:, None]
+                values = np.vstack([derivatives, 1 / self.combined(terms, factors).T])
                 weights = patch.weights / mesh.volumes[patch.cells, None]
                 means = np.einsum("kcq,cq->ck", values.reshape(-1, *weights.shape), weights)
                 np.add.at(sums, self._rows[patch.cells], means)
@@ -165,13 +164,13 @@ class Homogenised(Coefficient):
         self._values = tangents * np.where(self.exponential, 1.0, scales[:, None])
 
     def extended(self, parameters: int) -> "Homogenised":
-        """The same coefficient, with more parameters. Collective."""
+        """The terms of this coefficient for more parameters. Collective."""
         if parameters == len(self.modes):
             return self
         return Homogenised(self.problem, parameters, self._mesh, self._unresolved)
 
     def terms(self, patch: Patch) -> np.ndarray:
-        """Their values, shape (terms, points)."""
+        """The values of the terms at a patch's points, shape (terms, points)."""
         terms, rows = super().terms(patch), self._rows[patch.cells].repeat(patch.weights.shape[1])
         terms[:, rows >= 0] = self._values[rows[rows >= 0]].T
         return terms

@@ -54,14 +54,14 @@ class Lagrange:
     def load(
         self, f: CoefficientFunction, component: int = 0, part: np.ndarray | None = None
     ) -> np.ndarray:
-        """This rank's share of those integrals, over the domain or over a boundary part."""
+        """This rank's share of the integrals of f times each basis function, or its derivative."""
         load = np.zeros(self.size)
         for patch in self._patches(f, part, self.degree):
             self.add_tested(load, patch, f(patch.x, patch.roots), component)
         return load
 
     def mass(self, f: CoefficientFunction, part: np.ndarray | None = None) -> sparse.csr_array:
-        """Likewise of the integrals of f times two basis functions."""
+        """This rank's share of the integrals of f times two basis functions."""
         cells, blocks = [np.zeros(0, dtype=int)], [np.zeros((0, *2 * [self.element.dim]))]
         for patch in self._patches(f, part, 2 * self.degree):
             weights = patch.weights * f(patch.x, patch.roots).reshape(patch.weights.shape)

@@ -7,14 +7,14 @@ import numpy as np
 from goafem_dolfinx._support.parallel import together, total
 from goafem_dolfinx.goals.integrand import outward_normal
 from goafem_dolfinx.quadrature.rules import PointFunction
-from goafem_dolfinx.validation.coefficient import Coefficient
+from goafem_dolfinx.validation.coefficient import CoefficientTerms
 from goafem_dolfinx.validation.forms import Forms
 from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.separated import Separated, pieces
 from goafem_dolfinx.validation.triangulation import Patch, Subcells, data_degree
 
 
-class Linear:
+class LinearQuantity:
     """q = c + l · u, where c and l are polynomials in the multipliers.
 
     Attributes:
@@ -23,7 +23,7 @@ class Linear:
     """
 
     def __init__(
-        self, loads: Separated, constants: Separated, space: Lagrange, coefficient: Coefficient
+        self, loads: Separated, constants: Separated, space: Lagrange, coefficient: CoefficientTerms
     ) -> None:
         self.loads, self.constants = loads, constants
         self.space, self.coefficient = space, coefficient
@@ -37,7 +37,7 @@ class Linear:
         return self.loads.map(lambda load: total(self.space.comm, load @ u))
 
 
-class Outflow(Linear):
+class OutflowQuantity(LinearQuantity):
     """The integral of -a K grad u · n over a Dirichlet part, from the residual of the equation.
 
     With w the sum of the basis functions on the part, it is F(w) - B(u, w), less what that counts

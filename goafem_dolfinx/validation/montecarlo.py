@@ -1,10 +1,14 @@
-"""The Monte Carlo error of each level (Bespalov, Praetorius and Ruggeri, section 5)."""
+"""The Monte Carlo error of each level, as in section 5 of the paper.
+
+e_MC = (1 / M) Σ_i |G(u_h(y_i)) - G(u_level(y_i))|, where u_h(y) is a deterministic solve.
+"""
 
 import numpy as np
 
 from goafem_dolfinx._support.parallel import together, total
 from goafem_dolfinx.goals.binding import BoundOutflow
 from goafem_dolfinx.validation import interfaces
+from goafem_dolfinx.validation.blocks import columns
 from goafem_dolfinx.validation.draws import Draws, contributions, draw, resolution
 from goafem_dolfinx.validation.experiment import ERRORS, Experiment
 from goafem_dolfinx.validation.lagrange import Lagrange
@@ -15,12 +19,14 @@ from goafem_dolfinx.validation.sampling import SampleSolver
 from goafem_dolfinx.validation.snapshot import Snapshot
 from goafem_dolfinx.validation.triangulation import Triangulation
 
-_FEW_CELLS = 10_000  # The sample mesh is refined uniformly if that gives no more than these, at P2.
-_MANY_DOFS = 40_000  # From here on, an earlier level's mesh is tried for the samples.
-_COARSER = 8  # It has so many times fewer unknowns at most.
-_TRIALS = 2  # It is tried on so many samples,
-_HARMLESS = 0.05  # and may change their quantities by this share of the last level's error.
-_SHARE = 0.05  # A reduced model is sampled until its goal is known to this share of the estimate.
+#: The samples' mesh is refined uniformly if that gives so many cells at P2. Chosen: for cost.
+_FEW_CELLS = 10_000
+#: From so many unknowns on, a mesh of up to so many times fewer is tried on so many samples.
+#: Chosen: for cost.
+_MANY_DOFS, _COARSER, _TRIALS = 40_000, 8, 2
+#: A coarser mesh, and the sampling of a reduced model, may each blur the check by this share of the
+#: error. Derived: that changes only the verdict on an estimate within 5% of the measured error.
+_BLUR = 0.05
 
 
 def monte_carlo(experiment: Experiment, samples: int, seed: int) -> list[MonteCarlo]:
@@ -37,17 +43,17 @@ def monte_carlo(experiment: Experiment, samples: int, seed: int) -> list[MonteCa
     experiment.phase(f"solving {samples} sample(s) with P{experiment.degree} on {cells:,} cells")
     with experiment.observer(mesh) as observe:
         exact = observe(draws.y)
-    uncertainties, found = experiment.uncertainty(mesh, draws, exact).tolist(), []
+    uncertainties, checks = experiment.uncertainty(mesh, draws, exact).tolist(), []
     for k, values in enumerate(goals.values(levels[-1].level.level)):
         notes, unseen = interfaces.note("the samples' mesh", mesh.count(), uncertainties[k]), 0.0
         if goals.each:
-            (goal, own), (_, theirs) = goals.split(exact)[k], goals.split(approximate)[k]
+            (goal, solved), (_, of_levels) = goals.split(exact)[k], goals.split(approximate)[k]
             terms = np.array(
-                [contributions(goal, own, q, draws.weights) for q in theirs.swapaxes(0, 1)]
+                [contributions(goal, solved, q, draws.weights) for q in of_levels.swapaxes(0, 1)]
             )
             rows = [*draws.mean(np.abs(terms)), *draws.mean(terms)]
-            unseen = resolution(goal, own, draws.weights) if parameters else 0.0
-            notes += _undefined(draws, np.vstack([own, theirs[:, -1]]))
+            unseen = resolution(goal, solved, draws.weights) if parameters else 0.0
+            notes += _undefined(draws, np.vstack([solved, of_levels[:, -1]]))
         else:
             rows = _norms(draws, exact[ERRORS])
         if unseen:
@@ -65,10 +71,10 @@ def monte_carlo(experiment: Experiment, samples: int, seed: int) -> list[MonteCa
         table[:, np.isnan(values)] = np.nan
         errors, standard, *signed = map(tuple, table.tolist())
         uncertainty = uncertainties[k] + unseen
-        found.append(
+        checks.append(
             MonteCarlo(samples, parameters, seed, errors, standard, uncertainty, notes, *signed)
         )
-    return found
+    return checks
 
 
 def _offset(experiment: Experiment, k: int) -> tuple[float, float]:
@@ -83,7 +89,7 @@ def _offset(experiment: Experiment, k: int) -> tuple[float, float]:
         goal,
         lambda rule: np.array([level.quantities[j](rule.y) for j in places]),
         Germs(experiment.problem.field, level.indices, level.parameters),
-        _SHARE * answer.estimate,
+        _BLUR * answer.estimate,
         level.log2_samples or 0,
     )
     return value - answer.goal, error
@@ -91,12 +97,12 @@ def _offset(experiment: Experiment, k: int) -> tuple[float, float]:
 
 def _undefined(draws: Draws, quantities: np.ndarray) -> tuple[str, ...]:
     """What the user is told of samples at which an integral has no value, if there are any."""
-    lost = ~np.isfinite(quantities).all(axis=0)
+    absent = ~np.isfinite(quantities).all(axis=0)
     text = (
-        f"The integrand is not finite at {lost.sum()} sample(s), with a probability of about "
-        f"{np.mean(draws.weights * lost):.1e}. They are left out, so their error is not checked."
+        f"The integrand is not finite at {absent.sum()} sample(s), with a probability of about "
+        f"{np.mean(draws.weights * absent):.1e}. They are left out, so their error is not checked."
     )
-    return (text,) if lost.any() else ()
+    return (text,) if absent.any() else ()
 
 
 def _norms(draws: Draws, squares: np.ndarray) -> list[np.ndarray]:
@@ -107,24 +113,20 @@ def _norms(draws: Draws, squares: np.ndarray) -> list[np.ndarray]:
 
 def _quantities(experiment: Experiment, level: Snapshot, y: np.ndarray) -> np.ndarray:
     """The basic quantities of a level's solution, shape (quantities, samples)."""
-    basic, mine = experiment.goals.quantities, experiment.mine(y.shape[1])
-    result = np.zeros((len(basic), y.shape[1]))
-    if read := {
-        k: q
-        for k, q in enumerate(basic)
-        if not isinstance(q, BoundOutflow) and k not in level.quantities
-    }:
+    basic, comm = experiment.goals.quantities, experiment.comm
+    result, mine = np.zeros((len(basic), y.shape[1])), np.arange(comm.rank, y.shape[1], comm.size)
+    unknown = ((k, q) for k, q in enumerate(basic) if k not in level.quantities)
+    if read := {k: q for k, q in unknown if not isinstance(q, BoundOutflow)}:
         dofmap, values = level.on(experiment.forest, experiment.problem)
-        with together(experiment.comm):
+        with together(comm):
             space = Lagrange(Triangulation(dofmap.leaf_meshes.common()), level.degree)
             evaluated = {k: direct(q, space, experiment.coefficient) for k, q in read.items()}
             target, embedding = space.embedding(level.degree)
-            for start in range(0, len(mine), 32):
-                some = mine[start : start + 32]
-                u = embedding @ level.at(y[:, some], dofmap, values, target)
+            for batch in (mine[part] for part in columns(len(mine))):
+                u = embedding @ level.at(y[:, batch], dofmap, values, target)
                 for k, q in evaluated.items():
-                    result[k, some] = q(u, y[:, some])
-        result = total(experiment.comm, result)
+                    result[k, batch] = q(u, y[:, batch])
+        result = total(comm, result)
     for k, quantity in level.quantities.items():
         result[k] = quantity(y)
     return result
@@ -144,4 +146,4 @@ def _cheapest(experiment: Experiment, y: np.ndarray, last: np.ndarray) -> Snapsh
         with SampleSolver(*arguments, tabulate=False) as solver:
             trials.append(np.column_stack([solver.solve(point) for point in y.T]))
     change, error = (np.abs(q - trials[0]).sum(axis=1) for q in (trials[1], last))
-    return early if experiment.comm.bcast(all(change <= _HARMLESS * error)) else final
+    return early if experiment.comm.bcast(all(change <= _BLUR * error)) else final

@@ -15,18 +15,20 @@ from goafem_dolfinx._support.parallel import together, total
 from goafem_dolfinx.goals.binding import Basic, BoundOutflow, BoundPointValue, BoundRobinOutflow
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.quadrature.rules import PointFunction
-from goafem_dolfinx.validation.coefficient import Coefficient
+from goafem_dolfinx.validation.coefficient import CoefficientTerms
 from goafem_dolfinx.validation.forms import Forms
 from goafem_dolfinx.validation.lagrange import Lagrange
-from goafem_dolfinx.validation.linear import Linear, Outflow
+from goafem_dolfinx.validation.linear import LinearQuantity, OutflowQuantity
 from goafem_dolfinx.validation.separated import Separated, pieces, products
 from goafem_dolfinx.validation.triangulation import Patch, Subcells, data_degree, size_of
 
 
-def quantities_of(basic: Sequence[Basic], forms: Forms) -> list["Integral | Linear | Outflow"]:
-    """Some basic quantities, in the space of some forms."""
+def quantities_of(
+    basic: Sequence[Basic], forms: Forms
+) -> list["IntegralQuantity | LinearQuantity | OutflowQuantity"]:
+    """An evaluator for each of some basic quantities, in the space of some forms."""
     return [
-        Outflow(q.facets, forms)
+        OutflowQuantity(q.facets, forms)
         if isinstance(q, BoundOutflow)
         else direct(q, forms.space, forms.coefficient)
         for q in basic
@@ -34,12 +36,16 @@ def quantities_of(basic: Sequence[Basic], forms: Forms) -> list["Integral | Line
 
 
 def direct(
-    q: Integrand | BoundPointValue | BoundRobinOutflow, space: Lagrange, coefficient: Coefficient
-) -> "Integral | Linear":
+    q: Integrand | BoundPointValue | BoundRobinOutflow,
+    space: Lagrange,
+    coefficient: CoefficientTerms,
+) -> "IntegralQuantity | LinearQuantity":
     """The fastest way to evaluate a quantity that needs no residual."""
     if isinstance(q, Integrand):
         in_u, in_a = (q.expression.degree(v) for v in (q.state, [q.coefficient]))
-        return (Quadratic if in_u <= 2 and not in_a else Integral)(q, space, coefficient)
+        return (QuadraticQuantity if in_u <= 2 and not in_a else IntegralQuantity)(
+            q, space, coefficient
+        )
     loads, constants = Separated({(): np.zeros(space.size)}), Separated({(): 0.0})
     with together(space.comm):
         if isinstance(q, BoundPointValue):
@@ -52,7 +58,7 @@ def direct(
                     constants.add(monomial, -space.load(f, 0, part & q.facets).sum())
         else:
             assert_never(q)
-    return Linear(loads, constants.map(space.comm.allreduce), space, coefficient)
+    return LinearQuantity(loads, constants.map(space.comm.allreduce), space, coefficient)
 
 
 def finite(values: np.ndarray) -> np.ndarray:
@@ -65,14 +71,16 @@ def finite(values: np.ndarray) -> np.ndarray:
     return values
 
 
-class Integral:
+class IntegralQuantity:
     """Any integrand, evaluated at quadrature points. It is NaN for a u outside its domain.
 
     Attributes:
         random: Whether it depends on the parameters directly, through the coefficient.
     """
 
-    def __init__(self, integrand: Integrand, space: Lagrange, coefficient: Coefficient) -> None:
+    def __init__(
+        self, integrand: Integrand, space: Lagrange, coefficient: CoefficientTerms
+    ) -> None:
         self.integrand, self.space, self.coefficient = integrand, space, coefficient
         self.random = bool(integrand.expression.degree([integrand.coefficient]))
         self._components = [k for k in integrand.state if integrand.expression.degree([k])]
@@ -83,9 +91,8 @@ class Integral:
             cells = np.flatnonzero(integrand.cells[mesh.roots])
         with together(space.comm):
             typical = self._typical()
-            self._pieces = Subcells(
-                mesh, typical, cells, facets, 1.0, integrand.focus, windowed=True
-            )
+            focus = integrand.focus
+            self._pieces = Subcells(mesh, typical, cells, facets, 1.0, focus, windowed=True)
             self._data_degree = data_degree(space.degree) if typical else 2 * space.degree
             if integrand.average:
                 measure[0] = sum(p.weights.sum() for p in self._patches(self._data_degree))
@@ -93,6 +100,7 @@ class Integral:
 
     def __call__(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         space, integrand, result = self.space, self.integrand, np.zeros(u.shape[1])
+        f = integrand.expression
         width = max(u.shape[1], len(self.coefficient) // 4 if self.random else 1)
         with together(space.comm):
             for patch in self._patches(2 * space.degree + 2, width):
@@ -103,12 +111,8 @@ class Integral:
                 if self.random:
                     terms, factors = self.coefficient.terms(patch), self.coefficient.factors(y)
                     state[-1] = self.coefficient.combined(terms, factors).reshape(shape)
-                known = integrand.expression.at(
-                    state, integrand.surroundings(patch.x, patch.roots, shape)
-                )
-                values = np.where(
-                    patch.weights[..., None], integrand.expression.evaluate(known), 0.0
-                )
+                known = f.at(state, integrand.surroundings(patch.x, patch.roots, shape))
+                values = np.where(patch.weights[..., None], f.evaluate(known), 0.0)
                 result += np.tensordot(patch.weights, values, 2)
         return total(space.comm, result) / self._measure
 
@@ -134,7 +138,7 @@ class Integral:
         return lambda x, cells: integrand.window(x, cells) * (1 + sample(x, cells) / size)
 
 
-class Quadratic(Integral):
+class QuadraticQuantity(IntegralQuantity):
     """q = c + l · u + u · H u / 2, assembled once.
 
     Attributes:
@@ -142,7 +146,9 @@ class Quadratic(Integral):
         linear: Whether H is zero.
     """
 
-    def __init__(self, integrand: Integrand, space: Lagrange, coefficient: Coefficient) -> None:
+    def __init__(
+        self, integrand: Integrand, space: Lagrange, coefficient: CoefficientTerms
+    ) -> None:
         super().__init__(integrand, space, coefficient)
         f, constant = integrand.expression, np.zeros(1)
         self.linear, self._load = f.degree(integrand.state) <= 1, np.zeros(space.size)

@@ -20,12 +20,12 @@ class Reference:
     """A solution of one degree more than the run's, on one mesh, that is built on one level.
 
     Attributes:
-        level: That level.
-        dofs: Its number of unknowns; those of one solve, if it has several.
-        goal: Its goal, or its energy norm if there is none.
+        level: The level that it is built on.
+        dofs: The number of its unknowns, or of one solve's if it has several.
+        goal: The goal's value at it, or its energy norm if there is no goal.
         errors: For each level up to that one, the distance of its goal from this one. Without a
-            goal, the energy norm of the difference of the solutions. It is NaN if the level is
-            lost, or if the run did not estimate this goal on it.
+            goal, the energy norm of the difference of the solutions. It is NaN if the level could
+            not be solved again, or if the run did not estimate this goal on it.
         uncertainty: An estimate of its own error from jumps of the coefficient inside its cells,
             and from its sparse grid.
         notes: What limits this check, in sentences.
@@ -48,8 +48,8 @@ class MonteCarlo:
     Attributes:
         samples: The number of solves.
         parameters: The number of parameters that were drawn for each.
-        seed: That of the random numbers.
-        errors: e_MC for each level, or NaN if the level is lost or lacks this goal.
+        seed: The seed of the random numbers.
+        errors: e_MC for each level, or NaN if it could not be solved again or lacks this goal.
         standard_errors: The standard error of each.
         uncertainty: An estimate of the solves' error from jumps of the coefficient inside cells,
             of what too few samples miss of a probability, and of sampling a reduced model.
@@ -78,8 +78,8 @@ class Validation:
 
     Attributes:
         reference: The comparison with a finer solution.
-        monte_carlo: That with solves at random parameters.
-        goals: If the problem names its goals, the checks of each. Those above are the first's.
+        monte_carlo: The comparison with solves at random parameters.
+        goals: If the problem names its goals, the checks of each. The two above are the first's.
     """
 
     reference: Reference | None = None
@@ -90,13 +90,14 @@ class Validation:
 def merged(old: Validation, new: Validation) -> Validation:
     """The new checks, and the old ones of the other kind."""
     goals = {
-        name: merged(old.goals.get(name, Validation()), own) for name, own in new.goals.items()
+        name: merged(old.goals.get(name, Validation()), checks)
+        for name, checks in new.goals.items()
     }
     return Validation(new.reference or old.reference, new.monte_carlo or old.monte_carlo, goals)
 
 
 def parts(validation: Validation) -> dict[str, Any]:
-    """One goal's checks, as tables by name. Entries at their default are left out."""
+    """A goal's checks, as tables by name. Entries at their default are left out."""
     return {
         key: {
             entry.name: value
@@ -121,18 +122,18 @@ def text(validation: Validation) -> str:
     """The content of the file. A number that is not finite becomes null."""
     content = {"format": _FORMAT, **parts(validation)}
     if validation.goals:
-        content["goals"] = {name: parts(own) for name, own in validation.goals.items()}
+        content["goals"] = {name: parts(checks) for name, checks in validation.goals.items()}
     return strict_json(content, lambda _: None, indent=2) + "\n"
 
 
 def _validation(stored: Any) -> Validation:
-    found: dict[str, Any] = {}
+    restored: dict[str, Any] = {}
     for key, kind in _KINDS.items():
         with suppress(*_DAMAGED):
-            found[key] = kind(**{name: _restored(name, v) for name, v in stored[key].items()})
+            restored[key] = kind(**{name: _restored(name, v) for name, v in stored[key].items()})
     with suppress(*_DAMAGED):
-        found["goals"] = {name: _validation(own) for name, own in stored["goals"].items()}
-    return Validation(**found)
+        restored["goals"] = {name: _validation(entry) for name, entry in stored["goals"].items()}
+    return Validation(**restored)
 
 
 def _restored(name: str, value: Any) -> Any:

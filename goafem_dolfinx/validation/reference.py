@@ -1,6 +1,7 @@
-"""The reference solution and its errors (Bespalov, Praetorius and Ruggeri, section 5)."""
+"""The Galerkin reference u_ref of the paper's section 5, and |g(u_ref) - g(u_level)|."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import dolfinx
 import numpy as np
@@ -15,18 +16,19 @@ from goafem_dolfinx.meshes.transfer import interpolate
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.validation import interfaces
 from goafem_dolfinx.validation.blocks import BlockSystem, columns
-from goafem_dolfinx.validation.coefficient import Coefficient
+from goafem_dolfinx.validation.coefficient import CoefficientTerms, reach
 from goafem_dolfinx.validation.forecast import Forecast, most_cells
 from goafem_dolfinx.validation.forms import Forms
 from goafem_dolfinx.validation.goals import Goals, settled
 from goafem_dolfinx.validation.lagrange import Lagrange
-from goafem_dolfinx.validation.linear import Linear, Outflow
-from goafem_dolfinx.validation.quantities import Quadratic, direct, finite
+from goafem_dolfinx.validation.linear import LinearQuantity, OutflowQuantity
+from goafem_dolfinx.validation.quantities import QuadraticQuantity, direct, finite
 from goafem_dolfinx.validation.record import Reference
 from goafem_dolfinx.validation.snapshot import Snapshot
 from goafem_dolfinx.validation.triangulation import Triangulation
 
 #: Quadrature in the parameters is refined until the goal moves by this share of the last estimate.
+#: Derived: that changes only the verdict on an estimate within 0.3% of the measured error.
 _SETTLED = 3e-3
 
 
@@ -38,7 +40,7 @@ def reference(
     grade: bool,
     phase: Callable[[str], None],
 ) -> list[Reference]:
-    """That of each goal: one degree more, on the uniform refinement of the last mean mesh.
+    """Each goal's reference: one degree more, on the uniform refinement of the last mean mesh.
 
     The indices are the active and the marked ones. Only without a goal are earlier levels needed.
     With ``grade``, the mesh is refined further toward jumps of the coefficient inside its cells.
@@ -46,7 +48,7 @@ def reference(
     """
     last, comm = levels[-1], problem.mesh.comm
     number, indices = last.level.level, last.indices.joined(last.marked)
-    coefficient = Coefficient(problem, int(indices.parameters.max(initial=-1)) + 1)
+    coefficient = CoefficientTerms(problem, int(indices.parameters.max(initial=-1)) + 1)
     forest = last.forest(problem)
     leaf_meshes = bisect_every_edge(last.on(forest, problem)[0].leaf_meshes.select(np.array([0])))
     # To be subtracted, a solution must lie in the space.
@@ -54,10 +56,8 @@ def reference(
         leaf_meshes = leaf_meshes.stacked(level.on(forest, problem)[0].leaf_meshes).common()
     cells = comm.allreduce(len(leaf_meshes.nodes))
     forecast.require_room(number, cells)
-    most = most_cells(cells, forecast.dim, forecast.degree) if grade else 0.0
-    while most > cells and not forecast.fits(number, most):
-        most /= 1.25
-    mesh = interfaces.graded(leaf_meshes, coefficient, most)
+    most = most_cells(cells, forecast.dim, forecast.degree, partial(forecast.fits, number))
+    mesh = interfaces.graded(leaf_meshes, coefficient, most if grade else 0.0)
     space, unresolved = Lagrange(Triangulation(mesh.leaf_meshes), forecast.degree), mesh.count()
     forms = Forms(coefficient, space)
     dofs = len(indices) * forms.unknowns()
@@ -88,8 +88,8 @@ def reference(
         phase(f"estimating its own error, from {unresolved:,} cells that hold a jump")
     uncertainties, name = mesh.uncertainty(change, len(goals.each)).tolist(), "the reference's mesh"
     return [
-        Reference(number, dofs, value, tuple(row), own, interfaces.note(name, unresolved, own))
-        for value, row, own in zip(values, errors.tolist(), uncertainties, strict=True)
+        Reference(number, dofs, value, tuple(row), delta, interfaces.note(name, unresolved, delta))
+        for value, row, delta in zip(values, errors.tolist(), uncertainties, strict=True)
     ]
 
 
@@ -121,25 +121,26 @@ def _goal(
     """The goal of a block, whose quantities are expanded exactly or else fitted to samples."""
     forms, field, comm = system.forms, system.forms.problem.field, system.space.comm
     # A coefficient in the integrand has modes that the solution lacks.
-    reach = 2 * len(forms.coefficient) + 24 if field.terms is None else field.terms
-    coefficient = forms.coefficient.extended(max(reach, len(forms.coefficient.modes)))
+    count = max(reach(field, len(forms.coefficient)), len(forms.coefficient.modes))
+    coefficient = forms.coefficient.extended(count)
     expansions: dict[int, Expansion] = {}
     sampled = {}
     for k, basic in enumerate(goal.quantities):
         if isinstance(basic, BoundOutflow):
-            expansions[k] = Expansion(indices, _linear(Outflow(basic.facets, forms), system, u))
+            expansions[k] = Expansion(
+                indices, _linear(OutflowQuantity(basic.facets, forms), system, u)
+            )
             continue
         q = direct(basic, system.space, coefficient)
         mean_only = all(leaf.degree <= 1 for leaf in goal.leaves if k in leaf.quantities)
-        if isinstance(q, Linear):
+        if isinstance(q, LinearQuantity):
             expansions[k] = Expansion(indices, _linear(q, system, u))
-        elif isinstance(q, Quadratic) and (q.linear or mean_only):
+        elif isinstance(q, QuadraticQuantity) and (q.linear or mean_only):
             values = q.first(u)
             values[0] += q.constant
             if not q.linear:  # By orthonormality. The other coefficients are not needed.
-                values[0] += sum(
-                    q.second(u[:, some].copy()).sum() for some in columns(len(indices))
-                )
+                batches = (u[:, batch].copy() for batch in columns(len(indices)))
+                values[0] += sum(q.second(functions).sum() for functions in batches)
             expansions[k] = Expansion(indices, values)
         else:
             sampled[k] = q
@@ -148,9 +149,11 @@ def _goal(
         return comm.bcast(len(values) > 1 and not abs(values[-1] - values[-2]) > accuracy)
 
     def outcome() -> Outcome:
-        found = Outcome.of(goal, [expansions[k] for k in sorted(expansions)], field.distribution, 0)
-        assert found is not None
-        return found
+        result = Outcome.of(
+            goal, [expansions[k] for k in sorted(expansions)], field.distribution, 0
+        )
+        assert result is not None
+        return result
 
     random = any(q.random for q in sampled.values())
     parameters, fits = coefficient.modes if random else indices.parameters, list[float]()
@@ -159,9 +162,9 @@ def _goal(
         y = np.zeros((len(coefficient.modes), len(fit.rule.weights)))
         y[parameters] = fit.germs(parameters.tolist())
         samples = np.empty((len(sampled), y.shape[1]))
-        for some in columns(y.shape[1]):
-            functions = u @ fit.basis[: len(indices), some]
-            samples[:, some] = [q(functions, y[:, some]) for q in sampled.values()]
+        for batch in columns(y.shape[1]):
+            functions = u @ fit.basis[: len(indices), batch]
+            samples[:, batch] = [q(functions, y[:, batch]) for q in sampled.values()]
         expansions |= dict(zip(sampled, map(fit.expansion, finite(samples)), strict=True))
         fits.append(outcome().value())
         if not fit.improvable:
@@ -169,12 +172,12 @@ def _goal(
     return comm.bcast(settled(outcome(), accuracy)[0])
 
 
-def _linear(q: Linear, system: BlockSystem, u: np.ndarray) -> np.ndarray:
+def _linear(q: LinearQuantity, system: BlockSystem, u: np.ndarray) -> np.ndarray:
     """The coefficients of a linear quantity. An outflow's are each index's residual on the part."""
     result, couplings = q.tested(u).get((), np.zeros(system.count)), system.couplings
     for column, constant in system.expanded(q.constants):
         result[column] += constant
-    if isinstance(q, Outflow):
+    if isinstance(q, OutflowQuantity):
         terms = q.terms(u)
         coupled = couplings.weight * terms[couplings.parameter + 1, couplings.trial]
         result += terms[0] + np.bincount(couplings.test, coupled, system.count)

@@ -66,12 +66,12 @@ def require_same_goals(problem: BoundProblem, goals: Goals, result: Result) -> N
         again = _solved(problem, goals, result)
     else:  # Format 2 has such results. Only their fingerprint can be compared.
         return
-    for own, (value, noise) in zip(result._record.goals, again, strict=True):
+    for stored_goal, (value, noise) in zip(result._record.goals, again, strict=True):
         # A goal that stopped early has moved on, by about its error then.
-        last = own.history[-1]
+        last = stored_goal.history[-1]
         allowed = last.estimate * (1 if last.level == result.level else 10) + noise
         if abs(value - last.goal) > allowed + 1e-8 * abs(last.goal):
-            name = "" if own.name is None else f" {own.name}"
+            name = "" if stored_goal.name is None else f" {stored_goal.name}"
             raise InputError(
                 f"problem: it differs from the result's. On the last level the goal{name} was "
                 f"{last.goal:.8g}, and is now {value:.8g}. Give the problem that was solved."

@@ -17,14 +17,15 @@ from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.validation.draws import contributions, resolution, weighted
 
-#: The value is from so many independent scramblings, and its error so many standard errors:
-#: Student's quantile for 99.5%.
+#: The value is from so many independent scramblings, and its error so many standard errors.
+#: Derived: Student's two-sided quantile for 99.5%.
 _BATCHES, _STUDENT = 8, 4.0
-#: As powers of two, the fewest and the most points in one, and those that give a gradient.
+#: As powers of two, the fewest and most points in one, and those of a gradient. Chosen: for cost.
 FEWEST, MOST, _GRADIENT = 11, 17, 13
 #: The most that the points of one, times the polynomials of an expansion, may be.
 _WORK = 1e8
-#: A difference quotient reaches over this share of the samples to each side.
+#: A difference quotient reaches over this share of the samples to each side. Measured: on three
+#: probabilities of a lognormal flow, 0.003 and 0.03 gave the same grids.
 _BANDWIDTH = 0.01
 
 
@@ -55,14 +56,14 @@ def sampled_value(
         rules = (germs.rule(size, seed) for seed in range(_BATCHES))
         batches = [(quantities(rule), rule.weights) for rule in rules]
         samples, weights = map(np.hstack, zip(*batches, strict=True))
-        value, lost = _value(goal, samples, weights)
+        value, left_out = _value(goal, samples, weights)
         each = [_value(goal, *batch)[0] for batch in batches]
         error = _STUDENT * np.std(each, ddof=1) / np.sqrt(_BATCHES)
         if error <= 1e-14 * abs(value):  # All samples may have missed an event.
             error += resolution(goal, samples, weights / weights.mean())
         if error <= accuracy:
             break
-    return value, float(error + lost)
+    return value, float(error + left_out)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +87,8 @@ class SampledOutcome:
             step = np.zeros(samples.shape)
             step[j] = _spacing(samples[j], int(_BANDWIDTH * count))
             changes = contributions(self.goal, samples + step, samples - step, count * rule.weights)
-            slopes = np.nan_to_num(changes / (2 * count * step[j]), posinf=0.0, neginf=0.0)
-            result.append(Expansion(q.indices, rule.sums(q.indices, slopes)))
+            quotients = np.nan_to_num(changes / (2 * count * step[j]), posinf=0.0, neginf=0.0)
+            result.append(Expansion(q.indices, rule.sums(q.indices, quotients)))
         return result
 
     def settled(self, accuracy: float) -> tuple[float, float]:
@@ -106,16 +107,18 @@ class SampledOutcome:
 
 def _value(goal: BoundGoal, samples: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """A goal where its transforms are finite, and what the other samples may change in it."""
-    statistics, lost = [], []
+    statistics, left_out = [], []
     for leaf in goal.leaves:
         variables = leaf.samples(list(samples)) + np.zeros(len(weights))
         kept = np.isfinite(variables).all(axis=0)
         if not kept.any():
             leaf.samples(list(samples), checked=True)
         statistics.append(leaf.evaluate(variables[:, kept], weights[kept] / weights[kept].sum())[0])
-        lost.append(weights[~kept].sum() / weights.sum() * np.ptp(variables[:, kept]))
+        left_out.append(weights[~kept].sum() / weights.sum() * np.ptp(variables[:, kept]))
     known = goal.function.at(statistics)
-    changes = (abs(goal.function.slope(k, known)) * own for k, own in enumerate(lost) if own)
+    changes = (
+        abs(goal.function.slope(k, known)) * change for k, change in enumerate(left_out) if change
+    )
     return float(goal.function.evaluate(known)), float(sum(changes))
 
 

@@ -12,7 +12,7 @@ from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.problem.binding import BoundProblem
-from goafem_dolfinx.validation.coefficient import Coefficient
+from goafem_dolfinx.validation.coefficient import CoefficientTerms
 from goafem_dolfinx.validation.forms import Forms, table_bytes
 from goafem_dolfinx.validation.goals import Goals
 from goafem_dolfinx.validation.interfaces import Homogenised
@@ -37,9 +37,9 @@ class SampleSolver(ExitStack):
 
     Args:
         problem: The problem.
-        goal: Its goal or goals, if it has any.
-        mesh: One mesh; of a ``serial_forest`` if each rank is to solve samples of its own.
-        degree: That of the Lagrange elements.
+        goal: The problem's goal or goals, if it has any.
+        mesh: A stack of one mesh, of a ``serial_forest`` if each rank has samples of its own.
+        degree: The degree of the Lagrange elements.
         parameters: How many are sampled, the named ones at least. Later ones stay at their means.
         rtol: How far CG reduces the residual that the mean coefficient's solution leaves.
         tabulate: Whether to project the modes in advance, which pays from a few solves on.
@@ -63,7 +63,7 @@ class SampleSolver(ExitStack):
     ) -> None:
         super().__init__()
         self.space = space = Lagrange(Triangulation(mesh), degree)
-        coefficient = Coefficient(problem, parameters)
+        coefficient = CoefficientTerms(problem, parameters)
         if homogenised is not None:
             coefficient = Homogenised(problem, parameters, space.mesh, homogenised)
         self._forms = forms = Forms(coefficient, space)
@@ -149,9 +149,9 @@ class SampleSolver(ExitStack):
             return
         self._ksp.solve(self._r, self._step)
         if self._ksp.getConvergedReason() < 0:
-            with self._cg(_MOST_ITERATIONS) as own:
-                own.solve(self._r, self._step)
-                if (reason := own.getConvergedReason()) < 0:
+            with self._cg(_MOST_ITERATIONS) as fresh:
+                fresh.solve(self._r, self._step)
+                if (reason := fresh.getConvergedReason()) < 0:
                     raise SolverError(
                         f"The solve of a sample failed, with PETSc's reason {reason}."
                     )

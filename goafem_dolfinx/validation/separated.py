@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,29 +13,23 @@ from goafem_dolfinx.fields.data import CoefficientFunction
 type Monomial = tuple[int, ...]
 
 
-def pieces(datum: CoefficientFunction) -> Iterator[tuple[Monomial, CoefficientFunction]]:
-    """A value as a sum of monomials times values that name no parameter."""
-    parts = [((), replace(datum, modes={})), *(((m,), f) for m, f in datum.modes.items())]
+def pieces(function: CoefficientFunction) -> Iterator[tuple[Monomial, CoefficientFunction]]:
+    """A function of x and ξ, as a sum of monomials times functions of x alone."""
+    parts = [((), replace(function, modes={})), *(((m,), f) for m, f in function.modes.items())]
     return ((monomial, f) for monomial, f in parts if not f.is_zero)
 
 
 def products(
     first: CoefficientFunction, second: CoefficientFunction
 ) -> Iterator[tuple[Monomial, CoefficientFunction]]:
-    """Likewise the product of two values."""
-    for one, f in pieces(first):
-        for other, g in pieces(second):
-            per_cell = None if f.per_cell is None or g.per_cell is None else f.per_cell * g.per_cell
+    """The product of two functions, as a sum of monomials times functions of x alone."""
+    for (one, f), (other, g) in product(pieces(first), pieces(second)):
+        yield one + other, _product(f, g)
 
-            def rule(
-                x: np.ndarray,
-                cells: np.ndarray,
-                f: CoefficientFunction = f,
-                g: CoefficientFunction = g,
-            ) -> np.ndarray:
-                return f(x, cells) * g(x, cells)
 
-            yield one + other, CoefficientFunction(g.key, rule, f.formula * g.formula, per_cell)
+def _product(f: CoefficientFunction, g: CoefficientFunction) -> CoefficientFunction:
+    per_cell = None if f.per_cell is None or g.per_cell is None else f.per_cell * g.per_cell
+    return CoefficientFunction(g.key, lambda *at: f(*at) * g(*at), f.formula * g.formula, per_cell)
 
 
 class Separated(dict[Monomial, Any]):

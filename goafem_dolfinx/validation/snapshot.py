@@ -1,4 +1,4 @@
-"""One level's solution as a function of x and y: a polynomial in y, or a reduced model."""
+"""A level's solution as a function of x and y: a polynomial in y, or a reduced model."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -38,15 +38,15 @@ class Snapshot:
     mesh for all f_k, and its reduced model gives the w_k.
 
     Attributes:
-        level: Its record.
-        degree: That of its elements.
-        indices: Its active indices, or the leading ones if it is sampled.
+        level: The level's entry in the history.
+        degree: The degree of its elements.
+        indices: The active indices, or the leading ones if it is sampled.
         marked: The indices that it marked.
         parameters: u depends on none but the first so many.
         packed: This rank's share of its meshes, and of the f_k.
         weights: The w_k, as rows.
         quantities: The basic quantities that the run does not read off u, by their place.
-        log2_samples: If it is sampled, that of the samples that its model gives in about a second.
+        log2_samples: If it is sampled, log2 of the samples that its model gives in about a second.
     """
 
     level: Level
@@ -61,7 +61,7 @@ class Snapshot:
 
     @classmethod
     def of(cls, level: Level, marked: Indices, state: State, goals: Goals | None) -> "Snapshot":
-        """That of a solved Galerkin state, with the outflows of some goals. Collective."""
+        """The snapshot of a solved Galerkin state, with the outflows of some goals. Collective."""
         space, u, laws = state.space, state.guess[:, :1], state.problem.field.distribution
         outflows = {
             k: OutflowExpander(q, space.discretisation)(space, u[:, 0].copy())(
@@ -83,7 +83,7 @@ class Snapshot:
 
     @classmethod
     def of_sampled(cls, result: Result) -> "Snapshot":
-        """That of the model which gave a result's answer, not of the one trained after it."""
+        """The snapshot of the model that gave a result's answer, not of one trained after it."""
         kept, reduced = result._surrogate, result._surrogate.source.level
         assert reduced is not None
         surrogate = Projected(kept.initial, kept.inputs, Source(lambda: reduced, reduced))

@@ -1,4 +1,4 @@
-"""One DOLFINx mesh that refines the initial mesh, and quadrature that follows the data on it."""
+"""A DOLFINx mesh that refines the initial mesh, and quadrature that follows the data on it."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from goafem_dolfinx.quadrature.rules import PointFunction, gauss, physical
 
 
 def data_degree(degree: int) -> int:
-    """That of the rule for data that are no polynomials. Pieces are cut for a rule of degree 9."""
+    """The degree of the rule for data that are no polynomials. Pieces are cut for degree 9."""
     return max(9, 2 * degree + 3)
 
 
@@ -27,18 +27,14 @@ class Triangulation:
         positions: Each cell's place in the stack.
         roots: The initial cell that each descends from.
         corners: The coordinates of their vertices.
-        gradients: Those of their barycentric coordinates.
-        volumes: Their measures.
+        gradients: The gradients of their barycentric coordinates.
+        volumes: The measure of each.
     """
 
     def __init__(self, leaf_meshes: LeafMeshes) -> None:
         exported, forest = export(DofMap(leaf_meshes)), leaf_meshes.forest
-        self.leaf_meshes, self.comm, self.initial, self.dim = (
-            leaf_meshes,
-            forest.comm,
-            forest.mesh,
-            forest.dim,
-        )
+        self.leaf_meshes, self.comm = leaf_meshes, forest.comm
+        self.initial, self.dim = forest.mesh, forest.dim
         self.msh: dolfinx.mesh.Mesh = exported.mesh
         self.positions = exported.cells
         self._nodes = nodes = leaf_meshes.nodes[exported.cells]
@@ -49,12 +45,12 @@ class Triangulation:
         """The cells and local facets that lie in some of the initial mesh's boundary facets."""
         chosen = np.zeros(self.initial.cells.shape, dtype=bool)
         chosen[tuple(self.initial.facets[mask].T)] = True
-        found = []
+        pairs = []
         for face in range(self.dim + 1):
             cells = np.flatnonzero(chosen[self.roots, face])
             local = self.leaf_meshes.forest.opposite(self._nodes[cells], face)
-            found.append(np.column_stack([cells, local])[local >= 0])
-        cells, local = np.concatenate(found).T
+            pairs.append(np.column_stack([cells, local])[local >= 0])
+        cells, local = np.concatenate(pairs).T
         return cells, local
 
 
@@ -101,16 +97,16 @@ class Subcells:
             return
         typical = typical or (lambda x, _: np.ones(x.shape[1]))
         scales = np.full(len(cells), size_of(typical, mesh.initial) if scale is None else scale)
-        survey, self._groups = Resolution.of(mesh.initial, focus), []
+        resolution, self._groups = Resolution.of(mesh.initial, focus), []
         corners, roots = mesh.corners[cells], mesh.roots[cells]
-        for batch in adapted_rule(typical, corners, roots, scales, survey, facets, held=False):
-            shares = batch.weights.sum(axis=1)
+        for batch in adapted_rule(typical, corners, roots, scales, resolution, facets, held=False):
+            fractions = batch.weights.sum(axis=1)
             kept = batch.values.any(axis=1) | (not windowed)
-            uncut = (shares > 1 - 1e-12) & (facets is None)
+            uncut = (fractions > 1 - 1e-12) & (facets is None)
             for which, vertices in ((kept & uncut, whole), (kept & ~uncut, None)):
                 owners = batch.owners[which]
                 vertices = batch.vertices[which] if vertices is None else vertices
-                self._groups.append((cells[owners], vertices, measures[owners] * shares[which]))
+                self._groups.append((cells[owners], vertices, measures[owners] * fractions[which]))
 
     def patches(self, degree: int, width: int = 1) -> Iterator[Patch]:
         """A Gauss rule on each piece, in patches that suit ``width`` values at each point."""
@@ -118,11 +114,11 @@ class Subcells:
         step = max(16, 2**19 // (len(rule) * max(8, width)))
         for cells, vertices, measures in self._groups:
             for start in range(0, len(cells), step):
-                some = np.s_[start : start + step]
-                points = rule @ (vertices if len(vertices) == 1 else vertices[some])
-                x = physical(points @ self.mesh.corners[cells[some]])
-                roots = np.repeat(self.mesh.roots[cells[some]], len(rule))
-                yield Patch(cells[some], points, np.outer(measures[some], weights), x, roots)
+                part = np.s_[start : start + step]
+                points = rule @ (vertices if len(vertices) == 1 else vertices[part])
+                x = physical(points @ self.mesh.corners[cells[part]])
+                roots = np.repeat(self.mesh.roots[cells[part]], len(rule))
+                yield Patch(cells[part], points, np.outer(measures[part], weights), x, roots)
 
 
 def size_of(f: PointFunction, mesh: InitialMesh) -> float:

@@ -110,6 +110,22 @@ def test_a_parameter_is_found_that_has_no_effect_while_another_is_at_its_mean():
     assert abs(found.goal - 3 * np.sqrt(W @ conductance**2 @ W)) <= found.uncertainty <= 2e-4
 
 
+@pytest.mark.parametrize("offset", [0.0, 300.0])
+def test_equal_layers_whose_effects_cancel_on_each_axis_are_resolved(offset):
+    """With one layer at its median, the conductance less 1 is odd in the other's germ."""
+    named = dict.fromkeys(["sand", "silt"], goafem.Parameter("lognormal", median=1, log_std=1))
+    problem = goafem.Problem(
+        domain(divisions=[2, 1]),
+        "where(x < 0.5, sand, silt)",
+        goal={"it": goafem.Integral(lambda u, x, a: offset - a * u.dx(0))},
+        dirichlet=HEADS,
+        parameters=named,
+    )
+    (found,) = references(problem, 1e-2)
+    exact = offset + W @ (2 / (np.exp(Y[:, None]) + np.exp(Y))) @ W
+    assert abs(found.goal - exact) <= found.uncertainty <= 2e-3
+
+
 def test_a_grid_that_runs_out_of_solves_says_so(monkeypatch):
     monkeypatch.setattr(collocation, "_SOLVES", (150, 150))
     problem, conductance = zones(goafem.SecondMoment(FLOW), 1.5)
