@@ -1,7 +1,7 @@
 """The error that the computed eigenfunctions of a Karhunen-Loève field cause in each goal.
 
 It is measured by solving a level again with the modes of another grid. Where it takes more than a
-small share of a tolerance, the level is repeated with finer modes. What is left joins the bar.
+small fraction of a tolerance, the level is repeated with finer modes. What is left joins the bar.
 """
 
 import math
@@ -20,6 +20,7 @@ from goafem_dolfinx.adaptivity.sampled import Sampling
 from goafem_dolfinx.adaptivity.sampled_state import SampledState
 from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.adaptivity.stopping import Stop
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.discretisation import Discretisation
@@ -32,11 +33,6 @@ from goafem_dolfinx.sampling.cloud import student
 from goafem_dolfinx.sampling.model_error import scales_of
 from goafem_dolfinx.solvers.primal_dual import Accuracy, solve_level
 
-#: The share of a tolerance that the modes may take. A sampled run aims at the rest.
-_SHARE = 0.2
-#: A Galerkin run measures on this level too, so that finer modes seldom waste a large one.
-_EARLY = 4
-
 
 class Eigenmodes:
     """Visits the levels of a run, and keeps the modes' error in their bars. All is collective."""
@@ -48,14 +44,14 @@ class Eigenmodes:
     def visit(
         self, method: Method, state: State | SampledState, goals: Sequence[int]
     ) -> tuple[State | SampledState, dict[int, Visit]]:
-        """As ``Method.visit``. The state may come back with finer modes."""
-        context, field = self._context, state.problem.field
+        """Solve and estimate a level with a method. The state may come back with finer modes."""
+        context, field, tuned = self._context, state.problem.field, CALIBRATION.fields
         if field.splines is None or context.settings.estimator == "paper":
             return method.visit(state, goals)
         if field is not self._field:
             self._field, self._errors = field, {}
         state, visits = self._visit(method, state, goals)
-        is_late = isinstance(state, SampledState) or len(state.history) >= _EARLY
+        is_late = isinstance(state, SampledState) or len(state.history) >= tuned.early_level
         due = [k for k in goals if visits[k].track.stop or (is_late and k not in self._errors)]
         if not due:
             return state, visits
@@ -71,8 +67,9 @@ class Eigenmodes:
         self._errors |= zip(due, context.comm.bcast(errors.tolist()), strict=True)
         wanted = {k: self._wanted(k, visits[k]) for k in due}
         # A goal of zero has no tolerance to go by.
-        excess = max(self._errors[k] / (_SHARE * wanted[k]) if wanted[k] else 0.0 for k in due)
-        if excess > 1 and (finer := field.splines.finer(2 * excess)):
+        excess = max(self._errors[k] / wanted[k] if wanted[k] else 0.0 for k in due)
+        excess /= tuned.mode_error_fraction
+        if excess > 1 and (finer := field.splines.finer(tuned.aim_below * excess)):
             return self.visit(method, _with_field(state, finer, self._errors), goals)
         for k in (k for k in due if visits[k].track.stop):
             visits[k] = _counted(visits[k], self._errors[k], wanted[k])
@@ -81,17 +78,17 @@ class Eigenmodes:
     def _visit(
         self, method: Method, state: State | SampledState, goals: Sequence[int]
     ) -> tuple[State | SampledState, dict[int, Visit]]:
-        """No goal is refined far below an error that the modes leave."""
+        """Visit a level, with no tolerance far below the error that the modes leave in its goal."""
         context, given = self._context, [target.settings for target in self._context.targets]
         loose = list(given)
         for k in goals:
             history, error = state.tracks[k].history, self._errors.get(k, 0.0)
             if history and error > (wanted := stopping.tolerance(given[k], history[-1].goal)) > 0:
-                loose[k] = replace(given[k], tol=max(error / 2, wanted))
+                loose[k] = replace(given[k], tol=max(error / CALIBRATION.fields.aim_below, wanted))
 
         def use(settings: list) -> None:
             pairs = zip(context.targets, settings, strict=True)
-            context.targets = tuple(replace(target, settings=own) for target, own in pairs)
+            context.targets = tuple(replace(target, settings=new) for target, new in pairs)
 
         use(loose)
         try:
@@ -100,6 +97,7 @@ class Eigenmodes:
             use(given)
 
     def _wanted(self, k: int, visit: Visit) -> float:
+        """A goal's absolute tolerance, or 0 if the goal seems to be zero."""
         level = visit.track.history[-1]
         wanted = stopping.tolerance(self._context.targets[k].settings, level.goal)
         is_zero = abs(level.goal) <= level.estimate > wanted
@@ -114,7 +112,7 @@ def _counted(visit: Visit, error: float, wanted: float) -> Visit:
     if stop.converged and wanted:
         if level.estimate <= wanted:
             stop = stopping.met(level, wanted) if "meets" in stop.reason else stop
-        elif error <= _SHARE * wanted:
+        elif error <= CALIBRATION.fields.mode_error_fraction * wanted:
             stop = None
         else:
             stop = Stop(
@@ -131,6 +129,7 @@ def _counted(visit: Visit, error: float, wanted: float) -> Visit:
 
 
 def _unvouched(visit: Visit) -> Visit:
+    """A goal whose bar cannot be vouched for, since the modes' error could not be measured."""
     if visit.track.stop is None:
         return visit
     caveat = "the Karhunen-Loève eigenvalues lie too close together. Choose a longer length."
@@ -148,9 +147,10 @@ def _space_with(space: Space, field: BoundField) -> Space:
 def _with_field(
     state: State | SampledState, field: BoundField, errors: dict[int, float]
 ) -> State | SampledState:
-    """The same state with other modes. Levels that their change would blur test no estimate."""
+    """A state with other modes. Earlier levels that their change would blur test no estimate."""
+    ratio = CALIBRATION.fields.negligible_ratio
     tracks = tuple(
-        replace(track, traces=tuple(t for t in track.traces if t.model > 10 * errors.get(k, 0.0)))
+        replace(track, traces=tuple(t for t in track.traces if t.model > ratio * errors.get(k, 0)))
         for k, track in enumerate(state.tracks)
     )
     if isinstance(state, State):
@@ -163,24 +163,24 @@ def _with_field(
 
 
 def _of_polynomial(state: State, functional: Functional | None, k: int, other: BoundField) -> float:
-    """What other modes change in a goal of the Galerkin solution."""
+    """|g(u') - g(u)|, for the Galerkin solutions u and u' with the present and the other modes."""
     spaces = state.space, _space_with(state.space, other)
     guess, accuracy = state.guess[:, [0, 0]], state.tracks[k].accuracy
-    accuracy = Accuracy(accuracy.primal / 10, goal=accuracy.goal)
+    accuracy = Accuracy(accuracy.primal / CALIBRATION.fields.negligible_ratio, goal=accuracy.goal)
     solutions = [solve_level(space, None, guess, accuracy) for space in spaces]
     if functional is None:
         return abs(solutions[0].value - solutions[1].value)
     functionals = functional, Functional(functional.goal, spaces[1].discretisation)
     try:
-        own, moved = (
+        present, moved = (
             f(s.space, s.values[:, 0].copy(), accuracy.goal)
             for f, s in zip(functionals, solutions, strict=True)
         )
     except UndefinedGoalError:
         return 0.0
-    change = abs(moved.value - own.value)
-    for direction in own.directions():  # A goal that is flat here may not be so close by.
-        before, after = (goal.parts[direction.quantity].expansion for goal in (own, moved))
+    change = abs(moved.value - present.value)
+    for direction in present.directions():  # A goal that is flat here may not be so close by.
+        before, after = (goal.parts[direction.quantity].expansion for goal in (present, moved))
         difference: Expansion = plus(after, -1.0, before)
         change += direction.blurred(abs(difference.mean), difference.std)
     return change
@@ -192,14 +192,18 @@ def _of_samples(
     other: BoundField,
     context: Context,
 ) -> list[float]:
-    """An upper confidence limit for what other modes change in each goal, from its probes."""
+    """An upper confidence limit for what other modes change in each goal, from its n probes.
+
+    It is |mean| + t s / sqrt(n), of the terms g'(q) (q' - q) at the probes. q and q' are from plain
+    solves with both sets of modes, s is the terms' standard deviation, and t is Student's quantile.
+    """
     assert method.reduced is not None
     equation, leaf_meshes = method.reduced[0], method.reduced[1].dofmap.leaf_meshes
     changed = Equation(
         replace(equation.problem, field=other), equation.quantities, context.settings.degree
     )
     with (
-        PlainSolver(equation, leaf_meshes) as own,
+        PlainSolver(equation, leaf_meshes) as present,
         PlainSolver(changed, changed.leaf_meshes(leaf_meshes.walk.depth)) as moved,
     ):
         result = []
@@ -209,8 +213,8 @@ def _of_samples(
             def difference(
                 scores: np.ndarray, chosen: Sequence[int] = probes.chosen
             ) -> list[float]:
-                first, second = own.solve(scores), moved.solve(scores)
-                return [moved.quantity(second, j) - own.quantity(first, j) for j in chosen]
+                first, second = present.solve(scores), moved.solve(scores)
+                return [moved.quantity(second, j) - present.quantity(first, j) for j in chosen]
 
             changes = np.nan_to_num(
                 np.transpose(dealt(context.comm, difference, list(probes.scores.T)))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from goafem_dolfinx.calibration.discretisation import DiscretisationCalibration
 from goafem_dolfinx.calibration.estimator import EstimatorCalibration
+from goafem_dolfinx.calibration.fields import FieldCalibration
 from goafem_dolfinx.calibration.goals import GoalCalibration
 from goafem_dolfinx.calibration.loop import LoopCalibration
 from goafem_dolfinx.calibration.sampling import SamplingCalibration
@@ -20,6 +21,7 @@ class Calibration:
 
     discretisation: DiscretisationCalibration
     estimator: EstimatorCalibration
+    fields: FieldCalibration
     goals: GoalCalibration
     loop: LoopCalibration
     sampling: SamplingCalibration
@@ -28,6 +30,7 @@ class Calibration:
 CALIBRATION = Calibration(
     DiscretisationCalibration(),
     EstimatorCalibration(),
+    FieldCalibration(),
     GoalCalibration(),
     LoopCalibration(),
     SamplingCalibration(),

@@ -24,13 +24,13 @@ class ComputedModes(Protocol):
 
     @property
     def factor(self) -> float:
-        """Their error over their difference from the ``other`` modes, at most."""
+        """The modes' error over their difference from the ``other`` modes, at most."""
 
     def other(self) -> "BoundField | None":
         """The field with the modes of the next grid, if those can be computed."""
 
     def finer(self, factor: float) -> "BoundField | None":
-        """With modes whose error is so many times less, or as near to that as is affordable."""
+        """The field with modes whose error is so many times less, or as near as is affordable."""
 
 
 class BoundField:
@@ -43,8 +43,8 @@ class BoundField:
         mean: a_0, with the modes of the named parameters. If ``centred``, it includes the
             expected value of the expansion.
         expansion: The modes of the parameters after the named ones.
-        distributions: One for each term of a finite expansion, or more. The last one also serves
-            all later parameters.
+        distributions: At least one for each term of a finite expansion. The last also serves all
+            later parameters.
         centred: See ``mean``.
         captured: The share of the variance that a truncated expansion keeps.
         named: The problem's named parameters, whether the coefficient names them or not.
@@ -117,6 +117,20 @@ class BoundField:
         """Whether all germs are bounded and affine, also those that a does not depend on."""
         return all(law.bounded and law.affine for law in self._distributions)
 
+    @property
+    def is_lognormal(self) -> bool:
+        """Whether a has an exponential factor, so that it is not affine in the multipliers."""
+        return bool(self.exponential)
+
+    @property
+    def is_infinite(self) -> bool:
+        """Whether the expansion has no last mode."""
+        return self.terms is None
+
+    def mode_count(self, if_infinite: int) -> int:
+        """The number of modes, or the number that is to stand for an infinite expansion."""
+        return if_infinite if self.terms is None else self.terms
+
     def mode(self, m: int) -> CoefficientFunction:
         """a_m, which is zero beyond ``terms``."""
         if self.terms is not None and m >= self.terms:
@@ -130,9 +144,8 @@ class BoundField:
 
         a is the sum of these times the multipliers, times the exponential factor if it has one.
         """
-        affine = range(min(count, self.exponential.start if self.exponential else count))
-        known = (m for m in affine if self.terms is None or m < self.terms)
-        parts = [((), self.mean), *(((m,), self._expansion.mode(m)) for m in known)]
+        affine = range(min(count, self.named if self.is_lognormal else self.mode_count(count)))
+        parts = [((), self.mean), *(((m,), self._expansion.mode(m)) for m in affine)]
         return [(m, part) for m, part in parts if not part.is_zero]
 
     def factor(self, y: np.ndarray) -> CoefficientFunction | None:
@@ -155,7 +168,7 @@ class BoundField:
     def exponents(
         self, modes: Sequence[int] | np.ndarray, x: np.ndarray, cells: np.ndarray
     ) -> np.ndarray:
-        """Several g_m at points, as :meth:`evaluate` gives the modes."""
+        """Several g_m at points ``x``, shape (3, n), in the initial ``cells``: (modes, n)."""
         return np.zeros((len(modes), x.shape[1]))
 
     def sample(
@@ -182,9 +195,9 @@ class BoundField:
 
     def couplings(self, test: Indices, trial: Indices) -> CouplingMatrices:
         """How the modes couple two sets of indices, by mode. Exponential ones are left out."""
-        found = coupling_matrices(test, trial, self.distribution)
-        zero = [m for m in np.unique(found.parameter).tolist() if self.mode(m).is_zero]
-        return found.take(~np.isin(found.parameter, zero)) if zero else found
+        matrices = coupling_matrices(test, trial, self.distribution)
+        zero = [m for m in np.unique(matrices.parameter).tolist() if self.mode(m).is_zero]
+        return matrices.take(~np.isin(matrices.parameter, zero)) if zero else matrices
 
     def details(self, indices: Indices, parameters: np.ndarray) -> Indices:
         """The indices outside a set that some parameters couple to it."""

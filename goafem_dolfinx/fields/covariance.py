@@ -44,7 +44,7 @@ def projected(grid: SplineSpace, lengths: np.ndarray, smoothness: float) -> np.n
 
 
 def _projected_gaussians(rates: np.ndarray, count: int) -> np.ndarray:
-    """The same k, shape (rates, count), for each exp(-rate r²) on a line with knots 1 apart."""
+    """The k of :func:`projected`, shape (rates, count), for each exp(-rate r²) on unit knots."""
     size = count + _PADDING
     nodes, weights = Uniform().gauss(24)
     # A Gaussian narrower than an interval lives on the start of the first one alone.

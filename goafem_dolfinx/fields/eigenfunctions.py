@@ -18,27 +18,29 @@ from goafem_dolfinx.meshes.initial import InitialMesh
 
 # By dimension: the fewest splines to use, and how many for each eigenfunction.
 _SPLINES = {2: (900, 10), 3: (1728, 12)}
-_LARGEST_GRID = 40_000
+_LARGEST_GRID = 40_000  # Splines on the bounding box, of which a thin domain meets few.
 # Further eigenfunctions, so that a multiple eigenvalue is whole wherever the expansion is cut.
 SPARE = 12
 # Eigenvalues this close count as one: the quadrature's error would mix their functions.
 _EQUAL = 1e-3
+# An eigenvalue below this times the first is rounding, and its function is set to zero.
 NOISE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Eigenfunctions:
-    """Eigenfunctions whose mean square over the domain is their share of the variance.
+    """Eigenfunctions whose mean square over the domain is their eigenvalue.
 
     Attributes:
         grid: The splines.
         coefficients: A column for each function.
-        shares: The eigenvalues over the measure of the domain, descending but for near ties.
+        eigenvalues: Over the measure of the domain, so each is a fraction of the variance. They
+            descend, but for near ties.
     """
 
     grid: SplineSpace
     coefficients: np.ndarray
-    shares: np.ndarray
+    eigenvalues: np.ndarray
 
 
 def affordable(dim: int) -> int:
@@ -50,7 +52,7 @@ def affordable(dim: int) -> int:
 def eigenfunctions(
     mesh: InitialMesh, lengths: np.ndarray, smoothness: float, count: int
 ) -> Eigenfunctions:
-    """The first ``count`` of them, for Matérn's correlation. Does not communicate."""
+    """The first ``count`` eigenfunctions of Matérn's correlation. Does not communicate."""
     fewest, each = _SPLINES[mesh.dim]
     cover = _cover(mesh, lengths, max(fewest, each * count))
     grid, active, near = cover.grid, cover.active, cover.near()
@@ -62,16 +64,22 @@ def eigenfunctions(
     matrix = linalg.blas.dtrmm(1.0, root, rows[np.searchsorted(near, active)].T, side=1, lower=1)
     matrix = linalg.blas.dtrmm(1.0, root, matrix, lower=1, trans_a=1, overwrite_b=1)
     wanted = (max(len(active) - count - SPARE, 0), len(active) - 1)
-    shares, vectors = linalg.eigh(matrix, subset_by_index=wanted, overwrite_a=True)
-    kept = np.flatnonzero(shares > NOISE * shares[-1])[::-1]
-    shares, moments = shares[kept], root @ vectors[:, kept]  # The columns are M c.
+    eigenvalues, vectors = linalg.eigh(matrix, subset_by_index=wanted, overwrite_a=True)
+    kept = np.flatnonzero(eigenvalues > NOISE * eigenvalues[-1])[::-1]
+    eigenvalues, moments = eigenvalues[kept], root @ vectors[:, kept]  # The columns are M c.
 
-    # Turning the scaled functions among themselves leaves the covariance as it is.
-    bounds = [0, *(np.flatnonzero(shares[1:] < (1 - _EQUAL) * shares[:-1]) + 1), len(shares)]
-    turn = orientation(bounds, moments, np.unravel_index(active, grid.shape), grid)[:, :count]
+    # Rotating the scaled functions among themselves leaves the covariance as it is.
+    bounds = [
+        0,
+        *(np.flatnonzero(eigenvalues[1:] < (1 - _EQUAL) * eigenvalues[:-1]) + 1),
+        len(eigenvalues),
+    ]
+    rotation = orientation(bounds, moments, np.unravel_index(active, grid.shape), grid)[:, :count]
     coefficients = np.zeros((math.prod(grid.shape), count))
-    coefficients[near, : turn.shape[1]] = rows @ (moments / np.sqrt(shares) @ turn)
-    return Eigenfunctions(grid, coefficients, np.pad(shares @ turn**2, (0, count - turn.shape[1])))
+    coefficients[near, : rotation.shape[1]] = rows @ (moments / np.sqrt(eigenvalues) @ rotation)
+    return Eigenfunctions(
+        grid, coefficients, np.pad(eigenvalues @ rotation**2, (0, count - rotation.shape[1]))
+    )
 
 
 def _cover(mesh: InitialMesh, lengths: np.ndarray, splines: int) -> Cover:
@@ -93,9 +101,14 @@ def _grid(mesh: InitialMesh, lengths: np.ndarray, splines: int) -> SplineSpace:
     return SplineSpace(low, extent, candidates[(candidates + 3).prod(axis=1) <= splines][-1])
 
 
+def mirror(table: np.ndarray) -> np.ndarray:
+    """A table by |i - j| along each axis, as one by i - j with 0 in the middle."""
+    return np.pad(table, [(n - 1, 0) for n in table.shape], mode="reflect")
+
+
 def _entries(table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The matrix of table[|i - j|], for the splines i in ``rows`` and j in ``columns``."""
-    mirrored = np.pad(table, [(n - 1, 0) for n in table.shape], mode="reflect")
+    mirrored = mirror(table)
     i, j = (
         np.ravel_multi_index(np.unravel_index(splines, table.shape), mirrored.shape)
         for splines in (rows, columns)
@@ -113,11 +126,11 @@ def orientation(
     with the j-th.
     """
     position = (np.array(places).T - 1) / grid.counts
-    turn = np.zeros((bounds[-1],) * 2)
+    rotation = np.zeros((bounds[-1],) * 2)
     for start, end in itertools.pairwise(bounds):
         irrational = np.sqrt([2, 3, 5])[: position.shape[1]]
         centres = np.outer(np.arange(1, end - start + 1), irrational) % 1
         squares = ((position[:, None] - centres) ** 2).sum(axis=2)
         q, r = np.linalg.qr(moments[:, start:end].T @ (1 / (squares + 0.01)))
-        turn[start:end, start:end] = q * np.copysign(1, r.diagonal())
-    return turn
+        rotation[start:end, start:end] = q * np.copysign(1, r.diagonal())
+    return rotation

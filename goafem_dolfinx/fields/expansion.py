@@ -1,13 +1,14 @@
 """The modes of a random field, apart from its mean and its parameters."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
 from goafem_dolfinx.enclosures.formula import lifted, power
 from goafem_dolfinx.fields.data import CoefficientFunction, cellwise, smooth
 
-_VALUES_AT_ONCE = 1 << 19
+_VALUES_AT_ONCE = 1 << 19  # A few megabytes.
 
 
 class Modes(ABC):
@@ -32,11 +33,11 @@ class Modes(ABC):
         """A new array, shape (modes, n), for one or more modes that exist and n > 0 points."""
 
     def mode(self, m: int) -> CoefficientFunction:
-        """One mode that exists. Unless this is overridden, it is smooth."""
+        """The mode a_m, which must exist. Unless this is overridden, it is smooth."""
         return smooth(lambda x, cells: self.evaluate(np.array([m]), x, cells)[0], self.key)
 
     def padded(self, modes: np.ndarray, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Like :meth:`evaluate`, for any modes and points. Modes that do not exist are zero."""
+        """The values, shape (modes, n), of any modes at points. Those that do not exist are 0."""
         exists = (modes >= 0) & (modes < (np.inf if self.terms is None else self.terms))
         if exists.size and exists.all() and x.shape[1]:
             return self.evaluate(modes, x, cells)
@@ -47,19 +48,13 @@ class Modes(ABC):
 
     def square(self) -> CoefficientFunction:
         """The sum of a_m² over a finite expansion."""
-        modes, step = np.arange(self.head), max(1, _VALUES_AT_ONCE // self.head)
         if self.cellwise:
             tables = np.array([self.mode(m).per_cell for m in range(self.head)])
             return cellwise(np.einsum("mc,mc->c", tables, tables), self.key)
 
         def rule(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-            result = np.empty(x.shape[1])
-            for start in range(0, len(result), step):
-                values = self.evaluate(
-                    modes, x[:, start : start + step], cells[start : start + step]
-                )
-                result[start : start + step] = np.einsum("mp,mp->p", values, values)
-            return result
+            modes = np.arange(self.head)
+            return self._reduced(lambda a: np.einsum("mp,mp->p", a, a), modes, x, cells)
 
         squares = (power(self.mode(m).formula, 2) for m in range(self.head))
         return CoefficientFunction(self.key, rule, sum(squares, lifted(0)))
@@ -79,13 +74,16 @@ class Modes(ABC):
     def combination(self, weights: np.ndarray, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The sum of weights[m] a_m at the points."""
         modes = np.flatnonzero(weights)
-        result = np.zeros(x.shape[1])
-        step = max(1, _VALUES_AT_ONCE // len(modes))
+        return self._reduced(lambda values: weighted(weights[modes], values), modes, x, cells)
+
+    def _reduced(
+        self, reduce: Callable, modes: np.ndarray, x: np.ndarray, cells: np.ndarray
+    ) -> np.ndarray:
+        """One number for each point from the values of some modes, which are held in chunks."""
+        result, step = np.empty(x.shape[1]), max(1, _VALUES_AT_ONCE // len(modes))
         for start in range(0, len(result), step):
             chunk = slice(start, start + step)
-            result[chunk] = weighted(
-                weights[modes], self.evaluate(modes, x[:, chunk], cells[chunk])
-            )
+            result[chunk] = reduce(self.evaluate(modes, x[:, chunk], cells[chunk]))
         return result
 
 
@@ -110,7 +108,7 @@ class Listed(Modes):
 
 
 class Joined(Modes):
-    """Some modes, and then those of an expansion."""
+    """A list of modes, followed by the modes of an expansion."""
 
     def __init__(self, first: list[CoefficientFunction], rest: Modes) -> None:
         self._first, self._count, self._rest = Listed(first), len(first), rest
@@ -122,8 +120,8 @@ class Joined(Modes):
 
     def evaluate(self, modes: np.ndarray, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         values = self._rest.padded(modes - self._count, x, cells)
-        if (own := modes < self._count).any():
-            values[own] = self._first.evaluate(modes[own], x, cells)
+        if (is_first := modes < self._count).any():
+            values[is_first] = self._first.evaluate(modes[is_first], x, cells)
         return values
 
     def tail_square(self, first: int) -> float:

@@ -12,20 +12,15 @@ import numpy as np
 from scipy import fft, linalg, sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.distributions import Uniform
 from goafem_dolfinx.fields.covariance import projected
-from goafem_dolfinx.fields.eigenfunctions import NOISE, SPARE, Eigenfunctions, orientation
+from goafem_dolfinx.fields.eigenfunctions import NOISE, SPARE, Eigenfunctions, mirror, orientation
 from goafem_dolfinx.fields.splines import Cover, SplineSpace
 from goafem_dolfinx.meshes.initial import InitialMesh
 
-#: Past the first finer grid, M may have so many entries, and so may the modes' coefficients.
-_ENTRIES, _COEFFICIENTS = 5e6, 2e6
-#: The correlation is constant along a side that is shorter than this share of its length.
+#: Along a side below this fraction of its correlation length, one box of splines is enough.
 _FLAT = 1e-5
-#: Quadrature on a domain that is no box may then take so many products, which is some seconds.
-_WORK = 2e9
-#: Close eigenvalues need many restarts. Past the first finer grid, those may take as much work.
-_RESTARTS = 300
 
 
 class _Spectrum(NamedTuple):
@@ -44,7 +39,7 @@ class Pair(NamedTuple):
     eigenfunctions. The rest oscillates, and hardly moves a goal.
     """
 
-    own: Eigenfunctions
+    used: Eigenfunctions
     other: Eigenfunctions
     distance: float
 
@@ -57,7 +52,7 @@ class Grids:
         lengths: The correlation lengths.
         smoothness: Matérn's nu.
         first: The modes that the field is bound with.
-        is_normal: Whether the parameters are normal, so that turning the modes changes nothing.
+        is_normal: Whether the parameters are normal, so that a rotation of the modes is harmless.
     """
 
     def __init__(
@@ -70,7 +65,10 @@ class Grids:
     ) -> None:
         self._mesh, self._lengths, self._smoothness = mesh, lengths, smoothness
         self._first, self._is_normal = first, is_normal
-        self._count, self._spectra = int(np.count_nonzero(first.shares)), dict[int, _Spectrum]()
+        self._count, self._spectra = (
+            int(np.count_nonzero(first.eigenvalues)),
+            dict[int, _Spectrum](),
+        )
 
     def _allows(self, number: int) -> bool:
         """Whether a grid is affordable. The first finer one always counts as that."""
@@ -78,14 +76,16 @@ class Grids:
             return True
         grid, before = self._grid(number), self._spectrum(number - 1)
         size, band = math.prod(grid.shape), np.minimum(grid.shape, 7).prod()
-        fits = size * band <= _ENTRIES and size * (self._count + SPARE) <= _COEFFICIENTS
-        is_finer = (grid.counts > self._first.grid.counts).any()
-        return bool(fits and is_finer and before.work * 2 ** len(grid.shape) <= _WORK)
+        tuned = CALIBRATION.fields
+        fits = size * band <= tuned.max_mass_entries
+        fits &= size * (self._count + SPARE) <= tuned.max_coefficients
+        fits &= before.work * 2 ** len(grid.shape) <= tuned.max_quadrature_work
+        return bool(fits and (grid.counts > self._first.grid.counts).any())
 
     def pair(self, number: int) -> Pair | None:
         """The first modes beside those of grid 1, or a finer grid's beside the one before it.
 
-        It is None if that grid is too dear, or the eigenvalues lie too close for the solver.
+        There is none if that grid is too dear, or the eigenvalues lie too close for the solver.
         """
         if not self._allows(number):
             return None
@@ -93,51 +93,56 @@ class Grids:
             coarse, fine = (self._spectrum(max(number, 1) - back) for back in (1, 0))
         except ArpackError:
             return None
-        grid, shares, count = fine.basis.grid, fine.basis.shares, self._count
-        moments = fine.mass @ fine.basis.coefficients[fine.active] / np.sqrt(shares)
+        grid, eigenvalues, count = fine.basis.grid, fine.basis.eigenvalues, self._count
+        moments = fine.mass @ fine.basis.coefficients[fine.active] / np.sqrt(eigenvalues)
 
         def components(basis: Eigenfunctions) -> np.ndarray:
             return moments.T @ _prolonged(basis, grid)[fine.active]
 
-        # Two eigenvalues are one if their gap is slight, and no larger than its own error.
-        squares = components(coarse.basis) ** 2 / coarse.basis.shares
+        # Two eigenvalues are one if their gap is slight, and no larger than its used error.
+        squares = components(coarse.basis) ** 2 / coarse.basis.eigenvalues
         gaps, before = (
             1 - s[1:] / s[:-1]
-            for s in (shares, squares @ coarse.basis.shares / squares.sum(axis=1))
+            for s in (eigenvalues, squares @ coarse.basis.eigenvalues / squares.sum(axis=1))
         )
-        doubt, usual = np.abs(gaps - before), np.median(gaps[gaps >= np.median(gaps)])
-        is_tie = (gaps < 0.02 * usual) & (gaps < np.maximum(2 * doubt, 1e-5 * usual))
-        own, other = self._first, fine.basis
+        gap_errors, usual = np.abs(gaps - before), np.median(gaps[gaps >= np.median(gaps)])
+        least, most = usual * np.array(CALIBRATION.fields.tie_gaps)
+        is_unresolved = gaps < CALIBRATION.fields.difference_factor * gap_errors
+        is_tie = (gaps < least) | (is_unresolved & (gaps < most))
+        used, other = self._first, fine.basis
         if number:
             places = np.unravel_index(fine.active, grid.shape)
-            turn = orientation(_bounds(is_tie), moments * np.sqrt(shares), places, grid)
-            own, other = self._turned(fine.basis, turn), coarse.basis
+            rotation = orientation(_bounds(is_tie), moments * np.sqrt(eigenvalues), places, grid)
+            used, other = self._rotated(fine.basis, rotation), coarse.basis
         # Functions that only the coarser grid confuses are matched too, but not across the cut.
-        is_free = (self._is_normal | (bool(number) & (gaps < 4 * doubt))) & (
-            np.arange(len(gaps)) < count - 1
-        )
-        wanted, given = components(own), components(other)
-        turn = np.zeros((given.shape[1],) * 2)
-        for start, end in itertools.pairwise(_bounds((is_tie | is_free)[: len(turn) - 1])):
+        is_free = self._is_normal | (bool(number) & is_unresolved)
+        is_free &= np.arange(len(gaps)) < count - 1
+        wanted, given = components(used), components(other)
+        rotation = np.zeros((given.shape[1],) * 2)
+        for start, end in itertools.pairwise(_bounds((is_tie | is_free)[: len(rotation) - 1])):
             if start < (kept := min(end, count)):
                 products = given[:, start:end].T @ wanted[:, start:kept]
-                turn[start:end, start:kept] = linalg.polar(products)[0]
-        other = self._turned(other, turn)
-        return Pair(own, other, float(np.linalg.norm(components(other) - wanted)))
+                rotation[start:end, start:kept] = linalg.polar(products)[0]
+        other = self._rotated(other, rotation)
+        return Pair(used, other, float(np.linalg.norm(components(other) - wanted)))
 
     def factor(self, number: int) -> float:
-        """The error of a pair's own modes over their difference from the others, at most.
+        """The error of a pair's modes in use over their difference from the others, at most.
 
-        Halving the boxes at least halves the error. It does no more than that while they are wider
-        than the correlation length, so the finer modes then get the factor of the coarser ones.
+        If halving the boxes multiplies the error by at most r, the coarser modes have the factor
+        1 / (1 - r), and the finer ones r / (1 - r), which is less by 1. r is near its limit while
+        the boxes are wider than the correlation length, so the finer modes then get the former.
         """
-        return 1.0 if number and (self._grid(number).spacing <= self._lengths).all() else 2.0
+        is_finer = number and (self._grid(number).spacing <= self._lengths).all()
+        return CALIBRATION.fields.difference_factor - bool(is_finer)
 
-    def _turned(self, basis: Eigenfunctions, turn: np.ndarray) -> Eigenfunctions:
-        """Some combinations of its functions, as many as the field has terms."""
-        turn = turn[:, : self._count]
-        turn = np.pad(turn, ((0, 0), (0, len(self._first.shares) - turn.shape[1])))
-        return Eigenfunctions(basis.grid, basis.coefficients @ turn, basis.shares @ turn**2)
+    def _rotated(self, basis: Eigenfunctions, rotation: np.ndarray) -> Eigenfunctions:
+        """Combinations of a basis' functions, as many as the field has terms."""
+        rotation = rotation[:, : self._count]
+        rotation = np.pad(rotation, ((0, 0), (0, len(self._first.eigenvalues) - rotation.shape[1])))
+        return Eigenfunctions(
+            basis.grid, basis.coefficients @ rotation, basis.eigenvalues @ rotation**2
+        )
 
     def _grid(self, number: int) -> SplineSpace:
         grid = self._first.grid
@@ -149,9 +154,8 @@ class Grids:
             grid = self._grid(number)
             active, mass, work = _mass(self._mesh, grid)
             table = projected(grid, self._lengths, self._smoothness)
-            restarts = (
-                _RESTARTS if number <= 1 else int(np.clip(_WORK / (300 * mass.nnz), 30, _RESTARTS))
-            )
+            affordable = CALIBRATION.fields.max_restart_work / mass.nnz if number > 1 else math.inf
+            restarts = int(np.clip(affordable, *CALIBRATION.fields.restarts))
             basis = _solved(grid, active, mass, table, self._count + SPARE, restarts)
             self._spectra[number] = _Spectrum(basis, active, mass, work)
         return self._spectra[number]
@@ -184,8 +188,7 @@ def _solved(
     """The leading eigenpairs, for the correlation ``table[|i - j|]`` of two splines."""
     shape = grid.shape
     sizes = [fft.next_fast_len(2 * n - 1, real=True) for n in shape]
-    mirrored = np.pad(table, [(n - 1, 0) for n in shape], mode="reflect")
-    symbol, inside = fft.rfftn(mirrored, sizes), tuple(slice(n - 1, 2 * n - 1) for n in shape)
+    symbol, inside = fft.rfftn(mirror(table), sizes), tuple(slice(n - 1, 2 * n - 1) for n in shape)
 
     def convolved(moments: np.ndarray) -> np.ndarray:
         whole = np.bincount(active, np.ravel(moments), math.prod(shape)).reshape(shape)
@@ -194,30 +197,29 @@ def _solved(
     # With K as the inverse of a shifted matrix, ARPACK iterates with K M and never inverts M.
     kernel = LinearOperator(mass.shape, lambda moments: convolved(moments)[active], dtype=float)
     definite = mass + 1e-13 * mass.max() * sparse.eye_array(len(active))
-    start, count = (
-        np.random.default_rng(0).standard_normal(len(active)),
-        min(count, len(active) - 2),
-    )
+    count = min(count, len(active) - 2)
     inverses, vectors = eigsh(
         kernel,
         count,
         definite,
         sigma=0,
         OPinv=kernel,
-        v0=start,
+        v0=np.random.default_rng(0).standard_normal(len(active)),
         ncv=min(len(active), 2 * count + 30),
         maxiter=restarts,
         tol=1e-11,
     )
     order = np.argsort(-1 / inverses)
     order = order[1 / inverses[order] > NOISE / 100 / inverses[order[0]]]
-    shares, moments = 1 / inverses[order], mass @ vectors[:, order]
-    coefficients = np.column_stack([convolved(own) for own in (moments / np.sqrt(shares)).T])
-    return Eigenfunctions(grid, coefficients, shares)
+    eigenvalues, moments = 1 / inverses[order], mass @ vectors[:, order]
+    coefficients = np.column_stack(
+        [convolved(column) for column in (moments / np.sqrt(eigenvalues)).T]
+    )
+    return Eigenfunctions(grid, coefficients, eigenvalues)
 
 
 def _prolonged(basis: Eigenfunctions, grid: SplineSpace) -> np.ndarray:
-    """The coefficients of the same functions on a grid that may halve the boxes along any axis."""
+    """The coefficients of some splines on a grid that may halve the boxes along any axis."""
     result = basis.coefficients.reshape(*basis.grid.shape, -1)
     for axis in np.flatnonzero(grid.counts > basis.grid.counts):
         old = np.moveaxis(result, axis, 0)

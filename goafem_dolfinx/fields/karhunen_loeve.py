@@ -45,7 +45,7 @@ class KarhunenLoeveField(RandomField):
         mean: A value: the expected value of a, under any distribution.
         covariance: ``"exponential"``, ``"gaussian"`` or ``"matern"``.
         std: A value: the standard deviation of a, under any distribution, before the expansion
-            is cut. The variance of the terms that are cut is lost, not spread over the others.
+            is cut. The terms that are kept are not scaled up for those that are cut.
         length: The correlation length, or one for each axis.
         terms: How many terms to keep, at most 300.
         captured: In place of ``terms``: keep the fewest that hold this share of the variance.
@@ -74,7 +74,7 @@ class KarhunenLoeveField(RandomField):
         mean, std = self.data(mesh, named)
 
         def bound(basis: Eigenfunctions, captured: float) -> BoundField:
-            terms = len(basis.shares)
+            terms = len(basis.eigenvalues)
             laws = arguments.one_each(self.distribution, terms, parameters)
             modes = SplineModes(basis, np.sqrt([law.variance for law in laws[:terms]]), std)
             return BoundField(mesh, mean, modes, laws, True, captured, named)
@@ -137,7 +137,7 @@ class Correlation:
         smoothness = self.smoothness or COVARIANCES[self.covariance]
         basis = _on_first_rank(mesh, lambda: self._expand(mesh, lengths, smoothness))
         grids = Grids(mesh, lengths, smoothness, basis, is_normal)
-        return _Computed(mesh, grids, bound).field(basis)
+        return _GridModes(mesh, grids, bound).field(basis)
 
     def _lengths_on(self, mesh: InitialMesh) -> np.ndarray:
         lengths, extent = np.atleast_1d(self.length), np.ptp(mesh.x, axis=0)
@@ -158,13 +158,13 @@ class Correlation:
             return eigenfunctions(mesh, lengths, smoothness, self.terms or 0)
         for count in (affordable(mesh.dim), _MAX_TERMS):
             basis = eigenfunctions(mesh, lengths, smoothness, count)
-            sums = np.cumsum(basis.shares)
+            sums = np.cumsum(basis.eigenvalues)
             if sums[-1] >= self.captured:
                 terms = int(np.argmax(sums >= self.captured)) + 1
                 return Eigenfunctions(
-                    basis.grid, basis.coefficients[:, :terms], basis.shares[:terms]
+                    basis.grid, basis.coefficients[:, :terms], basis.eigenvalues[:terms]
                 )
-            if sums[-1] + (_MAX_TERMS - count) * basis.shares[-1] < self.captured:
+            if sums[-1] + (_MAX_TERMS - count) * basis.eigenvalues[-1] < self.captured:
                 break
         raise InputError(
             f"coefficient.captured: {self.captured} needs more than the {_MAX_TERMS} terms that "
@@ -183,8 +183,8 @@ def _on_first_rank[T](mesh: InitialMesh, compute: Callable[[], T]) -> T:
     return mesh.comm.bcast(result)
 
 
-class _Computed:
-    """The ``ComputedModes`` of one grid."""
+class _GridModes:
+    """The modes of one grid, with the way to those of others: a ``ComputedModes``."""
 
     first: BoundField
 
@@ -194,7 +194,7 @@ class _Computed:
         self._other = cache(lambda number: (p := self._pair(number)) and bound(p.other, 1.0))
 
     def field(self, basis: Eigenfunctions) -> BoundField:
-        result = self._bound(basis, min(float(basis.shares.sum()), 1.0))
+        result = self._bound(basis, min(float(basis.eigenvalues.sum()), 1.0))
         result.splines, self.first = self, self.first if self._number else result
         return result
 
@@ -213,7 +213,7 @@ class _Computed:
             if (following := self._pair(result._number + 1)) is None:
                 break
             result._number, pair = result._number + 1, following
-        return result.field(pair.own) if result._number > self._number else None
+        return result.field(pair.used) if result._number > self._number else None
 
 
 class SplineModes(Modes):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,8 +21,8 @@ from goafem_dolfinx.fields.named import Named
 from goafem_dolfinx.fields.random_field import RandomField, listed_modes
 from goafem_dolfinx.meshes.initial import InitialMesh
 
-#: Fourth moments grow like exp(8 σ²), which is 1e55 here, and units take their share of the rest.
-_WIDEST = 4.0
+#: Fourth moments grow like exp(8 σ²), which is 1e55 here, and units use up much of the rest.
+MAX_LOG_STD = 4.0
 _EXPANDED = ("covariance", "log_std", "log10_std", "length", "terms", "captured", "smoothness")
 
 
@@ -149,8 +149,8 @@ class BoundLognormal(BoundField):
         return _exponential(self._variance.key, rule, formula)
 
     def couplings(self, test: Indices, trial: Indices) -> CouplingMatrices:
-        found = super().couplings(test, trial)
-        return found.take(found.parameter < self.named)
+        matrices = super().couplings(test, trial)
+        return matrices.take(matrices.parameter < self.named)
 
     def _mode(self, m: int) -> CoefficientFunction:
         if m in self.exponential:
@@ -159,35 +159,15 @@ class BoundLognormal(BoundField):
 
     def _evaluate(self, modes: np.ndarray, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         values = self.exponents(modes, x, cells) * self._median(x, cells)
-        if (own := modes < self.named).any():
-            values[own] = self._expansion.padded(modes[own], x, cells)
+        if (is_named := modes < self.named).any():
+            values[is_named] = self._expansion.padded(modes[is_named], x, cells)
         return values * self._factor(x, cells)
-
-
-class LogSpread(NamedTuple):
-    """The standard deviation of the logarithm of a, c or h."""
-
-    std: float
-    symbol: str = "a"
-
-    def __str__(self) -> str:
-        return f"standard deviation of ln {self.symbol}"
-
-
-def check_spread(spread: LogSpread) -> None:
-    """Refuse a spread that could overflow."""
-    key = {"a": "coefficient", "c": "coefficient.reaction", "h": "boundary.robin"}[spread.symbol]
-    if not spread.std <= _WIDEST * (1 + 1e-9):
-        raise InputError(
-            f"{key}: the {spread} reaches {spread.std:.3g}, and beyond {_WIDEST:g} its moments "
-            "could overflow. Check that the spread is that of the logarithm, and no variance."
-        )
 
 
 def _root_exponential(variance: CoefficientFunction) -> CoefficientFunction:
     """exp(variance / 2). Its logarithm is at most 8, so it forms no spike of its own."""
     if variance.per_cell is not None:
-        return cellwise(np.exp(np.minimum(variance.per_cell, _WIDEST**4) / 2), variance.key)
+        return cellwise(np.exp(np.minimum(variance.per_cell, MAX_LOG_STD**4) / 2), variance.key)
 
     def rule(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         return np.exp(variance(x, cells) / 2)

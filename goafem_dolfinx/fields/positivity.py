@@ -23,16 +23,16 @@ from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import barycentric, place
 from goafem_dolfinx.quadrature.rules import probes
 
-_VALUES_AT_ONCE = 1 << 18
-_SEARCHED_CELLS = 8
-_SEARCH_STEPS = 24
+_VALUES_AT_ONCE = 1 << 18  # A few megabytes.
+_SEARCHED_CELLS = 8  # The worst so many by each score: about as many as share a vertex in 2D.
+_SEARCH_STEPS = 24  # Each halves the stencil, so a smooth minimum's value is found to rounding.
 # A dip of this share of the mean leaves nothing that rounding and the search could tell from 0.
 _WHOLE = 1 - 1e-8
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # A message calls a value 0 that is below this times the mean.
 
 
 class FieldRange(NamedTuple):
-    """What a ``BoundField`` has under these names."""
+    """How far a field varies. ``BoundField`` documents each attribute."""
 
     lower_bound: float
     spread: np.ndarray
@@ -48,7 +48,7 @@ class _Values(NamedTuple):
     mean: np.ndarray
     named: np.ndarray  #: The modes of the mean's parameters, as rows.
     modes: np.ndarray  #: The sampled modes of the expansion, as rows.
-    points: tuple[np.ndarray, np.ndarray]  #: Their coordinates and cells.
+    points: tuple[np.ndarray, np.ndarray]  #: The coordinates and the cells of the points.
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class _Field:
     margin: float = sampling.MARGIN  # How far samples stay from the facets, or just past rounding.
 
     def at(self, cells: np.ndarray, points: np.ndarray, depth: float = 1) -> _Values:
-        """Its values at barycentric points."""
+        """The field's values at barycentric points."""
         x = sampling.inside(self.mesh, cells, points, depth, self.margin)
         holders = np.repeat(cells, points.shape[-2])
         mean, named = self.ranges.data(x, holders), self.ranges.modes(x, holders)
@@ -88,11 +88,11 @@ def survey(
     moments: tuple[np.ndarray, np.ndarray, float],
     log_variance: CoefficientFunction | None,
 ) -> FieldRange:
-    """Look a field over. Collective.
+    """Check that a field is positive, and find how far it varies. Collective.
 
     Args:
         mesh: The initial mesh.
-        ranges: Its mean, with the named parameters in that.
+        ranges: The field's mean, with the named parameters in that.
         expansion: The modes of the other parameters.
         centred: Whether the mean includes the expected value of the expansion.
         moments: The expected value of each sampled mode's parameter, their variances, and the
@@ -133,8 +133,8 @@ def survey(
             # ln Σ ξ_m a_m varies no more than the widest of its terms.
             logarithm = factor + (ranges.log_stds[:, None] ** 2 * (named != 0)).max(axis=0)
         np.maximum(widest, [factor.max(), logarithm.max()], out=widest)
-        share = np.where(logarithm > 0, 1.0, size / expected)
-        np.maximum.at(spread, cells, share.reshape(level.shape).max(axis=1))
+        fraction = np.where(logarithm > 0, 1.0, size / expected)
+        np.maximum.at(spread, cells, fraction.reshape(level.shape).max(axis=1))
         ratios = variance / expected**2
         if log_variance:  # 1 + Var / E² is multiplicative, and exp(σ²) for a lognormal.
             ratios += (1 + ratios) * np.expm1(factor)
@@ -143,19 +143,23 @@ def survey(
     with together(comm), np.errstate(all="ignore"):
         for cells, shared, weights in batches[first:last]:
             points, weights = _with_peaks(field, cells, shared, weights)
-            found, ratios = look(cells, points)
-            for kind, score in enumerate(found):
+            sampled, ratios = look(cells, points)
+            for kind, score in enumerate(sampled):
                 at = (np.arange(len(cells)), score.argmin(axis=1))
                 scores[kind, cells], worst[kind, cells] = score[at], points[at]
             variation[cells] = (ratios * weights).sum(axis=1)
             reach[:, cells] = 1 / np.maximum(order[cells], 1)
-        mine = np.concatenate([np.zeros(0, int), *(batch[0] for batch in batches[first:last])])
+        local_cells = np.concatenate(
+            [np.zeros(0, int), *(batch[0] for batch in batches[first:last])]
+        )
         data = [*given, *map(expansion.mode, range(expansion.head))]
-        for cells, vertices in sampling.features(mesh, data, mine, _VALUES_AT_ONCE // (8 * height)):
+        for cells, vertices in sampling.features(
+            mesh, data, local_cells, _VALUES_AT_ONCE // (8 * height)
+        ):
             points = (0.999 * probes(mesh.dim) + 0.001 / (mesh.dim + 1)) @ vertices
-            found, ratios = look(cells, points)
+            sampled, ratios = look(cells, points)
             np.maximum.at(variation, cells, ratios.max(axis=1))
-            for kind, score in enumerate(found):
+            for kind, score in enumerate(sampled):
                 rows = np.argsort(score.min(axis=1), kind="stable")
                 rows = rows[np.unique(cells[rows], return_index=True)[1]]
                 rows = rows[score[rows].min(axis=1) < scores[kind, cells[rows]]]
@@ -206,9 +210,9 @@ def _lowest(
     if reach is not None:
         points = _search(field, cells, kinds, points, reach[kinds, cells])
     mean, dip = (values[:, 0] for values in field.at(cells, points[:, None])[:2])
-    share = _scores(mean, dip)[1]
-    if share.min() <= 1 - _WHOLE:
-        at = int(np.argmin(share))
+    relative = _scores(mean, dip)[1]
+    if relative.min() <= 1 - _WHOLE:
+        at = int(np.argmin(relative))
         if mean[at] > dip[at]:  # The margin may be all that is left of it.
             rim = replace(field, margin=0.0).at(cells, points[:, None])
             dip = np.maximum(dip, mean - (rim.level - rim.dip)[:, 0])

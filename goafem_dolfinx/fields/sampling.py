@@ -12,15 +12,15 @@ from goafem_dolfinx.quadrature.rules import gauss, lattice, physical, probes
 
 # Samples along a side of the domain, at least, by dimension.
 _RESOLUTION = {2: 128, 3: 32}
-_POINTS_AT_ONCE = 1 << 16
-#: The share of the way to its cell's centroid that a point on a facet is moved.
+_POINTS_AT_ONCE = 1 << 16  # A few megabytes of coordinates.
+#: The fraction of the way to its cell's centroid that a point on a facet is moved.
 MARGIN = 1e-9
 
 
 def orders(mesh: InitialMesh) -> np.ndarray:
     """The order of the lattice that each cell needs: a power of two, at least 2."""
-    share = mesh.volumes / mesh.volumes.sum() * (2 if mesh.dim == 2 else 6)
-    needed = _RESOLUTION[mesh.dim] * share ** (1 / mesh.dim)
+    fraction = mesh.volumes / mesh.volumes.sum() * (2 if mesh.dim == 2 else 6)
+    needed = _RESOLUTION[mesh.dim] * fraction ** (1 / mesh.dim)
     return 2 ** np.ceil(np.log2(np.maximum(needed, 2)) - 1e-6).astype(int)
 
 
@@ -53,7 +53,7 @@ def inside(
     """Coordinates, shape (3, cells * n), of barycentric points, shape ([cells,] n, dim + 1).
 
     They move towards the centroid by ``depth`` times a margin, so that a jump along a facet is
-    seen from the right side. It is above rounding, and at ``least`` this share of the way.
+    seen from the right side. It is above rounding, and at ``least`` this fraction of the way.
     """
     corners = mesh.x[mesh.cells[cells]]
     centres = corners.mean(axis=1, keepdims=True)
@@ -99,8 +99,8 @@ def features(
         given = local, whole.take(group), corners, cells, sizes
         for pieces, _ in isolated(*given, slimness=mesh.slimness):
             for start in range(0, len(pieces.owners), step):
-                some = np.s_[start : start + step]
-                yield cells[pieces.owners[some]], pieces.vertices[some]
+                chunk = np.s_[start : start + step]
+                yield cells[pieces.owners[chunk]], pieces.vertices[chunk]
 
 
 def covering(
@@ -121,21 +121,21 @@ def covering(
     k, constant = whole.shape[1] - 1, bool(data) and all(d.per_cell is not None for d in data)
 
     def within(
-        own: np.ndarray, vertices: np.ndarray, points: np.ndarray
+        holders: np.ndarray, vertices: np.ndarray, points: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        x = vertices @ mesh.x[mesh.cells[own]]
+        x = vertices @ mesh.x[mesh.cells[holders]]
         # Data may be singular on the rim. Differences keep a facet's constant coordinate exact.
         x = x[:, :1] + (0.9999 * points + 0.0001 / (k + 1)) @ (x - x[:, :1])
-        return physical(x), np.repeat(own, len(points))
+        return physical(x), np.repeat(holders, len(points))
 
     order = orders(mesh)[cells] * (not constant)
     for n in np.unique(order).tolist():
         points = lattice(k, n) if n else np.full((1, k + 1), 1 / (k + 1))
         rows, step = np.flatnonzero(order == n), max(1, _POINTS_AT_ONCE // len(points))
-        for some in np.split(rows, range(step, len(rows), step)):
-            yield within(cells[some], whole[some], points)
-    for own, vertices in features(mesh, data, cells, _POINTS_AT_ONCE // 8, opposite):
-        yield within(own, vertices, probes(k))
+        for chunk in np.split(rows, range(step, len(rows), step)):
+            yield within(cells[chunk], whole[chunk], points)
+    for holders, vertices in features(mesh, data, cells, _POINTS_AT_ONCE // 8, opposite):
+        yield within(holders, vertices, probes(k))
 
 
 def tidy(x: np.ndarray, mesh: InitialMesh, cell: int, share: float = 1e-3) -> np.ndarray:

@@ -22,8 +22,8 @@ _PIECES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]])
 # The degree of quadrature for simplices up to each extent, in boxes. Larger ones are bisected.
 _DEGREES = ((0.7, 2), (1.2, 5), (2.0, 8))
 _BATCH = 2**14  # About so many points' splines are held at once.
-_BLOCK = 256
-_LONG_RUN = 8
+_BLOCK = 256  # The splines at so many points stay in the cache.
+_LONG_RUN = 8  # So many points in one box fill a vector register.
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +116,9 @@ def _rule(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         extents = np.ptp(corners, axis=1).max(axis=1)
         for largest, degree in _DEGREES:
             small = extents <= largest + 1e-6
-            nodes, shares = gauss(dim, degree, "xiao_gimbutas")
+            nodes, rule_weights = gauss(dim, degree, "xiao_gimbutas")
             points.append((nodes @ corners[small]).reshape(-1, dim))
-            weights.append(np.outer(np.abs(signed_volumes(corners[small])), shares).ravel())
+            weights.append(np.outer(np.abs(signed_volumes(corners[small])), rule_weights).ravel())
             corners, extents = corners[~small], extents[~small]
         longest = ((corners[:, tails] - corners[:, heads]) ** 2).sum(axis=2).argmax(axis=1)
         tail, head = ((np.arange(len(corners)), ends[longest]) for ends in (tails, heads))

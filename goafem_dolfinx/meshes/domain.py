@@ -67,7 +67,7 @@ class Domain:
         return self._function(values, "cell", self.mesh.topology.original_cell_index[:, None])
 
     def point_function(self, values: npt.ArrayLike) -> dolfinx.fem.Function:
-        """The piecewise linear function with a value for each node, like :meth:`cell_function`."""
+        """The piecewise linear function with a value for each node of the mesh file. Collective."""
         geometry = self.mesh.geometry
         rows = np.asarray(geometry.input_global_indices)[geometry.dofmaps[0]]
         return self._function(values, "point", rows)

@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from goafem_dolfinx.enclosures.formula import Formula, lifted
 from goafem_dolfinx.fields.anisotropy import anisotropy
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction
-from goafem_dolfinx.fields.lognormal import LogSpread, check_spread
+from goafem_dolfinx.fields.lognormal import MAX_LOG_STD
 from goafem_dolfinx.fields.named import affine_datum, certain_datum, declared
 from goafem_dolfinx.fields.text import entries
 from goafem_dolfinx.fitting.fitted_mesh import fitted
@@ -35,6 +35,17 @@ from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.problem.uniqueness import require_unique
 
 
+class LogSpread(NamedTuple):
+    """The standard deviation of the logarithm of a, c or h, and the key that gives that."""
+
+    std: float
+    symbol: str = "a"
+    key: str = "coefficient"
+
+    def __str__(self) -> str:
+        return f"standard deviation of ln {self.symbol}"
+
+
 @dataclass(frozen=True, eq=False)
 class BoundProblem:
     """All that the solver reads. The same on every rank.
@@ -43,17 +54,17 @@ class BoundProblem:
         mesh: The initial mesh.
         field: The coefficient.
         source: f. Like the other values, it has a mode for each named parameter in it.
-        flux: One entry for each dimension, or none.
-        source_modes: They go with the parameters after the named ones.
+        flux: A value for each dimension, or none.
+        source_modes: Further terms of f, which go with the parameters after the named ones.
         dirichlet: Masks over ``mesh.facets``, each with the value of u there.
-        neumann: Likewise for a du/dn. No facet is in two masks, of either kind.
+        neumann: Such masks, each with the inflow. No facet is in two masks, of either kind.
         goal: The problem's goal as it was given, or the first of several.
         uncut: The mesh as it was given, if ``mesh`` is that cut along the data's interfaces.
         anisotropy: K on each initial cell, shape (cells, dim, dim), unless it is the identity.
         reaction: c, unless it is zero.
         robin: The Robin conditions, on facets that have no other.
         points: The point sources.
-        parameters: The named ones, which come first.
+        parameters: The named parameters, which come first.
         goals: Several goals by name. It is empty for a single one.
         curves: What it takes to fit the mesh anew, if the operator's data have curved interfaces.
     """
@@ -77,18 +88,21 @@ class BoundProblem:
 
     @cached_property
     def log_spread(self) -> LogSpread:
-        """The largest that lognormal inputs give the coefficient, the reaction or an h."""
-        found = [LogSpread(self.field.log_std)]
-        for symbol, value in [("c", self.reaction), *(("h", robin.h) for robin in self.robin)]:
-            for m in value.modes if value else ():
-                if isinstance(law := self.field.distribution(m), LogNormal):
-                    found.append(LogSpread(law.sigma, symbol))
-        return max(found, key=lambda spread: round(spread.std, 9))  # A tie names the coefficient.
+        """The largest spread that lognormal inputs give the coefficient, the reaction or an h."""
+        terms = [(self.reaction, "c", "coefficient.reaction")]
+        terms += [(robin.h, "h", "boundary.robin") for robin in self.robin]
+        spreads = [LogSpread(self.field.log_std)] + [
+            LogSpread(law.sigma, symbol, key)
+            for value, symbol, key in terms
+            for m in (value.modes if value else ())
+            if isinstance(law := self.field.distribution(m), LogNormal)
+        ]
+        return max(spreads, key=lambda spread: round(spread.std, 9))  # A tie names the first.
 
     @property
     def data(self) -> list[CoefficientFunction]:
-        """All its values, but for the modes of an infinite expansion."""
-        modes = map(self.field.mode, range(self.field.terms or 0))
+        """All values of the problem, but for the modes of an infinite expansion."""
+        modes = map(self.field.mode, range(self.field.mode_count(0)))
         given = [self.source, *self.flux, *self.source_modes]
         given += [data for _, data in (*self.dirichlet, *self.neumann)]
         given += [data for _, *pair in self.robin for data in pair]
@@ -137,17 +151,15 @@ def _bind(
     coefficient, uncut = problem.coefficient, None
 
     def terms() -> tuple[Conditions, CoefficientFunction]:
-        reaction = 0.0 if problem.reaction is None else problem.reaction
-        return boundary_conditions(mesh, problem, read), read(
-            reaction, mesh, "coefficient.reaction"
-        )
+        c = 0.0 if problem.reaction is None else problem.reaction
+        return boundary_conditions(mesh, problem, read), read(c, mesh, "coefficient.reaction")
 
     conditions, reaction = terms()
     if cut:
         data = coefficient.data(mesh, named)
-        found = _interfaces(mesh, [*data, reaction], conditions)
+        jumps = _interfaces(mesh, [*data, reaction], conditions)
         with together(mesh.comm):
-            finer, curves = fitted(mesh, found), Curves.of(problem, mesh, found)
+            finer, curves = fitted(mesh, jumps), Curves.of(problem, mesh, jumps)
         if finer is not mesh:
             mesh, uncut = finer, mesh
             with silence():
@@ -184,7 +196,12 @@ def _bind(
     )
     with together(mesh.comm):
         _probe(bound)
-    check_spread(bound.log_spread)
+    if not (spread := bound.log_spread).std <= MAX_LOG_STD * (1 + 1e-9):
+        raise InputError(
+            f"{spread.key}: the {spread} reaches {spread.std:.3g}, and beyond {MAX_LOG_STD:g} its "
+            "moments could overflow. Check that the spread is that of the logarithm, and no "
+            "variance."
+        )
     used = {m for data in bound.data for m in data.modes}
     for m, name in enumerate(named):
         if m not in used and bound.field.mode(m).is_zero:
@@ -194,18 +211,18 @@ def _bind(
 
 def _generic(data: list[CoefficientFunction]) -> Formula:
     """A sum of data in which nothing cancels."""
-    pieces = (piece for one in data for piece in one.pieces)
+    pieces = (piece for value in data for piece in value.pieces)
     return sum((piece.formula * np.cos(m) for m, piece in enumerate(pieces)), lifted(0))
 
 
 def _interfaces(
     mesh: InitialMesh, inside: list[CoefficientFunction], conditions: Conditions
 ) -> list[Interface]:
-    """Those of the operator's data and of the Dirichlet values."""
+    """Where the operator's data and the Dirichlet values have jumps or kinks. Collective."""
     outside = [*conditions.dirichlet, *((part.facets, part.h) for part in conditions.robin)]
     formulas = [(_generic(inside), None), *((_generic([data]), at) for at, data in outside)]
     with together(mesh.comm):
-        return [one for formula, mask in formulas for one in interfaces(mesh, formula, mask)]
+        return [face for formula, mask in formulas for face in interfaces(mesh, formula, mask)]
 
 
 def bind_on(problem: Problem, bound: BoundProblem, stored: InitialMesh) -> BoundProblem:
@@ -217,8 +234,10 @@ def bind_on(problem: Problem, bound: BoundProblem, stored: InitialMesh) -> Bound
     given = bound.curves.given if bound.curves else bound.uncut
     if given is None or bound.mesh.has_cells_of(stored):
         return bound
-    found = Subdivision.matching(given, stored)
-    return _subdivided(problem, given, found.as_mesh(), bound.curves) if found else bound
+    subdivision = Subdivision.matching(given, stored)
+    return (
+        _subdivided(problem, given, subdivision.as_mesh(), bound.curves) if subdivision else bound
+    )
 
 
 def _probe(bound: BoundProblem) -> None:
@@ -247,6 +266,7 @@ def _probe(bound: BoundProblem) -> None:
 
 
 def _domain(problem: Problem) -> Domain:
+    """The problem's mesh with its tags, whether it is a ``Domain`` or a bare DOLFINx mesh."""
     domain = problem.mesh if isinstance(problem.mesh, Domain) else Domain(problem.mesh)
     # Names describe the tags they came with, and go when those are replaced.
     if problem.cell_tags is not None:

@@ -16,6 +16,8 @@ from goafem_dolfinx.meshes.simplices import place, row_numbers
 from goafem_dolfinx.problem.statement import Problem
 
 type Condition = tuple[np.ndarray, CoefficientFunction]
+#: By problem-file key: the facets of a part, and what is given on them.
+type _Entries = dict[str, tuple[np.ndarray, Any]]
 
 
 class BoundRobin(NamedTuple):
@@ -37,7 +39,7 @@ class Conditions(NamedTuple):
 def boundary_conditions(
     mesh: InitialMesh, problem: Problem, read: Callable[..., CoefficientFunction]
 ) -> Conditions:
-    """Those of a problem, whose values ``read`` ties to the mesh. Collective."""
+    """The conditions of a problem, whose values ``read`` ties to the mesh. Collective."""
     dirichlet = problem.dirichlet
     if dirichlet is None:
         dirichlet = 0.0 if problem.neumann is None and problem.robin is None else {}
@@ -45,10 +47,8 @@ def boundary_conditions(
     if isinstance(dirichlet, Mapping):
         fixed = _by_key(mesh, dirichlet, "boundary.dirichlet", inner=True)
     loaded = _by_key(mesh, problem.neumann, "boundary.neumann")
-    cooled = {
-        key: (mask, (entry["h"], entry["ambient"]))
-        for key, (mask, entry) in _by_key(mesh, problem.robin, "boundary.robin").items()
-    }
+    pairs = {name: (entry["h"], entry["ambient"]) for name, entry in (problem.robin or {}).items()}
+    cooled = _by_key(mesh, pairs, "boundary.robin")
     for one, other in itertools.combinations((fixed, loaded, cooled), 2):
         for (first, (a, _)), (second, (b, _)) in itertools.product(one.items(), other.items()):
             if (a & b).any():
@@ -57,11 +57,10 @@ def boundary_conditions(
                     "have only one kind of condition. Use parts that do not overlap."
                 )
 
-    def values(entries: dict[str, tuple[np.ndarray, Any]]) -> tuple[Condition, ...]:
-        found = (
-            (own, read(v, mesh, key, facets=at)) for key, at, own, v in _disjoint(mesh, entries)
-        )
-        return tuple((own, data) for own, data in found if own.any())
+    def values(entries: _Entries) -> tuple[Condition, ...]:
+        given = _disjoint(mesh, entries)
+        bound = [(held, read(value, mesh, key, facets=part)) for key, part, held, value in given]
+        return tuple((held, data) for held, data in bound if held.any())
 
     conditions = values(fixed)
     with together(mesh.comm):
@@ -70,16 +69,14 @@ def boundary_conditions(
                 _check_single_valued(mesh, mask & mesh.inner, piece)
     robin = (
         BoundRobin(
-            own, read(h, mesh, f"{key}.h", facets=at), read(u, mesh, f"{key}.ambient", facets=at)
+            held, read(h, mesh, f"{key}.h", facets=at), read(u, mesh, f"{key}.ambient", facets=at)
         )
-        for key, at, own, (h, u) in _disjoint(mesh, cooled)
+        for key, at, held, (h, u) in _disjoint(mesh, cooled)
     )
     return Conditions(conditions, values(loaded), tuple(r for r in robin if r.facets.any()))
 
 
-def _by_key(
-    mesh: InitialMesh, values: Any, section: str, inner: bool = False
-) -> dict[str, tuple[np.ndarray, Any]]:
+def _by_key(mesh: InitialMesh, values: Any, section: str, inner: bool = False) -> _Entries:
     entries = {}
     for name, value in (values or {}).items():
         key = f"{section}.{name}"
@@ -95,9 +92,9 @@ def _by_key(
 
 
 def _disjoint(
-    mesh: InitialMesh, entries: dict[str, tuple[np.ndarray, Any]]
+    mesh: InitialMesh, entries: _Entries
 ) -> list[tuple[str, np.ndarray, np.ndarray, Any]]:
-    """The key, the part, the facets and the value of each condition of one kind.
+    """For each condition of one kind: its key, its part, the facets where it holds, its value.
 
     A part overrides a larger one that contains it.
     """
@@ -116,7 +113,7 @@ def _disjoint(
 
 
 def _check_single_valued(mesh: InitialMesh, inner: np.ndarray, data: CoefficientFunction) -> None:
-    """A value by material, or by cell, can differ between the two sides of an inner facet."""
+    """Refuse a value, as by material, that differs between the two sides of an inner facet."""
     sides = np.flatnonzero(inner)
     sides = sides[np.argsort(row_numbers(mesh.facet_vertices[sides]))]
     middles = mesh.x[mesh.facet_vertices[sides]].mean(axis=1)

@@ -22,9 +22,9 @@ class Curves:
 
     Attributes:
         problem: The problem as it was stated.
-        given: Its mesh, uncut.
-        interfaces: All that there are on that, the flat ones too.
-        curved: Those that a finer fit follows more closely, on the mesh in use.
+        given: The problem's mesh, uncut.
+        interfaces: All interfaces on ``given``, the flat ones too.
+        curved: The interfaces that a finer fit follows more closely, on the mesh in use.
     """
 
     problem: Problem
@@ -33,17 +33,17 @@ class Curves:
     curved: Sequence[Interface] = ()
 
     @classmethod
-    def of(cls, problem: Problem, given: InitialMesh, found: list[Interface]) -> "Curves | None":
-        """Those among the interfaces that were found, if there are any."""
-        return cls(problem, given, found) if _curved(given, found) else None
+    def of(cls, problem: Problem, given: InitialMesh, jumps: list[Interface]) -> "Curves | None":
+        """The curves of a problem on its given mesh, or None if all interfaces are flat."""
+        return cls(problem, given, jumps) if _curved(given, jumps) else None
 
     def on(self, mesh: InitialMesh, formula: Formula) -> "Curves":
-        """For a subdivision of the given mesh, on which the data have this formula. Collective."""
+        """The curves on a subdivision, on which the data have this formula. Collective."""
         with together(mesh.comm):
             return replace(self, curved=_curved(mesh, list(interfaces(mesh, formula))))
 
     def crossed(self, leaf_meshes: LeafMeshes) -> np.ndarray:
-        """Which cells of a stack of meshes they may pass through."""
+        """Which cells of a stack of meshes a curve may pass through."""
         forest = leaf_meshes.forest
         nodes, places = np.unique(leaf_meshes.nodes, return_inverse=True)
         roots, result = forest.trees.root[nodes], np.zeros(len(nodes), dtype=bool)
@@ -66,8 +66,8 @@ class Curves:
         return Subdivision(self.given, *arrays).as_mesh() if arrays else None
 
 
-def _curved(mesh: InitialMesh, found: list[Interface]) -> list[Interface]:
-    if not found:
+def _curved(mesh: InitialMesh, jumps: list[Interface]) -> list[Interface]:
+    if not jumps:
         return []
     state = Subdivision.of(mesh)
-    return [interface for interface in found if interface.needs_fitting(state)]
+    return [interface for interface in jumps if interface.needs_fitting(state)]

@@ -29,8 +29,8 @@ def point_sources(
     dirichlet: Sequence[Condition],
     read: Callable[..., CoefficientFunction],
 ) -> tuple[BoundPoint, ...]:
-    """Those of a problem, but for any whose rate is zero. Collective."""
-    found = []
+    """The point sources of a problem, but for any whose rate is zero. Collective."""
+    sources = []
     for number, entry in enumerate(given or (), start=1):
         key = f"source.points[{number}]"
         at = locate(entry["at"], mesh, f"{key}.at")
@@ -43,12 +43,12 @@ def point_sources(
         with together(mesh.comm):
             rate = _frozen(rate, at, mesh)
         if not rate.is_zero:
-            found.append(BoundPoint(at, rate))
-    return tuple(found)
+            sources.append(BoundPoint(at, rate))
+    return tuple(sources)
 
 
 def _frozen(data: CoefficientFunction, at: Location, mesh: InitialMesh) -> CoefficientFunction:
-    """The datum that is everywhere what this one is at a point."""
+    """The constant function with the value, and the modes, that ``data`` has at a point."""
     value = data(physical(at.x[None]), np.array([at.cell]))[0]
     modes = {m: _frozen(mode, at, mesh) for m, mode in data.modes.items()}
     return replace(

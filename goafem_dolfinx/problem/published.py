@@ -15,7 +15,7 @@ def require_published(bound: BoundProblem) -> None:
         "reaction term": bound.reaction is not None,
         "Robin conditions": bound.robin,
         "point sources": bound.points,
-        "lognormal field": bound.field.exponential,
+        "lognormal field": bound.field.is_lognormal,
         **{
             f"{p.distribution} parameter such as {name}": not (p.germ.affine and p.germ.bounded)
             for name, p in bound.parameters.items()

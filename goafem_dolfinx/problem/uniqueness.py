@@ -19,9 +19,10 @@ def require_unique(
     held = np.zeros(len(mesh.cells), dtype=bool)
     for mask, _ in conditions.dirichlet:
         held[mesh.facets[mask, 0]] = True
-    weak = [(part.h, "the transfer coefficient h", part.facets) for part in conditions.robin]
-    for data, subject, facets in [*weak, *[(c, "the reaction", None) for c in [reaction] if c]]:
-        held |= positive_cells(data, named, mesh, subject, facets)
+    for part in conditions.robin:
+        held |= positive_cells(part.h, named, mesh, "the transfer coefficient h", part.facets)
+    if reaction:
+        held |= positive_cells(reaction, named, mesh, "the reaction", None)
     loose = ~np.isin(mesh.components, mesh.components[held])
     if not loose.any():
         return

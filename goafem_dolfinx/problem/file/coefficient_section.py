@@ -14,7 +14,7 @@ from goafem_dolfinx.fields.named import Keyed
 from goafem_dolfinx.fields.random_field import RandomField
 from goafem_dolfinx.fields.text import Table
 
-# The class of each expansion, the keys that it needs, and those that it may have.
+#: The class of each expansion, the keys that it needs, and those that it may have.
 _EXPANSIONS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
     "fourier": (FourierField, ("decay",), ("amplitude", "terms")),
     "karhunen-loeve": (
@@ -25,7 +25,7 @@ _EXPANSIONS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
 }
 _LOGNORMAL = ("median", "log_std", "log10_std")
 _NUMBERS = ("decay", "amplitude", "terms", "length", "captured", "smoothness")
-# What a lognormal field takes in place of some keys.
+#: What a lognormal field takes in place of some keys.
 _REPLACED = {
     "mean": "median, which is the mean over exp(σ²/2), with σ the standard deviation of ln a",
     "value": "median",

@@ -11,6 +11,7 @@ from goafem_dolfinx._support.text import decode
 from goafem_dolfinx.fields.syntax import DECIMAL_COMMA
 from goafem_dolfinx.formats.reading import SUFFIXES
 
+#: A problem file is written by hand. These limits keep any other file from costing much time.
 MAX_BYTES = 2**20
 MAX_NESTING = 32
 SETUPS = Path(__file__).with_name("setups")
@@ -96,10 +97,10 @@ def _line(text: str, index: int) -> str:
 
 def _explain(message: str, text: str, bare: str) -> str:
     """The message of the TOML parser, with the line and its likely cause."""
-    found = re.search(r" \(at line (\d+), column \d+\)", message)
-    if found is None:
+    match = re.search(r" \(at line (\d+), column \d+\)", message)
+    if match is None:
         return f"this is not valid TOML ({message[:100]}). Look for an open quote or bracket."
-    index, reason = int(found[1]) - 1, message[: found.start()][:100]
+    index, reason = int(match[1]) - 1, message[: match.start()][:100]
     hints = (hint for pattern, hint in _HINTS if re.search(pattern, bare.split("\n")[index][:500]))
     if "\\" in text.split("\n")[index]:
         hint = "Write paths with forward slashes."
@@ -116,10 +117,10 @@ def _explain(message: str, text: str, bare: str) -> str:
 
 def _check_commas(text: str, bare: str) -> None:
     """Refuse a list such as [0,5, 0,25], which TOML would take for four whole numbers."""
-    for found in re.finditer(r"\[[^][]*\]", bare):
-        items = re.split(r",\s+", found[0][1:-1].strip())
+    for match in re.finditer(r"\[[^][]*\]", bare):
+        items = re.split(r",\s+", match[0][1:-1].strip())
         if len(items) > 1 and any(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?,?", i) for i in items):
             raise InputError(
-                f"{_line(text, bare.count('\n', 0, found.start()))}: the commas are ambiguous. "
+                f"{_line(text, bare.count('\n', 0, match.start()))}: the commas are ambiguous. "
                 f"{DECIMAL_COMMA} Put a space after each comma between entries."
             )
