@@ -11,33 +11,31 @@ from dataclasses import replace
 import numpy as np
 
 from goafem_dolfinx._support.parallel import total
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.indicators import DISAGREEMENT, Estimate, Trace
 from goafem_dolfinx.galerkin.space import Space
 
-#: The ratio is measured where the unknowns must still grow by a factor between these,
-_NEAR, _FAR = 3.0, 10.0
-#: if there are so many unknowns. A smaller run gains too little from it.
+#: The ratio is measured only from so many unknowns on. A smaller run gains too little from it.
 _FEWEST = 6000
-#: The ratio falls under refinement, by about this factor on the way to the tolerance.
-_FALL = 0.95
 
 
 def is_due(estimate: Estimate, earlier: Sequence[Trace], wanted: float, space: Space) -> bool:
-    """Whether a check would measure the ratio, or is likely to end the run. Collective."""
-    forest = space.dofmap.forest
-    near, far = wanted * np.power([_NEAR, _FAR], 2 * space.dofmap.degree / forest.dim)
-    if not estimate.provisional or estimate.margin > 1 or estimate.value > far:
+    """Whether a check would measure the ratio, or is likely to end the run. Collective.
+
+    The estimate falls like N^(-2p/d), so one that is G^(2p/d) tolerances needs N to grow by G.
+    """
+    forest, tuned = space.dofmap.forest, CALIBRATION.loop
+    least, most = wanted * np.power(tuned.check_growth, 2 * space.dofmap.degree / forest.dim)
+    if not estimate.provisional or estimate.margin > 1 or estimate.value > most:
         return False
-    ratios = [t.understated for t in earlier if t.understated != 1 and t.model <= far]
-    if ratios:
-        return bool(_FALL * ratios[-1] * estimate.value <= wanted)
-    is_refined = total(forest.comm, np.diff(space.leaf_meshes.offsets)).max() > len(
-        forest.mesh.cells
-    )
-    return bool(is_refined and space.dofs.sum() >= _FEWEST and estimate.value >= near)
+    if ratios := [t.understated for t in earlier if t.understated != 1 and t.model <= most]:
+        return bool(tuned.check_ratio_fall * ratios[-1] * estimate.value <= wanted)
+    cells = total(forest.comm, np.diff(space.leaf_meshes.offsets))
+    is_refined = cells.max() > len(forest.mesh.cells)
+    return bool(is_refined and space.dofs.sum() >= _FEWEST and estimate.value >= least)
 
 
-def informed(estimate: Estimate, checked: Estimate) -> Estimate:
+def with_ratio(estimate: Estimate, checked: Estimate) -> Estimate:
     """An estimate that remembers the ratio, but not as one that lets the fluxes take over."""
     ratio = min(checked.trace.understated, DISAGREEMENT)
     return replace(estimate, trace=estimate.trace._replace(understated=ratio))

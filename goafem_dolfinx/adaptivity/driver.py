@@ -4,16 +4,17 @@ Several goals share each level. A goal that stops *retires*: its value and its e
 of that level. The methods are in ``algorithm.py``, ``sampled.py`` and ``measured.py``.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from goafem_dolfinx.adaptivity import stopping
 from goafem_dolfinx.adaptivity.algorithm import Galerkin
 from goafem_dolfinx.adaptivity.eigenmodes import Eigenmodes
 from goafem_dolfinx.adaptivity.history import Level
+from goafem_dolfinx.adaptivity.level_indicators import LevelIndicators
 from goafem_dolfinx.adaptivity.measured import MeasuredGalerkin
 from goafem_dolfinx.adaptivity.memory import Memory
-from goafem_dolfinx.adaptivity.method import Context, Method
+from goafem_dolfinx.adaptivity.method import Context, Method, Plan, Visit
 from goafem_dolfinx.adaptivity.refitting import Fits
 from goafem_dolfinx.adaptivity.sampled import Sampling
 from goafem_dolfinx.adaptivity.sampled_state import SampledState
@@ -39,6 +40,7 @@ class Step:
         targets: The goals, bound to its initial mesh.
         functionals: Each goal on its forest, if the Galerkin method bounds its own error.
         reduced: Otherwise, the reduced solution with its equation.
+        indicators: The indicators of each goal that it estimated, if the run keeps them.
     """
 
     state: State | SampledState
@@ -49,6 +51,7 @@ class Step:
     targets: Sequence[Target]
     functionals: Sequence[Functional | None]
     reduced: tuple[Equation, ReducedSolution] | None
+    indicators: Mapping[int, LevelIndicators] | None
 
 
 def adapt(
@@ -57,10 +60,12 @@ def adapt(
     settings: Adaptivity,
     began: float,
     phase: Callable[[str], None] = lambda _: None,
-) -> Iterator[Step]:
+    keeps_indicators: bool = False,
+) -> Generator[Step, None, None]:
     """Yield each level, timed from ``began``, and tell ``phase`` what is under way. Collective."""
     comm = state.problem.mesh.comm
-    context = Context(comm, targets, settings, began, phase, Memory(comm), Fits())
+    kept: dict[int, LevelIndicators] | None = {} if keeps_indicators else None
+    context = Context(comm, targets, settings, began, phase, Memory(comm), Fits(), kept)
     eigenmodes = Eigenmodes(context)
     while True:
         with _kind(state)(context) as method:
@@ -70,27 +75,33 @@ def adapt(
                 level = visits[active[-1]].track.history[-1]
                 if steering := {k: visit for k, visit in visits.items() if not visit.track.stop}:
                     plan = method.plan(state, steering)
-                    limit = stopping.limit(
-                        settings, level.dofs, plan.dofs, context.memory, plan.cells
-                    )
-                    for k, visit in steering.items() if limit else ():
-                        need = stopping.forecast(targets[k].settings, visit.track.history)
-                        visits[k] = visit.stopped(stopping.Stop(False, f"{limit} {need}"))
+                    visits |= _limited(context, steering, level, plan)
                 tracks = tuple(
                     visits[k].track if k in visits else t for k, t in enumerate(state.tracks)
                 )
-                stops = {
-                    goal.name: t.stop for goal, t in zip(targets, tracks, strict=True) if t.stop
-                }
+                stops = {g.name: t.stop for g, t in zip(targets, tracks, strict=True) if t.stop}
                 stop = stopping.of_all(stops) if len(stops) == len(targets) else None
                 level = level.with_answer(tracks[0].history[-1])
-                found = context.targets, method.functionals, method.reduced
-                yield Step(state, level, tracks, method.marked, stop, *found)
+                models = context.targets, method.functionals, method.reduced
+                indicators = None if kept is None else {k: kept.pop(k) for k in list(kept)}
+                yield Step(state, level, tracks, method.marked, stop, *models, indicators)
                 if stop:
                     return
                 phase("refining")
                 state = plan.state(replace(state, tracks=tracks, history=(*state.history, level)))
-                del plan, found
+                del plan, models, indicators
+
+
+def _limited(
+    context: Context, visits: Mapping[int, Visit], level: Level, plan: Plan
+) -> dict[int, Visit]:
+    """The visits with a reason to stop if the next level would pass a limit, and else none."""
+    limit = stopping.limit(context.settings, level.dofs, plan.dofs, context.memory, plan.cells)
+    stopped = {}
+    for k, visit in visits.items() if limit else ():
+        need = stopping.forecast(context.targets[k].settings, visit.track.history)
+        stopped[k] = visit.stopped(stopping.Stop(False, f"{limit} {need}"))
+    return stopped
 
 
 def _kind(state: State | SampledState) -> type[Method]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.estimators.indicators import Estimate, Marked
+from goafem_dolfinx.estimators.indicators import Marked
 from goafem_dolfinx.meshes.dofmap import VertexSets
 from goafem_dolfinx.meshes.leaf_meshes import labels_of
 
@@ -63,8 +63,8 @@ class Candidates:
 
 
 def doerfler(candidates: Candidates, eta2: np.ndarray, theta: float) -> np.ndarray:
-    """A cheapest set M with theta * sum(eta2) <= sum over M of eta2 (Dörfler, 1996). Collective."""
-    # The slack keeps a set that reaches the share exactly, by symmetry, from hanging on rounding.
+    """Dörfler's cheapest set M with theta * sum(eta2) <= sum over M of eta2. Collective."""
+    # The slack keeps a set that reaches theta exactly, by symmetry, from hanging on rounding.
     return candidates.largest(
         eta2, eta2, theta * (1 - 1e-10) * candidates.comm.allreduce(eta2.sum())
     )
@@ -85,30 +85,10 @@ def smaller_set(
     return marked
 
 
-def mark(estimate: Estimate, marking: str, theta: float) -> Marked:
-    """Choose what to refine, by the rule of that name. Collective."""
-    choices = estimate.choices
-    candidates = Candidates(choices.comm, choices.keys, choices.costs)
-    if marking == "local":
-        marked = doerfler(candidates, estimate.local, theta)
-        # One large indicator of the goal can fill the set on every level, and starve the guide.
-        if (guide := estimate.guide) is not None and 8 * choices.sum(
-            guide * marked
-        ) < theta * choices.sum(guide):
-            marked |= doerfler(candidates, guide, theta)
-        if estimate.layered:  # Take two levels' details, or the set grows by a tenth on each.
-            marked |= doerfler(candidates, estimate.local, theta * (2 - theta)) & choices.is_detail
-        return choices.split(marked)
-    enlarged = marking == "enlarged"
-    return choices.split(
-        smaller_set(candidates, estimate.primal2, estimate.combined2, theta, enlarged)
-    )
-
-
 def union(marks: Sequence[Marked]) -> tuple[VertexSets, Indices]:
     """All that some goals have marked on one space. A vertex may be listed more than once."""
     sets = [marked.vertices for marked in marks]
     meshes = np.concatenate([labels_of(offsets) for offsets, _ in sets])
-    vertices = np.concatenate([some.vertices for some in sets])
+    vertices = np.concatenate([of_goal.vertices for of_goal in sets])
     indices = reduce(Indices.joined, (marked.indices for marked in marks))
     return VertexSets.of(meshes, vertices, len(sets[0].offsets) - 1), indices

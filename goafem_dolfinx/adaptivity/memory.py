@@ -1,26 +1,18 @@
 """Whether the next level will fit in memory, judged from what the earlier ones took.
 
-It reads Linux's /proc and /sys. Where those are missing, every level is taken to fit.
+The sizes come from Linux's /proc and /sys. Where those are missing, every level is taken to fit.
 """
 
+import math
 import resource
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 from goafem_dolfinx._support.memory import byte_counts, free_bytes
-
-#: The cost per unknown is measured over at least so many. Compiling and caches dwarf fewer.
-_LEAST_DOFS = 50_000
-#: The cost per unknown varies from level to level by up to this factor.
-_SAFETY = 1.5
-#: Bytes that each rank keeps for writing the result.
-_RESERVE = 100e6
-
-
-#: A limit with its host and place; the bytes that are free, held now, and held at the peak.
-type _Demand = tuple[tuple[str, str, str], float, float, float]
+from goafem_dolfinx.calibration import CALIBRATION
 
 
 class Shortage(NamedTuple):
@@ -32,7 +24,7 @@ class Shortage(NamedTuple):
 
 
 class _Gauge:
-    """One measure of this process's size, and its peak after each level."""
+    """A measure of this process's size, and its peak after each level."""
 
     def __init__(self, now: str, peak: str) -> None:
         self._now, self._peak = now, peak
@@ -46,10 +38,12 @@ class _Gauge:
         now, peak = status.get(self._now, 0), float(status.get(self._peak, 0))
         if peak <= self._earlier:  # That peak is from before this run, and only bounds ours.
             peak = min(peak, max(2 * now - self._peaks[0][1], now, self._peaks[-1][1]))
-        then, before = next(entry for entry in reversed(self._peaks) if 3 * entry[0] <= dofs)
+        tuned = CALIBRATION.loop
+        growth, fewest = tuned.memory_baseline
+        then, before = next(entry for entry in reversed(self._peaks) if growth * entry[0] <= dofs)
         self._peaks.append((dofs, peak))
-        each = max(peak - before, 0) / max(dofs - then, _LEAST_DOFS)
-        return now, peak + _SAFETY * each * (following - dofs) + _RESERVE
+        each = max(peak - before, 0) / max(dofs - then, fewest)
+        return now, peak + tuned.memory_safety * each * (following - dofs) + tuned.memory_reserve
 
 
 class Memory:
@@ -57,45 +51,44 @@ class Memory:
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
-        self._sharing = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
+        self._host = MPI.Get_processor_name()
+        self._sharing = comm.allgather(self._host).count(self._host)
         self._resident, self._virtual = _Gauge("VmRSS", "VmHWM"), _Gauge("VmSize", "VmPeak")
 
     def shortage(self, dofs: int, following: int) -> Shortage | None:
         """What would be missing on the level after one of ``dofs`` unknowns. Collective."""
-        host, (now, peak) = MPI.Get_processor_name(), self._resident.forecast(dofs, following)
-        mine = [((limit, host, place), free, now, peak) for limit, place, free in free_bytes()]
-        now, peak = self._virtual.forecast(dofs, following)
-        return self._shortage(mine + self._address_space(now, peak - now))
+        resident, virtual = (g.forecast(dofs, following) for g in (self._resident, self._virtual))
+        return self._shortage(resident, virtual)
 
     def allows(self, more: float) -> bool:
         """Whether each rank can take so many more bytes now. Collective."""
-        host, status = MPI.Get_processor_name(), byte_counts("proc/self/status")
-        mine = [((limit, host, place), free, 0.0, more) for limit, place, free in free_bytes()]
-        return self._shortage(mine + self._address_space(status.get("VmSize", 0), more)) is None
+        size = byte_counts("proc/self/status").get("VmSize", 0)
+        return self._shortage((0.0, more), (size, size + more)) is None
 
     def allows_each(self, more: float) -> bool:
-        """Likewise without communication, for all the ranks on this machine."""
-        demands = self._address_space(byte_counts("proc/self/status").get("VmSize", 0), more)
-        is_addressable = all(more <= free for _, free, *_ in demands)
+        """Whether all ranks on this machine can take so many more bytes each. Not collective."""
+        size = byte_counts("proc/self/status").get("VmSize", 0)
+        is_addressable = size + more <= _address_space()
         return is_addressable and all(self._sharing * more <= free for *_, free in free_bytes())
 
-    def _address_space(self, now: float, more: float) -> list[_Demand]:
-        if (most := resource.getrlimit(resource.RLIMIT_AS)[0]) == resource.RLIM_INFINITY:
-            return []
-        pool = (
-            "the limit on address space (ulimit -v)",
-            MPI.Get_processor_name(),
-            str(self._comm.rank),
-        )
-        return [(pool, most - now, now, now + more)]
-
-    def _shortage(self, mine: list[_Demand]) -> Shortage | None:
+    def _shortage(self, resident: Sequence[float], virtual: Sequence[float]) -> Shortage | None:
+        """The first limit that is passed, given each size now and at its coming peak."""
+        mine = {
+            (limit, self._host, place): (free, *resident) for limit, place, free in free_bytes()
+        }
+        ulimit = "the limit on address space (ulimit -v)", self._host, str(self._comm.rank)
+        mine[ulimit] = _address_space() - virtual[0], *virtual
         pools = defaultdict(list)
         for entries in self._comm.allgather(mine):
-            for pool, *numbers in entries:
+            for pool, numbers in entries.items():
                 pools[pool].append(numbers)
         for (limit, *_), ranks in pools.items():
             frees, nows, peaks = zip(*ranks, strict=True)
             if sum(peaks) > (available := min(frees) + sum(nows)):
                 return Shortage(sum(peaks), available, limit)
         return None
+
+
+def _address_space() -> float:
+    most = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return math.inf if most == resource.RLIM_INFINITY else most

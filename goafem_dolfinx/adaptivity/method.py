@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.adaptivity import stopping
+from goafem_dolfinx.adaptivity.level_indicators import LevelIndicators
 from goafem_dolfinx.adaptivity.memory import Memory
 from goafem_dolfinx.adaptivity.refitting import Fits
 from goafem_dolfinx.adaptivity.state import Track
@@ -28,11 +29,12 @@ class Context:
     Attributes:
         comm: The ranks.
         targets: The goals, bound to the initial mesh in use.
-        settings: Those of the run.
-        began: When it began, by ``time.perf_counter``.
+        settings: The run's settings.
+        began: When the run began, by ``time.perf_counter``.
         phase: Is told what is under way.
         memory: Follows the run's memory.
         fits: Finds finer fits of the mesh to curved interfaces.
+        indicators: Collects each goal's indicators on a level, if the run is to keep them.
     """
 
     comm: MPI.Comm
@@ -42,6 +44,7 @@ class Context:
     phase: Callable[[str], None]
     memory: Memory
     fits: Fits
+    indicators: dict[int, LevelIndicators] | None = None
 
     @property
     def seconds(self) -> float:
@@ -63,7 +66,7 @@ class Visit(NamedTuple):
     refusal: str = ""
 
     def stopped(self, stop: stopping.Stop | None) -> "Visit":
-        """With a reason to stop, and with what must then be said of its estimate."""
+        """This visit with a reason to stop, and with what must then be said of its estimate."""
         if stop and self.refusal:
             raise InputError(self.refusal)
         if stop and self.provisional:
@@ -76,7 +79,7 @@ class Plan(NamedTuple):
 
     Attributes:
         dofs: Its unknowns.
-        cells: Those of its initial mesh, if that is a new one.
+        cells: The cells of its initial mesh if that is a new one, and else 0.
         state: Makes the state that it starts from, out of the finished one. Collective.
     """
 

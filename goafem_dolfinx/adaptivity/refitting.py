@@ -9,22 +9,14 @@ import math
 
 import numpy as np
 
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.indicators import Choices
 from goafem_dolfinx.galerkin.space import Enrichment, Space
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.problem.binding import BoundProblem, rebind
 
-#: The interfaces must hold this share of a goal's estimate. Their cells are the dearest to refine.
-_DOMINANT = 0.4
-#: The fit may have this many times the unknowns that refinement would add. Those are few where
-#: the error sits in one spot, which no fit would cure.
-_WORTH = 4.0
-#: An initial cell costs as much as this many unknowns, before it has any.
-_SETUP = 0.5
-#: A fit has at least this many times the cells of the last fit, and this share of the unknowns.
-_FINER, _SHARE = 2.0, 0.125
-#: The user is told if none has fewer than so many cells, and so many times the least.
-_MANY, _FAR = 40_000, 6.0
+#: The user is told if no fit has fewer than so many cells, and so many times the least it may.
+_MANY, _OUT_OF_REACH = 40_000, 6.0
 
 
 def is_wanted(problem: BoundProblem, choices: Choices, local: np.ndarray) -> bool:
@@ -34,7 +26,7 @@ def is_wanted(problem: BoundProblem, choices: Choices, local: np.ndarray) -> boo
     dofmap, near = choices.dofmap, np.zeros(len(choices.dofmap))
     near[dofmap.of_cells[curves.crossed(dofmap.leaf_meshes)]] = 1.0
     weights = choices.join(dofmap.combine(near) > 0, np.zeros(len(choices.details)))
-    return choices.sum(weights * local) > _DOMINANT * choices.sum(local)
+    return choices.sum(weights * local) > CALIBRATION.loop.fit_fraction * choices.sum(local)
 
 
 class Fits:
@@ -47,13 +39,14 @@ class Fits:
         """The problem on a finer fit, if there is one that beats an enrichment. Collective."""
         problem, dofs = space.discretisation.problem, int(space.dofs.sum())
         assert problem.curves is not None
+        tuned = CALIBRATION.loop
         mesh, count = problem.mesh, len(space.indices) + len(enrichment.indices)
         per_cell = count * space.dofmap.degree**mesh.dim / math.factorial(mesh.dim)
-        least = max(_FINER * len(mesh.cells), _SHARE * dofs / per_cell)
-        most = _WORTH * (enrichment.dofs - dofs) / (per_cell + _SETUP)
+        least = max(tuned.fit_growth * len(mesh.cells), tuned.fit_least_dofs * dofs / per_cell)
+        most = tuned.fit_allowance * (enrichment.dofs - dofs) / (per_cell + tuned.fit_cell_cost)
         if least <= most and (finer := problem.curves.finer(least, most)):
             return rebind(problem.curves, finer)
-        if not self._told and most > max(_MANY, _FAR * least):
+        if not self._told and most > max(_MANY, _OUT_OF_REACH * least):
             self._told = True
             notify(
                 problem.curves.given.comm,

@@ -9,7 +9,7 @@ from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.stopping import Stop
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.estimators.indicators import Estimate, Trace
+from goafem_dolfinx.estimators.indicators import Trace
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.space import Enrichment, Space
 from goafem_dolfinx.meshes.forest import Forest
@@ -21,7 +21,7 @@ from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.solvers.primal_dual import Accuracy
 
-#: Cells move when that takes this share off the busiest rank. Moving costs half a level, and
+#: Cells move when that takes this fraction off the busiest rank. Moving costs half a level, and
 #: as each level is some 1.4 times the last, smaller gains would seldom repay it before the end.
 _IMBALANCE = 0.12
 
@@ -32,9 +32,9 @@ class Parts(NamedTuple):
     Attributes:
         method: ``"galerkin"`` or ``"sampling"``: the one that gave the answer.
         mesh: The part from the meshes, with quadrature and rounding.
-        model: That from the polynomials that are left out, or from the reduced basis.
-        sampling: That from the finite number of samples.
-        samples: Those of the reduced model, if the bar was measured.
+        model: The part from the polynomials that are left out, or from the reduced basis.
+        sampling: The part from the finite number of samples.
+        samples: The number of samples of the reduced model, if the bar was measured.
         solves: The plain solves that measured the model's error.
         basis: The size of the reduced basis.
     """
@@ -54,7 +54,7 @@ class Track:
 
     Attributes:
         history: The levels on which it was estimated.
-        traces: What the estimator remembers of those.
+        traces: What the estimator remembers of those levels.
         accuracy: What to solve to.
         stop: Why it has retired, if it has. Its answer is then that of its last level.
         parts: How the bar of its last level divides, unless that is the published estimate.
@@ -66,11 +66,6 @@ class Track:
     stop: Stop | None = None
     parts: Parts | None = None
 
-    def after(self, level: Level, estimate: Estimate, stop: Stop | None) -> "Track":
-        """With one more level."""
-        history, traces = (*self.history, level), (*self.traces, estimate.trace)
-        return Track(history, traces, estimate.accuracy, stop)
-
 
 @dataclass(frozen=True, eq=False)
 class State:
@@ -79,7 +74,7 @@ class State:
     Attributes:
         space: The level's space.
         guess: u and each goal's z to start from, shape (points, 1 + goals).
-        tracks: One for each goal.
+        tracks: The course of each goal.
         history: The levels before it, each with the first goal's latest answer.
     """
 
@@ -111,7 +106,7 @@ class State:
         return replace(self, space=space, guess=guess)
 
     def moved(self, problem: BoundProblem, settings: Adaptivity, new: Indices) -> "State":
-        """With some more indices, and all of them on the initial mesh of another binding."""
+        """This state with more indices, and all of them on the initial mesh of another binding."""
         discretisation = State.initial(problem, settings).space.discretisation
         indices = self.space.indices.joined(new)
         space = Space.on(
@@ -120,12 +115,12 @@ class State:
         return replace(self, space=space, guess=np.zeros((len(space.dofmap), self.guess.shape[1])))
 
     def refined(self, enrichment: Enrichment) -> "State":
-        """The same guess in a larger space. Collective."""
+        """This state, with its guess interpolated into a larger space. Collective."""
         space = self.space.refined(enrichment)
         return replace(self, space=space, guess=self.space.embed(self.guess, space))
 
     def rebalanced(self) -> "State":
-        """The same state, on a new forest if the ranks' loads have drifted apart. Collective."""
+        """This state, on a new forest if the ranks' loads have drifted apart. Collective."""
         space, forest = self.space, self.space.dofmap.forest
         if forest.comm.size == 1:
             return self

@@ -11,17 +11,19 @@ import numpy as np
 from goafem_dolfinx._support.names import listing
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.memory import Memory
-from goafem_dolfinx.estimators.indicators import Estimate
+from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.estimators.indicators import Estimate, Marked
 from goafem_dolfinx.galerkin.defect import is_constant
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.solvers.primal_dual import Solution
 
-_DEFAULT_RTOL = 1e-3
-_FLAT = 1e-6
+_DEFAULT_RTOL = 1e-3  # As the manual promises.
 #: The samples of a goal on one level. Their values and weights take some hundred megabytes.
 MOST_SAMPLES = 2**22
 #: The relative error that rounding leaves in the values of u.
 _ROUNDED = 1e-14
+#: A quadrature error below this fraction of a goal's natural size is rounding in its sums.
+_SUMMED = 1e-10
 
 
 class Stop(NamedTuple):
@@ -46,7 +48,7 @@ def after_solving(
 
 
 def unvouched(stop: Stop, caveat: str) -> Stop:
-    """The same end, with a reason why its bar may not hold."""
+    """A stop turned into one that has not converged, as its bar may not hold."""
     reason = "" if stop.converged else f"{stop.reason} "
     return Stop(False, f"{reason}The error bar cannot be vouched for: {caveat}")
 
@@ -98,7 +100,7 @@ def _stop(
         if _seems_zero(settings, history, size):
             return seems_zero(level)
     quadrature = solution.goal.spatial_error if solution.goal else 0.0
-    integrated = math.isfinite(level.goal) and quadrature <= max(wanted, 1e-10 * size)
+    integrated = math.isfinite(level.goal) and quadrature <= max(wanted, _SUMMED * size)
     if _is_constant(solution, estimate.mu) and integrated:
         exact = "u is constant on each body, so the goal is exact but for rounding"
         # A condition that rounding decides leaves a probability open.
@@ -108,9 +110,17 @@ def _stop(
         if level.estimate <= wanted or (settings.tol is None and is_zero):
             return Stop(True, f"{exact}.")
         return Stop(False, f"{exact}, which exceeds the tolerance {wanted:.2e}. Loosen that.")
-    if estimate.margin == 1 and estimate.floor > max(wanted, 0.75 * level.estimate):
+    is_stuck = estimate.floor > max(wanted, CALIBRATION.loop.floor_fraction * level.estimate)
+    if estimate.margin == 1 and is_stuck:
         return at_floor(estimate.floor, wanted)
     return at_last_level(settings, history)
+
+
+def unmarked(marked: Marked, settings: Adaptivity) -> Stop | None:
+    """The end of a goal for which nothing is marked, if that is so."""
+    if marked.size:
+        return None
+    return NOTHING_MARKED if callable(settings.marking) else EXHAUSTED
 
 
 def limit(
@@ -154,6 +164,9 @@ EXHAUSTED = Stop(
     "Nothing more can be refined: the error sits in cells that are as small as their coordinates "
     "allow, or the goal is not finite. Look for a point at which the data are singular.",
 )
+NOTHING_MARKED = Stop(
+    False, "The marking function marked nothing that can be refined, so the run cannot go on."
+)
 
 
 def forecast(settings: Adaptivity, history: Sequence[Level]) -> str:
@@ -177,9 +190,8 @@ def _is_constant(solution: Solution, mu: float) -> bool:
     """
     leaf_meshes, discretisation = solution.space.leaf_meshes, solution.space.discretisation
     comm, h2 = discretisation.comm, leaf_meshes.volumes ** (2 / discretisation.forest.dim)
-    weights = (
-        discretisation.operator.diffusion.coefficient.means(leaf_meshes) * leaf_meshes.volumes / h2
-    )
+    means = discretisation.operator.diffusion.coefficient.means(leaf_meshes)
+    weights = means * leaf_meshes.volumes / h2
     peak = comm.allreduce(np.abs(solution.values[:, 0]).max(initial=0.0), op=MPI.MAX)
     noise = max(_ROUNDED * peak * math.sqrt(comm.allreduce(weights.sum())), solution.noise)
     return mu <= noise and is_constant(solution.space, solution.values[:, 0])
@@ -187,9 +199,12 @@ def _is_constant(solution: Solution, mu: float) -> bool:
 
 def _seems_zero(settings: Adaptivity, history: Sequence[Level], size: float) -> bool:
     """Whether the goal has stayed far inside its error bar, for as long as looking is cheap."""
-    last, inside = history[-1], 1e-6 if settings.estimator == "paper" else 0.5
-    hidden = all(abs(level.goal) <= inside * level.estimate for level in history[-4:])
+    last, tuned = history[-1], CALIBRATION.loop
+    inside = tuned.negligible_fraction if settings.estimator == "paper" else tuned.zero_fraction
+    recent = history[-tuned.patience_levels :]
+    hidden = sum(abs(h.goal) <= inside * h.estimate for h in recent) == tuned.patience_levels
     # A flat goal has no size of its own. Its first estimate is what it might have been.
-    flat = last.goal == 0 and last.estimate <= _FLAT * history[0].estimate < math.inf
+    negligible = tuned.negligible_fraction * history[0].estimate
+    flat = last.goal == 0 and last.estimate <= negligible < math.inf
     sharp = flat or last.estimate <= min(tolerance(settings, size), _DEFAULT_RTOL * size)
-    return hidden and len(history) >= 4 and last.dofs >= (20_000 if sharp else 200_000)
+    return hidden and last.dofs >= tuned.patience_dofs[0 if sharp else 1]

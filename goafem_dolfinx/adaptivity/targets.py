@@ -13,12 +13,12 @@ from goafem_dolfinx.problem.statistics import Mean
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """One goal of a run.
+    """A goal of a run, bound to its initial mesh.
 
     Attributes:
         name: None unless the problem names its goals.
         goal: None for the energy norm.
-        settings: Those of the run, with this goal's tolerance.
+        settings: The run's settings, with this goal's tolerance.
     """
 
     name: str | None
@@ -37,14 +37,14 @@ def targets(
         return (Target(None, bind_goal(problem), settings),)
     result = []
     for name, named in problem.goals.items():
-        is_own = not override and (named.tol, named.rtol) != (None, None)
-        own = replace(settings, tol=named.tol, rtol=named.rtol) if is_own else settings
-        result.append(Target(name, bind_goal(problem, named.goal), own))
+        keeps = not override and (named.tol, named.rtol) != (None, None)
+        of_goal = replace(settings, tol=named.tol, rtol=named.rtol) if keeps else settings
+        result.append(Target(name, bind_goal(problem, named.goal), of_goal))
     return tuple(result)
 
 
 def rebound(problem: BoundProblem, old: Sequence[Target]) -> tuple[Target, ...]:
-    """The same targets on another mesh. Collective."""
+    """A run's targets, with their goals bound to another initial mesh. Collective."""
     with silence():
         new = targets(problem, old[0].settings)
     return tuple(replace(a, goal=b.goal) for a, b in zip(old, new, strict=True))
@@ -66,7 +66,7 @@ class SampledGoals(list[tuple[BoundGoal, list[int]]]):
             self.append((goal, [places[_identity(quantity)] for quantity in goal.quantities]))
 
     def quantities_of(self, goals: Sequence[int]) -> list[int]:
-        """The places of those that some goals have."""
+        """The places in ``quantities`` of the basic quantities of some goals."""
         return sorted({place for k in goals for place in self[k][1]})
 
 

@@ -9,18 +9,15 @@ from typing import Any
 
 from goafem_dolfinx._support.errors import InputError, UndefinedGoalError
 from goafem_dolfinx.adaptivity.history import Level
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.indicators import Estimate
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.goals.functional import Linearisation, Linearising
 from goafem_dolfinx.solvers.primal_dual import Solution
 
-_RESOLVED = 0.01  # A relative error in energy.
-#: A mistaken goal must be refused soon: after so many levels, if they have got to so many unknowns.
-_LEVELS, _UNKNOWNS = 3, 20_000
-
 
 def tolerated(functional: Linearising | None) -> Linearising | None:
-    """The same, but that a goal which is not finite comes back without a value."""
+    """A goal that comes back without a value where it is not finite, and does not raise."""
     if functional is None:
         return None
 
@@ -41,13 +38,14 @@ def pending(solution: Solution, estimate: Estimate, history: Sequence[Level]) ->
     """
     if not (solution.goal and (refusal := solution.goal.refusal)):
         return ""
-    if estimate.mu <= _RESOLVED * solution.norms[0]:
+    last, tuned = history[-1], CALIBRATION.loop
+    if estimate.mu <= tuned.resolved_error * solution.norms[0]:
         raise InputError(refusal)
-    last = history[-1]
     refusal += (
         f" The solution is still coarse, with {last.dofs:,} unknowns. If the true one cannot take "
         "such values, start from a finer mesh, or raise any limit on the run."
     )
-    if last.dofs >= _UNKNOWNS and sum(math.isnan(h.goal) for h in history[-_LEVELS:]) == _LEVELS:
+    undefined = sum(math.isnan(h.goal) for h in history[-tuned.patience_levels :])
+    if last.dofs >= tuned.patience_dofs[0] and undefined == tuned.patience_levels:
         raise InputError(refusal)
     return refusal

@@ -26,8 +26,8 @@ class Comparison(NamedTuple):
 
     Attributes:
         changed: The parts that differ.
-        unproven: Those that agree at the fingerprint's points, but may differ elsewhere. They are
-            written in another way, or cannot be traced, or the result does not say how they were.
+        unproven: The parts that agree at the fingerprint's points, but may differ elsewhere. They
+            are written in another way, or cannot be traced, or the result lacks their signature.
     """
 
     changed: list[str]
@@ -53,7 +53,7 @@ def compare(old: Identity, new: Identity, record: Record, mesh: InitialMesh) -> 
     return mesh.comm.bcast(Comparison(changed, unproven))
 
 
-def doubt(unproven: Sequence[str]) -> str:
+def unproven_clause(unproven: Sequence[str]) -> str:
     """A clause that names the parts of a problem that may differ from a result's."""
     what = "the problem" if len(unproven) > 3 else listing(unproven)
     return f"{what} cannot be shown to be as it was solved"

@@ -1,10 +1,7 @@
 """Reading a result back from its folder."""
 
-from __future__ import annotations
-
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -25,13 +22,11 @@ from goafem_dolfinx.output.integrity import require_whole
 from goafem_dolfinx.output.stored_quantities import stored_quantities
 from goafem_dolfinx.output.stored_reduced import stored_reduced
 from goafem_dolfinx.problem.statement import Problem
+from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 from goafem_dolfinx.results.projected import Projected
 from goafem_dolfinx.results.reduced import Reduced
 from goafem_dolfinx.results.result import Deferred, Result
 from goafem_dolfinx.results.surrogate import Source, Surrogate
-
-if TYPE_CHECKING:
-    from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 
 
 def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
@@ -60,32 +55,32 @@ def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     def solved() -> tuple[Run, State] | None:
         if not record.description.has_goal or (stated := problem()) is None:
             return None
-        run, packed = Run(stated, record.settings), pack(surrogate.dofmap, surrogate.values)
-        return run, run.initial().restored(surrogate.indices, packed)
+        run, packed = Run(stated, record.settings), pack(solution.dofmap, solution.values)
+        return run, run.initial().restored(solution.indices, packed)
 
     @cache
     def better() -> Reduced | None:
         if reduced := stored_reduced(arrays, mesh) or checkpoint.reduced:
             return reduced
-        if arrays or (found := solved()) is None:
+        if arrays or (restored := solved()) is None:
             return None
-        (run, state), traces = found, [trace for goal in record.goals for trace in goal.traces]
-        solution = state.space, state.guess[:, 0].copy()
-        return reading_off.of_polynomial(*solution, run.targets, traces, record.settings).better()
+        (run, state), traces = restored, [trace for goal in record.goals for trace in goal.traces]
+        polynomial = state.space, state.guess[:, 0].copy()
+        return reading_off.of_polynomial(*polynomial, run.targets, traces, record.settings).better()
 
-    surrogate = _surrogate(checkpoint, Source(better, checkpoint.reduced))
+    solution = _solution(checkpoint, Source(better, checkpoint.reduced))
 
     def quantity(k: int) -> PolynomialQuantity | None:
         if k in stored:
             return stored_quantity(stored[k])
-        if (found := solved()) is None:
+        if (restored := solved()) is None:
             return None
-        (run, state), goal = found, record.goals[k]
+        (run, state), goal = restored, record.goals[k]
         return run.quantity(k, state.space, state.guess[:, 0], goal.accuracy, goal.traces)
 
     quantities = [partial(quantity, k) for k in range(len(record.goals))]
     deferred = Deferred(problem, quantities, lambda: identity, write_result)
-    return Result(surrogate, record, deferred)
+    return Result(solution, record, deferred)
 
 
 def _quantities(folder: Path) -> dict[str, np.ndarray]:
@@ -99,7 +94,7 @@ def _quantities(folder: Path) -> dict[str, np.ndarray]:
         return dict(archive)
 
 
-def _surrogate(checkpoint: Checkpoint, source: Source) -> Surrogate:
+def _solution(checkpoint: Checkpoint, source: Source) -> Surrogate:
     inputs = checkpoint.record.description.inputs(checkpoint.laws)
     if not checkpoint.has_polynomial:
         return Projected(checkpoint.mesh, inputs, source)

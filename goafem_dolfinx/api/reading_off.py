@@ -24,20 +24,18 @@ from goafem_dolfinx.results.surrogate import Source
 
 #: A Galerkin result gets a reduced model if so many solves cost less than this, or than two levels.
 _SOLVES, _AFFORDABLE = 40, 2e9
-#: It keeps its polynomial, whose statistics are exact, if that has u to this share of its spread.
+#: A polynomial, whose statistics are exact, is kept if it has u to this fraction of its spread.
 _GOOD = 2e-3
+#: Past so many parameters, training is too slow. The two models are compared at so many samples,
+#: and a lognormal field gets twice the patches that a sampled run starts with.
 _MOST_PARAMETERS, _TESTS, _PATCHES = 64, 8, 256
 
 
 def of_samples(step: Step, settings: Adaptivity) -> Source:
-    """That of a level whose error was measured."""
+    """The reduced models of a level whose error was measured by samples."""
     assert isinstance(step.state, SampledState) and step.reduced is not None
-    (equation, solution), design, comm = (
-        step.reduced,
-        step.state.design,
-        step.state.problem.mesh.comm,
-    )
-    goals = _formulas(step.targets)
+    (equation, solution), design = step.reduced, step.state.design
+    comm, goals = step.state.problem.mesh.comm, _formulas(step.targets)
     understated = max(effort.check.ratio if effort.check else 1.0 for effort in design.efforts)
 
     @cache
@@ -56,9 +54,9 @@ def of_polynomial(
     traces: Sequence[Trace],
     settings: Adaptivity,
 ) -> Source:
-    """That of a Galerkin level.
+    """The reduced model, if any, that a Galerkin level is read from.
 
-    Its indices suit its goals alone: a mean needs no parameter on which u depends linearly. So with
+    The indices suit the goals alone: a mean needs no parameter on which u depends linearly. So with
     named parameters a reduced model on the common mesh takes over, if it is the better one.
     """
     discretisation, problem = space.discretisation, space.discretisation.problem
@@ -81,15 +79,15 @@ def of_polynomial(
         start = leaf_meshes, None, first_training(len(equation.laws), settings.seed), _PATCHES
         understated = max((trace.understated for trace in traces), default=1.0)
         with one_thread():
-            found = readout(equation, *start, understated, settings.seed, comm)
-        reduced = Reduced(found, _formulas(targets), comm)
+            trained = readout(equation, *start, understated, settings.seed, comm)
+        reduced = Reduced(trained, _formulas(targets), comm)
         return reduced if is_needed or _distance(space, u, reduced) > _GOOD else None
 
     return Source(better)
 
 
 def _distance(space: Space, u: np.ndarray, reduced: Reduced) -> float:
-    """That of a polynomial solution from a reduced one, over the latter's spread. Collective."""
+    """‖u_polynomial - u_reduced‖ / ‖u_reduced - E u_reduced‖, at a few samples. Collective."""
     laws, (dofmap, functions) = reduced.model.laws, reduced.on(space.dofmap.forest)
     y = germs_at(laws, Proposal.centred(len(laws)).random(_TESTS, np.random.default_rng(0)))
     mixture = basis(space.indices, laws.__getitem__, np.arange(len(laws)), y)

@@ -1,12 +1,9 @@
-"""One run of the adaptive loop: where it starts, and what its steps are as results."""
-
-from __future__ import annotations
+"""A run of the adaptive loop: where it starts, and what its steps are as results."""
 
 import dataclasses
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cache, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -28,24 +25,25 @@ from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.output.checkpoint import Checkpoint
 from goafem_dolfinx.output.folder import write_result
 from goafem_dolfinx.output.signature import key_of
+from goafem_dolfinx.output.tables import stored_settings
 from goafem_dolfinx.problem.binding import BoundProblem, bind, bind_on
 from goafem_dolfinx.problem.published import require_published
-from goafem_dolfinx.problem.settings import Adaptivity
+from goafem_dolfinx.problem.settings import STORED_FUNCTION, Adaptivity
 from goafem_dolfinx.problem.statement import Problem
+from goafem_dolfinx.results.inputs import Laws
+from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 from goafem_dolfinx.results.projected import Projected
 from goafem_dolfinx.results.record import GoalRecord, Record, describe, sampled_data
 from goafem_dolfinx.results.result import Deferred, Result
-from goafem_dolfinx.results.surrogate import Laws, Surrogate
+from goafem_dolfinx.results.surrogate import Surrogate
 from goafem_dolfinx.solvers.primal_dual import Accuracy
-
-if TYPE_CHECKING:
-    from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 
 #: The settings that decide which levels a run goes through. The others only say where it ends.
 _PATH = ("degree", "estimator", "theta", "marking", "new_parameters")
 _ADVICE = "Undo that to resume, or start again: in another folder, or with overwrite."
 _TRACEABLE = "To rule that out, write the function with NumPy's own functions and np.where."
-
+#: The distributions of so many parameters of an endless expansion are stored. The last serves all.
+_ENDLESS = 1024
 
 type _Quantity = Callable[[], PolynomialQuantity | None]
 
@@ -73,7 +71,7 @@ class Run:
         self._identity = cache(partial(comparing.identity, self._problem, bound, goals))
         self._description = describe(self._problem, bound, self.targets)
         count = self._description.parameters
-        count = 1024 if count is None else max(count, 1)
+        count = _ENDLESS if count is None else max(count, 1)
         self._laws = Laws.of([self._bound.field.distribution(m) for m in range(count)])
         self._inputs = self._description.inputs(self._laws)
 
@@ -91,6 +89,11 @@ class Run:
         Raises:
             InputError: If the checkpoint is of another problem, or of another way to solve it.
         """
+        if self._settings.marking == STORED_FUNCTION:
+            raise InputError(
+                f'adaptivity.marking: "{STORED_FUNCTION}" is how a result records a Python '
+                "function. Give the function itself, or the name of a built-in marking."
+            )
         if checkpoint is not None:
             bound = bind_on(self._problem, self._bound, checkpoint.mesh)
             if bound is not self._bound:
@@ -102,6 +105,7 @@ class Run:
         if changes:
             raise InputError(f"resume: since the checkpoint, {'; '.join(changes)}. {_ADVICE}")
         self._stored = record = checkpoint.record
+        self._require_marking(record.settings)
         self._unproven = self._affected(unproven)
         tracks = tuple(
             _resumed(record, k, target.settings, k not in self._unproven)
@@ -110,11 +114,11 @@ class Run:
         if woken := [k for k in record.retired if k in self._unproven]:
             notify(
                 self._bound.mesh.comm,
-                f"resume: {comparing.doubt(unproven)}, so the answer of "
+                f"resume: {comparing.unproven_clause(unproven)}, so the answer of "
                 f"{listing(key_of(self.targets[k]) for k in woken)} is computed again.",
             )
         self._retired = {
-            k: _once(partial(stored_quantity, checkpoint.quantities.get(k)))
+            k: cache(partial(stored_quantity, checkpoint.quantities.get(k)))
             for k, track in enumerate(tracks)
             if track.stop
         }
@@ -144,25 +148,25 @@ class Run:
             *kept, last = self._stored.history
             answer = [level for level in goals[0].history if level.level <= last.level][-1]
             history = (*kept, last.with_answer(answer), *history[last.level + 1 :])
-        surrogate, dofs, quantities = self._solution(step, goals)
+        solution, space, quantities = self._solution(step, goals)
+        dofs = tuple(space.dofs.tolist()) if space else (step.level.dofs,) * len(solution.indices)
         design = state.design if isinstance(state, SampledState) else None
         record = Record(
             self._description, self._settings, history, dofs, step.marked, step.stop, goals, design
         )
         deferred = Deferred(lambda: self._problem, quantities, self._identity, write_result)
-        return Result(surrogate, record, deferred)
+        return Result(solution, record, deferred, space, step.indicators)
 
     def _solution(
         self, step: Step, goals: Sequence[GoalRecord]
-    ) -> tuple[Surrogate, tuple[int, ...], list[_Quantity]]:
-        """A step's solution, the unknowns of each index, and each goal's polynomial quantity."""
+    ) -> tuple[Surrogate, Space | None, list[_Quantity]]:
+        """A step's solution, its Galerkin space if any, and each goal's polynomial quantity."""
         state: State | SampledState | None = step.state
         quantities: list[_Quantity] = [lambda: None] * len(goals)
         if isinstance(step.state, SampledState):
             source, state = reading_off.of_samples(step, self._settings), step.state.polynomial
         if not isinstance(state, State):
-            projected = Projected(self._bound.mesh, self._inputs, source)
-            return projected, (step.level.dofs,) * len(projected.indices), quantities
+            return Projected(self._bound.mesh, self._inputs, source), None, quantities
         space, u = state.space, state.guess[:, 0].copy()
         if state is step.state:
             traces = [trace for track in step.tracks for trace in track.traces]
@@ -173,8 +177,8 @@ class Run:
                 quantities[k] = (
                     self._retired.setdefault(k, _once(quantity)) if goal.stop else quantity
                 )
-        surrogate = Surrogate(space.indices, space.dofmap, state.guess, self._inputs, source)
-        return surrogate, tuple(space.dofs.tolist()), quantities
+        solution = Surrogate(space.indices, space.dofmap, state.guess, self._inputs, source)
+        return solution, space, quantities
 
     def _goal(self, k: int, step: Step) -> GoalRecord:
         """A goal's record. The level that the run was resumed on keeps the one that it had."""
@@ -216,8 +220,6 @@ class Run:
 
         Its error is checked by fluxes if the ``traces`` show that bubbles have misled on the way.
         """
-        from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
-
         if (goal := self.targets[k].goal) is None:
             return None
         functional = functional or Functional(goal, space.discretisation)
@@ -231,8 +233,20 @@ class Run:
 
     def _affected(self, keys: Collection[str]) -> set[int]:
         """The goals that depend on some parts of the problem."""
-        own = [key_of(target) for target in self.targets]
-        return {k for k, key in enumerate(own) if key in keys or not {*keys} <= {*own}}
+        goals = [key_of(target) for target in self.targets]
+        return {k for k, key in enumerate(goals) if key in keys or not {*keys} <= {*goals}}
+
+    def _require_marking(self, stored: Adaptivity) -> None:
+        """A run whose function is gone goes on only with a marking that the user has chosen."""
+        if stored.marking != STORED_FUNCTION or callable(marking := self._settings.marking):
+            return
+        text = "resume: this run was marked by a Python function, which is not stored."
+        if marking is None:
+            raise InputError(
+                f"{text} Pass it again as marking=, or go on with a built-in marking, such as "
+                "--marking local."
+            )
+        notify(self._bound.mesh.comm, f'{text} It goes on with the marking "{marking}".')
 
     def _changes(self, checkpoint: Checkpoint) -> tuple[list[str], list[str]]:
         """What has changed since a checkpoint, in words, and the keys of what may have."""
@@ -248,23 +262,21 @@ class Run:
         if checkpoint.laws != self._laws:
             keys.append(self._first_difference(checkpoint.laws))
         changes = [f"{key} has changed" for key in dict.fromkeys(keys)]
+        before, now = map(stored_settings, (checkpoint.record.settings, self._settings))
         for key in _PATH + ("method", "seed") * bool(checkpoint.record.design):
-            old, new = getattr(checkpoint.record.settings, key), getattr(self._settings, key)
-            if old != new:
-                old, new = ("its default" if value is None else value for value in (old, new))
+            if before[key] not in (now[key], STORED_FUNCTION):
+                old, new = ("its default" if s[key] is None else s[key] for s in (before, now))
                 changes.append(f"adaptivity.{key} has changed from {old} to {new}")
         return changes, unproven
 
 
 def stored_quantity(arrays: Mapping[str, np.ndarray] | None) -> PolynomialQuantity | None:
     """The quantity that some arrays hold, if there are any."""
-    from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
-
     return None if arrays is None else PolynomialQuantity.from_arrays(arrays)
 
 
 def _once(quantity: _Quantity) -> _Quantity:
-    """The same, computed at the first call. That lets go of the level which it needs."""
+    """A quantity that is computed at the first call, and then lets go of the level it needs."""
     pending = [quantity]
 
     @cache
@@ -277,10 +289,10 @@ def _once(quantity: _Quantity) -> _Quantity:
 
 
 def _resumed(record: Record, k: int, settings: Adaptivity, is_same: bool) -> Track:
-    """A goal's course before a stored level. One that has retired may wake.
+    """A goal's course before a stored level.
 
-    It does if it is not known to be the same goal, or if its tolerance is tighter now; or, if it
-    gave up, unless the run was just interrupted.
+    A goal that had stopped is refined further if it is not known to be the same goal, or if its
+    tolerance is tighter now. So is one that gave up, unless the run was just interrupted.
     """
     goal, stop = record.goals[k], None
     if is_same and k in record.retired and goal.stop:

@@ -22,7 +22,7 @@ from goafem_dolfinx.api.run import Run
 from goafem_dolfinx.meshes.domain import Domain
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.output.folder import Folder
-from goafem_dolfinx.problem.settings import Adaptivity
+from goafem_dolfinx.problem.settings import Adaptivity, Marking
 from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.results.result import Result
 
@@ -38,7 +38,7 @@ def solve(
     estimator: str | None = None,
     theta: float | None = None,
     new_parameters: int | None = None,
-    marking: str | None = None,
+    marking: Marking | None = None,
     max_dofs: int | None = None,
     max_levels: int | None = None,
     degree: int | None = None,
@@ -81,7 +81,7 @@ def iterate(
     estimator: str | None = None,
     theta: float | None = None,
     new_parameters: int | None = None,
-    marking: str | None = None,
+    marking: Marking | None = None,
     max_dofs: int | None = None,
     max_levels: int | None = None,
     degree: int | None = None,
@@ -92,14 +92,16 @@ def iterate(
     overwrite: bool = False,
     fields: bool = True,
 ) -> Iterator[Result]:
-    """As :func:`solve`, but yield the result of each level. Collective.
+    """Yield the result of each level of a run, with the arguments of :func:`solve`. Collective.
 
-    Results stay valid while the run goes on. A resumed run starts with the level of its checkpoint.
+    Each has its ``indicators``, and stays valid while the run goes on. A resumed run starts with
+    the level of its checkpoint.
+
     A loop may be left early, by all ranks alike. If only some leave it, the others raise a
     ``RuntimeError``, and an exception that is not caught ends the job.
     """
     choice = chosen(problem, locals())
-    results = levels(problem, choice, output, resume, overwrite, fields)
+    results = levels(problem, choice, output, resume, overwrite, fields, keeps_indicators=True)
     return in_step(_comm(problem), results, lambda result: result._record.stop is not None)
 
 
@@ -122,11 +124,14 @@ def chosen(problem: Problem, keywords: dict[str, Any]) -> Choice:
     given = {name: keywords[name] for name in names if keywords.get(name) is not None}
     if override := bool(given.keys() & {"tol", "rtol"}):
         given = {"tol": None, "rtol": None} | given
-    return Choice(dataclasses.replace(problem.adaptivity, **given), override)
+    settings = dataclasses.replace(problem.adaptivity, **given)
+    if callable(settings.marking):  # After a hand-over to sampling, it would not be called again.
+        settings = dataclasses.replace(settings, method="galerkin")
+    return Choice(settings, override)
 
 
 class Watcher:
-    """Is told what a run is doing. This one does nothing about it."""
+    """Is told what a run is doing. This base class ignores it."""
 
     def phase(self, name: str) -> None:
         """A part of the work begins."""
@@ -143,6 +148,7 @@ def levels(
     overwrite: bool,
     fields: bool,
     watcher: Watcher = Watcher(),  # noqa: B008
+    keeps_indicators: bool = False,
 ) -> Generator[Result, None, None]:
     """Yield each level, once all that it adds to the output folder is written. Collective."""
     if resume and output is None:
@@ -162,8 +168,9 @@ def levels(
                 choice.settings,
                 began - run.seconds,
                 watcher.phase,
+                keeps_indicators,
             )
-        stack.callback(steps.close)  # type: ignore[attr-defined]
+        stack.callback(steps.close)
         finished = advised = False
         while not finished:
             with one_thread():
@@ -180,7 +187,7 @@ def levels(
                         "Degree 2 is usually much faster: start again with --degree 2 (degree=2).",
                     )
                 if finished:
-                    steps.close()  # type: ignore[attr-defined]
+                    steps.close()
                     if folder:
                         watcher.phase("writing")
                         folder.finish(result, fields)

@@ -22,6 +22,7 @@ from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.output.layout import REPORT
 from goafem_dolfinx.output.manifest import Manifest
 from goafem_dolfinx.problem.binding import BoundProblem, bind, bind_on
+from goafem_dolfinx.problem.settings import STORED_FUNCTION, Marking
 from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.validation import collocation, montecarlo, record, replay
@@ -61,7 +62,7 @@ def validate(
         samples: The number of deterministic solves.
         parameters: How many parameters are drawn: at most all, and at least the active and the
             named ones, and those of a lognormal field.
-        seed: That of the random parameters.
+        seed: The seed of the random parameters.
         problem: The problem, for a stored result of one that was stated in Python.
         memory: The most gigabytes (10⁹ bytes) to take on all ranks together, if not all free ones.
         phase: Is told on every rank what is under way.
@@ -89,6 +90,8 @@ def validate(
         folder = Path(result)
         result = load(folder, bound.mesh.comm if bound else MPI.COMM_WORLD)
     comm = result._surrogate.comm
+    if problem and callable(marking := problem.adaptivity.marking):
+        result = _with_marking(result, marking)
     if level is not None and not reference:
         raise InputError("level: it chooses the reference's level. Ask for the reference too.")
     level = result.level if level is None else _whole(level, "level", 0, result.level)
@@ -103,8 +106,8 @@ def validate(
             forecast.require_room(level)
         if problem:
             replay.require_same_goals(bound, goals, result)
-        doubts = [f"In the given problem, {comparing.doubt(unproven)}. {_ASSUMED}"]
-        doubts *= bool(unproven and problem)
+        caveats = [f"In the given problem, {comparing.unproven_clause(unproven)}. {_ASSUMED}"]
+        caveats *= bool(unproven and problem)
         levels, wanted = [], result.level if monte_carlo else min(level + 1, result.level)
         can_replay = wanted and not is_sampled(result)
         sampled = goals if monte_carlo else None
@@ -114,38 +117,38 @@ def validate(
         if monte_carlo or level >= len(levels):
             levels.append(replay.stored(bound, sampled, result))
         # The paper's checks have the paper's meshes.
-        grade, found = result._settings.estimator != "paper", Validation()
+        grade, validation = result._settings.estimator != "paper", Validation()
 
         def store(folder: Path) -> None:
-            manifest, both = Manifest(folder), record.merged(record.read(folder), found)
+            manifest, both = Manifest(folder), record.merged(record.read(folder), validation)
             manifest.write(record.FILE, record.text(both).encode())
             manifest.tidy()
 
         def keep(key: str, checks: list[Any], notes: tuple[str, ...]) -> None:
-            nonlocal found
+            nonlocal validation
             noted: list[Any] = [
-                dataclasses.replace(c, notes=(*notes, *c.notes, *doubts)) for c in checks
+                dataclasses.replace(c, notes=(*notes, *c.notes, *caveats)) for c in checks
             ]
             each = [Validation(**{key: check}) for check in noted]
             named = dict(zip(bound.goals, each, strict=False))
-            found = record.merged(found, dataclasses.replace(each[0], goals=named))
+            validation = record.merged(validation, dataclasses.replace(each[0], goals=named))
             _on_first(comm, folder, store)
 
         if reference:
-            some = levels[: level + 1]
-            notes = () if goals.each and level == result.level else replay.note(some, level + 1)
+            first = levels[: level + 1]
+            notes = () if goals.each and level == result.level else replay.note(first, level + 1)
             if forecast is None:
-                varied = collocation.parameters(bound, some[-1])
+                varied = collocation.parameters(bound, first[-1])
                 checks = collocation.reference(
-                    Experiment(bound, goals, some, varied, room, grade, phase)
+                    Experiment(bound, goals, first, varied, room, grade, phase)
                 )
-            elif some[-1].level.level > level and not forecast.fits(result.level):
+            elif first[-1].level.level > level and not forecast.fits(result.level):
                 raise InputError(
                     f"level: {notes[0]} But its reference does not fit in memory. Use more, or the "
                     "Monte Carlo check alone, or solve the problem again."
                 )
             else:
-                checks = single_level.reference(bound, goals, some, forecast, grade, phase)
+                checks = single_level.reference(bound, goals, first, forecast, grade, phase)
             keep("reference", checks, notes)
         if monte_carlo:
             experiment = Experiment(bound, goals, levels, parameters, room, grade, phase)
@@ -156,10 +159,19 @@ def validate(
 
             phase("redrawing the report")
             write_report(result, folder)
-    parts = (p for own in (found, *found.goals.values()) for p in record.parts(own).values())
+    parts = (p for v in (validation, *validation.goals.values()) for p in record.parts(v).values())
     for note in dict.fromkeys(note for part in parts for note in part.get("notes", ())):
         notify(comm, note)
-    return found
+    return validation
+
+
+def _with_marking(result: Result, marking: Marking) -> Result:
+    """A loaded result with the function that it was marked by, so that its levels repeat."""
+    if result._settings.marking != STORED_FUNCTION:
+        return result
+    settings = dataclasses.replace(result._settings, marking=marking)
+    record = dataclasses.replace(result._record, settings=settings)
+    return Result(result._surrogate, record, result._deferred)
 
 
 def _problem_of(
@@ -167,7 +179,7 @@ def _problem_of(
 ) -> tuple[BoundProblem, Goals, list[str]]:
     """The given problem or else the result's own, unless it is not the one that was solved.
 
-    Collective. It also returns the keys of the parts that cannot be shown to be the same.
+    Collective. With it come its goals, and the keys of the parts that may yet differ.
     """
     if problem is None or bound is None:
         if result._problem is None:

@@ -1,4 +1,4 @@
-"""The tuned numbers of the Galerkin method's adaptive loop."""
+"""The tuned numbers of the Galerkin method's adaptive loop. None of them enters an error bar."""
 
 from dataclasses import dataclass
 
@@ -6,3 +6,56 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class LoopCalibration:
     """The tuned numbers of the Galerkin method's adaptive loop."""
+
+    #: The local marking adds a Dörfler set of the guide if its own set has less than this times
+    #: theta of the guide. Chosen: low, as the second set costs unknowns that the goal may not need.
+    starved_guide: float = 0.125
+
+    #: The ratio of the flux estimate to the bubble estimate is measured where the unknowns must
+    #: still grow by a factor in this range. Chosen: a check costs a level, a small part of the run.
+    check_growth: tuple[float, float] = (3.0, 10.0)
+    #: That ratio is expected to fall by this factor on the way to the tolerance. Chosen: a check
+    #: that comes too early is wasted, and one that comes too late costs a larger level.
+    check_ratio_fall: float = 0.95
+
+    #: A finer fit is wanted if curved interfaces hold this fraction of an estimate. Chosen: under
+    #: a half, since their cells are the dearest to refine.
+    fit_fraction: float = 0.4
+    #: A fit may have this many times the unknowns that refinement would add. Chosen: those are few
+    #: where the error sits in one spot, which no fit would cure.
+    fit_allowance: float = 4.0
+    #: The set-up of an initial cell, in unknowns. Chosen: it only delays a fit with few indices.
+    fit_cell_cost: float = 0.5
+    #: A fit has at least this many times the cells of the last. Chosen: so that the costs of all
+    #: fits form a geometric series.
+    fit_growth: float = 2.0
+    #: A fit has at least this fraction of the present unknowns. Chosen: so that few levels are
+    #: spent on regaining them.
+    fit_least_dofs: float = 0.125
+
+    #: A goal that stays zero or undefined is given up after so many levels. Chosen: a mistaken
+    #: goal should end soon, and giving up never claims convergence.
+    patience_levels: int = 4
+    #: The unknowns that it must have reached by then, and those if it seems zero but its bar is
+    #: still wide. Chosen: about a second of work, and ten times that.
+    patience_dofs: tuple[int, int] = (20_000, 200_000)
+    #: A goal below this fraction of its bar may be zero. Chosen: a larger one soon leaves its bar.
+    zero_fraction: float = 0.5
+    #: What stands in for zero beside a number that is no bar: the published estimate, or a flat
+    #: goal's first estimate. Chosen: the square of the default relative tolerance.
+    negligible_fraction: float = 1e-6
+    #: An undefined goal is refused at once if u has this relative error in energy. Chosen: a
+    #: smaller one only delays the refusal.
+    resolved_error: float = 0.01
+    #: A run gives up if quadrature and rounding exceed the tolerance and this fraction of the
+    #: estimate. Chosen: further levels could take at most a quarter off the bar.
+    floor_fraction: float = 0.75
+
+    #: The memory per unknown is measured over a growth by at least this factor, and at least so
+    #: many unknowns. Chosen: compiling and caches dwarf fewer.
+    memory_baseline: tuple[int, int] = (3, 50_000)
+    #: The next level may take this many times that memory per new unknown. Chosen: a run that ends
+    #: a level early loses less than one that is killed.
+    memory_safety: float = 1.5
+    #: The bytes that each rank keeps for writing the result. Chosen: for the same reason.
+    memory_reserve: float = 100e6

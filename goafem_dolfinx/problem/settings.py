@@ -1,6 +1,6 @@
 """When the adaptive loop stops, and how it gets there."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
@@ -12,6 +12,11 @@ from goafem_dolfinx._support.names import brief, look_up
 ESTIMATORS = ("calibrated", "paper")
 METHODS = ("auto", "galerkin", "sampling")
 MARKINGS = ("paper", "enlarged", "local")
+#: What a stored run has in place of its marking function. No run can be started with it.
+STORED_FUNCTION = "custom"
+
+#: The name of a marking, or a function from a level's indicators to what is marked.
+type Marking = str | Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
@@ -22,15 +27,16 @@ class Adaptivity:
         tol: Stop when the error estimate is below this.
         rtol: Stop when it is below this times the size of the goal. With neither, 1e-3.
         estimator: ``"calibrated"``, or ``"paper"`` for the estimate as published.
-        theta: The share of the squared indicators that Dörfler marking takes, in (0, 1].
+        theta: The fraction of the squared indicators that Dörfler marking takes, in (0, 1].
         new_parameters: How many parameters past the active ones are tried on each level.
-        marking: ``"paper"``, ``"enlarged"`` or ``"local"``.
+        marking: ``"paper"``, ``"enlarged"`` or ``"local"``; or a function from a level's
+            indicators to what is marked, which keeps the run to the Galerkin method.
         max_dofs: A limit on the number of unknowns.
         max_levels: Solve at most this many levels.
-        degree: That of the Lagrange elements: 1, 2 or 3.
+        degree: The degree of the Lagrange elements: 1, 2 or 3.
         method: ``"auto"`` takes whichever of ``"galerkin"`` and ``"sampling"`` is forecast to be
             sooner, and may hand over from the first to the second.
-        seed: That of all samples.
+        seed: The seed of all samples.
     """
 
     tol: float | None = None
@@ -38,7 +44,7 @@ class Adaptivity:
     estimator: str = "calibrated"
     theta: float = 0.5
     new_parameters: int | None = None
-    marking: str | None = None
+    marking: Marking | None = None
     max_dofs: int | None = None
     max_levels: int | None = None
     degree: int = 1
@@ -52,7 +58,7 @@ class Adaptivity:
             "seed": _seed(self.seed),
             "theta": _positive(self.theta, "theta", "a number above 0 and at most 1", most=1),
         }
-        if self.marking is not None:
+        if not (self.marking is None or callable(self.marking) or self.marking == STORED_FUNCTION):
             checked["marking"] = look_up(self.marking, MARKINGS, "adaptivity.marking", "marking")
         for key in ("tol", "rtol"):
             if (value := getattr(self, key)) is not None:
@@ -71,18 +77,23 @@ class Adaptivity:
                 'adaptivity.method: the estimator "paper" is the published Galerkin method, which '
                 'takes no samples. Give the method "auto", or the estimator "calibrated".'
             )
+        if callable(self.marking) and checked["method"] == "sampling":
+            raise InputError(
+                'adaptivity.marking: the method "sampling" refines its one mesh in its own way, '
+                'and would never call the function. Give the method "galerkin".'
+            )
         for key, value in checked.items():
             object.__setattr__(self, key, value)
 
 
 @dataclass(frozen=True, eq=False)
 class NamedGoal:
-    """One of several goals, with a tolerance of its own. Its name is its key in ``Problem.goal``.
+    """A goal among several, with a tolerance of its own. Its name is its key in ``Problem.goal``.
 
     Attributes:
         goal: What to compute.
-        tol: It has converged when its error estimate is below this.
-        rtol: Or below this times its size. With neither, those of the run hold.
+        tol: The goal has converged when its error estimate is below this.
+        rtol: A tolerance relative to its size. With neither, the run's tolerances hold.
     """
 
     goal: Any

@@ -1,30 +1,102 @@
-"""One goal of a result: its answer, and its quantity as a function of the parameters."""
+"""A goal of a result: its answer, and its quantity as a function of the parameters."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy.typing as npt
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.pickling import Unpicklable
 from goafem_dolfinx.adaptivity.history import Level
+from goafem_dolfinx.adaptivity.level_indicators import LevelIndicators
 from goafem_dolfinx.meshes.notices import notify
-from goafem_dolfinx.results.record import Description, GoalRecord
+from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
+from goafem_dolfinx.results.quantity import QuantityModel
+from goafem_dolfinx.results.quantity_surrogate import QuantitySurrogate
+from goafem_dolfinx.results.record import GoalRecord, Record
+from goafem_dolfinx.results.reduced_quantity import ReducedQuantity
+from goafem_dolfinx.results.sobol import SobolIndices
 from goafem_dolfinx.results.surrogate import Surrogate
-
-if TYPE_CHECKING:
-    from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
-    from goafem_dolfinx.results.quantity import QuantityModel
-    from goafem_dolfinx.results.sobol import SobolIndices
 
 UNFINISHED = "The run has not finished."
 
 
-class GoalResult(Unpicklable):
-    """One goal of a run. Attributes are the same on all ranks. Methods are collective.
+class GoalMethods(Unpicklable):
+    """What can be asked of a goal. A ``Result`` answers for its first. All of it is collective."""
+
+    _instead_of_pickling = (
+        "Pickle result.surrogate(), which evaluates the quantity. Or store the result with "
+        "result.write(folder), and read it with load(folder)."
+    )
+
+    @property
+    def _goal(self) -> GoalResult:
+        raise NotImplementedError
+
+    def quantity(self, y: npt.ArrayLike | Mapping[str, npt.ArrayLike]) -> Any:
+        """The quantity q that the goal is a statistic of, at one sample or at each of several.
+
+        Args:
+            y: A sample as for :meth:`Result.sample`; or such rows, or a dict of columns.
+        """
+        quantity, solution = self._goal._required_quantity, self._goal._solution
+        germs = solution.inputs.germs(solution.inputs.values(y))
+        if warning := solution.inputs.extrapolation(germs):
+            notify(solution.comm, f"quantity: {warning}")
+        return self._goal._with_warning("quantity", quantity(germs))
+
+    def surrogate(self) -> QuantitySurrogate:
+        """:meth:`quantity` as a plain object, which pickles and needs no MPI.
+
+        It has the chaos ``indices`` and ``coefficients`` of q, and is the same on every rank.
+        """
+        solution = self._goal._solution
+        plain = self._goal._required_quantity.surrogate(solution.inputs, solution.indices)
+        return self._goal._with_warning("surrogate", plain)
+
+    @property
+    def quantity_error(self) -> float:
+        """The estimated error of the quantity at a typical y, and so of its quantiles.
+
+        The methods that use the quantity each log a warning, once, if this is over a tenth of the
+        quantity's standard deviation.
+        """
+        return self._goal._required_quantity.error
+
+    def quantiles(self, p: npt.ArrayLike) -> Any:
+        """The values that the quantity stays below with the probabilities ``p``."""
+        return self._goal._with_warning("quantiles", self._goal._required_quantity.quantiles(p))
+
+    def sobol(self) -> SobolIndices:
+        """The first-order and total Sobol indices of the quantity, by parameter."""
+        indices = self._goal._required_quantity.sobol()
+        indices.names = tuple(map(self._goal._solution.inputs.name, range(len(indices.total))))
+        return self._goal._with_warning("sobol", indices)
+
+    @property
+    def indicators(self) -> LevelIndicators:
+        """The goal's error indicators on a level from ``iterate``, for edges and detail indices.
+
+        Raises:
+            InputError: If this level has none. The message says why.
+        """
+        goal = self._goal
+        if goal._indicators is not None:
+            return goal._indicators
+        if goal.method == "sampling":
+            why = 'a sampled level has none. Solve with method="galerkin".'
+        elif goal.level < goal._run.history[-1].level:
+            why = f"the goal retired on level {goal.level}, and has had none since."
+        else:
+            why = "only the levels from iterate keep them, and not a result from solve or load."
+        raise InputError(f"indicators: {why}")
+
+
+class GoalResult(GoalMethods):
+    """A goal of a run. Attributes are the same on all ranks. Methods are collective.
 
     A goal retires when it meets its tolerance, or finds that it cannot. Its answer is then that
     of that level, however far the other goals go on.
@@ -41,20 +113,18 @@ class GoalResult(Unpicklable):
             for the published estimator, and for results of earlier formats.
     """
 
-    _instead_of_pickling = "Store its result with result.write(folder), and call load(folder)."
-
     def __init__(
         self,
-        record: GoalRecord,
-        description: Description,
-        surrogate: Surrogate,
+        run: Record,
+        solution: Surrogate,
         position: int,
         quantity: Callable[[], PolynomialQuantity | None],
+        indicators: LevelIndicators | None,
     ) -> None:
-        self._record, self._description = record, description
-        self._comm, self._inputs = surrogate.comm, surrogate.inputs
-        self._surrogate, self._position = surrogate, position
-        self._deferred, self._warned = quantity, set[str]()
+        self._run, self._solution, self._position = run, solution, position
+        self._deferred, self._indicators, self._warned = quantity, indicators, set[str]()
+        self._record: GoalRecord = run.goals[position]
+        record = self._record
         last = record.history[-1]
         self.goal: float = last.goal
         self.estimate: float = last.estimate
@@ -66,58 +136,34 @@ class GoalResult(Unpicklable):
         names = ("mesh", "model", "sampling") if record.parts else ()
         self.parts: dict[str, float] = {name: float(getattr(record.parts, name)) for name in names}
 
-    def quantity(self, y: npt.ArrayLike | Mapping[str, npt.ArrayLike]) -> Any:
-        """The quantity q that the goal is a statistic of, at one sample or at each of several.
-
-        Args:
-            y: As for :meth:`Result.sample`; or such rows, or a dict of columns.
-        """
-        quantity, germs = self._required_quantity, self._inputs.germs(self._inputs.values(y))
-        if warning := self._inputs.extrapolation(germs):
-            notify(self._comm, f"quantity: {warning}")
-        return self._with_warning("quantity", quantity(germs))
-
-    @property
-    def quantity_error(self) -> float:
-        """The estimated error of the quantity at a typical y, and so of its quantiles."""
-        return self._required_quantity.error
-
-    def quantiles(self, p: npt.ArrayLike) -> Any:
-        """The values that the quantity stays below with the probabilities ``p``."""
-        return self._with_warning("quantiles", self._required_quantity.quantiles(p))
-
-    def sobol(self) -> SobolIndices:
-        """The first-order and total Sobol indices of the quantity, by parameter."""
-        indices = self._required_quantity.sobol()
-        indices.names = tuple(map(self._inputs.name, range(len(indices.total))))
-        return self._with_warning("sobol", indices)
-
     def __repr__(self) -> str:
         return (
             f"<Goal {self._record.name!r}: {self.goal:.8g} +- {self.estimate:.2e}, "
             f"level {self.level}, {'converged' if self.converged else 'not converged'}>"
         )
 
+    @property
+    def _goal(self) -> GoalResult:
+        return self
+
     @cached_property
     def _quantity(self) -> QuantityModel | None:
         """The quantity as a function of the germs, if there is one. Collective at first use."""
-        if not (reduced := self._surrogate.reduced):
+        if not (reduced := self._solution.reduced):
             return self._polynomial
-        from goafem_dolfinx.results.reduced_quantity import ReducedQuantity
-
         goal = reduced.goals[self._position]
         return goal and ReducedQuantity(reduced, goal)
 
     @cached_property
     def _polynomial(self) -> PolynomialQuantity | None:
-        """Likewise from the Galerkin solution of the goal's own level."""
+        """The quantity from the Galerkin solution of the goal's own level."""
         return self._deferred()
 
     @property
     def _required_quantity(self) -> QuantityModel:
         if self._quantity is not None:
             return self._quantity
-        if self._description.has_goal:
+        if self._run.description.has_goal:
             raise InputError(
                 "goal: the run was interrupted before it stored its quantity. Finish it with "
                 "solve(problem, output=..., resume=True)."
@@ -130,5 +176,5 @@ class GoalResult(Unpicklable):
             name = self._record.name
             text, is_large = self._required_quantity.accuracy("q" if name is None else f"q({name})")
             if is_large:
-                notify(self._comm, f"{method}: {text}")
+                notify(self._solution.comm, f"{method}: {text}")
         return value

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,15 +10,32 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded, look_up
-from goafem_dolfinx.chaos.distributions import Uniform
-from goafem_dolfinx.chaos.indices import Distributions
+from goafem_dolfinx.chaos.distributions import Distribution, Uniform
 from goafem_dolfinx.chaos.parameters import Parameter
 
 _NUMBERED = re.compile(r"y[ _]?(\d{1,4})", re.IGNORECASE)
-#: A value in its own units may pass the end of its range by this share, as rounding can make it.
+#: A value in its own units may pass the end of its range by this fraction, as rounding can make it.
 _SLACK = 1e-12
 #: Past so many standard deviations lies a probability of 6e-7, which no error estimate notices.
-_FAR = 5.0
+_TAIL = 5.0
+
+
+@dataclass(frozen=True)
+class Laws:
+    """The distribution of each parameter. The last one also serves all later parameters."""
+
+    listed: tuple[Distribution, ...]
+
+    @classmethod
+    def of(cls, distributions: Sequence[Distribution]) -> "Laws":
+        """The laws in a list, without the repeats of its last entry."""
+        count = len(distributions)
+        while count > 1 and distributions[count - 2] == distributions[-1]:
+            count -= 1
+        return cls(tuple(distributions[:count]))
+
+    def __call__(self, m: int) -> Distribution:
+        return self.listed[min(m, len(self.listed) - 1)]
 
 
 @dataclass(frozen=True)
@@ -27,24 +44,24 @@ class Inputs:
 
     Attributes:
         named: The named parameters, which come first. The value of any other is its germ.
-        distributions: Those of the germs.
+        distributions: The distribution of each germ.
         count: The number of parameters, or None if there is no end to them.
     """
 
     named: Mapping[str, Parameter] = field(default_factory=dict)
-    distributions: Distributions = field(default=lambda _: Uniform())
+    distributions: Laws = Laws((Uniform(),))
     count: int | None = None
 
     def name(self, m: int) -> str:
-        """Such as wool, or y2."""
+        """A parameter's name, such as wool or y2."""
         return list(self.named)[m] if m < len(self.named) else f"y{m + 1 - len(self.named)}"
 
     def unit(self, m: int) -> str | None:
-        """Its unit, if one was stated."""
+        """A parameter's unit, if one was stated."""
         return parameter.unit if (parameter := self._parameter(m)) else None
 
     def label(self, m: int) -> str:
-        """Its name, and any unit in brackets."""
+        """A parameter's name, and any unit in brackets."""
         return self.name(m) + (f" [{self.unit(m)}]" if self.unit(m) else "")
 
     def position(self, name: str) -> int | None:
@@ -58,12 +75,12 @@ class Inputs:
         return None
 
     def default(self, m: int) -> float:
-        """The value of one that is left out: its median if it is named, and otherwise 0."""
+        """The value of a parameter that is left out: its median if it is named, and else 0."""
         parameter = self._parameter(m)
         return float(parameter.value(parameter.germ.quantile(0.5))) if parameter else 0.0
 
     def value(self, m: int, germs: np.ndarray) -> np.ndarray:
-        """Its values at those of its germ."""
+        """A parameter's values, at some values of its germ."""
         return parameter.value(germs) if (parameter := self._parameter(m)) else germs
 
     def germ(self, m: int, values: Any) -> np.ndarray:
@@ -75,7 +92,7 @@ class Inputs:
         return np.where(np.abs(y) <= 1 + _SLACK * bool(parameter), np.clip(y, -1, 1), np.nan)
 
     def wanted(self, m: int) -> str:
-        """The values that it can take, in words."""
+        """The values that a parameter can take, in words."""
         parameter = self._parameter(m)
         end = 1 if self.distributions(m).bounded else math.inf
         low, high = parameter.limits if parameter else (-end, end)
@@ -114,7 +131,7 @@ class Inputs:
         return np.concatenate([values, np.tile(rest, (*values.shape[:-1], 1))], axis=-1)
 
     def germs(self, values: np.ndarray) -> np.ndarray:
-        """Those of samples that are checked."""
+        """The germs of samples that :meth:`values` has checked."""
         result = np.array(values)
         for m in range(min(len(self.named), values.shape[-1])):
             result[..., m] = self.germ(m, values[..., m])
@@ -122,37 +139,43 @@ class Inputs:
 
     def extrapolation(self, germs: np.ndarray) -> str | None:
         """A warning if some samples lie further out than the result was fitted or tested."""
-        far = np.flatnonzero((np.abs(np.atleast_2d(germs)) > _FAR).any(axis=0))
-        if not far.size:
+        outlying = np.flatnonzero((np.abs(np.atleast_2d(germs)) > _TAIL).any(axis=0))
+        if not outlying.size:
             return None
         return (
-            f"a value of {self.name(far[0])} is over {_FAR:g} standard deviations from its median. "
-            "The result is extrapolated there, and its estimated error does not hold."
+            f"a value of {self.name(outlying[0])} is over {_TAIL:g} standard deviations from its "
+            "median. The result is extrapolated there, and its estimated error does not hold."
         )
 
     def _parameter(self, m: int) -> Parameter | None:
         return self.named[self.name(m)] if m < len(self.named) else None
 
     def _by_name(self, given: Any, key: str) -> np.ndarray | None:
-        columns = {}
+        by_position = {}
         for name in given.keys():  # noqa: SIM118, as a pandas Series iterates over its values.
             m = self.position(name) if isinstance(name, str) else None
             if m is None or m < 0 or m >= (math.inf if self.count is None else self.count):
                 count = len(self.named) + 3 if self.count is None else self.count
                 known = [self.name(k) for k in range(count)]
                 m = known.index(look_up(name, known, key, "parameter"))
-            if m in columns:
+            if m in by_position:
                 raise InputError(f"{key}: {self.name(m)} is given twice.")
-            columns[m] = given[name]
-        every = [columns.get(m, self.default(m)) for m in range(max(columns, default=-1) + 1)]
+            by_position[m] = given[name]
+        count = max(by_position, default=-1) + 1
+        every = [by_position.get(m, self.default(m)) for m in range(count)]
         try:
             return _numbers(np.stack(np.broadcast_arrays(*every), axis=-1) if every else [])
         except ValueError:
             return None
 
 
+def columns(germs: np.ndarray, count: int) -> np.ndarray:
+    """Rows of germs as columns of so many parameters. Germs past the end of a row are 0."""
+    return np.pad(germs[:, :count], ((0, 0), (0, max(0, count - germs.shape[1])))).T
+
+
 def stated(parameter: Parameter) -> str:
-    """Its distribution in words, such as "triangular from 10 to 40 m/s, mode 25"."""
+    """A parameter's distribution in words, such as "triangular from 10 to 40 m/s, mode 25"."""
     entry = parameter.to_dict()
     kind, ends = entry.pop("distribution"), entry.pop("range", None)
     unit = f" {entry.pop('unit')}" if parameter.unit else ""

@@ -13,15 +13,15 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.distributions import Distribution
-from goafem_dolfinx.chaos.expansion import basis
 from goafem_dolfinx.chaos.germs import germ_from_dict
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.estimators.quantities import completed_quantities
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.formula import Formula, evaluate, formulas_of, operands, slopes
+from goafem_dolfinx.goals.formula import Formula, evaluate, formulas_of, operands
 from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.results import sobol
 from goafem_dolfinx.results.quantity import QuantityModel
+from goafem_dolfinx.results.quantity_surrogate import ChaosSums
 from goafem_dolfinx.results.sobol import NOISE, SobolIndices
 
 
@@ -30,11 +30,9 @@ class PolynomialQuantity(QuantityModel):
     """q(y): a formula in the expansions of some basic quantities. It is plain data.
 
     Attributes:
-        indices: Those of the expansions; the first is the mean.
+        indices: The multi-indices of the expansions; the first is the mean.
         coefficients: A row for each basic quantity.
-        noise: For each of them, the standard deviation that rounding alone could cause.
-        formulas: One for each of the goal's quantities.
-        distributions: One for each parameter; if these have no end, up to the last that matters.
+        noise: For each basic quantity, the standard deviation that rounding alone could cause.
         endless: Whether the problem has infinitely many parameters.
         errors: For each basic quantity, the estimated root mean square errors of its mean and of
             its variation. Results of format 1 have none.
@@ -73,20 +71,12 @@ class PolynomialQuantity(QuantityModel):
         noise = _noise(functional, space, u)
         degrees, coefficients, sizes, noise = discretisation.comm.bcast((*arrays, noise))
 
-        field = discretisation.field
-        problem = discretisation.problem
+        field, problem = discretisation.field, discretisation.problem
         listed = len(problem.parameters) + len(problem.source_modes)
         count = max(field.terms or 0, listed, degrees.shape[1])
         laws = tuple(field.distribution(m) for m in range(count))
-        return cls(
-            Indices(degrees),
-            coefficients,
-            noise,
-            formulas_of(goal.leaves),
-            laws,
-            field.terms is None,
-            sizes,
-        )
+        formulas, endless = formulas_of(goal.leaves), field.terms is None
+        return cls(Indices(degrees), coefficients, noise, formulas, laws, endless, sizes)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """What :meth:`from_arrays` needs. NumPy stores these without pickle."""
@@ -104,7 +94,7 @@ class PolynomialQuantity(QuantityModel):
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "PolynomialQuantity":
-        """The surrogate that :meth:`to_arrays` wrote."""
+        """The quantity that :meth:`to_arrays` wrote."""
         header = json.loads(str(arrays["definition"]))
         return cls(
             Indices(arrays["degrees"]),
@@ -119,31 +109,38 @@ class PolynomialQuantity(QuantityModel):
     def __getitem__(self, k: int) -> "PolynomialQuantity":
         return dataclasses.replace(self, formulas=[self.formulas[k]])
 
-    def _basic_at(self, rows: np.ndarray) -> np.ndarray:
-        active = self.indices.parameters
-        columns = np.zeros((len(active), len(rows)))
-        columns[active < rows.shape[1]] = rows.T[active[active < rows.shape[1]]]
-        return self._basic(columns)
+    def _chaos(self, active: Indices) -> tuple[Indices, np.ndarray | None]:
+        return self.indices, self._expansion
+
+    @property
+    def _basic_at(self) -> ChaosSums:
+        return ChaosSums(self.indices, self.coefficients, self.distributions)
 
     @cached_property
     def _basic_samples(self) -> np.ndarray:
-        return self._basic(sobol.quasi_random(self._law, self.indices.parameters, 16))
+        y = sobol.quasi_random(self._law, self.indices.parameters, self._log2_size)
+        return self._basic_at.at_active(y)
+
+    @cached_property
+    def _expansion(self) -> np.ndarray | None:
+        """The coefficients of q itself, if it is affine in the basic quantities."""
+        if self._gradient is None:
+            return None
+        mean = evaluate(self.formulas[0], self.coefficients[:, 0])
+        return np.append(mean, self._gradient @ self.coefficients[:, 1:])
 
     @property
     def is_constant(self) -> bool:
-        """Whether nothing but rounding noise makes it vary."""
         used = operands(self.formulas[0])
         sizes = np.hypot.reduce(self.coefficients[used, 1:], axis=1, initial=0.0)
         if (sizes <= self.noise[used]).all():
             return True
-        if (factors := self._slopes) is not None:
-            size = np.hypot.reduce(factors @ self.coefficients[:, 1:], initial=0.0)
-            return bool(size <= np.abs(factors) @ self.noise)
-        return bool(np.ptp(self.samples) <= NOISE * np.abs(self.samples).max() < np.inf)
+        if self._gradient is None:
+            return self._has_constant_samples
+        return bool(self.moments()[1] <= np.abs(self._gradient) @ self.noise)
 
     @cached_property
     def error(self) -> float:
-        """The estimated error of q at a typical y; NaN if it is not known."""
         return np.nan if self.errors is None else self._effect(np.hypot(*self.errors.T))
 
     @property
@@ -156,39 +153,31 @@ class PolynomialQuantity(QuantityModel):
         )
 
     def _effect(self, errors: np.ndarray) -> float:
-        factors = self._slopes
-        return self._moved(errors) if factors is None else float(np.abs(factors) @ errors)
+        """The mean change of q that some errors of the basic quantities cause."""
+        gradient = self._gradient
+        return self._moved(errors) if gradient is None else float(np.abs(gradient) @ errors)
 
     def moments(self) -> tuple[float, float]:
         """The mean and the standard deviation: exact, or from the samples if q is transformed."""
-        factors = self._slopes
-        if factors is None:
+        if self._expansion is None:
             return float(self.samples.mean()), float(self.samples.std())
-        std = np.hypot.reduce(factors @ self.coefficients[:, 1:], initial=0.0)
-        return float(evaluate(self.formulas[0], self.coefficients[:, 0])), float(std)
+        return float(self._expansion[0]), float(np.hypot.reduce(self._expansion[1:], initial=0.0))
 
     def sobol(self) -> SobolIndices:
         """The Sobol indices: exact, or by reproducible quadrature if q is transformed."""
-        count = len(self.distributions)
+        count, indices, exact = len(self.distributions), self.indices, self._expansion
         if self.is_constant:
             return sobol.undefined(count)
-        if (factors := self._slopes) is not None:
-            result = sobol.of_expansion(self.indices, factors @ self.coefficients, count)
+        if exact is not None:
+            result = sobol.of_expansion(indices, exact, count)
         else:
-            result = sobol.of_function(
-                self._tamed, self.indices, self.coefficients, self._law, count
-            )
+            result = sobol.of_function(self._clipped, indices, self.coefficients, self._law, count)
         if self.errors is not None and (std := self.moments()[1]):
-            # An index is a squared cosine, which changes by at most the angle that q turns by.
-            error = self._effect(self.errors[:, 1]) if factors is not None else self.error
-            result.error = min(1.0, error / std)
+            error = self.error if exact is None else self._effect(self.errors[:, 1])
+            result.error = sobol.index_error(error, std)
         return result
 
-    @cached_property
-    def _slopes(self) -> np.ndarray | None:
-        return slopes(self.formulas[0], len(self.noise))
-
-    def _tamed(self, basic: np.ndarray) -> np.ndarray:
+    def _clipped(self, basic: np.ndarray) -> np.ndarray:
         """q for quadrature, whose nodes in an unbounded germ lie far past all samples.
 
         There q keeps to the samples' range, and is their median where it is undefined.
@@ -205,14 +194,6 @@ class PolynomialQuantity(QuantityModel):
 
     def _law(self, m: int) -> Distribution:
         return self.distributions[m]
-
-    def _basic(self, y: np.ndarray) -> np.ndarray:
-        """The basic quantities at points with a row for each parameter of the indices."""
-        result = np.empty((len(self.coefficients), y.shape[1]))
-        for c in sobol.chunks(y.shape[1]):
-            polynomials = basis(self.indices, self._law, self.indices.parameters, y[:, c])
-            result[:, c] = self.coefficients @ polynomials
-        return result
 
 
 def _noise(functional: Functional, space: Space, u: np.ndarray) -> np.ndarray:

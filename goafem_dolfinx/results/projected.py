@@ -24,32 +24,30 @@ class Projected(Surrogate):
 
     @cached_property
     def forest(self) -> Forest:  # type: ignore[override]
-        """One that divides the mesh evenly among the ranks. Collective at first use."""
+        """A forest that divides the mesh evenly among the ranks. Collective at first use."""
         assert self.source.level is not None
         blocks = self.source.level.packed.blocks
         return forest_for(Skeleton(self.initial), blocks[: 0 if self.comm.rank else None])
 
     @cached_property
     def dofmap(self) -> DofMap:  # type: ignore[override]
-        """Those of a copy of the mesh for each index."""
-        return DofMap(
-            self.common.leaf_meshes.select(np.zeros(len(self.indices), int)), self.common.degree
-        )
+        """The points of a copy of the mesh for each index."""
+        copies = self.common.leaf_meshes.select(np.zeros(len(self.indices), int))
+        return DofMap(copies, self.common.degree)
 
     @cached_property
     def values(self) -> np.ndarray:  # type: ignore[override]
-        """The modes of u and of the duals there. Collective at first use."""
+        """The modes of u and of the duals at those points. Collective at first use."""
         return self._modes(self.indices)
 
-    def mode(self, degrees: tuple[int, ...]) -> tuple[DofMap, np.ndarray] | None:
-        """Those of any index that has only the problem's parameters."""
+    def mode(self, degrees: tuple[int, ...]) -> tuple[DofMap, np.ndarray]:
+        """The mesh's points, and the projections of u and z on any polynomial at them."""
         assert self.source.level is not None
         if len(degrees) > len(self.source.level.model.laws):
-            return None
+            return super().mode(degrees)  # It refuses a parameter that the problem lacks.
         return self.common, self._modes(Indices.of([degrees]))
 
     def _modes(self, indices: Indices) -> np.ndarray:
         assert self.reduced is not None and self.functions is not None
-        return (self.functions @ self.reduced.chaos(indices)).T.reshape(
-            -1, 1 + len(self.reduced.goals)
-        )
+        modes = self.functions @ self.reduced.chaos(indices)
+        return modes.T.reshape(-1, 1 + len(self.reduced.goals))

@@ -1,6 +1,7 @@
 """The goal's quantity as a function of the germs: what all models of it have in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +11,17 @@ import numpy.typing as npt
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx.chaos.distributions import Distribution
-from goafem_dolfinx.goals.formula import Formula, evaluate, operands, slopes
-from goafem_dolfinx.results.sobol import SobolIndices
+from goafem_dolfinx.chaos.expansion import basis
+from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.goals.formula import Formula, evaluate, is_smooth, operands, slopes
+from goafem_dolfinx.results.inputs import Inputs
+from goafem_dolfinx.results.quantity_surrogate import BasicValues, QuantitySurrogate, quantity_at
+from goafem_dolfinx.results.sobol import NOISE, SobolIndices, chunks
+from goafem_dolfinx.sampling.moments import SampleMoments
 
-#: An error above this share of the standard deviation shows in a histogram and in quantiles.
+#: An error above this fraction of the standard deviation shows in a histogram and in quantiles.
 _LARGE = 0.1
-#: So does a share of samples above this at which the transform is not finite.
+#: A warning is also due if the transform is not finite at more than this fraction of the samples.
 _MATERIAL = 1e-3
 
 
@@ -26,14 +32,15 @@ class QuantityModel(ABC):
     them, and ``[k]`` picks one, in the order in which the goal names them.
 
     Attributes:
-        formulas: One for each of the goal's quantities.
-        distributions: One for each parameter; if these have no end, up to the last that matters.
+        formulas: The formula of each of the goal's quantities.
+        distributions: The law of each parameter; if those have no end, up to the last that matters.
         unknown: Why its error may not be known.
     """
 
     formulas: list[Formula]
     distributions: tuple[Distribution, ...]
     unknown: str
+    _log2_size = 16  # Of the number of samples.
 
     def __len__(self) -> int:
         return len(self.formulas)
@@ -43,9 +50,7 @@ class QuantityModel(ABC):
 
     def __call__(self, y: npt.ArrayLike) -> Any:
         """q at values of the germs, or at each row of them. Those past the end of a row are 0."""
-        given = np.asarray(y, dtype=float)
-        values = evaluate(self.formulas[0], self._basic_at(np.atleast_2d(given)))
-        return values if given.ndim == 2 else float(values[0])
+        return quantity_at(self.formulas[0], self._basic_at, np.asarray(y, dtype=float))
 
     @cached_property
     def samples(self) -> np.ndarray:
@@ -56,7 +61,7 @@ class QuantityModel(ABC):
     @property
     @abstractmethod
     def is_constant(self) -> bool:
-        """Whether nothing but rounding noise makes it vary."""
+        """Whether nothing but rounding noise makes q vary."""
 
     @property
     @abstractmethod
@@ -78,8 +83,18 @@ class QuantityModel(ABC):
             raise InputError(f"p: give probabilities from 0 to 1, such as 0.95, not {brief(p)}.")
         return np.quantile(self.samples, probabilities)
 
+    def surrogate(self, inputs: Inputs, active: Indices) -> QuantitySurrogate:
+        """q as a plain object, with the coefficients of at least some active indices."""
+        indices, coefficients = self._chaos(active)
+        if not (is_polynomial := coefficients is not None):
+            values = self._moments.mean[0] + self._moments.deviations[0]
+            coefficients = projection(values, self._moments, self.distributions, indices)
+        names = tuple(map(inputs.name, range(len(self.distributions))))
+        shown = tuple(indices), np.asarray(coefficients), is_polynomial, names, self.error
+        return QuantitySurrogate(*shown, inputs, self.formulas[0], self._basic_at)
+
     def accuracy(self, name: str = "q") -> tuple[str, bool]:
-        """Some sentences on its error, and whether they are a warning."""
+        """Some sentences on the error of q, and whether they are a warning."""
         if np.isnan(self.error):
             return f"The error of {name} is not known: {self.unknown}", True
         text, std = f"The estimated error of {name} is {self.error:.2g}", self.moments()[1]
@@ -92,34 +107,52 @@ class QuantityModel(ABC):
             )
         else:
             text += f", and its standard deviation {std:.3g}."
-        if lost := np.mean(~np.isfinite(self._all_samples)) if self._slopes is None else 0.0:
+        if undefined := np.mean(~np.isfinite(self._all_samples)) if self._gradient is None else 0.0:
             text += (
-                f" Its transform is not finite at {100 * lost:.2g}% of the samples, which its "
-                "statistics leave out."
+                f" Its transform is not finite at {100 * undefined:.2g}% of the samples, which "
+                "its statistics leave out."
             )
-        return text, bool(is_large or lost > _MATERIAL)
+        return text, bool(is_large or undefined > _MATERIAL)
 
     @abstractmethod
-    def _basic_at(self, rows: np.ndarray) -> np.ndarray:
-        """The basic quantities at rows of germs."""
+    def _chaos(self, active: Indices) -> tuple[Indices, np.ndarray | None]:
+        """The indices to expand q in, and its coefficients if that expansion is exact."""
+
+    @property
+    @abstractmethod
+    def _basic_at(self) -> BasicValues:
+        """The basic quantities as a function of the germs, in plain data."""
 
     @property
     @abstractmethod
     def _basic_samples(self) -> np.ndarray:
-        """Those at the quasi-random points."""
+        """The basic quantities at the quasi-random points."""
 
     @property
     @abstractmethod
     def _is_certain(self) -> bool:
-        """Whether it is known to be constant."""
+        """Whether q is known to be constant."""
 
     @cached_property
     def _all_samples(self) -> np.ndarray:
         return evaluate(self.formulas[0], self._basic_samples)
 
+    @property
+    def _has_constant_samples(self) -> bool:
+        return bool(np.ptp(self.samples) <= NOISE * np.abs(self.samples).max() < np.inf)
+
     @cached_property
-    def _slopes(self) -> np.ndarray | None:
-        return slopes(self.formulas[0], 1 + max(operands(self.formulas[0]), default=0))
+    def _gradient(self) -> np.ndarray | None:
+        """The derivative of q by each basic quantity, or None unless q is affine in them."""
+        return slopes(self.formulas[0], len(self._basic_at(np.zeros((1, 0)))))
+
+    @cached_property
+    def _moments(self) -> SampleMoments:
+        def function(y: np.ndarray) -> np.ndarray:
+            return self(y.T)[None]
+
+        is_regular = is_smooth(self.formulas[0])
+        return SampleMoments(function, self.distributions, self._log2_size, is_regular)
 
     def _moved(self, errors: np.ndarray) -> float:
         """The mean change of q, if each basic quantity is off by so much to its worse side."""
@@ -132,6 +165,21 @@ class QuantityModel(ABC):
                 )
             result += float(np.nan_to_num(np.fmax(np.abs(up), np.abs(down)), posinf=0.0).mean())
         return result
+
+
+def projection(
+    values: np.ndarray, points: SampleMoments, laws: Sequence[Distribution], indices: Indices
+) -> np.ndarray:
+    """E[f P_nu] = E[f] E[P_nu] + E[(f - E f) P_nu], for values of f at some weighted points.
+
+    The last axis runs over the points, and in the result over the indices.
+    """
+    mean = (values @ points.weights)[..., None]
+    result, parameters = mean * ~indices.degrees.any(axis=1), np.arange(len(laws))
+    for c in chunks(len(points.weights)):
+        polynomials = basis(indices, laws.__getitem__, parameters, points.y[:, c])
+        result += (values[..., c] - mean) @ (polynomials * points.weights[c]).T
+    return result
 
 
 def _numbers(values: npt.ArrayLike) -> np.ndarray:

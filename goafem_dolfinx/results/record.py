@@ -11,7 +11,7 @@ from goafem_dolfinx.adaptivity.sampled_state import Design
 from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.stopping import Stop
 from goafem_dolfinx.adaptivity.targets import Target, targets
-from goafem_dolfinx.chaos.indices import Distributions, Indices
+from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.parameters import Parameter
 from goafem_dolfinx.estimators.indicators import Trace
 from goafem_dolfinx.goals.binding import (
@@ -26,7 +26,7 @@ from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.quadrature.adaptive import Resolution
-from goafem_dolfinx.results.inputs import Inputs
+from goafem_dolfinx.results.inputs import Inputs, Laws
 from goafem_dolfinx.solvers.primal_dual import Accuracy
 
 
@@ -50,7 +50,7 @@ class Description:
     has_goal: bool
     named: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
 
-    def inputs(self, distributions: Distributions) -> Inputs:
+    def inputs(self, distributions: Laws) -> Inputs:
         """The parameters, given the distributions of their germs."""
         named = {name: Parameter(**entry) for name, entry in self.named.items()}
         return Inputs(named, distributions, self.parameters)
@@ -70,11 +70,11 @@ class Identity(NamedTuple):
 
 @dataclass(frozen=True)
 class GoalRecord:
-    """One goal, as of a finished level.
+    """A goal, as of a finished level.
 
     Attributes:
         name: None unless the problem names its goals.
-        settings: Those of the run, with this goal's tolerance.
+        settings: The run's settings, with this goal's tolerance.
         history: The levels on which it was estimated, up to and including this one.
         stop: Why it has retired, if it has.
         accuracy: What this level was to solve it to.
@@ -102,7 +102,7 @@ class Record:
         dofs: The number of unknowns of each index.
         marked: The indices that the level marked.
         stop: Why it is the last, if it is.
-        goals: At least one, which may be the energy norm.
+        goals: The record of each goal, or else that of the energy norm.
         design: What the level has sampled, if it has.
     """
 
@@ -161,9 +161,9 @@ def describe(problem: Problem, bound: BoundProblem, goals: Sequence[Target]) -> 
 
 def sampled_data(bound: BoundProblem, goals: Sequence[Target]) -> str:
     """Which functions are known by their values alone, and how finely; empty if none is."""
-    densities = [q for t in goals if t.goal for q in t.goal.quantities if isinstance(q, Integrand)]
-    data = [*bound.data, *(integrand.window for integrand in densities if integrand.focus is None)]
-    keys = listing(dict.fromkeys(datum.key for datum in data if datum.formula.is_sampled))
+    integrands = [q for t in goals if t.goal for q in t.goal.quantities if isinstance(q, Integrand)]
+    data = [*bound.data, *(integrand.window for integrand in integrands if integrand.focus is None)]
+    keys = listing(dict.fromkeys(given.key for given in data if given.formula.is_sampled))
     spacing = Resolution.of(bound.mesh).length / 4
     return keys and (
         f"{keys}: sampled at points about {spacing:.2g} apart, or closer in smaller cells, so the "

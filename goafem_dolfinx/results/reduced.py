@@ -12,7 +12,6 @@ import numpy as np
 from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.adaptivity import costs
 from goafem_dolfinx.adaptivity.readout import Readout
-from goafem_dolfinx.chaos.expansion import basis
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.scores import Proposal, germs_at
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
@@ -21,9 +20,10 @@ from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.packing import Packed, pack, unpack
 from goafem_dolfinx.reduced.model import Evaluated
+from goafem_dolfinx.results.quantity import projection
 from goafem_dolfinx.sampling.moments import Decomposition, SampleMoments
 
-#: One statistic may cost about so many operations: half a second.
+#: A statistic may cost about so many operations: half a second.
 _BUDGET = 5e8
 _CHUNK = 512  # The samples that one rank takes at a time.
 
@@ -40,7 +40,7 @@ class Reduced:
 
     Attributes:
         readout: The solution, and the errors of its quantities.
-        model: That of the solution.
+        model: The solution's reduced model.
         goals: One entry for each goal, or None for the energy norm.
     """
 
@@ -51,14 +51,9 @@ class Reduced:
         self._comm, self._parts = comm, dict[tuple[int, bool], np.ndarray]()
 
     def log2_size(self, fewest: int, most: int, repeats: int = 1) -> int:
-        """That of as many samples as the budget allows, within some limits."""
+        """The binary logarithm of as many samples as the budget allows, within some limits."""
         affordable = _BUDGET / (repeats * costs.model_sample(self.model))
         return int(np.clip(math.log2(affordable), fewest, most))
-
-    def germs(self, y: np.ndarray) -> np.ndarray:
-        """Rows of germs as the model's columns. Those past the end of a row are 0."""
-        count = len(self.model.laws)
-        return np.pad(y[:, :count], ((0, 0), (0, max(0, count - y.shape[1])))).T
 
     @cached_property
     def samples(self) -> Evaluated:
@@ -80,12 +75,12 @@ class Reduced:
 
     @cached_property
     def moments(self) -> SampleMoments:
-        """Those of the coefficients of u. Collective."""
+        """The mean and the covariance of the coefficients of u. Collective."""
         function = self._shared(lambda y: self.model.coefficients(y)[0])
         return SampleMoments(function, self.model.laws, self.log2_size(13, 16))
 
     def explained(self, m: int, total: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The part of their covariance that is due to a parameter, and the whole. Collective."""
+        """A parameter's part of the covariance of u's coefficients, and the whole. Collective."""
         parts = self._decomposition
         if (m, total) not in self._parts:
             self._parts[m, total] = (parts.total if total else parts.first_order)(m).mean(axis=0)
@@ -100,19 +95,13 @@ class Reduced:
             Shape (1 + goals, functions, indices).
         """
         moments, laws = self.moments, self.model.laws
-        polynomials = basis(indices, laws.__getitem__, np.arange(len(laws)), moments.y)
-        is_mean = ~indices.degrees.any(axis=1)
-
-        def projected(mean: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-            return np.outer(mean, is_mean) + deviations @ (polynomials * moments.weights).T
-
-        by_place: dict[int | None, np.ndarray] = {None: projected(moments.mean, moments.deviations)}
         places = [goal and goal.places[0] for goal in self.goals]
+        values: dict[int | None, np.ndarray] = {None: moments.mean[:, None] + moments.deviations}
         for place in set(places) - {None}:
-            z = self._shared(lambda y, k=place: self.model.coefficients(y, [k])[1])(moments.y)
-            mean = z @ moments.weights
-            by_place[place] = projected(mean, z - mean[:, None])
-        return np.array([by_place[place] for place in (None, *places)])
+            dual = self._shared(lambda y, k=place: self.model.coefficients(y, [k])[1])
+            values[place] = dual(moments.y)
+        stacked = np.array([values[place] for place in (None, *places)])
+        return projection(stacked, moments, laws, indices)
 
     @cached_property
     def _decomposition(self) -> Decomposition:

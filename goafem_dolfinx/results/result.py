@@ -7,31 +7,27 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI  # noqa: F401
 
 import dolfinx
-import numpy as np
 import numpy.typing as npt
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx._support.names import brief, listing, look_up
-from goafem_dolfinx._support.pickling import Unpicklable
-from goafem_dolfinx.adaptivity.history import Level
+from goafem_dolfinx._support.names import brief, look_up
+from goafem_dolfinx.adaptivity.history import Level, degrees_of
+from goafem_dolfinx.adaptivity.level_indicators import LevelIndicators
 from goafem_dolfinx.chaos.parameters import Parameter
-from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.problem.statement import Problem
-from goafem_dolfinx.results.goal import UNFINISHED, GoalResult
+from goafem_dolfinx.results.block_matrix import BlockMatrix, block_matrix
+from goafem_dolfinx.results.goal import UNFINISHED, GoalMethods, GoalResult
+from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
+from goafem_dolfinx.results.quantity import QuantityModel
 from goafem_dolfinx.results.record import Identity, Record
+from goafem_dolfinx.results.sensitivity import SobolFields, Statistics, sobol_fields, variance
 from goafem_dolfinx.results.surrogate import Surrogate
-
-if TYPE_CHECKING:
-    from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
-    from goafem_dolfinx.results.quantity import QuantityModel
-    from goafem_dolfinx.results.sensitivity import SobolFields
-    from goafem_dolfinx.results.sobol import SobolIndices
 
 
 @dataclass(frozen=True)
@@ -44,8 +40,8 @@ class Deferred:
     write: Callable[[Result, str | Path, bool, bool], None]
 
 
-class Result(Unpicklable):
-    """One level of a run: the goal, its error estimate, and the solution as a function of x and y.
+class Result(GoalMethods):
+    """A level of a run: the goal, its error estimate, and the solution as a function of x and y.
 
     Attributes are the same on all ranks. Methods are collective. An *index* is a sequence of
     polynomial degrees, one for each parameter. Trailing zeros may be left out: ``()`` is the mean.
@@ -61,7 +57,7 @@ class Result(Unpicklable):
         level: The number of this level, from 0.
         dofs: The number of unknowns.
         mu: The estimate of the primal solution's error in energy.
-        zeta: That of the dual solution's.
+        zeta: The estimate of the dual solution's error in energy.
         history: The record of each level up to this one.
         indices: The active multi-indices.
         parameters: The named parameters, which come first in an index and in a sample.
@@ -69,15 +65,21 @@ class Result(Unpicklable):
             ``reason``, and the methods for its quantity.
     """
 
-    _instead_of_pickling = "Store it with result.write(folder), and read it with load(folder)."
-
-    def __init__(self, surrogate: Surrogate, record: Record, deferred: Deferred) -> None:
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        record: Record,
+        deferred: Deferred,
+        space: Space | None = None,
+        indicators: Mapping[int, LevelIndicators] | None = None,
+    ) -> None:
         self._surrogate, self._record, self._deferred = surrogate, record, deferred
+        self._space = space
         self._settings, self._marked = record.settings, record.marked
         self._description, self._warned = record.description, set[str]()
         self._goals = [
-            GoalResult(goal, record.description, surrogate, k, deferred.quantities[k])
-            for k, goal in enumerate(record.goals)
+            GoalResult(record, surrogate, k, quantity, (indicators or {}).get(k))
+            for k, quantity in enumerate(deferred.quantities)
         ]
         self.goals: dict[str, GoalResult] = {
             goal._record.name: goal for goal in self._goals if goal._record.name is not None
@@ -99,7 +101,7 @@ class Result(Unpicklable):
 
     def mesh(self, index: Sequence[int] = ()) -> dolfinx.mesh.Mesh:
         """The mesh of an index. Each holds MPI communicators, so do not keep hundreds alive."""
-        return self._surrogate.mesh(self._part(index)[0])
+        return self._surrogate.mesh(self._surrogate.mode(degrees_of(index))[0])
 
     def cell_tags(self, mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.MeshTags:
         """The materials on the mesh of an index, or on that of any function of this result."""
@@ -107,18 +109,18 @@ class Result(Unpicklable):
 
     def mode(self, index: Sequence[int]) -> dolfinx.fem.Function:
         """The coefficient of an index's orthonormal polynomial in u, on that index's mesh."""
-        dofmap, values = self._part(index)
+        dofmap, values = self._surrogate.mode(degrees_of(index))
         return self._surrogate.function(dofmap, values[:, 0], "u")
 
     def dual(self, index: Sequence[int], goal: str | None = None) -> dolfinx.fem.Function:
-        """As :meth:`mode`, for the dual solution z of a goal, on that goal's level.
+        """An index's coefficient in the dual solution z of a goal, on that goal's level.
 
         Without a goal, z is u. If the run has since moved to a finer fit of a curved interface, it
         is the dual on that fit's first level.
         """
         names = list(self.goals)
         k = 0 if goal is None else names.index(look_up(goal, names, "goal", "goal"))
-        dofmap, values = self._part(index)
+        dofmap, values = self._surrogate.mode(degrees_of(index))
         return self._surrogate.function(dofmap, values[:, 1 + k], "z")
 
     def mean(self) -> dolfinx.fem.Function:
@@ -126,15 +128,11 @@ class Result(Unpicklable):
 
         It is exact for a polynomial, and comes from quasi-random samples of a reduced model.
         """
-        from goafem_dolfinx.results.sensitivity import Statistics
-
         values = Statistics.of(self._surrogate).mean
         return self._surrogate.function(self._surrogate.common, values, "mean")
 
     def variance(self) -> dolfinx.fem.Function:
         """The variance of u, on the mesh of :meth:`mean` and from the same model."""
-        from goafem_dolfinx.results.sensitivity import variance
-
         self._warn_of_omission("variance")
         return variance(self._surrogate)
 
@@ -154,37 +152,25 @@ class Result(Unpicklable):
         values = self._surrogate.at(germs)
         return self._surrogate.function(self._surrogate.common, values, "u")
 
-    def quantity(self, y: npt.ArrayLike | Mapping[str, npt.ArrayLike]) -> Any:
-        """The quantity q that the goal is a statistic of, at one sample or at each of several.
-
-        Args:
-            y: As for :meth:`sample`; or such rows, or a dict of columns.
-        """
-        return self._goals[0].quantity(y)
-
-    @property
-    def quantity_error(self) -> float:
-        """The estimated error of the quantity at a typical y, and so of its quantiles. Collective.
-
-        :meth:`quantity`, :meth:`quantiles` and :meth:`sobol` each log a warning, once, if it is
-        over a tenth of the quantity's standard deviation.
-        """
-        return self._goals[0].quantity_error
-
-    def quantiles(self, p: npt.ArrayLike) -> Any:
-        """The values that the quantity stays below with the probabilities ``p``."""
-        return self._goals[0].quantiles(p)
-
-    def sobol(self) -> SobolIndices:
-        """The first-order and total Sobol indices of the quantity, by parameter."""
-        return self._goals[0].sobol()
-
     def sobol_fields(self) -> SobolFields:
         """The first-order and total Sobol indices of u, by parameter, as functions of x."""
-        from goafem_dolfinx.results.sensitivity import sobol_fields
-
         self._warn_of_omission("sobol_fields")
         return sobol_fields(self._surrogate)
+
+    def matrix(self) -> BlockMatrix:
+        """The level's Galerkin matrix in PETSc, and the rows of each index: ``A, rows = ...``.
+
+        Raises:
+            InputError: For a sampled level, a loaded result or a lognormal field.
+        """
+        if self._space is not None:
+            return block_matrix(self._space, self._surrogate)
+        if self.method == "sampling":
+            raise InputError('matrix: a sampled level has none. Solve with method="galerkin".')
+        raise InputError(
+            "matrix: a loaded result has none. The first level of iterate(problem, output=folder, "
+            "resume=True) is the stored one, and has it."
+        )
 
     def write(self, folder: str | Path, fields: bool = True, overwrite: bool = False) -> None:
         """Write the folder that ``goafem run`` writes, and that ``load`` and ``resume`` read.
@@ -224,6 +210,10 @@ class Result(Unpicklable):
         return self._deferred.problem()
 
     @property
+    def _goal(self) -> GoalResult:
+        return self._goals[0]
+
+    @property
     def _quantity(self) -> QuantityModel | None:
         """The first goal's quantity, if there is one. Collective at first use."""
         return self._goals[0]._quantity
@@ -232,18 +222,3 @@ class Result(Unpicklable):
         if method not in self._warned and (warning := self._surrogate.omission):
             self._warned.add(method)
             notify(self._surrogate.comm, f"{method}: {warning}")
-
-    def _part(self, index: Sequence[int]) -> tuple[DofMap, np.ndarray]:
-        degrees = list(index) if np.iterable(index) else [None]
-        if not all(isinstance(d, int | np.integer) and d >= 0 for d in degrees):
-            raise InputError(
-                f"index: give a sequence of degrees, such as (0, 2), not {brief(index)}."
-            )
-        while degrees and degrees[-1] == 0:
-            degrees.pop()
-        if (found := self._surrogate.mode(tuple(degrees))) is None:
-            raise InputError(
-                f"index: {brief(index)} is not active, so its coefficient is zero. "
-                f"Choose from: {listing(self.indices)}."
-            )
-        return found

@@ -26,8 +26,8 @@ class SobolFields(NamedTuple):
     Dirichlet boundary, they are NaN.
 
     Attributes:
-        first_order: The share of the variance of u that a parameter explains by itself.
-        total: The share that it takes part in, with all its interactions.
+        first_order: The fraction of the variance of u that a parameter explains by itself.
+        total: The fraction that it takes part in, with all its interactions.
     """
 
     first_order: Sequence[dolfinx.fem.Function]
@@ -42,7 +42,7 @@ class Statistics:
 
     @staticmethod
     def of(surrogate: Surrogate, dofmap: DofMap | None = None) -> "Statistics":
-        """From the reduced model, or else from the polynomial."""
+        """The statistics from the reduced model, or else from the polynomial."""
         return (_Sampled if surrogate.reduced else Statistics)(surrogate, dofmap)
 
     def __init__(self, surrogate: Surrogate, dofmap: DofMap | None = None) -> None:
@@ -70,25 +70,25 @@ class Statistics:
 
     def sobol(self, m: int, total: bool) -> np.ndarray:
         """The first-order or the total index of a parameter."""
-        return _shares(self.explained(m, total), self.variance, self.noise)
+        return _ratios(self.explained(m, total), self.variance, self.noise)
 
     def _squares(self, meshes: np.ndarray) -> np.ndarray:
         return sum_of_squares(self._surrogate.dofmap, self._u, meshes, self.dofmap)
 
     def weights(self) -> np.ndarray:
-        """Each parameter's share in the integral of the variance, in any scale; NaN if inactive."""
+        """Each parameter's part in the integral of the variance, in any scale; NaN if inactive."""
         indices = self._surrogate.indices
-        shares = sizes(self._surrogate) @ (indices.degrees > 0)
-        return np.where(indices.degrees.any(axis=0), shares, np.nan)
+        parts = sizes(self._surrogate) @ (indices.degrees > 0)
+        return np.where(indices.degrees.any(axis=0), parts, np.nan)
 
     def leading(self) -> np.ndarray:
-        """The active parameters, by falling share in the variance."""
+        """The active parameters, by falling part in the variance."""
         active = np.flatnonzero(~np.isnan(weights := self.weights()))
         return active[ranking(weights[active])]
 
 
 class _Sampled(Statistics):
-    """Those of a reduced solution: its functions, times the statistics of their coefficients."""
+    """A reduced solution's statistics: its functions, times those of their coefficients."""
 
     def __init__(self, surrogate: Surrogate, dofmap: DofMap | None = None) -> None:
         assert surrogate.reduced is not None and surrogate.functions is not None
@@ -113,12 +113,12 @@ class _Sampled(Statistics):
         part, whole = map(self._form, self._reduced.explained(m, total))
         if not total:
             part = np.minimum(part, self._form(self._reduced.explained(m, True)[0]))
-        shares = np.divide(part, whole, out=np.zeros(len(part)), where=whole > 0)
-        return self.variance * shares.clip(max=1.0)  # Samples can put a share above one.
+        ratios = np.divide(part, whole, out=np.zeros(len(part)), where=whole > 0)
+        return self.variance * ratios.clip(max=1.0)  # Samples can put an index above one.
 
     def weights(self) -> np.ndarray:
-        own = self._functions[self.dofmap.owned]
-        gram = total_of(self._comm, own.T @ own)
+        owned = self._functions[self.dofmap.owned]
+        gram = total_of(self._comm, owned.T @ owned)
         parts = (self._reduced.explained(m, True)[0] for m in range(self.count))
         return self._comm.bcast(np.array([np.vdot(gram, part) for part in parts]))
 
@@ -147,7 +147,7 @@ def sobol_fields(surrogate: Surrogate) -> SobolFields:
             surrogate.function(statistics.dofmap, values, sobol_name(names[m], total), degree)
             for values in (statistics.explained(m, total), statistics.variance)
         )
-        part.x.array[:] = _shares(part.x.array, whole.x.array, statistics.noise)
+        part.x.array[:] = _ratios(part.x.array, whole.x.array, statistics.noise)
         return part
 
     return SobolFields(*(_Lazy(names, partial(field, total)) for total in (False, True)))
@@ -167,11 +167,11 @@ def sizes(surrogate: Surrogate) -> np.ndarray:
 
 
 def ranking(weights: np.ndarray) -> np.ndarray:
-    """The order of falling weight. Those that differ by rounding alone keep theirs."""
+    """The order of falling weight. Weights that differ by rounding alone keep theirs."""
     return np.argsort(-np.log(np.maximum(weights, 1e-300)).round(4), kind="stable")
 
 
-def _shares(part: np.ndarray, variance: np.ndarray, noise: float) -> np.ndarray:
+def _ratios(part: np.ndarray, variance: np.ndarray, noise: float) -> np.ndarray:
     defined = np.sqrt(variance.clip(min=0.0)) > noise
     return np.divide(part, variance, out=np.full(len(part), np.nan), where=defined).clip(0.0, 1.0)
 

@@ -1,4 +1,4 @@
-"""Sobol indices of a scalar: the shares of its variance that each parameter explains."""
+"""Sobol indices of a scalar: the fractions of its variance that each parameter explains."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -13,26 +13,26 @@ from goafem_dolfinx.chaos.quadrature import Rule
 #: A variation below this, relative to the values that vary, is rounding noise.
 NOISE = 1e-10
 
-_CHUNK = 4096
-_MOST_GAUSS_PARAMETERS = 4
+_CHUNK = 4096  # A thousand polynomials at so many samples take 33 MB.
+_MOST_GAUSS_PARAMETERS = 4  # With more, a tensor rule of 2^18 points has under 13 on each axis.
 
 #: Takes the values of some expansions, along the first axis, to those of a scalar.
 type Function = Callable[[np.ndarray], np.ndarray]
 
 
-class _Shares(NamedTuple):
+class _FirstAndTotal(NamedTuple):
     first_order: np.ndarray
     total: np.ndarray
 
 
-class SobolIndices(_Shares):
+class SobolIndices(_FirstAndTotal):
     """An entry for each parameter. All are NaN, for undefined, if the variance is rounding noise.
 
     Attributes:
-        first_order: The share of the variance that a parameter explains by itself.
-        total: The share that it takes part in, with all its interactions.
+        first_order: The fraction of the variance that a parameter explains by itself.
+        total: The fraction that it takes part in, with all its interactions.
         error: An estimate of the error of any of them, from that of the quantity; NaN if unknown.
-        names: Those of the parameters. Like ``error``, they are no entry of the tuple.
+        names: The parameters' names. Like ``error``, they are no entry of the tuple.
     """
 
     error: float = np.nan
@@ -44,13 +44,18 @@ class SobolIndices(_Shares):
         return dict(zip(self.names, pairs, strict=True))
 
     def __repr__(self) -> str:
-        shares = super().__repr__().removesuffix(")")
-        return f"{shares}, error={self.error:.2g}, names=({listing(self.names)}))"
+        pair = super().__repr__().removesuffix(")")
+        return f"{pair}, error={self.error:.2g}, names=({listing(self.names)}))"
 
 
 def undefined(count: int) -> SobolIndices:
     """The indices of a constant."""
     return SobolIndices(np.full(count, np.nan), np.full(count, np.nan))
+
+
+def index_error(error: float, std: float, scatter: float = 0.0) -> float:
+    """An index is a squared cosine, which changes by at most the angle error / std that q turns."""
+    return float(np.minimum(1.0, scatter + error / (std or np.inf)))
 
 
 def supports(indices: Indices, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -60,12 +65,12 @@ def supports(indices: Indices, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def of_expansion(indices: Indices, coefficients: np.ndarray, count: int) -> SobolIndices:
-    """Exact indices. The first coefficient, the mean, plays no part."""
+    """S_m = Σ c_nu² / Var q, over the nu ≠ 0 that depend on y_m alone, or for the total at all."""
     size = np.hypot.reduce(coefficients[1:], initial=0.0)
     if not size > 0:
         return undefined(count)
-    shares = (coefficients[1:] / size) ** 2
-    return SobolIndices(*(shares @ mask[1:] for mask in supports(indices, count)))
+    squares = (coefficients[1:] / size) ** 2
+    return SobolIndices(*(squares @ mask[1:] for mask in supports(indices, count)))
 
 
 def of_function(
@@ -103,7 +108,7 @@ def quasi_random(
 def _gauss(
     function: Function, indices: Indices, coefficients: np.ndarray, distributions: Distributions
 ) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """Conditional means on a tensor grid."""
+    """Var E[q | y_m] and E Var[q | all but y_m] on a tensor grid, with Var q and the norm of q."""
     parameters = indices.parameters
     sizes = np.full(len(parameters), min(200, int(2 ** (18 / max(1, len(parameters))))))
     rule = Rule.gauss(distributions, parameters, sizes)
@@ -113,18 +118,21 @@ def _gauss(
     values = values - np.sum(weights * values)
     first, total = np.zeros((2, len(parameters)))
     for axis, m in enumerate(parameters):
-        own = distributions(m).gauss(int(sizes[axis]))[1]
-        rows = np.moveaxis(values, axis, 0).reshape(len(own), -1)
+        along = distributions(m).gauss(int(sizes[axis]))[1]
+        rows = np.moveaxis(values, axis, 0).reshape(len(along), -1)
         others = weights.sum(axis=axis).ravel()
-        first[axis] = own @ (rows @ others) ** 2
-        total[axis] = own @ (rows - own @ rows) ** 2 @ others
+        first[axis] = along @ (rows @ others) ** 2
+        total[axis] = along @ (rows - along @ rows) ** 2 @ others
     return first, total, np.sum(weights * values**2), size
 
 
 def _pick_freeze(
     function: Function, indices: Indices, coefficients: np.ndarray, distributions: Distributions
 ) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """The estimators of Saltelli (first order) and Jansen (total), on two sets of points."""
+    """E[(q(B) - E q) Δ] and E[Δ²] / 2, where Δ = q(A with the y_m of B) - q(A), for points A, B.
+
+    With them come Var q and the norm of q. Only the polynomials that have y_m are formed again.
+    """
     parameters, log2_size = indices.parameters, 15
     a, b = np.split(quasi_random(distributions, np.tile(parameters, 2), log2_size), 2)
     at_a, at_b = np.empty((2, a.shape[1]))

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,15 +15,15 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import listing
-from goafem_dolfinx.chaos.distributions import Distribution
+from goafem_dolfinx.adaptivity.history import active_index
 from goafem_dolfinx.chaos.expansion import basis
-from goafem_dolfinx.chaos.indices import Distributions, Indices
+from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.export import export
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.polynomials import lagrange, monomials
 from goafem_dolfinx.meshes.transfer import combination
-from goafem_dolfinx.results.inputs import Inputs
+from goafem_dolfinx.results.inputs import Inputs, Laws, columns
 from goafem_dolfinx.results.reduced import Reduced
 
 # MPICH has 2,048 communicators, and a mesh holds several. These are the only meshes that the
@@ -31,27 +31,9 @@ from goafem_dolfinx.results.reduced import Reduced
 _RECENT: deque[dolfinx.mesh.Mesh] = deque(maxlen=4)
 
 
-@dataclass(frozen=True)
-class Laws:
-    """The distribution of each parameter. The last one also serves all later parameters."""
-
-    listed: tuple[Distribution, ...]
-
-    @classmethod
-    def of(cls, distributions: Sequence[Distribution]) -> "Laws":
-        """From a list that may repeat its last entry."""
-        count = len(distributions)
-        while count > 1 and distributions[count - 2] == distributions[-1]:
-            count -= 1
-        return cls(tuple(distributions[:count]))
-
-    def __call__(self, m: int) -> Distribution:
-        return self.listed[min(m, len(self.listed) - 1)]
-
-
 @dataclass(frozen=True, eq=False)
 class _Layout:
-    """Of a DOLFINx mesh: a digest of its forest nodes, and each cell's place and material."""
+    """A digest of a DOLFINx mesh's forest nodes, and each cell's place and material."""
 
     digest: bytes
     cells: np.ndarray
@@ -62,8 +44,8 @@ class Source(NamedTuple):
     """The reduced models of a result.
 
     Attributes:
-        better: Gives the one that quantities and fields are read from, if any. Collective.
-        level: The one that the level itself has sampled, if it has.
+        better: Gives the model that quantities and fields are read from, if any. Collective.
+        level: The model that the level itself has sampled, if it has.
     """
 
     better: Callable[[], Reduced | None] = lambda: None
@@ -77,12 +59,12 @@ class Surrogate:
 
     Attributes:
         indices: The active multi-indices; the first is the mean.
-        points: This rank's Lagrange points of their meshes.
+        dofmap: This rank's Lagrange points of their meshes.
         values: u and each goal's z at the points, shape (points, 1 + goals).
         inputs: The parameters, with their names and distributions.
         source: The reduced models.
         initial: The initial mesh.
-        forest: That of the meshes.
+        forest: The forest that holds the meshes.
         comm: The ranks that share the solution.
     """
 
@@ -116,11 +98,11 @@ class Surrogate:
 
     @property
     def functions(self) -> np.ndarray | None:
-        """Those of that model, at the ``common`` points."""
+        """The reduced model's functions of x at the ``common`` points, if there is a model."""
         return self._on_common[1]
 
     @property
-    def distributions(self) -> Distributions:
+    def distributions(self) -> Laws:
         """The distribution of each germ."""
         return self.inputs.distributions
 
@@ -141,10 +123,10 @@ class Surrogate:
         """The points of the model's mesh, or of the coarsest that refines those of all indices."""
         return self._on_common[0]
 
-    def mode(self, degrees: tuple[int, ...]) -> tuple[DofMap, np.ndarray] | None:
-        """As :meth:`part`, for an index without trailing zeros; None if it is not active."""
-        listed = list(self.indices)
-        return self.part(listed.index(degrees)) if degrees in listed else None
+    def mode(self, degrees: tuple[int, ...]) -> tuple[DofMap, np.ndarray]:
+        """The points of an active index's mesh, and its coefficients in u and z at them."""
+        active = list(self.indices)
+        return self.part(active.index(active_index(degrees, active)))
 
     def part(self, k: int) -> tuple[DofMap, np.ndarray]:
         """The points of mesh k alone, and u and z at them."""
@@ -156,10 +138,10 @@ class Surrogate:
 
         Germs that are left out are 0.
         """
-        if self.reduced:
-            return self.reduced.model.coefficients(self.reduced.germs(y))[0]
-        active, y = self.indices.parameters, np.pad(y, ((0, 0), (0, self.indices.degrees.shape[1])))
-        return basis(self.indices, self.distributions, active, y.T[active])
+        if model := self.reduced and self.reduced.model:
+            return model.coefficients(columns(y, len(model.laws)))[0]
+        active, at = self.indices.parameters, columns(y, self.indices.degrees.shape[1])
+        return basis(self.indices, self.distributions, active, at[active])
 
     def at(self, y: np.ndarray) -> np.ndarray:
         """u at the ``common`` points, for one value of the germs."""
@@ -174,12 +156,12 @@ class Surrogate:
         """
         local = hashlib.sha256(np.ascontiguousarray(dofmap.leaf_meshes.nodes).data).digest()
         digest = b"".join(self.comm.allgather(local))
-        found = [msh for msh, layout in self._alive.items() if layout.digest == digest]
+        equal = [msh for msh, layout in self._alive.items() if layout.digest == digest]
         # The garbage collector may have been quicker on some ranks than on others.
-        if self.comm.allreduce(len(found), op=MPI.MIN):
-            msh = found[0]
+        if self.comm.allreduce(len(equal), op=MPI.MIN):
+            msh = equal[0]
         else:
-            for stale in found:
+            for stale in equal:
                 del self._alive[stale]
             exported = export(dofmap if dofmap.degree == 1 else DofMap(dofmap.leaf_meshes))
             tags = dofmap.forest.mesh.cell_tags[dofmap.leaf_meshes.roots[exported.cells]]
@@ -189,6 +171,10 @@ class Surrogate:
             _RECENT.remove(msh)
         _RECENT.append(msh)
         return msh
+
+    def cells(self, msh: dolfinx.mesh.Mesh) -> np.ndarray:
+        """The dofmap's cell for each cell of a mesh that :meth:`mesh` returned."""
+        return self._alive[msh].cells
 
     def cell_tags(self, msh: dolfinx.mesh.Mesh) -> dolfinx.mesh.MeshTags:
         """The materials on a mesh that :meth:`mesh` returned."""
@@ -205,13 +191,13 @@ class Surrogate:
     ) -> dolfinx.fem.Function:
         """The Lagrange function with these values at the points of a stack of one mesh.
 
-        Collective. It has DOLFINx's default element of the points' degree, or is the interpolant
-        in that of another. Where it vanishes on a facet, it does so exactly.
+        Collective. Its element is DOLFINx's default of the points' degree; given another degree,
+        it is the interpolant. Where it vanishes on a facet, it does so exactly.
         """
         msh, degree = self.mesh(dofmap), degree or dofmap.degree
         V = dolfinx.fem.functionspace(msh, ("Lagrange", degree))
         function = dolfinx.fem.Function(V, name=name)
-        local = values[dofmap.of_cells[self._alive[msh].cells]]
+        local = values[dofmap.of_cells[self.cells(msh)]]
         if degree > 2 or degree != dofmap.degree:  # From 3 on, its points are not equispaced.
             x = V.element.interpolation_points
             weights = np.column_stack([1 - x.sum(axis=1), x])

@@ -103,6 +103,6 @@ def test_an_error_elsewhere_brings_no_fit():
 def test_a_fit_out_of_reach_is_told_once(monkeypatch, caplog):
     monkeypatch.setattr("goafem_dolfinx.problem.curves.refitted", lambda *_: None)
     monkeypatch.setattr("goafem_dolfinx.adaptivity.refitting._MANY", 1000)
-    monkeypatch.setattr("goafem_dolfinx.adaptivity.refitting._FAR", 0.5)
+    monkeypatch.setattr("goafem_dolfinx.adaptivity.refitting._OUT_OF_REACH", 0.5)
     goafem.solve(maxwell(2, comm=MPI.COMM_SELF)[0], rtol=1e-9, degree=2, max_dofs=30_000)
     assert caplog.text.count("Give a mesh that follows") == 1

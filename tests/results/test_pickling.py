@@ -14,8 +14,8 @@ def test_the_message_names_the_public_class_and_the_way_out():
     result = goafem.solve(stated, max_levels=1)
     for held, advice in (
         (stated, "read_problem"),
-        (result, "load"),
-        (result.goals["mass"], "load"),
+        (result, "surrogate.*load"),
+        (result.goals["mass"], "surrogate.*load"),
     ):
         for attempt in (pickle.dumps, copy.deepcopy):
             with pytest.raises(TypeError, match=f"{type(held).__name__} cannot be .*{advice}"):
