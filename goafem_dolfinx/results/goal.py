@@ -16,7 +16,7 @@ from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 from goafem_dolfinx.results.quantity import QuantityModel
 from goafem_dolfinx.results.quantity_surrogate import QuantitySurrogate
-from goafem_dolfinx.results.record import GoalRecord, Record
+from goafem_dolfinx.results.record import Record
 from goafem_dolfinx.results.reduced_quantity import ReducedQuantity
 from goafem_dolfinx.results.sobol import SobolIndices
 from goafem_dolfinx.results.surrogate import Surrogate
@@ -88,7 +88,7 @@ class GoalMethods(Unpicklable):
             return goal._indicators
         if goal.method == "sampling":
             why = 'a sampled level has none. Solve with method="galerkin".'
-        elif goal.level < goal._run.history[-1].level:
+        elif goal._has_retired:
             why = f"the goal retired on level {goal.level}, and has had none since."
         else:
             why = "only the levels from iterate keep them, and not a result from solve or load."
@@ -121,10 +121,10 @@ class GoalResult(GoalMethods):
         quantity: Callable[[], PolynomialQuantity | None],
         indicators: LevelIndicators | None,
     ) -> None:
-        self._run, self._solution, self._position = run, solution, position
+        self._solution, self._position, self._description = solution, position, run.description
         self._deferred, self._indicators, self._warned = quantity, indicators, set[str]()
-        self._record: GoalRecord = run.goals[position]
-        record = self._record
+        self._record = record = run.goals[position]
+        self._has_retired = position in run.retired
         last = record.history[-1]
         self.goal: float = last.goal
         self.estimate: float = last.estimate
@@ -163,7 +163,7 @@ class GoalResult(GoalMethods):
     def _required_quantity(self) -> QuantityModel:
         if self._quantity is not None:
             return self._quantity
-        if self._run.description.has_goal:
+        if self._description.has_goal:
             raise InputError(
                 "goal: the run was interrupted before it stored its quantity. Finish it with "
                 "solve(problem, output=..., resume=True)."
