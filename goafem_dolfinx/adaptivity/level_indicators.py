@@ -131,7 +131,7 @@ class LevelIndicators(Unpicklable):
 
     def sum(self, values: npt.ArrayLike) -> float:
         """The sum of an array over all ranks. Collective."""
-        return self.comm.allreduce(float(np.sum(values)))
+        return self.comm.allreduce(float(np.asarray(values).sum()))
 
     def max(self, values: npt.ArrayLike) -> float:
         """The largest entry of an array on any rank. Collective."""

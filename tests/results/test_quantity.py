@@ -98,7 +98,13 @@ def test_stored_operations_keep_their_names():
     names = """Sum Product Division Power Abs Sqrt Exp Ln Cos Sin Tan Cosh Sinh Tanh Acos Asin Atan
     Atan2 Erf BesselI BesselJ BesselK BesselY MinValue MaxValue Conditional EQ NE LT LE GT GE
     AndCondition OrCondition NotCondition"""
-    assert set(names.split()) <= set(formula._BY_NAME)
+    single = [*names.split()[4:17], "Erf", "NotCondition"]
+    for name in names.split():
+        count = 1 if name in single else 3 if name == "Conditional" else 2
+        steps = [["quantity", 0], ["number", 1.0], ["LT", 0, 1]]
+        operands = [2, 2] if name.endswith("Condition") else [2, 0, 1] if count == 3 else [1, 0]
+        value = formula.evaluate([*steps, [name, *operands[:count]]], [np.array([0.5])])
+        assert np.isfinite(value).all(), name
 
 
 @pytest.mark.parametrize(
