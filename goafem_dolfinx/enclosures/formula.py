@@ -85,6 +85,10 @@ class Formula:
         """The keys of its variables, from left to right."""
         return [part.detail for part in self.nodes if part.name == "variable"]
 
+    @cached_property
+    def _last_uses(self) -> dict["Formula", "Formula"]:
+        return {operand: part for part in self.nodes for operand in part.operands}
+
     def fold[T](
         self, visit: Callable[["Formula", list[T]], T], results: dict[Any, T] | None = None
     ) -> T:
@@ -93,7 +97,7 @@ class Formula:
         A dict of ``results`` gets those of all parts, and no part that is in it is visited.
         Without one, each result is dropped after its last use.
         """
-        last = {o: part for part in self.nodes for o in part.operands} if results is None else {}
+        last = self._last_uses if results is None else {}
         results = {} if results is None else results
         for part in self.nodes:
             if part not in results:

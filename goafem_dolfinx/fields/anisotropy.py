@@ -11,6 +11,7 @@ from goafem_dolfinx._support.names import brief
 from goafem_dolfinx.fields.arguments import is_finite
 from goafem_dolfinx.fields.data import datum
 from goafem_dolfinx.fields.materials import owners
+from goafem_dolfinx.fields.ufl_values import components
 from goafem_dolfinx.meshes.initial import InitialMesh
 
 _KEY = "coefficient.anisotropy"
@@ -38,9 +39,7 @@ def anisotropy(given: Any, mesh: InitialMesh) -> np.ndarray | None:
 
 def _numbers(given: Any, mesh: InitialMesh, key: str) -> Any:
     """Nested lists with each constant UFL expression in them as numbers, and any other as None."""
-    if shape := getattr(given, "ufl_shape", None):
-        given = [given[k, *[slice(None)] * (len(shape) - 1)] for k in range(shape[0])]
-    if isinstance(given, list | tuple):
+    if isinstance(given := components(given), list | tuple):
         return [_numbers(entry, mesh, key) for entry in given]
     is_ufl = isinstance(given, ufl.core.expr.Expr)
     return datum(given, mesh, key).formula.number if is_ufl else given

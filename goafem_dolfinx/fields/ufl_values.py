@@ -1,7 +1,8 @@
 """Values given in UFL: expressions of the coordinates, ``Constant``s and ``Function``s."""
 
 from collections.abc import Callable
-from typing import NoReturn
+from functools import reduce
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -35,49 +36,72 @@ def ufl_formula(
         facets: A mask over the mesh's facets, for a value that is needed on those alone.
         piecewise: Makes the leaf for a function that is smooth on each cell.
     """
-
-    def refuse(cause: str) -> NoReturn:
-        raise InputError(f"{key}: {cause}")
+    msh = mesh.origin.mesh if mesh.origin else None
 
     def leaf(part: classes.Expr) -> Formula:
         terminal, component, axes = _taken_apart(part)
-        if isinstance(terminal, dolfinx.fem.Constant):
-            number = np.asarray(terminal.value)[component]
-            if number.imag or not np.isfinite(number):
-                refuse(f"give a finite real number, not the Constant {number}.")
-            return lifted(number.real)
         if isinstance(terminal, dolfinx.fem.Function):
             polynomial = PiecewisePolynomial(_component(terminal, component, key), mesh, key)
-            for axis in axes:
-                polynomial = polynomial.derivative(axis)
-            return piecewise(polynomial)
-        if isinstance(terminal, ufl.Argument):
-            refuse("a value has no trial or test function. Give f alone, and not f * v.")
-        if not isinstance(terminal, ufl.SpatialCoordinate | ufl.FacetNormal):
-            refuse(
-                f"UFL's {type(terminal).__name__} has no value here. Use SpatialCoordinate, "
-                "fem.Constant, fem.Function and, on a boundary, FacetNormal."
-            )
-        if mesh.origin is None or extract_unique_domain(terminal) != mesh.origin.mesh.ufl_domain():
-            refuse(f"the {type(terminal).__name__} is that of another mesh. Use the problem's.")
-        if isinstance(terminal, ufl.SpatialCoordinate):
-            return node("coordinate", detail=component[0])
-        if facets is None or (facets & mesh.inner).any():
-            refuse("FacetNormal has a value on the boundary only, and this is needed inside.")
-        return piecewise(NormalComponent(mesh, facets, component[0]))
+            return piecewise(reduce(PiecewisePolynomial.derivative, axes, polynomial))
+        if isinstance(terminal, ufl.FacetNormal):
+            _require_on(msh, terminal, key)
+            if facets is None or (facets & mesh.inner).any():
+                raise InputError(
+                    f"{key}: FacetNormal has a value on the boundary only, and this is needed "
+                    "inside the domain."
+                )
+            return piecewise(NormalComponent(mesh, facets, component[0]))
+        return _plain_leaf(part, msh, key)
 
+    return from_ufl(_expanded(value, key), leaf)
+
+
+def components(value: Any) -> Any:
+    """A UFL vector or matrix as the list of its entries or rows. Anything else stays as it is."""
+    if not (shape := getattr(value, "ufl_shape", None)):
+        return value
+    return [value[k, *[slice(None)] * (len(shape) - 1)] for k in range(shape[0])]
+
+
+def _expanded(value: classes.Expr, key: str) -> classes.Expr:
+    """A scalar or a condition as a number, with its derivatives and indices expanded."""
     if isinstance(value, classes.Condition):
         value = ufl.conditional(value, 1.0, 0.0)
-    if shape := value.ufl_shape + value.ufl_index_dimensions:
-        refuse(f"the expression has shape {shape}. Give a scalar.")
     try:
         with deep_stack(key):
-            expression = expand_indices(strip_variables(differentiated(value, key)))
+            if shape := value.ufl_shape + value.ufl_index_dimensions:
+                raise InputError(f"{key}: the expression has shape {shape}. Give a scalar.")
+            return expand_indices(strip_variables(differentiated(value, key)))
     except InputError:
         raise
     except ValueError as error:
-        refuse(f"UFL cannot reduce the expression to real arithmetic: {error}")
-    return from_ufl(expression, leaf)
+        raise InputError(f"{key}: UFL cannot reduce this to real arithmetic: {error}") from error
+
+
+def _plain_leaf(part: classes.Expr, msh: dolfinx.mesh.Mesh | None, key: str) -> Formula:
+    """The formula of a constant or a coordinate. Any other part is refused."""
+    terminal, component, _ = _taken_apart(part)
+    if isinstance(terminal, dolfinx.fem.Constant):
+        number = np.asarray(terminal.value)[component]
+        if number.imag or not np.isfinite(number):
+            raise InputError(f"{key}: give a finite real number, not the Constant {number}.")
+        return lifted(number.real)
+    if isinstance(terminal, ufl.SpatialCoordinate):
+        _require_on(msh, terminal, key)
+        return node("coordinate", detail=component[0])
+    if isinstance(terminal, ufl.Argument):
+        raise InputError(f"{key}: a value has no trial or test function. Give f, and not f * v.")
+    raise InputError(
+        f"{key}: {type(terminal).__name__} has no value here. Use SpatialCoordinate and "
+        "fem.Constant; in a value also fem.Function and, on a boundary, FacetNormal."
+    )
+
+
+def _require_on(msh: dolfinx.mesh.Mesh | None, terminal: classes.Expr, key: str) -> None:
+    if msh is None or extract_unique_domain(terminal) != msh.ufl_domain():
+        raise InputError(
+            f"{key}: the {type(terminal).__name__} is that of another mesh. Use the problem's."
+        )
 
 
 def _taken_apart(part: classes.Expr) -> tuple[classes.Expr, tuple[int, ...], tuple[int, ...]]:

@@ -1,7 +1,7 @@
 """A goal, checked and taken apart: a function of statistics of functions of basic quantities."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from numbers import Real
@@ -216,7 +216,7 @@ def _bind(given: Any, problem: BoundProblem) -> BoundGoal:
     return BoundGoal(list(basic.values()), leaves, function)
 
 
-def _call(function: Callable[..., Any], operands: list[Any], key: str) -> Any:
+def _call(function: Any, operands: list[Any], key: str) -> Any:
     try:
         with deep_stack(key):
             result = function(*operands)

@@ -1,7 +1,7 @@
 """An integral or a point value, checked and tied to the initial mesh."""
 
 import inspect
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -100,9 +100,9 @@ class Integrand:
             try:
                 return np.broadcast_to(expression.evaluate(known), x.shape[1:])
             finally:  # If a step cannot be traced, the conditions before it are still known.
-                for result in known.values() if isinstance(x, SymbolicPoints) else ():
-                    if isinstance(result, Traced) and result.boolean:
-                        x.told(result.entries.item())
+                if isinstance(x, SymbolicPoints):
+                    traced = (result for result in known.values() if isinstance(result, Traced))
+                    x.formulas += [result.entries.item() for result in traced if result.boolean]
 
         return formulas_of(rule, self.mesh.dim)[0]
 
@@ -203,7 +203,7 @@ def outward_normal(mesh: InitialMesh, facets: np.ndarray) -> PointFunction:
     return normal
 
 
-def _trace(integrand: Callable[..., Any], dim: int) -> Pointwise:
+def _trace(integrand: Any, dim: int) -> Pointwise:
     """Call the user's function once, and make the gradient of u a variable of its own."""
     key = "goal.integrand"
     u, a, gradient = symbol(dim), symbol(dim), [symbol(dim) for _ in range(dim)]

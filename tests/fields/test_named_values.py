@@ -9,6 +9,7 @@ import goafem_dolfinx as goafem
 from goafem_dolfinx import AffineField, InputError, Parameter
 from goafem_dolfinx.fields.named import affine_datum, declared
 from goafem_dolfinx.fields.ranges import positive_cells
+from goafem_dolfinx.output.signature import _Digester
 from goafem_dolfinx.problem.binding import bind
 from tests.support.field_meshes import box, layers, scatter
 
@@ -286,3 +287,27 @@ def test_every_value_may_name_parameters_and_interfaces_are_cut(caplog):
         assert set(data.pieces) <= set(bound.data)
     unused = ["parameters.κ: no value depends on it, so it has no effect."]
     assert caplog.messages == unused * (msh.comm.rank == 0)
+
+
+@pytest.mark.parametrize(
+    ("value", "digest"),
+    [
+        ("where(x + y == 0.3, 2, exp(-x/4))", "8bc67af4970275d2d4238c0aac1237c5"),
+        ("2*k*cos(x)*3 - (y < 0.3)*k/4 + 1", "4d4af0bca1b22b4a28d570912960465f"),
+        (lambda x, k: k * x[0] + (x[1] < 0.3), "6e4d3f10a86abd81bac697979d60d3d2"),
+    ],
+)
+def test_signatures_are_those_that_released_checkpoints_hold(value, digest):
+    named = declared({"k": {"distribution": "uniform", "range": [1, 3]}})
+    assert _Digester().entry(affine_datum(value, layers(), "k", named=named))["exact"] == digest
+
+
+def test_a_function_whose_formula_is_not_affine_or_not_its_own_is_judged_by_its_values():
+    def only_affine_for_symbols(x, brick):
+        return brick ** (2 if isinstance(brick, float) else 1) + x[0]
+
+    for value in (lambda x, brick: np.abs(brick) * x[0], lambda x, brick: float(brick) * x[0]):
+        data = affine_datum(value, layers(), "key", named=NAMED)
+        assert_equals(data, lambda x, brick, *_: brick * x[0], layers())
+    with pytest.raises(InputError, match="not affine in brick"):
+        affine_datum(only_affine_for_symbols, layers(), "key", named=NAMED)
