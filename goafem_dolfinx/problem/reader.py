@@ -99,7 +99,7 @@ class Reader:
             anisotropy=self._anisotropy(given.anisotropy),
             reaction=self._value(given.reaction, "coefficient.reaction"),
             source=self._value(given.source, "source.value"),
-            flux=_by_position(given.flux, "source.flux", self._value),
+            flux=_by_position(_components(given.flux), "source.flux", self._value),
             source_modes=_by_position(given.source_modes, "source.modes", self._value),
             points=_by_position(given.points, "source.points", self._point_source),
             goal=with_quantities(given.goal, self._quantity),
@@ -278,6 +278,12 @@ class Reader:
 
 def _number_if_text(raw: object, key: str) -> Any:
     return text.number(raw, key) if isinstance(raw, str) else raw
+
+
+def _components(raw: Any) -> Any:
+    """The entries of a UFL vector, and anything else as it is."""
+    shape = getattr(raw, "ufl_shape", ())
+    return [raw[i] for i in range(shape[0])] if len(shape) == 1 else raw
 
 
 def _name(raw: object, key: str) -> Any:

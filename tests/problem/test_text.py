@@ -128,3 +128,10 @@ def test_a_transform_of_several_quantities_is_no_text(domain):
     goal = goafem.Transform([goafem.Integral("u"), goafem.Integral("u^2")], "q")
     with pytest.raises(goafem.InputError, match=r"^goal.transform: .*one quantity"):
         bind(goafem.Problem(domain, goal=goal))
+
+
+def test_a_flux_may_be_a_ufl_vector(domain):
+    x = ufl.SpatialCoordinate(domain.mesh)
+    flux = bind(goafem.Problem(domain, flux=ufl.grad(x[0] ** 2 * x[1]))).flux
+    point = np.array([[0.75], [0.25], [0]]), np.zeros(1, int)
+    assert [entry(*point)[0] for entry in flux] == pytest.approx([0.375, 0.5625])

@@ -68,6 +68,17 @@ def test_custom_goal(demo):
     assert 0 < results["probability"].goal < 0.5
 
 
+def test_dolfinx_tutorial(demo):
+    """u is 1 + x² + 2 y² + (1 / kappa - 1) w, where -div grad w = -6 and w = 0 on the boundary."""
+    variables, odd = demo("dolfinx_tutorial"), np.arange(1, 20, 2)
+    series = (-1) ** (odd // 2) / odd**3 / np.cosh(np.pi * odd / 2)
+    w = -6 * (1 / 8 - 4 / np.pi**3 * series.sum())
+    true = {"mean": 1.75 + (np.log(3) - 1) * w, "std": -w * np.sqrt(4 / 3 - np.log(3) ** 2)}
+    assert variables["error"] < 1e-10
+    for name, goal in variables["result"].goals.items():
+        assert abs(goal.goal - true[name]) <= goal.estimate <= 1e-4
+
+
 def test_own_loop(demo):
     found = demo("own_loop")
     assert found["exceeds"]
