@@ -27,7 +27,7 @@ def by_parts(problem: Problem, mesh: InitialMesh) -> tuple[Problem, InitialMesh]
     """
     given = problem.dirichlet
     bcs = [given] if isinstance(given, fem.DirichletBC) else given
-    values, parts, names = {}, {}, {}
+    values, parts, names = {}, {}, dict[int, str]()
     if isinstance(bcs, list | tuple):
         spaces = [_space(bc, mesh, f"{KEY}[{k}]") for k, bc in enumerate(bcs, start=1)]
         taken = np.zeros(mesh.facet_numbers.max() + 1, dtype=bool)

@@ -6,7 +6,7 @@ Whatever is no text stays as it is, so a problem that has been read may be read 
 
 import dataclasses
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from goafem_dolfinx._support.errors import InputError
@@ -53,14 +53,6 @@ def read_parameters(given: Any) -> dict[str, Parameter]:
     if isinstance(given, Mapping):
         return declared({name: read(raw, f"parameters.{name}") for name, raw in given.items()})
     return declared(given)
-
-
-def scalar(written: str, key: str, dim: int, named: Collection[str]) -> float | Expression | str:
-    """A number, or an expression in the coordinates. Text that names parameters stays text."""
-    expression = parse(written, tuple("xyz"[:dim]), key, named=named)
-    if names_in(written, named):
-        return written
-    return expression.tree if isinstance(expression.tree, float) else expression
 
 
 class Reader:
@@ -118,12 +110,18 @@ class Reader:
         if self._names_array(raw):
             return self._array(next(iter(raw.values())), key)
         if isinstance(raw, str):
-            if raw not in self._scalars:
-                self._scalars[raw] = scalar(raw, key, self._dim, self._named)
-            return self._scalars[raw]
+            return self._scalar(raw, key)
         if self._is_file and isinstance(raw, list | dict):
             raise InputError(f"{key}: give one number or expression, not {brief(raw)}.")
         return raw if raw is None else self._number(raw, key)
+
+    def _scalar(self, written: str, key: str) -> float | Expression | str:
+        """A number, or an expression in the coordinates. Text that names parameters stays text."""
+        if written not in self._scalars:
+            expression = parse(written, tuple("xyz"[: self._dim]), key, named=self._named)
+            certain = expression.tree if isinstance(expression.tree, float) else expression
+            self._scalars[written] = written if names_in(written, self._named) else certain
+        return self._scalars[written]
 
     def _names_array(self, raw: object, groups: Iterable[str | int] = ()) -> bool:
         """Whether this is ``{ data = "NAME" }``, and not the value of a group called "data"."""
@@ -133,7 +131,7 @@ class Reader:
         if not isinstance(written, str) or "data" not in map(folded, groups):
             return isinstance(written, str)
         try:
-            scalar(written, "", self._dim, self._named)
+            self._scalar(written, "")
         except InputError:
             return folded(written) in map(folded, self._domain.data)
         return False
@@ -174,7 +172,7 @@ class Reader:
 
     def _condition(self, raw: Any, key: str, advice: str = "") -> Any:
         """A predicate on a (3, n) array of points."""
-        if callable(raw):
+        if callable(raw) and not hasattr(raw, "ufl_shape"):
             return raw
         text.require_certain(raw, key, self._named, advice)
         expression = parse(raw, tuple("xyz"[: self._dim]), key) if isinstance(raw, str) else None
@@ -282,7 +280,7 @@ def _number_if_text(raw: object, key: str) -> Any:
 
 def _components(raw: Any) -> Any:
     """The entries of a UFL vector, and anything else as it is."""
-    shape = getattr(raw, "ufl_shape", ())
+    shape: Any = getattr(raw, "ufl_shape", ())
     return [raw[i] for i in range(shape[0])] if len(shape) == 1 else raw
 
 

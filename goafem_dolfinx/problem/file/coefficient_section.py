@@ -75,7 +75,8 @@ def _lognormal(given: Table, expansion: object) -> LognormalField:
     _check_keys(given, name, ("covariance", "length"), (*_LOGNORMAL, *_EXPANSIONS[name][2]))
     # Stored signatures hold the name that the class was given, which from a file is the usual one.
     usual = text.choice(given["covariance"], COVARIANCES, "coefficient.covariance", "covariance")
-    return LognormalField(**given | {"covariance": usual})
+    given["covariance"] = usual
+    return LognormalField(**given)
 
 
 def _check_keys(given: Table, name: str, needed: tuple[str, ...], others: tuple[str, ...]) -> None:

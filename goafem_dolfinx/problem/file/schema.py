@@ -5,8 +5,6 @@ from dataclasses import fields
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.fields.text import Table, keyed, plain, table
-from goafem_dolfinx.fields.text import entries as entries
-from goafem_dolfinx.problem.reader import scalar as scalar
 from goafem_dolfinx.problem.settings import Adaptivity
 
 #: The keys of each section. A section without any has the user's own names.
