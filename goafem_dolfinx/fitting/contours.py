@@ -3,13 +3,13 @@
 import numpy as np
 
 from goafem_dolfinx.enclosures.formula import Formula
-from goafem_dolfinx.fitting.splitting import Subdivision, edge_keys
+from goafem_dolfinx.fitting.splitting import Subdivision, edge_ends, edge_keys
 from goafem_dolfinx.meshes.skeleton import EDGES
 from goafem_dolfinx.quadrature.rules import evaluate, physical
 
-#: No smaller share is cut off an edge.
+#: No smaller fraction is cut off an edge: so thin a cell costs the matrix six digits.
 SLIVER = 1e-6
-#: No edge gets shorter than this share of the domain.
+#: No edge gets shorter than this fraction of the domain, so that it can still be bisected.
 SMALLEST = 1e-7
 
 
@@ -21,7 +21,7 @@ def shortest_edge(state: Subdivision) -> float:
 def along_linear(
     state: Subdivision, simplices: np.ndarray, parents: np.ndarray, values: np.ndarray
 ) -> Subdivision:
-    """For a function that is linear on some simplices, with these values at their corners."""
+    """Cut some simplices along the zeros of a linear function with these corner values."""
     keys, a, b, _ = _crossings(simplices, parents, values)
     return _split(state, keys, a / (a - b))
 
@@ -33,12 +33,15 @@ def along_level(
     parents: np.ndarray,
     zeros: np.ndarray | None = None,
 ) -> Subdivision:
-    """For any function on some simplices. It counts as zero at the vertices of a mask."""
+    """Cut some simplices where a function changes its sign along an edge, found by bisection.
+
+    The function counts as zero at the vertices of the mask ``zeros``.
+    """
     values = evaluate(level.evaluate, state.x[simplices], parents)
     values = values if zeros is None else np.where(zeros[simplices], 0.0, values)
     keys, a, _, parents = _crossings(simplices, parents, values)
-    start, end, t = state.x[keys >> 32], state.x[keys & 0xFFFFFFFF], np.full(len(keys), 0.5)
-    for step in 0.25 * 0.5 ** np.arange(40):
+    (start, end), t = state.x[edge_ends(keys)], np.full(len(keys), 0.5)
+    for step in 0.25 * 0.5 ** np.arange(40):  # That leaves 1e-12 of the edge.
         values = level.evaluate(physical(start + t[:, None] * (end - start)), parents)
         t += np.where(np.sign(values) == np.sign(a), step, -step)
     return _split(state, keys, t)
@@ -56,8 +59,8 @@ def _crossings(
 
 
 def _split(state: Subdivision, keys: np.ndarray, t: np.ndarray) -> Subdivision:
-    """Split edges, once each, unless that leaves a sliver."""
-    share = np.minimum(t, 1 - t)
-    wide = (share > SLIVER) & (share * state.lengths(keys) > shortest_edge(state))
+    """Split each edge once, a fraction t along it, unless that leaves a sliver."""
+    fraction = np.minimum(t, 1 - t)
+    wide = (fraction > SLIVER) & (fraction * state.lengths(keys) > shortest_edge(state))
     keys, first = np.unique(keys[wide], return_index=True)
     return state.split(keys, t[wide][first]) if len(keys) else state

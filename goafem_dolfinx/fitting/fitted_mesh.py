@@ -26,7 +26,7 @@ from goafem_dolfinx.fitting.contours import (
     shortest_edge,
 )
 from goafem_dolfinx.fitting.interfaces import Interface
-from goafem_dolfinx.fitting.sheaths import sheathed
+from goafem_dolfinx.fitting.sheaths import MARGIN, sheathed
 from goafem_dolfinx.fitting.slicing import crossings, sliced
 from goafem_dolfinx.fitting.splitting import Subdivision, edge_keys
 from goafem_dolfinx.meshes.initial import InitialMesh
@@ -34,25 +34,28 @@ from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.meshes.skeleton import EDGES
 from goafem_dolfinx.quadrature.rules import evaluate
 
+# These numbers trade initial cells against later refinement. A jump that stays inside a cell is
+# still integrated and estimated.
 _GROWTH = 20_000  # In fit 0, the mesh may gain this many cells, or double.
-_LAYERS = 100_000  # Before that, stacks of parallel planes may add about this many.
-#: By dimension, a curve of fit 0 is cut along once it is straight to this share of a cell,
-_STRAIGHT = {2: 0.015, 3: 0.16}
-#: and to this share of the layer that it bounds.
-_THIN = {2: 0.004, 3: 0.4}
-_GRADINGS = 48
+_LAYERS = 100_000  # Before that, families of parallel planes may add about this many.
+#: By dimension: fit 0 cuts along a curve once it is straight to the first fraction of a cell, and
+#: to the second fraction of the layer that it bounds.
+_STRAIGHT, _THIN = {2: 0.015, 3: 0.16}, {2: 0.004, 3: 0.4}
+_GRADINGS = 48  # Bisections towards a curve: in 2D, enough to reach the shortest edge allowed.
 _FAILURES = 4  # After so many interfaces that do not fit, no more are tried.
-_FITS = 12
+_FITS = 12  # The last would have millions of times the cells of the first.
 
 type _Method = Callable[[Subdivision, Interface], Iterator[Subdivision]]
 
 
 def fitted(mesh: InitialMesh, interfaces: Sequence[Interface]) -> InitialMesh:
-    """Fit 0. Every rank finds the same mesh. If there is nothing to cut, it is the given one."""
+    """Fit 0 of a mesh, or the mesh itself if there is nothing to cut. The same on every rank."""
     if not interfaces:
         return mesh
     whole = Subdivision.of(mesh)
-    state = _along_stacks(whole, interfaces, len(mesh.cells) + max(_LAYERS, len(mesh.cells)))
+    state = _along_parallel_planes(
+        whole, interfaces, len(mesh.cells) + max(_LAYERS, len(mesh.cells))
+    )
     limit = len(state.cells) + max(_GROWTH, len(mesh.cells))
     methods: list[_Method] = [_along_planes]
     if mesh.dim == 2:  # Many curves share the budget.
@@ -71,8 +74,8 @@ def fitted(mesh: InitialMesh, interfaces: Sequence[Interface]) -> InitialMesh:
 def refitted(
     mesh: InitialMesh, interfaces: Sequence[Interface], least: float, most: float
 ) -> Subdivision | None:
-    """The first of the later fits with at least so many cells, unless it has more than the most."""
-    layered = _along_stacks(Subdivision.of(mesh), interfaces, most)
+    """The first later fit with at least ``least`` cells, or None if it has over ``most``."""
+    layered = _along_parallel_planes(Subdivision.of(mesh), interfaces, most)
     flat, failures = _applied([_along_planes], layered, interfaces, most, 1)
     for fit in range(1, 1 if failures else _FITS):
         size = 0.25 ** (fit / (mesh.dim - 1))
@@ -112,22 +115,22 @@ def _planes(node: Formula, x: np.ndarray, parents: np.ndarray) -> list[Formula]:
     if node.name not in SWITCHES:
         return contours(node, x)
     level = node.operands[0]
-    found = Bounds(level, x, parents).whole
-    flat = found.remainder <= tolerance(found)
+    bound = Bounds(level, x, parents).whole
+    flat = bound.remainder <= tolerance(bound)
     cuts = [] if flat.all() else planes(node, x.reshape(-1, x.shape[2]))
     if cuts or not flat.any():
         return cuts
     if node.name == "sign":
         return [level]
-    low, high = np.ceil(found.low[flat].min()), found.high[flat].max()
+    low, high = np.ceil(bound.low[flat].min()), bound.high[flat].max()
     return [level - step for step in np.arange(low, min(high, low + 1024)).tolist()]
 
 
-def _stacks(
+def _parallel_planes(
     state: Subdivision, interfaces: Sequence[Interface]
 ) -> list[tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]]:
     """The planes in cells, by unit normal: each interface's offsets, and the cells it acts in."""
-    stacks: list[tuple[np.ndarray, dict[int, list[float]]]] = []
+    families: list[tuple[np.ndarray, dict[int, list[float]]]] = []
     for number, interface in enumerate(interfaces):
         if interface.on_facets:
             continue
@@ -136,30 +139,33 @@ def _stacks(
             if (gradient := gradients(cut).get(cut)) is None or not gradient.any():
                 continue
             normal = gradient / np.linalg.norm(gradient)
-            stack = next((s for s in stacks if np.abs(np.cross(s[0], normal)).max() < 1e-14), None)
-            if stack is None:
-                stacks.append(stack := (normal, {}))
+            parallel = (f for f in families if np.abs(np.cross(f[0], normal)).max() < 1e-14)
+            family = next(parallel, None)
+            if family is None:
+                families.append(family := (normal, {}))
             value = cut.evaluate(np.zeros((3, 1)), np.zeros(1, dtype=int))[0]
-            stack[1].setdefault(number, []).append(-value / (gradient @ stack[0]))
+            family[1].setdefault(number, []).append(-value / (gradient @ family[0]))
     return [
-        (normal[: state.mesh.dim], [(np.sort(own), interfaces[k].rows) for k, own in found.items()])
-        for normal, found in stacks
+        (normal[: state.mesh.dim], [(np.sort(at), interfaces[k].rows) for k, at in members.items()])
+        for normal, members in families
     ]
 
 
-def _along_stacks(state: Subdivision, interfaces: Sequence[Interface], limit: float) -> Subdivision:
+def _along_parallel_planes(
+    state: Subdivision, interfaces: Sequence[Interface], limit: float
+) -> Subdivision:
     """The mesh, sliced from end to end along those parallel planes that crowd its cells."""
     mesh, shortest = state.mesh, shortest_edge(state)
-    for normal, members in _stacks(state, interfaces):
-        offsets = np.sort(np.concatenate([own for own, _ in members]))
+    for normal, members in _parallel_planes(state, interfaces):
+        offsets = np.sort(np.concatenate([wanted for wanted, _ in members]))
         if len(offsets) < 3:
             continue
         corners = (mesh.x @ normal)[mesh.cells]
         slack = max(shortest, SLIVER * np.ptp(corners, axis=1).max())
         offsets = offsets[np.diff(offsets, prepend=-np.inf) > 2 * slack]
         needed = np.zeros(len(mesh.cells), dtype=int)
-        for own, rows in members:
-            needed[rows] += crossings(corners[rows], own, slack)
+        for wanted, rows in members:
+            needed[rows] += crossings(corners[rows], wanted, slack)
         levels, every = state.x @ normal, crossings(corners, offsets, slack)
         # One by one, m planes add m (m + 3) / 2 triangles to a cell. Slices add 2 m, but also
         # where a plane is no interface.
@@ -176,12 +182,12 @@ def _along_planes(state: Subdivision, interface: Interface) -> Iterator[Subdivis
     if not len(simplices):
         return
     cuts = _planes(interface.node, state.x[simplices], parents)
-    # Each cut makes edges that later ones cross. Halving the stack of planes makes the fewest.
+    # Each cut makes edges that later ones cross. Halving the list of planes makes the fewest.
     for _, cut in sorted(enumerate(cuts, 1), key=lambda pair: -(pair[0] & -pair[0])):
         while True:  # Cells that share an edge may disagree on where it is crossed.
-            found = Bounds(cut, state.x[simplices], parents).whole
-            slack = tolerance(found)
-            values = found.linear * ((np.abs(found.linear) > slack) & (found.remainder <= slack))
+            bound = Bounds(cut, state.x[simplices], parents).whole
+            slack = tolerance(bound)
+            values = bound.linear * ((np.abs(bound.linear) > slack) & (bound.remainder <= slack))
             if (after := along_linear(state, simplices, parents, values.T)) is state:
                 break
             yield (state := after)
@@ -197,13 +203,13 @@ def _coarse(
     if state.mesh.dim == 3 and interface.on_facets:
         return None
     simplices, parents = interface.crossing(state)
-    found = Bounds(interface.level, state.x[simplices], parents).whole
-    if not (curved := found.remainder > tolerance(found)).any():
+    level, curved = interface.bends(state, simplices, parents)
+    if not curved.any():
         return None
-    allowed = np.minimum(straight * np.ptp(found.linear, axis=0), thin * interface.gap)
+    allowed = np.minimum(straight * np.ptp(level.linear, axis=0), thin * interface.gap)
     shortest = 100 * SMALLEST * np.ptp(state.x, axis=0).max()
     long = state.lengths(edge_keys(simplices)).max(axis=1) > shortest
-    return simplices[curved & long & (found.remainder > allowed)]
+    return simplices[curved & long & (level.remainder > allowed)]
 
 
 def _graded(
@@ -236,7 +242,7 @@ def _along_curves(
     middles = polygon.x[ends[rows, edges]].mean(axis=1, keepdims=True)
     sags = evaluate(level.evaluate, middles, parents[rows])
     for sag in sorted({sags.min(initial=0.0), sags.max(initial=0.0)}):
-        yield (state := along_level(state, level + 1.05 * sag, *interface.around(state)))
+        yield (state := along_level(state, level + MARGIN * sag, *interface.around(state)))
 
 
 def _along_surface(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from goafem_dolfinx.enclosures.arithmetic import Enclosure
 from goafem_dolfinx.enclosures.bounds import Bounds, tolerance
 from goafem_dolfinx.enclosures.formula import SWITCHES, Formula, greater, where
 from goafem_dolfinx.enclosures.ridges import planes
@@ -13,13 +14,14 @@ from goafem_dolfinx.fitting.splitting import Subdivision
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.quadrature.isolation import hides
 
-_RECHECKED = 40_000  # In a formula with more nodes × switches, liveness is found just once.
-_UNROLLED = 4000  # Unrolling the steps of a formula gives it at most so many nodes.
+#: Limits of cost. A formula with more nodes × switches than the first is not bounded again after
+#: each cut. Unrolling the steps of a formula gives it at most the second number of nodes.
+_RECHECKED, _UNROLLED = 40_000, 4000
 
 
 @dataclass(frozen=True)
 class Interface:
-    """A switch or a steep function in a formula, and the mesh's cells or facets where it acts."""
+    """A node of a formula that jumps or is steep, and the mesh's cells or facets where it is."""
 
     formula: Formula
     node: Formula
@@ -28,44 +30,48 @@ class Interface:
 
     @property
     def level(self) -> Formula:
-        """The node's argument."""
+        """The level function, whose level sets the interface follows: the node's argument."""
         return self.node.operands[0]
 
     def around(self, state: Subdivision) -> tuple[np.ndarray, np.ndarray]:
-        """The vertices and the parents of the simplices within those."""
+        """The vertices and the parents of the simplices in the interface's cells or facets."""
         return state.within(self.rows, self.on_facets)
 
     def crossing(self, state: Subdivision) -> tuple[np.ndarray, np.ndarray]:
-        """Those on which a switch may still change the formula."""
+        """The vertices and the parents of the simplices that the interface may still cross."""
         (simplices, parents), formula = self.around(state), self.formula
         if self.node.name not in SWITCHES:
             return simplices, parents
         is_short = len(formula.nodes) * len(formula.switches) <= _RECHECKED
         for part in (self.node, formula)[: 1 + is_short]:
             if len(simplices):
-                some = Bounds(part, state.x[simplices], parents).live.get(self.node, np.s_[:0])
-                simplices, parents = simplices[some], parents[some]
+                live = Bounds(part, state.x[simplices], parents).live.get(self.node, np.s_[:0])
+                simplices, parents = simplices[live], parents[live]
         return simplices, parents
 
     def is_curved(self, state: Subdivision) -> bool:
-        """Whether it is a condition whose level function is nowhere linear."""
-        simplices, parents = self.around(state)
-        level = Bounds(self.level, state.x[simplices], parents).whole
-        return self.node.name == "sign" and bool((level.remainder > tolerance(level)).all())
+        """Whether the interface is a condition whose level function is nowhere linear."""
+        return self.node.name == "sign" and bool(self.bends(state, *self.around(state))[1].all())
 
     def needs_fitting(self, state: Subdivision) -> bool:
         """Whether it is a condition inside cells that no planes follow, with a known formula."""
         if self.on_facets or self.node.name != "sign" or self.level.is_sampled:
             return False
         simplices, parents = self.around(state)
-        level = Bounds(self.level, state.x[simplices], parents).whole
-        if not (level.remainder > tolerance(level)).any():
+        if not self.bends(state, simplices, parents)[1].any():
             return False
         return not planes(self.node, state.x[simplices].reshape(-1, state.mesh.dim))
 
+    def bends(
+        self, state: Subdivision, simplices: np.ndarray, parents: np.ndarray
+    ) -> tuple[Enclosure, np.ndarray]:
+        """The level function's enclosure on some simplices, and where it is not linear."""
+        level = Bounds(self.level, state.x[simplices], parents).whole
+        return level, level.remainder > tolerance(level)
+
     @property
     def gap(self) -> float:
-        """The least difference to a switch with the same level function but for a number."""
+        """The least shift to another interface whose level function differs by a constant."""
         parts = [_shifted(node.operands[0]) for node in (self.node, *self.formula.switches)]
         gaps = [abs(shift - parts[0][1]) for base, shift in parts if base is parts[0][0]]
         return min(filter(None, gaps), default=np.inf)
@@ -79,13 +85,13 @@ def _shifted(level: Formula) -> tuple[Formula, float]:
 
 
 def _unrolled(formula: Formula, x: np.ndarray, cells: np.ndarray) -> Formula:
-    """With a condition for each step of a ``floor`` of something curved, as in folded strata."""
+    """The formula with a condition for each step of a curved ``floor``, as in folded strata."""
     for switch in formula.switches:
         if switch.name != "floor" or (level := switch.operands[0]).is_sampled:
             continue
-        found = Bounds(level, x, cells).whole
-        slack, low, high = tolerance(found), found.low.min(), found.high.max()
-        is_curved = ((found.remainder > slack) & (found.hidden <= slack)).any()
+        bound = Bounds(level, x, cells).whole
+        slack, low, high = tolerance(bound), bound.low.min(), bound.high.max()
+        is_curved = ((bound.remainder > slack) & (bound.hidden <= slack)).any()
         if is_curved and (high - low + 2) * len(formula.nodes) <= _UNROLLED:
             result = formula.given({switch: math.floor(low)})
             for step in range(math.floor(low) + 1, math.floor(high) + 1):
@@ -97,7 +103,7 @@ def _unrolled(formula: Formula, x: np.ndarray, cells: np.ndarray) -> Formula:
 def interfaces(
     mesh: InitialMesh, formula: Formula, mask: np.ndarray | None = None
 ) -> Iterator[Interface]:
-    """Those of a formula in the cells, or on the facets of a mask."""
+    """The interfaces of a formula in the cells of a mesh, or on the facets of a mask."""
     if formula.is_plain:
         return
     simplices, cells = mesh.cells, np.arange(len(mesh.cells))
@@ -108,5 +114,5 @@ def interfaces(
     if not len(rows):
         return
     formula = _unrolled(formula, x := mesh.x[simplices[rows]], cells[rows])
-    for node, some in Bounds(formula, x, cells[rows]).live.items():
-        yield Interface(formula, node, rows[some], mask is not None)
+    for node, live in Bounds(formula, x, cells[rows]).live.items():
+        yield Interface(formula, node, rows[live], mask is not None)

@@ -1,4 +1,4 @@
-"""A layer of thin prisms that holds a curved surface.
+"""A *sheath*: a layer of thin prisms that holds a curved surface.
 
 Vertices near the surface move onto it, as in isosurface stuffing (Labelle and Shewchuk, 2007), and
 the edges that still cross it are split. Each vertex on it is then doubled, and the two move apart
@@ -22,11 +22,12 @@ from goafem_dolfinx.meshes.simplices import facet_corners, row_numbers, signed_v
 from goafem_dolfinx.meshes.skeleton import EDGES
 from goafem_dolfinx.quadrature.rules import evaluate, physical
 
-_NEAR = 0.4  # A vertex is moved if the surface crosses one of its edges within this share.
-_SQUEEZE = 0.2  # A move leaves each cell this share of its volume.
-_THINNEST = 1e-4  # A third of a prism has at least this share of the cell above it.
-_MARGIN = 1.05  # On the distance of the surface from a facet, which is only sampled.
-_SLICE = 0.03  # A patch takes at least this share of an edge.
+# These numbers decide the shapes of the cells, and so only the cost of a run.
+_NEAR = 0.4  # A vertex moves if the surface crosses one of its edges within this fraction.
+_SQUEEZE = 0.2  # A move leaves each cell this fraction of its volume.
+_THINNEST = 1e-4  # A third of a prism has at least this fraction of the cell above it.
+MARGIN = 1.05  # On the distance of a curve or surface from a facet, which is only sampled.
+_SLICE = 0.03  # A patch takes at least this fraction of an edge.
 _DIRECTED = np.vstack([EDGES[3], EDGES[3][:, ::-1]])
 #: A prism's three tetrahedra, by its lower and then its upper corners. With ascending vertices,
 #: neighbours split their common side alike. Row k doubles corner k.
@@ -34,7 +35,7 @@ _STAIRS = np.array([[0, 3, 4, 5], [0, 1, 4, 5], [0, 1, 2, 5]])
 
 
 def sheathed(state: Subdivision, interface: Interface) -> Subdivision:
-    """A mesh of tetrahedra that is graded to a level set, with a sheath around that."""
+    """Put a sheath around a curved interface, in a mesh of tetrahedra that is graded to it."""
     level, (simplices, _) = interface.level, interface.crossing(state)
     state, on = _snapped(state, level, simplices)
     state = along_level(state, level, *interface.crossing(state), zeros=on)
@@ -43,7 +44,7 @@ def sheathed(state: Subdivision, interface: Interface) -> Subdivision:
     return _patched(_inflated(state, level, on, beside), level, beside)
 
 
-class _Level:
+class _LevelFunction:
     """A level function around the vertices of a subdivision."""
 
     def __init__(self, state: Subdivision, level: Formula) -> None:
@@ -53,8 +54,8 @@ class _Level:
         self.values = np.nan_to_num(self._at(state.x, np.arange(len(state.x))), nan=0.0)
 
     def moves(self, chosen: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """What takes the vertices of a mask to where it has some values; zero if nothing does."""
-        moves, which = self._slopes(chosen), np.flatnonzero(chosen)
+        """The moves that take the chosen vertices to some levels; zero where none is found."""
+        moves, which = self._newton_directions(chosen), np.flatnonzero(chosen)
         start, direction, steps = self._state.x[which], moves[which, :3], np.zeros(len(which))
         rises = np.abs(targets - self.values)[which]
         for _ in range(12):
@@ -68,8 +69,8 @@ class _Level:
         values = self._level.evaluate(physical(x), self._parents[vertices])
         return np.where(np.isfinite(values), values, np.nan)
 
-    def _slopes(self, chosen: np.ndarray) -> np.ndarray:
-        """The shortest move that adds one, to first order, with the change in the point data.
+    def _newton_directions(self, chosen: np.ndarray) -> np.ndarray:
+        """The shortest move that raises the level by one, to first order, with the point data.
 
         It is a combination of the edges along which a vertex may slide.
         """
@@ -90,8 +91,8 @@ class _Level:
 def _snapped(
     state: Subdivision, level: Formula, simplices: np.ndarray
 ) -> tuple[Subdivision, np.ndarray]:
-    """With the vertices of some cells moved to a level set nearby, and which are then on it."""
-    function, (near, on) = _Level(state, level), np.zeros((2, len(state.x)), dtype=bool)
+    """Move the vertices of some cells to a level set nearby; also return which are on it."""
+    function, (near, on) = _LevelFunction(state, level), np.zeros((2, len(state.x)), dtype=bool)
     ends = simplices[:, _DIRECTED].reshape(-1, 2)
     a, b = function.values[ends].T
     on[ends[np.abs(a) <= 1e-6 * np.abs(b), 0]] = True
@@ -109,8 +110,8 @@ def _snapped(
 
 
 def _inflated(state: Subdivision, level: Formula, on: np.ndarray, rows: np.ndarray) -> Subdivision:
-    """With prisms in place of the facets on a level set, whose vertices and cells are given."""
-    function, count = _Level(state, level), len(on)
+    """Put prisms in place of the facets on a level set, given its vertices and cells."""
+    function, count = _LevelFunction(state, level), len(on)
     order = state.cells[rows].argsort(axis=1)
     cells, supports = (np.take_along_axis(a[rows], order, 1) for a in (state.cells, state.supports))
     above = np.where(on, 0.0, function.values)[cells].sum(axis=1) > 0
@@ -119,7 +120,7 @@ def _inflated(state: Subdivision, level: Formula, on: np.ndarray, rows: np.ndarr
     facets, masks = (a[tops[:, None], facet_corners(3)[apices]] for a in (cells, supports))
     parents, whole = state.parents[rows[tops]], on[facets].all(axis=1)
 
-    sags = -_MARGIN * _sampled(level, lattice(2, 6) @ state.x[facets[whole]], parents[whole])
+    sags = -MARGIN * _sampled(level, lattice(2, 6) @ state.x[facets[whole]], parents[whole])
     targets = np.zeros((2, count))
     np.minimum.at(targets[0], facets[whole], sags.min(axis=1, keepdims=True))
     np.maximum.at(targets[1], facets[whole], sags.max(axis=1, keepdims=True))
@@ -130,19 +131,19 @@ def _inflated(state: Subdivision, level: Formula, on: np.ndarray, rows: np.ndarr
     before = signed_volumes(state.x[cells])
     heights = signed_volumes(state.x[np.column_stack([facets, cells[tops, apices]])])
     lengths = np.linalg.norm(moves[..., :3], axis=2).sum(axis=0)
-    shares = 1.0 * (lengths > 0)
+    fractions = 1.0 * (lengths > 0)
     while True:
-        vertices = np.vstack(state.vertices + shares[:, None] * moves)
+        vertices = np.vstack(state.vertices + fractions[:, None] * moves)
         crushed = signed_volumes(vertices[lifted, :3]) / before < _SQUEEZE
         thirds = signed_volumes(vertices[prisms.reshape(-1, 4), :3]).reshape(-1, 3) * [1, -1, 1]
-        flat = (thirds / heights[:, None] < _THINNEST) & (shares[facets] > 0)
+        flat = (thirds / heights[:, None] < _THINNEST) & (fractions[facets] > 0)
         if not (crushed.any() or flat.any()):
             break
-        shares[_largest(shares * lengths, cells[crushed])] /= 2
-        shares[facets[flat]] = shares[shares < 0.1] = 0.0
+        fractions[_largest(fractions * lengths, cells[crushed])] /= 2
+        fractions[facets[flat]] = fractions[fractions < 0.1] = 0.0
 
-    doubled, own = shares > 0, np.arange(count)
-    number = np.concatenate([own, np.where(doubled, count + np.cumsum(doubled) - 1, own)])
+    doubled, lower = fractions > 0, np.arange(count)
+    number = np.concatenate([lower, np.where(doubled, count + np.cumsum(doubled) - 1, lower)])
     kept, all_cells, all_supports = doubled[facets], state.cells.copy(), state.supports.copy()
     all_cells[rows], all_supports[rows] = number[lifted], supports
     return Subdivision(
@@ -155,7 +156,7 @@ def _inflated(state: Subdivision, level: Formula, on: np.ndarray, rows: np.ndarr
 
 
 def _patched(state: Subdivision, level: Formula, rows: np.ndarray) -> Subdivision:
-    """With a slice cut off each of some cells that the level set still enters."""
+    """Cut a slice off each of some cells that the level set still enters."""
     cells, parents, points = state.cells[rows], state.parents[rows], lattice(3, 4)
     corners, values = (_sampled(level, p @ state.x[cells], parents) for p in (np.eye(4), points))
     sides = np.sign(corners.sum(axis=1, keepdims=True))

@@ -1,4 +1,4 @@
-"""Cutting a subdivision along a stack of parallel planes at once.
+"""Cutting a subdivision along a family of parallel planes at once.
 
 One cut after another makes edges that the later ones cross, so that the cells grow with a power of
 the planes' number. Here each cell falls into convex slices, whose vertices all lie on its edges.
@@ -10,7 +10,8 @@ import itertools
 
 import numpy as np
 
-from goafem_dolfinx.fitting.splitting import Subdivision
+from goafem_dolfinx.fitting.splitting import Subdivision, edge_ends
+from goafem_dolfinx.meshes.leaf_meshes import labels_of, offsets_of
 
 _SUPPORT = 9  # A corner is coded as its vertex, followed by so many bits for its support.
 _ABSENT = np.iinfo(np.int64).max
@@ -23,7 +24,7 @@ def crossings(levels: np.ndarray, planes: np.ndarray, slack: float) -> np.ndarra
 
 
 def sliced(state: Subdivision, levels: np.ndarray, planes: np.ndarray, slack: float) -> Subdivision:
-    """With every cell cut where a linear function takes some values.
+    """Cut every cell where a linear function takes some values.
 
     Args:
         state: The subdivision.
@@ -42,7 +43,7 @@ def sliced(state: Subdivision, levels: np.ndarray, planes: np.ndarray, slack: fl
 
     ends = cells[:, pairs]
     keys, edges = np.unique(ends[..., 0] << 32 | ends[..., 1], return_inverse=True)
-    low, high = keys >> 32, keys & 0xFFFFFFFF
+    low, high = edge_ends(keys)
     edge, plane, start = _ranges(rank[low], below[high])
     a, b = low[edge], high[edge]
     t = ((planes[plane] - levels[a]) / (levels[b] - levels[a]))[:, None]
@@ -50,22 +51,24 @@ def sliced(state: Subdivision, levels: np.ndarray, planes: np.ndarray, slack: fl
     first_point = (len(state.vertices) + start - rank[low])[edges.reshape(-1, len(pairs))]
 
     owner, layer, _ = _ranges(rank[cells].min(axis=1), below[cells].max(axis=1) + 1)
-    own, supports = cells[owner].T, supports[owner].T
-    codes = own << _SUPPORT | supports
+    at_corner, supports = cells[owner].T, supports[owner].T
+    codes = at_corner << _SUPPORT | supports
     # The vertices of the slices, by the corners that they lie between and by their plane: the
     # lower one (-1), the upper one (0) or neither.
-    found: dict[tuple[tuple[int, ...], int | None], np.ndarray] = {
-        ((i,), None): np.where(rank[own[i]] == layer, codes[i], _ABSENT) for i in corners
+    candidates: dict[tuple[tuple[int, ...], int | None], np.ndarray] = {
+        ((i,), None): np.where(rank[at_corner[i]] == layer, codes[i], _ABSENT) for i in corners
     }
     for (e, (i, j)), side in itertools.product(enumerate(pairs), (-1, 0)):
         k = layer + side
         point = (first_point[owner, e] + k) << _SUPPORT | supports[i] | supports[j]
-        point = np.where(k < below[own[j]], point, codes[j])
-        found[(i, j), side] = np.where((rank[own[i]] <= k) & (k < rank[own[j]]), point, _ABSENT)
+        point = np.where(k < below[at_corner[j]], point, codes[j])
+        candidates[(i, j), side] = np.where(
+            (rank[at_corner[i]] <= k) & (k < rank[at_corner[j]]), point, _ABSENT
+        )
 
     def lowest(face: tuple[int, ...], side: int | None) -> np.ndarray:
         """The first vertex of a cell's face in each slice, or in one of its planes."""
-        inside = (v for (at, s), v in found.items() if {*at} <= {*face} and side in (s, None))
+        inside = (v for (at, s), v in candidates.items() if {*at} <= {*face} and side in (s, None))
         return np.minimum.reduce(list(inside))
 
     parts = [(state.cells[~cut], state.parents[~cut], state.supports[~cut])]
@@ -81,8 +84,8 @@ def sliced(state: Subdivision, levels: np.ndarray, planes: np.ndarray, slack: fl
 
 def _ranges(first: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Many ranges in a row: the range of each entry, the entries, and where each range starts."""
-    counts = np.maximum(stop - first, 0)
-    owner, start = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
+    offsets = offsets_of(np.maximum(stop - first, 0))
+    owner, start = labels_of(offsets), offsets[:-1]
     return owner, np.arange(len(owner)) + (first - start)[owner], start
 
 

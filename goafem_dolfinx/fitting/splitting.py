@@ -10,7 +10,7 @@ from goafem_dolfinx.meshes.simplices import barycentric, facet_corners, geometri
 from goafem_dolfinx.meshes.skeleton import EDGES
 from goafem_dolfinx.meshes.validity import boundary_facets
 
-_LOOSE = 256
+_LOOSE = 256  # The bit of ``Subdivision.supports`` that lets a vertex move.
 
 
 def edge_keys(simplices: np.ndarray) -> np.ndarray:
@@ -19,12 +19,17 @@ def edge_keys(simplices: np.ndarray) -> np.ndarray:
     return ends[..., 0] << 32 | ends[..., 1]
 
 
+def edge_ends(keys: np.ndarray) -> np.ndarray:
+    """The two vertices of the edges with these keys, along a new first axis."""
+    return np.array([keys >> 32, keys & 0xFFFFFFFF])
+
+
 @dataclasses.dataclass(frozen=True)
 class Subdivision:
-    """A subdivision of a mesh.
+    """A conforming mesh, each of whose cells lies in one cell of a given mesh.
 
     Attributes:
-        mesh: That mesh.
+        mesh: The given mesh.
         vertices: The coordinates of each vertex, followed by the mesh's point data there.
         cells: The vertices of each cell.
         parents: The cell of the mesh that holds each cell.
@@ -41,7 +46,7 @@ class Subdivision:
 
     @classmethod
     def of(cls, mesh: InitialMesh) -> "Subdivision":
-        """The mesh itself."""
+        """The trivial subdivision, whose cells are those of the mesh."""
         supports = np.tile(1 << np.arange(mesh.dim + 1, dtype=np.int16), (len(mesh.cells), 1))
         vertices = np.column_stack([mesh.x, *mesh.point_data.values()])
         return cls(mesh, vertices, mesh.cells, np.arange(len(mesh.cells)), supports).frozen()
@@ -71,12 +76,12 @@ class Subdivision:
         return cls(mesh, vertices, finer.cells, parents, supports).frozen()
 
     def frozen(self) -> "Subdivision":
-        """The same, with the present facets as those that no vertex may leave."""
-        own = 16 << np.arange(self.mesh.dim + 1, dtype=np.int16)
-        return dataclasses.replace(self, supports=self.supports & 15 | own | _LOOSE)
+        """A copy whose present facets are those that no vertex may leave."""
+        present = 16 << np.arange(self.mesh.dim + 1, dtype=np.int16)
+        return dataclasses.replace(self, supports=self.supports & 15 | present | _LOOSE)
 
     def pinned(self, vertices: np.ndarray) -> "Subdivision":
-        """The same, with the vertices of a mask held in place, and all that come between them."""
+        """A copy in which the vertices of a mask, and all made between them, cannot move."""
         supports = np.where(vertices[self.cells], self.supports & ~_LOOSE, self.supports)
         return dataclasses.replace(self, supports=supports)
 
@@ -84,8 +89,8 @@ class Subdivision:
         """The edges along which the vertices of a mask may move, each with that vertex first."""
         pairs = np.vstack([EDGES[self.mesh.dim], EDGES[self.mesh.dim][:, ::-1]])
         rows = vertices[self.cells].any(axis=1)
-        ends, (own, other) = self.cells[rows][:, pairs], self.supports[rows][:, pairs].T
-        free = ((other | _LOOSE) & ~own == 0).T & vertices[ends[..., 0]]
+        ends, (start, end) = self.cells[rows][:, pairs], self.supports[rows][:, pairs].T
+        free = ((end | _LOOSE) & ~start == 0).T & vertices[ends[..., 0]]
         return np.unique(ends[free], axis=0)
 
     @property
@@ -113,44 +118,44 @@ class Subdivision:
         return self.cells[rows[:, None], facet_corners(self.mesh.dim)[opposite]], self.parents[rows]
 
     def lengths(self, keys: np.ndarray) -> np.ndarray:
-        """The lengths of edges."""
-        return np.linalg.norm(self.x[keys >> 32] - self.x[keys & 0xFFFFFFFF], axis=-1)
+        """The lengths of the edges with these keys."""
+        return np.linalg.norm(np.subtract(*self.x[edge_ends(keys)]), axis=-1)
 
     def split(self, keys: np.ndarray, t: np.ndarray) -> "Subdivision":
-        """With a vertex on each of some edges (ascending), a share t from its first vertex.
+        """Put a vertex on each edge of some ascending keys, a fraction t from its first end.
 
         Every cell splits its edges in one order, the longest first, so that neighbours agree.
         """
-        first, second = self.vertices[keys >> 32], self.vertices[keys & 0xFFFFFFFF]
+        first, second = self.vertices[edge_ends(keys)]
         vertices = np.vstack([self.vertices, first + t[:, None] * (second - first)])
         rank = np.argsort(np.argsort(-self.lengths(keys), kind="stable"))
         arrays, done = (self.cells, self.parents, self.supports), []
         while len(arrays[0]):
-            own = edge_keys(arrays[0])
-            found = np.searchsorted(keys, own).clip(max=len(keys) - 1)
-            order = np.where(keys[found] == own, rank[found], len(keys))
+            edges = edge_keys(arrays[0])
+            position = np.searchsorted(keys, edges).clip(max=len(keys) - 1)
+            order = np.where(keys[position] == edges, rank[position], len(keys))
             marked = order.min(axis=1) < len(keys)
             done.append([array[~marked] for array in arrays])
             cells, parents, supports = (np.concatenate([array[marked]] * 2) for array in arrays)
             edge = order[marked].argmin(axis=1)
             ends, rows = EDGES[self.mesh.dim][edge], np.arange(len(cells))
-            cells[rows, ends.T.ravel()] = np.tile(len(self.vertices) + found[marked, edge], 2)
+            cells[rows, ends.T.ravel()] = np.tile(len(self.vertices) + position[marked, edge], 2)
             supports[rows, ends.T.ravel()] |= supports[rows, ends.T[::-1].ravel()]
             arrays = cells, parents, supports
         return Subdivision(self.mesh, vertices, *map(np.concatenate, zip(*done, strict=True)))
 
     def bisected(self, simplices: np.ndarray) -> "Subdivision":
-        """With the longest edges of some simplices halved, and those of the cells this cuts."""
+        """Halve the longest edges of some simplices, and of all the cells that this cuts."""
 
         def longest(keys: np.ndarray) -> np.ndarray:
             return keys[np.arange(len(keys)), self.lengths(keys).argmax(axis=1)]
 
         every, keys = edge_keys(self.cells), np.unique(longest(edge_keys(simplices)))
-        while len(more := np.union1d(keys, longest(every[np.isin(every, keys).any(axis=1)]))) > len(
-            keys
-        ):
+        while True:
+            more = np.union1d(keys, longest(every[np.isin(every, keys).any(axis=1)]))
+            if len(more) == len(keys):
+                return self.split(keys, np.full(len(keys), 0.5))
             keys = more
-        return self.split(keys, np.full(len(keys), 0.5))
 
     def as_mesh(self) -> InitialMesh:
         """The initial mesh, with the names and the data of the one that was subdivided."""
@@ -159,11 +164,8 @@ class Subdivision:
             return old
         order, by_place = geometric_order(self.x, self.cells)
         number = np.argsort(by_place).astype(np.int32)
-        vertices, cells, parents = (
-            self.vertices[by_place],
-            number[self.cells[order]],
-            self.parents[order],
-        )
+        vertices, cells = self.vertices[by_place], number[self.cells[order]]
+        parents = self.parents[order]
         faces = np.take_along_axis(self.faces[order], cells.argsort(axis=1), axis=1)
         x, cells = np.ascontiguousarray(vertices[:, : old.dim]), np.sort(cells, axis=1)
         inner = np.argwhere((faces >= 0) & old.inner[faces])

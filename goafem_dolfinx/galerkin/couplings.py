@@ -1,12 +1,16 @@
-"""This rank's share of the Galerkin matrix.
+"""This rank's part of the matrix of the Galerkin system (the paper, sections 2 and 3.4).
 
-The spaces of a pair of indices are interpolated to the overlay of their meshes, which is exact. A
-term's block is then G^T W G: G takes nodal values to the term's derivative on the overlay's pieces,
-and W holds a mode's moments on them.
+For a term E[∫ a Du · Dv], the block between the multi-indices kappa and nu is
+
+    Σ_m g_m G_kappaᵀ W_m G_nu,    g_m = E[(ξ_m - E ξ_m) P_kappa P_nu],
+
+where E[a] counts as one more mode with g = δ_(kappa nu). G takes a mesh's dofs to the coefficients
+of their derivative D on the pieces of the two meshes' overlay, which is exact. W_m is block
+diagonal, with the entries ∫_T a_m λ^alpha λ^beta on each piece T.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,11 +35,11 @@ class Entries(NamedTuple):
 
 class _Stack(NamedTuple):
     basis: tuple[int, ...]
-    offsets: np.ndarray  #: Of each mesh's points.
+    offsets: np.ndarray  #: Of each mesh's dofs.
     of_cells: np.ndarray
-    numbers: np.ndarray  #: Each point's row and column, or -1.
+    numbers: np.ndarray  #: Each dof's row and column, or -1.
     star_offsets: np.ndarray
-    stars: np.ndarray  #: The positions in ``of_cells`` at which each point stands.
+    stars: np.ndarray  #: The positions in ``of_cells`` at which each dof stands.
 
 
 class _Local(NamedTuple):
@@ -44,11 +48,11 @@ class _Local(NamedTuple):
     tabulation: Tabulation
     frames: np.ndarray
     product: Product
-    halving: Prolongation
+    prolongation: Prolongation
 
 
 class BlockAssembler:
-    """Assembles blocks on a space whose points get the given matrix rows (-1: none)."""
+    """Assembles blocks, times a ``scale``, with the matrix rows ``numbers`` (-1: none)."""
 
     def __init__(self, space: Space, numbers: np.ndarray, scale: float) -> None:
         self._walk, dofmap, dim = space.leaf_meshes.walk, space.dofmap, space.dofmap.forest.dim
@@ -69,16 +73,16 @@ class BlockAssembler:
     def of(
         self, chosen: Sequence[CouplingMatrices], tests: np.ndarray, trials: np.ndarray
     ) -> list[Entries]:
-        """The blocks of some links of each term, between two sets of indices, with sorted rows.
+        """The blocks between two sets of indices, of the chosen coupling entries of each term.
 
-        The tables of the links' modes must be up to date.
+        The tables of their modes must be up to date. The blocks come by ascending columns.
         """
         pairs: dict[tuple[int, int], list[tuple[_Local, Table, float]]] = defaultdict(list)
         for (coefficient, local), couplings in zip(self._terms, chosen, strict=True):
             between = np.isin(couplings.test, tests) & np.isin(couplings.trial, trials)
-            for m, some in couplings.take(between).by_parameter():
+            for m, of_mode in couplings.take(between).by_parameter():
                 table = coefficient.table(m)
-                for a, b, _, weight in zip(*(array.tolist() for array in some), strict=True):
+                for a, b, _, weight in zip(*(array.tolist() for array in of_mode), strict=True):
                     pairs[b, a].append((local, table, self._scale * weight))
         return [self._block(a, b, pairs[b, a]) for b, a in sorted(pairs)]
 
@@ -92,9 +96,8 @@ class BlockAssembler:
         for local, table, weight in summands:
             lanes = constant(n * len(local.tabulation.components))
             _add_matrices(self._walk, fine, coarse, *local, table, weight, lanes, matrices)
-        rows, columns, values = _sum(
-            self._stack, fine, coarse, offsets[fine], starts, cells, matrices
-        )
+        pieces = offsets[fine], starts, cells, matrices
+        rows, columns, values = _sum(self._stack, fine, coarse, *pieces)
         return Entries(columns, rows, values) if swap else Entries(rows, columns, values)
 
 
@@ -106,15 +109,9 @@ def compress(blocks: list[Entries], rows: int) -> tuple[np.ndarray, np.ndarray, 
     starts = offsets_of(counts)
     columns, values = np.empty(starts[-1], dtype=np.int32), np.empty(starts[-1])
     cursors = starts[:-1].copy()
-    for block in _drain(blocks):
-        _scatter(*block, cursors, columns, values)
-    return starts, columns, values
-
-
-def _drain(blocks: list[Entries]) -> Iterable[Entries]:
-    blocks.reverse()
     while blocks:
-        yield blocks.pop()
+        _scatter(*blocks.pop(0), cursors, columns, values)
+    return starts, columns, values
 
 
 @kernel
@@ -140,6 +137,7 @@ def _scatter(
 
 @kernel
 def _stars(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positions at which each of ``count`` dofs stands in a list, in CSR form."""
     offsets = np.zeros(count + 2, dtype=np.int64)
     for point in points:
         offsets[point + 2] += 1
@@ -154,7 +152,7 @@ def _stars(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def overlay(walk: Walk, a: int, b: int) -> tuple[np.ndarray, np.ndarray]:
-    """The pieces of each cell of mesh a, and their cell in mesh b."""
+    """The bounds of the pieces of each cell of mesh a, and each piece's cell in mesh b."""
     first, end, j = walk.offsets[a], walk.offsets[a + 1], walk.offsets[b]
     starts = np.zeros(end - first + 1, dtype=np.int64)
     cells = np.empty(end - first + walk.offsets[b + 1] - j, dtype=np.int32)
@@ -169,7 +167,7 @@ def overlay(walk: Walk, a: int, b: int) -> tuple[np.ndarray, np.ndarray]:
 
 @helper
 def _basis(t: Tabulation, frames: np.ndarray, cell: int, out: np.ndarray, row: int) -> None:
-    """Write the derivatives of a cell's basis to a row, by monomial, component and function."""
+    """Write G on one cell to a row of ``out``, by monomial, component and basis function."""
     at, size = unsigned(cell if len(frames) > 1 else 0), len(t.basis)
     for a in range(len(t.monomials)):
         for c in range(len(t.components)):
@@ -194,7 +192,10 @@ def _add_matrices(
     lanes: tuple[int, ...],
     matrices: np.ndarray,
 ) -> None:
-    """Add one mode's matrix, between the bases of meshes a and b, on each overlay piece."""
+    """Add ``weight`` × G_aᵀ W G_b on each piece of the overlay of meshes a and b.
+
+    G on a piece is G on its cell in that mesh, prolonged (``transfer.push_down``).
+    """
     size, n = len(t.basis), len(t.monomials)
     left, right = np.empty((DEPTHS, n * len(lanes))), np.empty((DEPTHS, n * len(lanes)))
     integrals, weighted = np.empty(len(p.moments)), np.empty(n * len(lanes))
@@ -239,7 +240,7 @@ def _add_matrices(
 def _sum(
     s: _Stack, a: int, b: int, first: int, starts: np.ndarray, cells: np.ndarray, w: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Add up the pieces' matrices row by row, as in Gustavson's sparse product."""
+    """Add up the pieces' matrices ``w``, row by row, in a dense accumulator."""
     n, base, of_cells = unsigned(len(s.basis)), s.offsets[b], s.of_cells.reshape(-1)
     rows, columns, values = np.empty(len(w), np.int32), np.empty(len(w), np.int32), np.empty(len(w))
     sums, seen = np.zeros(s.offsets[b + 1] - base), np.full(s.offsets[b + 1] - base, -1, np.int32)

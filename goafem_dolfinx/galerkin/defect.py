@@ -2,8 +2,8 @@
 
 A matrix times u loses what u's differences lack of its size: all digits, for a head of 350 that
 varies by 1e-14 in a conductive layer. Here the diffusion takes differences of u, and a Robin part
-takes u less its uniform ambient value. u is the sum of two arrays, of which the second holds what
-rounding drops from the first.
+takes u less its uniform ambient value. u is the sum of two arrays: ``rest`` holds what
+rounding drops from the first. The *driving* load is F without the uniform ambient values.
 """
 
 from mpi4py import MPI
@@ -21,7 +21,7 @@ from goafem_dolfinx.meshes.slabs import Slab, on_slab
 
 
 def added(u: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """u + step, and exactly what rounding drops from it (Knuth's two-sum)."""
+    """The rounded sum u + step, and exactly what rounding drops from it (the two-sum)."""
     whole = u + step
     taken = whole - u
     return whole, (u - (whole - taken)) + (step - taken)
@@ -30,14 +30,10 @@ def added(u: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def is_constant(space: Space, u: np.ndarray) -> bool:
     """Whether each coefficient of u is constant on each body, to rounding. Collective."""
     leaf_meshes, bodies = space.leaf_meshes, space.dofmap.forest.mesh.components
-    values, ends = (
-        u[space.dofmap.of_cells],
-        np.full((2, len(leaf_meshes), bodies.max() + 1), -np.inf),
-    )
+    values, groups = u[space.dofmap.of_cells], (leaf_meshes.meshes, bodies[leaf_meshes.roots])
+    ends = np.full((2, len(leaf_meshes), bodies.max() + 1), -np.inf)
     for end, sign in zip(ends, (1, -1), strict=True):
-        np.maximum.at(
-            end, (leaf_meshes.meshes, bodies[leaf_meshes.roots]), (sign * values).max(axis=1)
-        )
+        np.maximum.at(end, groups, (sign * values).max(axis=1))
     ends = total(space.discretisation.comm, ends, MPI.MAX)
     return bool(ends.sum(axis=0).max() <= 4e-15 * np.abs(ends).max())
 
@@ -45,14 +41,14 @@ def is_constant(space: Space, u: np.ndarray) -> bool:
 def excess(
     space: Space, u: np.ndarray, rest: np.ndarray | float, facets: np.ndarray, level: float
 ) -> np.ndarray:
-    """u + rest - level at the points on some facets, and zero at all others."""
+    """u + rest - level at the dofs on some facets, and zero at all others."""
     dofmap = space.dofmap
     is_on = dofmap.forest.skeleton.closure(facets)[dofmap.carriers]
     return is_on * (u - level * (dofmap.meshes == 0) + rest)
 
 
 def driving_load(space: Space) -> np.ndarray:
-    """F without the uniform ambient values, on this rank's share of each function. Collective."""
+    """This rank's part of F(φ), without the uniform ambient values, for all φ. Collective."""
     laws, forms = space.discretisation.field.distribution, space.discretisation.driving_forms
     return Load(tuple(Separable(f, monomial(laws, m)) for m, f in forms.items())).tested(space)
 
@@ -60,7 +56,7 @@ def driving_load(space: Space) -> np.ndarray:
 def driving_derivatives(
     space: Space, u: np.ndarray, rest: np.ndarray | float, slab: Slab | None = None
 ) -> list[Broken]:
-    """What each term takes of u + rest, less the uniform ambient values. On all cells or some."""
+    """Each term's D(u + rest), less the uniform ambient values, on all cells or a slab."""
     discretisation = space.discretisation
     dofmap = on_slab(space.dofmap, slab) if slab else space.dofmap
     table = discretisation.element.table(0, dofmap.degree)[:, 0]
@@ -74,21 +70,20 @@ def driving_derivatives(
     ]
     for k, term in enumerate(discretisation.operator):
         if term.face != VOLUME:
-            own = np.zeros_like(result[k].coefficients)
+            on_face = np.zeros_like(result[k].coefficients)
             for faces, values in parts:
                 cells = np.flatnonzero(faces[dofmap.leaf_meshes.roots, term.face])
-                own[cells, :, 0, 0] = values[dofmap.of_cells[cells]] @ table
-            result[k] = result[k]._replace(coefficients=own)
+                on_face[cells, :, 0, 0] = values[dofmap.of_cells[cells]] @ table
+            result[k] = result[k]._replace(coefficients=on_face)
     return result
 
 
 def defect(
     space: Space, load: np.ndarray, u: np.ndarray, rest: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The residual on this rank's share of each function, given the driving load. Collective.
+    """This rank's part of F(φ) - B(u + rest, φ), given the driving load. Collective.
 
-    Returns:
-        That, and the energy norm of u in the diffusion alone, at the expected coefficient.
+    The second result is the energy norm of u in the diffusion alone, at the expected coefficient.
     """
     derivatives = driving_derivatives(space, u, rest)
     residual = load - applied_by_slab(space, derivatives, space.dofmap)[0][:, 0]

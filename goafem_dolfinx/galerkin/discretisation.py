@@ -9,13 +9,14 @@ from mpi4py import MPI
 import numpy as np
 
 from goafem_dolfinx._support.parallel import together
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.galerkin.element import VALUE, Derivative, Element
 from goafem_dolfinx.galerkin.forms import Form, Summand
 from goafem_dolfinx.galerkin.lower import product, separated
-from goafem_dolfinx.galerkin.metric import all_gradients, diameters
+from goafem_dolfinx.galerkin.metric import aspect_ratios
 from goafem_dolfinx.galerkin.operator import Operator
 from goafem_dolfinx.galerkin.variables import ONE, leading, monomial
 from goafem_dolfinx.galerkin.weights import PointWeight, Weight
@@ -27,17 +28,14 @@ from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.quadrature.adaptive import Resolution
 from goafem_dolfinx.quadrature.rules import physical
 
-#: The first space holds a random Dirichlet value's coefficients down to this share of its norm.
-_HELD = 1e-7
-
 
 class Discretisation:
-    """A problem on one forest.
+    """A problem's forms B and F (the paper, section 2), and its Dirichlet data, on one forest.
 
     Attributes:
-        element: That of the solution.
+        element: The finite element of the solution.
         test_degree: The highest degree of the functions that residuals will be tested with.
-        operator: The bilinear form.
+        operator: The bilinear form B.
         parameters: The number of parameters, or None if there is no end to them.
     """
 
@@ -48,14 +46,12 @@ class Discretisation:
         self.comm, self.field = forest.comm, problem.field
         self.element, self.test_degree = Element(forest.dim, degree), test_degree
         self.operator = Operator.of(problem, forest, self.survey(), degree, test_degree)
-        terms, self._of_loads = (
-            problem.field.terms,
-            len(problem.parameters) + len(problem.source_modes),
-        )
+        terms = problem.field.terms
+        self._of_loads = len(problem.parameters) + len(problem.source_modes)
         self.parameters = None if terms is None else max(terms, self._of_loads)
 
     def on(self, forest: Forest) -> "Discretisation":
-        """The same on another forest."""
+        """The discretisation of this problem on another forest."""
         return Discretisation(self.problem, forest, self.element.degree, self.test_degree)
 
     @cached_property
@@ -65,11 +61,10 @@ class Discretisation:
         Both are measured in the metric of the anisotropy.
         """
         frames = self.operator.diffusion.derivative.frames(LeafMeshes.initial(self.forest))
-        ratios = diameters(frames) * np.linalg.norm(all_gradients(frames), axis=2).max(axis=1)
-        return self.comm.allreduce(float(ratios.max(initial=0.0)), op=MPI.MAX)
+        return self.comm.allreduce(float(aspect_ratios(frames).max(initial=0.0)), op=MPI.MAX)
 
     def survey(self, focus: tuple[np.ndarray, float] | None = None) -> Resolution:
-        """How closely to look at data. Linear elements are too coarse to notice a cheap rule."""
+        """The resolution of quadrature. Linear elements are too coarse to notice a cheap rule."""
         return Resolution.of(self.forest.mesh, focus, precise=self.element.degree > 1)
 
     @cached_property
@@ -86,47 +81,48 @@ class Discretisation:
 
     @cached_property
     def dirichlet(self) -> list[tuple[int, CoefficientFunction, Expansion]]:
-        """The Dirichlet data as data times random variables, each with its condition's number."""
+        """The Dirichlet data as a sum: (condition's number, function of x, random variable)."""
         return [
             (number, part, monomial(self.field.distribution, m))
-            for number, (_, datum) in enumerate(self.problem.dirichlet)
-            for m, part in separated(datum)
+            for number, (_, value) in enumerate(self.problem.dirichlet)
+            for m, part in separated(value)
         ]
 
     @cached_property
     def first_indices(self) -> Indices:
-        """The mean, and what it takes to hold the Dirichlet data."""
-        found = (leading(variable, _HELD) for *_, variable in self.dirichlet)
-        return reduce(Indices.joined, found, ONE.indices).closure()
+        """The first index set: the zero index, and those that the Dirichlet data need."""
+        fraction = CALIBRATION.discretisation.dirichlet_truncation
+        needed = (leading(variable, fraction) for *_, variable in self.dirichlet)
+        return reduce(Indices.joined, needed, ONE.indices).closure()
 
     def boundary_truncation(self, indices: Indices) -> float:
-        """The largest share of a random variable in the Dirichlet data that some indices miss."""
-        shares = [
+        """The largest fraction of a Dirichlet random variable's norm that some indices miss."""
+        missed = [
             np.linalg.norm(v.coefficients[indices.find(v.indices.keys) < 0])
             / np.linalg.norm(v.coefficients)
             for *_, v in self.dirichlet
         ]
-        return float(max(shares, default=0.0))
+        return float(max(missed, default=0.0))
 
     def boundary_factors(self, indices: Indices) -> np.ndarray:
-        """What multiplies each of those at each of some indices."""
+        """The chaos coefficients of the variables in ``dirichlet``: (summands, indices)."""
         factors = [variable.at(indices) for *_, variable in self.dirichlet]
         return np.reshape(factors, (len(factors), len(indices)))
 
     def boundary_values(self, indices: Indices, dofmap: DofMap) -> np.ndarray:
-        """The Dirichlet data at the points of the meshes of some indices. Collective."""
+        """The Dirichlet data at the dofs of the meshes of some indices. Collective."""
         values, factors = np.zeros(len(dofmap)), self.boundary_factors(indices)
         with together(self.comm):
-            for (number, datum, _), own in zip(self.dirichlet, factors, strict=True):
-                at = ranges(dofmap.offsets[:-1], np.diff(dofmap.offsets) * (own != 0))
+            for (number, f, _), factor in zip(self.dirichlet, factors, strict=True):
+                at = ranges(dofmap.offsets[:-1], np.diff(dofmap.offsets) * (factor != 0))
                 at = at[self.conditions[dofmap.carriers[at]] == number]
                 x, cells = physical(dofmap.coordinates(at)), self.cell_at[dofmap.carriers[at]]
-                values[at] += own[dofmap.meshes[at]] * datum(x, cells)
+                values[at] += factor[dofmap.meshes[at]] * f(x, cells)
         return values
 
     @cached_property
     def cell_at(self) -> np.ndarray:
-        """An initial cell at each entity, the same on every rank."""
+        """An initial cell that touches each entity of the skeleton, the same on every rank."""
         entities = self.forest.skeleton.entities[:, 1:]
         return np.unique(entities, return_index=True)[1] // entities.shape[1]
 
@@ -168,8 +164,8 @@ class Discretisation:
         for axis, component in enumerate(problem.flux):
             for m, f in separated(component):
                 forms[m] += self.form(f, Derivative(1, axis))
-        for facets, datum in problem.neumann:
-            for m, f in separated(datum):
+        for facets, inflow in problem.neumann:
+            for m, f in separated(inflow):
                 forms[m] += self.form(f, facets=facets)
         for (facets, h, ambient), level in zip(problem.robin, self.levels, strict=True):
             for (m, f), (k, g) in itertools.product(separated(h), separated(ambient)):
@@ -184,7 +180,7 @@ class Discretisation:
     def form(
         self, f: CoefficientFunction, test: Derivative = VALUE, facets: np.ndarray | None = None
     ) -> list[Summand]:
-        """v ↦ ∫ f D v, in the volume or on a mask of facets. Collective."""
+        """The form v ↦ ∫ f D v, in the volume or on a mask of facets. Collective."""
         if f.is_zero:
             return []
         degree = self.test_degree - test.order
@@ -194,7 +190,5 @@ class Discretisation:
         """How many parameters to look at: all, or well past the active ones if there is no end."""
         if self.parameters is not None:
             return self.parameters
-        return max(
-            2 * int(indices.parameters.max(initial=0)) + 24 + len(self.problem.parameters),
-            self._of_loads,
-        )
+        ahead = CALIBRATION.discretisation.parameters_ahead + len(self.problem.parameters)
+        return max(2 * int(indices.parameters.max(initial=0)) + ahead, self._of_loads)

@@ -31,7 +31,7 @@ class Tabulation(NamedTuple):
     offset: float  #: One if constants vanish, so that a value can be subtracted against rounding.
 
     def with_table(self, table: np.ndarray) -> "Tabulation":
-        """The same in another basis of the polynomials."""
+        """This tabulation with the coefficients in another basis of the polynomials."""
         return self._replace(table=table.copy(), transposed=table.reshape(len(table), -1).T.copy())
 
 
@@ -43,16 +43,16 @@ class Element:
     degree: int
 
     def points(self, leaf_meshes: LeafMeshes) -> DofMap:
-        """The unknowns on a stack of meshes."""
+        """The element's dofmap on a stack of meshes."""
         return DofMap(leaf_meshes, self.degree)
 
     @classmethod
     def of(cls, dofmap: DofMap) -> "Element":
-        """The element that has these unknowns."""
+        """The element of a dofmap."""
         return cls(dofmap.forest.dim, dofmap.degree)
 
     def table(self, order: int, degree: int) -> np.ndarray:
-        """Its basis (order 0) or reference gradients (1), in monomials of a degree."""
+        """The basis (order 0) or its reference gradients (order 1), in monomials of a degree."""
         table = polynomials.lagrange(self.dim, self.degree)[:, None]
         if order:
             table = np.tensordot(table[:, 0], polynomials.derivatives(self.dim, self.degree), 1)
@@ -60,14 +60,14 @@ class Element:
 
 
 class Broken(NamedTuple):
-    """Polynomials of some degree on the cells of a stack."""
+    """Polynomials of a degree on the cells of a stack of meshes, with no continuity."""
 
     leaf_meshes: LeafMeshes
     degree: int
     coefficients: np.ndarray
 
     def of(self, functions: slice) -> "Broken":
-        """Some of the functions."""
+        """The functions in a range."""
         return self._replace(coefficients=np.ascontiguousarray(self.coefficients[:, :, functions]))
 
     def squares(self, face: int = VOLUME) -> np.ndarray:
@@ -81,9 +81,9 @@ class Broken(NamedTuple):
 
 @dataclass(frozen=True)
 class Derivative:
-    """The function itself (order 0), its gradient (order 1), or one ``axis`` of that.
+    """D: the function itself (order 0), its gradient (order 1), or one ``axis`` of the gradient.
 
-    With a ``metric``, it is the gradient in the coordinates of that.
+    With a ``metric`` K = L Lᵀ, the gradient is Lᵀ ∇u.
     """
 
     order: int
@@ -91,11 +91,11 @@ class Derivative:
     metric: Metric | None = None
 
     def components(self, dim: int) -> int:
-        """How many it has."""
+        """The number of components of D u."""
         return dim if self.order and self.axis is None else 1
 
     def frames(self, leaf_meshes: LeafMeshes) -> np.ndarray:
-        """What takes reference directions to components, on each cell or on all alike."""
+        """The matrices from reference directions to components, on each cell or on all alike."""
         if not self.order:
             return np.ones((1, 1, 1))
         frames = leaf_meshes.inverse_jacobians
@@ -104,21 +104,19 @@ class Derivative:
         return frames if self.axis is None else frames.take([self.axis], axis=2)
 
     def least(self, roots: np.ndarray) -> np.ndarray | float:
-        """On some initial cells, the least ratio of its square to the plain gradient's."""
+        """The least value of |D u|² / |∇u|² on each of some initial cells."""
         return self.metric.least[roots] if self.metric else 1.0
 
     def tabulated(self, element: Element, degree: int | None = None) -> Tabulation:
-        """Of an element's basis, in monomials of their own degree or of a higher one."""
+        """D of an element's basis, in monomials of its own degree or of a higher one."""
         degree = element.degree - self.order if degree is None else degree
         return _tabulated(element, self.order, self.components(element.dim), degree)
 
     def of(self, dofmap: DofMap, values: np.ndarray, degree: int | None = None) -> Broken:
-        """That of the functions with these values, shape (points, functions)."""
+        """D u, for the functions u with these values, shape (dofs, functions)."""
         degree = dofmap.degree - self.order if degree is None else degree
-        tabulation, frames = (
-            self.tabulated(Element.of(dofmap), degree),
-            self.frames(dofmap.leaf_meshes),
-        )
+        tabulation = self.tabulated(Element.of(dofmap), degree)
+        frames = self.frames(dofmap.leaf_meshes)
         result = _differentiate(tabulation, frames, dofmap.of_cells, np.ascontiguousarray(values))
         return Broken(dofmap.leaf_meshes, degree, result)
 
@@ -128,14 +126,12 @@ class Derivative:
         degree: int,
         moments: np.ndarray,
         out: np.ndarray,
-        some: "Selection | None" = None,
+        cells: "Selection | None" = None,
     ) -> None:
-        """Add moments, tested with that of each basis function, to ``out`` (points, functions)."""
-        tabulation, frames = (
-            self.tabulated(Element.of(dofmap), degree),
-            self.frames(dofmap.leaf_meshes),
-        )
-        _test(tabulation, frames, dofmap.of_cells, moments, some or _EVERY_CELL, out)
+        """Add ∫ σ · D φ for all basis functions φ to ``out``, given the moments of σ."""
+        tabulation = self.tabulated(Element.of(dofmap), degree)
+        frames = self.frames(dofmap.leaf_meshes)
+        _test(tabulation, frames, dofmap.of_cells, moments, cells or _EVERY_CELL, out)
 
 
 @cache
@@ -205,7 +201,7 @@ def add_tested(
     room: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """The transpose, times a factor."""
+    """Add ``factor`` × ∫ σ · D φ on one cell to ``out``: the transpose of ``differentiate``."""
     at, n = unsigned(cell) if len(frames) > 1 else unsigned(0), len(t.monomials)
     for i in range(len(t.basis)):
         room[i] = 0.0

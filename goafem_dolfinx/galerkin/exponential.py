@@ -1,15 +1,16 @@
 """The flux of a lognormal field, σ_kappa = Σ_nu E[a P_kappa P_nu] D w_nu, without a matrix.
 
-Every index meets every other. But at one point the sum takes a few steps for each index
-(``exponential_steps``). So one walk goes over the overlay of all meshes. At the points of each
-piece (``exponential_rules``) it evaluates all D w_nu, runs the steps, and adds to the moments of
-all σ_kappa. It keeps nothing of the size of the overlay times the indices.
+Every index couples to every other. But at one point x the matrix factors as E[a] Uᵀ M U, which
+takes a few row operations for each index (``exponential_steps``). So one walk goes over the overlay
+of all meshes. At the quadrature points of each piece (``exponential_rules``) it evaluates all D
+w_nu, applies the factors, and adds to the moments of all σ_kappa. It keeps nothing of the size of
+the overlay times the indices. The paper has affine coefficients only.
 """
 
 from collections.abc import Iterator
 from functools import cache
 from itertools import pairwise
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,35 +22,28 @@ from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.element import Broken
 from goafem_dolfinx.galerkin.exponential_rules import LognormalRules
 from goafem_dolfinx.galerkin.exponential_steps import ONE, Program, RowOperations, product
+from goafem_dolfinx.galerkin.weights import CANCELLATION, VOLUME, mass_factors
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes, Walk
 from goafem_dolfinx.meshes.transfer import DEPTHS
 from goafem_dolfinx.quadrature.adaptive import Resolution
 
-_EXPECTED = ONE - 1  # The number of E[a] among the data, where it comes first.
-_PACKETS = 4096  # In a run of pieces, whose data are evaluated at once.
-#: The bytes of data that are kept between walks: at least so many, and so many for each cell of
+_EXPECTED = ONE - 1  # The number of E[a] among the functions of x, where it comes first.
+_PACKETS = 4096  # In a range of pieces, on which each function of x takes 256 kB at once.
+#: The bytes of such values that are kept between walks: at least so many, and so many for each cell
+#: of
 #: the trial meshes. The rest is evaluated again in each walk.
 _KEPT, _KEPT_BY_CELL = 2**27, 512
 
 
-class FluxMoments(Protocol):
-    """What is used of a ``Flux``."""
-
-    leaf_meshes: LeafMeshes
-    degree: int
-    moments: np.ndarray
-    oscillation: np.ndarray
-
-
-class _Run(NamedTuple):
+class _PieceRange(NamedTuple):
     """Consecutive pieces of an overlay."""
 
     nodes: np.ndarray
     starts: np.ndarray  #: The bounds of each piece's packets,
     packets: np.ndarray  #: and their numbers among the rules'.
-    data: dict[int, np.ndarray]  #: The values there of the data that are kept.
+    data: dict[int, np.ndarray]  #: The values there of the functions of x that are kept.
 
 
 class _Side(NamedTuple):
@@ -63,60 +57,54 @@ class _Side(NamedTuple):
 
     @classmethod
     def of(cls, leaf_meshes: LeafMeshes, count: int, degree: int, array: np.ndarray) -> "_Side":
-        factors, cells = (
-            _factors(leaf_meshes.forest.dim, degree),
-            leaf_meshes.offsets[:count].astype(np.int64),
-        )
+        factors = _factors(leaf_meshes.forest.dim, degree)
+        cells = leaf_meshes.offsets[:count].astype(np.int64)
         return cls(leaf_meshes.walk, cells, constant(len(factors)), factors, array.reshape(-1))
 
 
-class Exponential:
+class LognormalOperator:
     """Applies a lognormal field on a forest, for test functions up to some degree."""
 
     def __init__(
-        self, field: BoundField, forest: Forest, survey: Resolution, test_degree: int
+        self, field: BoundField, forest: Forest, resolution: Resolution, test_degree: int
     ) -> None:
         self.field, self.forest = field, forest
-        self.rules = LognormalRules(field, forest, survey, test_degree)
+        self.rules = LognormalRules(field, forest, resolution, test_degree)
         self._overlay, self._room = np.empty(0, dtype=np.int32), 0
-        self._runs: list[_Run] = []
+        self._runs: list[_PieceRange] = []
 
     def add(
-        self, flux: FluxMoments, test: Indices, trial: Indices, broken: Broken, own: bool = True
+        self,
+        flux: Broken,
+        oscillation: np.ndarray,
+        test: Indices,
+        trial: Indices,
+        broken: Broken,
+        own: bool,
     ) -> None:
-        """Add the whole flux of some functions, and measure it if it asks for that. Collective.
-
-        Args:
-            flux: Its first meshes go with the test indices.
-            test: Any indices.
-            trial: Any indices.
-            broken: The functions' derivatives. Its first meshes go with the trial indices.
-            own: Whether to include E[a] D w_kappa.
-        """
+        """``Flux.add_term`` for the moments in ``flux``, and an oscillation if any. Collective."""
         if not len(test) or not len(trial):
             return
-        measured = len(flux.oscillation) > 0
-        moments = np.zeros_like(flux.moments) if measured else flux.moments
-        squares = np.zeros_like(flux.oscillation)
-        program = product(self.field, test, trial, own)
+        moments = np.zeros_like(flux.coefficients) if len(oscillation) else flux.coefficients
+        program, squares = product(self.field, test, trial, own), np.zeros_like(oscillation)
         with together(self.forest.comm):
-            self.run(program, broken, Broken(flux.leaf_meshes, flux.degree, moments), squares)
-        if measured:
-            flux.moments += moments
-            root = np.linalg.inv(np.linalg.cholesky(polynomials.mass(self.forest.dim, flux.degree)))
+            self.run(program, broken, flux._replace(coefficients=moments), squares)
+        if len(oscillation):  # ‖σ - Π σ‖² = ‖σ‖² - |L⁻¹ moments|² / |T|.
+            flux.coefficients[:] += moments
+            root = mass_factors(self.forest.dim, flux.degree, VOLUME)[1]
             parts = root @ moments.reshape(*moments.shape[:2], -1)
             resolved = np.einsum("cakd,cakd->ck", *[parts.reshape(moments.shape)] * 2)
-            rest = squares - resolved / flux.leaf_meshes.volumes[:, None]
-            flux.oscillation += np.where(rest > 1e-11 * squares, rest, 0.0)  # Less is rounding.
+            missed = squares - resolved / flux.leaf_meshes.volumes[:, None]
+            oscillation += np.where(missed > CANCELLATION * squares, missed, 0.0)
 
     def run(
         self, program: Program, trial: Broken, test: Broken, squares: np.ndarray | None = None
     ) -> None:
-        """Add to the moments in ``test``, and the squared norms to ``squares``, on this rank."""
+        """Add the moments of σ = E[a] (program) D w to ``test``, and ‖σ‖² to ``squares``."""
         _, _, functions, components = trial.coefficients.shape
         lanes, steps = functions * components, program.steps
-        wanted, datum = np.unique(steps.datum, return_inverse=True)
-        rows = np.array([steps.target, steps.source, 1 + datum], dtype=np.uint32)
+        wanted, columns = np.unique(steps.function, return_inverse=True)
+        rows = np.array([steps.target, steps.source, 1 + columns], dtype=np.uint32)
         program = program._replace(steps=RowOperations._make([*rows, steps.factor]))
         source = np.ascontiguousarray(trial.coefficients)
         sides = (
@@ -127,27 +115,24 @@ class Exponential:
         work, trees = tuple(map(_aligned, rooms)), self.forest.trees
         sizes = constant(functions), constant(components)
         squares = np.empty((0, functions)) if squares is None else squares
-        for run, data in self._data(
-            trial.leaf_meshes, test.leaf_meshes, [_EXPECTED, *wanted.tolist()]
-        ):
+        numbers = [_EXPECTED, *wanted.tolist()]
+        for run, data in self._data(trial.leaf_meshes, test.leaf_meshes, numbers):
             pieces = LeafMeshes(self.forest, np.array([0, len(run.nodes)]), run.nodes).walk
             points = run.starts, run.packets, self.rules.packets, data
             _walk(*sizes, pieces, trees.parent, trees.half, *points, program, *sides, squares, work)
 
     def _data(
         self, trial: LeafMeshes, test: LeafMeshes, wanted: list[int]
-    ) -> Iterator[tuple[_Run, np.ndarray]]:
-        """The runs of the overlay, each with the values, shape (data, packets, LANES), on it."""
+    ) -> Iterator[tuple[_PieceRange, np.ndarray]]:
+        """The overlay in ranges, each with some functions there: (functions, packets, LANES)."""
         overlay = (trial if test is trial else trial.stacked(test)).common().nodes
         if not np.array_equal(overlay, self._overlay):
             starts, packets = self.rules.of(overlay)
             bounds = np.unique([*starts.searchsorted(range(0, starts[-1], _PACKETS)), len(overlay)])
-            self._runs = [
-                _Run(
-                    overlay[a:b], starts[a : b + 1] - starts[a], packets[starts[a] : starts[b]], {}
-                )
-                for a, b in pairwise(bounds)
-            ]
+            self._runs = []
+            for a, b in pairwise(bounds):
+                local = starts[a : b + 1] - starts[a], packets[starts[a] : starts[b]]
+                self._runs.append(_PieceRange(overlay[a:b], *local, {}))
             self._overlay, self._room = overlay, max(_KEPT, _KEPT_BY_CELL * len(trial.nodes))
         for run in self._runs:
             missing = [m for m in wanted if m not in run.data]
@@ -158,7 +143,7 @@ class Exponential:
             known = run.data | new
             yield run, np.array([known[m] for m in wanted]).reshape(-1, len(run.packets), LANES)
 
-    def _evaluated(self, run: _Run, wanted: list[int]) -> dict[int, np.ndarray]:
+    def _evaluated(self, run: _PieceRange, wanted: list[int]) -> dict[int, np.ndarray]:
         field, dim, nodes = self.field, self.forest.dim, np.repeat(run.nodes, np.diff(run.starts))
         x = np.zeros((3, len(nodes), LANES))
         points = self.forest.corners(nodes).mT @ self.rules.packets[run.packets, : dim + 1]
@@ -197,6 +182,7 @@ def _tabulate(side: _Side, coordinates: np.ndarray, depth: int, table: np.ndarra
 
 @helper
 def _evaluate(trial: _Side, table: np.ndarray, lanes: int, rows: np.ndarray) -> None:
+    """Write D w_nu at a packet of points to the row of each trial index nu."""
     n = len(trial.monomials)
     for mesh in range(len(trial.cells)):
         cell = trial.cells[mesh]
@@ -233,6 +219,7 @@ def _walk(
     squares: np.ndarray,
     work: tuple[np.ndarray, ...],
 ) -> None:
+    """moments_kappa += Σ_points weight × E[a] × (Uᵀ M U D w)_kappa × λ^alpha, on each piece."""
     rows, trials, tests, coordinates = work
     width, n, corners = len(components), len(test.monomials), rules.shape[1] - 1
     lanes, steps, stride = len(functions) * width, program.steps, data.shape[1]
@@ -256,7 +243,8 @@ def _walk(
                 store(rows, row, splat(0.0))
             for step in range(len(steps.factor)):
                 target, source = steps.target[step] * lanes, steps.source[step] * lanes
-                factor = splat(steps.factor[step]) * load(data, steps.datum[step] * stride + packet)
+                of_x = load(data, steps.function[step] * stride + packet)
+                factor = splat(steps.factor[step]) * of_x
                 for k in range(lanes):
                     value = load(rows, target + k) + factor * load(rows, source + k)
                     store(rows, target + k, value)

@@ -1,13 +1,15 @@
 """B(w, ·) for a multilevel function w, tested on any stack of meshes, without a matrix.
 
-A term of B(w, v P_kappa) is the integral of σ_kappa · D v, with the flux
+The residuals in both of the paper's indicators (section 3.5) are of this kind. A term of B(w, v
+P_kappa) is ∫ σ_kappa · D v, with the *flux*
 
-    σ_kappa = E[a] D w_kappa + sum over m, nu of E[(y_m - E y_m) P_kappa P_nu] a_m D w_nu.
+    σ_kappa = E[a] D w_kappa + Σ_m Σ_nu E[(ξ_m - E ξ_m) P_kappa P_nu] a_m D w_nu.
 
-Each summand's moments on the test cells are formed piece by piece of the overlay of two meshes.
+The flux is kept by its moments on the test cells. Each summand is a *coupling entry*, whose moments
+are formed piece by piece of the overlay of the meshes of kappa and nu.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -15,8 +17,8 @@ from goafem_dolfinx._support.jit import constant, helper, kernel, signed, unsign
 from goafem_dolfinx._support.vectors import add_to, load_of, store, zeros
 from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
 from goafem_dolfinx.galerkin.coefficient import EXPECTED, CoefficientTables
+from goafem_dolfinx.galerkin.dense_couplings import summed_by_test
 from goafem_dolfinx.galerkin.element import Broken, Derivative
-from goafem_dolfinx.galerkin.lines import line_sums
 from goafem_dolfinx.galerkin.operator import Term
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.tables import Product, Table, integrate, product, row_of
@@ -28,20 +30,13 @@ from goafem_dolfinx.meshes.transfer import DEPTHS, Prolongation, pull_up, push_d
 
 
 class Flux:
-    """The moments of some degree, on the cells of a stack, of data times broken functions.
-
-    Args:
-        leaf_meshes: The stack.
-        degree: The degree.
-        functions: How many functions there are.
-        components: How many components each has.
-        measured: Whether to measure the oscillation.
+    """Fluxes of some ``functions``, by their moments of a degree on the cells of a stack.
 
     Attributes:
-        moments: Shape (cells, monomials, functions, components).
-        oscillation: Shape (cells, functions): the squared norm of what a polynomial of this degree
-            cannot represent, summed over the summands. No test function here sees it. All links of
-            a lognormal or log-uniform parameter make one summand.
+        moments: ∫_T σ λ^alpha, shape (cells, monomials, functions, components).
+        oscillation: If it is ``measured``, shape (cells, functions): Σ ‖s - Π s‖² over the summands
+            s of σ, with Π the L² projection to this degree. No test function here sees it. All
+            entries of a lognormal or log-uniform parameter make one summand.
     """
 
     def __init__(
@@ -61,11 +56,9 @@ class Flux:
     def on(
         cls, test: DofMap, derivative: Derivative, functions: int, measured: bool = False
     ) -> "Flux":
-        """For testing with a derivative of the basis functions at some points."""
-        components = derivative.components(test.forest.dim)
-        return cls(
-            test.leaf_meshes, test.degree - derivative.order, functions, components, measured
-        )
+        """A zero flux, to be tested with a derivative of the basis functions of a dofmap."""
+        components, degree = derivative.components(test.forest.dim), test.degree - derivative.order
+        return cls(test.leaf_meshes, degree, functions, components, measured)
 
     def add_term(
         self,
@@ -76,43 +69,40 @@ class Flux:
         own: bool = True,
         couplings: CouplingMatrices | None = None,
     ) -> None:
-        """Add a term's flux. Collective.
+        """Add the flux of a term of the operator. Collective.
 
         Args:
-            term: The term.
-            test: The indices of the stack's first meshes.
-            trial: Those of the meshes of ``broken``.
-            broken: The term's derivative of the functions.
-            own: Whether an index's own part, at the expected coefficient, counts.
-            links: The term's links between the two sets, if they are at hand.
+            test: The indices kappa of this stack's first meshes.
+            trial: The indices nu of the meshes of ``broken``.
+            broken: The term's derivative D w of the functions.
+            own: Whether the summand E[a] D w_kappa counts.
+            couplings: The term's coupling entries between the two sets, if they are at hand.
         """
         if term.exponential:
-            term.exponential.add(self, test, trial, broken, own)
+            moments = Broken(self.leaf_meshes, self.degree, self.moments)
+            term.exponential.add(moments, self.oscillation, test, trial, broken, own)
             return
         couplings = term.couplings(test, trial) if couplings is None else couplings
-        term.coefficient.update(np.unique(couplings.parameter[couplings.parameter != EXPECTED]))
-        self.add(
-            term.coefficient,
-            broken,
-            couplings if own else couplings.take(couplings.parameter != EXPECTED),
-        )
+        term.coefficient.update(np.unique(couplings.parameter))
+        chosen = couplings if own else couplings.take(couplings.parameter != EXPECTED)
+        self.add(term.coefficient, broken, chosen)
 
     def add(
         self, coefficient: CoefficientTables, trial: Broken, couplings: CouplingMatrices
     ) -> None:
-        """Add the summands of some links. Their modes' tables must be up to date."""
-        for m, some in couplings.by_parameter():
-            is_dense = m != EXPECTED and not coefficient.field.distribution(m).affine
-            parts = (
-                line_sums(trial, some) if is_dense and len(self.oscillation) else [(trial, some)]
-            )
-            for functions, own in parts:
-                self.add_weighted(coefficient.table(m), functions, own, coefficient.face)
+        """Add the summands of some coupling entries. Their modes' tables must be up to date."""
+        for m, of_mode in couplings.by_parameter():
+            parts: Iterable[tuple[Broken, CouplingMatrices]] = [(trial, of_mode)]
+            if len(self.oscillation) and m != EXPECTED:
+                affine = coefficient.field.distribution(m).affine
+                parts = parts if affine else summed_by_test(trial, of_mode)
+            for functions, entries in parts:
+                self.add_weighted(coefficient.table(m), functions, entries, coefficient.face)
 
     def add_weighted(
         self, table: Table, trial: Broken, couplings: CouplingMatrices, face: int = VOLUME
     ) -> None:
-        """Add the summands of some links, all with one datum, which may live on a local facet."""
+        """Add g f D w_nu to σ_kappa for each entry (kappa, nu, g), with f given by a table."""
         forest, dim = self.leaf_meshes.forest, self.leaf_meshes.forest.dim
         _, n, functions, components = self.moments.shape
         walks = self.leaf_meshes.walk, trial.leaf_meshes.walk, couplings, table
@@ -137,7 +127,7 @@ class Flux:
         )
 
     def projection(self) -> Broken:
-        """The polynomials that have these moments."""
+        """The L² projection Π σ: the polynomials that have these moments."""
         inverse = np.linalg.inv(polynomials.mass(self.leaf_meshes.forest.dim, self.degree))
         moments = self.moments / self.leaf_meshes.volumes[:, None, None, None]
         coefficients = np.ascontiguousarray(np.einsum("ab,cbkd->cakd", inverse, moments))
@@ -147,10 +137,7 @@ class Flux:
 def fluxes(
     space: Space, derivatives: Sequence[Broken], test: DofMap, measured: bool = False
 ) -> list[Flux]:
-    """Each term's flux of functions with these derivatives, on meshes for the same indices.
-
-    Collective.
-    """
+    """Each term's flux of w, given each term's D w, on meshes for the same indices. Collective."""
     operator, result = space.discretisation.operator, []
     for term, couplings, broken in zip(operator, space.couplings, derivatives, strict=True):
         result.append(Flux.on(test, term.derivative, broken.coefficients.shape[2], measured))
@@ -159,7 +146,7 @@ def fluxes(
 
 
 def tested(space: Space, fluxes: Sequence[Flux], test: DofMap) -> np.ndarray:
-    """The terms' fluxes against this rank's share of each basis function: (points, functions)."""
+    """This rank's part of Σ ∫ σ · D φ over the terms, for all φ: shape (dofs, functions)."""
     out = np.zeros((len(test), fluxes[0].moments.shape[2]))
     for term, flux in zip(space.discretisation.operator, fluxes, strict=True):
         term.derivative.test(test, flux.degree, flux.moments, out)
@@ -167,7 +154,7 @@ def tested(space: Space, fluxes: Sequence[Flux], test: DofMap) -> np.ndarray:
 
 
 def applied(space: Space, derivatives: Sequence[Broken], test: DofMap) -> np.ndarray:
-    """B(w, ·) on this rank's share of each basis function, given w's derivatives. Collective."""
+    """This rank's part of B(w, φ) for all basis functions φ, given each term's D w. Collective."""
     return tested(space, fluxes(space, derivatives, test), test)
 
 
@@ -181,7 +168,7 @@ def _add_constants(
     source: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Constants need no transfer, so this takes whole runs of pieces that lie in one cell."""
+    """:func:`_add` at degree 0. Constants need no prolongation, so it takes runs of pieces."""
     width = len(lanes)
     for link, weight in enumerate(couplings.weight):
         i, j = test.offsets[couplings.test[link]], trial.offsets[couplings.trial[link]]
@@ -234,6 +221,12 @@ def _add(
     measures: np.ndarray,
     oscillation: np.ndarray,
 ) -> None:
+    """out_T += g Σ_pieces Rᵀ W P c, for each coupling entry g and each test cell T.
+
+    c holds the coefficients of D w on the trial cell, P prolongs them to the piece, W holds the
+    table's ∫ f λ^alpha λ^beta there, and Rᵀ takes moments back to T. For s = g f D w, the
+    oscillation is ∫_T s² - |L⁻¹ moments|² / |T|, with L⁻¹ the matrix ``orthonormalising``.
+    """
     m, n, width = len(tests), len(trials), len(lanes) // len(functions)
     sums, stack = np.zeros(DEPTHS * m * len(lanes)), np.empty(DEPTHS * n * len(lanes))
     integrals, norms2 = np.empty(len(p.moments)), np.empty((2, len(lanes)))
@@ -305,7 +298,7 @@ def _add(
 def _add_oscillation(
     norms2: np.ndarray, functions: int, width: int, oscillation: np.ndarray, cell: int
 ) -> None:
-    """From the squared norms of each component: the whole, and what polynomials leave of it."""
+    """Add ‖s - Π s‖², from each component's ‖s‖² and ‖s - Π s‖² in the rows of ``norms2``."""
     for f in range(functions):
         whole = rest = 0.0
         for k in range(f * width, (f + 1) * width):

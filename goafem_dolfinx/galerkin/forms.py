@@ -13,7 +13,7 @@ from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 
 
 class Summand(NamedTuple):
-    """The integral of a weight times a scalar derivative of v and, if it is bilinear, one of u."""
+    """∫ f D v, or ∫ f D' u D v: a weight times scalar derivatives of test and trial functions."""
 
     weight: Weight
     test: Derivative = VALUE
@@ -31,15 +31,15 @@ class LoadMoments(NamedTuple):
     degree: int
     moments: np.ndarray  #: Shape (rows, monomials, 1, 1).
     some: Selection | None = None  #: The cells and their rows, unless each cell has its own.
-    oscillation: np.ndarray | None = None  #: Its squared norm on each of those cells.
+    oscillation: np.ndarray | None = None  #: ‖f - Π f‖² on each of those cells.
 
     def add(self, dofmap: DofMap, out: np.ndarray) -> None:
-        """Add its value on this rank's share of each basis function."""
-        self.test.test(dofmap, self.degree, self.moments, _column(out), self.some)
+        """Add this rank's part of the load on each basis function to ``out``."""
+        self.test.test(dofmap, self.degree, self.moments, out[:, None], self.some)
 
 
 def moments_of(form: Form, leaf_meshes: LeafMeshes, factors: np.ndarray) -> Iterator[LoadMoments]:
-    """Those of a linear form, times a factor on each of the first meshes. Collective."""
+    """The moments of a linear form, times a factor on each of the first meshes. Collective."""
     meshes = np.flatnonzero(factors)
     cells = leaf_meshes.positions(meshes)
     scales = np.repeat(factors[meshes], np.diff(leaf_meshes.offsets)[meshes])
@@ -47,50 +47,38 @@ def moments_of(form: Form, leaf_meshes: LeafMeshes, factors: np.ndarray) -> Iter
         for face, table, _, oscillation in weight.sides():
             rows = table.rows_of(leaf_meshes.nodes[cells])
             kept = np.flatnonzero(rows >= 0)
-            some = Selection(
-                cells[kept], rows[kept], scales[kept] * leaf_meshes.volumes[cells[kept]]
-            )
+            factors = scales[kept] * leaf_meshes.volumes[cells[kept]]
+            selection = Selection(cells[kept], rows[kept], factors)
+            squares = factors * scales[kept] * oscillation[rows[kept]]
             moments = table.values.reshape(*table.values.shape, 1, 1)
-            squares = some.factors * scales[kept] * oscillation[some.rows]
-            yield LoadMoments(test, face, table.degree, moments, some, squares)
+            yield LoadMoments(test, face, table.degree, moments, selection, squares)
 
 
 def assemble(form: Form, dofmap: DofMap, factors: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Add a linear form, on this rank's share of each basis function, to ``out``. Collective.
+    """Add this rank's part of a linear form on each basis function to ``out``. Collective.
 
-    Args:
-        form: The summands.
-        points: The stack to test on.
-        factors: What multiplies the form on each of its first meshes; the others get nothing.
-        out: One entry for each point.
+    The ``factors`` multiply the form on the first meshes, and the other meshes get nothing.
     """
     for moments in moments_of(form, dofmap.leaf_meshes, factors):
         moments.add(dofmap, out)
     return out
 
 
-def _column(values: np.ndarray) -> np.ndarray:
-    return values.reshape(len(values), 1)
-
-
 def integrate(form: Form, leaf_meshes: LeafMeshes) -> np.ndarray:
-    """This rank's share of the integral of the weights, on each mesh. Collective."""
-    means = sum(
-        (weight.means(leaf_meshes.nodes) for weight, *_ in form), np.zeros(len(leaf_meshes.nodes))
-    )
-    return np.bincount(leaf_meshes.meshes, means * leaf_meshes.volumes, len(leaf_meshes)).astype(
-        float
-    )
+    """This rank's part of the integral of a form's weights, on each mesh. Collective."""
+    nodes = leaf_meshes.nodes
+    means = sum((weight.means(nodes) for weight, *_ in form), np.zeros(len(nodes)))
+    integrals = np.bincount(leaf_meshes.meshes, means * leaf_meshes.volumes, len(leaf_meshes))
+    return integrals.astype(float)
 
 
 def magnitude(form: Form, height: float) -> float:
-    """This rank's share of the form's size on functions of some height, if nothing cancels."""
+    """This rank's part of a form on functions of some height, if nothing cancels. Collective."""
     result = 0.0
     for weight, *derivatives in form:
         mesh, cells = weight.forest.mesh, weight.forest.partition.cells
-        factor = np.prod(
-            [height / np.ptp(mesh.x, axis=0).max() ** d.order for d in derivatives if d]
-        )
+        width = np.ptp(mesh.x, axis=0).max()
+        factor = np.prod([height / width**d.order for d in derivatives if d])
         result += factor * weight.on_roots() @ mesh.volumes[cells]
     return result
 
@@ -106,7 +94,7 @@ def quadrature_errors(
             continue
         for values, derivative in ((v, test), (u, trial)):
             if values is not None and derivative:
-                broken = derivative.of(dofmap, _column(values))
+                broken = derivative.of(dofmap, values[:, None])
                 means = polynomials.means(leaf_meshes.forest.dim, broken.degree)
                 errors *= np.abs(broken.coefficients[:, :, 0, 0] @ means)
         result += errors * leaf_meshes.volumes

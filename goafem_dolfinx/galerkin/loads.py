@@ -1,4 +1,7 @@
-"""Linear functionals on the Bochner space, which can be tested on any stack of meshes."""
+"""Right-hand sides of the primal and the dual problem, which can be tested on any meshes.
+
+They are F and the goal's derivative g'(u) of the paper, sections 2 and 4.1.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -21,13 +24,13 @@ class LoadTerm(Protocol):
     """A summand of a load. Its moments and errors are collective."""
 
     def reaches(self, indices: Indices) -> np.ndarray:
-        """At which of some indices it may be other than zero."""
+        """A mask of the indices nu for which the term may be nonzero on some v P_nu."""
 
     def moments(self, test: Space) -> Iterator[LoadMoments]:
-        """Its moments on the cells of a stack, enough to test with that space's basis."""
+        """The term's moments on the cells of a space, enough to test with its basis."""
 
     def quadrature_errors(self, space: Space, v: np.ndarray) -> np.ndarray | float:
-        """The quadrature error, on each cell, of its value on a function."""
+        """The quadrature error, on each cell, in the term's value on a function."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +65,8 @@ class Bilinear:
     def moments(self, test: Space) -> Iterator[LoadMoments]:
         sources = self.space.indices.find(test.indices.keys)
         meshes = np.flatnonzero(sources >= 0)
-        couplings = CouplingMatrices(
-            meshes, sources[meshes], np.zeros_like(meshes), np.ones(len(meshes))
-        )
+        ones = np.ones(len(meshes))
+        couplings = CouplingMatrices(meshes, sources[meshes], np.zeros_like(meshes), ones)
         for weight, derivative, trial in self.form if len(meshes) else []:
             assert trial is not None
             broken = trial.of(self.space.dofmap, self.u[:, None])
@@ -78,11 +80,11 @@ class Bilinear:
 
 
 class Lift(NamedTuple):
-    """A random variable times a function that is zero at all unknowns.
+    """A random variable times a function that is zero at all dofs but the Dirichlet ones.
 
     Attributes:
         variable: The random variable. Only the indices of the space count.
-        shape: Gives the function on each mesh of a stack: its values at the points, and the
+        shape: Gives the function on each mesh of a stack: its values at the dofs, and the
             coefficients, shape (cells, monomials, dim), of a field that is added to its gradient.
             Its second argument raises the degree of that field, which then is more exact.
     """
@@ -92,24 +94,24 @@ class Lift(NamedTuple):
 
 
 class Lifted(NamedTuple):
-    """A function's values at the points of a space, and a field that is added to its gradient."""
+    """A lift on a space: its values at the dofs, and a field that is added to its gradient."""
 
     values: np.ndarray
     correction: np.ndarray | float = 0.0
 
     def support(self, space: Space) -> Slab:
-        """Cells outside which it is zero on all meshes. A lognormal field's rules need them all."""
+        """A slab outside which the lift is zero. A lognormal field's rules need all cells."""
         if space.discretisation.field.exponential:
             return np.s_[:], space.leaf_meshes
         return around(space.leaf_meshes, (self.values != 0)[space.dofmap.of_cells].any(axis=1))
 
     def derivatives(self, space: Space, slab: Slab) -> list[Broken]:
-        """What each term of the operator takes of it, on some cells."""
+        """Each term's derivative D of the lift, on a slab."""
         correction = np.asarray(self.correction)[slab[0]] if np.ndim(self.correction) else 0.0
         return corrected(space.derivatives(self.values[:, None], slab), 0, correction)
 
     def applied(self, space: Space, test: DofMap) -> np.ndarray:
-        """B of it, on this rank's share of each basis function on the same meshes. Collective."""
+        """This rank's part of B(lift, φ), for all φ of a dofmap on the same meshes. Collective."""
         slab = self.support(space)
         return applied(space, self.derivatives(space, slab), on_slab(test, slab))[:, 0]
 
@@ -139,19 +141,19 @@ class Load:
         return Load(self.parts + other.parts, self.lifts + other.lifts)
 
     def reaches(self, indices: Indices) -> np.ndarray:
-        """At which of some indices the parts may be other than zero."""
+        """A mask of the indices nu for which the parts may be nonzero on some v P_nu."""
         reached = [part.reaches(indices) for part in self.parts]
         return np.any([np.zeros(len(indices), dtype=bool), *reached], axis=0)
 
     def tested(self, test: Space) -> np.ndarray:
-        """The parts' value on this rank's share of each basis function. Collective."""
+        """This rank's part of the parts' value on each basis function. Collective."""
         out = np.zeros(len(test.dofmap))
         for moments in self.moments(test):
             moments.add(test.dofmap, out)
         return out
 
     def moments(self, test: Space) -> Iterator[LoadMoments]:
-        """Those of all the parts. Collective."""
+        """The moments of all the parts on the cells of a space. Collective."""
         for part in self.parts:
             yield from part.moments(test)
 
@@ -159,8 +161,8 @@ class Load:
         """The function w on a space, with a correction of ``extra`` degrees above its gradient."""
         values, correction = np.zeros(len(space.dofmap)), 0.0
         for variable, shape in self.lifts:
-            factors, (own, gradients) = variable.at(space.indices), shape(space.dofmap, extra)
-            values += factors[space.dofmap.meshes] * own
+            factors, (nodal, gradients) = variable.at(space.indices), shape(space.dofmap, extra)
+            values += factors[space.dofmap.meshes] * nodal
             correction = correction + factors[space.leaf_meshes.meshes, None, None] * gradients
         return Lifted(values, correction)
 

@@ -11,17 +11,15 @@ from goafem_dolfinx.fields.data import CoefficientFunction, cellwise
 
 
 class LowerField:
-    """A value that is affine in the multipliers of some named parameters.
+    """c = c_0 + Σ_m ξ_m c_m, affine in the multipliers ξ_m of some named parameters.
 
-    Args:
-        pieces: Masks over the initial cells that do not overlap, each with the value there.
-            Elsewhere it is zero.
-        distributions: Those of the parameters.
+    It is given in ``pieces``: masks over the initial cells that do not overlap, each with the value
+    there. Elsewhere it is zero.
 
     Attributes:
         cells: A mask of the cells of all pieces.
-        parameters: Those that it names.
-        expected: Its expected value.
+        parameters: The numbers m that occur.
+        expected: E[c].
     """
 
     def __init__(
@@ -41,7 +39,7 @@ class LowerField:
         self.expected = _sum(summands)
 
     def mode(self, m: int) -> CoefficientFunction:
-        """What the multiplier of a parameter multiplies."""
+        """The function c_m, which is zero for a parameter that does not occur."""
         return self._modes.get(m, self._zero)
 
     def evaluate(
@@ -51,21 +49,21 @@ class LowerField:
         return np.vstack([self.mode(int(m))(x, cells) for m in modes])
 
     def couplings(self, test: Indices, trial: Indices) -> CouplingMatrices:
-        """How the modes couple two sets of indices, by mode."""
+        """The entries E[(ξ_m - E ξ_m) P_test P_trial] for the parameters that occur."""
         if not self.parameters:
             return CouplingMatrices.single(0, 0).take(slice(0))
-        found = coupling_matrices(test, trial, self.distribution)
-        return found.take(np.isin(found.parameter, self.parameters))
+        entries = coupling_matrices(test, trial, self.distribution)
+        return entries.take(np.isin(entries.parameter, self.parameters))
 
 
-def separated(datum: CoefficientFunction) -> list[tuple[tuple[int, ...], CoefficientFunction]]:
+def separated(value: CoefficientFunction) -> list[tuple[tuple[int, ...], CoefficientFunction]]:
     """The parts of a value that are not zero, each with the parameters that multiply it."""
-    found = [((), replace(datum, modes={})), *(((m,), f) for m, f in datum.modes.items())]
-    return [(m, f) for m, f in found if not f.is_zero]
+    parts = [((), replace(value, modes={})), *(((m,), f) for m, f in value.modes.items())]
+    return [(m, f) for m, f in parts if not f.is_zero]
 
 
 def product(first: CoefficientFunction, second: CoefficientFunction) -> CoefficientFunction:
-    """That of two values that name no parameter."""
+    """The product of two functions of x that name no parameter."""
     if first.per_cell is not None and second.per_cell is not None:
         return cellwise(first.per_cell * second.per_cell, second.key)
     return CoefficientFunction(
@@ -74,7 +72,7 @@ def product(first: CoefficientFunction, second: CoefficientFunction) -> Coeffici
 
 
 def _sum(summands: Sequence[tuple[np.ndarray, CoefficientFunction]]) -> CoefficientFunction:
-    """Of values times factors by initial cell. None is evaluated where its factor is zero."""
+    """Σ factor × function, with factors by initial cell. A zero factor skips the evaluation."""
     key = summands[0][1].key
     if all(value.per_cell is not None for _, value in summands):
         return cellwise(np.sum([f * value.per_cell for f, value in summands], axis=0), key)

@@ -1,4 +1,4 @@
-"""The bilinear form of the problem, as a list of terms."""
+"""The bilinear form B (the paper, section 2), as a list of terms."""
 
 from functools import cached_property
 
@@ -8,7 +8,7 @@ from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.coefficient import EXPECTED, CoefficientTables, FacetTables, Field
 from goafem_dolfinx.galerkin.element import VALUE, Derivative
-from goafem_dolfinx.galerkin.exponential import Exponential
+from goafem_dolfinx.galerkin.exponential import LognormalOperator
 from goafem_dolfinx.galerkin.lower import LowerField
 from goafem_dolfinx.galerkin.metric import Metric
 from goafem_dolfinx.galerkin.weights import VOLUME, faces_of
@@ -18,24 +18,16 @@ from goafem_dolfinx.quadrature.adaptive import Resolution
 
 
 class Term:
-    """E[∫ a (D u) · (D v)], for a random field a and a derivative D.
+    """E[∫ a (D u) · (D v)], for a random ``field`` a and a ``derivative`` D.
 
-    Between two indices it is the sum over their links (m, g) of g ∫ a_m (D u) · (D v). Assembly,
-    residuals and estimators know no more of a term than that.
-
-    Args:
-        field: a.
-        derivative: D.
-        forest: Where the cells live.
-        resolution: How closely to look at a.
-        trial: The degree of u.
-        test: The highest degree of v.
-        face: Where the integral is: in the volume, or on one local facet of the field's cells.
+    Between two indices it is Σ g ∫ a_m (D u) · (D v), over their coupling entries (m, g). Assembly,
+    residuals and estimators know no more of a term than that. u has the degree ``trial``, and v at
+    most ``test``. The integral is over the volume, or over one ``face`` of the field's cells.
 
     Attributes:
         coefficient: The moments of the modes on all nodes.
-        initial_coefficient: Those on the initial cells, for parameters that are not active.
-        exponential: For a lognormal field, what gives the whole flux in place of the links.
+        initial_coefficient: Their moments on the initial cells, for inactive parameters.
+        exponential: For a lognormal field, the operator that replaces the coupling entries.
     """
 
     def __init__(
@@ -51,10 +43,10 @@ class Term:
         self.field, self.derivative, self.face = field, derivative, face
         self.exponential = None
         if isinstance(field, BoundField) and field.exponential:
-            self.exponential = Exponential(field, forest, resolution, test)
-        own, other = trial - derivative.order, test - derivative.order
+            self.exponential = LognormalOperator(field, forest, resolution, test)
+        of_u, of_v = trial - derivative.order, test - derivative.order
         # An estimator that tests with a higher degree also measures what that degree misses.
-        settings = forest, resolution, own + other, 2 * own if test > trial else None
+        settings = forest, resolution, of_u + of_v, 2 * of_u if test > trial else None
         if face == VOLUME:
             self.coefficient = CoefficientTables(field, *settings)
             self.initial_coefficient = CoefficientTables(field, *settings, roots_only=True)
@@ -63,10 +55,12 @@ class Term:
             self.coefficient = self.initial_coefficient = FacetTables(field, *settings, face)
 
     def couplings(self, test: Indices, trial: Indices) -> CouplingMatrices:
-        """All links between two sets of indices, by mode: the expected value's come first."""
+        """The coupling entries between two sets of indices, by mode. Those of E[a] come first."""
         same = test.find(trial.keys)
-        own = np.flatnonzero(same >= 0)
-        expected = CouplingMatrices(same[own], own, np.full(len(own), EXPECTED), np.ones(len(own)))
+        shared = np.flatnonzero(same >= 0)
+        expected = CouplingMatrices(
+            same[shared], shared, np.full(len(shared), EXPECTED), np.ones(len(shared))
+        )
         modes = self.field.couplings(test, trial)
         return CouplingMatrices(*map(np.concatenate, zip(expected, modes, strict=True)))
 
@@ -78,7 +72,7 @@ class Operator(tuple[Term, ...]):
     def of(
         cls, problem: BoundProblem, forest: Forest, resolution: Resolution, trial: int, test: int
     ) -> "Operator":
-        """That of a problem, for trial and test functions of some degrees."""
+        """The bilinear form of a problem, for trial and test functions of some degrees."""
         settings, laws = (forest, resolution, trial, test), problem.field.distribution
         metric = None if problem.anisotropy is None else Metric.of(problem.anisotropy)
         terms = [Term(problem.field, Derivative(1, metric=metric), *settings)]
@@ -96,18 +90,18 @@ class Operator(tuple[Term, ...]):
 
     @property
     def diffusion(self) -> Term:
-        """The term that fluxes come from."""
+        """The term E[∫ a K ∇u · ∇v]."""
         return self[0]
 
     @property
     def lower_parameters(self) -> list[int]:
-        """The parameters of the other terms."""
+        """The parameters of the reaction and of the Robin coefficients."""
         fields = [term.field for term in self if isinstance(term.field, LowerField)]
         return sorted({m for field in fields for m in field.parameters})
 
     @cached_property
     def logarithmic(self) -> np.ndarray:
-        """The parameters that it is not affine in. With any, the indices stay downward closed."""
+        """The parameters that B is not affine in. With any, the indices stay downward closed."""
         field = self.diffusion.field
         assert not isinstance(field, LowerField)
         named = {m for m in range(field.named) if not field.mode(m).is_zero}

@@ -1,4 +1,4 @@
-"""The multilevel space: one mesh and one Lagrange space for each multi-index."""
+"""The multilevel space (the paper, section 3.3): a mesh and a Lagrange space for each index."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,11 +29,11 @@ class Enrichment(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """The sum over k of (functions on mesh k) times P_nu, nu = ``indices[k]``.
+    """V = ⊕_k X_k ⊗ span{P_nu}, with X_k the Lagrange space on mesh k and nu = ``indices[k]``.
 
-    A function in the space is an array with its value at each point, Dirichlet points included,
-    the same on all copies of a point. The space of a level has the discretisation's element, and
-    starts with the mean.
+    A function in the space is an array with its value at each dof, Dirichlet dofs included, the
+    same on all copies of a dof. The space of a level has the discretisation's element, and starts
+    with the zero index.
     """
 
     discretisation: Discretisation
@@ -44,25 +44,23 @@ class Space:
     def on(
         cls, discretisation: Discretisation, indices: Indices, leaf_meshes: LeafMeshes
     ) -> "Space":
-        """With the discretisation's element."""
+        """The space with the discretisation's element on some meshes."""
         return cls(discretisation, indices, discretisation.element.points(leaf_meshes))
 
     @classmethod
     def initial(cls, discretisation: Discretisation) -> "Space":
         """The mean and the indices that the Dirichlet data have, on the initial mesh."""
-        indices = discretisation.first_indices
-        return cls.on(
-            discretisation, indices, LeafMeshes.initial(discretisation.forest, len(indices))
-        )
+        indices, forest = discretisation.first_indices, discretisation.forest
+        return cls.on(discretisation, indices, LeafMeshes.initial(forest, len(indices)))
 
     @property
     def leaf_meshes(self) -> LeafMeshes:
-        """The meshes."""
+        """The stack of the indices' meshes."""
         return self.dofmap.leaf_meshes
 
     @cached_property
     def free(self) -> np.ndarray:
-        """Which points are not on the Dirichlet boundary."""
+        """A mask of the dofs that are not on the Dirichlet boundary: the unknowns."""
         return (self.discretisation.conditions < 0)[self.dofmap.carriers]
 
     @cached_property
@@ -77,19 +75,19 @@ class Space:
         return [term.couplings(self.indices, self.indices) for term in self.discretisation.operator]
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """The sum of values at the points of each mesh, over all ranks and copies. Collective."""
+        """The sum of values at the dofs of each mesh, over all ranks and copies. Collective."""
         local = np.bincount(self.dofmap.meshes, values, len(self.leaf_meshes)).astype(float)
         return total(self.discretisation.comm, local)
 
     def derivatives(self, values: np.ndarray, slab: Slab | None = None) -> list[Broken]:
-        """What each term of the operator takes of functions (points, k), on all cells or some."""
+        """Each term's derivative of functions of shape (dofs, k), on all cells or a slab."""
         dofmap = on_slab(self.dofmap, slab) if slab else self.dofmap
         wanted = [term.derivative for term in self.discretisation.operator]
-        found = {derivative: derivative.of(dofmap, values) for derivative in set(wanted)}
-        return [found[derivative] for derivative in wanted]
+        distinct = {derivative: derivative.of(dofmap, values) for derivative in set(wanted)}
+        return [distinct[derivative] for derivative in wanted]
 
     def enrichment(self, vertices: VertexSets, indices: Indices) -> Enrichment:
-        """What it takes to add these vertices, and these unrefined indices. Collective."""
+        """Plan the multilevel refinement that adds some vertices and indices. Collective."""
         if len(parameters := self.discretisation.operator.logarithmic):
             indices = self.indices.joined(indices).closure()[len(self.indices) :]
             vertices = self._inherited(vertices, parameters)
@@ -114,7 +112,7 @@ class Space:
         return VertexSets(marks.indptr.astype(np.int64), marks.indices.astype(np.int32))
 
     def refined(self, enrichment: Enrichment) -> "Space":
-        """The larger space. Collective."""
+        """The space after a planned refinement. New indices get the initial mesh. Collective."""
         return self._with(refine(self.leaf_meshes, enrichment.vertices), enrichment.indices)
 
     def _with(self, leaf_meshes: LeafMeshes, new: Indices) -> "Space":
@@ -122,7 +120,7 @@ class Space:
         return Space.on(self.discretisation, self.indices.joined(new), leaf_meshes)
 
     def embed(self, values: np.ndarray, other: "Space") -> np.ndarray:
-        """Functions of shape (points, k), at the points of a space that contains this one.
+        """Functions of shape (dofs, k), at the dofs of a space that contains this one.
 
         It may lack some indices at the end, and those that it has in addition get zero.
         """

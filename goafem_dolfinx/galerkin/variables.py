@@ -9,7 +9,7 @@ from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Distributions, Indices, coupling_matrices
 
 ONE = Expansion(Indices.of([()]), np.ones(1))
-#: A multiplier's coefficients below this share of its norm are left out of products.
+#: A multiplier's coefficients below this fraction of its norm are rounding, and are left out.
 _NEGLIGIBLE = 1e-12
 
 
@@ -23,16 +23,14 @@ def times(distributions: Distributions, m: int, variable: Expansion) -> Expansio
     law = distributions(m)
     sizes = np.abs(law.coefficients) / np.linalg.norm(law.coefficients)
     indices = raised(variable.indices, m, max(1, int(np.flatnonzero(sizes > _NEGLIGIBLE)[-1])))
-    found = coupling_matrices(indices, variable.indices, distributions)
-    found = found.take(found.parameter == m)
-    spread = np.bincount(
-        found.test, found.weight * variable.coefficients[found.trial], len(indices)
-    )
+    entries = coupling_matrices(indices, variable.indices, distributions)
+    test, trial, _, weight = entries.take(entries.parameter == m)
+    spread = np.bincount(test, weight * variable.coefficients[trial], len(indices))
     return Expansion(indices, law.mean * variable.at(indices) + spread)
 
 
 def plus(first: Expansion, factor: float, second: Expansion) -> Expansion:
-    """One variable plus a multiple of another."""
+    """The random variable first + factor × second."""
     indices = first.indices.joined(second.indices)
     return Expansion(indices, first.at(indices) + factor * second.at(indices))
 
@@ -44,7 +42,7 @@ def raised(indices: Indices, m: int, steps: int) -> Indices:
     return indices
 
 
-def leading(variable: Expansion, share: float) -> Indices:
-    """The indices whose coefficients exceed a share of the variable's norm."""
+def leading(variable: Expansion, fraction: float) -> Indices:
+    """The indices whose coefficients exceed a fraction of the variable's norm."""
     sizes = np.abs(variable.coefficients)
-    return variable.indices[sizes > share * np.linalg.norm(sizes)]
+    return variable.indices[sizes > fraction * np.linalg.norm(sizes)]

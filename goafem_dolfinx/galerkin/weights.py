@@ -25,7 +25,7 @@ from goafem_dolfinx.quadrature.rules import PointFunction
 #: In place of a face: the whole cell.
 VOLUME = -1
 _RESOLVED = 4  # The highest degree that an oscillation is taken against; more would be rounding.
-_CANCELLATION = 1e-11  # An oscillation below this fraction of the mean square is rounding.
+CANCELLATION = 1e-11  # An oscillation below this fraction of the mean square is rounding.
 
 
 class WeightPart(NamedTuple):
@@ -122,7 +122,7 @@ class Weight:
             ratios = facet_ratios(forest.gradients(nodes), opposite)
             projections = np.einsum("ca,cab->cb", low / ratios[:, None], inverses[opposite])
         oscillation = squares[:, 0] - np.einsum("ca,ca->c", low, projections)
-        oscillation[oscillation < _CANCELLATION * squares[:, 0]] = 0.0
+        oscillation[oscillation < CANCELLATION * squares[:, 0]] = 0.0
         kept = values.any(axis=1) | (errors != 0) | (oscillation != 0)
         return nodes[kept], values[kept], errors[kept], oscillation[kept]
 

@@ -22,7 +22,7 @@ class Rows(NamedTuple):
 def functions(
     msh: dolfinx.mesh.Mesh, arrays: Mapping[str, np.ndarray], rows: np.ndarray
 ) -> dict[str, dolfinx.fem.Function]:
-    """A function for each array of real numbers. Collective.
+    """A DOLFINx function for each array of real numbers, by its name. Collective.
 
     Args:
         msh: The mesh.

@@ -19,8 +19,8 @@ from goafem_dolfinx.meshes.domain import Domain
 from goafem_dolfinx.meshes.simplices import facet_corners, kuhn_simplices, row_numbers
 
 DOMAINS = ("square", "lshape", "slit", "cube")
-_SLIT_OPENING = 0.005
-_MAX_DIVISIONS = {2: 2048, 3: 128}
+_SLIT_OPENING = 0.005  # As in the paper's experiments, section 5.
+_MAX_DIVISIONS = {2: 2048, 3: 128}  # About ten million cells, all of which every rank holds.
 #: The least bytes that the first level takes for each cell: on every rank, and shared among them.
 _BYTES = {2: (550, 850), 3: (700, 1500)}
 _SIDES = {
@@ -62,9 +62,8 @@ def builtin_domain(
     if centred and n[0] % 2:
         raise InputError(f"mesh.divisions: the {name} needs an even number. Try {n[0] + 1}.")
     extent = _size(1.0 if size is None else size, dim)
-    _require_memory(
-        int(math.factorial(dim) * n.prod() * (0.75 if name == "lshape" else 1)), dim, comm
-    )
+    count = math.factorial(dim) * n.prod() * (0.75 if name == "lshape" else 1)
+    _require_memory(int(count), dim, comm)
 
     corners = kuhn_simplices(tuple(n)) if dim == 3 else _union_jack(n)
     below = corners.mean(axis=1) < n / 2
@@ -116,8 +115,8 @@ def _divisions(given: Any, dim: int) -> np.ndarray:
 
 def _require_memory(cells: int, dim: int, comm: MPI.Comm) -> None:
     """Refuse a mesh on which not even linear elements could be solved once. Collective."""
-    own, shared = _BYTES[dim]
-    each, host = cells * (own + shared / comm.size), MPI.Get_processor_name()
+    on_each, shared = _BYTES[dim]
+    each, host = cells * (on_each + shared / comm.size), MPI.Get_processor_name()
     here = each * comm.allgather(host).count(host)
     demands = [(limit, here, free) for limit, _, free in free_bytes()]
     demands.append(("the limit on address space (ulimit -v)", each, free_addresses()))

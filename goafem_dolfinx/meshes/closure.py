@@ -1,4 +1,7 @@
-"""Bisection on paper: the coarsest conforming meshes that have some given vertices."""
+"""The coarsest conforming refinements that have given vertices, planned in the forest.
+
+This is refine(T, M) of the paper, section 3.1, with longest-edge bisection.
+"""
 
 import numpy as np
 
@@ -38,14 +41,13 @@ def bisect_every_edge(leaf_meshes: LeafMeshes) -> LeafMeshes:
 
 
 def _close_locally(leaf_meshes: LeafMeshes, wanted: VertexSets) -> tuple[LeafMeshes, VertexSets]:
-    room = 1024 + (4 if leaf_meshes.forest.dim == 2 else 12) * len(wanted.vertices)
+    forest, cells = leaf_meshes.forest, (leaf_meshes.offsets, leaf_meshes.nodes)
+    room = 1024 + (4 if forest.dim == 2 else 12) * len(wanted.vertices)  # Bisections, usually.
     while True:  # Bisection is idempotent, so an attempt that runs out of room loses only time.
-        trees = leaf_meshes.forest.reserve(2 * room, room)
-        done, offsets, nodes, starts, new = _close(
-            trees, leaf_meshes.offsets, leaf_meshes.nodes, wanted, room
-        )
+        trees = forest.reserve(2 * room, room)
+        done, offsets, nodes, starts, new = _close(trees, *cells, wanted, room)
         if done:
-            return LeafMeshes(leaf_meshes.forest, offsets, nodes), VertexSets(starts, new)
+            return LeafMeshes(forest, offsets, nodes), VertexSets(starts, new)
         room *= 4
 
 

@@ -32,6 +32,7 @@ def cells_met(corners: np.ndarray, probes: np.ndarray, owners: np.ndarray) -> np
 
 @kernel
 def _search(corners: np.ndarray, probes: np.ndarray, owners: np.ndarray, met: np.ndarray) -> None:
+    """Write to ``met`` a cell that each probe meets, by halving groups of cells."""
     count, dim = len(corners), corners.shape[2]
     cell_at, probe_at = np.arange(count), np.arange(len(probes))
     frame, bounds = np.zeros((dim + 2, dim)), np.zeros((dim + 1, 2))
@@ -140,7 +141,7 @@ def _swap(simplices: np.ndarray, numbers: np.ndarray, a: int, b: int) -> None:
 
 @kernel
 def _survives_clipping(polygons: np.ndarray, bounds: np.ndarray) -> bool:
-    """Whether part of ``polygons[0]`` lies within all bounds, by Sutherland and Hodgman's rule."""
+    """Whether part of ``polygons[0]`` is left after it is clipped at each bound in turn."""
     count = len(bounds) - 1
     for k in range(len(bounds)):
         for end in range(2):

@@ -20,9 +20,9 @@ from goafem_dolfinx.meshes.simplices import (
     signed_volumes,
 )
 
-#: Cells touch if the gap between them is below this share of their size.
+#: Cells touch if their gap is below this fraction of their size, as after rounding in a file.
 _CONTACT = 1e-4
-#: Nodes on the two banks of a crack may be this share of a cell apart, as after rounding.
+#: Nodes on the two banks of a crack may be this fraction of a cell apart, as after rounding.
 _SLACK = 1e-2
 #: The rim of a facet where contact does not count, since a slit or a wedge closes there.
 _RIM = 0.1
@@ -67,7 +67,7 @@ def require_conforming(mesh: InitialMesh) -> np.ndarray:
 
 
 def _require_unfolded(mesh: InitialMesh) -> None:
-    """The two cells of a facet must lie on its two sides."""
+    """Refuse a mesh in which the two cells of a facet lie on the same side of it."""
     signs = np.sign(signed_volumes(mesh.x[mesh.cells]))
     sides = signs[:, None] * (-1) ** np.arange(mesh.dim + 1)
     sums = np.bincount(mesh.facet_numbers.ravel(), sides.ravel())
@@ -118,11 +118,11 @@ class _Facets:
         ends, dim = starts + _SLOPE * insets * self.normals[facets], starts.shape[2]
         return np.stack([starts, *[ends] * (dim - 1)], axis=2).reshape(-1, dim, dim)
 
-    def outside(self, facets: np.ndarray, share: float) -> np.ndarray:
-        """Some facets without a share of their width, moved outward by the gap of a contact."""
+    def outside(self, facets: np.ndarray, fraction: float) -> np.ndarray:
+        """Some facets, shrunk by a fraction and moved outward by the gap of a contact."""
         corners = self.corners[facets]
         gaps = _CONTACT * self.sizes[facets] * self.normals[facets]
-        return corners + share * (self.anchors[facets] - corners) + gaps
+        return corners + fraction * (self.anchors[facets] - corners) + gaps
 
     def flush(self, candidates: np.ndarray) -> np.ndarray:
         """Which touched facets lie flat on other cells, and do not just carry a tip or an edge.
@@ -130,7 +130,7 @@ class _Facets:
         Either they are touched all along a stretch near a corner, or the contact is mutual.
         """
         facets, dim = np.flatnonzero(candidates), self.corners.shape[2]
-        points = np.hstack([self.outside(facets, share) for share in (_RIM, 2.5 * _RIM)])
+        points = np.hstack([self.outside(facets, rim) for rim in (_RIM, 2.5 * _RIM)])
         probes = np.repeat(points.reshape(-1, 1, dim), dim, axis=1)
         along = self.meet(probes, np.repeat(facets, 2 * dim)).reshape(-1, 2, dim).all(axis=1)
         cells, owners = np.unique(self.cells[facets], return_inverse=True)
@@ -172,8 +172,8 @@ class _Facets:
             middles, slack = self.middles[:, 0], _SLACK * self.sizes[facets, 0]
             near = KDTree(middles).query(middles[facets], 2, distance_upper_bound=slack.max())[1]
             others = np.where(near[:, 0] == facets, near[:, 1], near[:, 0])
-            found = others < len(middles)
-            facets, others, slack = facets[found], others[found], slack[found]
+            is_near = others < len(middles)
+            facets, others, slack = facets[is_near], others[is_near], slack[is_near]
             offsets = self.corners[facets, :, None] - self.corners[others, None]
             same = (np.linalg.norm(offsets, axis=3).min(axis=2) <= slack).all(axis=1)
             result[facets[same]] = others[same]

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
-import basix.ufl
 import dolfinx
 import numpy as np
 
 from goafem_dolfinx.meshes.arrays import AT_POINTS, Rows, functions
 from goafem_dolfinx.meshes.domain import Domain
+from goafem_dolfinx.meshes.export import coordinate_element, in_place
 from goafem_dolfinx.meshes.simplices import centroids, find_simplices, hilbert_order
 
 
@@ -25,9 +25,9 @@ class MeshArrays:
         facets: The vertices of each tagged facet.
         facet_tags: Their tags.
         cell_data: The file's named arrays with a row for each cell.
-        point_data: Those with a row for each vertex.
+        point_data: The file's named arrays with a row for each vertex.
         cell_rows: Which of the file's cells each cell is, or is a piece of, if that is known.
-        point_rows: Which of its nodes each vertex is, likewise.
+        point_rows: Which of the file's nodes each vertex is, if that is known.
     """
 
     x: np.ndarray
@@ -53,17 +53,12 @@ def distribute(comm: MPI.Comm, arrays: MeshArrays) -> Domain:
     dim = arrays.x.shape[1]
     order = hilbert_order(centroids(arrays.x[arrays.cells]))
     mine = np.array_split(order, comm.size)[comm.rank]
-    here = dolfinx.graph.adjacencylist(np.full((len(mine), 1), comm.rank, dtype=np.int32))
     rows, length = arrays.point_rows or (np.arange(len(arrays.x)), len(arrays.x))
     x, vertex = np.zeros((length, dim)), np.zeros(length, dtype=np.int64)
     x[rows], vertex[rows] = arrays.x, np.arange(len(rows))
-    msh = dolfinx.mesh.create_mesh(
-        comm,
-        rows[arrays.cells[mine]],
-        basix.ufl.element("Lagrange", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,)),
-        np.array_split(x, comm.size)[comm.rank],
-        partitioner=lambda *_: here._cpp_object,
-    )
+    local_cells, local_x = rows[arrays.cells[mine]], np.array_split(x, comm.size)[comm.rank]
+    element, partitioner = coordinate_element(dim), in_place(comm, len(mine))
+    msh = dolfinx.mesh.create_mesh(comm, local_cells, element, local_x, partitioner=partitioner)
     cells = order[msh.topology.original_cell_index]
     vertices = vertex[msh.geometry.input_global_indices]
     original = arrays.cell_rows.numbers[cells] if arrays.cell_rows else cells
@@ -77,18 +72,15 @@ def distribute(comm: MPI.Comm, arrays: MeshArrays) -> Domain:
         msh.topology.create_connectivity(dim - 1, dim)
         local = np.arange(msh.topology.connectivity(dim - 1, 0).num_nodes, dtype=np.int32)
         nodes = dolfinx.mesh.entities_to_geometry(msh, dim - 1, local).reshape(-1, dim)
-        found = find_simplices(vertices[nodes], arrays.facets)
-        values = arrays.facet_tags[found[found >= 0]].astype(np.int32)
-        facet_tags = dolfinx.mesh.meshtags(msh, dim - 1, local[found >= 0], values)
+        tagged = find_simplices(vertices[nodes], arrays.facets)
+        values = arrays.facet_tags[tagged[tagged >= 0]].astype(np.int32)
+        facet_tags = dolfinx.mesh.meshtags(msh, dim - 1, local[tagged >= 0], values)
         facet_tags.name = "facet_tags"
     data = functions(msh, arrays.cell_data, cells[:, None])
     at_points = {name + AT_POINTS * (name in data): a for name, a in arrays.point_data.items()}
     data |= functions(msh, at_points, vertices[msh.geometry.dofmaps[0]])
-    lengths = {
-        kind: known.length
-        for kind, known in (("cell", arrays.cell_rows), ("point", arrays.point_rows))
-        if known
-    }
+    kinds = {"cell": arrays.cell_rows, "point": arrays.point_rows}
+    lengths = {kind: known.length for kind, known in kinds.items() if known}
     return Domain(
         msh, cell_tags, facet_tags, arrays.materials, arrays.boundaries, data=data, _lengths=lengths
     )

@@ -1,4 +1,7 @@
-"""The Lagrange points of a stack of meshes: the map from its cells to its unknowns."""
+"""The degrees of freedom (dofs) of Lagrange elements on a stack of meshes.
+
+A dof is the value at an equispaced Lagrange point, which needs no orientation of edges or faces.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +17,7 @@ from goafem_dolfinx.meshes.skeleton import EDGES
 
 
 class VertexSets(NamedTuple):
-    """Some forest vertices for each mesh of a stack."""
+    """Forest vertices for each mesh of a stack: mesh k has those from ``offsets[k]`` on."""
 
     offsets: np.ndarray
     vertices: np.ndarray
@@ -28,40 +31,38 @@ class VertexSets(NamedTuple):
 
 
 class DofMap:
-    """Numbers the points of all meshes of a stack on this rank, mesh after mesh.
+    """Numbers the dofs of all meshes of a stack on this rank, mesh after mesh. Not collective.
 
-    A point on the border between ranks has a copy on each; one copy is *owned*.
+    A dof on the border between ranks has a copy on each; one copy is *owned*. A function has the
+    same value in all copies. A load or a residual holds *this rank's part* in each, to be summed.
 
     Attributes:
-        degree: That of the Lagrange element: 1 for the vertices, 2 with the edge midpoints.
-        of_cells: The points of each cell, in the order of ``polynomials.exponents``.
-        offsets: Mesh k has the points from ``offsets[k]`` up to ``offsets[k + 1]``.
-        vertices: Up to degree 2, the forest vertex at each point.
+        degree: The degree of the Lagrange element.
+        of_cells: The dofs of each cell, in the order of ``polynomials.exponents``.
+        offsets: Mesh k has the dofs from ``offsets[k]`` up to ``offsets[k + 1]``.
+        vertices: Up to degree 2, the forest vertex at each dof.
     """
 
     def __init__(
         self, leaf_meshes: LeafMeshes, degree: int = 1, alpha: np.ndarray | None = None
     ) -> None:
-        """From degree 3, ``alpha`` may give the exponents of just some points of each cell."""
+        """From degree 3, ``alpha`` may give the exponents of just some dofs of each cell."""
         self.leaf_meshes, self.degree, self.forest = leaf_meshes, degree, leaf_meshes.forest
+        offsets, nodes = leaf_meshes.offsets, leaf_meshes.nodes
         if degree > 2:
             alpha = polynomials.exponents(self.forest.dim, degree) if alpha is None else alpha
-            numbered = _number_by_key(
-                self.forest.trees, leaf_meshes.offsets, leaf_meshes.nodes, alpha
-            )
+            numbered = _number_by_key(self.forest.trees, offsets, nodes, alpha)
             self.of_cells, self.offsets, self.keys, self.carriers = numbered
             return
         edges = EDGES[self.forest.dim][: 0 if degree == 1 else None]
-        room = len(edges) * len(leaf_meshes.nodes)
-        self.of_cells, self.vertices, self.offsets = _number(
-            self.forest.reserve(0, room), leaf_meshes.offsets, leaf_meshes.nodes, edges, room
-        )
+        trees = self.forest.reserve(0, room := len(edges) * len(nodes))
+        self.of_cells, self.vertices, self.offsets = _number(trees, offsets, nodes, edges, room)
 
     def __len__(self) -> int:
         return int(self.offsets[-1])
 
     def repeated(self, copies: int) -> "DofMap":
-        """The points of so many copies of a stack of one mesh, of degree 1 or 2."""
+        """The dofmap of so many copies of a stack of one mesh, of degree 1 or 2."""
         result, shifts = DofMap.__new__(DofMap), len(self) * np.arange(copies + 1)
         result.leaf_meshes = self.leaf_meshes.select(np.zeros(copies, dtype=int))
         result.degree, result.forest, result.offsets = self.degree, self.forest, shifts
@@ -71,7 +72,7 @@ class DofMap:
         return result
 
     def among(self, other: "DofMap") -> np.ndarray:
-        """Up to degree 2, which points the mesh at the same place in another stack has too."""
+        """Up to degree 2, a mask of the dofs that mesh k shares with mesh k of another stack."""
         result, seen = np.empty(len(self), dtype=bool), np.full(self.forest.num_vertices, -1)
         for mesh in range(len(self.leaf_meshes)):
             seen[other.vertices[other.of_mesh(mesh)]] = mesh
@@ -79,57 +80,63 @@ class DofMap:
         return result
 
     def of_mesh(self, mesh: int) -> slice:
-        """The positions of one mesh's points."""
+        """The range of one mesh's dofs."""
         return slice(self.offsets[mesh], self.offsets[mesh + 1])
 
     @cached_property
     def meshes(self) -> np.ndarray:
-        """The mesh of each point."""
+        """The mesh of each dof."""
         return labels_of(self.offsets)
 
     @cached_property
     def keys(self) -> np.ndarray:
-        """Each point's identity within its mesh, across ranks and runs."""
+        """Each dof's identity within its mesh, across ranks and runs."""
         return self.forest.trees.key.take(self.vertices)
 
     @cached_property
     def carriers(self) -> np.ndarray:
-        """The entity of the initial mesh that each point lies inside."""
+        """The entity of the initial mesh that each dof lies inside."""
         return self.forest.trees.carrier.take(self.vertices)
 
     @cached_property
     def owned(self) -> np.ndarray:
-        """Whether this rank's copy of a point is the one that counts."""
+        """Whether this rank's copy of a dof is the one that counts."""
         return self.forest.partition.owned[self.carriers]
 
     @cached_property
     def _halo(self) -> tuple[np.ndarray, Route]:
-        points, ranks = self.forest.partition.neighbours(self.carriers)
+        dofs, ranks = self.forest.partition.neighbours(self.carriers)
         # Both sides of a border sort its points alike, so what arrives lines up with what leaves.
-        order = np.lexsort((self.keys[points], self.meshes[points], ranks))
-        return points[order], Route(self.forest.comm, ranks[order])
+        order = np.lexsort((self.keys[dofs], self.meshes[dofs], ranks))
+        return dofs[order], Route(self.forest.comm, ranks[order])
 
     def combine(self, values: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
-        """Give every copy of a point the sum (or maximum) over its copies, in place. Collective."""
+        """Give every copy of a dof the sum (or maximum) over its copies, in place. Collective."""
         if self.forest.comm.size > 1:
-            points, route = self._halo
-            operation.at(values, points, route.send(values[points]))
+            dofs, route = self._halo
+            operation.at(values, dofs, route.send(values[dofs]))
         return values
 
+    def extended(self, dofs: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The array that has these values at some dofs, and zero at all others."""
+        result = np.zeros(len(self))
+        result[dofs] = values
+        return result
+
     def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """A cell that has each point, and the point's number in that cell."""
+        """A cell that has each dof, and the dof's local number in that cell."""
         places = np.empty(len(self), dtype=np.int64)
         places[self.of_cells.ravel()] = np.arange(self.of_cells.size)
         return np.divmod(places, self.of_cells.shape[1])
 
     def coordinates(self, which: np.ndarray | slice = np.s_[:]) -> np.ndarray:
-        """Those of some points, shape (points, dim)."""
+        """The coordinates of some dofs, shape (dofs, dim)."""
         if self.degree <= 2:
             return self.forest.trees.x[self.vertices[which]]
         cells, local = (array[which] for array in self.places())
         weights = polynomials.lattice(self.forest.dim, self.degree)[local]
         corners = self.forest.corners(self.leaf_meshes.nodes[cells])
-        # From a corner of the point's own entity, a coordinate that is constant there stays exact.
+        # From a corner of the dof's own entity, a coordinate that is constant there stays exact.
         base = corners[np.arange(len(cells)), weights.argmax(axis=1)]
         return base + np.einsum("pi,pid->pd", weights, corners - base[:, None])
 
@@ -138,6 +145,7 @@ class DofMap:
 def _number(
     t: Trees, offsets: np.ndarray, nodes: np.ndarray, edges: np.ndarray, room: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Number each mesh's vertices, and the midpoints of ``edges``, as its cells name them."""
     corners = len(t.axes) + 1
     of_cells = np.empty((len(nodes), corners + len(edges)), dtype=np.int32)
     vertices = np.empty(of_cells.size, dtype=np.int32)
@@ -165,7 +173,7 @@ def _number(
 def _number_by_key(
     t: Trees, offsets: np.ndarray, nodes: np.ndarray, alpha: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """A point's key is the sum of its exponents times hashes of the vertices, in any cell.
+    """Number dofs by the key Σ_i alpha_i hash(vertex i), which is the same from any cell.
 
     So no small multiples of the hashes may add up to zero, though the initial keys are 0, 1, 2, ...
     """

@@ -1,5 +1,6 @@
-"""A cut of the forest as a DOLFINx mesh."""
+"""A mesh of forest nodes as a DOLFINx mesh."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -28,8 +29,14 @@ class Exported:
 
 @cache
 def coordinate_element(dim: int) -> basix.ufl._ElementBase:
-    """That of straight triangles or tetrahedra."""
+    """The coordinate element of straight triangles or tetrahedra."""
     return basix.ufl.element("Lagrange", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
+
+
+def in_place(comm: MPI.Comm, cells: int) -> Callable[..., object]:
+    """A partitioner for ``dolfinx.mesh.create_mesh`` that leaves this rank's cells on it."""
+    ranks = dolfinx.graph.adjacencylist(np.full((cells, 1), comm.rank, dtype=np.int32))
+    return lambda *_: ranks._cpp_object
 
 
 def export(dofmap: DofMap) -> Exported:
@@ -43,11 +50,6 @@ def export(dofmap: DofMap) -> Exported:
     numbers[dofmap.owned] = before(comm, owned) + np.arange(owned)
     cells = dofmap.combine(numbers)[dofmap.of_cells]
     x = forest.trees.x[dofmap.vertices[dofmap.owned]]
-
-    def in_place(_: MPI.Comm, *args: object) -> object:
-        ranks = np.full((len(cells), 1), comm.rank, dtype=np.int32)
-        return dolfinx.graph.adjacencylist(ranks)._cpp_object
-
-    element = coordinate_element(forest.dim)
-    msh = dolfinx.mesh.create_mesh(comm, cells, element, x, in_place if comm.size > 1 else None)
+    partitioner = in_place(comm, len(cells)) if comm.size > 1 else None
+    msh = dolfinx.mesh.create_mesh(comm, cells, coordinate_element(forest.dim), x, partitioner)
     return Exported(msh, msh.topology.original_cell_index - before(comm, len(cells)))

@@ -1,20 +1,21 @@
-"""The forest of longest-edge bisections of the initial cells. Every mesh is a cut through it.
+"""The *forest*: a binary tree of longest-edge bisections for each initial cell.
 
-A *node* is a cell of the forest. Nodes and vertices are made on demand and never removed, so their
-numbers are local to a rank and depend on history; a vertex's *key* depends on neither.
+A *node* is a simplex in one of the trees, whose *root* is the initial cell. Every mesh consists of
+nodes, so two cells of any two meshes are nested or disjoint. The paper (section 3.1) gets that from
+newest vertex bisection, which DOLFINx does not have.
+
+Nodes and vertices are made on demand and never removed, so their numbers are local to a rank and
+depend on history. A vertex's *key* depends on neither.
 """
 
-from functools import cached_property
 from typing import Any, NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 
 from goafem_dolfinx._support.allocation import grown
 from goafem_dolfinx._support.jit import helper, kernel
 from goafem_dolfinx.meshes.partition import Partition
-from goafem_dolfinx.meshes.skeleton import edge_lengths
+from goafem_dolfinx.meshes.simplices import all_gradients
 
 # Lengths are compared under this map, so that equal edges break their ties the same way in every
 # mesh, on every rank, and inside DOLFINx. The entries are arbitrary, but stored results need them.
@@ -50,7 +51,7 @@ _OF_VERTICES = ("x", "key", "ends", "carrier", "links")
 
 
 class Forest:
-    """The descendants of this rank's initial cells. Its first nodes are those cells."""
+    """The descendants of this rank's initial cells, which are its first nodes. Not collective."""
 
     def __init__(self, partition: Partition) -> None:
         self.partition = partition
@@ -110,23 +111,14 @@ class Forest:
 
     def gradients(self, nodes: np.ndarray) -> np.ndarray:
         """The gradients of each node's barycentric coordinates, shape (nodes, dim + 1, dim)."""
-        rest = self.inverse_jacobians(nodes)
-        return np.concatenate([-rest.sum(axis=1, keepdims=True), rest], axis=1)
+        return all_gradients(self.inverse_jacobians(nodes))
 
     def inverse_jacobians(self, nodes: np.ndarray) -> np.ndarray:
-        """Those gradients without the first, shape (nodes, dim, dim)."""
+        """The gradients ∇λ_1, ..., ∇λ_dim of each node, shape (nodes, dim, dim)."""
         return _inverse_jacobians(self.trees, nodes)
 
-    @cached_property
-    def aspect_ratio(self) -> float:
-        """The greatest ratio of an initial cell's diameter to its least height. Collective."""
-        roots = np.arange(len(self.partition.cells), dtype=np.int32)
-        diameters = edge_lengths(self.corners(roots)).max(axis=1)
-        ratios = diameters * np.linalg.norm(self.gradients(roots), axis=2).max(axis=1)
-        return self.comm.allreduce(float(ratios.max(initial=0.0)), op=MPI.MAX)
-
     def opposite(self, nodes: np.ndarray, facet: int) -> np.ndarray:
-        """The local vertex opposite a node's facet that lies in a facet of its root, or -1."""
+        """The vertex opposite each node's facet in the local ``facet`` of its root, or -1."""
         off = (self.trees.support[nodes, None] >> (4 * np.arange(self.dim + 1) + facet)) & 1
         return np.where(off.sum(axis=1) == 1, off.argmax(axis=1), -1)
 
@@ -135,7 +127,7 @@ class Forest:
         return _midpoints(self.reserve(0, len(ends)), ends.astype(np.int32), carriers)
 
 
-_HALVES = 0.5 ** np.arange(256)
+_HALVES = 0.5 ** np.arange(256)  # The volume of a node over its root's, by its depth, a byte.
 
 
 @kernel
@@ -223,13 +215,13 @@ def mix(h: np.uint64) -> np.uint64:
 
 @helper
 def hashed(key: np.uint64) -> np.uint64:
-    """With SplitMix64's increment. Without it, mix(2 k) = 2 mix(k) for one small k in sixteen."""
+    """A well-mixed hash. Without the increment, mix(2 k) = 2 mix(k) for one small k in 16."""
     return mix(key + np.uint64(0x9E3779B97F4A7C15))
 
 
 @helper
 def make_midpoint(t: Trees, a: int, b: int, carrier: int) -> int:
-    """The vertex that bisects an edge. There must be room for one more."""
+    """The vertex that bisects an edge, made if it is new. There must be room for one more."""
     found = find_midpoint(t, a, b)
     if found >= 0:
         return found
@@ -260,7 +252,10 @@ def edge_midpoint(t: Trees, node: int, i: int, j: int) -> int:
 
 @helper
 def bisect(t: Trees, node: int) -> int:
-    """A node's first child. There must be room for two more nodes and one more vertex."""
+    """Halve a node's longest edge, unless that was done, and return its first child.
+
+    There must be room for two more nodes and one more vertex.
+    """
     if t.child[node] >= 0:
         return t.child[node]
     corners = len(t.axes) + 1

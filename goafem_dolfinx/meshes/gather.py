@@ -16,12 +16,7 @@ from goafem_dolfinx.meshes.domain import Domain, StoredDomain
 from goafem_dolfinx.meshes.initial import InitialMesh, Origin
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.meshes.parts import Predicate, select_facets
-from goafem_dolfinx.meshes.simplices import (
-    facet_corners,
-    find_simplices,
-    geometric_order,
-    place,
-)
+from goafem_dolfinx.meshes.simplices import facet_corners, find_simplices, geometric_order, place
 from goafem_dolfinx.meshes.validity import boundary_facets, own_coordinates
 
 WHOLE_BOUNDARY = "boundary"
@@ -103,7 +98,7 @@ def _check_cell_type(msh: dolfinx.mesh.Mesh) -> None:
 
 
 def _check_conformity(mesh: InitialMesh) -> None:
-    """Boundary facets in one place are a crack, or else pieces that were meant to be joined."""
+    """Refuse cells that do not fit together, and tell the user of cracks. Collective."""
     with together(mesh.comm):
         if mesh.comm.rank == 0 and len(cracks := require_conforming(mesh)):
             notify(
@@ -115,7 +110,7 @@ def _check_conformity(mesh: InitialMesh) -> None:
 
 
 def _all(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """The rows of all ranks, in the order of the ranks."""
+    """The rows of all ranks, in the order of the ranks. Collective."""
     return np.concatenate(comm.allgather(rows))
 
 
@@ -126,7 +121,7 @@ def _global_vertices(msh: dolfinx.mesh.Mesh, dim: int, entities: np.ndarray) -> 
 
 
 def _cell_tags(domain: Domain, count: int) -> np.ndarray:
-    """The tag of each cell, by global index."""
+    """The tag of each cell, by global index. Collective."""
     tags, msh = domain.cell_tags, domain.mesh
     if tags is None:
         return np.zeros(count, dtype=np.int32)
@@ -138,20 +133,20 @@ def _cell_tags(domain: Domain, count: int) -> np.ndarray:
 
 
 def _with_tagged_parts(domain: Domain, mesh: InitialMesh, number: np.ndarray) -> InitialMesh:
-    """The mesh with the domain's parts, and with the facets that those have inside it."""
+    """The mesh with the domain's parts, and their facets inside the domain. Collective."""
     tags, msh = domain.facet_tags, domain.mesh
-    values = found = np.zeros(0, dtype=int)
+    values = tagged = np.zeros(0, dtype=int)
     numbers = mesh.facet_numbers
     if tags is not None:
         msh.topology.create_entities(tags.dim)
         values = _all(msh.comm, tags.values)
         vertices = number[_all(msh.comm, _global_vertices(msh, tags.dim, tags.indices))]
         every = mesh.cells[:, facet_corners(mesh.dim)].reshape(-1, mesh.dim)
-        found = numbers.ravel()[find_simplices(vertices, every)]
+        tagged = numbers.ravel()[find_simplices(vertices, every)]
     inner = np.bincount(numbers.ravel()) == 2
     members, listed = {}, np.zeros(len(inner), dtype=bool)
     for name, group in _groups(domain.boundaries, values, "boundaries").items():
-        facets = found[np.isin(values, group)]
+        facets = tagged[np.isin(values, group)]
         members[name] = facets[~inner[facets]] if _is_filler(facets, inner, numbers) else facets
         listed[members[name]] = True
     sides = np.concatenate([mesh.facets, np.argwhere((listed & inner)[numbers])], dtype=np.int32)

@@ -18,13 +18,16 @@ from goafem_dolfinx._support.names import look_up
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.meshes.simplices import barycentric, facet_corners, row_numbers, signed_volumes
 
+#: A barycentric coordinate within this of zero counts as zero. Typed coordinates are no better.
+SLACK = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class Origin:
     """Where the cells of an initial mesh are in the DOLFINx mesh that it was made from.
 
     Attributes:
-        mesh: That mesh.
+        mesh: The DOLFINx mesh.
         cells: The global index in it of each initial cell.
         vertices: The initial mesh's vertices of each initial cell, in DOLFINx's local order.
     """
@@ -50,7 +53,7 @@ class InitialMesh:
         materials: The cell tags that each material's name, or number, stands for.
         parts: A mask over ``facets`` for each part's name, or number.
         cell_data: The arrays that the problem's file names, with a value for each cell.
-        point_data: Those with a value for each vertex.
+        point_data: The named arrays with a value for each vertex.
         origin: The way back to the user's mesh, which :meth:`gather` takes.
     """
 
@@ -77,7 +80,7 @@ class InitialMesh:
 
     @cached_property
     def slimness(self) -> np.ndarray:
-        """The typical volume of the cells around each cell, over its own."""
+        """The typical volume of the cells around each cell over its own, large for slivers."""
         vertices, volumes = self.cells.ravel(), np.repeat(self.volumes, self.dim + 1)
         typical = np.bincount(vertices, volumes**2)[self.cells]
         return (typical / np.bincount(vertices, volumes)[self.cells]).min(axis=1) / self.volumes
@@ -108,7 +111,7 @@ class InitialMesh:
         return csgraph.connected_components(incidence @ incidence.T, directed=False)[1]
 
     def has_cells_of(self, other: "InitialMesh") -> bool:
-        """Whether another has the same vertices and cells. Tags may differ."""
+        """Whether another mesh has the same vertices and cells. Tags may differ."""
         return np.array_equal(self.x, other.x) and np.array_equal(self.cells, other.cells)
 
     def material(self, name: str | int, key: str) -> np.ndarray:
@@ -151,11 +154,17 @@ class InitialMesh:
 
     def contains(self, point: npt.ArrayLike) -> bool:
         """Whether a point lies in the closed domain. Coordinates past ``dim`` are ignored."""
-        corners = self.x[self.cells] - np.asarray(point, dtype=float)[: self.dim]
+        return bool(len(self.cells_at(np.asarray(point, dtype=float)[: self.dim])[0]))
+
+    def cells_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cells whose closure holds a point, and its barycentric coordinates in each."""
+        corners = self.x[self.cells] - x
         low, high = corners.min(axis=1), corners.max(axis=1)
-        slack = 1e-9 * (high - low)
-        near = corners[((low <= slack) & (high >= -slack)).all(axis=1)]
-        return bool((barycentric(near, np.zeros(self.dim)).min(axis=1) >= -1e-9).any())
+        slack = SLACK * (high - low)
+        cells = np.flatnonzero(((low <= slack) & (high >= -slack)).all(axis=1))
+        weights = barycentric(corners[cells], np.zeros(self.dim))
+        inside = weights.min(axis=1) >= -SLACK
+        return cells[inside], weights[inside]
 
     def gather(
         self, function: dolfinx.fem.Function, key: str = "function"

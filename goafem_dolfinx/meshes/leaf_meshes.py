@@ -1,4 +1,10 @@
-"""Meshes as cuts through the forest, and their overlays."""
+"""Meshes whose cells are nodes of the forest, and their overlays.
+
+A mesh is the list of the leaves of a subtree of each root, in depth-first order. A *stack of
+meshes* holds several in the same arrays, usually one for each multi-index, so that one compiled
+loop runs over all. The *overlay* of some meshes is their coarsest common refinement, and its cells
+are called *pieces*. Since cells are nested or disjoint, each piece is a cell of one of the meshes.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +18,7 @@ from goafem_dolfinx.meshes.partition import ranges
 
 
 class Walk(NamedTuple):
-    """What the overlay reads of a stack of meshes, in the order in which it reads it."""
+    """The arrays of a stack of meshes that :func:`merge` reads, by cell; see ``Trees``."""
 
     offsets: np.ndarray
     nodes: np.ndarray
@@ -37,7 +43,7 @@ class LeafMeshes:
 
     @classmethod
     def initial(cls, forest: Forest, copies: int = 1) -> Self:
-        """So many copies of the initial mesh."""
+        """A stack of so many copies of the initial mesh."""
         roots = np.arange(len(forest.partition.cells), dtype=np.int32)
         return cls(forest, len(roots) * np.arange(copies + 1), np.tile(roots, copies))
 
@@ -64,7 +70,7 @@ class LeafMeshes:
         return LeafMeshes(self.forest, offsets, self.nodes[self.positions(meshes)])
 
     def stacked(self, other: "LeafMeshes") -> "LeafMeshes":
-        """These meshes, and then the other's."""
+        """The stack of these meshes followed by the other's."""
         offsets = np.concatenate([self.offsets, self.offsets[-1] + other.offsets[1:]])
         return LeafMeshes(self.forest, offsets, np.concatenate([self.nodes, other.nodes]))
 
@@ -95,7 +101,7 @@ class LeafMeshes:
         return Walk(self.offsets, nodes, t.depth.take(nodes), t.closes.take(nodes), self.volumes)
 
     def common(self, group: int = 1) -> "LeafMeshes":
-        """The coarsest mesh that refines all these meshes.
+        """The overlay of all these meshes, as a stack of one.
 
         With ``group`` > 1 it is coarsened again, to the largest nodes that hold at most that many
         of its cells. That mesh may have hanging vertices.
@@ -110,16 +116,16 @@ def offsets_of(counts: np.ndarray) -> np.ndarray:
 
 
 def labels_of(offsets: np.ndarray) -> np.ndarray:
-    """The range that each position falls in."""
+    """The number of the range that each position falls in, given the ranges' bounds."""
     return np.repeat(np.arange(len(offsets) - 1, dtype=np.int32), np.diff(offsets))
 
 
 @helper
 def merge(a: Walk, i: int, b: Walk, j: int) -> tuple[bool, int, int]:
-    """One step along the overlay of two meshes, at cell i of one and cell j of the other.
+    """Take one step along the overlay of two meshes, from cell i of one and j of the other.
 
-    The two cells are nested, so their common piece is the smaller of them. Returns whether that is
-    cell i, and the cells that hold the next piece.
+    The two cells are nested, so their common piece is the smaller of them. A cell is finished when
+    the piece is its last descendant. Returns whether the piece is cell i, and the next i and j.
     """
     own, other = a.depth[unsigned(i)], b.depth[unsigned(j)]
     closes = a.closes[unsigned(i)] if own >= other else b.closes[unsigned(j)]
@@ -128,6 +134,7 @@ def merge(a: Walk, i: int, b: Walk, j: int) -> tuple[bool, int, int]:
 
 @kernel
 def _descend(t: Trees, roots: int, depths: np.ndarray) -> np.ndarray:
+    """The nodes that have these depths, in depth-first order. Missing ones are made."""
     nodes = np.empty(len(depths), dtype=np.int32)
     stack = np.empty(256, dtype=np.int32)
     top, started = 0, 0
@@ -146,6 +153,7 @@ def _descend(t: Trees, roots: int, depths: np.ndarray) -> np.ndarray:
 
 @kernel
 def _common(t: Trees, roots: int, nodes: np.ndarray, group: int) -> np.ndarray:
+    """The largest nodes that hold at most ``group`` pieces of the overlay of some cells."""
     cells = np.zeros(t.used[0], dtype=np.int32)  # How many cells of the result a node holds.
     for node in nodes:
         cells[node] = 1

@@ -7,11 +7,8 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx.meshes.forest import Forest
-from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.meshes.simplices import barycentric, place
-
-#: A barycentric coordinate within this of zero counts as zero.
-_SLACK = 1e-9
+from goafem_dolfinx.meshes.initial import SLACK, InitialMesh
+from goafem_dolfinx.meshes.simplices import place
 
 
 class Location(NamedTuple):
@@ -22,16 +19,16 @@ class Location(NamedTuple):
     weights: np.ndarray
 
     def lies_on(self, mesh: InitialMesh, facets: np.ndarray) -> bool:
-        """Whether it is in the closure of one of the facets that a mask selects."""
+        """Whether the point is in the closure of one of the facets that a mask selects."""
         return bool(self.lies_in(mesh, mesh.facet_vertices[facets]).any())
 
     def lies_in(self, mesh: InitialMesh, simplices: np.ndarray) -> np.ndarray:
-        """Which cells or facets, given by their vertices, have it in their closure."""
+        """Which cells or facets, given by their vertices, have the point in their closure."""
         carrier = mesh.cells[self.cell, self.weights > 0]
         return np.isin(simplices, carrier).sum(axis=1) == len(carrier)
 
     def path(self, forest: Forest) -> tuple[np.ndarray, np.ndarray]:
-        """One node of each depth that holds it, with its coordinates; none on the other ranks."""
+        """A node of each depth that holds the point, and λ there. Empty on the other ranks."""
         trees, nodes, weights = forest.trees, [], [self.weights]
         roots = np.flatnonzero(forest.partition.cells == self.cell)
         node = roots[0] if len(roots) else -1
@@ -39,12 +36,12 @@ class Location(NamedTuple):
             nodes.append(node)
             if (node := trees.child[node]) >= 0:
                 r, s = divmod(int(trees.half[node]), 4)
-                own = weights[-1].copy()
-                if own[r] > own[s]:
+                in_child = weights[-1].copy()
+                if in_child[r] > in_child[s]:
                     node, r, s = node + 1, s, r
-                own[s] -= own[r]
-                own[r] *= 2
-                weights.append(own)
+                in_child[s] -= in_child[r]
+                in_child[r] *= 2
+                weights.append(in_child)
         return np.array(nodes, dtype=np.int32), np.array(weights)[: len(nodes)]
 
 
@@ -61,19 +58,14 @@ def locate(point: Any, mesh: InitialMesh, key: str) -> Location:
     if not mesh.dim <= len(x) <= 3 or x[mesh.dim :].any() or not np.isfinite(x).all():
         raise InputError(f"{key}: give {mesh.dim} coordinates, not {brief(point)}.")
     x = x[: mesh.dim]
-    corners = mesh.x[mesh.cells] - x
-    low, high = corners.min(axis=1), corners.max(axis=1)
-    slack = _SLACK * (high - low)
-    cells = np.flatnonzero(((low <= slack) & (high >= -slack)).all(axis=1))
-    weights = barycentric(corners[cells], np.zeros(mesh.dim))
-    inside = weights.min(axis=1) >= -_SLACK
-    if not inside.any():
+    cells, weights = mesh.cells_at(x)
+    if not len(cells):
         box = " × ".join(f"[{axis.min():.6g}, {axis.max():.6g}]" for axis in mesh.x.T)
         raise InputError(
             f"{key}: {x.tolist()} lies outside the domain, whose bounding box is {box}. "
             "Give a point inside it."
         )
-    cells, weights = cells[inside], np.where(weights[inside] > _SLACK, weights[inside], 0.0)
+    weights = np.where(weights > SLACK, weights, 0.0)
     leading = mesh.cells[cells[0], weights[0].argmax()]
     if not (mesh.cells[cells] == leading).any(axis=1).all():
         raise InputError(

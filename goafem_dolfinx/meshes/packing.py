@@ -19,12 +19,12 @@ from goafem_dolfinx.meshes.skeleton import Skeleton
 
 
 class Packed(NamedTuple):
-    """Blocks in any order, each the part of one mesh that descends from one initial cell.
+    """A stack in blocks of any order, each the part of one mesh in one initial cell.
 
     Attributes:
-        blocks: A row for each: its mesh, its initial cell, and its numbers of cells and points.
+        blocks: A row for each: its mesh, its initial cell, and its numbers of cells and dofs.
         depths: The depth of each block's cells, in depth-first order.
-        values: A row for each block's points, in the order in which its cells first name them.
+        values: A row for each block's dofs, in the order in which its cells first name them.
     """
 
     blocks: np.ndarray
@@ -33,14 +33,12 @@ class Packed(NamedTuple):
 
 
 def pack(dofmap: DofMap, values: np.ndarray) -> Packed:
-    """This rank's part of a stack, with values of shape (points, k)."""
+    """This rank's part of a stack of meshes, with values of shape (dofs, k)."""
     leaf_meshes, cells = dofmap.leaf_meshes, dofmap.forest.partition.cells
     ends = np.flatnonzero(leaf_meshes.walk.closes == 0) + 1
     rows, counts = _rows(dofmap.of_cells, ends, len(dofmap))
-    meshes, roots = (
-        np.repeat(np.arange(len(leaf_meshes)), len(cells)),
-        np.tile(cells, len(leaf_meshes)),
-    )
+    meshes = np.repeat(np.arange(len(leaf_meshes)), len(cells))
+    roots = np.tile(cells, len(leaf_meshes))
     blocks = np.column_stack([meshes, roots, np.diff(ends, prepend=0), counts]).astype(np.int32)
     return Packed(blocks, leaf_meshes.walk.depth, values.take(rows, axis=0))
 
@@ -81,7 +79,7 @@ def unpack(forest: Forest, packed: Packed, meshes: int, degree: int) -> tuple[Do
 
 
 def _merged_rows(dofmap: DofMap, ends: np.ndarray) -> np.ndarray:
-    """The row of each cell's points, in blocks that list two points with equal sums only once.
+    """The row of each cell's dofs, in older blocks that list dofs with equal hash sums once.
 
     docs/stored-formats.md defines those sums.
     """
@@ -95,7 +93,7 @@ def _merged_rows(dofmap: DofMap, ends: np.ndarray) -> np.ndarray:
 
 @kernel
 def _rows(of_cells: np.ndarray, ends: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct points of each block of cells, and their numbers."""
+    """The distinct dofs of each block of cells, and how many each block has."""
     rows, counts = np.empty(of_cells.size, dtype=np.int32), np.zeros(len(ends), dtype=np.int64)
     seen, size, start = np.full(points, -1, dtype=np.int32), 0, 0
     for block, end in enumerate(ends):

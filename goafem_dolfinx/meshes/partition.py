@@ -6,7 +6,7 @@ from goafem_dolfinx.meshes.skeleton import Skeleton
 
 
 def divide(weights: np.ndarray, parts: int) -> np.ndarray:
-    """Cut a sequence into ranges so that the heaviest is lightest; return their bounds."""
+    """The bounds of so many consecutive ranges of weights, such that the heaviest is lightest."""
     sums = np.concatenate([[0], np.cumsum(weights, dtype=np.int64)])
 
     def fill(limit: int) -> np.ndarray:
@@ -23,7 +23,7 @@ def divide(weights: np.ndarray, parts: int) -> np.ndarray:
 
 
 def busiest(weights: np.ndarray, bounds: np.ndarray) -> int:
-    """The weight of the heaviest range."""
+    """The total weight of the heaviest of the ranges with these bounds."""
     return int(np.diff(np.concatenate([[0], np.cumsum(weights)])[bounds]).max())
 
 

@@ -1,7 +1,7 @@
 """Polynomials on a simplex, as sums of monomials in its barycentric coordinates.
 
 The monomials λ^alpha with |alpha| = n span all polynomials up to degree n: they are Bernstein's,
-without the binomial factors. A product of two is another, so a datum's *moments*, its integrals
+without the binomial factors. A product of two is another, so a function's *moments*, its integrals
 against them, give all its weighted mass matrices. Bisection acts on them by fixed sparse matrices.
 """
 
@@ -14,9 +14,10 @@ import numpy as np
 
 @cache
 def exponents(dim: int, degree: int) -> np.ndarray:
-    """The exponents, in the order of the Lagrange points alpha / degree. Stored results need it.
+    """All alpha with |alpha| = degree, in the order of the Lagrange points alpha / degree.
 
-    Vertices come first, then edges, faces and the interior, each kind in DOLFINx's order.
+    Vertices come first, then edges, faces and the interior, each kind in DOLFINx's order. Stored
+    results need this order.
     """
     corners = range(dim + 1)
     entities = [(), *combinations(corners, 1)]
@@ -28,18 +29,18 @@ def exponents(dim: int, degree: int) -> np.ndarray:
 
 
 def size(dim: int, degree: int) -> int:
-    """The number of monomials, and of Lagrange points."""
+    """The number of monomials of a degree, which is also that of the Lagrange points."""
     return math.comb(dim + degree, dim)
 
 
 def positions(rows: np.ndarray) -> np.ndarray:
-    """The numbers of some exponents of one degree, which lie along the last axis."""
+    """The row in :func:`exponents` of each alpha, which lies along the last axis."""
     known = exponents(rows.shape[-1] - 1, int(rows.sum(axis=-1).max()))
     return (rows[..., None, :] == known).all(axis=-1).argmax(axis=-1)
 
 
 def monomials(points: np.ndarray, degree: int) -> np.ndarray:
-    """Their values at barycentric points of shape (..., dim + 1), along a new last axis."""
+    """All λ^alpha of a degree at points λ of shape (..., dim + 1), along a new last axis."""
     if degree <= 1:
         return points if degree else np.ones((*points.shape[:-1], 1))
     lower, corners = _factors(points.shape[-1] - 1, degree)
@@ -60,7 +61,7 @@ def lattice(dim: int, degree: int) -> np.ndarray:
 
 @cache
 def lagrange(dim: int, degree: int) -> np.ndarray:
-    """A row of coefficients for each Lagrange polynomial. Those that are zero are exactly so."""
+    """The monomial coefficients of each Lagrange polynomial, in rows. Zeros are exact."""
     result = np.linalg.inv(monomials(lattice(dim, degree), degree).T)
     return np.ascontiguousarray(np.where(np.abs(result) < 1e-9, 0.0, result))
 
@@ -73,7 +74,7 @@ def products(dim: int, first: int, second: int) -> np.ndarray:
 
 @cache
 def raising(dim: int, degree: int, higher: int) -> np.ndarray:
-    """A row for each monomial, with its coefficients in a degree that is at least as high.
+    """Row alpha holds λ^alpha (Σ λ_i)^k = λ^alpha in the monomials of a degree higher by k.
 
     The same matrix takes moments of the higher degree to those of the lower.
     """
@@ -91,7 +92,7 @@ def means(dim: int, degree: int) -> np.ndarray:
 
 @cache
 def facet_means(dim: int, degree: int) -> np.ndarray:
-    """Likewise over the facet opposite each vertex, shape (dim + 1, monomials)."""
+    """The mean of each monomial over the facet opposite each vertex: (dim + 1, monomials)."""
     return means(dim, degree) * (dim + degree) / dim * (exponents(dim, degree).T == 0)
 
 
@@ -120,10 +121,13 @@ def derivatives(dim: int, degree: int) -> np.ndarray:
 
 @cache
 def bisections(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows, columns and values of the matrices from a cell's coefficients to a half's.
+    """The prolongations from a cell's coefficients to a child's, as rows, columns and values.
 
-    The first axis is 4 r + s for the half that has the midpoint of edge (r, s) in the place of
-    vertex r. There the cell's λ_r is λ_r / 2, and its λ_s is λ_s + λ_r / 2.
+    The first axis is 4 r + s for the child that has the midpoint of edge (r, s) in the place of
+    vertex r. In the child's coordinates μ, the cell's are λ_r = μ_r / 2, λ_s = μ_s + μ_r / 2, and
+    λ_i = μ_i otherwise. So by the binomial theorem
+
+        λ^alpha = Σ_k C(alpha_s, k) 2^-(alpha_r + k) μ^(alpha + k e_r - k e_s).
     """
     alpha, unit = exponents(dim, degree), np.eye(dim + 1, dtype=int)
     count = size(dim + 1, degree)

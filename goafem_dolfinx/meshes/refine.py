@@ -1,4 +1,4 @@
-"""Refinement by ``dolfinx.mesh.refine``, steered so that every mesh stays a cut of the forest.
+"""Refinement by ``dolfinx.mesh.refine``, steered so that every cell is a node of the forest.
 
 Left to itself, Plaza refinement depends on its path, and cells of two meshes cross. Here it gets
 its edges in a few passes, in each of which its outcome is pure longest-edge bisection.
@@ -29,8 +29,8 @@ from goafem_dolfinx.meshes.skeleton import EDGES
 _BATCH = 2048
 
 
-class _Patch(NamedTuple):
-    """The cells of one pass."""
+class _MarkedCells(NamedTuple):
+    """The cells that have a marked edge in one pass."""
 
     positions: np.ndarray  #: Where each cell is in the stack.
     midpoints: np.ndarray  #: The forest vertex that bisects each of its edges, or -1.
@@ -38,8 +38,8 @@ class _Patch(NamedTuple):
     x: np.ndarray  #: Coordinates under the tie-breaking map.
 
 
-class _Batch(NamedTuple):
-    """Some cells of a patch, as a mesh that any rank can refine."""
+class _PlazaTask(NamedTuple):
+    """A batch of marked cells, as a mesh that any rank can refine."""
 
     start: int
     cells: np.ndarray
@@ -47,42 +47,40 @@ class _Batch(NamedTuple):
     marked: np.ndarray  #: Whether each edge of each cell is to be bisected.
 
     @classmethod
-    def of(cls, patch: _Patch, start: int) -> "_Batch":
-        some = np.s_[start : start + _BATCH]
-        rows, cells = np.unique(patch.cells[some], return_inverse=True)
-        return cls(start, cells, patch.x[rows], patch.midpoints[some] >= 0)
+    def of(cls, selected: _MarkedCells, start: int) -> "_PlazaTask":
+        batch = np.s_[start : start + _BATCH]
+        rows, cells = np.unique(selected.cells[batch], return_inverse=True)
+        return cls(start, cells, selected.x[rows], selected.midpoints[batch] >= 0)
 
 
 def refine(leaf_meshes: LeafMeshes, wanted: VertexSets) -> LeafMeshes:
-    """The meshes with these new vertices, which come from ``closure.close``. Collective."""
-    comm, trees, edges = (
-        leaf_meshes.forest.comm,
-        leaf_meshes.forest.trees,
-        EDGES[leaf_meshes.forest.dim],
-    )
+    """The meshes with these new vertices, which must come from ``closure.close``. Collective."""
+    forest, comm = leaf_meshes.forest, leaf_meshes.forest.comm
+    trees, edges = forest.trees, EDGES[forest.dim]
     while True:
         with together(comm):
-            patch = _Patch(*_steer(trees, leaf_meshes.offsets, leaf_meshes.nodes, wanted, edges))
-            batches = [_Batch.of(patch, start) for start in range(0, len(patch.cells), _BATCH)]
+            arrays = _steer(trees, leaf_meshes.offsets, leaf_meshes.nodes, wanted, edges)
+            selected = _MarkedCells(*arrays)
+            batches = [_PlazaTask.of(selected, k) for k in range(0, len(selected.cells), _BATCH)]
         if not comm.allreduce(len(batches)):
             return leaf_meshes
         # Marks often fall on one side of the domain, so the ranks help each other.
         made = shared_out(comm, _plaza, batches, [len(batch.cells) for batch in batches])
         with together(comm):
-            leaf_meshes = _placed(leaf_meshes, patch, made) if made else leaf_meshes
+            leaf_meshes = _placed(leaf_meshes, selected, made) if made else leaf_meshes
         del batches, made
 
 
 def _placed(
-    leaf_meshes: LeafMeshes, patch: _Patch, made: list[tuple[np.ndarray, np.ndarray]]
+    leaf_meshes: LeafMeshes, selected: _MarkedCells, made: list[tuple[np.ndarray, np.ndarray]]
 ) -> LeafMeshes:
+    """The meshes in which the cells that DOLFINx has made replace their parents."""
     parents, corners = map(np.concatenate, zip(*made, strict=True))
     counts = np.ones(len(leaf_meshes.nodes), dtype=np.int64)
-    counts[patch.positions] = np.bincount(parents)
+    counts[selected.positions] = np.bincount(parents)
     starts, nodes = offsets_of(counts), np.repeat(leaf_meshes.nodes, counts)
-    if not _place(
-        leaf_meshes.forest.trees, leaf_meshes.nodes, patch, parents, corners, starts, nodes
-    ):
+    trees = leaf_meshes.forest.trees
+    if not _place(trees, leaf_meshes.nodes, selected, parents, corners, starts, nodes):
         raise SolverError(
             "DOLFINx's refinement made a cell that is not a longest-edge bisection, so the meshes "
             "would not nest. Cells may be too small for their coordinates: move the origin closer."
@@ -90,8 +88,8 @@ def _placed(
     return LeafMeshes(leaf_meshes.forest, starts[leaf_meshes.offsets], nodes)
 
 
-def _plaza(batch: _Batch) -> tuple[np.ndarray, np.ndarray]:
-    """Let DOLFINx refine it; return the new cells' parents in the patch, and their corners."""
+def _plaza(batch: _PlazaTask) -> tuple[np.ndarray, np.ndarray]:
+    """Let DOLFINx refine a batch; return the new cells' parents in the pass, and their corners."""
     dim = batch.x.shape[1]
     msh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, batch.cells, coordinate_element(dim), batch.x)
     msh.topology.create_entities(1)
@@ -114,7 +112,7 @@ def _contains(row: np.ndarray, value: int) -> bool:
 
 
 @helper
-def _bisect_on_paper(
+def _bisect_in_forest(
     t: Trees, node: int, midpoints: np.ndarray, stack: np.ndarray, leaves: np.ndarray
 ) -> int:
     """Bisect while the longest edge has one of these midpoints; list and count the cells left."""
@@ -172,14 +170,14 @@ def _steer(
             vertex = wanted.vertices[position]
             marked[vertex] = touched[t.ends[vertex, 0]] = touched[t.ends[vertex, 1]] = mesh
         for cell in range(offsets[k], offsets[k + 1]):
-            found = False
+            has_mark = False
             for e in range(len(edges)):
                 a, b = t.cells[nodes[cell], edges[e, 0]], t.cells[nodes[cell], edges[e, 1]]
                 vertex = find_midpoint(t, a, b) if touched[a] == touched[b] == mesh else -1
                 midpoints[last, e] = vertex if vertex >= 0 and marked[vertex] == mesh else -1
-                found |= midpoints[last, e] >= 0
+                has_mark |= midpoints[last, e] >= 0
             positions[last] = cell
-            last += found
+            last += has_mark
         changed, fresh = True, True
         while changed:
             changed = False
@@ -191,20 +189,18 @@ def _steer(
                             midpoints[p, e], stale = -1, True
                     if not stale:
                         break
-                    count = _bisect_on_paper(t, nodes[positions[p]], midpoints[p], stack, leaves)
-                    held, stale = (
-                        _unsafe(t, nodes[positions[p]], midpoints[p], leaves[:count]),
-                        False,
-                    )
+                    count = _bisect_in_forest(t, nodes[positions[p]], midpoints[p], stack, leaves)
+                    held = _unsafe(t, nodes[positions[p]], midpoints[p], leaves[:count])
+                    stale = False
                     if held >= 0:
                         marked[held], changed = 0, True
             fresh = False
         for p in range(first, last):
-            found = False
+            has_mark = False
             for e in range(len(edges)):
                 midpoints[size, e] = midpoints[p, e]
-                found |= midpoints[p, e] >= 0
-            if found:
+                has_mark |= midpoints[p, e] >= 0
+            if has_mark:
                 positions[size] = positions[p]
                 for i in range(dim + 1):
                     vertex = t.cells[nodes[positions[p]], i]
@@ -222,7 +218,7 @@ def _steer(
 def _place(
     t: Trees,
     nodes: np.ndarray,
-    patch: _Patch,
+    selected: _MarkedCells,
     parents: np.ndarray,
     corners: np.ndarray,
     starts: np.ndarray,
@@ -233,7 +229,7 @@ def _place(
     stack, leaves = np.empty(16, dtype=np.int32), np.empty(16, dtype=np.int32)
     vertices = np.empty(dim + 1, dtype=np.int32)
     for cell, p in enumerate(parents):
-        position, midpoints = patch.positions[p], patch.midpoints[p]
+        position, midpoints = selected.positions[p], selected.midpoints[p]
         for i in range(dim + 1):
             nearest = np.inf
             for j in range(dim + 1 + len(midpoints)):
@@ -244,7 +240,7 @@ def _place(
                         distance += (skewed(t, vertex, axis) - corners[cell, i, axis]) ** 2
                     if distance < nearest:
                         nearest, vertices[i] = distance, vertex
-        count = _bisect_on_paper(t, nodes[position], midpoints, stack, leaves)
+        count = _bisect_in_forest(t, nodes[position], midpoints, stack, leaves)
         placed = False
         for k in range(min(count, starts[position + 1] - starts[position])):
             same = True

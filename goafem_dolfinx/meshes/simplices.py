@@ -23,6 +23,11 @@ def barycentric(corners: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.column_stack([1 - rest.sum(axis=1), rest])
 
 
+def all_gradients(gradients: np.ndarray) -> np.ndarray:
+    """∇λ_0, ..., ∇λ_dim on each cell, given all but ∇λ_0. They sum to zero."""
+    return np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
+
+
 def facet_normals(corners: np.ndarray) -> np.ndarray:
     """Normals, of either sign and as long as the facet's measure, from (facets, dim, dim)."""
     edges = corners[:, 1:] - corners[:, :1]

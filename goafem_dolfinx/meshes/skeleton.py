@@ -37,7 +37,7 @@ class Skeleton:
         self.masks = np.concatenate([1 << np.arange(corners), (1 << EDGES[mesh.dim]).sum(axis=1)])
 
     def closure(self, facets: np.ndarray) -> np.ndarray:
-        """Which entities lie in those of ``mesh.facets`` that a mask selects."""
+        """A mask of the entities in the closure of the ``mesh.facets`` that a mask selects."""
         cells, opposite = self.mesh.facets[facets].T
         masks = np.arange(1, self.entities.shape[1])
         inside = (masks >> opposite[:, None]) & 1 == 0

@@ -1,8 +1,11 @@
 """Exact transfer of piecewise polynomials between meshes of one forest.
 
-A polynomial passes from a cell to a descendant by one fixed matrix for each bisection. Cells come
-in depth-first order, so a *stack* with the polynomial on the ancestor of each depth lets them share
-that work: each costs about two matrices, however deep it is.
+A polynomial's coefficients pass from a cell to a child by a fixed sparse matrix, c_child = P c
+(``polynomials.bisections``). Moments pass back by the transpose, m = Σ_children Pᵀ m_child. The
+spaces are nested (the paper, section 3.3), so neither loses anything.
+
+Cells come in depth-first order. Kernels therefore keep a work array with the polynomial on the
+ancestor of each depth, and each cell costs about two products with P, however deep it is.
 """
 
 from typing import NamedTuple
@@ -16,23 +19,23 @@ from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest, Trees
 from goafem_dolfinx.meshes.leaf_meshes import Walk
 
-#: The rows of a stack. Depths are bytes.
+#: The rows of a work array, one for each depth. Depths are bytes.
 DEPTHS = 257
 
 
 class Prolongation(NamedTuple):
-    """How polynomials of one degree pass along a forest; see ``polynomials.bisections``."""
+    """The matrices P for polynomials of one degree, and which of them leads to each node."""
 
     parent: np.ndarray
     half: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
     values: np.ndarray
-    path: np.ndarray  #: Room for the halves on the way to a node.
+    path: np.ndarray  #: Room for the children's codes on the way to a node.
 
     @classmethod
     def of(cls, forest: Forest, degree: int) -> "Prolongation":
-        """For the nodes that a forest has now."""
+        """The prolongation of a degree, for the nodes that a forest has now."""
         t, matrices = forest.trees, polynomials.bisections(forest.dim, degree)
         return cls(t.parent, t.half, *matrices, np.empty(DEPTHS, dtype=np.uint8))
 
@@ -41,7 +44,7 @@ class Prolongation(NamedTuple):
 def _halve(
     h: Prolongation, half: int, stack: np.ndarray, old: int, new: int, n: int, lanes: int
 ) -> None:
-    """Restrict one row of a stack, shape (rows, n × lanes), to a half, and write it to another."""
+    """Row ``new`` = P × row ``old`` of a work array of shape (rows, n × lanes)."""
     for k in range(n * lanes):
         stack[unsigned(new), k] = 0.0
     for e in range(h.values.shape[1]):
@@ -61,7 +64,10 @@ def push_down(
     n: int,
     lanes: tuple[int, ...],
 ) -> None:
-    """Fill a stack down to a node of some depth, from that node's ancestor of depth ``known``."""
+    """c_d = P c_(d-1) on a node's ancestors, for d from ``known`` + 1 to the node's ``depth``.
+
+    The work array has, for each depth, n coefficients of each of some ``lanes`` of polynomials.
+    """
     for level in range(depth, known, -1):
         h.path[unsigned(level)], node = h.half[unsigned(node)], h.parent[unsigned(node)]
     for level in range(known + 1, depth + 1):
@@ -83,7 +89,7 @@ def pull_up(
     n: int,
     lanes: tuple[int, ...],
 ) -> None:
-    """The transpose: move the moments on a node to its ancestors, up to that of depth ``last``."""
+    """m_(d-1) += Pᵀ m_d, and then m_d = 0, for d from a node's ``depth`` to ``last`` + 1."""
     for level in range(depth, last, -1):
         half, node = h.half[unsigned(node)], h.parent[unsigned(node)]
         for e in range(h.values.shape[1]):
@@ -96,7 +102,7 @@ def pull_up(
 def interpolate(
     dofmap: DofMap, values: np.ndarray, target: DofMap, sources: np.ndarray | None = None
 ) -> np.ndarray:
-    """Lagrange functions with these values, shape (points, k), at the points of finer meshes.
+    """Lagrange functions with these values, shape (dofs, k), at the dofs of finer meshes.
 
     Mesh j of the target takes the function on mesh ``sources[j]`` (default j), which it must
     refine, or zero if that is negative.
@@ -114,7 +120,7 @@ def interpolate(
 def combination(
     dofmap: DofMap, values: np.ndarray, mixture: np.ndarray, target: DofMap
 ) -> np.ndarray:
-    """Sums of the functions on all meshes, at the points of one mesh that refines them all.
+    """Linear combinations of the functions on all meshes, on one mesh that refines them all.
 
     Sum j is that of ``mixture[k, j]`` times the function on mesh k. One walk down the forest forms
     them, so the cost is that of the meshes plus the target's, and not the product of the two.
@@ -125,7 +131,7 @@ def combination(
 def sum_of_squares(
     dofmap: DofMap, values: np.ndarray, meshes: np.ndarray, target: DofMap
 ) -> np.ndarray:
-    """Likewise the sum of the squares of the functions on some meshes."""
+    """Σ_k w_k² for the functions w_k on some meshes, at the dofs of a mesh that refines all."""
     chosen = np.bincount(meshes, minlength=len(dofmap.leaf_meshes))[:, None]
     return _summed(dofmap, values, chosen, target, squared=True)[:, 0].clip(min=0.0)
 
@@ -175,6 +181,7 @@ def _interpolate(
     at: np.ndarray,
     result: np.ndarray,
 ) -> None:
+    """Prolong each old cell's polynomial to its descendants, and evaluate it at their dofs."""
     n, stack = len(monomials), np.empty((DEPTHS, len(monomials)))
     for k in range(values.shape[1]):
         for mesh, source in enumerate(sources):
@@ -213,6 +220,7 @@ def _sum_down(
     at: np.ndarray,
     result: np.ndarray,
 ) -> None:
+    """Walk down the forest, prolong the sum so far, and add the cells that sit at each node."""
     n, lanes = at.shape[1], result.shape[1]
     # Linked lists of the cells that sit at each node.
     head, following = np.full(t.used[0], -1, dtype=np.int32), np.empty(len(s.nodes), np.int32)

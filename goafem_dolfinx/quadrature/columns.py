@@ -10,15 +10,16 @@ from goafem_dolfinx.enclosures.formula import Formula
 from goafem_dolfinx.enclosures.ridges import slabs
 from goafem_dolfinx.quadrature.pieces import Pieces
 
+#: For each column: the two vertices whose weights give its volume, and the two that it keeps.
 _PAIRS = np.array([order for order in permutations(range(4)) if order[2] < order[3]])
 #: A prism's tetrahedra, by its lower (0, 1, 2) and upper (3, 4, 5) vertices.
 _PRISM = np.array([[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]])
 
 
 def axes(bounds: Bounds, switch: Formula, rows: np.ndarray) -> np.ndarray:
-    """The axis, barycentric in some tetrahedra, of a cylinder that is a switch's level set.
+    """The direction, barycentric in some tetrahedra, of a cylinder on which a ``sign`` jumps.
 
-    It is zero where that is something else, or where the cylinder has a coaxial twin.
+    It is zero where the level set is no cylinder, or where a second one has the same axis.
     """
     lines = [line for line, _ in slabs(switch)]
     others = (other for other in bounds.formula.switches if other is not switch)
@@ -26,9 +27,9 @@ def axes(bounds: Bounds, switch: Formula, rows: np.ndarray) -> np.ndarray:
     if len(lines) != 2 or switch.name != "sign" or len(switch.switches) > 1 or not lone:
         return np.zeros((len(rows), 4))
     a, b = (bounds.of(line, rows) for line in lines)
-    rest = np.cross((a.linear[1:] - a.linear[0]).T, (b.linear[1:] - b.linear[0]).T)
+    direction = np.cross((a.linear[1:] - a.linear[0]).T, (b.linear[1:] - b.linear[0]).T)
     straight = a.remainder + b.remainder == 0
-    return np.column_stack([-rest.sum(axis=1), rest]) * straight[:, None]
+    return np.column_stack([-direction.sum(axis=1), direction]) * straight[:, None]
 
 
 class Columns(NamedTuple):
@@ -38,7 +39,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, pieces: Pieces, directions: np.ndarray) -> "Columns":
-        """Up to four for each piece, around its longest chord in a barycentric direction."""
+        """Up to four columns for each piece, around its longest chord in a direction."""
         ends = np.stack([np.maximum(-directions, 0), np.maximum(directions, 0)], axis=1)
         ends /= ends.sum(axis=2, keepdims=True)
         shares = ends[:, 0, _PAIRS[:, 0]] * ends[:, 1, _PAIRS[:, 1]]
@@ -46,8 +47,8 @@ class Columns(NamedTuple):
         foot, head = (ends @ pieces.vertices)[rows].transpose(1, 0, 2)
         sides = pieces.vertices[rows[:, None], _PAIRS[pairs, 2:]]
         vertices = np.concatenate([foot[:, None], sides, head[:, None]], axis=1)
-        some = pieces.take(rows)
-        return cls(some._replace(vertices=vertices, shares=some.shares * shares[rows, pairs]))
+        parents = pieces.take(rows)
+        return cls(parents._replace(vertices=vertices, shares=parents.shares * shares[rows, pairs]))
 
     def bases(self, corners: np.ndarray) -> tuple[Pieces, np.ndarray]:
         """Each base as a whole facet, and its column's vertices, given those of the cells."""
@@ -60,7 +61,7 @@ class Columns(NamedTuple):
         heights = lower[:, :, 0]
         rows, kinds = np.nonzero(heights > 1e-14)
         prisms = np.concatenate([lower, lower[:, :, [3, 1, 2, 0]]], axis=1)
-        some = self.pieces.take(triangles.owners[rows])
-        vertices = prisms[rows[:, None], _PRISM[kinds]] @ some.vertices
-        shares = some.shares * triangles.shares[rows] * heights[rows, kinds]
-        return some._replace(vertices=vertices, shares=shares), rows
+        columns = self.pieces.take(triangles.owners[rows])
+        vertices = prisms[rows[:, None], _PRISM[kinds]] @ columns.vertices
+        shares = columns.shares * triangles.shares[rows] * heights[rows, kinds]
+        return columns._replace(vertices=vertices, shares=shares), rows

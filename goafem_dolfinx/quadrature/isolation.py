@@ -1,7 +1,9 @@
 """Splitting simplices until a formula provably hides nothing from a Gauss rule.
 
-A piece that a condition may change on is cut along the level set, once that is nearly flat. A piece
-that may hold a spike is halved across the spike. What remains unproved counts as error.
+What a formula *hides* is a jump, a kink or a spike, by its enclosure (``enclosures.bounds``). A
+piece on which a *switch*, a ``sign`` or ``floor``, may change is cut along the level set, once that
+is nearly flat. A piece that may hold a spike is halved across the spike. What remains unproved
+counts as quadrature error, so the limits below trade cost against that error.
 """
 
 from collections.abc import Iterator
@@ -16,13 +18,14 @@ from goafem_dolfinx.quadrature.levelsets import Splitter
 from goafem_dolfinx.quadrature.pieces import Pieces
 
 # By the dimension of the pieces:
-#: A spike is left alone if it can add no more than this share to the cell's integral.
+#: A spike is left alone if it can add no more than this fraction to the cell's integral.
 _SLIGHT = {1: 1e-12, 2: 1e-9, 3: 1e-7}
 #: The most pieces of one cell that are split at once. Around a pole, it is a 32nd of that.
 _BUDGET = {1: 4096, 2: 4096, 3: 16384}
 _FEW = 6  # A formula with more switches is worth shortening.
-_ROUNDS = 160
-_VALUES_AT_ONCE = 1 << 21
+_ROUNDS = 160  # Enough to halve each edge of a tetrahedron down to rounding.
+_VALUES_AT_ONCE = 1 << 21  # Enclosures, over all nodes of a formula. Each has up to ten numbers.
+_ROUNDING = 1e-13  # What is hidden below this fraction of the function's size is rounding.
 
 
 def hides(formula: Formula, x: np.ndarray, cells: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -32,15 +35,15 @@ def hides(formula: Formula, x: np.ndarray, cells: np.ndarray, scales: np.ndarray
     step = _at_once(formula)
     parts = (np.s_[start : start + step] for start in range(0, max(len(x), 1), step))
     hidden = np.concatenate([Bounds(formula, x[s], cells[s]).whole.hidden for s in parts])
-    return hidden > 1e-13 * scales
+    return hidden > _ROUNDING * scales
 
 
 def constant_values(formula: Formula, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """A formula's value on each simplex on which it is provably constant, and NaN on the others."""
     values, step = np.empty(len(x)), _at_once(formula)
-    for some in (np.s_[start : start + step] for start in range(0, len(x), step)):
-        found = Bounds(formula, x[some], cells[some]).whole
-        values[some] = np.where(found.low == found.high, found.low + 0.0, np.nan)
+    for batch in (np.s_[start : start + step] for start in range(0, len(x), step)):
+        bound = Bounds(formula, x[batch], cells[batch]).whole
+        values[batch] = np.where(bound.low == bound.high, bound.low + 0.0, np.nan)
     return values
 
 
@@ -51,7 +54,7 @@ def _at_once(formula: Formula) -> int:
 def local_formulas(
     formula: Formula, x: np.ndarray, cells: np.ndarray
 ) -> Iterator[tuple[Formula, np.ndarray]]:
-    """Groups of simplices, each with a formula that holds on it. Of many wells, few are left."""
+    """Groups of simplices, each with the formula without the switches that are fixed there."""
     if len(formula.switches) <= _FEW:
         yield formula, np.arange(len(x))
         return
@@ -76,19 +79,19 @@ def isolated(
     dim: int | None = None,
     slimness: np.ndarray | None = None,
 ) -> Iterator[tuple[Pieces, np.ndarray]]:
-    """Pieces on which a formula is smooth, with its value on each, or NaN where that varies.
+    """Split pieces until a formula is smooth on each; yield them with its value, or NaN.
 
-    All the pieces of one owner come together, and depend on that owner alone.
+    The value is NaN unless it is constant. All the pieces of one owner come together, and depend on
+    that owner alone.
 
     Args:
-        formula: The formula.
         pieces: One for each of some owners.
         corners: The vertices of the cell of each owner.
-        cells: Its initial cell.
-        scales: A size of the formula for it.
+        cells: The initial cell of each owner.
+        scales: A size of the formula on each owner.
         held: Whether values will be taken with :func:`held_values`, which the errors assume.
         dim: The dimension whose standard of flatness applies, if not that of the pieces.
-        slimness: That of each initial cell. Those that hold a curve between them are cut coarsely.
+        slimness: ``InitialMesh.slimness``. Slim cells that hold a curve are cut coarsely.
     """
     k = pieces.vertices.shape[1] - 1
     dim = dim or k
@@ -111,32 +114,31 @@ def isolated(
             continue
         x = pieces.vertices @ corners[owners]
         bounds = Bounds(formula, x, cells[owners], pieces.states)
-        found = bounds.whole
-        least = pieces.shares * np.abs(np.clip(0.0, found.low, found.high))
+        bound = bounds.whole
+        least = pieces.shares * np.abs(np.clip(0.0, bound.low, bound.high))
         total = (mass + np.bincount(owners, least, len(mass)))[owners]
-        is_switch = np.array([node.name in SWITCHES for node in formula.nodes])[found.cause]
-        split = found.hidden * pieces.shares > np.where(is_switch, 1e-14, _SLIGHT[k]) * total
-        split &= is_switch | (found.hidden > 1e-13 * scales[owners])
-        pole = ~is_switch & (found.hidden == np.inf)
+        is_switch = np.array([node.name in SWITCHES for node in formula.nodes])[bound.cause]
+        split = bound.hidden * pieces.shares > np.where(is_switch, 1e-14, _SLIGHT[k]) * total
+        split &= is_switch | (bound.hidden > _ROUNDING * scales[owners])
+        pole = ~is_switch & (bound.hidden == np.inf)
         for kind, budget in ((split & pole, _BUDGET[k] // 32), (split, _BUDGET[k])):
             split &= ~kind | (np.bincount(owners[kind], minlength=len(mass))[owners] <= budget)
-        split &= (edge_lengths(x).max(axis=1) > 1e-11 * np.abs(x).max(axis=(1, 2))) & (
-            age < _ROUNDS
-        )
+        is_long = edge_lengths(x).max(axis=1) > 1e-11 * np.abs(x).max(axis=(1, 2))
+        split &= is_long & (age < _ROUNDS)
         split &= ~pole | (pieces.shares > 1e-5**k)
 
         mass += np.bincount(owners[~split], least[~split], len(mass))
-        error = pieces.error + np.where(found.hidden < np.inf, 2 * found.hidden, 0.0)
-        reference = np.where(found.hidden > 0, 1.0, pieces.shares)
+        error = pieces.error + np.where(bound.hidden < np.inf, 2 * bound.hidden, 0.0)
+        reference = np.where(bound.hidden > 0, 1.0, pieces.shares)
         finished = pieces._replace(error=error, reference=reference).take(~split)
-        done.append((finished, np.where(found.low == found.high, found.low, np.nan)[~split]))
+        done.append((finished, np.where(bound.low == bound.high, bound.low, np.nan)[~split]))
         parts = [pieces.take(np.s_[:0])]
-        for cause in np.unique(found.cause[split]).tolist():
-            node, rows = formula.nodes[cause], np.flatnonzero(split & (found.cause == cause))
+        for cause in np.unique(bound.cause[split]).tolist():
+            node, rows = formula.nodes[cause], np.flatnonzero(split & (bound.cause == cause))
             if k == 3 and (directions := axes(bounds, node, rows)).any():
                 along = directions.any(axis=1)
-                some = pieces._replace(reference=found.hidden).take(rows[along])
-                columns, rows = Columns.of(some, directions[along]), rows[~along]
+                crossed = pieces._replace(reference=bound.hidden).take(rows[along])
+                columns, rows = Columns.of(crossed, directions[along]), rows[~along]
                 parts += _by_section(formula, node, columns, corners, cells, held, slimness)
             if len(rows):
                 splitter = Splitter(bounds, node, corners, cells, held, dim, slimness)
@@ -159,8 +161,5 @@ def _by_section(
         pieces, rows = columns.over(triangles)
         pieces.states[:, formula.switches[switch]] = np.where(signs[rows, None] > 0, 1.0, -1.0)
         jump = np.where(pieces.reference < np.inf, pieces.reference, 0.0)
-        error, bent = (
-            pieces.error + jump * triangles.error[rows],
-            pieces.bent | triangles.bent[rows],
-        )
-        yield pieces._replace(error=error, bent=bent)
+        error = pieces.error + jump * triangles.error[rows]
+        yield pieces._replace(error=error, bent=pieces.bent | triangles.bent[rows])

@@ -1,4 +1,4 @@
-"""Splitting pieces by the level sets of one node of a formula: a switch, or a steep function."""
+"""Splitting pieces along the level sets of one node of a formula, which jumps or is steep."""
 
 from dataclasses import dataclass
 
@@ -13,19 +13,23 @@ from goafem_dolfinx.quadrature.pieces import Pieces, along_edges, largest
 from goafem_dolfinx.quadrature.rules import gauss, physical
 
 # By the dimension of the pieces:
-#: A level set is flat if it is known to within this share of the piece's extent across it.
+#: A level set is flat if it is known to lie in a *band* of this fraction of the piece's extent. A
+#: cut then leaves an error of about the square of that, which is counted.
 _FLAT = {1: 1e-4, 2: 4e-3, 3: 4e-2}
-#: The same, if another one runs within that band.
+#: The band if a second level set runs within it, since the error is then of first order.
 _FLAT_TWINS = {1: 1e-8, 2: 1e-4, 3: 1e-2}
 #: In a slim cell that lies along the level set, a band up to this may leave no more error for its
-#: area than that. Elsewhere the standard does not change when space is stretched.
+#: area than a flat one. Elsewhere the standard does not change when space is stretched.
 _WIDEST = 0.5
 
 
 def held_values(
     formula: Formula, part: Formula, states: np.ndarray, x: np.ndarray, cells: np.ndarray
 ) -> np.ndarray:
-    """A part of a formula at points (pieces, points, dim), with the switches in their states."""
+    """A part of a formula at points (pieces, points, dim), each switch *held* in a state.
+
+    A piece beside a curved interface thus gets its own side's branch at all its points.
+    """
     count = x.shape[1]
     held = {s: np.repeat(states[:, formula.switches[s]], count, axis=0).T for s in part.switches}
     return part.evaluate(physical(x), np.repeat(cells, count), held).reshape(x.shape[:2])
@@ -33,16 +37,10 @@ def held_values(
 
 @dataclass(frozen=True)
 class Splitter:
-    """One split of the pieces on which the same node of a formula hides the most.
+    """Splits once the pieces on which one node of a formula hides the most.
 
-    Attributes:
-        bounds: The formula's, on the pieces of a round.
-        node: That node.
-        corners: The vertices of each owner's cell.
-        cells: Its initial cell.
-        held: Whether values will be taken with :func:`held_values`.
-        dim: The dimension whose standard of flatness applies.
-        slimness: That of each initial cell, if the standard is to allow for it.
+    ``bounds`` encloses the formula on all pieces of a round of ``isolation.isolated``. The
+    attributes after the ``node`` are the arguments of that function.
     """
 
     bounds: Bounds
@@ -54,15 +52,15 @@ class Splitter:
     slimness: np.ndarray | None
 
     def parts(self, pieces: Pieces, rows: np.ndarray) -> list[Pieces]:
-        """The parts of some of the round's pieces."""
+        """Cut the pieces in some rows where the level set is flat, and halve the others."""
         parts = []
         for line, width in slabs(self.node):  # A feature far smaller than a piece is boxed in.
-            found = self.bounds.of(line, rows)
-            wide = (found.remainder == 0) & (found.high - found.low > 8 * width)
-            wide &= (found.low < 0.9 * width) & (found.high > -0.9 * width)
+            across = self.bounds.of(line, rows)
+            wide = (across.remainder == 0) & (across.high - across.low > 8 * width)
+            wide &= (across.low < 0.9 * width) & (across.high > -0.9 * width)
             if wide.any():
-                levels = found.linear.T[wide]
-                levels -= np.where(found.high > -found.low, width, -width)[wide, None]
+                levels = across.linear.T[wide]
+                levels -= np.where(across.high > -across.low, width, -width)[wide, None]
                 parts.append(pieces.take(rows[wide])._replace(levels=levels).sliced())
                 rows = rows[~wide]
         argument, pieces = self.bounds.of(self.node.operands[0], rows), pieces.take(rows)
@@ -99,9 +97,8 @@ class Splitter:
         for other, live in self.bounds.live.items():
             both = np.isin(rows, live)
             if other is not self.node and other.name in SWITCHES and both.any():
-                a, b = (
-                    self.bounds.of(s.operands[0], rows[both]).linear for s in (self.node, other)
-                )
+                pair = self.node, other
+                a, b = (self.bounds.of(s.operands[0], rows[both]).linear for s in pair)
                 with np.errstate(all="ignore"):
                     a, b = a / np.ptp(a, axis=0), b / np.ptp(b, axis=0)
                 gap = np.minimum(np.abs(a - b).max(axis=0), np.abs(a + b).max(axis=0))
@@ -131,8 +128,8 @@ class Splitter:
             steps = np.floor(pieces.states[:, number].mean(axis=1)) + 1
         levels = level.linear.T - steps[:, None]
         if len(bent):
-            some = pieces._replace(levels=levels).take(bent)
-            levels[bent] += self._offsets(some, steps[bent])[:, None]
+            curved = pieces._replace(levels=levels).take(bent)
+            levels[bent] += self._offsets(curved, steps[bent])[:, None]
         levels[np.abs(levels) <= tolerance(level)[:, None]] = 0.0
         pieces = pieces._replace(levels=levels).sliced()
         above, (low, high) = pieces.levels.max(axis=1) > 0, pieces.states[:, number].T
@@ -159,10 +156,10 @@ class Splitter:
 def _thinness(x: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The extent of simplices across the level sets of a linear function, over their diameter."""
     edges = np.pad(x[:, 1:] - x[:, :1], ((0, 0), (0, 0), (0, 3 - x.shape[2])))
-    a, b, *rest = edges.transpose(1, 0, 2)
-    c, rises = rest[0] if rest else np.cross(a, b), levels[:, 1:] - levels[:, :1]
+    a, b, *third = edges.transpose(1, 0, 2)
+    c, rises = third[0] if third else np.cross(a, b), levels[:, 1:] - levels[:, :1]
     normals = np.cross([b, c, a], [c, a, b])
-    slopes = np.linalg.norm(np.einsum("pk,kpd->pd", rises, normals[: rises.shape[1]]), axis=1)
+    gradients = np.linalg.norm(np.einsum("pk,kpd->pd", rises, normals[: rises.shape[1]]), axis=1)
     extents = np.ptp(levels, axis=1) * np.abs(np.einsum("pd,pd->p", a, normals[0]))
     with np.errstate(all="ignore"):
-        return extents / (slopes * edge_lengths(x).max(axis=1))
+        return extents / (gradients * edge_lengths(x).max(axis=1))

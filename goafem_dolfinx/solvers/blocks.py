@@ -1,9 +1,9 @@
 """The unknowns of a space in blocks, and PETSc matrices over them.
 
-The indices are ordered by even and odd total degree, and each link goes to the block it falls in.
-An affine field couples only indices whose degrees differ by one. The matrix is then
-[[A_even, C], [C^T, A_odd]] with each A block diagonal, whatever the number of indices.
-Indices that share a preconditioner (``sharing``) form a third block.
+The indices are ordered by even and odd total degree, and each coupling entry goes to the block that
+it falls in. An affine field couples only indices whose degrees differ by one. The matrix is then
+[[A_even, C], [Cᵀ, A_odd]] with each A block diagonal, whatever the number of indices. Indices that
+share a preconditioner (``sharing``) form a third block.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,27 +30,25 @@ _NAMES = "even", "odd", SHARED
 type Action = Callable[[np.ndarray], np.ndarray]
 
 
-class Block(NamedTuple):
+class UnknownBlock(NamedTuple):
     """The unknowns of some indices."""
 
     name: str
     meshes: np.ndarray
-    unknowns: np.ndarray  #: A mask over the points.
+    unknowns: np.ndarray  #: A mask over the dofs.
     numbers: np.ndarray  #: The global number of each unknown on this rank.
     owned: int
 
 
 class Blocks(ExitStack):
-    """Makes matrices, and frees them when it is closed. Collective.
+    """Makes the matrices of a space, and frees them when it is closed. Collective.
 
-    Args:
-        space: The space.
-        sharing: Whether indices on the initial mesh may share matrices and a preconditioner.
+    With ``sharing``, indices on the initial mesh may share matrices and a preconditioner.
 
     Attributes:
-        blocks: Those that have unknowns.
+        blocks: The blocks that have unknowns.
         sample: The first meshes of the shared block, one for each rank.
-        rows: The point of each owned unknown, in the order of a vector's entries.
+        rows: The dof of each owned unknown, in the order of a vector's entries.
         scale: What all matrices are multiplied by. PETSc's pivot thresholds are absolute, so this
             brings the entries near one.
     """
@@ -87,16 +85,16 @@ class Blocks(ExitStack):
     def matrices(
         self, assembler: BlockAssembler, chosen: Sequence[CouplingMatrices]
     ) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """The matrix of some links of each term, and a nest that is a part of it.
+        """The matrix of the chosen coupling entries of each term, and a nest that is part of it.
 
         The nest's diagonal blocks have each index by itself. The tables must be up to date.
         """
         nested, within, factored = [], [], []
         for couplings in chosen:
-            own, labels = couplings.test == couplings.trial, self._labels[couplings.test]
-            own &= (labels != _NAMES.index(SHARED)) | (couplings.parameter == EXPECTED)
-            initial = self._initial[couplings.test] & self._initial[couplings.trial] & ~own
-            inside = (labels == self._labels[couplings.trial]) & ~own & ~initial
+            diagonal, labels = couplings.test == couplings.trial, self._labels[couplings.test]
+            diagonal &= (labels != _NAMES.index(SHARED)) | (couplings.parameter == EXPECTED)
+            initial = self._initial[couplings.test] & self._initial[couplings.trial] & ~diagonal
+            inside = (labels == self._labels[couplings.trial]) & ~diagonal & ~initial
             nested.append(couplings.take(~initial & ~inside))
             within.append(couplings.take(inside))
             factored.append(couplings.take(initial))
@@ -108,17 +106,15 @@ class Blocks(ExitStack):
         return self.shell(parts, action) if action or parts[1:] else parts[0], parts[0]
 
     def assembler(self) -> BlockAssembler:
-        """What assembles in these blocks. It takes memory, so let it go after use."""
+        """An assembler with these blocks' numbering. It takes memory, so drop it after use."""
         numbers = np.full(len(self.space.dofmap), -1, dtype=np.int32)
         for block in self.blocks:
             numbers[block.unknowns] = np.arange(len(block.numbers))
         return BlockAssembler(self.space, numbers, self.scale)
 
     def sample_matrix(self, assembler: BlockAssembler) -> PETSc.Mat:
-        """That of the expected coefficients on the sample."""
-        expected = [
-            couplings.take(couplings.parameter == EXPECTED) for couplings in self.space.couplings
-        ]
+        """The matrix of the expected coefficients on the meshes of ``sample``."""
+        expected = [c.take(c.parameter == EXPECTED) for c in self.space.couplings]
         return self._diagonal_block(assembler, expected, self.sample)
 
     def shell(
@@ -131,17 +127,17 @@ class Blocks(ExitStack):
         return matrix
 
     def shell_preconditioner(self, action: Action, inner: PETSc.PC) -> PETSc.PC:
-        """One that is made from another, whose operators it takes."""
+        """A preconditioner that applies an action, with the operators of the one it uses."""
         pc = self.keep(PETSc.PC().createPython(_Preconditioner(action, inner), self.comm))
         pc.setOperators(*map(self.keep, inner.getOperators()))
         return pc
 
-    def _block(self, name: str, meshes: np.ndarray) -> Block:
+    def _block(self, name: str, meshes: np.ndarray) -> UnknownBlock:
         dofmap = self.space.dofmap
         chosen = np.bincount(meshes, minlength=len(dofmap.leaf_meshes)) > 0
         unknowns = self.space.free & chosen[dofmap.meshes]
         numbers, owned = global_numbers(dofmap, unknowns)
-        return Block(name, meshes, unknowns, numbers[unknowns], owned)
+        return UnknownBlock(name, meshes, unknowns, numbers[unknowns], owned)
 
     def _nest(self, assembler: BlockAssembler, chosen: Sequence[CouplingMatrices]) -> PETSc.Mat:
         nest: list[list[Any]] = [[None] * len(self.blocks) for _ in self.blocks]
@@ -149,14 +145,9 @@ class Blocks(ExitStack):
             if block.name != SHARED:
                 nest[k][k] = self._diagonal_block(assembler, chosen, block)
                 continue
-            own = [
-                couplings.take(
-                    (couplings.test == couplings.trial) & np.isin(couplings.test, block.meshes)
-                )
-                for couplings in chosen
-            ]
+            diagonal = [c.take((c.test == c.trial) & np.isin(c.test, block.meshes)) for c in chosen]
             rows = self.rows[len(self.rows) - block.owned :]
-            action = Kronecker(self.space, assembler, own, rows) if _any(own) else None
+            action = Kronecker(self.space, assembler, diagonal, rows) if _any(diagonal) else None
             nest[k][k] = self.shell([], action, block.owned)
         for (i, left), (j, right) in combinations(enumerate(self.blocks), 2):
             nest[i][j] = self._matrix(assembler.of(chosen, left.meshes, right.meshes), left, right)
@@ -164,12 +155,14 @@ class Blocks(ExitStack):
         return self.keep(PETSc.Mat().createNest(nest, comm=self.comm))
 
     def _diagonal_block(
-        self, assembler: BlockAssembler, chosen: Sequence[CouplingMatrices], block: Block
+        self, assembler: BlockAssembler, chosen: Sequence[CouplingMatrices], block: UnknownBlock
     ) -> PETSc.Mat:
         matrix = self._matrix(assembler.of(chosen, block.meshes, block.meshes), block, block)
         return self.keep(matrix.convert("aij")) if self.comm.size > 1 else matrix
 
-    def _matrix(self, entries: list[Entries], rows: Block, columns: Block) -> PETSc.Mat:
+    def _matrix(
+        self, entries: list[Entries], rows: UnknownBlock, columns: UnknownBlock
+    ) -> PETSc.Mat:
         """The sum of all ranks' entries. It is left unassembled, so no entry is sent."""
         starts, indices, values = compress(entries, len(rows.numbers))
         csr = starts.astype(PETSc.IntType), indices.astype(PETSc.IntType, copy=False), values

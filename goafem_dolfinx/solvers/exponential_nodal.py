@@ -1,9 +1,12 @@
-"""The shift of the Hermite coefficients by -g, at the Lagrange points of a space.
+"""A lognormal field's preconditioner: the shift of the Hermite coefficients by -g at the dofs.
 
 If w = U⁻¹ v, then U ∇w is ∇v plus a term in ∇g times v, of lower order. So the lognormal matrix in
-the unknowns v is near the expected coefficient's, K. With T for U⁻¹ at the points, T K⁻¹ Tᵀ is then
-a preconditioner, like that of Concus and Golub (1973), which scales by the root of a coefficient.
-Each step of T interpolates from one index's mesh to that of the index below, which refines it.
+the unknowns v is near the expected coefficient's, K. With T for U⁻¹ at the Lagrange points,
+
+    P = T K⁻¹ Tᵀ
+
+is then a preconditioner. Each step of T interpolates from one index's mesh to that of the index
+below, which refines it. ``galerkin.exponential_steps`` defines U.
 """
 
 from collections.abc import Callable
@@ -20,26 +23,20 @@ from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.leaf_meshes import offsets_of
 from goafem_dolfinx.quadrature.rules import physical
 
-#: The share of the shift that is made. Of 0.6, 0.8 and 1, this took the fewest iterations.
+#: The fraction of the shift that is made. Of 0.6, 0.8 and 1, this took the fewest iterations.
 _DAMPING = 0.8
-#: Where another term rules, the shift does harm at all wavelengths, and not just at the longest.
+#: The weight of the other terms in the roughness. There the shift does harm at all wavelengths.
 _LOWER_TERMS = 3.0
 
 
 def roughness(space: Space, solve: Callable[[np.ndarray], np.ndarray]) -> float:
-    """How far the matrix in the unknowns v is from K. Collective.
+    """How far the matrix in the unknowns v is from K, on the space's first mesh. Collective.
 
     That is Σ_m ∫ E[a] |∇g_m|² v², and likewise with g_m² in the other terms, over the energy of the
-    smoothest v, which a load of E[a] gives. Where a g_m jumps, it grows with refinement.
-
-    Args:
-        space: The space, whose first mesh is used.
-        solve: Applies K⁻¹ to a load at all points, and gives the values there.
+    smoothest v, which a load of E[a] gives. Where a g_m jumps, it grows with refinement. ``solve``
+    applies K⁻¹ to a load at all dofs.
     """
-    discretisation, leaf_meshes = (
-        space.discretisation,
-        space.leaf_meshes.select(np.zeros(1, dtype=int)),
-    )
+    discretisation, leaf_meshes = space.discretisation, space.leaf_meshes.select(np.zeros(1, int))
     dofmap, field = discretisation.element.points(leaf_meshes), discretisation.field
     means = [term.coefficient.means(leaf_meshes) for term in discretisation.operator]
     corners = dofmap.of_cells[:, : leaf_meshes.forest.dim + 1]
@@ -69,7 +66,7 @@ class _Matrices(NamedTuple):
 
 
 class NodalShift:
-    """T and its transpose, on vectors whose entries stand at the points ``rows``. Collective."""
+    """T and its transpose, on vectors whose entries stand at the dofs ``rows``. Collective."""
 
     def __init__(self, space: Space, rows: np.ndarray) -> None:
         self._space, self._rows, dofmap = space, rows, space.dofmap
@@ -85,9 +82,9 @@ class NodalShift:
         sizes = [len(values) for *_, values in parts]
         targets, sources, values = map(np.concatenate, zip(*parts, strict=True))
         values *= -_DAMPING * np.repeat(distinct.factor, sizes)
-        roots, of_entries = space.discretisation.cell_at, np.repeat(distinct.datum, sizes)
+        roots, of_entries = space.discretisation.cell_at, np.repeat(distinct.function, sizes)
         with together(space.discretisation.comm):
-            for m in np.unique(distinct.datum).tolist():
+            for m in np.unique(distinct.function).tolist():
                 entries = np.flatnonzero(of_entries == m)
                 at, places = np.unique(targets[entries], return_inverse=True)
                 g = field.exponent(m)(physical(x[at]), roots[dofmap.carriers[at]])
@@ -97,47 +94,43 @@ class NodalShift:
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         """T x."""
-        values = self._space.dofmap.combine(self._spread(x))
+        values = self._space.dofmap.combine(self._space.dofmap.extended(self._rows, x))
         _run(self._matrices, self._order, values)
         return values[self._rows]
 
     def backward(self, x: np.ndarray) -> np.ndarray:
         """Tᵀ x."""
-        values, m = self._spread(x), self._matrices
+        values, m = self._space.dofmap.extended(self._rows, x), self._matrices
         _run(m._replace(targets=m.sources, sources=m.targets), self._order[::-1].copy(), values)
         return self._space.dofmap.combine(values)[self._rows]
-
-    def _spread(self, x: np.ndarray) -> np.ndarray:
-        values = np.zeros(len(self._space.dofmap))
-        values[self._rows] = x
-        return values
 
     def _interpolation(
         self, a: int, b: int, x: np.ndarray, cells: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The entries from mesh b's points to mesh a's, given a position and a cell for each.
+        """The entries from mesh b's dofs to mesh a's, given a position and a cell for each dof.
 
         Cells of mesh a that are the coarser get none, which only slows the solver.
         """
         space, dofmap, leaf_meshes = self._space, self._space.dofmap, self._space.leaf_meshes
-        own = dofmap.offsets[a] + np.flatnonzero(space.free[dofmap.of_mesh(a)])
-        if np.array_equal(
-            leaf_meshes.nodes[leaf_meshes.cells(a)], leaf_meshes.nodes[leaf_meshes.cells(b)]
-        ):
-            return own, own + dofmap.offsets[b] - dofmap.offsets[a], np.ones(len(own))
+        dofs = dofmap.offsets[a] + np.flatnonzero(space.free[dofmap.of_mesh(a)])
+        if np.array_equal(*(leaf_meshes.nodes[leaf_meshes.cells(k)] for k in (a, b))):
+            return dofs, dofs + dofmap.offsets[b] - dofmap.offsets[a], np.ones(len(dofs))
         starts, holders = overlay(leaf_meshes.walk, a, b)
-        own = own[np.diff(starts)[cells[own] - leaf_meshes.offsets[a]] == 1]
-        holders = holders[starts[cells[own] - leaf_meshes.offsets[a]]]
-        steps = x[own] - x[dofmap.of_cells[holders, 0]]
-        rest = np.einsum("pid,pd->pi", leaf_meshes.inverse_jacobians[holders], steps)
-        at = polynomials.monomials(np.column_stack([1 - rest.sum(axis=1), rest]), dofmap.degree)
+        dofs = dofs[np.diff(starts)[cells[dofs] - leaf_meshes.offsets[a]] == 1]
+        holders = holders[starts[cells[dofs] - leaf_meshes.offsets[a]]]
+        steps = x[dofs] - x[dofmap.of_cells[holders, 0]]
+        local_x = np.einsum("pid,pd->pi", leaf_meshes.inverse_jacobians[holders], steps)
+        at = polynomials.monomials(
+            np.column_stack([1 - local_x.sum(axis=1), local_x]), dofmap.degree
+        )
         weights = at @ polynomials.lagrange(leaf_meshes.forest.dim, dofmap.degree).T
         rows, local = np.nonzero((np.abs(weights) > 1e-6) & space.free[dofmap.of_cells[holders]])
-        return own[rows], dofmap.of_cells[holders[rows], local], weights[rows, local]
+        return dofs[rows], dofmap.of_cells[holders[rows], local], weights[rows, local]
 
 
 @kernel
 def _run(matrices: _Matrices, order: np.ndarray, values: np.ndarray) -> None:
+    """values += (a step's sparse matrix) values, for each step in this order."""
     for step in order:
         for entry in range(matrices.offsets[step], matrices.offsets[step + 1]):
             k = unsigned(entry)

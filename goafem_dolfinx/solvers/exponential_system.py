@@ -9,7 +9,7 @@ is A⁻¹ wherever U maps gradients to gradients. It is never less than A⁻¹: 
 W G K⁻¹ r is in equilibrium, and rᵀ P r is its complementary energy. So the norm that conjugate
 gradients monitor bounds the energy error. Other terms are added to K and between the two K⁻¹.
 
-Where the g_m are smooth, the shift at the Lagrange points (``exponential_nodal``) does as well or
+Where the g_m are smooth, the shift at the dofs (``exponential_nodal``) does as well or
 far better, and needs no walk over the overlay.
 """
 
@@ -28,26 +28,25 @@ _SMOOTH = 4.0
 
 
 def diffusion(blocks: Blocks, program: Program) -> Action:
-    """Gᵀ W (the program's matrix) G, in the blocks' scale."""
+    """The action of Gᵀ W (the program's matrix) G, times the blocks' scale."""
     term, dofmap = blocks.space.discretisation.operator.diffusion, blocks.space.dofmap
-    exponential, values = term.exponential, np.zeros((len(dofmap), 1))
+    exponential, rows = term.exponential, blocks.rows
     assert exponential is not None
 
     def action(x: np.ndarray) -> np.ndarray:
-        values[:] = 0.0
-        values[blocks.rows, 0] = x
-        broken = term.derivative.of(dofmap, dofmap.combine(values))
+        values = dofmap.combine(dofmap.extended(rows, x))[:, None]
+        broken = term.derivative.of(dofmap, values)
         flux = Broken(broken.leaf_meshes, broken.degree, np.zeros_like(broken.coefficients))
         exponential.run(program, broken, flux)
         values[:] = 0.0
         term.derivative.test(dofmap, flux.degree, flux.coefficients, values)
-        return blocks.scale * dofmap.combine(values)[blocks.rows, 0]
+        return blocks.scale * dofmap.combine(values)[rows, 0]
 
     return action
 
 
 def improved(blocks: Blocks, pc: PETSc.PC, filling: PETSc.Mat) -> PETSc.PC:
-    """The preconditioner of A, from that of K and the matrix between the sandwich's two K⁻¹."""
+    """The preconditioner of A, from K's and the middle factor of the sandwich. Collective."""
     dofmap, vectors = blocks.space.dofmap, [blocks.keep(filling.createVecRight()) for _ in range(2)]
 
     def through(apply: Callable[[PETSc.Vec, PETSc.Vec], None], x: np.ndarray) -> np.ndarray:
@@ -56,13 +55,11 @@ def improved(blocks: Blocks, pc: PETSc.PC, filling: PETSc.Mat) -> PETSc.PC:
         return vectors[1].array_r.copy()
 
     def solve(load: np.ndarray) -> np.ndarray:
-        values = np.zeros(len(dofmap))
-        values[blocks.rows] = through(pc.apply, dofmap.combine(load.copy())[blocks.rows])
-        return blocks.scale * dofmap.combine(values)
+        values = through(pc.apply, dofmap.combine(load.copy())[blocks.rows])
+        return blocks.scale * dofmap.combine(dofmap.extended(blocks.rows, values))
 
-    shift = (
-        NodalShift(blocks.space, blocks.rows) if roughness(blocks.space, solve) < _SMOOTH else None
-    )
+    is_smooth = roughness(blocks.space, solve) < _SMOOTH
+    shift = NodalShift(blocks.space, blocks.rows) if is_smooth else None
 
     def action(x: np.ndarray) -> np.ndarray:
         if shift:

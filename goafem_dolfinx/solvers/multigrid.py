@@ -6,7 +6,7 @@ the mean of the two ends of its edge. The hierarchy depends on the meshes alone,
 the same on any number of ranks.
 """
 
-from itertools import count, islice, pairwise
+from itertools import count, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from goafem_dolfinx.meshes.polynomials import lattice
 
 #: Coarsening stops once no mesh has more unknowns than this, by dimension; the rest is factorised.
 COARSEST = {2: 3000, 3: 1000}
-#: Smoothing fails on stretched cells. So that grows with their aspect ratio, from 10 to this.
+#: Smoothing fails on stretched cells. So that limit grows with an aspect ratio from 10 up to this.
 _MOST_ASPECT = {2: 3000, 3: 2000}
 
 
@@ -33,15 +33,15 @@ def factorisable(discretisation: Discretisation) -> float:
 
 
 def global_numbers(dofmap: DofMap, chosen: np.ndarray) -> tuple[np.ndarray, int]:
-    """Number some points rank by rank (others get -1), and count the owned ones. Collective."""
+    """Number some dofs rank by rank (others get -1), and count the owned ones. Collective."""
     owned = np.flatnonzero(chosen & dofmap.owned)
     numbers = np.full(len(dofmap), -1, dtype=PETSc.IntType)
     numbers[owned] = before(dofmap.forest.comm, len(owned)) + np.arange(len(owned))
     return dofmap.combine(numbers, np.maximum), len(owned)
 
 
-class _Level(NamedTuple):
-    """The unknowns of one space of the hierarchy."""
+class _MultigridLevel(NamedTuple):
+    """One space of the hierarchy: the dofs that a mask chooses."""
 
     dofmap: DofMap
     chosen: np.ndarray
@@ -79,14 +79,14 @@ class Hierarchy:
         dofmap, vertices = self.space.dofmap, self._vertices
         linear = np.zeros(len(vertices), dtype=bool)
         linear[vertices.of_cells] = unknowns[dofmap.of_cells[:, : vertices.of_cells.shape[1]]]
-        levels = [_Level(dofmap, unknowns)]
-        coarser = (
-            _Level(vertices, linear & (self._heights >= k)) for k in count(dofmap.degree == 1)
-        )
+        levels = [_MultigridLevel(dofmap, unknowns)]
+        first = int(dofmap.degree == 1)
+        coarser = (_MultigridLevel(vertices, linear & (self._heights >= k)) for k in count(first))
         if not self._geometric:
-            levels += islice(coarser, dofmap.degree > 1 and bool(_Level(vertices, linear).largest))
+            if dofmap.degree > 1 and (level := next(coarser)).largest:
+                levels.append(level)
         else:
-            initial = _Level(vertices, linear & (self._ends[:, 0] < 0)).largest
+            initial = _MultigridLevel(vertices, linear & (self._ends[:, 0] < 0)).largest
             limit = max(factorisable(self.space.discretisation), 2 * initial)
             while levels[-1].largest > limit and (level := next(coarser)).largest:
                 levels.append(level)
@@ -101,7 +101,7 @@ class Hierarchy:
         ]
 
     def _prolongation(
-        self, fine: _Level, coarse: DofMap, numbers: np.ndarray, size: int
+        self, fine: _MultigridLevel, coarse: DofMap, numbers: np.ndarray, size: int
     ) -> PETSc.Mat:
         rows = np.flatnonzero(fine.chosen & fine.dofmap.owned)
         if fine.dofmap is not coarse:
@@ -120,8 +120,8 @@ class Hierarchy:
         return PETSc.Mat().createAIJ(((len(rows), None), (size, None)), csr=csr, comm=comm)
 
 
-def _by_mesh(level: _Level) -> tuple[np.ndarray, int]:
-    """Like :func:`global_numbers`, but mesh by mesh, with whole meshes dealt to the ranks."""
+def _by_mesh(level: _MultigridLevel) -> tuple[np.ndarray, int]:
+    """Number a space's dofs mesh by mesh, with whole meshes dealt to the ranks. Collective."""
     dofmap, comm, local = level.dofmap, level.dofmap.forest.comm, level.local_sizes
     sizes = total(comm, local)
     holders, loads = np.zeros(len(sizes), dtype=int), np.zeros(comm.size, dtype=int)
@@ -142,7 +142,7 @@ def _by_mesh(level: _Level) -> tuple[np.ndarray, int]:
 def _ancestry(
     ends: np.ndarray, offsets: np.ndarray, vertices: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The points at the ends of each point's edge, and the longest chain of points that need it."""
+    """The dofs at the ends of each vertex's edge, and the longest chain of vertices above it."""
     parents = np.full((len(vertices), 2), -1, dtype=np.int32)
     heights, waiting = np.zeros(len(vertices), np.int32), np.zeros(len(vertices), np.int32)
     point_at = np.empty(len(ends), dtype=np.int32)

@@ -16,7 +16,8 @@ _OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
 #: this, by dimension, algebraic multigrid is cheaper.
 _FACTORISABLE = {2: 100_000, 3: 4_000}
 
-#: By degree, the smoother's steps and the lower end of the spectrum that it damps.
+#: By degree, the smoother's steps and the lower end of the spectrum that it damps. A higher degree
+#: leaves more of the spectrum to the smoother, since the first coarse space is linear.
 _SMOOTHING = {1: (2, 0.2), 2: (3, 0.1), 3: (4, 0.05)}
 
 #: The options under which the solver is still CG with multigrid, whose norm is the energy error.
@@ -36,8 +37,8 @@ def cholesky(dim: int, large: bool) -> dict[str, str]:
     """The options of a factorisation on one rank. PETSc's own is the faster for small meshes."""
     if not (large and PETSc.Sys.hasExternalPackage("mumps")):
         # PETSc's test for a zero pivot is absolute, and a coefficient may be as small as it likes.
-        own = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": "1e-300"}
-        return {"pc_type": "cholesky"} | own
+        petsc = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": "1e-300"}
+        return {"pc_type": "cholesky"} | petsc
     mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": "60"}
     # Minimum degree in 2D, where a better ordering costs more than it saves.
     return {"pc_type": "cholesky"} | mumps | ({"mat_mumps_icntl_7": "0"} if dim == 2 else {})
@@ -80,12 +81,12 @@ def changes_method(options: dict[str, str]) -> bool:
 
 
 def changes_blocks(options: dict[str, str]) -> bool:
-    """Whether they may count on two assembled blocks, even and odd."""
+    """Whether some options may count on two assembled blocks, even and odd."""
     return changes_method(options) or any("fieldsplit" in name for name in options)
 
 
 def spelled(options: dict[str, str]) -> str:
-    """Options as they are typed."""
+    """Options as they are typed on the command line."""
     return " ".join(f"-{PREFIX}{name} {value}".strip() for name, value in options.items())
 
 

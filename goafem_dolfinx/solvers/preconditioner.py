@@ -1,4 +1,10 @@
-"""The Krylov solver of a system, with a preconditioner for each block and the user's options."""
+"""The Krylov solver of a system, with a preconditioner for each block and the user's options.
+
+By default it is conjugate gradients with P = ⊕_nu A_(nu nu)⁻¹, each index by itself. A Cholesky
+factor or a multigrid V-cycle stands for each inverse. For an affine field with centred parameters,
+that block is the matrix of B_0, and B is within 1 ± τ of B_0 (the paper, section 2). So the
+iterations depend on neither the meshes nor the indices.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,14 +19,16 @@ from goafem_dolfinx.solvers.blocks import SHARED, Blocks
 from goafem_dolfinx.solvers.exponential_system import improved
 from goafem_dolfinx.solvers.multigrid import COARSEST, Hierarchy, factorisable
 
+_RTOL = 1e-11  # Where "solved to rounding" ends. CG stagnates not far below.
+
 
 class SystemMatrices(NamedTuple):
-    """What a solver is made of."""
+    """The matrix of a system, and the matrices that its preconditioner is made of."""
 
     whole: PETSc.Mat
     split: PETSc.Mat  #: A nest, whose diagonal blocks are the preconditioner's.
-    sample: PETSc.Mat | None  #: What stands for the shared one among those.
-    filling: PETSc.Mat | None  #: For a lognormal field, that of the sandwich.
+    sample: PETSc.Mat | None  #: The matrix that preconditions the shared block.
+    filling: PETSc.Mat | None  #: For a lognormal field, the middle factor of the sandwich.
 
 
 def solver(blocks: Blocks, matrices: SystemMatrices, given: dict[str, str], most: int) -> PETSc.KSP:
@@ -43,15 +51,15 @@ def solver(blocks: Blocks, matrices: SystemMatrices, given: dict[str, str], most
     pc = keep(ksp.getPC())
     whole, split, sample, filling = matrices
     diagonal = [keep(split.getNestSubMatrix(k, k)) for k in range(len(maps))]
-    for own in filter(None, [*diagonal, sample]):
-        own.setOption(PETSc.Mat.Option.SPD, True)
+    for matrix in filter(None, [*diagonal, sample]):
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
     blockwise = diagonal[0] if single else split
     ksp.setOperators(blockwise if whole is split else whole, blockwise)
     if not single:
         pc.setType("fieldsplit")
         pc.setFieldSplitIS(*zip(maps, map(keep, split.getNestISs()[0]), strict=True))
     ksp.setInitialGuessNonzero(given.get("ksp_type") not in ("preonly", "none"))
-    ksp.setTolerances(rtol=1e-11, atol=0.0, divtol=1e30, max_it=most)
+    ksp.setTolerances(rtol=_RTOL, atol=0.0, divtol=1e30, max_it=most)
     ksp.setFromOptions()
     inner = [ksp] if single else []
     if pc.getType() == "fieldsplit" and not single:
@@ -83,14 +91,14 @@ def _defaults(blocks: Blocks, maps: dict[str, list], given: dict[str, str]) -> d
         large = (space.dofs.min() if at_once else coarsest) > 3 * COARSEST[mesh.dim]
         direct = None if algebraic else options.cholesky(mesh.dim, large)
         levels = 1 if at_once else len(prolongations) + 1
-        own = options.block_options(direct, levels, space.dofmap.degree)
+        of_block = options.block_options(direct, levels, space.dofmap.degree)
         prefix = "" if len(maps) == 1 else f"fieldsplit_{name}_"
         defaults.setdefault(f"{prefix}ksp_type", "preonly")
         if name == SHARED:
             defaults[f"{prefix}pc_type"], prefix = "none", f"{SHARED}_"
         # Our settings of one preconditioner would be errors to another.
-        if given.get(f"{prefix}pc_type", own["pc_type"]) == own["pc_type"]:
-            defaults = {prefix + option: value for option, value in own.items()} | defaults
+        if given.get(f"{prefix}pc_type", of_block["pc_type"]) == of_block["pc_type"]:
+            defaults = {prefix + option: value for option, value in of_block.items()} | defaults
     return defaults
 
 
@@ -116,9 +124,8 @@ class _Shared:
     def __init__(self, blocks: Blocks, matrix: PETSc.Mat, prolongations: list[PETSc.Mat]) -> None:
         keep, sample = blocks.keep, blocks.sample
         self._direct = _is_direct(blocks, prolongations)
-        self._parts = np.zeros(
-            (-(-len(blocks.blocks[-1].meshes) // len(sample.meshes)), sample.owned)
-        )
+        parts = -(-len(blocks.blocks[-1].meshes) // len(sample.meshes))
+        self._parts = np.zeros((parts, sample.owned))
         self._vectors = [keep(matrix.createVecRight()) for _ in range(2)]
         self._move = prolongations[0] if self._direct and prolongations else None
         if self._move:
@@ -147,6 +154,7 @@ class _Shared:
         viewer.printfASCII(f"{self._pc.getType()}, for {len(self._parts)} right-hand sides\n")
 
     def _solved(self, parts: np.ndarray) -> np.ndarray:
+        """The factorised matrix's solution for each row of ``parts``."""
         result = np.empty_like(parts)
         if parts.size:
             dense = [

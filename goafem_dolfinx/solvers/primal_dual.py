@@ -1,4 +1,7 @@
-"""The primal and then the dual solve on one space."""
+"""The primal and then the dual solve on one space (the paper, sections 3.4 and 4.1).
+
+B(u, v) = F(v) and B(v, z) = ⟨g'(u), v⟩ for all v in the space, with one matrix.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +22,8 @@ from goafem_dolfinx.meshes.transfer import interpolate
 from goafem_dolfinx.solvers.system import System
 
 _EPSILON = float(np.finfo(float).eps)
-#: Each correction of u gains the digits that the contrast leaves to the matrix.
+_NOISE = 1e-14  # Some tens of units in the last place, which a solve leaves in each value.
+#: The most corrections of u. Each gains the digits that the contrast leaves to the matrix.
 _CORRECTIONS = 6
 
 
@@ -36,16 +40,15 @@ class Solution:
     """The Galerkin solutions on one space. Without a goal, the dual is the primal.
 
     Attributes:
-        space: The space.
-        values: u and z at its points, shape (points, 2).
-        derivatives: What each term of the operator takes of them, with any lift's correction.
+        values: u and z at the space's dofs, shape (dofs, 2).
+        derivatives: Each term's derivative of u and z, with any lift's correction.
         goal: The goal at u.
         norms: The energy norms of u and z.
         algebraic: What the primal solve's residual changes in the goal, or in the squared energy.
-        rounding: About what rounding changes in it, to first order.
+        rounding: About what rounding changes in that number, to first order.
         noise: The energy norm of some tens of units in the last place of u's values.
         unsolved: The energy error that the primal solve has left.
-        iterations: Those of the two solves.
+        iterations: The numbers of iterations of the two solves.
     """
 
     space: Space
@@ -86,7 +89,7 @@ class Solution:
         return source, self.goal.load if self.goal else source
 
     def tested(self, test: Space) -> np.ndarray:
-        """Both loads on this rank's share of each basis function, shape (points, 2). Collective."""
+        """This rank's part of both loads on each basis function, shape (dofs, 2). Collective."""
         result = np.zeros((len(test.dofmap), 2))
         for k, load in enumerate(self.loads):
             if load.reaches(test.indices).any():
@@ -94,7 +97,7 @@ class Solution:
         return result
 
     def misfit(self, test: Space) -> np.ndarray:
-        """The Dirichlet data less u, at the boundary points of a finer space. Collective."""
+        """The Dirichlet data less u, at the boundary dofs of a finer space. Collective."""
         space, discretisation = self.space, self.space.discretisation
         given = discretisation.boundary_factors(space.indices).any(axis=0)
         sources = np.where(given, np.arange(len(given)), -1)
@@ -115,7 +118,7 @@ def solve_goals(
     guess: np.ndarray,
     accuracies: Sequence[Accuracy],
 ) -> Iterator[Solution]:
-    """Likewise for several goals, which share u, the matrix and its preconditioner. Collective.
+    """Solve for u, and for the z of each goal, with one matrix and preconditioner. Collective.
 
     The guess has a column for u, and one for each z. All solves are done at the first step, and
     the derivatives of one pair are formed at each.
@@ -130,10 +133,8 @@ def solve_goals(
             system, diagonal, tested, _solve(system, tested, lift, guess[:, 0], error), error
         )
         for functional, start, accuracy in zip(functionals, guess.T[1:], accuracies, strict=True):
-            goal, z = (
-                functional(space, u.field.values, accuracy.goal, u.rest) if functional else None,
-                u.field,
-            )
+            goal = functional(space, u.field.values, accuracy.goal, u.rest) if functional else None
+            z = u.field
             if goal:
                 load = goal.load
                 z = _solve(system, load.tested(space), load.lift(space), start, accuracy.dual)
@@ -145,17 +146,19 @@ def solve_goals(
 
 
 def _paired(
-    space: Space, diagonal: np.ndarray, primal: "_Primal", goal: Linearisation | None, z: "_Field"
+    space: Space, diagonal: np.ndarray, primal: "_Primal", goal: Linearisation | None, z: "_Solve"
 ) -> Solution:
+    """The solution for one goal, with its norms and what rounding may change. Collective."""
     u, discretisation = primal.field, space.discretisation
     values = np.column_stack([u.values, z.values])
     derivatives = corrected(space.derivatives(values), 1, z.correction)
     if primal.rest.any():
-        rest = discretisation.operator.diffusion.derivative.of(space.dofmap, primal.rest[:, None])
-        derivatives[0].coefficients[:, :, : 1 if goal else 2] += rest.coefficients
+        gradient = discretisation.operator.diffusion.derivative
+        dropped = gradient.of(space.dofmap, primal.rest[:, None]).coefficients
+        derivatives[0].coefficients[:, :, : 1 if goal else 2] += dropped
     local = u.energy, z.energy, u.residual @ z.values, primal.sizes @ np.abs(z.values)
     sums = total(discretisation.comm, np.array([*local, *(diagonal @ values**2)]))
-    norms, noises = np.sqrt(sums[:2].clip(min=0)), 1e-14 * np.sqrt(sums[4:])
+    norms, noises = np.sqrt(sums[:2].clip(min=0)), _NOISE * np.sqrt(sums[4:])
     algebraic, iterations = abs(sums[2]) * (1 if goal else 2), (u.iterations, z.iterations)
     result = Solution(
         space, values, derivatives, goal, norms, algebraic, 0.0, noises[0], u.left, iterations
@@ -164,43 +167,46 @@ def _paired(
     # of a strong reaction does; the estimator's own residuals; and the goal's sums.
     rounding = (ROUNDING + _EPSILON * discretisation.aspect_ratio) * result.size
     rounding += 16 * _EPSILON * sums[3] + noises.prod() + (goal.rounding if goal else 0.0)
-    if any(datum.per_cell is None for _, datum, _ in discretisation.dirichlet):
-        rounding += noises[0] / 50 * result.gradient_norms[1]  # Its values are rounded one by one.
+    if any(f.per_cell is None for _, f, _ in discretisation.dirichlet):
+        # Dirichlet values are rounded one by one, each by one unit where the noise has fifty.
+        rounding += noises[0] / 50 * result.gradient_norms[1]
     rounding += discretisation.boundary_truncation(space.indices) * norms.prod()
     return replace(result, rounding=float(rounding))
 
 
-class _Field(NamedTuple):
+class _Solve(NamedTuple):
+    """The result of one solve, for u or for z."""
+
     values: np.ndarray
     correction: np.ndarray | float
     residual: np.ndarray
-    energy: float  #: This rank's share.
+    energy: float  #: This rank's part of B(w, w).
     iterations: int
     left: float  #: The energy error that the solver has left.
 
 
 def _solve(
     system: System, load: np.ndarray, lift: Lifted, guess: np.ndarray, error: float
-) -> _Field:
-    """Solve with the Dirichlet data of a lift."""
+) -> _Solve:
+    """Solve B(w, v) = load(v) for w with the Dirichlet data of a lift. Collective."""
     space, lifted = system.space, np.zeros(len(load))
     if system.comm.allreduce(int(lift.values.any())):
         lifted = lift.applied(space, space.dofmap)
     x, residual, iterations, left = system.solve(load - lifted, guess, error)
     energy = (load + lifted - residual) @ x + lifted @ lift.values
-    return _Field(x + lift.values, lift.correction, residual, energy, iterations, left)
+    return _Solve(x + lift.values, lift.correction, residual, energy, iterations, left)
 
 
 class _Primal(NamedTuple):
-    field: _Field
+    field: _Solve
     rest: np.ndarray  #: What rounding drops from its values.
-    sizes: np.ndarray  #: Those of the driving load, at the unknowns.
+    sizes: np.ndarray  #: The absolute value of the driving load, at the unknowns.
 
 
 def _corrected(
-    system: System, diagonal: np.ndarray, load: np.ndarray, u: _Field, error: float
+    system: System, diagonal: np.ndarray, load: np.ndarray, u: _Solve, error: float
 ) -> _Primal:
-    """Iterative refinement of u, by residuals in which its level does not cancel.
+    """Iterative refinement of u, by residuals in which its level does not cancel. Collective.
 
     The first solve is good only relative to its load, which an offset in u or a large h inflates.
     It can miss the whole variation of u, in space or in the parameters.
@@ -219,11 +225,10 @@ def _corrected(
         values, rest = added(values, rest + step)
         work, gross = total(comm, np.array([residual @ step, diagonal @ step**2])).clip(min=0)
         residual = remaining
-        # Rounding in the matrix spoils this share of the step.
+        # Rounding in the matrix spoils this fraction of the step.
         left += min(1.0, _EPSILON * gross / work) * np.sqrt(work) if work else 0.0
         if comm.bcast(bool(left <= 2 * max(floor, error))):
             break
-    field = u._replace(
-        values=values, residual=residual, energy=applied @ (values + step), left=left
-    )
+    energy = applied @ (values + step)
+    field = u._replace(values=values, residual=residual, energy=energy, left=left)
     return _Primal(field, rest, np.abs(driving) * space.free)

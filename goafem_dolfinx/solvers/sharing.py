@@ -1,8 +1,9 @@
 """What the indices that are still on the initial mesh share.
 
-On a fine initial mesh that is nearly all of them. Between them, the matrix is the sum of L_m ⊗ K_m
-over the terms and their modes, so one K_m serves all links of a mode. They also share the matrix of
-the expected coefficients, whose preconditioner is set up once and applied to them as a block.
+On a fine initial mesh that is nearly all of them. Between them, the matrix is Σ_m G_m ⊗ K_m over
+the terms and their modes, with the coupling matrix G_m and one stiffness matrix K_m. They also
+share the matrix of the expected coefficients, whose preconditioner is set up once and applied to
+them as a block.
 """
 
 from collections.abc import Sequence
@@ -18,8 +19,8 @@ from goafem_dolfinx.galerkin.space import Space
 
 #: From so many unknowns on, a mesh's factorisation costs more than the calls that sharing adds.
 _UNKNOWNS = 1000
-#: Likewise for the unknowns times an average mode's links, or times the indices if there are none.
-_LINKED = 20_000
+#: Sharing matrices pays from so many unknowns times coupling entries of a mode, or times indices.
+_ENTRIES = 20_000
 
 
 def shared(space: Space) -> tuple[np.ndarray, np.ndarray]:
@@ -33,25 +34,24 @@ def shared(space: Space) -> tuple[np.ndarray, np.ndarray]:
     unknowns, alike = space.dofs[initial].max(initial=0), initial.copy()
     counts = []
     for term, couplings in zip(space.discretisation.operator, space.couplings, strict=True):
-        for m, some in couplings.take(
-            initial[couplings.test] & initial[couplings.trial]
-        ).by_parameter():
-            counts += [len(some.test)] * (m != EXPECTED)
+        between = couplings.take(initial[couplings.test] & initial[couplings.trial])
+        for m, entries in between.by_parameter():
+            counts += [len(entries.test)] * (m != EXPECTED)
             if m != EXPECTED and not term.field.distribution(m).affine:
-                alike[some.test[some.test == some.trial]] = False
-    worth = unknowns * np.mean(counts or alike.sum()) >= _LINKED
+                alike[entries.test[entries.test == entries.trial]] = False
+    worth = unknowns * np.mean(counts or alike.sum()) >= _ENTRIES
     alike &= (worth or unknowns >= _UNKNOWNS) and alike.sum() > 1
     return initial & (worth or alike.any()), alike
 
 
 class Kronecker:
-    """Applies some links of each term, all between indices on the initial mesh.
+    """Applies Σ_m G_m ⊗ K_m, as X ↦ Σ_m G_m X K_m with a row of X for each index.
 
     Args:
-        space: The space. The tables of the links' modes must be up to date.
-        assembler: What assembles on it. It numbers the unknowns of a mesh one after the other.
-        chosen: The links, which are symmetric.
-        rows: The point of each entry of the vectors.
+        space: The tables of its modes must be up to date.
+        assembler: It must number the unknowns of a mesh one after the other.
+        chosen: Symmetric coupling entries of each term, between indices on the initial mesh.
+        rows: The dof of each entry of the vectors.
     """
 
     def __init__(
@@ -62,30 +62,29 @@ class Kronecker:
         rows: np.ndarray,
     ) -> None:
         dofmap, none = space.dofmap, [couplings.take(np.s_[:0]) for couplings in chosen]
-        self._points, self._rows = dofmap, rows
+        self._dofmap, self._rows = dofmap, rows
         meshes = np.unique(np.concatenate([couplings.test for couplings in chosen]))
         free = np.flatnonzero(space.free[dofmap.of_mesh(meshes[0])])
         self._places, self._parts = dofmap.offsets[meshes, None] + free, []
         for k, couplings in enumerate(chosen):
-            for m, some in couplings.by_parameter():
+            for m, entries in couplings.by_parameter():
                 one = CouplingMatrices(meshes[:1], meshes[:1], np.array([m]), np.ones(1))
                 ((i, j, values),) = assembler.of([*none[:k], one, *none[k + 1 :]], *one[:2])
                 first = i[:1]  # An index's own block has its whole diagonal.
                 matrix = sparse.csr_array((values, (i - first, j - first)), (len(free), len(free)))
                 matrix.eliminate_zeros()
-                tests, places = np.unique(meshes.searchsorted(some.test), return_inverse=True)
-                weights = some.weight, (places, meshes.searchsorted(some.trial))
+                tests, places = np.unique(meshes.searchsorted(entries.test), return_inverse=True)
+                weights = entries.weight, (places, meshes.searchsorted(entries.trial))
                 mixture = sparse.csr_array(weights, (len(tests), len(meshes)))
                 self._parts.append((tests, mixture, matrix))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """Collective."""
-        values = np.zeros(len(self._points))
-        values[self._rows] = x
-        functions = self._points.combine(values)[self._places]
+        """The product with a vector. Collective."""
+        values = self._dofmap.combine(self._dofmap.extended(self._rows, x))
+        functions = values[self._places]
         images = np.zeros_like(functions)
         for tests, mixture, matrix in self._parts:
             images[tests] += (matrix @ (mixture @ functions).T).T
         values[:] = 0.0
         values[self._places] = images
-        return self._points.combine(values)[self._rows]
+        return self._dofmap.combine(values)[self._rows]

@@ -11,9 +11,9 @@ from goafem_dolfinx.galerkin.space import Space
 def least_ratio(space: Space) -> float:
     """A lower bound on the energy of a function over that of its indices, each alone. Collective.
 
-    On a cell, a term's matrix over the indices is ā + Σ a_m L_m, where L_m is a part of the matrix
+    On a cell, a term's matrix over the indices is ā + Σ a_m G_m, where G_m is a part of the matrix
     of the centred multiplier up to the highest degree in use. So it is at least ā plus the least
-    eigenvalues of all a_m L_m, and its diagonal at most ā plus their greatest diagonal entries.
+    eigenvalues of all a_m G_m, and its diagonal at most ā plus their greatest diagonal entries.
     The modes are taken by their means on the initial cells. Their tables must be up to date.
     """
     forest, least = space.dofmap.forest, 1.0

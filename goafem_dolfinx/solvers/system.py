@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from goafem_dolfinx._support.errors import SolverError
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.indices import CouplingMatrices
 from goafem_dolfinx.galerkin.exponential_steps import Program, inverse_product, product
 from goafem_dolfinx.galerkin.space import Space
@@ -19,13 +20,9 @@ from goafem_dolfinx.solvers.exponential_system import diffusion
 from goafem_dolfinx.solvers.preconditioner import SystemMatrices, solver
 from goafem_dolfinx.solvers.spectrum import least_ratio
 
-#: Systems up to this size over the squared degree are solved to rounding, at next to no cost.
-_SMALL = 20_000
 #: How often a solver of the user's may be applied again to the residual that it leaves.
 _CORRECTIONS = 2
-#: The errors that are asked for leave room for a preconditioner whose least eigenvalue is this.
-_FAIR = 0.1
-#: The most iterations with such a preconditioner. A poorer one may take ten times as many.
+#: A solve has failed after so many iterations, or ten times as many if the preconditioner is poor.
 _ITERATIONS = 5000
 
 
@@ -33,7 +30,7 @@ class Solved(NamedTuple):
     """The solution of one system."""
 
     values: np.ndarray
-    residual: np.ndarray  #: At the owned unknowns, and zero at all other points.
+    residual: np.ndarray  #: At the owned unknowns, and zero at all other dofs.
     iterations: int
     left: float = 0.0  #: The energy error that the solver reports, if it monitors that.
 
@@ -59,9 +56,7 @@ class System(Blocks):
 
     def _assemble(self) -> SystemMatrices:
         space, operator = self.space, self.space.discretisation.operator
-        operator.update(
-            np.unique(np.concatenate([couplings.parameter for couplings in space.couplings]))[1:]
-        )
+        operator.update(np.unique(np.concatenate([c.parameter for c in space.couplings])))
         assembler, field = self.assembler(), space.discretisation.field
         sample = self.sample_matrix(assembler) if self.blocks[-1].name == SHARED else None
         if not field.exponential:
@@ -72,23 +67,20 @@ class System(Blocks):
             matrices = self.matrices(assembler, others)[:1] if len(couplings) > 1 else []
             return self.shell(matrices, diffusion(self, program))
 
-        own, filling = (
-            [couplings.take(couplings.test == couplings.trial) for couplings in space.couplings],
-            None,
-        )
+        diagonal, filling = [c.take(c.test == c.trial) for c in space.couplings], None
         whole = with_others(product(field, space.indices, space.indices), space.couplings)
         if np.isin(space.indices.parameters, field.exponential).any():
-            filling = with_others(inverse_product(field, space.indices), own)
-        return SystemMatrices(whole, self.matrices(assembler, own)[1], sample, filling)
+            filling = with_others(inverse_product(field, space.indices), diagonal)
+        return SystemMatrices(whole, self.matrices(assembler, diagonal)[1], sample, filling)
 
     def solve(self, rhs: np.ndarray, start: np.ndarray, error: float, floor: float = 0.0) -> Solved:
         """Solve B(w, v) = rhs(v) for w with zero Dirichlet data. Collective.
 
         Args:
-            rhs: Its value on this rank's share of each basis function.
+            rhs: This rank's part of its value on each basis function.
             start: A guess for w.
             error: An energy error that is good enough.
-            floor: One that is good enough even where the solve goes on to rounding.
+            floor: An energy error that is good enough even where the solve goes on to rounding.
         """
         dofmap = self.space.dofmap
         values, residual = np.zeros((2, len(dofmap)))
@@ -101,7 +93,8 @@ class System(Blocks):
         custom = options.changes_method(self._given)
         root = np.sqrt(self.scale * self._trust)
         if not self.has_tolerance:
-            small = self.space.dofs.sum() * dofmap.degree**2 <= _SMALL
+            most = CALIBRATION.discretisation.exactly_solved_dofs
+            small = self.space.dofs.sum() * dofmap.degree**2 <= most
             exact = custom or small or options.needs_algebraic(self.space.discretisation)
             allowed = 0.0 if custom else max(0.0 if exact else error, floor)
             self.ksp.setTolerances(atol=allowed * root / unit)
@@ -118,7 +111,7 @@ class System(Blocks):
         return Solved(dofmap.combine(values), residual, iterations, left)
 
     def diagonal(self) -> np.ndarray:
-        """That of the matrix at the owned unknowns, and zero at all other points. Collective.
+        """The matrix's diagonal at the owned unknowns, and zero at all other dofs. Collective.
 
         It is the preconditioner's, in which some coefficients count by their expected values.
         """
@@ -127,15 +120,15 @@ class System(Blocks):
             parts = []
             for k, block in enumerate(self.blocks):
                 sample = self._matrices.sample if block.name == SHARED else None
-                own = sample or self.keep(self._matrices.split.getNestSubMatrix(k, k))
-                parts.append(np.resize(self.keep(own.getDiagonal()).array_r, block.owned))
+                matrix = sample or self.keep(self._matrices.split.getNestSubMatrix(k, k))
+                parts.append(np.resize(self.keep(matrix.getDiagonal()).array_r, block.owned))
             result[self.rows] = np.concatenate(parts) / self.scale
         return result
 
     @cached_property
     def _trust(self) -> float:
-        """The share of a squared error that the monitored norm must reach. Collective."""
-        return min(1.0, least_ratio(self.space) / _FAIR)
+        """The fraction of a squared error that the monitored norm must reach. Collective."""
+        return min(1.0, least_ratio(self.space) / CALIBRATION.discretisation.least_eigenvalue)
 
     @property
     def has_tolerance(self) -> bool:

@@ -134,7 +134,7 @@ class Comparison:
         term = self.space.discretisation.operator.diffusion
         flux = Flux.on(points, term.derivative, 2, measured=True)
         broken = term.derivative.of(self.space.dofmap, self.values)
-        term.exponential.add(flux, Indices.of(tests), self.space.indices, broken, own)
+        flux.add_term(term, Indices.of(tests), self.space.indices, broken, own)
         return flux
 
     def residuals(self, tests, points, meshes, own=True):

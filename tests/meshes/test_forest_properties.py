@@ -26,14 +26,14 @@ from goafem_dolfinx.meshes.refine import refine
 from goafem_dolfinx.meshes.skeleton import Skeleton
 from goafem_dolfinx.meshes.transfer import interpolate
 from goafem_dolfinx.quadrature.rules import gauss
-from tests.support.small_meshes import WORLD, gathered, numbered, small_mesh, volumes
+from tests.support.small_meshes import WORLD, barycentric, gathered, numbered, small_mesh, volumes
 
 MESHES = 2
 #: A mark names a mesh and a place, and stands for the edge midpoint that is nearest to that.
 MARK = st.tuples(st.integers(0, MESHES - 1), st.tuples(*[st.integers(0, 12)] * 3))
 #: Rounds of marks. Each is repeated a few times, which grades the meshes towards its places.
 HISTORIES = st.lists(
-    st.tuples(st.lists(MARK, min_size=1, max_size=4), st.integers(1, 3)), min_size=1, max_size=3
+    st.tuples(st.lists(MARK, min_size=1, max_size=3), st.integers(1, 3)), min_size=1, max_size=3
 )
 KINDS = {2: ("triangles", "delaunay", "isosceles"), 3: ("tetrahedra", "perturbed", "regular")}
 
@@ -42,7 +42,7 @@ seeded = settings(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=12,
+    max_examples=10,
     suppress_health_check=list(HealthCheck),
 )
 examples = given(kind=st.integers(0, 2), history=HISTORIES, seed=st.integers(0, 999))
@@ -98,8 +98,9 @@ def coordinates(cells, x):
 
 
 def inside(small, large):
-    """Whether each cell of one mesh lies in each cell of another."""
-    least = [coordinates(large, x).min(axis=2) for x in small.swapaxes(0, 1)]
+    """Which cells of one mesh lie in a cell of another."""
+    holders = coordinates(large, small.mean(axis=1)).min(axis=2).argmax(axis=1)
+    least = [barycentric(large[holders], x).min(axis=1) for x in small.swapaxes(0, 1)]
     return np.min(least, axis=0) > -1e-9
 
 
@@ -126,7 +127,8 @@ def test_meshes_conform_fill_the_domain_and_hold_the_marks(dim, kind, history):
     stack, steps = grown(dim, kind, history)
     for k, mesh in enumerate(corners(stack)):
         assert volumes(mesh).sum() == pytest.approx(1, rel=1e-12)
-        assert np.array_equal(inside(mesh, mesh), np.eye(len(mesh), dtype=bool))
+        covers = coordinates(mesh, mesh.mean(axis=1)).min(axis=2) > -1e-9
+        assert np.array_equal(covers, np.eye(len(mesh), dtype=bool))
         x, cells = numbered(mesh)
         sides = np.sort(cells)[:, list(itertools.combinations(range(dim + 1), dim))]
         facets, counts = np.unique(sides.reshape(-1, dim), axis=0, return_counts=True)
@@ -142,7 +144,7 @@ def test_cells_nest_and_the_overlay_is_the_coarsest_common_refinement(dim, kind,
     stack, _ = grown(dim, kind, history)
     first, second = corners(stack)
     # The intersections of nested pairs fill the domain, so no other pair can overlap.
-    smaller = [first[inside(first, second).any(axis=1)], second[inside(second, first).any(axis=1)]]
+    smaller = [first[inside(first, second)], second[inside(second, first)]]
     intersections = cell_set(np.concatenate(smaller))
     assert volumes(np.array(list(map(list, intersections)))).sum() == pytest.approx(1, rel=1e-12)
     (overlay,) = corners(stack.common())

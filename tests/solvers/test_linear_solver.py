@@ -9,8 +9,8 @@ import pytest
 from petsc4py import PETSc
 
 import goafem_dolfinx as goafem
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.solvers import options as solver_options
-from goafem_dolfinx.solvers import system
 
 
 @contextmanager
@@ -98,7 +98,8 @@ UNSUITABLE = [
 
 @pytest.mark.parametrize("values", SUITABLE, ids=spelled)
 def test_any_suitable_solver_gives_the_same_answer(default, values, monkeypatch):
-    monkeypatch.setattr(system, "_SMALL", 0)  # As in a large run, where CG stops early.
+    # As in a large run, where CG stops early.
+    monkeypatch.setitem(vars(CALIBRATION.discretisation), "exactly_solved_dofs", 0)
     with options(**values):
         level = solve()
     assert level.dofs == default.dofs

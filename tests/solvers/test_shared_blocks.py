@@ -7,6 +7,7 @@ import pytest
 from petsc4py import PETSc
 
 import goafem_dolfinx as goafem
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.solvers import (
     exponential_nodal,
@@ -87,7 +88,7 @@ def test_sharing_changes_no_solution(case, monkeypatch):
 @pytest.mark.parametrize("kind", ["dense", "sandwich", "nodal"])
 def test_error_is_no_more_than_was_asked_for(kind, monkeypatch):
     """Over four decades, the preconditioned residual alone understates it."""
-    monkeypatch.setattr(system, "_SMALL", 0)
+    monkeypatch.setitem(vars(CALIBRATION.discretisation), "exactly_solved_dofs", 0)
     if kind != "dense":
         monkeypatch.setattr(exponential_system, "_SMOOTH", np.inf if kind == "nodal" else 0.0)
         indices = [(0, 0, 0, *nu) for nu in up_to(5, 2)]
@@ -99,7 +100,7 @@ def test_error_is_no_more_than_was_asked_for(kind, monkeypatch):
     for share in (1e-1, 1e-3, 1e-5):
         found = solved(space, share * norm)[0]
         error2 = WORLD.allreduce((exact - found.values) @ found.residual)
-        assert 0 < error2 <= (share * norm) ** 2 / system._FAIR
+        assert 0 < error2 <= (share * norm) ** 2 / CALIBRATION.discretisation.least_eigenvalue
 
 
 @pytest.mark.parametrize("coefficient", [ZONES, goafem.LognormalField(1.0, WAVES)])

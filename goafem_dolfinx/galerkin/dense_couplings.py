@@ -1,8 +1,9 @@
-"""Sums of broken functions over a *line*: the indices that differ in one parameter's degree alone.
+"""Σ_nu g_(kappa nu) D w_nu for a parameter whose coupling matrix g is dense.
 
-A lognormal or log-uniform parameter links all of a line, with large weights whose signs cancel. So
-the size of a flux must be measured on the sum, and not link by link. The meshes of a line are
-nested (``Space.enrichment``), and the sum is exact on the finest.
+A lognormal or log-uniform parameter couples all indices that differ in its degree alone, with large
+entries whose signs cancel. So the size of a flux must be measured on the sum, and not entry by
+entry. The meshes of those indices are nested (``Space.enrichment``), and the sum is exact on the
+finest, its *host*.
 """
 
 from collections.abc import Iterator
@@ -15,42 +16,39 @@ from goafem_dolfinx.galerkin.element import Broken
 from goafem_dolfinx.meshes.leaf_meshes import Walk
 from goafem_dolfinx.meshes.transfer import DEPTHS, Prolongation, push_down
 
-_CELLS = 2**17  # The sums that are held at once have about so many.
+_CELLS = 2**17  # The sums that are held at once have about so many cells, as a slab has.
 
 
-def line_sums(
+def summed_by_test(
     trial: Broken, couplings: CouplingMatrices
 ) -> Iterator[tuple[Broken, CouplingMatrices]]:
-    """For some test indices at a time, the sums over one parameter's links, and a link to each."""
+    """For a batch of test indices at a time: their sums, and an entry of 1 for each."""
     leaf_meshes, (_, n, *lanes) = trial.leaf_meshes, trial.coefficients.shape
     sizes = np.diff(leaf_meshes.offsets)
-    couplings = couplings.take(
-        np.lexsort((couplings.trial, -sizes[couplings.trial], couplings.test))
-    )
+    finest_first = np.lexsort((couplings.trial, -sizes[couplings.trial], couplings.test))
+    couplings = couplings.take(finest_first)
     tests, starts = np.unique(couplings.test, return_index=True)
     finest = couplings.trial[starts]
     batches = np.cumsum(sizes[finest]) // _CELLS
     for batch in np.unique(batches):
-        own = batches == batch
-        target, some = leaf_meshes.select(finest[own]), couplings.of_tests(tests[own])
-        hosts = finest[own][some.test]
-        order = np.lexsort((hosts, some.trial))
+        chosen = batches == batch
+        target, entries = leaf_meshes.select(finest[chosen]), couplings.of_tests(tests[chosen])
+        hosts = finest[chosen][entries.test]
+        order = np.lexsort((hosts, entries.trial))
         sums = np.zeros((len(target.nodes), n, *lanes))
         _add_sums(
             constant(n),
             constant(lanes[0] * lanes[1]),
             Prolongation.of(leaf_meshes.forest, trial.degree),
             leaf_meshes.walk,
-            some.take(order),
+            entries.take(order),
             hosts[order],
             target.offsets,
             trial.coefficients.reshape(-1),
             sums.reshape(-1),
         )
-        count = len(target)
-        single = CouplingMatrices(
-            tests[own], np.arange(count), some.parameter[:count], np.ones(count)
-        )
+        each = np.arange(len(target))
+        single = CouplingMatrices(tests[chosen], each, entries.parameter[each], np.ones(len(each)))
         yield Broken(target, trial.degree, sums), single
 
 
@@ -66,7 +64,7 @@ def _add_sums(
     source: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Links that share a trial mesh, and the mesh that hosts their sums, share one walk."""
+    """out_kappa += g P D w_nu, with P the prolongation. Entries of one nu and host share it."""
     n, width = len(monomials), len(monomials) * len(lanes)
     stack, first = np.empty((DEPTHS, width)), 0
     while first < len(hosts):
@@ -77,7 +75,7 @@ def _add_sums(
         for cell, i in enumerate(range(walk.offsets[host], walk.offsets[host + 1])):
             depth, top = signed(walk.depth[i]), signed(walk.depth[j])
             if depth < top:
-                raise AssertionError("the meshes of a line are not nested")
+                raise AssertionError("the meshes that a dense parameter couples do not nest")
             if known < top:
                 known = top
                 for k in range(width):
