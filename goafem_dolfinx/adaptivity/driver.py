@@ -32,8 +32,8 @@ class Step:
     """A finished level.
 
     Attributes:
-        state: What it started from, with any Galerkin solution as the guess.
-        level: Its record, with the first goal's latest answer.
+        state: What the level started from, with any Galerkin solution as the guess.
+        level: The level's record, with the first goal's latest answer.
         tracks: Each goal's course, up to and including this level.
         marked: The indices that it marked.
         stop: Why it is the last, if it is.

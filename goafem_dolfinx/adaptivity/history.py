@@ -14,7 +14,7 @@ class Level:
     """A pass of the adaptive loop.
 
     Attributes:
-        level: Its number, from 0.
+        level: The level's number, from 0.
         dofs: The number of unknowns; Dirichlet vertices do not count.
         indices: The number of active multi-indices.
         parameters: The number of parameters that they depend on.

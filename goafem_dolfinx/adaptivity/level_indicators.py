@@ -44,7 +44,7 @@ class DetailIndicators(NamedTuple):
 
 
 class LevelIndicators(Unpicklable):
-    """One goal's indicators on one level, as read-only arrays over the *candidates* for marking.
+    """A goal's indicators on one level, as read-only arrays over the *candidates* for marking.
 
     The candidates are the edges of each active index's mesh in turn, and then the detail indices.
     Each is on exactly one rank. An edge whose indicators are all zero is left out.

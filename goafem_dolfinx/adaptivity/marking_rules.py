@@ -27,7 +27,7 @@ def paper(eta: LevelIndicators) -> np.ndarray:
 def enlarged(eta: LevelIndicators) -> np.ndarray:
     """The paper's set M, joined by a set N of the other indicator's largest entries.
 
-    cost(N) = cost(M), so at most twice as much is marked, and M's criterion still holds.
+    cost(N) = cost(M), so up to twice as much is marked, and M's criterion still holds.
     """
     marked = paper(eta)
     is_primal = not eta.sum(marked != eta.doerfler(eta.primal2))

@@ -78,7 +78,7 @@ class Plan(NamedTuple):
     """The next level.
 
     Attributes:
-        dofs: Its unknowns.
+        dofs: The number of its unknowns.
         cells: The cells of its initial mesh if that is a new one, and else 0.
         state: Makes the state that it starts from, out of the finished one. Collective.
     """

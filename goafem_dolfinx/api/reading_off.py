@@ -36,7 +36,7 @@ def of_samples(step: Step, settings: Adaptivity) -> Source:
     assert isinstance(step.state, SampledState) and step.reduced is not None
     (equation, solution), design = step.reduced, step.state.design
     comm, goals = step.state.problem.mesh.comm, _formulas(step.targets)
-    understated = max(effort.check.ratio if effort.check else 1.0 for effort in design.efforts)
+    understated = max(goal.check.ratio if goal.check else 1.0 for goal in design.efforts)
 
     @cache
     def tested() -> Reduced:

@@ -306,8 +306,8 @@ def _resumed(record: Record, k: int, settings: Adaptivity, is_same: bool) -> Tra
 def _unlearnt(design: Design, goals: Collection[int]) -> Design:
     """A design without the tails that were found for some goals, and their checks by fluxes."""
     efforts = (
-        effort._replace(proposal=None, check=None, is_checked=False) if k in goals else effort
-        for k, effort in enumerate(design.efforts)
+        old._replace(proposal=None, check=None, is_checked=False) if k in goals else old
+        for k, old in enumerate(design.efforts)
     )
     return design._replace(efforts=tuple(efforts))
 

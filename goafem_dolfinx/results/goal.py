@@ -102,7 +102,7 @@ class GoalResult(GoalMethods):
     of that level, however far the other goals go on.
 
     Attributes:
-        goal: Its value.
+        goal: The goal's value.
         estimate: The estimate of its error.
         converged: Whether its tolerance was met.
         reason: Why it stopped, or that it did not.

@@ -41,7 +41,7 @@ class Reduced:
     Attributes:
         readout: The solution, and the errors of its quantities.
         model: The solution's reduced model.
-        goals: One entry for each goal, or None for the energy norm.
+        goals: The formulas of each goal, or None for the energy norm.
     """
 
     def __init__(

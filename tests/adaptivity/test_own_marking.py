@@ -224,6 +224,7 @@ def test_a_folder_resumes_with_the_function_or_a_named_marking(shared_path, capl
         goafem.solve(stated, marking=greedy, resume=True, **options)
 
 
+@pytest.mark.acceptance
 def test_the_demo():
     demo = runpy.run_path(str(ROOT / "demos/own_marking.py"))
     paper, maximum = demo["results"].values()

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import goafem_dolfinx as goafem
+from goafem_dolfinx.adaptivity import marking_rules
 from tests.support.stored_runs import assert_same_history
 
 RADIUS = 0.3
@@ -52,6 +53,13 @@ def test_a_disc_is_fitted_anew_and_earlier_results_stay_valid():
     assert abs(last.goal - maxwell(2)[1]) <= last.estimate
     for result in (first, last):
         assert result.quantity([0.5]) == pytest.approx(result.goal, rel=1e-3)
+
+
+def test_no_fit_discards_what_a_function_has_marked():
+    count = next(result.level for result in levels() if cells(result) > cells(levels()[0])) + 1
+    settings = {"rtol": 2e-3, "degree": 2, "max_levels": count, "marking": marking_rules.local}
+    result = goafem.solve(maxwell(2)[0], **settings)
+    assert result.level == count - 1 and cells(result) == cells(levels()[0])
 
 
 @pytest.mark.acceptance

@@ -33,7 +33,9 @@ def coupling(first, second, m):
     return result
 
 
-@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (3, 1)])
+@pytest.mark.parametrize(
+    ("dim", "degree"), [(2, 1), (2, 2), pytest.param(3, 1, marks=pytest.mark.acceptance)]
+)
 def test_blocks_match_an_independent_assembly(dim, degree, monkeypatch):
     monkeypatch.setattr(sharing, "_UNKNOWNS", 1)  # The solver then holds only part of the matrix.
     stated = problem(dim, 2, coefficient=goafem.AffineField(1.0, MODES), reaction=2.0)

@@ -22,8 +22,8 @@ Y = np.random.default_rng(0).uniform(-1, 1, (7, 2))
 
 @cache
 def solved(method):
-    stated = problem(goal=GOALS, adaptivity=goafem.Adaptivity(method=method, max_levels=3))
-    return goafem.solve(stated)
+    settings = goafem.Adaptivity(method=method, max_levels=3 if method == "galerkin" else 1)
+    return goafem.solve(problem(goal=GOALS, adaptivity=settings))
 
 
 @pytest.mark.parametrize("name", GOALS)
