@@ -20,7 +20,7 @@ def decode(data: bytes) -> str:
 
 def _as_western(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeDecodeError)
-    return "".join(_WESTERN[byte] for byte in error.object[error.start : error.end]), error.end
+    return error.object[error.start : error.end].decode("latin-1").translate(_WESTERN), error.end
 
 
 codecs.register_error("goafem-western", _as_western)

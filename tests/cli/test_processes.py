@@ -21,6 +21,7 @@ from tests.support.stored_runs import (
     run,
     starts_processes,
     strict,
+    written,
 )
 
 pytestmark = starts_processes
@@ -73,8 +74,9 @@ def test_runs_that_are_killed_resume_on_other_numbers_of_ranks(plate, tmp_path):
     assert_same_history(strict(tmp_path / "result.json")["history"], expected)
 
 
-def test_a_kill_in_the_middle_of_a_checkpoint(plate, tmp_path):
-    path, expected = plate
+def test_a_kill_in_the_middle_of_a_checkpoint(tmp_path, tmp_path_factory):
+    path = written(tmp_path_factory.mktemp("problem") / "plate.toml", FILE)
+    expected = goafem.solve(goafem.read_problem(path), max_levels=4).history
     code = f"""
 import os, signal, numpy, goafem_dolfinx as goafem
 levels = goafem.iterate(goafem.read_problem({str(path)!r}), output={str(tmp_path)!r})
@@ -85,7 +87,7 @@ next(levels)
     assert python(code).returncode == -signal.SIGKILL
     assert goafem.load(tmp_path).level == 1
     options = {"output": tmp_path, "resume": True, "fields": False, "max_levels": 4}
-    assert_same_history(goafem.solve(goafem.read_problem(path), **options).history, expected[:4])
+    assert_same_history(goafem.solve(goafem.read_problem(path), **options).history, expected)
     assert not list(tmp_path.glob("*partial"))
 
 
@@ -103,6 +105,7 @@ def test_signals_leave_a_checkpoint_and_say_so(plate, tmp_path, number, ranks):
 
 
 @needs_mpirun
+@pytest.mark.acceptance
 def test_an_error_on_one_rank_ends_the_job():
     code = """
 from mpi4py import MPI

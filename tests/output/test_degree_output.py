@@ -20,10 +20,13 @@ from goafem_dolfinx.output.grid import Gatherer
 from goafem_dolfinx.output.section import Section
 from tests.support.closed_form import anova, rule
 from tests.support.paths import DATA, ROOT
+from tests.support.pictures import unrendered  # noqa: F401
 from tests.support.stored_runs import assert_same_history
 
 COMM = MPI.COMM_WORLD
-each = pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 3), (3, 2), (3, 3)])
+each = pytest.mark.parametrize(
+    ("dim", "degree"), [(2, 2), (2, 3), (3, 2), pytest.param(3, 3, marks=pytest.mark.acceptance)]
+)
 LAWS = [goafem.Uniform(), goafem.Beta(2, 4)]
 
 
@@ -195,6 +198,7 @@ def test_pictures_show_the_true_cells_and_curved_fields(dim, degree):
     np.testing.assert_allclose(drawn, polynomial(x, degree, 0), atol=0.005 * np.ptp(drawn))
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_run_writes_a_report_that_states_its_degree(shared_path):
     solved(2, 2).write(shared_path)
     assert "elements have degree 2" in (shared_path / "report.html").read_text(encoding="utf-8")

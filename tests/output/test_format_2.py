@@ -8,6 +8,7 @@ import pytest
 import goafem_dolfinx as goafem
 from goafem_dolfinx.cli.main import main
 from tests.support.paths import DATA
+from tests.support.pictures import unrendered  # noqa: F401
 from tests.support.stored_runs import COMM, integral, strict
 from tests.support.two_layers import assert_holds, flow, mean, value
 
@@ -15,6 +16,7 @@ pytestmark = pytest.mark.long
 
 
 @pytest.mark.parametrize("name", ["lognormal", "uniform"])
+@pytest.mark.usefixtures("unrendered")
 def test_it_loads_and_gives_the_samples_that_it_gave(name, shared_path):
     folder = DATA / f"format-2-{name}"
     loaded, stored = goafem.load(folder), strict(folder / "result.json")

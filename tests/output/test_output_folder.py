@@ -16,6 +16,7 @@ import pytest
 import goafem_dolfinx as goafem
 from goafem_dolfinx.output.manifest import MANIFEST
 from tests.support.paths import DATA
+from tests.support.pictures import unrendered  # noqa: F401
 from tests.support.stored_runs import (
     COMM,
     FILE,
@@ -108,7 +109,7 @@ def test_a_stored_problem_file_needs_no_mesh_file(shared_path):
 
 @pytest.mark.parametrize(
     ("dim", "estimator"),
-    [(2, "paper"), (2, "calibrated"), pytest.param(3, "calibrated", marks=pytest.mark.long)],
+    [(2, "paper"), (2, "calibrated"), pytest.param(3, "calibrated", marks=pytest.mark.acceptance)],
 )
 def test_resuming_after_every_level_changes_nothing(shared_path, dim, estimator):
     goal = goafem.Variance(goafem.Integral(lambda u, x: u**2))
@@ -170,6 +171,7 @@ def test_resume_says_what_changed(shared_path):
     assert solved(reworded, shared_path, 3, resume=True).level == 2
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_overwrite_is_explicit_and_removes_only_our_files(shared_path):
     result = solved(problem(), shared_path, 4, fields=True)
     modes = strict(shared_path / "result.json")["modes"]

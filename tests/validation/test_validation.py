@@ -23,6 +23,7 @@ from goafem_dolfinx.problem.binding import bind
 from goafem_dolfinx.validation import forms, montecarlo, sampling
 from goafem_dolfinx.validation.draws import contributions
 from goafem_dolfinx.validation.sampling import SampleSolver
+from tests.support.pictures import unrendered  # noqa: F401
 from tests.support.stored_runs import integral
 
 pytestmark = pytest.mark.long
@@ -210,13 +211,15 @@ def test_the_checks_do_not_depend_on_the_ranks(monkeypatch, goal):
     monkeypatch.setattr(montecarlo, "_MANY_DOFS", 0)
     monkeypatch.setattr(montecarlo, "_COARSER", 2)
     field, found = goafem.FourierField(decay=2.0), []
-    for comm in (COMM, MPI.COMM_SELF):
+    for comm in (COMM, MPI.COMM_SELF)[: COMM.size]:
         mesh = domain(divisions=1, comm=comm)
         problem = goafem.Problem(mesh, field, 1.0, goal, dirichlet=lambda x: x[0])
         found.append(goafem.validate(goafem.solve(problem, max_levels=4), samples=4, parameters=5))
     assert found[0].monte_carlo.parameters == 5
-    assert found[0].monte_carlo.errors == pytest.approx(found[1].monte_carlo.errors, rel=1e-5)
-    assert found[0].reference.errors == pytest.approx(found[1].reference.errors, rel=1e-5)
+    assert 0 < found[0].reference.errors[-1] < found[0].reference.errors[0]
+    for alone in found[1:]:
+        assert found[0].monte_carlo.errors == pytest.approx(alone.monte_carlo.errors, rel=1e-5)
+        assert found[0].reference.errors == pytest.approx(alone.reference.errors, rel=1e-5)
 
 
 def test_e_mc_without_a_goal_is_the_error_in_energy():
@@ -275,6 +278,7 @@ def test_an_error_in_one_sample_is_raised_on_all_ranks(monkeypatch):
         goafem.validate(result, reference=False, samples=COMM.size + 1)
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_the_command_keeps_the_other_check_and_redraws_the_report(shared_path, capsys):
     folder = shared_path / "out"
     if COMM.rank == 0:

@@ -31,7 +31,10 @@ def draws(samples):
     return 2 * np.random.default_rng(0).random((samples, 1)) - 1
 
 
-@pytest.mark.parametrize(("name", "degree"), [("square", 2), ("square", 3), ("cube", 2)])
+@pytest.mark.parametrize(
+    ("name", "degree"),
+    [("square", 2), ("square", 3), pytest.param("cube", 2, marks=pytest.mark.acceptance)],
+)
 def test_both_checks_are_one_degree_higher_than_the_run(name, degree):
     n, squared = degree + 1, goafem.Integral(lambda u, x: u**2)
     exact = 1 / 3 - 2 / (n + 2) + 1 / (2 * n + 1)

@@ -146,7 +146,7 @@ def test_the_galerkin_reference_and_the_collocated_one_agree_on_every_term(monke
         assert galerkin[name].reference.goal == pytest.approx(checks.reference.goal, rel=2e-4)
 
 
-@pytest.mark.long
+@pytest.mark.acceptance
 def test_a_jump_of_a_lognormal_mode_inside_cells_is_in_the_uncertainty(monkeypatch):
     monkeypatch.setattr("goafem_dolfinx.validation.forecast._FEW_DOFS", 0)
     monkeypatch.setattr("goafem_dolfinx.problem.binding.fitted", lambda mesh, _: mesh)

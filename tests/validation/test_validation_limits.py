@@ -27,7 +27,9 @@ def layers(goal, low=1e-3, mode=0.3, name="square"):
     return stated, lambda y: 1 / (0.43 + 0.57 / (low * (1 + mode * y)))
 
 
-@pytest.mark.parametrize(("low", "mode"), [(1e-3, 0.3), (1.0, 0.8)])
+@pytest.mark.parametrize(
+    ("low", "mode"), [(1e-3, 0.3), pytest.param(1.0, 0.8, marks=pytest.mark.acceptance)]
+)
 def test_the_uncertainty_covers_the_error_that_a_jump_leaves_in_each_check(low, mode):
     stated, rate = layers(goafem.Outflow("right"), low, mode)
     result = goafem.solve(stated, estimator="paper", max_levels=8, tol=1e-12)

@@ -71,7 +71,10 @@ def test_the_command_checks_the_stored_model_of_a_sampled_run(shared_path, capsy
         assert "only its last level" in checks.monte_carlo.notes[0]
 
 
-@pytest.mark.parametrize(("method", "levels"), [("sampling", [1]), ("galerkin", [0, 1])])
+@pytest.mark.parametrize(
+    ("method", "levels"),
+    [("sampling", [1]), pytest.param("galerkin", [0, 1], marks=pytest.mark.acceptance)],
+)
 def test_a_probability_with_a_lognormal_parameter(method, levels, monkeypatch):
     problem = rod(goafem.Transform(MEAN, lambda q: ufl.gt(q, 1.5)))
     result = goafem.solve(problem, method=method, tol=1e-6, max_levels=2)
@@ -112,6 +115,7 @@ def test_a_run_that_was_handed_over_gets_a_collocated_reference(monkeypatch):
     assert early.level == 1 and "only its last level" in early.notes[0]
 
 
+@pytest.mark.acceptance
 def test_without_a_goal_the_reduced_solution_is_subtracted_from_each_solve():
     """By Galerkin orthogonality, a level's energy lacks just its squared error."""
     result = goafem.solve(rod(None), tol=1e-6, max_levels=2)
