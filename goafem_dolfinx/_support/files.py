@@ -61,13 +61,6 @@ def publish(path: Path, flush: bool = True) -> None:
             os.close(descriptor)
 
 
-def write_text(path: Path, text: str) -> None:
-    """Replace a text file atomically."""
-    with durable(partial(path)) as file:
-        file.write(text.encode())
-    publish(path)
-
-
 @contextmanager
 def users_file(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
     """Write a file that the user has named. Until it is whole, what had the name stays as it was.

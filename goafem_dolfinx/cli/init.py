@@ -17,12 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    """Run the command, and return its exit status."""
-    return init(args.name)
-
-
-def init(name: str | Path = "problem") -> int:
-    """Write the file ``name``, with .toml added if it is missing, and return 0. Collective.
+    """Write the file ``args.name``, with .toml added if it is missing, and return 0. Collective.
 
     Raises:
         InputError: If the file exists or cannot be written.
@@ -34,7 +29,7 @@ def init(name: str | Path = "problem") -> int:
 
     with together(MPI.COMM_WORLD):
         if MPI.COMM_WORLD.rank == 0:
-            path = _write(str(name) or "problem")
+            path = _write(args.name or "problem")
             print(f"Wrote {path}. Edit it, then solve it with: goafem run {shlex.quote(str(path))}")
     return 0
 

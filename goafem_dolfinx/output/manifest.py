@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx._support.files import durable, partial, publish, write_text
+from goafem_dolfinx._support.files import durable, partial, publish
 from goafem_dolfinx.output.layout import MODES, accounted_for
 
 MANIFEST = "goafem-files.sha256"
@@ -130,7 +130,9 @@ class Manifest:
 
     def _save(self) -> None:
         entries = [f"{d}  {name}\n" for name, listed in self._digests.items() for d in listed if d]
-        write_text(self._path, "".join([_TITLE, _MADE_MODES * self._made_modes, *entries]))
+        with durable(partial(self._path)) as file:
+            file.write("".join([_TITLE, _MADE_MODES * self._made_modes, *entries]).encode())
+        publish(self._path)
         self._saved = True
 
 

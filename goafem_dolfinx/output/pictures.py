@@ -1,13 +1,11 @@
 """The pictures of a result. Names are drawn as plain text, never as mathematics."""
 
-from __future__ import annotations
-
 import io
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib.style
 import numpy as np
@@ -22,12 +20,10 @@ from goafem_dolfinx.output.markup import RAISED
 from goafem_dolfinx.output.section import Plane, Section, planes
 from goafem_dolfinx.results.inputs import Inputs
 from goafem_dolfinx.results.quantity import QuantityModel
+from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.results.sensitivity import Statistics, ranking, sizes
 from goafem_dolfinx.results.sobol import SobolIndices
 from goafem_dolfinx.results.surrogate import Surrogate
-
-if TYPE_CHECKING:
-    from goafem_dolfinx.results.result import Result
 
 _MESHES, _SOBOL_MAPS = 6, 4
 #: By dimension, the linear pieces that make a curved field look smooth; and the most along an edge.

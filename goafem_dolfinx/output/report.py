@@ -5,13 +5,11 @@ from __future__ import annotations
 import html
 import platform
 from collections.abc import Iterator, Mapping, Sequence
+from importlib import import_module
 from pathlib import Path
 from string import Template
 from typing import TYPE_CHECKING, Any
 
-from mpi4py import MPI  # noqa: F401
-
-import dolfinx
 import numpy as np
 
 from goafem_dolfinx._support.parallel import together
@@ -245,13 +243,6 @@ def _folded(title: str, content: str) -> str:
 
 
 def _versions() -> str:
-    import matplotlib
-    import numba
-    import petsc4py
-    import scipy
-    import ufl
-
-    modules = {"DOLFINx": dolfinx, "UFL": ufl, "petsc4py": petsc4py, "NumPy": np, "SciPy": scipy}
-    modules |= {"Numba": numba, "Matplotlib": matplotlib}
-    others = ", ".join(f"{name} {module.__version__}" for name, module in modules.items())
+    names = "DOLFINx", "UFL", "petsc4py", "NumPy", "SciPy", "Numba", "Matplotlib"
+    others = ", ".join(f"{name} {import_module(name.lower()).__version__}" for name in names)
     return f"goafem-dolfinx {__version__}, with {others} and Python {platform.python_version()}"

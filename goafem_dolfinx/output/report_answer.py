@@ -1,16 +1,11 @@
 """The head of the report: the answers and their error bars."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from goafem_dolfinx.adaptivity.stopping import tolerance
 from goafem_dolfinx.output.markup import number, table, tag, with_error
+from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.sampling.cloud import CONFIDENCE
-
-if TYPE_CHECKING:
-    from goafem_dolfinx.results.result import Result
 
 
 def answer(result: Result) -> Iterator[str]:

@@ -6,6 +6,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 from petsc4py import PETSc
+from scipy.linalg import blas
 
 from goafem_dolfinx._support.errors import SolverError
 from goafem_dolfinx._support.jit import kernel
@@ -17,6 +18,7 @@ from goafem_dolfinx.validation.separated import Separated
 #: So many columns are worked on at a time.
 COLUMNS = 32
 #: CG reduces by this factor the residual that the mean coefficient's solution leaves.
+#: Derived: three digits more than the paper's tightest tolerance, of 3e-4 of the goal.
 _RTOL = 1e-7
 #: A column of the residual this much smaller than the largest waits for a later iteration.
 _NEGLIGIBLE = 1e-9
@@ -156,7 +158,7 @@ class BlockSystem:
 
 
 def _solve_columns(pc: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat) -> None:
-    """A factor takes all columns at once, and multigrid one after the other."""
+    """A factor takes all columns at once. Multigrid's ``matApply`` crashes on several ranks."""
     if pc.getType() == "cholesky":
         pc.matApply(B, X)
         return
@@ -168,12 +170,8 @@ def _solve_columns(pc: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat) -> None:
 
 def _update(x: dolfinx.la.Vector, a: float, y: dolfinx.la.Vector, b: float) -> None:
     """x = a x + b y, without a temporary of their size."""
-    target, source = x.array, y.array
-    for start in range(0, len(target), 2**15):
-        part = target[start : start + 2**15]
-        if a != 1.0:
-            part *= a
-        part += b * source[start : start + 2**15]
+    if x.array.size:
+        blas.daxpy(y.array, x.array if a == 1 else blas.dscal(a, x.array), a=b)
 
 
 @kernel

@@ -6,7 +6,6 @@ The bilinear form is the integral of a K grad u · grad v + c u v, and of h u v 
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
 
 import basix.ufl
 import dolfinx
@@ -145,17 +144,10 @@ class Forms:
             A.destroy()
 
     def _duals(self, patch: Patch) -> np.ndarray:
-        """The orthogonal polynomials at the points, each over its mean square."""
-        return self._polynomials(patch.points) / self._squares
-
-    def _polynomials(self, points: np.ndarray) -> np.ndarray:
-        flat = np.ascontiguousarray(points[..., 1:]).reshape(-1, self.space.mesh.dim)
-        return self._element.basix_element.tabulate(0, flat).reshape(*points.shape[:-1], -1)
-
-    @cached_property
-    def _squares(self) -> np.ndarray:
-        points, weights = gauss(self.space.mesh.dim, 2 * self._element.degree)
-        return weights @ self._polynomials(points) ** 2
+        """The orthogonal polynomials at the points, over the mean square that they all have."""
+        points = np.ascontiguousarray(patch.points[..., 1:]).reshape(-1, self.space.mesh.dim)
+        table = self._element.basix_element.tabulate(0, points)
+        return table.reshape(*patch.points.shape[:-1], -1) / table.flat[0] ** 2
 
     def _masses(self) -> Separated:
         problem, masses = self.problem, Separated()

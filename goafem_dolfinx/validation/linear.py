@@ -1,6 +1,7 @@
 """Quantities that are linear in u: point values and outflows. They are called as all others are."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,19 +15,14 @@ from goafem_dolfinx.validation.separated import Separated, pieces
 from goafem_dolfinx.validation.triangulation import Patch, Subcells, data_degree
 
 
+@dataclass(eq=False)
 class LinearQuantity:
-    """q = c + l · u, where c and l are polynomials in the multipliers.
+    """q = c + l · u, where c and l are polynomials in the multipliers."""
 
-    Attributes:
-        loads: This rank's share of l.
-        constants: c.
-    """
-
-    def __init__(
-        self, loads: Separated, constants: Separated, space: Lagrange, coefficient: CoefficientTerms
-    ) -> None:
-        self.loads, self.constants = loads, constants
-        self.space, self.coefficient = space, coefficient
+    loads: Separated  #: This rank's share of l.
+    constants: Separated  #: c.
+    space: Lagrange
+    coefficient: CoefficientTerms
 
     def __call__(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         multipliers = self.coefficient.multipliers(y)

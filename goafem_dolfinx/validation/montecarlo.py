@@ -3,6 +3,8 @@
 e_MC = (1 / M) Σ_i |G(u_h(y_i)) - G(u_level(y_i))|, where u_h(y) is a deterministic solve.
 """
 
+from functools import partial
+
 import numpy as np
 
 from goafem_dolfinx._support.parallel import together, total
@@ -14,7 +16,7 @@ from goafem_dolfinx.validation.experiment import ERRORS, Experiment
 from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.quantities import direct
 from goafem_dolfinx.validation.record import MonteCarlo
-from goafem_dolfinx.validation.sampled_outcome import Germs, sampled_value
+from goafem_dolfinx.validation.sampled_outcome import sampled_value, sobol_rule
 from goafem_dolfinx.validation.sampling import SampleSolver
 from goafem_dolfinx.validation.snapshot import Snapshot
 from goafem_dolfinx.validation.triangulation import Triangulation
@@ -88,7 +90,7 @@ def _offset(experiment: Experiment, k: int) -> tuple[float, float]:
     value, error = sampled_value(
         goal,
         lambda rule: np.array([level.quantities[j](rule.y) for j in places]),
-        Germs(experiment.problem.field, level.indices, level.parameters),
+        partial(sobol_rule, experiment.problem.field, level.indices, level.parameters),
         _BLUR * answer.estimate,
         level.log2_samples or 0,
     )

@@ -4,7 +4,7 @@ Each takes functions as the columns of u, shape (dofs, k), with the parameters t
 as the columns of y, and returns k values. Making and calling one are collective on the mesh.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import product
 from typing import Any, assert_never
 
@@ -12,27 +12,14 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import together, total
-from goafem_dolfinx.goals.binding import Basic, BoundOutflow, BoundPointValue, BoundRobinOutflow
+from goafem_dolfinx.goals.binding import BoundPointValue, BoundRobinOutflow
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.quadrature.rules import PointFunction
 from goafem_dolfinx.validation.coefficient import CoefficientTerms
-from goafem_dolfinx.validation.forms import Forms
 from goafem_dolfinx.validation.lagrange import Lagrange
-from goafem_dolfinx.validation.linear import LinearQuantity, OutflowQuantity
+from goafem_dolfinx.validation.linear import LinearQuantity
 from goafem_dolfinx.validation.separated import Separated, pieces, products
 from goafem_dolfinx.validation.triangulation import Patch, Subcells, data_degree, size_of
-
-
-def quantities_of(
-    basic: Sequence[Basic], forms: Forms
-) -> list["IntegralQuantity | LinearQuantity | OutflowQuantity"]:
-    """An evaluator for each of some basic quantities, in the space of some forms."""
-    return [
-        OutflowQuantity(q.facets, forms)
-        if isinstance(q, BoundOutflow)
-        else direct(q, forms.space, forms.coefficient)
-        for q in basic
-    ]
 
 
 def direct(

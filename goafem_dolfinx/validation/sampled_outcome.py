@@ -22,38 +22,30 @@ from goafem_dolfinx.validation.draws import contributions, resolution, weighted
 _BATCHES, _STUDENT = 8, 4.0
 #: As powers of two, the fewest and most points in one, and those of a gradient. Chosen: for cost.
 FEWEST, MOST, _GRADIENT = 11, 17, 13
-#: The most that the points of one, times the polynomials of an expansion, may be.
+#: The most points of one, times the polynomials of an expansion. Chosen: for cost.
 _WORK = 1e8
 #: A difference quotient reaches over this share of the samples to each side. Measured: on three
 #: probabilities of a lognormal flow, 0.003 and 0.03 gave the same grids.
 _BANDWIDTH = 0.01
 
 
-@dataclass(frozen=True, eq=False)
-class Germs:
-    """The first so many germs of a field. Some indices tell which normal ones to draw wider."""
-
-    field: BoundField
-    indices: Indices
-    count: int
-
-    def rule(self, log2_size: int, seed: int) -> Rule:
-        """Scrambled Sobol points in the mixture that the Monte Carlo check draws from."""
-        unit = sobol_points(self.count, log2_size, seed) + 2.0**-31  # They have 30 bits, from 0.
-        y, weights = weighted(self.field, self.indices, unit)
-        return Rule(self.field.distribution, np.arange(self.count), y, weights / len(weights))
+def sobol_rule(field: BoundField, indices: Indices, count: int, log2_size: int, seed: int) -> Rule:
+    """Scrambled Sobol points for so many germs, in the mixture that Monte Carlo draws from."""
+    unit = sobol_points(count, log2_size, seed) + 2.0**-31  # They have 30 bits, from 0.
+    y, weights = weighted(field, indices, unit)
+    return Rule(field.distribution, np.arange(count), y, weights / len(weights))
 
 
 def sampled_value(
     goal: BoundGoal,
     quantities: Callable[[Rule], np.ndarray],
-    germs: Germs,
+    rule_of: Callable[[int, int], Rule],
     accuracy: float,
     log2_most: int,
 ) -> tuple[float, float]:
     """A goal and its error, from enough samples for an accuracy if that many are allowed."""
     for size in range(FEWEST, int(np.clip(log2_most, FEWEST, MOST)) + 1, 2):
-        rules = (germs.rule(size, seed) for seed in range(_BATCHES))
+        rules = (rule_of(size, seed) for seed in range(_BATCHES))
         batches = [(quantities(rule), rule.weights) for rule in rules]
         samples, weights = map(np.hstack, zip(*batches, strict=True))
         value, left_out = _value(goal, samples, weights)
@@ -81,7 +73,7 @@ class SampledOutcome:
         Each sample gives a central difference quotient. Its step follows the spacing of the
         samples, so that some of them straddle a jump on whatever scale that lies.
         """
-        rule = self._germs.rule(_GRADIENT, _BATCHES)
+        rule = self._rule(_GRADIENT, _BATCHES)
         samples, count, result = self._at(rule), len(rule.weights), []
         for j, q in enumerate(self.expansions):
             step = np.zeros(samples.shape)
@@ -94,12 +86,12 @@ class SampledOutcome:
     def settled(self, accuracy: float) -> tuple[float, float]:
         """The goal and its error, which is within an accuracy if that is affordable."""
         most = int(math.log2(_WORK / len(self.expansions[0].indices)))
-        return sampled_value(self.goal, self._at, self._germs, accuracy, most)
+        return sampled_value(self.goal, self._at, self._rule, accuracy, most)
 
-    @cached_property
-    def _germs(self) -> Germs:
+    def _rule(self, log2_size: int, seed: int) -> Rule:
         indices = self.expansions[0].indices
-        return Germs(self.field, indices, int(indices.parameters.max(initial=0)) + 1)
+        count = int(indices.parameters.max(initial=0)) + 1
+        return sobol_rule(self.field, indices, count, log2_size, seed)
 
     def _at(self, rule: Rule) -> np.ndarray:
         return np.array([rule.values(q) for q in self.expansions])

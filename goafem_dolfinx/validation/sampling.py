@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from goafem_dolfinx._support.errors import SolverError
 from goafem_dolfinx._support.parallel import together
-from goafem_dolfinx.goals.binding import BoundGoal
+from goafem_dolfinx.goals.binding import BoundGoal, BoundOutflow
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.validation.coefficient import CoefficientTerms
@@ -17,7 +17,8 @@ from goafem_dolfinx.validation.forms import Forms, table_bytes
 from goafem_dolfinx.validation.goals import Goals
 from goafem_dolfinx.validation.interfaces import Homogenised
 from goafem_dolfinx.validation.lagrange import Lagrange
-from goafem_dolfinx.validation.quantities import quantities_of
+from goafem_dolfinx.validation.linear import OutflowQuantity
+from goafem_dolfinx.validation.quantities import direct
 from goafem_dolfinx.validation.triangulation import Triangulation
 
 #: The projected modes are kept if they take no more bytes than this, and else made for each solve.
@@ -71,7 +72,12 @@ class SampleSolver(ExitStack):
         everyone, self._rtol = problem.mesh.comm, rtol
         # On a mesh of its own, a rank can fail alone; on a shared one, all fail together.
         with together(everyone):
-            self._quantities = quantities_of(goal.quantities if goal else [], forms)
+            self._quantities = [
+                OutflowQuantity(q.facets, forms)
+                if isinstance(q, BoundOutflow)
+                else direct(q, space, coefficient)
+                for q in (goal.quantities if goal else [])
+            ]
         with together(everyone):
             fits = tabulate and table_bytes(coefficient, degree, len(space.dofs)) <= TABLE_BYTES
             self._table = forms.projected() if fits and coefficient.affine else None

@@ -4,11 +4,8 @@ import re
 
 from mpi4py import MPI
 
-import pytest
-
-from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.cli.check import check
-from goafem_dolfinx.cli.init import init
+from goafem_dolfinx.cli.main import main
 from tests.support.mesh_writers import layered_gmsh, once
 
 SPEAKS = MPI.COMM_WORLD.rank == 0
@@ -61,19 +58,19 @@ def test_check_shows_parameters_terms_and_goals(shared_path, capsys):
         assert printed.count(line) == SPEAKS
 
 
-def test_init_writes_a_valid_file_and_never_overwrites(shared_path):
+def test_init_writes_a_valid_file_and_never_overwrites(shared_path, capsys):
     path = shared_path / "new folder" / "site 1.2.toml"
-    assert init(path.with_suffix("")) == 0
+    assert main(["init", str(path.with_suffix(""))]) == 0
     assert check(path) == 0
     once(path.write_text, "mine")
-    with pytest.raises(InputError, match="already exists"):
-        init(path)
+    assert main(["init", str(path)]) == 2
+    assert capsys.readouterr().err.count("already exists") == SPEAKS
     assert path.read_text() == "mine"
 
 
 def test_the_commented_lines_of_the_template_are_valid(shared_path):
     path = shared_path / "a.toml"
-    init(path)
+    main(["init", str(path)])
     keys = "anisotropy|reaction|distribution|expansion|covariance|log_std|length|terms|points|robin"
     keys += "|neumann|parts|max_dofs"
     text = path.read_text().replace('value = "where', 'median = "where')
