@@ -151,7 +151,7 @@ class Stream:
             raise ValueError("a section has more numbers than it announces")
 
 
-def tables(values: np.ndarray, layout: Layout) -> list[tuple[np.ndarray, np.ndarray]]:
+def tables(values: np.ndarray, layout: Layout) -> list[tuple[np.ndarray, ...]]:
     """Records of varying length: for each header, where they start and a table of them.
 
     It takes a run of records with one header at a time. On gmsh's triangles, that needs half
