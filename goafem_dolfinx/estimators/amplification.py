@@ -22,12 +22,20 @@ from goafem_dolfinx.chaos.distributions import Uniform
 from goafem_dolfinx.chaos.indices import Distributions, Indices, coupling_matrices
 from goafem_dolfinx.chaos.resolvent import Resolvent
 from goafem_dolfinx.estimators.bar import BarTerms
-from goafem_dolfinx.estimators.strengths import TermPoints, strongest_modes
+from goafem_dolfinx.fields import sampling
+from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.discretisation import Discretisation
+from goafem_dolfinx.galerkin.lower import LowerField
+from goafem_dolfinx.galerkin.operator import Term
 from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.galerkin.weights import VOLUME
 from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.quadrature.rules import gauss, physical
 
 _LEAST = 1e-4  # A smaller a / ā is taken as this, since a may touch zero at the ranges' ends.
+#: The modes are sampled in every cell, at about so many points; and ranked on so many of those.
+#: That takes milliseconds, and only means over large classes of points are kept.
+_POINTS, _RANKING = 2**13, 2**10
 _KNOWN: WeakKeyDictionary[BoundProblem, "StrengthClasses"] = WeakKeyDictionary()
 
 
@@ -148,11 +156,11 @@ def amplified_in_space(space: Space, cells: BarTerms) -> tuple[BarTerms, float]:
 
 
 def _largest(energies: np.ndarray) -> np.ndarray:
-    """The indices that carry most of both errors. Ties stay together, whatever the rounding."""
+    """The indices that carry most of both errors. Ties stay together, within reason."""
     sums, most = energies.sum(axis=1), CALIBRATION.estimator.largest_indices
     sizes = (sums / np.maximum(sums.sum(axis=0), 1e-300)).sum(axis=1)
     ordered = np.sort(sizes)[::-1]
-    last = np.searchsorted(ordered.cumsum(), CALIBRATION.estimator.x_energy * ordered.sum())
+    last = np.searchsorted(ordered.cumsum(), CALIBRATION.estimator.largest_fraction * ordered.sum())
     least = ordered[min(last, most, len(sizes) - 1)]
     return np.flatnonzero(sizes >= (1 - 1e-6) * least)[: 3 * most]
 
@@ -173,14 +181,55 @@ def mean_inverse(spread: np.ndarray, variation: np.ndarray) -> np.ndarray:
     return hyp2f1(0.5, 1.0, shape.clip(1, 100), spread2)
 
 
+class _TermPoints(NamedTuple):
+    """Points at which a term's modes are sampled. The weights of those in one cell sum to one."""
+
+    term: Term
+    x: np.ndarray
+    cells: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, term: Term) -> "_TermPoints":
+        """Gauss points in the term's cells or facets, the same on every rank."""
+        mesh, field = term.coefficient.forest.mesh, term.field
+        cells = np.arange(len(mesh.cells))
+        cells = cells[field.cells] if isinstance(field, LowerField) else cells
+        dim = mesh.dim - (term.face != VOLUME)
+        rules = [gauss(dim, degree) for degree in (20, 10, 5, 2, 1)]
+        points, weights = next((r for r in rules if len(r[1]) * len(cells) <= _POINTS), rules[-1])
+        if term.face == VOLUME:
+            x = sampling.inside(mesh, cells, points)
+        else:
+            x = physical(points @ mesh.x[np.delete(mesh.cells[cells], term.face, axis=1)])
+        return cls(term, x, cells.repeat(len(weights)), np.tile(weights, len(cells)))
+
+    def strengths(self, modes: np.ndarray, step: int = 1) -> np.ndarray:
+        """a_m / E[a] at every ``step``-th point, shape (points, modes)."""
+        x, cells, field = self.x[:, ::step], self.cells[::step], self.term.field
+        values, expected = field.evaluate(modes, x, cells).T, field.expected(x, cells)[:, None]
+        return np.divide(values, expected, out=np.zeros(values.shape), where=expected > 0)
+
+
+def _strongest_modes(
+    samples: list[_TermPoints], field: BoundField, others: np.ndarray
+) -> np.ndarray:
+    """The parameters with the largest |a_m| / E[a], but for some others; or one that a lacks."""
+    most = CALIBRATION.estimator.strongest_modes
+    count = field.named + most if field.terms is None else field.terms
+    modes = np.setdiff1d(np.arange(count), others)
+    if len(modes) > most:
+        sizes = [np.abs(s.strengths(modes, 1 + len(s.cells) // _RANKING)) for s in samples]
+        modes = np.sort(modes[np.argsort(-np.vstack(sizes).max(axis=0), kind="stable")[:most]])
+    return modes if len(modes) else np.array([count])
+
+
 def _classified(discretisation: Discretisation) -> StrengthClasses:
     """Sort points by the octave of the least a / ā, and by their strongest mode if it leads."""
-    field, operator = discretisation.field, discretisation.operator
-    samples, volumes = (
-        [TermPoints.of(term) for term in operator],
-        discretisation.forest.mesh.volumes,
-    )
-    modes, count = strongest_modes(samples, field, operator.logarithmic), len(volumes)
+    field, operator, c = discretisation.field, discretisation.operator, CALIBRATION.estimator
+    samples = [_TermPoints.of(term) for term in operator]
+    volumes = discretisation.forest.mesh.volumes
+    modes, count = _strongest_modes(samples, field, operator.logarithmic), len(volumes)
     s = np.vstack([sample.strengths(modes) for sample in samples])
     # A normal parameter stands in no coefficient, and its strength is zero under any law.
     laws = tuple(
@@ -197,9 +246,7 @@ def _classified(discretisation: Discretisation) -> StrengthClasses:
 
     dips, leader = _dips(s, means).sum(axis=1).clip(max=1 - _LEAST), np.abs(s).argmax(axis=1)
     lead, octaves = s[np.arange(len(s)), leader], np.floor(-np.log2(1 - dips)).astype(int)
-    leads = (np.abs(lead) > CALIBRATION.estimator.leading_strength) & (
-        dips > CALIBRATION.estimator.x_dip
-    )
+    leads = (np.abs(lead) > c.leading_strength) & (dips > c.leading_dip)
     keys = octaves * (2 * len(modes) + 1) + leads * (1 + 2 * leader + (lead > 0))
     labels = np.unique(keys, return_inverse=True)[1]
     weights = np.concatenate([sample.weights for sample in samples]) * (s**2 @ variances + 1e-30)

@@ -45,12 +45,9 @@ def own_evidence(
     """What the goal's own dual shows: its first-order error over its derivative by a quantity."""
     evidence: dict[Key, DualEvidence] = {}
     for direction in directions:
-        errors, (steepest, flattest) = (
-            first_order_error(terms.active),
-            direction.weights(space.indices),
-        )
+        errors, cells = first_order_error(terms.active), first_order_error(terms.cells)
+        steepest, flattest = direction.weights(space.indices)
         most = np.divide(errors, flattest, out=np.full(len(errors), np.inf), where=flattest > 0)
-        cells = first_order_error(terms.cells)
         evidence[direction.quantity, None] = DualEvidence(errors / steepest, cells, most)
     return evidence
 

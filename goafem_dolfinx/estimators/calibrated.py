@@ -72,6 +72,7 @@ def estimate(solution: Solution, earlier: Sequence[Trace], errors: Errors) -> Es
     whole = spatial + parametric
     mu, zeta = np.sqrt([whole.primal2, whole.dual2])
     accuracy = accuracy_after(solution, mu, zeta, bar, rule_error)
+    is_unsolved = noise.unsolved > CALIBRATION.estimator.unsolved_fraction * bar
 
     is_nonlinear = bool(errors.directions or (goal and goal.kinked))
     is_blind = is_nonlinear and safeguards.misses_fluctuation(solution, parametric)
@@ -88,7 +89,7 @@ def estimate(solution: Solution, earlier: Sequence[Trace], errors: Errors) -> Es
         margin=trust.margin,
         floor=floor if goal else np.sqrt(floor),
         trace=trace,
-        accuracy=accuracy._replace(primal=0.0) if noise.unsolved > 0.1 * bar else accuracy,
+        accuracy=accuracy._replace(primal=0.0) if is_unsolved else accuracy,
         choices=marks.choices,
         primal2=marks.local if only_local else marks.primal2,
         combined2=marks.local if only_local else curvature**2 * marks.primal2 + marks.dual2,
@@ -144,8 +145,7 @@ def _local_indicators(
         [part.primal2, part.dual2, modelled_error(part)] for part in (terms.cells, terms.details)
     )
     at_edges = np.array([spread_over_edges(edges, values) for values in at_cells])
-    # A marked edge adds about three vertices, and a new index those of the initial mesh.
-    cost = max(1, errors.parametric.vertices // 3)
+    cost = max(1, errors.parametric.vertices // CALIBRATION.estimator.vertices_per_edge)
     choices = Choices(edges, at_edges.any(axis=0), space.indices, details, cost)
     primal2, dual2, local = map(choices.join, at_edges, at_details)
 

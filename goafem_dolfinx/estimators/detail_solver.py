@@ -98,7 +98,7 @@ class DetailSolver:
                 for flux, resistance in zip(fluxes, initial.resistances, strict=True)
             ]
             unresolved = self.unresolved_terms(sum(oscillations[1:], oscillations[0]))
-            sums += self.bounded(positions, unresolved, oscillations)
+            sums += self.sums(positions, unresolved, oscillations)
 
             residuals = solution.tested(test) - tested(solution.space, fluxes, stack)
             mine, residuals = initial.deal(residuals, batch)
@@ -107,7 +107,7 @@ class DetailSolver:
             terms = resolved_terms(energies, stiffness, factors, self._curvature, summed=True)
             *_, mean_squares = energies.T
             sums += replace(
-                self._sums(chosen[mine], terms, by_term, slice(0, len(factors))),
+                self.sums(chosen[mine], terms, by_term, owned=False),
                 direct=self.placed(chosen[mine], self.duals @ residuals[:, :, 0].T),
                 values2=mean_squares.sum(axis=1),
             )
@@ -142,36 +142,28 @@ class DetailSolver:
         constant = self.initial.friedrichs if c0 or c1 else 0.0
         return terms.plus(remainder=(c0 * constant + 2 * c1 * constant**0.5) * terms.primal2)
 
-    def bounded(
-        self, positions: np.ndarray, terms: BarTerms, by_term: list[np.ndarray]
-    ) -> DetailSums:
-        """The sums of some details with given terms, and energies on this rank's cells.
-
-        Those are for the operator's first terms, each of shape (details, cells, 2).
-        """
-        return self._sums(positions, terms, by_term, self._owned)
-
     def placed(self, positions: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """Each quantity's changes at some details, with zeros at the others."""
         result = np.zeros((len(self.duals), len(self.details)))
         result[:, positions] = changes
         return result
 
-    def _sums(
-        self, positions: np.ndarray, terms: BarTerms, by_term: list[np.ndarray], cells: slice
+    def sums(
+        self, positions: np.ndarray, terms: BarTerms, by_term: list[np.ndarray], owned: bool = True
     ) -> DetailSums:
+        """The sums of some details, given their terms and each operator term's energies.
+
+        Those have shape (details, cells, 2 or more), on this rank's ``owned`` cells or on all.
+        """
+        cells = self._owned if owned else slice(0, None)
         zeros, primal2 = self.zeros(), np.zeros(by_term[0].shape[:2])
         by_class, by_cell = zeros.by_class, zeros.primal2
         for energies, members in zip(by_term, self._classes.members, strict=False):
             pattern = members.indptr[cells.start :], members.indices, members.data
             _add_by_class(positions, np.ascontiguousarray(energies), *pattern, by_class, primal2)
         by_cell[cells] = primal2.sum(axis=0)
-        indirect = self._variations[:, cells] @ np.sqrt(primal2).T if len(self.duals) else 0.0
-        return replace(
-            zeros,
-            terms=terms.placed(positions, len(self.details)),
-            indirect=self.placed(positions, np.asarray(indirect)),
-        )
+        indirect = self.placed(positions, self._variations[:, cells] @ np.sqrt(primal2).T)
+        return replace(zeros, terms=terms.placed(positions, len(self.details)), indirect=indirect)
 
 
 @kernel

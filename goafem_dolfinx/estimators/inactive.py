@@ -32,12 +32,8 @@ class InactiveParameters:
     """
 
     def __init__(self, solution: Solution, parameters: np.ndarray, initial: InitialProblem) -> None:
-        self.parameters, self._space, derivative = (
-            parameters,
-            solution.space,
-            solution.derivatives[0],
-        )
-        meshes, degree, coefficients = derivative
+        self.parameters, self._space = parameters, solution.space
+        meshes, degree, coefficients = derivative = solution.derivatives[0]
         forest, term = meshes.forest, self._space.discretisation.operator.diffusion
         flux = Flux(LeafMeshes.initial(forest), degree, *coefficients.shape[2:])
         unit = Table.of_constants(forest, np.ones(len(forest.mesh.cells)), 2 * degree)

@@ -93,8 +93,9 @@ class Estimate:
         trace: What later levels should know.
         accuracy: What the next level should work to.
         choices: What can be marked.
-        primal2: The squared primal indicators.
-        combined2: The squared indicators of both problems.
+        primal2: The squared primal indicators, μ² of the paper's (36).
+        combined2: The squared indicators of both problems, μ² + ζ² of its (37). Where the margin
+            is infinite or mu is zero, the default estimator gives ``local`` for these two.
         local: The local indicators of the estimate itself, up to a common factor.
         caveat: Why the estimate cannot be vouched for, if so. The run then does not converge.
         provisional: Whether a surer estimate would follow if this one met the tolerance.
@@ -128,17 +129,13 @@ class Estimate:
 def accuracy_after(
     solution: Solution, mu: float, zeta: float, error: float, rule_error: float = 0.0
 ) -> Accuracy:
-    """What the next level must work to, if the goal's error is about so large on this one.
-
-    Where the ``rule_error`` in the parameters is most of the error, that falls only by eight, so as
-    not to overshoot. Less would ask for the same rule again, since it has a margin of up to four.
-    """
+    """What the next level must work to, given the goal's error and the part that its rule makes."""
     c, error = CALIBRATION.estimator, error if np.isfinite(error) else 0.0
     good = c.solver_fraction * error
     primal = min(c.solver_energy_fraction * mu, good / (solution.norms[1] or 1.0))
     # The dual of a point value has an error of size one.
     dual = min(c.solver_energy_fraction * zeta, good / (mu or 1.0))
-    quadrature = max(c.quadrature_fraction * error, rule_error / 8)
+    quadrature = max(c.quadrature_fraction * error, rule_error / c.rule_fall)
     return Accuracy(primal, dual, quadrature if error else None)
 
 

@@ -58,9 +58,8 @@ class InitialProblem(ExitStack):
         self.vertices = int(self.free[: skeleton.starts[1]].sum())
         self._carriers = self.comm.allgather(self.dofmap.carriers)
         self._stack = self.dofmap
-        self._exact = (
-            discretisation.element.degree > 1 and self.free.sum() <= _FACTORISABLE[forest.dim]
-        )
+        is_small = self.free.sum() <= _FACTORISABLE[forest.dim]
+        self._exact = discretisation.element.degree > 1 and is_small
 
     def everywhere(self, local: np.ndarray) -> np.ndarray:
         """An array over this rank's initial cells, as one over them all. Collective."""

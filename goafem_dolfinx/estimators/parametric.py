@@ -110,7 +110,7 @@ def _inactive_sums(
     of_mean, of_others = map(solver.unresolved_terms, (inactive.of_mean, inactive.of_others))
     # The other indices do not change a quantity at e_m, but at their own nu + e_m.
     terms = replace(of_mean + of_others, unresolved_primal2=of_mean.unresolved_primal2)
-    return solver.bounded(units, terms, [inactive.of_mean + inactive.of_others])
+    return solver.sums(units, terms, [inactive.of_mean + inactive.of_others])
 
 
 def _gains(

@@ -10,8 +10,6 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from goafem_dolfinx.calibration import CALIBRATION
@@ -58,11 +56,10 @@ def with_remainders(
         model.of_quantity(direction, changes, kinks.get(direction.quantity))
         for direction, changes in zip(directions, parametric.changes, strict=True)
     ]
+    errors2 = [effect.errors2 for effect in quantities]
     pairs = [
-        model.of_pair(first, second, np.array([one.errors2, other.errors2]))
-        for (first, one), (second, other) in combinations(
-            zip(directions, quantities, strict=True), 2
-        )
+        model.of_pair(directions[j], directions[k], np.array([errors2[j], errors2[k]]))
+        for j, k in combinations(range(len(directions)), 2)
     ]
     effects = [*kinks.values(), *quantities, *pairs]
 
@@ -139,7 +136,7 @@ class _ErrorModel:
         meshes, mesh = space.leaf_meshes.meshes, space.dofmap.forest.mesh
         products = np.sqrt(cells.primal2) * dual.errors_on(space)
         local, counts = sums_by_index(space, products, np.ones(len(products)))
-        local2 = (CALIBRATION.estimator.quantity_locality * local) ** 2
+        local2 = (CALIBRATION.estimator.locality * local) ** 2
         dual_errors2 = dual.error**2 * (len(mesh.cells) / counts) ** (2 / mesh.dim)
         modelled2 = np.minimum(dual_errors2 * active.primal2, local2)
         weights = np.where((modelled2 == local2)[meshes], products, cells.primal2)
@@ -152,7 +149,7 @@ class _ErrorModel:
         """(|change| + |w - w_h| |unresolved e|)² for each detail's coefficient of a quantity."""
         parametric, dual = self.parametric, changes.dual
         local = dual.errors @ np.sqrt(parametric.by_cell)
-        dual_error = min(dual.error, CALIBRATION.estimator.quantity_locality * local)
+        dual_error = min(dual.error, CALIBRATION.estimator.locality * local)
         sizes = np.abs(changes.direct) + dual_error * np.sqrt(parametric.terms.unresolved_primal2)
         return parametric.tail * (sizes**2 + changes.represented**2)
 
@@ -186,10 +183,7 @@ class _ErrorModel:
             return evaluation(self._envelope(indices, sizes, signed, 1.0), np.sqrt(profile2))
 
         profile2 = sums / volumes[owned, None] + [at_vertices2, 0.0]
-        spatial = evaluated(space.indices, active.primal2, profile2)
-        density = spatial.by_root / np.maximum(sums[:, 0], 1e-300)
-        density /= comm.allreduce(density.max(initial=0.0), op=MPI.MAX) or 1.0
-        weights = values2 * (density[roots] + CALIBRATION.estimator.far_from_kink)
+        spatial, weights = evaluated(space.indices, active.primal2, profile2), values2
         for order in (0, 1):
             if offset := self.evidence.get((k, order)):
                 profile2 = np.outer(np.ones(len(owned)), np.eye(2)[order] * (offset.least**2).sum())

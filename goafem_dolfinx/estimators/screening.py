@@ -31,19 +31,16 @@ def solved_or_bounded(solver: DetailSolver, sums: DetailSums) -> DetailSums:
     details, diffusion = np.flatnonzero(is_boundable), solver.couplings[0]
     bounds = DetailBounds(solver, diffusion.take(is_boundable[diffusion.test]))
     terms = BarTerms.joined(solver.unresolved_terms(e) for _, e in bounds.energies(details))
-    terms, fraction = solver.with_values(terms.total(comm)), CALIBRATION.estimator.screened_fraction
+    terms = solver.with_values(terms.total(comm))
     # The bounds may be far too large, so at first they only choose the largest to be solved for.
     for is_first in (True, False):
         known = sums.terms.sum().total(comm)
-        known = known + terms.sum() if is_first else known
-        is_large = _too_large(
-            terms, known, fraction * (CALIBRATION.estimator.x_first if is_first else 1)
-        )
+        is_large = _too_large(terms, known + terms.sum() if is_first else known)
         sums += solver.solved(details[is_large])
         details, terms = details[~is_large], terms[~is_large]
     terms = terms.map(lambda term: term * (comm.rank == 0))  # They are totals already.
     for batch, energies in bounds.energies(details):
-        sums += solver.bounded(details[batch], terms[batch], [energies])
+        sums += solver.sums(details[batch], terms[batch], [energies])
     return replace(sums, direct=sums.direct + solver.placed(details, bounds.changes(details)))
 
 
@@ -61,7 +58,7 @@ def _boundable(solver: DetailSolver) -> np.ndarray:
     return result
 
 
-def _too_large(bounds: BarTerms, known: BarTerms, fraction: float) -> np.ndarray:
+def _too_large(bounds: BarTerms, known: BarTerms) -> np.ndarray:
     """All bounds but the smallest, which in each term sum to a fraction of what is known."""
     sizes, whole = (
         np.stack([t.primal2, t.dual2, t.remainder, t.unsigned + t.unresolved], axis=-1)
@@ -70,7 +67,9 @@ def _too_large(bounds: BarTerms, known: BarTerms, fraction: float) -> np.ndarray
     ratios = np.divide(sizes, whole, out=np.where(sizes == 0, 0.0, np.inf), where=whole > 0)
     order = np.argsort(ratios.max(axis=1).clip(max=1).round(10), kind="stable")
     result = np.empty(len(sizes), dtype=bool)
-    result[order] = ~(ratios[order].cumsum(axis=0) <= fraction).all(axis=1)
+    result[order] = ~(ratios[order].cumsum(axis=0) <= CALIBRATION.estimator.screened_fraction).all(
+        axis=1
+    )
     return result
 
 

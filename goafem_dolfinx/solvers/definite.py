@@ -58,7 +58,8 @@ class DefiniteSolver(ExitStack):
     ) -> None:
         """Change the method. ``prepare`` gets the new KSP once that has read the settings."""
         self._method.close()
-        self._settings, self._prepare, self._ksp = {"ksp_type": "preonly"} | settings, prepare, None
+        self._settings, self._prepare = {"ksp_type": "preonly"} | settings, prepare
+        self._ksp: PETSc.KSP = None
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """The solutions for loads of shape (loads, this rank's rows), in that shape."""
@@ -72,24 +73,17 @@ class DefiniteSolver(ExitStack):
                 stack.enter_context(options.in_force(named))
                 self._ksp = self._made()
             if self._settings["ksp_type"] == "preonly" and len(loads) > 1:
-                shape = self.matrix.getSizes()[0], (None, len(loads))
-                dense = (
-                    PETSc.Mat().createDense(shape, array=a.ravel(), comm=self._comm)
-                    for a in (loads, result)
-                )
-                self._run(self._ksp.matSolve, *dense)
+                self._run(loads, result)
             else:  # An iteration's squared norms must neither overflow nor vanish.
                 sizes = total(self._comm, np.abs(loads).max(axis=1, initial=0.0), MPI.MAX)
-                for k, size in enumerate(np.where(sizes, sizes, 1.0)):
-                    pair = loads[k] / size, result[k]
-                    self._run(self._ksp.solve, *map(self._vector, pair))
-                    result[k] *= size
+                for load, x, size in zip(loads, result, np.where(sizes, sizes, 1.0), strict=True):
+                    self._run(load / size, x)
+                    x *= size
         return np.multiply(result, self.scales, out=result)
 
     def _made(self) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._comm)
-        for thing in (ksp, ksp.getPC()):
-            self._method.callback(thing.destroy)
+        self._method.callback(ksp.destroy)
         ksp.setOptionsPrefix(options.PREFIX + self._prefix)
         ksp.setOperators(self.matrix)
         ksp.setFromOptions()
@@ -97,12 +91,17 @@ class DefiniteSolver(ExitStack):
             self._prepare(ksp)
         return ksp
 
-    def _vector(self, array: np.ndarray) -> PETSc.Vec:
-        return PETSc.Vec().createWithArray(array, self.matrix.getSizes()[0], comm=self._comm)
-
-    def _run(self, solve: Callable, rhs: PETSc.Object, x: PETSc.Object) -> None:
+    def _run(self, loads: np.ndarray, result: np.ndarray) -> None:
+        """Solve for one load, or for rows of loads at once."""
+        rows, is_single = self.matrix.getSizes()[0], loads.ndim == 1
+        pair = [
+            PETSc.Vec().createWithArray(a, rows, comm=self._comm)
+            if is_single
+            else PETSc.Mat().createDense((rows, (None, len(a))), array=a.ravel(), comm=self._comm)
+            for a in (loads, result)
+        ]
         with ExitStack() as stack:
-            stack.callback(rhs.destroy)
-            stack.callback(x.destroy)
-            solve(rhs, x)
+            for thing in pair:
+                stack.callback(thing.destroy)
+            (self._ksp.solve if is_single else self._ksp.matSolve)(*pair)
         self.converged &= self._ksp.getConvergedReason() > 0

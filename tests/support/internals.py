@@ -94,9 +94,9 @@ class Multilevel:
         """The values of ``f(x, mesh)`` at this rank's points."""
         return f(self.space.dofmap.coordinates(), self.space.dofmap.meshes)
 
-    def table(self, values):
-        """The mesh, the position and the value of each point."""
-        return self._table(self.space.dofmap, values)
+    def table(self, values, dofmap=None):
+        """The mesh, the position and the value of each node: the space's, or another dofmap's."""
+        return self._table(self.space.dofmap if dofmap is None else dofmap, values)
 
     def repacked(self, values, bounds):
         """The space and some values, moved to a new forest with these bounds between ranks."""

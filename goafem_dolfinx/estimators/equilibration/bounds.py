@@ -43,10 +43,9 @@ def flux_terms(fluxes: Equilibrium, test: Space, lifting: np.ndarray | float = 0
 
 
 def coupling_bound(space: Space, norms2: np.ndarray) -> np.ndarray:
-    """Σ |G_m[nu, mu]| (a_m / ā) |r_u,nu| |r_z,mu| / 1.3 by cell, for the norms on initial cells.
+    """0.8 Σ |G_m[nu, mu]| (a_m / ā) |r_u,nu| |r_z,mu| by cell, for the norms on initial cells.
 
-    That bounds how far the modes couple what the bubbles miss in different indices. On a long strip
-    the bound is reached. The bar counts it once, since 1.3 is the weight of unresolved terms.
+    The sum bounds how far the modes couple what the bubbles miss in different indices.
     """
     meshes, term = space.leaf_meshes, space.discretisation.operator.diffusion
     forest, c = meshes.forest, CALIBRATION.estimator
@@ -59,7 +58,7 @@ def coupling_bound(space: Space, norms2: np.ndarray) -> np.ndarray:
         strengths = np.minimum(np.sqrt(squares.clip(0)) / means, 1.0)
         _add_products(meshes.walk, roots, couplings, strengths, primal, dual, c.locality, result)
     factors = StrengthClasses.of(space.discretisation).amplification[meshes.roots]
-    return factors * result * c.x_coupled
+    return factors * result * c.coupling_weight
 
 
 @kernel

@@ -28,7 +28,8 @@ def checked_details(
         return terms
     primal, dual = (t / max(t.sum(), 1e-300) for t in (terms.primal2, terms.dual2))
     order = np.argsort(-(primal + np.sqrt(primal * dual)).round(9), kind="stable")
-    chosen = order[: min(c.checked_details, c.x_count + len(solution.space.indices) // 4)]
+    fewest, most, indices_for_each = c.checked_details
+    chosen = order[: min(most, fewest + len(solution.space.indices) // indices_for_each)]
     parts, step = [], copies_at_once(len(initial.stiffness.volumes))
     for start in range(0, len(chosen), step):
         indices = parametric.details[chosen[start : start + step]]
@@ -48,12 +49,11 @@ def checked_details(
     # The signed term's weight above one already allows for that much of the unsigned one.
     allowed = np.abs(old.signed) + (c.signed_weight - 1) * old.unsigned
     unresolved = np.abs(checked.signed) + checked.unresolved - allowed
+    hidden2 = raised(terms.unresolved_primal2, checked.unresolved_primal2, terms.primal2)
     return replace(
         terms,
         primal2=raised(terms.primal2, checked.primal2, terms.primal2),
         dual2=raised(terms.dual2, checked.dual2, terms.dual2),
         unresolved=raised(terms.unresolved, unresolved, terms.unsigned + terms.unresolved),
-        unresolved_primal2=raised(
-            terms.unresolved_primal2, checked.unresolved_primal2, terms.primal2
-        ),
+        unresolved_primal2=hidden2,
     )

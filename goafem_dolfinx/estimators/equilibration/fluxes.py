@@ -1,8 +1,6 @@
 """The check by fluxes: the terms of the active indices and of the details, batch by batch."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from functools import cache
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -49,63 +47,54 @@ class FluxCheck:
         self._discretisation, self._initial = discretisation, initial
         self._weights, self._dirichlet = Weights(discretisation), DirichletData(discretisation)
         self._held: dict[tuple[bool, int], tuple[object, MixedProblem]] = {}
-        self.stalled = 0
-        initial.callback(self._release)
+        self._roots, self.stalled = initial.dofmap.leaf_meshes, 0
+        initial.callback(self._close, 0)
 
     def spatial_terms(self, solution: Solution, spatial: SpatialError) -> BarTerms:
         """The checked terms of the active indices, by cell. Collective."""
-        with self._on_initial_mesh() as shared:
-            return self._spatial_terms(solution, spatial, shared)
+        terms = self._spatial_terms(solution, spatial)
+        self._close(_HELD)
+        return terms
 
     def all_terms(
         self, solution: Solution, spatial: SpatialError, parametric: ParametricError
     ) -> tuple[BarTerms, BarTerms]:
         """The checked terms of the active indices' cells, and of the details. Collective."""
-        with self._on_initial_mesh() as shared:
 
-            def solve(test: Space, errors: np.ndarray) -> Equilibrium:
-                return self._counted(shared(1).equilibrate(solution, test, errors, None))
+        def equilibrate(test: Space, errors: np.ndarray) -> Equilibrium:
+            mixed = self._mixed(self._roots, 1, self._roots)
+            return self._counted(mixed.equilibrate(solution, test, errors, None))
 
-            cells = self._spatial_terms(solution, spatial, shared)
-            return cells, checked_details(solution, parametric, self._initial, solve)
+        cells = self._spatial_terms(solution, spatial)
+        details = checked_details(solution, parametric, self._initial, equilibrate)
+        self._close(_HELD)
+        return cells, details
 
     def _counted(self, fluxes: Equilibrium) -> Equilibrium:
         self.stalled += not fluxes.converged
         return fluxes
 
-    @contextmanager
-    def _on_initial_mesh(self) -> Iterator[Callable[[int], MixedProblem]]:
-        """The mixed problem on the initial mesh in any degree, made at its first use."""
-        roots = self._initial.dofmap.leaf_meshes
-        with ExitStack() as stack:
-            yield cache(lambda degree: stack.enter_context(self._mixed(roots, degree, roots)))
+    def _mixed(self, meshes: LeafMeshes, degree: int, key: object) -> MixedProblem:
+        """The mixed problem on some meshes, which is held for a call with the same key.
 
-    @contextmanager
-    def _mixed(self, leaf_meshes: LeafMeshes, degree: int, key: object) -> Iterator[MixedProblem]:
-        """The mixed problem on some meshes. A small one is held for a call with the same key.
-
-        The initial mesh's then serves all levels, and another all goals of one level.
+        A small one on the initial mesh then serves all levels, and another all goals of one level.
         """
-        discretisation = self._discretisation
-        slot = leaf_meshes is self._initial.dofmap.leaf_meshes, degree
-        held, mixed = self._held.pop(slot, (None, None))
-        if mixed is None or held is not key:
-            if mixed is not None:
-                mixed.close()
-            mixed = MixedProblem(discretisation, leaf_meshes, degree, self._weights)
-        self._held[slot] = key, mixed
-        yield mixed
-        size = hybrid(leaf_meshes.forest.dim, degree).weak_gradient.shape[2]
-        if discretisation.comm.allreduce(len(leaf_meshes.nodes)) * size**2 > _HELD:
+        slot = meshes is self._roots, degree
+        if slot in self._held and self._held[slot][0] is not key:
+            self._held.pop(slot)[1].close()
+        if slot not in self._held:
+            self._held[slot] = (
+                key,
+                MixedProblem(self._discretisation, meshes, degree, self._weights),
+            )
+        return self._held[slot][1]
+
+    def _close(self, size: int) -> None:
+        """Close the held problems that have more than some size."""
+        for slot in [slot for slot, (_, mixed) in self._held.items() if mixed.size > size]:
             self._held.pop(slot)[1].close()
 
-    def _release(self) -> None:
-        while self._held:
-            self._held.popitem()[1][1].close()
-
-    def _batches(
-        self, leaf_meshes: LeafMeshes, shared: Callable[[int], MixedProblem]
-    ) -> Iterator[tuple[np.ndarray, MixedProblem]]:
+    def _batches(self, leaf_meshes: LeafMeshes) -> Iterator[tuple[np.ndarray, MixedProblem]]:
         """Some meshes at a time, with their mixed problem."""
         forest, roots = leaf_meshes.forest, len(leaf_meshes.forest.mesh.cells)
         cells = total(forest.comm, np.diff(leaf_meshes.offsets))
@@ -116,22 +105,20 @@ class FluxCheck:
         degree = self._discretisation.element.degree
         for meshes in batches:
             key = leaf_meshes if len(batches) == 1 else meshes
-            with self._mixed(leaf_meshes.select(meshes), degree, key) as mixed:
-                yield meshes, mixed
+            yield meshes, self._mixed(leaf_meshes.select(meshes), degree, key)
+            self._close(_HELD)
         step = copies_at_once(roots)
         for start in range(0, len(unrefined), step):
-            yield unrefined[start : start + step], shared(degree)
+            yield unrefined[start : start + step], self._mixed(self._roots, degree, self._roots)
 
-    def _spatial_terms(
-        self, solution: Solution, spatial: SpatialError, shared: Callable[[int], MixedProblem]
-    ) -> BarTerms:
+    def _spatial_terms(self, solution: Solution, spatial: SpatialError) -> BarTerms:
         space, discretisation, has_goal = solution.space, self._discretisation, bool(solution.goal)
         leaf_meshes, degree = space.leaf_meshes, space.dofmap.degree
         raising = polynomials.raising(leaf_meshes.forest.dim, degree - 1, degree)
         polished, outflow = polished_errors(space, spatial), _outflow_defect(solution, raising)
         starts, sizes = spatial.dofmap.offsets, np.diff(spatial.dofmap.offsets)
         parts, positions, norms2 = [], [], np.empty((len(leaf_meshes.nodes), 2))
-        for meshes, mixed in self._batches(leaf_meshes, shared):
+        for meshes, mixed in self._batches(leaf_meshes):
             cells = leaf_meshes.positions(meshes)
             dofmap = DofMap(leaf_meshes.select(meshes), degree + 1)
             test = Space(discretisation, space.indices[meshes], dofmap)

@@ -75,6 +75,8 @@ class MixedProblem(ExitStack):
         )
         self._kept: dict[int, CellMatrices] = {}
         self._entries = self._element.weak_gradient.shape[2] ** 2
+        #: The entries in the matrices of all ranks' cells.
+        self.size = self._entries * discretisation.comm.allreduce(len(leaf_meshes.nodes))
         step = max(64, _ENTRIES // self._entries // 8 * 8)
         self._chunks = [np.s_[k : k + step] for k in range(0, len(leaf_meshes.nodes), step)]
 
