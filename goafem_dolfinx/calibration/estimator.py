@@ -44,11 +44,11 @@ class EstimatorCalibration:
     #: Once the fluxes raise a bar by this factor, they guide the next level too. Chosen: a check
     #: costs about a level, and every bar that ends a run is checked in any case.
     disagreement: float = 1.5
-    #: A bar is all rounding within this factor of the estimate of that. Derived: that estimate is
-    #: an order of magnitude, and a goal is called zero only if it is below the estimate itself.
+    #: A bar is all rounding within this factor of the estimate of that. Measured: with 1, the
+    #: symmetric goal and the balance of test_false_zeros.py, which are zero, do not end at once.
     near_rounding: float = 10.0
-    #: Nor is a goal zero unless it is below this fraction of its scale. Derived: rounding that
-    #: leaves fewer than six digits of the scale may hide a goal, as it does for u near 2^46.
+    #: Nor is a goal zero unless it is below this fraction of its scale. Measured: with 1, the two
+    #: goals there that rounding blurs no longer end as they must.
     faint_fraction: float = 1e-6
 
     #: The steps of conjugate gradients on the bubbles, by dimension and degree. Measured, in 2D:
