@@ -54,27 +54,32 @@ class Proposal:
 
     Attributes:
         centres: A row for each component.
-        widths: Their standard deviations.
-        shares: Their probabilities.
+        widths: The standard deviations, likewise. One number for a component stands for all axes.
+        shares: The components' probabilities.
     """
 
     centres: np.ndarray
     widths: np.ndarray
     shares: np.ndarray
 
+    def __post_init__(self) -> None:
+        if self.widths.ndim == 1:
+            object.__setattr__(self, "widths", self.widths[:, None] * np.ones(self.centres.shape))
+
     @classmethod
     def centred(cls, parameters: int, width: float = 1.0) -> "Proposal":
-        """One density around zero: by default the scores' own."""
+        """A single normal density around zero: by default the scores' own."""
         return cls(np.zeros((1, parameters)), np.full(1, width), np.ones(1))
 
     def ratios(self, scores: np.ndarray) -> np.ndarray:
-        """Each component's density over the scores' own, shape (components, points)."""
-        centres, inverses = self.centres, self.widths[:, None] ** -2.0
-        squares = np.einsum("mp,mp->p", scores, scores)
-        shifts = centres @ scores - np.square(centres).sum(axis=1, keepdims=True) / 2
-        logarithms = inverses * shifts + (1 - inverses) / 2 * squares
-        logarithms -= len(scores) * np.log(self.widths)[:, None]
-        return np.exp(logarithms.clip(-600, 600))
+        """Each component's density over the scores' own, shape (components, points).
+
+        Its logarithm at z is the sum over the axes of z² / 2 - (z - c)² / 2σ² - ln σ.
+        """
+        inverses = self.widths**-2.0
+        logarithms = (inverses * self.centres) @ scores + (1 - inverses) / 2 @ scores**2
+        logarithms -= (inverses * self.centres**2 / 2 + np.log(self.widths)).sum(axis=1)[:, None]
+        return np.exp(logarithms.clip(-600, 600, out=logarithms), out=logarithms)
 
     def weights(self, scores: np.ndarray) -> np.ndarray:
         """The importance weight of each point: the scores' density over the mixture's."""
@@ -86,11 +91,11 @@ class Proposal:
         if len(self.shares) > 1:
             chosen, unit = np.searchsorted(np.cumsum(self.shares)[:-1], unit[0], "right"), unit[1:]
         normal = ndtri(unit.clip(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
-        return self.centres[chosen].T + self.widths[chosen] * normal
+        return self.centres[chosen].T + self.widths[chosen].T * normal
 
     @property
     def dimension(self) -> int:
-        """The rows that :meth:`scores` takes."""
+        """The number of rows that :meth:`scores` takes."""
         return self.centres.shape[1] + (len(self.shares) > 1)
 
     def random(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -102,7 +107,7 @@ class Proposal:
 
 
 def shifted_lattice(dimension: int, log2_size: int, rng: np.random.Generator) -> np.ndarray:
-    """Likewise for a lattice, in an order that puts an even sublattice first.
+    """A randomly shifted lattice in the unit cube, as columns, with an even sublattice first.
 
     It converges at a high order for an integrand that fades smoothly toward the cube's faces.
     """
