@@ -11,12 +11,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 import numpy.typing as npt
+from scipy.linalg import eigvalsh_tridiagonal
+from scipy.special import betainc, betaincinv, betaln, erfc, erfinv, xlogy
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, listing, look_up
 
 _KEY = "coefficient.distribution"
-_SHORTEST = 64
+_SHORTEST = 64  # Recurrences are tabulated to this length, and then to its doublings.
+#: Every kind of distribution by its stored name. A subclass with a ``name`` enters itself.
+KINDS: dict[str, type["Distribution"]] = {}
 
 
 @dataclass(frozen=True)
@@ -35,9 +39,14 @@ class Distribution(ABC):
     #: The least and the greatest ξ.
     support: ClassVar[tuple[float, float]] = (-1.0, 1.0)
 
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            KINDS[cls.name] = cls
+
     def __post_init__(self) -> None:
         for parameter, value in dataclasses.asdict(self).items():
-            if isinstance(value, bool) or not isinstance(value, Real) or not _in_range(value):
+            is_number = isinstance(value, Real) and not isinstance(value, bool)
+            if not (is_number and 1e-6 <= value <= 1e6):
                 raise InputError(
                     f"{_KEY}.{parameter}: give a positive number, from 1e-6 to 1e6, "
                     f"not {brief(value)}."
@@ -126,10 +135,8 @@ class Distribution(ABC):
 
 
 @dataclass(frozen=True)
-class Uniform(Distribution):
-    """The uniform distribution on [-1, 1]. Its polynomials are Legendre's."""
-
-    name: ClassVar[str] = "uniform"
+class UniformGerm(Distribution):
+    """A germ that is uniform on [-1, 1], with any multiplier. Its polynomials are Legendre's."""
 
     def quantile(self, p: npt.ArrayLike) -> np.ndarray:
         return 2 * np.asarray(p, dtype=float) - 1
@@ -146,6 +153,13 @@ class Uniform(Distribution):
 
 
 @dataclass(frozen=True)
+class Uniform(UniformGerm):
+    """The uniform distribution on [-1, 1]. Its polynomials are Legendre's."""
+
+    name: ClassVar[str] = "uniform"
+
+
+@dataclass(frozen=True)
 class Beta(Distribution):
     """The density proportional to (1 + y)^(alpha - 1) (1 - y)^(beta - 1) on [-1, 1].
 
@@ -157,18 +171,12 @@ class Beta(Distribution):
     beta: float
 
     def quantile(self, p: npt.ArrayLike) -> np.ndarray:
-        from scipy.special import betaincinv
-
         return 2 * betaincinv(self.alpha, self.beta, np.asarray(p, dtype=float)) - 1
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
-        from scipy.special import betainc
-
         return betainc(self.alpha, self.beta, (1 + y) / 2)
 
     def density(self, y: np.ndarray) -> np.ndarray:
-        from scipy.special import betaln, xlogy
-
         powers = xlogy(self.alpha - 1, (1 + y) / 2) + xlogy(self.beta - 1, (1 - y) / 2)
         return np.exp(powers - betaln(self.alpha, self.beta)) / 2
 
@@ -194,15 +202,11 @@ class TruncatedNormal(Distribution):
     sigma: float
 
     def quantile(self, p: npt.ArrayLike) -> np.ndarray:
-        from scipy.special import erfinv
-
         width = self.sigma * math.sqrt(2)
         centred = 2 * np.asarray(p, dtype=float) - 1
         return np.clip(width * erfinv(centred * math.erf(1 / width)), -1, 1)
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
-        from scipy.special import erfc
-
         width = self.sigma * math.sqrt(2)
         return (erfc(-y / width) - erfc(1 / width)) / (2 * math.erf(1 / width))
 
@@ -262,10 +266,6 @@ def normal_recurrence(centre: float, sigma: float, n: int) -> tuple[np.ndarray, 
     return alpha if centre else np.zeros(n + 1), beta
 
 
-def _in_range(value: Any) -> bool:
-    return 1e-6 <= value <= 1e6
-
-
 @lru_cache(maxsize=1024)
 def _table(distribution: Distribution, length: int) -> tuple[np.ndarray, np.ndarray]:
     """The recurrence to a length that is a power of two. It extends the shorter tables."""
@@ -278,8 +278,6 @@ def _table(distribution: Distribution, length: int) -> tuple[np.ndarray, np.ndar
 
 @lru_cache(maxsize=1024)
 def _gauss(distribution: Distribution, n: int) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.linalg import eigvalsh_tridiagonal
-
     alpha, beta = distribution.recurrence(n - 1)
     nodes = eigvalsh_tridiagonal(alpha, beta[1:])
     if not alpha.any():

@@ -8,11 +8,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 import numpy.typing as npt
+from scipy.special import ive, log_ndtr, ndtr, ndtri, ndtri_exp
 
 from goafem_dolfinx.chaos.distributions import (
-    FIELD_KINDS,
+    KINDS,
     Distribution,
     Uniform,
+    UniformGerm,
     normal_recurrence,
     read,
     stieltjes,
@@ -79,8 +81,6 @@ class SkewedNormal(Distribution):
             raise ValueError(f"No normal density has the centre {self.centre}, σ = {self.sigma}.")
 
     def quantile(self, p: npt.ArrayLike) -> np.ndarray:
-        from scipy.special import ndtri_exp
-
         p = np.asarray(p, dtype=float)
         first, last = self._log_phi(np.array([-1.0, 1.0]))
         with np.errstate(divide="ignore"):
@@ -95,8 +95,6 @@ class SkewedNormal(Distribution):
         return np.exp(exponent) / (self.sigma * math.sqrt(2 * math.pi))
 
     def _log_phi(self, y: np.ndarray) -> np.ndarray:
-        from scipy.special import log_ndtr
-
         return log_ndtr((y - self.centre) / math.copysign(self.sigma, self.centre))
 
     def _log_mass(self, y: np.ndarray) -> np.ndarray:
@@ -110,7 +108,7 @@ class SkewedNormal(Distribution):
 
 
 @dataclass(frozen=True)
-class LogUniform(Distribution):
+class LogUniform(UniformGerm):
     """A uniform germ, and the multiplier (exp(k y) - cosh k) / sinh k, with k = ``rate``.
 
     That maps [-1, 1] onto itself. Values from l to h have the rate ln(h / l) / 2.
@@ -124,18 +122,6 @@ class LogUniform(Distribution):
         if not 0 < self.rate < 100:
             raise ValueError(f"The rate {self.rate} is not between 0 and 100.")
 
-    def quantile(self, p: npt.ArrayLike) -> np.ndarray:
-        return Uniform().quantile(p)
-
-    def cdf(self, y: np.ndarray) -> np.ndarray:
-        return Uniform().cdf(y)
-
-    def density(self, y: np.ndarray) -> np.ndarray:
-        return Uniform().density(y)
-
-    def _recurrence(self, n: int) -> tuple[np.ndarray, np.ndarray]:
-        return Uniform()._recurrence(n)
-
     def multiplier(self, y: npt.ArrayLike) -> np.ndarray:
         rise = np.expm1(self.rate * (1 + np.asarray(y, dtype=float)))
         return 2 * rise / np.expm1(2 * self.rate) - 1
@@ -143,8 +129,6 @@ class LogUniform(Distribution):
     @cached_property
     def coefficients(self) -> np.ndarray:
         """By exp(k y) = Σ sqrt(2j + 1) i_j(k) P_j(y), in modified spherical Bessel functions."""
-        from scipy.special import ive
-
         j = np.arange(40 + 2 * int(self.rate))
         ratios = ive(j + 0.5, self.rate) / ive(0.5, self.rate)
         return _above_rounding(np.append(-ratios[1], (np.sqrt(2 * j + 1) * ratios / self.rate)[1:]))
@@ -162,13 +146,9 @@ class Normal(Distribution):
     support: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
 
     def quantile(self, p: npt.ArrayLike) -> np.ndarray:
-        from scipy.special import ndtri
-
         return ndtri(np.clip(np.asarray(p, dtype=float), LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
-        from scipy.special import ndtr
-
         return ndtr(y)
 
     def density(self, y: np.ndarray) -> np.ndarray:
@@ -203,11 +183,11 @@ class LogNormal(Normal):
 
 def germ_from_dict(entry: Mapping[str, Any]) -> Distribution:
     """The distribution of any kind that :meth:`Distribution.to_dict` wrote."""
-    return read(entry, (*FIELD_KINDS, Triangular, SkewedNormal, LogUniform, Normal, LogNormal))
+    return read(entry, KINDS.values())
 
 
 def _above_rounding(coefficients: np.ndarray) -> np.ndarray:
-    """A series without its last terms, which are lost in the rounding of its variance's root."""
+    """A series without its last terms, which vanish in the rounding of its variance's root."""
     sizes = np.abs(coefficients)
     result = coefficients[: np.flatnonzero(sizes > 1e-17 * sizes[1:].max())[-1] + 1]
     result.flags.writeable = False

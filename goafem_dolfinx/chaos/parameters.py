@@ -2,11 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -16,16 +16,6 @@ from goafem_dolfinx._support.names import brief, listing, look_up
 from goafem_dolfinx.chaos.distributions import Beta, Distribution, TruncatedNormal, Uniform
 from goafem_dolfinx.chaos.germs import LogNormal, LogUniform, Normal, SkewedNormal, Triangular
 
-#: The keys of each distribution. A lognormal one needs only one of its last two.
-_KEYS = {
-    "uniform": ("range",),
-    "log-uniform": ("range",),
-    "triangular": ("range", "mode"),
-    "beta": ("range", "alpha", "beta"),
-    "truncated-normal": ("range", "mean", "std"),
-    "normal": ("mean", "std"),
-    "lognormal": ("median", "log_std", "log10_std"),
-}
 #: Squares of values must neither overflow nor vanish.
 _LARGEST = 1e150
 #: offset + scale ξ has four digits left at the lower end of a log-uniform range this wide.
@@ -77,7 +67,7 @@ class Parameter:
     @cached_property
     def germ(self) -> Distribution:
         """The distribution of the solver's parameter y, which also gives the multiplier ξ(y)."""
-        return _germ(self.to_dict(), "Parameter")
+        return _LAWS[self.distribution].germ(_Entry(self.to_dict(), "Parameter"))
 
     @property
     def offset(self) -> float:
@@ -141,22 +131,18 @@ def _checked(entry: Mapping[str, Any], key: str) -> dict[str, Any]:
     known = [field.name for field in dataclasses.fields(Parameter)]
     given = {look_up(name, known, key, "key"): value for name, value in given.items()}
     if "distribution" not in given:
-        raise InputError(f"{key}.distribution: this is missing. Choose from: {listing(_KEYS)}.")
-    kind = look_up(given.pop("distribution"), _KEYS, f"{key}.distribution", "distribution")
+        raise InputError(f"{key}.distribution: this is missing. Choose from: {listing(_LAWS)}.")
+    kind = look_up(given.pop("distribution"), _LAWS, f"{key}.distribution", "distribution")
     unit = given.pop("unit", None)
     if unit is not None and not (isinstance(unit, str) and " ".join(unit.split()).isprintable()):
         raise InputError(f'{key}.unit: give a text such as "W/(m K)", not {brief(unit)}.')
 
-    takes = listing(_KEYS[kind]).replace("log_std, ", "and log_std or ")
+    keys = _LAWS[kind].keys
+    takes = listing(keys).replace("log_std, ", "and log_std or ")
     for name in given:
-        if name not in _KEYS[kind]:
+        if name not in keys:
             raise InputError(f"{key}.{name}: a {kind} distribution has only the keys {takes}.")
-    if kind == "lognormal" and ("log_std" in given) == ("log10_std" in given):
-        raise InputError(
-            f"{key}: give either log_std, the standard deviation of the natural logarithm, "
-            "or log10_std, that of the decimal one."
-        )
-    for name in _KEYS[kind]:
+    for name in keys:
         if name not in given and not name.startswith("log"):
             raise InputError(f"{key}.{name}: this is missing. A {kind} distribution has {takes}.")
 
@@ -165,7 +151,7 @@ def _checked(entry: Mapping[str, Any], key: str) -> dict[str, Any]:
         result[name] = (_range if name == "range" else _number)(value, f"{key}.{name}")
         if name not in ("range", "mode", "mean") and result[name] < 1 / _LARGEST:
             raise InputError(f"{key}.{name}: give a positive number, not {brief(value)}.")
-    _germ(result, key)
+    _LAWS[kind].germ(_Entry(result, key))
     return result
 
 
@@ -190,48 +176,80 @@ def _range(value: Any, key: str) -> tuple[float, float]:
     return low, high
 
 
-def _germ(entry: Mapping[str, Any], key: str) -> Distribution:
-    """The germ of a parameter whose keys are complete, if their values fit together."""
-    low, high = entry.get("range", (-1.0, 1.0))
+class _Entry(NamedTuple):
+    """A parameter's complete table of numbers, and the key that its errors start with."""
 
-    def place(value: float) -> float:
-        """On [-1, 1]. The middle of a range stays exactly 0, which keeps the operator sparse."""
-        y = 2 * (value - low) / (high - low) - 1
+    given: Mapping[str, Any]
+    key: str
+
+    def within(self, name: str, least: float, most: float, why: str = "") -> float:
+        """One of the numbers, which must lie within some limits."""
+        if not least <= (value := self.given[name]) <= most:
+            raise InputError(
+                f"{self.key}.{name}: give a number from {least:.4g} to {most:.4g}{why}, "
+                f"not {value:g}."
+            )
+        return value
+
+    def place(self, name: str, margin: float, why: str) -> float:
+        """A number within some margin of the range, mapped as the range is onto [-1, 1].
+
+        The middle of a range stays exactly 0, which keeps the operator sparse.
+        """
+        low, high = self.given["range"]
+        y = 2 * (self.within(name, low - margin, high + margin, why) - low) / (high - low) - 1
         return 0.0 if abs(y) * (high - low) < 1e-15 * max(abs(low), abs(high)) else y
 
-    def within(name: str, least: float, most: float, why: str = "") -> float:
-        if not least <= entry[name] <= most:
-            raise InputError(
-                f"{key}.{name}: give a number from {least:.4g} to {most:.4g}{why}, "
-                f"not {entry[name]:g}."
-            )
-        return entry[name]
 
-    match entry["distribution"]:
-        case "uniform":
-            return Uniform()
-        case "normal":
-            return Normal()
-        case "triangular":
-            return Triangular(place(within("mode", low, high, ", within the range")))
-        case "beta":
-            return Beta(within("alpha", 1e-6, 1e6), within("beta", 1e-6, 1e6))
-        case "log-uniform":
-            if low <= 0:
-                raise InputError(
-                    f"{key}.range: a log-uniform range is positive, and this starts at {low:g}. "
-                    "Give the values themselves, not their logarithms."
-                )
-            if high / low > _WIDEST_RATIO * (1 + 1e-9):
-                raise InputError(f"{key}.range: it may span at most 12 powers of ten.")
-            return LogUniform(math.log(high / low) / 2)
-        case "truncated-normal":
-            half = (high - low) / 2
-            std = within("std", 1e-6 * half, 1e6 * half, " for this range")
-            reach = min(_FARTHEST_MEAN * std, 1e6 * half)
-            centre = place(within("mean", low - reach, high + reach, " for this range and std"))
-            sigma = min(1e6, max(1e-6, std / half))
-            return SkewedNormal(centre, sigma) if centre else TruncatedNormal(sigma)
-        case _:
-            name, base = ("log_std", 1.0) if "log_std" in entry else ("log10_std", math.log(10))
-            return LogNormal(base * within(name, 1e-6, _WIDEST_LOG_STD / base))
+def _log_uniform(entry: _Entry) -> Distribution:
+    low, high = entry.given["range"]
+    if low <= 0:
+        raise InputError(
+            f"{entry.key}.range: a log-uniform range is positive, and this starts at {low:g}. "
+            "Give the values themselves, not their logarithms."
+        )
+    if high / low > _WIDEST_RATIO * (1 + 1e-9):
+        raise InputError(f"{entry.key}.range: it may span at most 12 powers of ten.")
+    return LogUniform(math.log(high / low) / 2)
+
+
+def _truncated_normal(entry: _Entry) -> Distribution:
+    half = (entry.given["range"][1] - entry.given["range"][0]) / 2
+    std = entry.within("std", 1e-6 * half, 1e6 * half, " for this range")
+    centre = entry.place("mean", min(_FARTHEST_MEAN * std, 1e6 * half), " for this range and std")
+    sigma = min(1e6, max(1e-6, std / half))
+    return SkewedNormal(centre, sigma) if centre else TruncatedNormal(sigma)
+
+
+def _lognormal(entry: _Entry) -> Distribution:
+    if ("log_std" in entry.given) == ("log10_std" in entry.given):
+        raise InputError(
+            f"{entry.key}: give either log_std, the standard deviation of the natural logarithm, "
+            "or log10_std, that of the decimal one."
+        )
+    name, base = ("log_std", 1.0) if "log_std" in entry.given else ("log10_std", math.log(10))
+    return LogNormal(base * entry.within(name, 1e-6, _WIDEST_LOG_STD / base))
+
+
+class _Law(NamedTuple):
+    """A distribution's keys, and what makes its germ of their values, if those fit together."""
+
+    keys: tuple[str, ...]
+    germ: Callable[[_Entry], Distribution]
+
+
+#: A new distribution is a row here. If its shape is new, its germ is a class in ``germs.py``.
+_LAWS = {
+    "uniform": _Law(("range",), lambda _: Uniform()),
+    "log-uniform": _Law(("range",), _log_uniform),
+    "triangular": _Law(
+        ("range", "mode"), lambda e: Triangular(e.place("mode", 0.0, ", within the range"))
+    ),
+    "beta": _Law(
+        ("range", "alpha", "beta"),
+        lambda e: Beta(e.within("alpha", 1e-6, 1e6), e.within("beta", 1e-6, 1e6)),
+    ),
+    "truncated-normal": _Law(("range", "mean", "std"), _truncated_normal),
+    "normal": _Law(("mean", "std"), lambda _: Normal()),
+    "lognormal": _Law(("median", "log_std", "log10_std"), _lognormal),
+}
