@@ -5,15 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.expansion import Expansion
-from goafem_dolfinx.chaos.gaussian import induced_rule
 from goafem_dolfinx.chaos.indices import Distributions, Indices
 from goafem_dolfinx.chaos.quadrature import Rule
+from goafem_dolfinx.chaos.scores import Proposal
 from goafem_dolfinx.chaos.tails import Cube, Tilt
 
-_MOST_SAMPLES = 2**14
-_MOST_EFFORT = 10
-_MOST_EXTRA = 400  # Polynomials beyond twice the solution's.
+_MOST_EXTRA = 400  # Polynomials beyond twice the solution's. The Gram matrix costs their square.
 
 
 class Fit:
@@ -26,18 +25,18 @@ class Fit:
     samples.
 
     Args:
-        distributions: Those of the parameters.
+        distributions: The distribution of each parameter.
         active: The solution's indices.
         parameters: The active parameters, and any others that the function depends on.
-        effort: Each step about doubles the number of samples.
+        level: The quadrature level. Each step about doubles the number of samples.
         tilts: For a function that is not smooth: where to look closely. Nothing is adjusted then,
             as that would move the corners.
 
     Attributes:
         indices: The active indices, those of degree one in the other parameters, and the rest.
         basis: Their polynomials' values, shape (indices, samples).
-        improvable: Whether more effort is both useful and affordable.
-        is_random: Whether the samples are Sobol points.
+        improvable: Whether a higher level is both useful and affordable.
+        rule: The samples' nodes and weights.
     """
 
     def __init__(
@@ -45,18 +44,18 @@ class Fit:
         distributions: Distributions,
         active: Indices,
         parameters: np.ndarray,
-        effort: int,
+        level: int,
         tilts: Sequence[Tilt] | None = None,
     ) -> None:
         given = active.joined(Indices.units(parameters))
-        count = min(int(1.5 * len(given) * 2**effort), 2 * len(given) + _MOST_EXTRA)
+        count = min(int(1.5 * len(given) * 2**level), 2 * len(given) + _MOST_EXTRA)
         sizes = given.degrees[:, parameters].max(axis=0, initial=0) + 2.0
         laws, is_smooth = [distributions(m) for m in parameters], tilts is None
         is_tensor = is_smooth and sizes.prod() <= max(128, 8 * len(given))
         fewest = 32 if is_smooth else max(128, sizes.max(initial=0) ** 2)
-        log2_size = int(np.ceil(np.log2(max(fewest, 4 * len(given))))) + effort
+        log2_size = int(np.ceil(np.log2(max(fewest, 4 * len(given))))) + level
         if is_tensor:
-            sizes += effort * (1 + effort // 2)
+            sizes += level * (1 + level // 2)
         else:
             sizes = np.maximum(sizes, np.inf if is_smooth else 2 ** (log2_size / 2 - 1))
         self.indices = _extended(given, parameters, count, sizes)
@@ -64,13 +63,14 @@ class Fit:
         if is_tensor:
             self.rule = Rule.gauss(distributions, parameters, sizes)
         elif not all(law.bounded for law in laws):
-            self.rule = induced_rule(distributions, parameters, self.indices, log2_size)
+            proposal = _induced(self.indices, parameters, [law.bounded for law in laws])
+            self.rule = Rule.importance(distributions, parameters, proposal, log2_size + 1)
         elif tilts is None:
             self.rule = Rule.sobol(distributions, parameters, log2_size, mirrored=True)
         else:
             self.rule = Cube(distributions, parameters).rule(tilts, log2_size)
-        self._weights, self.is_random = self.rule.weights, not is_tensor
-        self.improvable = 1 < len(self._weights) < _MOST_SAMPLES and effort < _MOST_EFFORT
+        self._weights, limits = self.rule.weights, CALIBRATION.goals
+        self.improvable = 1 < len(self._weights) < limits.most_samples and level < limits.most_level
 
         self.basis = self.rule.basis(self.indices)
         if is_smooth and all(law.bounded and law.affine for law in laws):
@@ -97,7 +97,7 @@ class Fit:
         return means[:, None] + self.centred(parameters)
 
     def expansion(self, samples: np.ndarray) -> Expansion:
-        """The fit. A constant is subtracted first, so that it is reproduced exactly."""
+        """The fit to some samples. A constant is subtracted first, so that it is fitted exactly."""
         constant = samples[self._weights.argmax()]
         rhs = self.basis @ (self._weights * (samples - constant))
         coefficients = scipy.linalg.cho_solve(self._gram, rhs)
@@ -113,8 +113,21 @@ class Fit:
         return self._weights * (scipy.linalg.cho_solve(self._gram, c.at(self.indices)) @ self.basis)
 
 
+def _induced(indices: Indices, parameters: np.ndarray, bounded: list[bool]) -> Proposal:
+    """Half plain points, and half where the polynomials of normal germs have their weight.
+
+    The best density for a fit is the mean of the polynomials' squares times the germs' own. Under
+    the square of the polynomial of degree n, a normal germ has the variance 2n + 1.
+    """
+    degrees = indices.padded(parameters.max() + 1)[:, parameters] * ~np.array(bounded)
+    widths = np.sqrt(2.0 * np.unique(degrees, axis=0) + 1)
+    shares = np.full(len(widths), 0.5 / len(widths))
+    shares[0] += 0.5  # The first row is that of the index zero.
+    return Proposal(np.zeros(widths.shape), widths, shares)
+
+
 def _extended(indices: Indices, parameters: np.ndarray, count: int, limits: np.ndarray) -> Indices:
-    """Up to so many indices in all, with degrees below some limits."""
+    """Some indices and their likeliest neighbours: up to so many, below limits on the degrees."""
     # A degree in a parameter is the dearer, the less the solution depends on it.
     prices = np.maximum(0.3, np.log(2 * len(indices) / indices.degrees[:, parameters].sum(axis=0)))
     while len(indices) < count:

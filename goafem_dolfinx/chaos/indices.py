@@ -27,7 +27,7 @@ class Indices:
 
     @classmethod
     def of(cls, indices: Iterable[Sequence[int]]) -> "Indices":
-        """From sequences of degrees of any lengths."""
+        """The indices with some sequences of degrees of any lengths."""
         rows = [list(index) for index in indices]
         width = max(map(len, rows), default=0)
         padded = [row + [0] * (width - len(row)) for row in rows]
@@ -72,8 +72,8 @@ class Indices:
         """The position of the index with each key, or -1."""
         if not len(self):
             return np.full(keys.shape, -1)
-        found = self._order[np.searchsorted(self.keys[self._order], keys) % len(self)]
-        return np.where(self.keys[found] == keys, found, -1)
+        nearest = self._order[np.searchsorted(self.keys[self._order], keys) % len(self)]
+        return np.where(self.keys[nearest] == keys, nearest, -1)
 
     def joined(self, other: "Indices") -> "Indices":
         """These indices, and then those of the other set that are new."""
@@ -94,10 +94,10 @@ class Indices:
 
     def admissible(self, parameters: np.ndarray) -> "Indices":
         """The neighbours in some parameters that keep a downward closed set so, each on its own."""
-        found = self.neighbours(parameters)
-        rows, columns = np.nonzero(found.degrees)
-        below = found.keys[rows] - _steps(found.degrees.shape[1])[columns]
-        return found[np.bincount(rows[self.find(below) < 0], minlength=len(found)) == 0]
+        margin = self.neighbours(parameters)
+        rows, columns = np.nonzero(margin.degrees)
+        below = margin.keys[rows] - _steps(margin.degrees.shape[1])[columns]
+        return margin[np.bincount(rows[self.find(below) < 0], minlength=len(margin)) == 0]
 
     def closure(self) -> "Indices":
         """These indices, and then all others that lie below one of them in every degree."""
@@ -121,7 +121,7 @@ def _moves(degrees: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, ...
 
 
 class CouplingMatrices(NamedTuple):
-    """The non-zero values of E[(ξ_m - E ξ_m) P_test P_trial], ordered by m."""
+    """The non-zero entries of the matrices G_m = E[(ξ_m - E ξ_m) P_test P_trial], ordered by m."""
 
     test: np.ndarray
     trial: np.ndarray
@@ -130,25 +130,25 @@ class CouplingMatrices(NamedTuple):
 
     @classmethod
     def single(cls, test: int, trial: int) -> "CouplingMatrices":
-        """One link of weight one."""
+        """A single entry of weight one."""
         return cls(np.array([test]), np.array([trial]), np.zeros(1, dtype=int), np.ones(1))
 
     def take(self, which: np.ndarray | slice) -> "CouplingMatrices":
-        """Some of the links."""
+        """Some of the entries."""
         return CouplingMatrices(*(array[which] for array in self))
 
     def within(self, tests: slice) -> "CouplingMatrices":
-        """The links of a range of test indices, which are numbered from its start."""
-        some = self.take((self.test >= tests.start) & (self.test < tests.stop))
-        return some._replace(test=some.test - tests.start)
+        """The entries of a range of test indices, which are numbered from its start."""
+        kept = self.take((self.test >= tests.start) & (self.test < tests.stop))
+        return kept._replace(test=kept.test - tests.start)
 
     def of_tests(self, tests: np.ndarray) -> "CouplingMatrices":
-        """The links of some test indices in ascending order, which are numbered as in that."""
-        some = self.take(np.isin(self.test, tests))
-        return some._replace(test=np.searchsorted(tests, some.test))
+        """The entries of some test indices in ascending order, which are renumbered."""
+        kept = self.take(np.isin(self.test, tests))
+        return kept._replace(test=np.searchsorted(tests, kept.test))
 
     def by_parameter(self) -> Iterator[tuple[int, "CouplingMatrices"]]:
-        """The links of each parameter that has any."""
+        """The entries of each parameter that has any."""
         parameters, starts = np.unique(self.parameter, return_index=True)
         for m, start, end in zip(parameters, starts, [*starts[1:], None], strict=False):
             yield int(m), self.take(slice(start, end))
@@ -159,13 +159,13 @@ def coupling_matrices(
 ) -> CouplingMatrices:
     """How the centred multipliers couple two sets.
 
-    An affine one links neighbours, and an index to itself only if it is skewed. Any other links
-    all indices that differ in its degree alone.
+    An affine one couples neighbours, and an index to itself only if it is skewed. Any other
+    couples all indices that differ in its degree alone.
     """
     parameters = np.union1d(test.parameters, trial.parameters)
     degrees = trial.padded(parameters.max(initial=-1) + 1)
     affine = np.array([distributions(m).affine for m in parameters], dtype=bool)
-    dense = [_dense_links(test, trial, m, distributions(m)) for m in parameters[~affine]]
+    dense = [_dense_entries(test, trial, m, distributions(m)) for m in parameters[~affine]]
     parameters = parameters[affine]
     top = int(degrees.max(initial=0)) + 1
     alpha, beta = np.zeros((2, degrees.shape[1], top + 1))
@@ -186,17 +186,17 @@ def coupling_matrices(
     return result.take(np.argsort(result.parameter, kind="stable"))
 
 
-def _dense_links(
+def _dense_entries(
     test: Indices, trial: Indices, m: int, distribution: Distribution
 ) -> CouplingMatrices:
-    """From each trial index to each degree in parameter m; the test index is -1 if it is absent."""
-    own = trial.padded(m + 1)[:, m].astype(int)
+    """The entries of G_m from each trial index to each degree. An absent test index is -1."""
+    starts = trial.padded(m + 1)[:, m].astype(int)
     targets = np.unique(test.padded(m + 1)[:, m]).astype(int)
-    matrix = distribution.matrix(int(max(own.max(initial=0), targets.max(initial=0))))
+    matrix = distribution.matrix(int(max(starts.max(initial=0), targets.max(initial=0))))
     matrix = matrix - matrix[0, 0] * np.eye(len(matrix))
     rows, to = np.repeat(np.arange(len(trial)), len(targets)), np.tile(targets, len(trial))
-    others = test.find(trial.keys[rows] + (to - own[rows]) * _steps(m + 1)[m])
-    return CouplingMatrices(others, rows, np.full(len(rows), m), matrix[to, own[rows]])
+    others = test.find(trial.keys[rows] + (to - starts[rows]) * _steps(m + 1)[m])
+    return CouplingMatrices(others, rows, np.full(len(rows), m), matrix[to, starts[rows]])
 
 
 def products(indices: Indices, parameters: Sequence[int], distributions: Distributions) -> Indices:
@@ -204,8 +204,8 @@ def products(indices: Indices, parameters: Sequence[int], distributions: Distrib
     result = indices
     for m in parameters:
         degrees, law = indices.padded(m + 1), distributions(m)
-        own = degrees[:, m]
-        columns = np.abs(law.matrix(2 * int(own.max()) + len(law.coefficients))[:, own])
+        starts = degrees[:, m]
+        columns = np.abs(law.matrix(2 * int(starts.max()) + len(law.coefficients))[:, starts])
         to, rows = np.nonzero(columns > 1e-9 * columns.max(axis=0))
         moved = degrees[rows]
         moved[:, m] = to

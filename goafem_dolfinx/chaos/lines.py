@@ -1,7 +1,7 @@
 """Quadrature along one bounded germ, between points that differ from line to line.
 
 A step in a quantity defeats any fixed rule. Along a line the quantity is a polynomial, so the step
-can be found and integrated exactly. What is left for the other parameters is continuous.
+can be roots and integrated exactly. What is left for the other parameters is continuous.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,7 @@ class Places(NamedTuple):
     y: np.ndarray
 
     def take(self, which: np.ndarray) -> "Places":
-        """Some of them."""
+        """Some of the places."""
         return Places(self.lines[which], self.y[which])
 
 
@@ -79,9 +79,9 @@ class Lines:
         (degrees, inside), result = self._degrees(indices), np.zeros(len(indices))
         at, values = at.take(values != 0), values[values != 0]
         for k, p in enumerate(self.law.polynomials(int(degrees.max(initial=0)), at.y)):
-            if (some := inside & (degrees == k)).any():
+            if (rows := inside & (degrees == k)).any():
                 moments = np.bincount(at.lines, p * values, len(self.across.weights))
-                result[some] = self.across.sums(indices[some], moments)
+                result[rows] = self.across.sums(indices[rows], moments)
         return result
 
     def points(self, at: Places) -> np.ndarray:
@@ -133,13 +133,13 @@ def crossings(f: Callable[[Places], np.ndarray], grid: np.ndarray, levels: np.nd
     if not len(lines):
         return Places(lines, left)
     with np.errstate(all="ignore"):
-        found = find_root(
+        roots = find_root(
             lambda y, line, level: f(Places(line.astype(int), y)) - level,
             (left, right),
             args=(lines, passed),
             tolerances={"xatol": 1e-33, "xrtol": 1e-13},
         )
-    return Places(lines, np.where(np.isfinite(found.x), found.x, left))
+    return Places(lines, np.where(np.isfinite(roots.x), roots.x, left))
 
 
 def rows_of(at: Places, grid: np.ndarray) -> np.ndarray:

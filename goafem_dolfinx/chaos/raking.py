@@ -15,8 +15,8 @@ from goafem_dolfinx.chaos.indices import Distributions
 from goafem_dolfinx.chaos.quadrature import Rule
 
 _ATOMS = 2**14  # Of the sum's distribution. Their spacing adds a millionth to its variance.
-_QUANTILES = 2**12  # Of each term's.
-_SWEEPS = 8
+_QUANTILES = 2**12  # Of each term's distribution.
+_SWEEPS = 8  # Of proportional fitting. What they leave shows in the error of the rule.
 
 
 class Additive(NamedTuple):
@@ -28,17 +28,17 @@ class Additive(NamedTuple):
 
     @classmethod
     def of(cls, q: Expansion, distributions: Distributions, parameters: np.ndarray) -> "Additive":
-        """Those in some of the parameters."""
+        """The terms of q in some of the parameters. Their sum's law is a convolution, by FFT."""
         involved = q.indices.padded(parameters.max() + 1) > 0
         single = (involved.sum(axis=1) == 1) & involved[:, parameters].any(axis=1)
         p = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
         y = {law: law.quantile(p) for law in set(map(distributions, parameters))}
         parts = []
         for m in parameters.tolist():
-            own, law = single & involved[:, m], distributions(m)
-            degrees = q.indices.padded(m + 1)[own, m]
+            rows, law = single & involved[:, m], distributions(m)
+            degrees = q.indices.padded(m + 1)[rows, m]
             parts.append(
-                q.coefficients[own] @ law.polynomials(degrees.max(initial=0), y[law])[degrees]
+                q.coefficients[rows] @ law.polynomials(degrees.max(initial=0), y[law])[degrees]
             )
         step = np.ptp(parts, axis=1).sum() / (_ATOMS - len(parts) - 1) or 1.0
         spectra = [np.fft.rfft(_binned((v - v.min()) / step, 1 / len(v), _ATOMS)) for v in parts]

@@ -17,7 +17,7 @@ class Resolvent:
     parameters. So each entry is an integral of products of one-dimensional Gauss sums.
 
     Args:
-        distributions: Those of the parameters. The modes' must be bounded and affine.
+        distributions: The law of each parameter. Those of the modes must be bounded and affine.
         modes: The parameters m that a depends on.
         strengths: The s_m of several coefficients, which are positive; shape (coefficients, modes).
     """
@@ -36,15 +36,18 @@ class Resolvent:
         self._factor = cache(self._gauss_sums)
 
     def moments(self, indices: Indices) -> np.ndarray:
-        """Those between some indices, shape (2, coefficients, indices, indices)."""
+        """E[P_nu P_mu / a^k] for k = 1, 2 and some indices.
+
+        The shape is (2, coefficients, indices, indices).
+        """
         degrees, t = indices.padded(self._modes.max(initial=-1) + 1), self._t
-        own, rest = degrees[:, self._modes], np.delete(degrees, self._modes, axis=1)
-        tops = own.max(axis=0)
+        in_modes, rest = degrees[:, self._modes], np.delete(degrees, self._modes, axis=1)
+        tops = in_modes.max(axis=0)
         logarithms, tables = zip(*map(self._factor, range(len(tops)), tops.tolist()), strict=True)
         weights = self._weights * np.exp(sum(logarithms) - t)
         used, starts = np.flatnonzero(tops), np.cumsum([0, *map(len, tables)])
         factors = starts[used], tops[used] + 1, np.concatenate(tables)
-        result = _integrals(own[:, used].copy(), *factors, weights, t)
+        result = _integrals(in_modes[:, used].copy(), *factors, weights, t)
         return result * (rest[:, None] == rest).all(axis=2)
 
     def _gauss_sums(self, j: int, top: int) -> tuple[np.ndarray, np.ndarray]:

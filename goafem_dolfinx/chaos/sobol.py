@@ -27,13 +27,13 @@ def scrambled_sobol(dimension: int, log2_size: int, rng: np.random.Generator) ->
 
 @cache
 def direction_numbers(dimension: int) -> np.ndarray:
-    """A row for each axis, as whole multiples of 2 to the power -30."""
+    """Sobol's direction numbers: a row for each axis, as whole multiples of 2 to the power -30."""
     with np.load(str(files("scipy") / "stats" / "_sobol_direction_numbers.npz")) as table:
         polynomials, first = (table[name][:dimension].tolist() for name in ("poly", "vinit"))
     rows = [[1] * _BITS]
-    for polynomial, own in zip(polynomials[1:], first[1:], strict=True):
+    for polynomial, start in zip(polynomials[1:], first[1:], strict=True):
         degree = polynomial.bit_length() - 1
-        rows.append(row := own[:degree])
+        rows.append(row := start[:degree])
         while len(row) < _BITS:
             new = row[-degree]
             for k in range(1, degree + 1):

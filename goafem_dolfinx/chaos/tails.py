@@ -1,24 +1,31 @@
-"""Where a function of the parameters is largest, and sampling that looks there.
+"""Where a function of bounded parameters is largest, and sampling that looks there.
 
 Plain rules miss the corners of the parameter domain, which is where rare events lie. All here works
-on the unit cube of the parameters' probabilities p, and is for bounded germs.
+on the unit cube of the parameters' probabilities p.
+
+The Galerkin method must know a function's extreme, to tell whether an error can reach a step. That
+extreme and the slopes toward it give an exponential tilt, which is the best density for a corner.
+The normal mixtures of ``proposals.py`` serve any law and any statistic, but find no extreme. For
+corners of 1e-5 to 1e-14 in eight parameters they took 10 to 16 times the evaluations to fit, and
+had up to 1,000 times the variance.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.indices import Distributions
-from goafem_dolfinx.chaos.quadrature import Rule, sobol_points
+from goafem_dolfinx.chaos.quadrature import Rule, quantiles, sobol_points
 
-_PILOT = 256  # The first look is at so many points.
-_RARE = 0.05  # An event with a smaller share of them gets points of its own,
-_ENOUGH = 0.25  # drawn so that it has this share.
-_STENCIL = np.linspace(-1, 1, 7)
-_SEARCHES = 12
-_HUGE = 1e300
+#: A rule for steps has at least two to this power of points for each density.
+FEWEST = 7
+#: A search tries these moves along each axis, so many times. They shrink by 5 when none is better.
+_STENCIL, _SEARCHES = np.linspace(-1, 1, 7), 12
+_HUGE = 1e300  # Differences of values up to this do not overflow.
 
 #: Takes points y, with a row for each parameter, to a number for each.
 type Function = Callable[[np.ndarray], np.ndarray]
@@ -31,7 +38,7 @@ class Tilt(NamedTuple):
     rates: np.ndarray
 
     def take(self, which: np.ndarray) -> "Tilt":
-        """That of some of the parameters."""
+        """The marginal density of some of the parameters."""
         return Tilt(self.centre[which], self.rates[which])
 
     def _masses(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -39,14 +46,14 @@ class Tilt(NamedTuple):
         return centre, rates, -np.expm1(-rates * centre), -np.expm1(-rates * (1 - centre))
 
     def points(self, unit: np.ndarray) -> np.ndarray:
-        """Its points, from uniform ones."""
+        """Points with this density, from uniform ones."""
         centre, rates, below, above = self._masses()
         mass = unit * (below + above) - below
         distance = -np.log1p(-np.abs(mass).clip(max=1 - 1e-16)) / rates
         return (centre + np.sign(mass) * distance).clip(0, 1)
 
     def density(self, p: np.ndarray) -> np.ndarray:
-        """Its values."""
+        """The density at points of the unit cube."""
         centre, rates, below, above = self._masses()
         logarithms = np.log(rates / (below + above)) - rates * np.abs(p - centre)
         return np.exp(logarithms.sum(axis=0).clip(max=700))
@@ -67,13 +74,18 @@ class Cube:
     distributions: Distributions
     parameters: np.ndarray
 
+    @cached_property
+    def pilot(self) -> np.ndarray:
+        """Fixed random points of the unit cube, for a first look at a function."""
+        count = len(self.parameters)
+        return np.random.default_rng(0).random((count, 2 ** (FEWEST + 1) if count else 1))
+
     def at(self, p: np.ndarray) -> np.ndarray:
-        """The parameters' values at some probabilities."""
-        pairs = zip(self.parameters, p, strict=True)
-        return np.reshape([self.distributions(m).quantile(row) for m, row in pairs], p.shape)
+        """The germs at some probabilities."""
+        return quantiles(self.distributions, self.parameters, p)
 
     def peak(self, function: Function, width: float | None = None) -> Peak:
-        """That of a function, with tilts if it is positive there, but rarely so.
+        """The peak of a function, with tilts if it is positive there, but rarely so.
 
         A step of some ``width`` is felt before zero is reached, so coming that close to the peak
         counts as well.
@@ -82,19 +94,17 @@ class Cube:
         def f(p: np.ndarray) -> np.ndarray:
             return np.nan_to_num(np.clip(function(self.at(p)), -_HUGE, _HUGE), nan=-_HUGE)
 
-        count = len(self.parameters)
-        pilot = np.random.default_rng(0).random((count, _PILOT if count else 1))
-        values = f(pilot)
-        best, value, slopes = _climb(f, pilot[:, [values.argmax()]])
+        values, tuned = f(self.pilot), CALIBRATION.goals
+        best, value, swings = _climb(f, self.pilot[:, [values.argmax()]])
         level, tilts = 0.0 if width is None else min(0.0, value - width), []
 
         def tilt(rate: float) -> Tilt:
-            """The density times exp(rate f / its largest slope), if f were linear."""
-            return Tilt(best[:, 0], rate / slopes.max() * slopes)
+            """The density times exp(rate f / its largest derivative), if f were linear."""
+            return Tilt(best[:, 0], rate / swings.max() * swings)
 
-        if value > level and np.mean(values > level) < _RARE and slopes.any():
-            rate = 2.0
-            while rate < 2.0**49 and np.mean(f(tilt(rate).points(pilot[:, :64])) > level) < _ENOUGH:
+        if value > level and np.mean(values > level) < tuned.rare_share and swings.any():
+            rate, few = 2.0, self.pilot[:, :64]
+            while rate < 2**49 and np.mean(f(tilt(rate).points(few)) > level) < tuned.tilted_share:
                 rate *= 2
             # A second tilt, halfway, sees the surroundings that a small error would add.
             tilts = [tilt(rate), *([tilt(np.sqrt(rate))] if rate > 8 else [])]
@@ -115,21 +125,21 @@ class Cube:
 def _climb(f: Function, best: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
     """A local maximum by coordinate search, its value, and how much each coordinate moves f."""
     count, rows = len(best), np.arange(len(best))
-    value, reach, slopes = float(f(best)[0]), 1.0, np.zeros(count)
+    value, reach, swings = float(f(best)[0]), 1.0, np.zeros(count)
     for search in range(_SEARCHES if count else 0):
         moves = (best + reach * _STENCIL).clip(0, 1)
         trials = np.tile(best[:, :, None], (1, count, len(_STENCIL)))
         trials[rows, rows] = moves
         values = f(trials.reshape(count, -1)).reshape(moves.shape)
         if not search:
-            slopes = np.ptp(values, axis=1)
+            swings = np.ptp(values, axis=1)
         single = trials.reshape(count, -1)[:, values.argmax()]
         candidates = np.column_stack([moves[rows, values.argmax(axis=1)], single])
         reached = f(candidates)
-        if reached.max() > value + 1e-9 * slopes.max():
+        if reached.max() > value + 1e-9 * swings.max():
             best, value = candidates[:, [reached.argmax()]], float(reached.max())
-        elif ((best == 0) | (best == 1) | (slopes[:, None] == 0)).all() and reach < 1:
+        elif ((best == 0) | (best == 1) | (swings[:, None] == 0)).all() and reach < 1:
             break
         else:
             reach /= 5
-    return best, value, slopes
+    return best, value, swings

@@ -4,7 +4,6 @@ With a random h, the outflow keeps the active indices only. Those balance the fl
 others are h times the error of u, which is far larger than the outflow where h is large.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,11 +19,7 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.variables import monomial, plus, times
 from goafem_dolfinx.galerkin.weights import PointWeight
 from goafem_dolfinx.goals.binding import BoundPointValue, BoundRobinOutflow
-from goafem_dolfinx.goals.expanded import Expanded, QuadratureLevel
-
-#: The level of u cancels to some tens of units in the last place in these short sums, so only this
-#: share of it counts in the size that sets rounding.
-_SHORT = 1e-2
+from goafem_dolfinx.goals.expanded import SHORT_SUM, Expanded, Expander, Expanding
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +37,8 @@ class DirectTerm:
     level: float = 0.0
 
 
-class Direct:
-    """The expander of a sum of those."""
+class Direct(Expander):
+    """The expander of a point value or of a Robin part's outflow, as a sum of ``summands``."""
 
     def __init__(
         self, quantity: BoundPointValue | BoundRobinOutflow, discretisation: Discretisation
@@ -64,9 +59,7 @@ class Direct:
                 form = discretisation.form(f, facets=facets)
                 self.summands.append(DirectTerm(m, form, offsets, facets, level))
 
-    def __call__(
-        self, space: Space, u: np.ndarray, rest: np.ndarray | float = 0.0
-    ) -> Callable[[QuadratureLevel], Expanded]:
+    def __call__(self, space: Space, u: np.ndarray, rest: np.ndarray | float = 0.0) -> Expanding:
         active, comm = space.indices, space.discretisation.comm
         details = active.neighbours(active.parameters)
         indices = active.joined(details)
@@ -74,20 +67,21 @@ class Direct:
         mean, is_flow = space.leaf_meshes.select(np.zeros(1, dtype=int)), True
         for summand in self.summands:
             tested = assemble(summand.form, space.dofmap, np.ones(len(active)), np.zeros(len(u)))
+            # The level of u cancels to some tens of units in the last place in a short sum.
             if summand.facets is None:
-                terms, share = tested * u, _SHORT
+                products, loss = tested * u, SHORT_SUM
             else:
-                terms, share = tested * excess(space, u, rest, summand.facets, summand.level), 1.0
-            own = Expansion(active, space.sums(terms))
+                products, loss = tested * excess(space, u, rest, summand.facets, summand.level), 1.0
+            term = Expansion(active, space.sums(products))
             for form, parameters in summand.offsets:
                 if parameters or not summand.level:
                     variable = monomial(self._laws, parameters)
-                    own = plus(own, -total(comm, integrate(form, mean))[0], variable)
-                    share = _SHORT
-            q = plus(q, 1.0, self._times(summand, own))
+                    term = plus(term, -total(comm, integrate(form, mean))[0], variable)
+                    loss = SHORT_SUM
+            q = plus(q, 1.0, self._times(summand, term))
             factor = np.linalg.norm(monomial(self._laws, summand.parameters).coefficients)
-            size += share * factor * np.linalg.norm(space.sums(np.abs(terms)))
-            is_flow &= share == 1
+            size += loss * factor * np.linalg.norm(space.sums(np.abs(products)))
+            is_flow &= loss == 1
 
         omitted = None
         if any(summand.parameters for summand in self.summands):

@@ -9,8 +9,8 @@ from operator import add
 import numpy as np
 from numpy.typing import ArrayLike
 
-from goafem_dolfinx.chaos.expansion import Expansion
-from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.chaos.quadrature import rule_error
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.galerkin.space import Space
@@ -23,22 +23,13 @@ from goafem_dolfinx.goals.binding import (
 )
 from goafem_dolfinx.goals.direct import Direct
 from goafem_dolfinx.goals.directions import Direction
-from goafem_dolfinx.goals.expanded import Evaluation, Expanded, Expander, QuadratureLevel
+from goafem_dolfinx.goals.expanded import Evaluation, Expanded, Expander, Expanding, QuadratureLevel
 from goafem_dolfinx.goals.kinked import Kinked
 from goafem_dolfinx.goals.nonlinear import Nonlinear
 from goafem_dolfinx.goals.outcome import Outcome, is_exact
 from goafem_dolfinx.goals.outflow import OutflowExpander
-from goafem_dolfinx.goals.polynomial import AffineIntegral, Normalisation, QuadraticMean
+from goafem_dolfinx.goals.polynomial import AffineIntegral, QuadraticMean
 from goafem_dolfinx.goals.switches import switches
-
-#: Rules in several parameters may be random, and two changes between such rules are both small by
-#: luck about one time in six. With this factor that is under one time in a hundred,
-_LUCK = 4.0
-#: and about one in a thousand where there are so many changes to look back on.
-_CHANGES = 4
-#: A sampled derivative has noise in every coefficient, which the dual's error and the marks take
-#: for real. So two successive rules must agree on it to this share of its norm.
-_NOISE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +42,12 @@ class Linearisation:
         rounding: What rounding in its quantities changes in it, to first order.
         flows: What it would change by if no flows cancelled in its outflows.
         spatial_error: An estimate of the value's quadrature error in space.
-        parametric_error: That of quadrature in the parameters.
-        exhausted: Whether that is too large, at the most effort.
+        parametric_error: An estimate of its quadrature error in the parameters.
+        exhausted: Whether the error in the parameters is too large at the highest level.
         curvature: Bounds on its second derivative within the integrals; see ``Expanded``.
         directions: Its second derivative outside the integrals.
         parts: Its basic quantities. One whose mean alone matters may lack the rest.
-        kinked: For each integral with switches, how strongly the goal feels it, and its remainder.
+        kinked: For each integral with kinks, how strongly the goal feels it, and its remainder.
         refusal: Why it has no value, if it has none.
     """
 
@@ -104,95 +95,90 @@ class Functional:
         """A copy that shares those integrals, and expands every quantity in full. Collective."""
         result = copy.copy(self)
         result._expanders = [
-            Nonlinear(e.integrand, self.discretisation, e.linear.normalisation)
-            if isinstance(e, QuadraticMean)
-            else e
-            for e in self._expanders
+            expander_of(quantity, self.discretisation, False) if e.is_mean_only else e
+            for quantity, e in zip(self.goal.quantities, self._expanders, strict=True)
         ]
         return result
 
     def __call__(
         self, space: Space, u: np.ndarray, accuracy: float | None, rest: np.ndarray | float = 0.0
     ) -> Linearisation:
-        """Linearise, with quadrature good to about some error if that is affordable. Collective."""
-        expanders = [
-            e(space, u, rest) if isinstance(e, Direct | OutflowExpander) else e(space, u)
-            for e in self._expanders
-        ]
-        distributions = self.discretisation.field.distribution
+        """Linearise, with quadrature good to about some error if that is affordable. Collective.
 
-        def at(quadrature_level: QuadratureLevel) -> tuple[list[Expanded], Outcome]:
-            parts = [expand(quadrature_level) for expand in expanders]
-            outcome = Outcome.of(self.goal, [part.expansion for part in parts], distributions, 0)
-            assert outcome is not None
-            return parts, outcome
-
-        # In turn: the mesh that integrals are sampled on, their samples, and the statistics' rule.
-        parts, quick = at(quadrature_level := QuadratureLevel())
-        wanted = max(accuracy or 1e-4 * abs(quick.value()), 1e-13 * abs(quick.value()))
-        while any(p.improvable[0] for p in parts) and self._short(
-            _effect(quick, [p.projection_error for p in parts]), wanted
+        Three levels rise in turn: that of the mesh on which integrals are sampled, that of their
+        samples, and that of the statistics' rules.
+        """
+        tuned, quantities = CALIBRATION.goals, [e(space, u, rest) for e in self._expanders]
+        parts, first = self._at(quantities, level := QuadratureLevel())
+        size = abs(first.value())
+        wanted = max(accuracy or tuned.first_accuracy * size, 1e-13 * size)  # Down to rounding.
+        while any(p.improvable[0] for p in parts) and self._exceeds(
+            _effect(first, [p.projection_error for p in parts]), wanted
         ):
-            parts, quick = at(quadrature_level := QuadratureLevel(quadrature_level.spatial + 1))
+            parts, first = self._at(quantities, level := QuadratureLevel(level.spatial + 1))
 
-        fits, fewest = [quick.value()], 3 if any(p.remainder for p in parts) else 2
+        fits, fewest = [first.value()], 3 if any(p.remainder for p in parts) else 2
         while any(p.improvable[1] for p in parts) and (
-            len(fits) < fewest or self._short(_error(fits) + _misfit(quick, parts), wanted)
+            len(fits) < fewest or self._exceeds(rule_error(fits) + _misfit(first, parts), wanted)
         ):
-            parts, quick = at(QuadratureLevel(quadrature_level.spatial, len(fits)))
-            fits.append(quick.value())
+            parts, first = self._at(quantities, QuadratureLevel(level.spatial, len(fits)))
+            fits.append(first.value())
+        fit_error = rule_error(fits) + _misfit(first, parts)
 
-        before, outcome, cheap, rules = quick, quick, quick, fits[-1:]
-        is_random = max(len(q.indices.parameters) for q in quick.expansions) > 1
-        luck, changes = (_LUCK, _CHANGES) if is_random else (1.0, 2)
-        while not all(map(is_exact, self.goal.leaves)) and (
-            len(rules) < 3
-            or self._short(_error(rules, changes), wanted)
-            or self._short(_noise(before, outcome), _NOISE)
-        ):
-            if not (better := quick.at_effort(len(rules))):
-                break
-            before, outcome = outcome, better
-            cheap = better if better.is_rough and len(rules) <= 3 else cheap
-            rules.append(outcome.value())
-
-        errors = _error(fits) + _misfit(quick, parts), _error(rules, changes)
-        kinked = {k: part.remainder for k, part in enumerate(parts) if part.remainder}
-        gradients = outcome.gradients
+        is_random = max(len(q.indices.parameters) for q in first.expansions) > 1
+        safety = tuned.random_rule_safety if is_random else 1.0
+        cheap, best, error = self._integrated(first, wanted, is_random)
+        pairs = list(zip(parts, best.gradients, strict=True))
+        norms = [np.hypot(c.mean, c.std) for c in best.gradients]
         curvatures = [
-            np.hypot(c.mean, c.std) * part.curvature
-            for part, c in zip(parts, gradients, strict=True)
-            if part.curvature is not None
+            norms[k] * p.curvature for k, p in enumerate(parts) if p.curvature is not None
         ]
         return Linearisation(
-            value=rules[-1],
-            load=reduce(
-                add, (p.derivative(c) for p, c in zip(parts, gradients, strict=True)), Load()
-            ),
-            rounding=_effect(outcome, [part.rounding for part in parts]),
-            flows=_effect(outcome, [(part.size * part.is_flow,) * 2 for part in parts]),
+            value=best.value(),
+            load=reduce(add, (part.derivative(c) for part, c in pairs), Load()),
+            rounding=_effect(best, [part.rounding for part in parts]),
+            flows=_effect(best, [(part.size * part.is_flow,) * 2 for part in parts]),
             spatial_error=_effect(
-                outcome, [np.add(part.projection_error, part.quadrature_error) for part in parts]
+                best, [np.add(part.projection_error, part.quadrature_error) for part in parts]
             ),
-            parametric_error=errors[0] + luck * errors[1],
-            exhausted=self._short(max(errors), wanted),
+            parametric_error=fit_error + safety * error,
+            exhausted=self._exceeds(max(fit_error, error), wanted),
             curvature=reduce(add, curvatures) if curvatures else None,
-            directions=lambda: [_direction(k, parts[k], cheap, outcome) for k in self._curved],
+            directions=lambda: [Direction.of(k, parts[k], cheap, best) for k in self._curved],
             parts=parts,
-            kinked={
-                k: (np.hypot(gradients[k].mean, gradients[k].std), f) for k, f in kinked.items()
-            },
+            kinked={k: (norms[k], p.remainder) for k, p in enumerate(parts) if p.remainder},
         )
 
-    def _short(self, error: float, wanted: float) -> bool:
+    def _at(
+        self, quantities: list[Expanding], level: QuadratureLevel
+    ) -> tuple[list[Expanded], Outcome]:
+        """The quantities at some level, and the goal of them on the statistics' first rules."""
+        parts, laws = [at(level) for at in quantities], self.discretisation.field.distribution
+        outcome = Outcome.of(self.goal, [part.expansion for part in parts], laws, 0)
+        assert outcome is not None
+        return parts, outcome
+
+    def _integrated(
+        self, first: Outcome, wanted: float, is_random: bool
+    ) -> tuple[Outcome, Outcome, float]:
+        """The goal on cheap rules; on the first rules that are good enough; and their error."""
+        before, best, cheap, values = first, first, first, [first.value()]
+        changes = CALIBRATION.goals.random_rule_changes if is_random else 2
+        while not all(map(is_exact, self.goal.leaves)) and (
+            len(values) < 3
+            or self._exceeds(rule_error(values, changes), wanted)
+            or self._exceeds(_noise(before, best), CALIBRATION.goals.gradient_noise)
+        ):
+            if not (better := first.at_effort(len(values))):
+                break
+            before, best = best, better
+            cheap = better if better.is_rough and len(values) <= 3 else cheap
+            values.append(best.value())
+        return cheap, best, rule_error(values, changes)
+
+    def _exceeds(self, error: float, wanted: float) -> bool:
         # Ranks may round differently, and must not part ways over it.
         return self.discretisation.comm.bcast(bool(error > wanted))
-
-
-def _direction(k: int, part: Expanded, cheap: Outcome, best: Outcome) -> Direction:
-    load = part.derivative(Expansion(Indices.of([()]), np.ones(1)))
-    unloaded = best.gradients[k] if load.lifts or part.omitted else None
-    return Direction(k, part.derivative, load, unloaded, part.omitted, cheap, best)
 
 
 def _noise(first: Outcome, second: Outcome) -> float:
@@ -210,7 +196,7 @@ def _effect(outcome: Outcome, errors: Sequence[ArrayLike]) -> float:
 
 
 def _misfit(outcome: Outcome, parts: list[Expanded]) -> float:
-    """The goal's error from what a polynomial leaves of integrals with switches."""
+    """The goal's error from what a polynomial leaves of integrals with kinks."""
     kinked = [(k, part.misfit) for k, part in enumerate(parts) if part.remainder]
     changes = [abs(outcome.value(k, noise=misfit) - outcome.value()) for k, misfit in kinked]
     changes += [outcome.sensitivity(k) * misfit for k, misfit in kinked]
@@ -219,15 +205,11 @@ def _misfit(outcome: Outcome, parts: list[Expanded]) -> float:
     return float(np.nansum(changes))
 
 
-def _error(values: list[float], count: int = 2) -> float:
-    """The error of the last of some values at doubling effort, from so many of their changes."""
-    with np.errstate(invalid="ignore"):
-        changes = np.abs(np.diff(values))[::-1][:count]
-    return float(np.max(1.5 * changes / 3.0 ** np.arange(len(changes)), initial=0.0))
-
-
 def expander_of(quantity: Basic, discretisation: Discretisation, mean_only: bool) -> Expander:
-    """That for a basic quantity, of which only the mean may be needed."""
+    """The expander of a basic quantity, of which only the mean may be needed.
+
+    A new kind of quantity gets a subclass of ``Expander``, and a line here.
+    """
     if isinstance(quantity, BoundPointValue | BoundRobinOutflow):
         return Direct(quantity, discretisation)
     if isinstance(quantity, BoundOutflow):
@@ -237,4 +219,4 @@ def expander_of(quantity: Basic, discretisation: Discretisation, mean_only: bool
     if quantity.is_quadratic and mean_only:
         return QuadraticMean(quantity, discretisation)
     kind = Kinked if switches(quantity.expression) and discretisation.field.is_tame else Nonlinear
-    return kind(quantity, discretisation, Normalisation(quantity, discretisation))
+    return kind(quantity, discretisation)

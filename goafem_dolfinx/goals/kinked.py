@@ -1,11 +1,10 @@
 """An integral whose integrand has kinks or narrow steps, such as an excess max(u - t, 0).
 
 Its value may all come from a small part of the domain, for rare values of the parameters. So the
-extremes of each switch are searched for, samples are drawn toward them, and the cells that a switch
-passes through are subdivided.
+extremes of each kink's argument are searched for, samples are drawn toward them, and the cells that
+a kink passes through are subdivided. A narrow step is treated as a kink.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, partial
 
@@ -14,58 +13,53 @@ from mpi4py import MPI
 import numpy as np
 
 from goafem_dolfinx._support.parallel import together, total
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.envelope import Envelope
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.fit import Fit
 from goafem_dolfinx.chaos.quadrature import Rule, picks
-from goafem_dolfinx.chaos.tails import Peak, Tilt
+from goafem_dolfinx.chaos.tails import FEWEST, Cube, Peak, Tilt
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.galerkin.projection import LayerLoad
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.expanded import Expanded, QuadratureLevel, Remainder
+from goafem_dolfinx.goals.expanded import Expanded, Expanding, QuadratureLevel, Remainder
 from goafem_dolfinx.goals.nonlinear import Layers, Nonlinear, Sampler, differences
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.goals.sampling import Samples
 from goafem_dolfinx.goals.switches import STEEP, WIDTH, Kind, Switch, is_rough, switches
 
-_PIECES = 1500  # The cells that a switch passes make about so many, at the least effort,
-_CHECKING_PIECES = 60_000  # and so many on the finest mesh.
-_PROBES = 16
-_NEAR = 0.1  # A switch is near within about this share of its argument's range.
-_MOST_WORK = 2**25  # Pieces times samples.
+_MOST_WORK = 2**25  # Pieces times samples, which is some seconds.
 
 
 class Kinked(Nonlinear):
-    """The expander of an integral with switches."""
+    """The expander of an integral with kinks or steps."""
 
     @cached_property
     def switches(self) -> list[Switch]:
-        """Those of the integrand."""
+        """The kinks and steps of the integrand."""
         return switches(self.integrand.expression)
 
-    def __call__(self, space: Space, u: np.ndarray) -> Callable[[QuadratureLevel], Expanded]:
-        sampler = _Sampler(self, space, u)
+    def __call__(self, space: Space, u: np.ndarray, rest: np.ndarray | float = 0.0) -> Expanding:
+        sampler = _KinkSampler(self, space, u)
         return sampler.expand if sampler.is_gentle() else sampler.expand_closely
 
 
-class _Sampler(Sampler):
-    """One integral of one function. All methods are collective."""
+class _KinkSampler(Sampler):
+    """An integral with kinks, of one function. All methods are collective."""
 
     def __init__(self, integral: Kinked, space: Space, u: np.ndarray) -> None:
         super().__init__(integral, space, u)
-        self.switches = integral.switches
+        self.switches, self.cube = integral.switches, Cube(self.distributions, self.parameters)
         self._layers = self.coarsened(0).layers
         self._divided = cache(self._divide)
 
     def is_gentle(self) -> bool:
-        """Whether all switches are smooth, and far from steep even beyond the probes."""
+        """Whether there are only smooth steps, and those far from steep even beyond the probes."""
+        widest = STEEP / CALIBRATION.goals.gentle_margin
         return all(
-            s.kind is Kind.FACTOR
-            or (
-                s.kind is Kind.STEP
-                and 3 * self._reach(s.argument, self.probes).max(axis=1).sum() < STEEP
-            )
+            s.kind is Kind.STEP and self._reach(s.argument, self.probes).max(axis=1).sum() < widest
             for s in self.switches
+            if s.kind is not Kind.FACTOR
         )
 
     def _reach(self, argument: Pointwise, samples: Samples) -> np.ndarray:
@@ -96,98 +90,90 @@ class _Sampler(Sampler):
     @cached_property
     def _rule(self) -> Rule:
         """A first set of samples."""
-        return self.cube.rule(self._tilts, 7)
+        return self.cube.rule(self._tilts, FEWEST)
 
     def _subdivided(self, layers: Layers, samples: Samples, pieces: int) -> Layers:
-        """With the cells in which some switch acts, over some samples, cut into so many pieces."""
-        if not self.switches:
-            return layers
+        """The layers with the cells that a kink crosses in some samples cut into so many pieces."""
         with together(self.comm):
             masks = [
                 np.any([s.acts(*rule.reach(s.argument, f, samples)[1]) for s in self.switches], 0)
                 for rule, f in layers
             ]
-        count = self.comm.allreduce(
-            sum(r.count(m) for (r, _), m in zip(layers, masks, strict=True))
-        )
-        pairs = zip(layers, masks, strict=True)
+        pairs = list(zip(layers, masks, strict=True))
+        count = self.comm.allreduce(sum(rule.count(mask) for (rule, _), mask in pairs))
         return [(rule.subdivided(mask, pieces / max(count, 1)), f) for (rule, f), mask in pairs]
 
     @cached_property
     def _few(self) -> Samples:
-        """Some of those samples, and the peaks."""
+        """A quarter of the first samples, and the peaks."""
         return self.samples(np.hstack([self._rule.y[:, ::4], *(p.y for p in self._peaks)]))
 
-    def _divide(self, effort: int) -> Layers:
-        return self._subdivided(self.coarsened(effort).layers, self._few, _PIECES * 2**effort)
+    def _divide(self, level: int) -> Layers:
+        pieces = CALIBRATION.goals.kink_pieces * 2**level
+        return self._subdivided(self.coarsened(level).layers, self._few, pieces)
 
     @cached_property
     def _probing(self) -> tuple[Samples, np.ndarray, np.ndarray]:
         """Samples where q is unusual, and the peaks; their weights; q there on the finest mesh."""
-        rule = self._rule
+        rule, count = self._rule, CALIBRATION.goals.kink_probes
         values = self.integrals(self._divided(0), self.samples(rule.y))
         sizes = np.abs(values - values @ rule.weights)
-        odds = 0.8 * sizes / (sizes @ rule.weights or 1.0) + 0.2
-        chosen = picks(rule.weights * odds, _PROBES)
+        plain = CALIBRATION.goals.plain_share
+        odds = (1 - plain) * sizes / (sizes @ rule.weights or 1.0) + plain
+        chosen = picks(rule.weights * odds, count)
         y = np.hstack([rule.y[:, chosen], *(peak.y for peak in self._peaks)])
         weights = np.full(y.shape[1], rule.weights.min())
-        weights[:_PROBES] = (rule.weights @ odds) / (_PROBES * odds[chosen])
-        samples = self.samples(y)
-        layers, own = self.finest(samples)
-        pieces = max(_CHECKING_PIECES, 4 * self.cells)
-        return samples, weights, self.integrals(self._subdivided(layers, own, pieces), own)
+        weights[:count] = (rule.weights @ odds) / (count * odds[chosen])
+        layers, probes = self.finest(samples := self.samples(y))
+        pieces = max(CALIBRATION.goals.checking_pieces, 4 * self.cells)
+        return samples, weights, self.integrals(self._subdivided(layers, probes, pieces), probes)
 
-    def expand_closely(self, quadrature_level: QuadratureLevel) -> Expanded:
-        """The quantity at some effort."""
-        ranges = [(-low.value, high.value) for high, low in self._ends]
+    def expand_closely(self, level: QuadratureLevel) -> Expanded:
+        """The quantity at some quadrature level, with the rules for kinks if any is crossed."""
+        ranges, tuned = [(-low.value, high.value) for high, low in self._ends], CALIBRATION.goals
         if not is_rough(self.switches, ranges):
-            return self._with_switches(self.expand(quadrature_level))
-        tilts = self._tilts
-        pairs = zip(self.switches, ranges, strict=True)
+            return self._with_remainder(self.expand(level))
         # Only a condition on a can make q jump. A rule's error is then that of Monte Carlo.
-        a = [self.integral.integrand.coefficient]
+        a, pairs = [self.integral.integrand.coefficient], zip(self.switches, ranges, strict=True)
         jumps = any(s.kind is Kind.JUMP and s.argument.degree(a) and s.acts(*e) for s, e in pairs)
-        scattered = tilts or jumps
-        fit = Fit(
-            self.distributions,
-            self.space.indices,
-            self.parameters,
-            quadrature_level.parametric + (1 if scattered else 3),
-            tilts if scattered else None,
-        )
-        layers, (probes, weights, checked) = self._divided(quadrature_level.spatial), self._probing
+        raised, tilts = (1, self._tilts) if self._tilts or jumps else (3, None)
+        indices, coarse = self.space.indices, self.coarsened(level.spatial)
+        fit = Fit(self.distributions, indices, self.parameters, level.parametric + raised, tilts)
+        layers, (probes, weights, checked) = self._divided(level.spatial), self._probing
         errors = differences(checked, self.integrals(layers, probes))
         # The mean of the errors at the probes, and twice its standard error.
-        terms = weights * errors
-        error = abs(terms.sum()) + 2 * np.sqrt(_PROBES) * terms[:_PROBES].std()
-        result = self.fitted(
-            fit, self.coarsened(quadrature_level.spatial)._replace(layers=layers), 0.0
-        )
-        pieces = _PIECES * 2**quadrature_level.spatial
-        finer = self.coarsened(quadrature_level.spatial).group > 1 or 8 * pieces < _CHECKING_PIECES
+        terms, count = weights * errors, tuned.kink_probes
+        error = abs(terms.sum()) + 2 * np.sqrt(count) * terms[:count].std()
+        result = self.fitted(fit, coarse._replace(layers=layers), 0.0)
+        pieces = tuned.kink_pieces * 2**level.spatial
+        finer = coarse.group > 1 or 8 * pieces < tuned.checking_pieces
         return replace(
-            self._with_switches(result),
+            self._with_remainder(result),
             projection_error=(error, float(np.sqrt(terms @ errors))),
             sampling_error=jumps * result.misfit / np.sqrt(len(fit.rule.weights)),
             improvable=(finer, fit.improvable and pieces * len(fit.rule.weights) < _MOST_WORK),
         )
 
-    def _with_switches(self, quantity: Expanded) -> Expanded:
+    def _with_remainder(self, quantity: Expanded) -> Expanded:
         return replace(quantity, remainder=self._remainder, near_switches=self._near_switches)
 
     def _near_switches(self, c: Expansion) -> dict[int, Load]:
-        """Each switch adds its own mean. The gradient's is taken along the argument's slope."""
+        """The loads of E[c m], for means m of u and of its gradient near the kinks.
+
+        Each kink adds its own mean. The gradient's is taken along the argument's derivative.
+        """
         orders = np.array(self._layers[0][0].layer.components, dtype=int).clip(max=1)
         densities, felt = [rule.layer.zeros(1) for rule, _ in self._layers], set()
         for argument in (s.argument for s in self.switches if s.kind is not Kind.FACTOR):
             peaks = self._reach(argument, self._few).max(axis=1)
-            scales = max(0.0, -peaks.min()), _NEAR * peaks.sum() if peaks.sum() > 0 else 1.0
+            width = CALIBRATION.goals.near_share * peaks.sum() if peaks.sum() > 0 else 1.0
+            scales = max(0.0, -peaks.min()), width
             with together(self.comm):
-                found = [r.near(argument, f, self._few, *scales) for r, f in self._layers]
-            sizes = np.bincount(orders, total(self.comm, np.sum([n for _, n in found], axis=0)), 2)
+                means = [r.near(argument, f, self._few, *scales) for r, f in self._layers]
+            sizes = np.bincount(orders, total(self.comm, np.sum([n for _, n in means], axis=0)), 2)
             felt |= set(np.flatnonzero(sizes).tolist())
-            for density, (own, _) in zip(densities, found, strict=True):
-                density += own / np.where(sizes > 0, sizes, 1.0)[orders, None]
+            for density, (mean, _) in zip(densities, means, strict=True):
+                density += mean / np.where(sizes > 0, sizes, 1.0)[orders, None]
 
         def load(order: int) -> Load:
             factors = c.coefficients[:, None, None, None] * (orders == order)[:, None]
@@ -199,7 +185,7 @@ class _Sampler(Sampler):
     def _remainder(self, error: Envelope, profile: np.ndarray) -> Remainder:
         """The integrand at u ± error, less its linearisation.
 
-        The peak of a switch that is not reached counts like one more of the plain samples.
+        The peak of a kink that is not reached counts like one more of the plain samples.
         """
         rule, roots = self._rule, len(profile)
         pairs = zip(self.switches, self._ends, strict=True)
@@ -208,23 +194,23 @@ class _Sampler(Sampler):
         moved = [k for k in state if any(s.argument.degree([k]) for s in self.switches)]
         sets = [(self._divided(0), rule.y, rule.weights, error.typical, False)]
         if ahead:
-            weight = min(1 / 128, rule.weights.max()) if len(rule.y) else 1.0
+            weight = min(2.0**-FEWEST, rule.weights.max()) if len(rule.y) else 1.0
             y = np.hstack([peak.y for peak in ahead])
             sets.append((self._layers, y, np.full(len(ahead), weight), error.largest, True))
-        by_root, shares, largest, gain = np.zeros(roots), np.zeros(len(error.sizes)), 0.0, 0.0
+        by_root, by_index, largest, gain = np.zeros(roots), np.zeros(len(error.sizes)), 0.0, 0.0
         for layers, y, weights, size, closed in sets:
             sizes, samples = size(self.parameters, y), self.samples(y)
             with together(self.comm):
-                found = [
+                parts = [
                     r.remainders(f, samples, moved, profile, sizes, weights, closed)
                     for r, f in layers
                 ]
-            own, by_sample = (self.factor * np.sum(p, axis=0) for p in zip(*found, strict=True))
-            by_root, by_sample = by_root + own, total(self.comm, by_sample)
+            by_cell, by_sample = (self.factor * np.sum(p, axis=0) for p in zip(*parts, strict=True))
+            by_root, by_sample = by_root + by_cell, total(self.comm, by_sample)
             if effect := by_sample @ weights:
                 where = y[:, picks(by_sample * weights, 32)]
-                shares += effect * error.shares(self.parameters, where)
+                by_index += effect * error.shares(self.parameters, where)
                 largest = max(largest, by_sample.max())
                 gain = gain if closed else error.gain(self.parameters, where, False).mean()
-        shares /= shares.sum() or 1.0
-        return Remainder(by_root, shares, largest, gain)
+        by_index /= by_index.sum() or 1.0
+        return Remainder(by_root, by_index, largest, gain)

@@ -4,23 +4,28 @@ Sampling every index on the finest mesh would be the single-level cost that the 
 the many samples are taken on a coarse mesh, and a few on the finest measure what that loses.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from goafem_dolfinx._support.parallel import together, total
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.expansion import Expansion, basis
 from goafem_dolfinx.chaos.fit import Fit
 from goafem_dolfinx.chaos.quadrature import Rule
-from goafem_dolfinx.chaos.tails import Cube
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.galerkin.projection import Layer, LayerLoad
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.weights import faces_of
-from goafem_dolfinx.goals.expanded import Expanded, QuadratureLevel, curvature_bounds
+from goafem_dolfinx.goals.expanded import (
+    Expanded,
+    Expander,
+    Expanding,
+    QuadratureLevel,
+    curvature_bounds,
+)
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.pieces import Cutter, roughness_of
 from goafem_dolfinx.goals.polynomial import Normalisation
@@ -28,22 +33,18 @@ from goafem_dolfinx.goals.sampling import Quadrature, Samples
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.transfer import combination
 
-_COARSE_CELLS = 1000  # About so many at the least effort, over the degree.
-_PROBES = 6  # Samples on the finest mesh.
-
 #: The rule on each layer of a mesh, with functions on that layer.
 type Layers = list[tuple[Quadrature, np.ndarray]]
 
 
-class Nonlinear:
+class Nonlinear(Expander):
     """The expander of any integral."""
 
-    def __init__(
-        self, integrand: Integrand, discretisation: Discretisation, normalisation: Normalisation
-    ) -> None:
+    def __init__(self, integrand: Integrand, discretisation: Discretisation) -> None:
         self.integrand, self.field = integrand, discretisation.field
-        self.normalisation, self.degree = normalisation, discretisation.element.degree
-        self.coarse_cells = _COARSE_CELLS // self.degree
+        self.normalisation = Normalisation(integrand, discretisation)
+        self.degree = discretisation.element.degree
+        self.coarse_cells = CALIBRATION.goals.coarse_cells // self.degree
         self.is_polynomial = integrand.expression.degree(integrand.state) < np.inf
         with together(discretisation.comm):
             roughness = roughness_of(integrand, self.field)
@@ -52,7 +53,7 @@ class Nonlinear:
             for _ in integrand.state
         ]
 
-    def __call__(self, space: Space, u: np.ndarray) -> Callable[[QuadratureLevel], Expanded]:
+    def __call__(self, space: Space, u: np.ndarray, rest: np.ndarray | float = 0.0) -> Expanding:
         return Sampler(self, space, u).expand
 
     def quadratures(self, mesh: LeafMeshes, extra: int) -> list[Quadrature]:
@@ -83,34 +84,32 @@ class Coarse(NamedTuple):
 
 
 def differences(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Those between two values of some samples; zero where one is not defined."""
+    """The differences between two values of some samples; zero where one is not defined."""
     with np.errstate(invalid="ignore"):
         return np.nan_to_num(one - other, posinf=0, neginf=0)
 
 
 class Sampler:
-    """One integral of one function. All methods are collective."""
+    """A smooth integral of one function. All methods are collective."""
 
     def __init__(self, integral: Nonlinear, space: Space, u: np.ndarray) -> None:
         self.integral, self.space, self.u = integral, space, u
         self.comm, self.factor = space.discretisation.comm, integral.normalisation(space)
-        self.distributions, self.modes = (
-            integral.field.distribution,
-            integral.integrand.modes(space),
-        )
+        self.distributions = integral.field.distribution
+        self.modes = integral.integrand.modes(space)
         self.parameters = np.union1d(space.indices.parameters, self.modes).astype(int)
-        self.cube = Cube(self.distributions, self.parameters)
-        self.probes = self.samples(Rule.hypercube(self.distributions, self.parameters, _PROBES).y)
+        count = CALIBRATION.goals.smooth_probes
+        self.probes = self.samples(Rule.hypercube(self.distributions, self.parameters, count).y)
         self._fits: dict[int, Fit] = {}
         self._coarse: Coarse | None = None
         self._finest = space.discretisation.element.points(space.leaf_meshes.common())
         self.cells = self.comm.allreduce(len(self._finest.leaf_meshes.nodes))
-        layers, own = self.finest(self.probes)
+        layers, probes = self.finest(self.probes)
         # A root or a logarithm of u may be singular where u vanishes, and then defeats any rule.
         self._pieces = 0 if integral.is_polynomial else 4 * integral.coarse_cells
         layers = self._divided_into(layers, self._pieces)
-        self.at_probes = self.integrals(layers, own)
-        self._rule_error = self._halving(layers, own) if self._pieces else 0.0
+        self.at_probes = self.integrals(layers, probes)
+        self._rule_error = self._halving(layers, probes) if self._pieces else 0.0
         self.quadrature_error = self.factor * self.comm.allreduce(sum(r.error for r, _ in layers))
 
     def samples(self, y: np.ndarray) -> Samples:
@@ -129,7 +128,7 @@ class Sampler:
         return layers, samples._replace(mixture=np.eye(values.shape[1]))
 
     def _divided_into(self, layers: Layers, pieces: int, least: int = 1) -> Layers:
-        """With all cells subdivided alike, into about so many pieces in all."""
+        """The layers with all cells subdivided alike, into about so many pieces in all."""
         masks = [np.ones(len(rule.layer.nodes), dtype=bool) for rule, _ in layers]
         pairs = list(zip(layers, masks, strict=True))
         count = self.comm.allreduce(sum(rule.count(mask) for (rule, _), mask in pairs))
@@ -137,12 +136,14 @@ class Sampler:
             return layers
         return [(rule.subdivided(mask, parts), f) for (rule, f), mask in pairs]
 
-    def _halving(self, layers: Layers, own: Samples) -> float:
+    def _halving(self, layers: Layers, probes: Samples) -> float:
         """The error of the finest rule: twice its change at one probe, if all pieces are halved."""
         dim = self.space.dofmap.forest.dim - (self.integral.integrand.facets is not None)
         k = int(np.abs(differences(self.at_probes, np.zeros(1))).argmax())
         k, halved = self.comm.bcast(k), self._divided_into(layers, 0, 2**dim + 1)
-        value = self.integrals(halved, Samples(own.mixture[:, [k]], own.modes, own.y[:, [k]]))
+        value = self.integrals(
+            halved, Samples(probes.mixture[:, [k]], probes.modes, probes.y[:, [k]])
+        )
         return 2 * abs(differences(value, self.at_probes[k]).item())
 
     def integrals(self, layers: Layers, samples: Samples) -> np.ndarray:
@@ -152,11 +153,11 @@ class Sampler:
         with np.errstate(all="ignore"):
             return self.factor * total(self.comm, np.sum(local, axis=0))
 
-    def coarsened(self, effort: int) -> Coarse:
-        """The function on the mesh of some effort."""
-        group = self.cells // (self.integral.coarse_cells * 2**effort)
+    def coarsened(self, level: int) -> Coarse:
+        """The function on the mesh of some quadrature level."""
+        group = self.cells // (self.integral.coarse_cells * 2**level)
         group = 1 if self.integral.integrand.facets is not None else max(1, group)
-        pieces = self._pieces * min(effort, 2) // 2 * (group == 1)
+        pieces = self._pieces * min(level, 2) // 2 * (group == 1)
         if self._coarse is None or self._coarse[:2] != (group, pieces):
             space, volumes = self.space, LeafMeshes.initial(self.space.dofmap.forest).volumes
             with together(self.comm):
@@ -174,13 +175,12 @@ class Sampler:
             )
         return self._coarse
 
-    def expand(self, quadrature_level: QuadratureLevel) -> Expanded:
-        """The quantity at some effort."""
-        indices, coarse = self.space.indices, self.coarsened(quadrature_level.spatial)
-        if quadrature_level.parametric not in self._fits:
-            fit = Fit(self.distributions, indices, self.parameters, quadrature_level.parametric)
-            self._fits = {quadrature_level.parametric: fit}
-        fit = self._fits[quadrature_level.parametric]
+    def expand(self, level: QuadratureLevel) -> Expanded:
+        """The quantity at some quadrature level."""
+        coarse = self.coarsened(level.spatial)
+        if (fit := self._fits.get(level.parametric)) is None:
+            fit = Fit(self.distributions, self.space.indices, self.parameters, level.parametric)
+            self._fits = {level.parametric: fit}
         spread = float(coarse.projection_error.std())
         result = self.fitted(fit, coarse, coarse.projection_error.mean())
         finer = coarse.group > 1 or max(coarse.pieces, self.cells) < self._pieces
@@ -205,13 +205,13 @@ class Sampler:
                     parts.append(LayerLoad(rule.layer, fit.indices[tested], densities))
             return Load(tuple(parts))
 
-        cut = self.quadrature_error * coarse.size / (coarse.measure or 1)
+        error = self.quadrature_error * coarse.size / (coarse.measure or 1)
         relative = expansion.std / max(abs(expansion.mean), expansion.std, 1e-300)
         return Expanded(
             expansion,
             derivative,
             coarse.size,
             coarse.curvature,
-            quadrature_error=(cut, relative * cut),
+            quadrature_error=(error, relative * error),
             misfit=fit.misfit(values, expansion),
         )

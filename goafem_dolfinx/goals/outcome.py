@@ -1,6 +1,6 @@
 """From the expansions of the quantities to the goal: all that happens among scalars."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -72,13 +72,13 @@ def is_exact(leaf: Leaf) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _Smooth:
-    """A leaf on a fixed rule. Its methods are those of ``Stepped``."""
+    """A statistic of smooth transforms on a fixed rule. It has the methods of ``Stepped``."""
 
     survey: SwitchRanges
     rule: _TwoPoints | _Matched
 
-    def value(self, changes: np.ndarray) -> float:
-        return (self._sampled(changes) if changes.any() else self.sampled).value
+    def changed(self, changes: np.ndarray) -> float:
+        return self._sampled(changes).value
 
     def gradient(self, j: int, indices: Indices) -> np.ndarray:
         q = self.survey.expansions[j]
@@ -86,58 +86,59 @@ class _Smooth:
 
     @cached_property
     def sampled(self) -> Sampled:
-        return self._sampled(np.zeros((len(self.survey.expansions), 1)))
+        return self._sampled(np.zeros((len(self.survey.expansions), 1)), checked=True)
 
-    def _sampled(self, changes: np.ndarray) -> Sampled:
+    def _sampled(self, changes: np.ndarray, checked: bool = False) -> Sampled:
         leaf, count = self.survey.leaf, changes.shape[1]
         basic: list = [0.0] * len(changes)
         for j in leaf.quantities:
             basic[j] = (self.rule.samples(self.survey.expansions[j]) + changes[j, :, None]).ravel()
-        return Sampled(leaf, basic, np.tile(self.rule.weights, count) / count, not changes.any())
+        return Sampled(leaf, basic, np.tile(self.rule.weights, count) / count, checked)
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A goal at given expansions of its quantities. Every rank computes the same."""
+    """A goal at given expansions of its quantities. Every rank computes the same.
+
+    The goal is an *outer function* of statistics, which are its *leaves*. Each has its own rule.
+    """
 
     goal: BoundGoal
     expansions: list[Expansion]
+    distributions: Distributions
     leaves: list[_Smooth | Stepped]
 
     @classmethod
     def of(
-        cls, goal: BoundGoal, expansions: list[Expansion], distributions: Distributions, effort: int
+        cls, goal: BoundGoal, expansions: list[Expansion], distributions: Distributions, level: int
     ) -> "Outcome | None":
-        """With quadrature of some effort where it is needed; None if that is out of reach."""
-        return cls._of(
-            goal, [SwitchRanges(leaf, expansions, distributions) for leaf in goal.leaves], effort
-        )
+        """The goal with rules of some level, or None if those would be too large."""
+        ranges = [SwitchRanges(leaf, expansions, distributions) for leaf in goal.leaves]
+        return cls(goal, expansions, distributions, [])._with_rules(ranges, level)
 
-    def at_effort(self, effort: int) -> "Outcome | None":
-        """The same with other quadrature."""
-        return self._of(self.goal, [leaf.survey for leaf in self.leaves], effort)
+    def at_effort(self, level: int) -> "Outcome | None":
+        """This goal with rules of another level, or None if those would be too large."""
+        return self._with_rules([leaf.survey for leaf in self.leaves], level)
 
-    @classmethod
-    def _of(cls, goal: BoundGoal, surveys: list[SwitchRanges], effort: int) -> "Outcome | None":
-        expansions, matched = surveys[0].expansions, None
-        leaves: list[_Smooth | Stepped] = []
-        for survey in surveys:
-            if survey.is_rough:
-                if (stepped := survey.stepped(effort)) is None:
+    def _with_rules(self, every: list[SwitchRanges], level: int) -> "Outcome | None":
+        leaves, matched = list[_Smooth | Stepped](), None
+        for ranges in every:
+            if ranges.is_rough:
+                if (stepped := ranges.stepped(level)) is None:
                     return None
                 leaves.append(stepped)
-            elif is_exact(survey.leaf):
-                leaves.append(_Smooth(survey, _TwoPoints()))
+            elif is_exact(ranges.leaf):
+                leaves.append(_Smooth(ranges, _TwoPoints()))
             else:
                 if matched is None:
                     used = Indices.of([()])
-                    for q in expansions:
+                    for q in self.expansions:
                         used = used.joined(q.indices[q.coefficients != 0])
-                    if (rule := rule_for(survey.distributions, used, effort)) is None:
+                    if (rule := rule_for(self.distributions, used, level)) is None:
                         return None
                     matched = _Matched(rule)
-                leaves.append(_Smooth(survey, matched))
-        return cls(goal, expansions, leaves)
+                leaves.append(_Smooth(ranges, matched))
+        return replace(self, leaves=leaves)
 
     @property
     def is_rough(self) -> bool:
@@ -147,7 +148,7 @@ class Outcome:
     @cached_property
     def statistics(self) -> list[float]:
         """The value of each leaf."""
-        return [leaf.value(np.zeros((len(self.expansions), 1))) for leaf in self.leaves]
+        return [leaf.sampled.value for leaf in self.leaves]
 
     def combined(self, statistics: list[float]) -> float:
         """The goal, for some values of the leaves."""
@@ -163,29 +164,48 @@ class Outcome:
 
     def changed(self, changes: np.ndarray) -> float:
         """The goal, if each column of changes to the quantities is equally likely."""
-        return self.combined([leaf.value(changes) for leaf in self.leaves])
+        return self.combined([leaf.changed(changes) for leaf in self.leaves])
+
+    def added(self, k: int, change: Expansion) -> list[Expansion]:
+        """The quantities' expansions, with another added to that of quantity k."""
+        indices = self.expansions[k].indices.joined(change.indices)
+        moved = Expansion(indices, self.expansions[k].at(indices) + change.at(indices))
+        return [moved if j == k else q for j, q in enumerate(self.expansions)]
+
+    def remainder(self, k: int, change: Expansion) -> float:
+        """G(q + change) - G(q) - G'(q) change for quantity k, on the same rules."""
+        expansions, statistics, first_order = self.added(k, change), list(self.statistics), 0.0
+        for n, leaf in enumerate(self.leaves):
+            if k in leaf.survey.leaf.quantities:
+                moved = replace(leaf, survey=replace(leaf.survey, expansions=expansions))
+                statistics[n] = moved.changed(np.zeros((len(expansions), 1)))
+                gradient = self.outer_derivatives[n] * leaf.gradient(k, change.indices)
+                first_order += gradient @ change.coefficients
+        return self.combined(statistics) - self.value() - first_order
 
     @cached_property
-    def slopes(self) -> list[float]:
+    def outer_derivatives(self) -> list[float]:
         """The goal's derivative by each leaf."""
         known = self.goal.function.at(self.statistics)
         return [self.goal.function.slope(k, known) for k in range(len(self.leaves))]
 
     def stepped(self, quantity: int) -> list[tuple[float, Stepped]]:
         """The leaves on lines that depend on a quantity, with the goal's derivative by each."""
-        pairs = zip(self.slopes, self.leaves, strict=True)
-        found = [(slope, leaf) for slope, leaf in pairs if isinstance(leaf, Stepped)]
-        return [(slope, leaf) for slope, leaf in found if quantity in leaf.survey.leaf.quantities]
+        return [
+            (derivative, leaf)
+            for derivative, leaf in zip(self.outer_derivatives, self.leaves, strict=True)
+            if isinstance(leaf, Stepped) and quantity in leaf.survey.leaf.quantities
+        ]
 
     def sensitivity(self, quantity: int) -> float:
-        """The most that a change of size one in a quantity does through those, to first order."""
-        return sum(abs(s) * leaf.sensitivity(quantity) for s, leaf in self.stepped(quantity))
+        """The most that a unit change in a quantity does through leaves on lines, linearised."""
+        return sum(abs(d) * leaf.sensitivity(quantity) for d, leaf in self.stepped(quantity))
 
     @cached_property
     def gradients(self) -> list[Expansion]:
         """The goal's derivative by the coefficients of each expansion."""
         result = [np.zeros(len(q.indices)) for q in self.expansions]
-        for slope, leaf in zip(self.slopes, self.leaves, strict=True):
+        for derivative, leaf in zip(self.outer_derivatives, self.leaves, strict=True):
             for j in leaf.survey.leaf.quantities:
-                result[j] += slope * leaf.gradient(j, self.expansions[j].indices)
+                result[j] += derivative * leaf.gradient(j, self.expansions[j].indices)
         return [Expansion(q.indices, c) for q, c in zip(self.expansions, result, strict=True)]

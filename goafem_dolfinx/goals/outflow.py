@@ -2,10 +2,10 @@
 
 For w equal to one on the part, B(u, w) - F(w) is the integral of w a du/dn over the Dirichlet
 boundary. Each index takes the sum of its own mesh's basis functions on the part. Where the part
-meets other Dirichlet facets, w spills onto them, and the flux through those is taken off directly.
+meets other Dirichlet facets, w is not zero on them, and the flux through those is taken off.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -24,7 +24,7 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.variables import monomial
 from goafem_dolfinx.galerkin.weights import Weight, cells_on, faces_of
 from goafem_dolfinx.goals.binding import BoundOutflow
-from goafem_dolfinx.goals.expanded import Expanded, QuadratureLevel
+from goafem_dolfinx.goals.expanded import Expanded, Expander, Expanding
 from goafem_dolfinx.goals.integrand import outward_normal
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.dofmap import DofMap
@@ -32,7 +32,7 @@ from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.slabs import on_slab
 
 
-class OutflowExpander:
+class OutflowExpander(Expander):
     """The expander of an outflow.
 
     Attributes:
@@ -48,28 +48,23 @@ class OutflowExpander:
         self.inflows = list(_inflows(discretisation, dirichlet))
 
     def shape(self, dofmap: DofMap, extra: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The function w, and the field whose product with the flux undoes the spill.
+        """The function w, and the field whose product with the flux takes off that of other facets.
 
         That is exact for fluxes of the degree of the gradients, and ``extra`` more.
         """
-        leaf_meshes, forest, w = (
-            dofmap.leaf_meshes,
-            dofmap.forest,
-            self._entities[dofmap.carriers].astype(float),
-        )
-        spills = _spills(forest.dim, dofmap.degree, dofmap.degree - 1 + extra)
-        correction = np.zeros((len(leaf_meshes.nodes), spills.shape[2], forest.dim))
+        leaf_meshes, forest = dofmap.leaf_meshes, dofmap.forest
+        w = self._entities[dofmap.carriers].astype(float)
+        liftings = _facet_liftings(forest.dim, dofmap.degree, dofmap.degree - 1 + extra)
+        correction = np.zeros((len(leaf_meshes.nodes), liftings.shape[2], forest.dim))
         for face in range(forest.dim + 1):
             cells, opposite = cells_on(forest, leaf_meshes.nodes, self._others, face)
-            spill = np.einsum("ci,cia->ca", w[dofmap.of_cells[cells]], spills[opposite])
-            some = LeafMeshes(forest, np.array([0, len(cells)]), leaf_meshes.nodes[cells])
-            inward = all_gradients(self._gradient.frames(some))[:, face]
-            correction[cells] += forest.dim * spill[:, :, None] * inward[:, None]
+            lifting = np.einsum("ci,cia->ca", w[dofmap.of_cells[cells]], liftings[opposite])
+            beside = LeafMeshes(forest, np.array([0, len(cells)]), leaf_meshes.nodes[cells])
+            inward = all_gradients(self._gradient.frames(beside))[:, face]
+            correction[cells] += forest.dim * lifting[:, :, None] * inward[:, None]
         return w, correction
 
-    def __call__(
-        self, space: Space, u: np.ndarray, rest: np.ndarray | float = 0.0
-    ) -> Callable[[QuadratureLevel], Expanded]:
+    def __call__(self, space: Space, u: np.ndarray, rest: np.ndarray | float = 0.0) -> Expanding:
         w, correction = self.shape(space.dofmap)
         slab = (lifted := Lifted(w, correction)).support(space)
         of_u = fluxes(space, driving_derivatives(space, u, rest, slab), on_slab(space.dofmap, slab))
@@ -118,10 +113,12 @@ def _inflows(
 
 
 @cache
-def _spills(dim: int, degree: int, own: int) -> np.ndarray:
-    """For each facet and basis function w, the polynomial c of degree ``own`` for which the mean
-    of c q over the cell is that of w q over the facet, for all q of c's degree.
+def _facet_liftings(dim: int, degree: int, flux_degree: int) -> np.ndarray:
+    """The lifting c of each basis function w from each facet into the cell.
+
+    The mean of c q over the cell is that of w q over the facet, for c and q of the flux's degree.
     """
-    products = polynomials.products(dim, degree, own)
-    on_facets = polynomials.facet_means(dim, degree + own)[:, products]
-    return polynomials.lagrange(dim, degree) @ on_facets @ np.linalg.inv(polynomials.mass(dim, own))
+    products = polynomials.products(dim, degree, flux_degree)
+    on_facets = polynomials.facet_means(dim, degree + flux_degree)[:, products]
+    inverse_mass = np.linalg.inv(polynomials.mass(dim, flux_degree))
+    return polynomials.lagrange(dim, degree) @ on_facets @ inverse_mass

@@ -1,6 +1,5 @@
 """Integrals of degree two or less, computed exactly and on each index's own mesh."""
 
-from collections.abc import Callable
 from itertools import combinations_with_replacement
 
 from mpi4py import MPI
@@ -14,18 +13,11 @@ from goafem_dolfinx.chaos.indices import Indices, coupling_matrices, products
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.discretisation import Discretisation
-from goafem_dolfinx.galerkin.forms import (
-    Form,
-    Summand,
-    Weight,
-    assemble,
-    integrate,
-    magnitude,
-)
+from goafem_dolfinx.galerkin.forms import Form, Summand, Weight, assemble, integrate, magnitude
 from goafem_dolfinx.galerkin.loads import Bilinear, Load, Separable
 from goafem_dolfinx.galerkin.projection import partial
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.expanded import Expanded, QuadratureLevel, curvature_bounds
+from goafem_dolfinx.goals.expanded import Expanded, Expander, Expanding, curvature_bounds
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
@@ -65,15 +57,13 @@ class Normalisation:
 
         The average of a constant is then exact on every mesh, however small the window is.
         """
-        measures = (
-            _integrals(self._form, space.leaf_meshes)
-            if self._form
-            else np.ones(len(space.leaf_meshes))
-        )
+        if not self._form:
+            return np.ones(len(space.leaf_meshes))
+        measures = _integrals(self._form, space.leaf_meshes)
         return np.divide(measures[0], measures, out=np.ones(len(measures)), where=measures > 0)
 
 
-class AffineIntegral:
+class AffineIntegral(Expander):
     """An integral that is affine in u and in a: q = l(u) + sum of (ξ_m - E ξ_m) l_m(u)."""
 
     def __init__(self, integrand: Integrand, discretisation: Discretisation) -> None:
@@ -83,10 +73,8 @@ class AffineIntegral:
 
     def weight(self, expression: Pointwise, degree: int, m: int = EXPECTED) -> Weight:
         """The window times an expression at u = 0: at the expected a, or times the mode a_m."""
-        integrand, field = (
-            self.integrand,
-            self.discretisation.operator.diffusion.coefficient.datum(m),
-        )
+        integrand = self.integrand
+        field = self.discretisation.operator.diffusion.coefficient.datum(m)
         needs_a = m != EXPECTED or expression.degree([integrand.coefficient])
 
         def f(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -141,7 +129,7 @@ class AffineIntegral:
         result[0] += _integral(constant, space)
         return result
 
-    def __call__(self, space: Space, u: np.ndarray) -> Callable[[QuadratureLevel], Expanded]:
+    def __call__(self, space: Space, u: np.ndarray, rest: np.ndarray | float = 0.0) -> Expanding:
         discretisation, active = self.discretisation, space.indices
         field, factor = discretisation.field, self.normalisation(space)
         modes = self.integrand.modes(space)
@@ -152,15 +140,12 @@ class AffineIntegral:
         indices = indices.joined(products(active, dense, field.distribution))
         corrections = self.normalisation.corrections(space)
         coefficients = Expansion(active, corrections * self.values(EXPECTED, space, u)).at(indices)
-        coupled = (
-            dict(coupling_matrices(indices, indices, field.distribution).by_parameter())
-            if modes
-            else {}
-        )
+        couplings = coupling_matrices(indices, indices, field.distribution) if modes else None
+        coupled = dict(couplings.by_parameter()) if couplings else {}
 
         def times(m: int, variable: np.ndarray) -> np.ndarray:
-            some = coupled[m]
-            return np.bincount(some.test, some.weight * variable[some.trial], len(indices))
+            g = coupled[m]
+            return np.bincount(g.test, g.weight * variable[g.trial], len(indices))
 
         for m in modes:
             values = corrections * self.values(m, space, u)
@@ -169,9 +154,9 @@ class AffineIntegral:
         def derivative(c: Expansion) -> Load:
             weights = factor * c.at(indices)
             variables = {EXPECTED: weights} | {m: times(m, weights) for m in modes}
-            own = np.append(corrections, np.ones(len(indices) - len(active)))
+            by_index = np.append(corrections, np.ones(len(indices) - len(active)))
             parts = [
-                Separable(self.forms(m)[1], Expansion(indices, own * v))
+                Separable(self.forms(m)[1], Expansion(indices, by_index * v))
                 for m, v in variables.items()
             ]
             return Load(tuple(parts))
@@ -181,8 +166,10 @@ class AffineIntegral:
         return lambda _: result
 
 
-class QuadraticMean:
+class QuadraticMean(Expander):
     """The mean of an integral that is quadratic in u: by orthonormality, a sum over indices."""
+
+    is_mean_only = True
 
     def __init__(self, integrand: Integrand, discretisation: Discretisation) -> None:
         self.integrand, self.linear = integrand, AffineIntegral(integrand, discretisation)
@@ -197,7 +184,7 @@ class QuadraticMean:
                 self.hessian += [Summand(weight, partial(a), partial(b)) for a, b in pairs]
                 self._entries += pairs
 
-    def __call__(self, space: Space, u: np.ndarray) -> Callable[[QuadratureLevel], Expanded]:
+    def __call__(self, space: Space, u: np.ndarray, rest: np.ndarray | float = 0.0) -> Expanding:
         factor, mean = self.linear.normalisation(space), Indices.of([()])
         tested = Load((Bilinear(self.hessian, space, u),)).tested(space)
         value = self.linear.values(EXPECTED, space, u)[0] + space.sums(tested * u).sum() / 2

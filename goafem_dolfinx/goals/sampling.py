@@ -10,6 +10,7 @@ from scipy import sparse
 
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.projection import Layer
+from goafem_dolfinx.goals.expanded import error_multiples
 from goafem_dolfinx.goals.pieces import Cutter, LayerPieces, bulge, subdivision
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.meshes.polynomials import monomials
@@ -62,8 +63,9 @@ class Quadrature:
         ]
 
     def points(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Groups of pieces: their cells in the mesh, barycentric points, and weights without the
-        window. Whole cells have the same points, which are then given once.
+        """Groups of pieces: their cells in the mesh, barycentric points, and weights.
+
+        The weights lack the window. Whole cells have the same points, which are then given once.
         """
         for number, (pieces, (points, weights)) in enumerate(self._groups):
             if len(pieces.cells):
@@ -93,7 +95,7 @@ class Quadrature:
     def _chunks(
         self, functions: np.ndarray, samples: Samples, closed: bool = False
     ) -> Iterator[_Chunk]:
-        """At the rule's points; or if ``closed``, on lattices that reach the pieces' corners."""
+        """The samples at the rule's points, or if ``closed`` on lattices that reach the corners."""
         for pieces, rule in self._groups:
             if closed:
                 points = lattice(rule[0].shape[1] - 1, 2 * self.layer.degree)
@@ -101,8 +103,8 @@ class Quadrature:
                 rule = points, np.full(len(points), 1 / len(points))
             step = _POINTS // len(rule[1])
             for start in range(0, len(pieces.cells), step):
-                some = LayerPieces(*(array[start : start + step] for array in pieces))
-                yield from self._sampled(functions, samples, some, *rule)
+                batch = LayerPieces(*(array[start : start + step] for array in pieces))
+                yield from self._sampled(functions, samples, batch, *rule)
 
     def _sampled(
         self,
@@ -150,7 +152,7 @@ class Quadrature:
         )
 
     def integrals(self, functions: np.ndarray, samples: Samples) -> np.ndarray:
-        """This rank's share of q for each sample, which must be finite."""
+        """This rank's part of q for each sample, which must be finite."""
         result = np.zeros(samples.mixture.shape[1])
         for chunk in self._chunks(functions, samples):
             values = self._values(chunk, len(result))
@@ -165,7 +167,7 @@ class Quadrature:
         moments = self.layer.zeros(len(mixture))
         # Mixing is costly if samples are many, so it waits until several chunks are summed by cell.
         size = min(32, 1 + mixture.shape[1] // 256)
-        for batch in batched(self._slopes(functions, samples), size):
+        for batch in batched(self._derivative_moments(functions, samples), size):
             cells, local = map(np.concatenate, zip(*batch, strict=True))
             owners, rows = np.unique(cells, return_inverse=True)
             if len(owners) < len(cells):
@@ -175,21 +177,22 @@ class Quadrature:
             moments[:, cells] += mixed.reshape(len(mixture), len(cells), *moments.shape[2:])
         return self.layer.from_moments(moments)
 
-    def _slopes(self, functions: np.ndarray, samples: Samples) -> Iterator[tuple[np.ndarray, ...]]:
+    def _derivative_moments(
+        self, functions: np.ndarray, samples: Samples
+    ) -> Iterator[tuple[np.ndarray, ...]]:
         """Some pieces' cells, and the moments, for each sample, of the integrand's derivatives."""
         for chunk in self._chunks(functions, samples) if self.layer.components else ():
             tests = (chunk.basis * chunk.weights[..., None]).transpose(0, 2, 1)
             shape = *chunk.weights.shape, samples.mixture.shape[1]
-            slopes = (
-                self.integrand.expression.slope(k, chunk.known) for k in self.layer.components
-            )
-            yield chunk.cells, np.stack([tests @ np.broadcast_to(s, shape) for s in slopes], axis=1)
+            f, components = self.integrand.expression, self.layer.components
+            moments = [tests @ np.broadcast_to(f.slope(k, chunk.known), shape) for k in components]
+            yield chunk.cells, np.stack(moments, axis=1)
 
     def sizes(self, functions: np.ndarray, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
         """Integrals of absolute values, averaged over the samples.
 
         Returns:
-            Those of the second derivatives, over each of this rank's initial cells; and those of
+            The second derivatives' integrals over each of this rank's initial cells; and those of
             the integrand and of one, over them all.
         """
         roots, size = self.layer.mesh.forest.partition.cells, len(self.integrand.state)
@@ -244,10 +247,10 @@ class Quadrature:
             distances = np.broadcast_to(np.abs(argument.evaluate(chunk.known)) - least, shape)
             weights = chunk.weights[..., None] * np.exp(-distances.clip(min=0) / width)
             for c, component in enumerate(self.layer.components):
-                slopes = _finite(weights * argument.slope(component, chunk.known))
-                local = np.einsum("cps,cpa->ca", slopes, chunk.basis)
+                derivatives = _finite(weights * argument.slope(component, chunk.known))
+                local = np.einsum("cps,cpa->ca", derivatives, chunk.basis)
                 np.add.at(moments[0, :, c], chunk.cells, local)
-                sizes[c] += np.abs(slopes).sum()
+                sizes[c] += np.abs(derivatives).sum()
         return self.layer.from_moments(moments), sizes
 
     def remainders(
@@ -262,12 +265,12 @@ class Quadrature:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The integral of |f(v ± d) - f(v) ∓ d f'(v)|, for the worse sign and some components v.
 
-        A move by 3 d counts too, with 1/9 of its effect: Chebyshev's odds of so large an error.
+        Each of the :func:`error_multiples` of d is tried.
 
         Args:
-            functions: Those on the layer.
+            functions: The functions on the layer.
             samples: Their samples.
-            components: Those of the state to move.
+            components: The components of the state to move.
             profile: On this rank's initial cells, d for u and for its derivatives.
             sizes: A factor on d for each sample.
             weights: The probability of each sample.
@@ -283,18 +286,20 @@ class Quadrature:
             given = {v: chunk.known[v] for v in (*f.variables, *self.integrand.terminals)}
             values = self._values(chunk, len(sizes))
             for k in components:
-                v, slope = given[f.variables[k]], f.slope(k, chunk.known)
+                v, derivative = given[f.variables[k]], f.slope(k, chunk.known)
                 d = profile[roots, min(k, 1), None, None] * sizes
                 if closed:
                     d = d + bulge(
                         v, self._groups[-1][0].vertices.shape[1] - 1, 2 * self.layer.degree
                     )
                 worse = np.full(values.shape, np.nan)
-                for n in (-3, -1, 1, 3):
+                for n in error_multiples():
                     moved = f.evaluate(given | {f.variables[k]: v + n * d})
                     with np.errstate(all="ignore"):
-                        np.fmax(worse, np.abs(moved - values - n * d * slope) / n**2, out=worse)
-                # Where both sides are outside the integrand's domain, it is wholly in doubt.
+                        np.fmax(
+                            worse, np.abs(moved - values - n * d * derivative) / n**2, out=worse
+                        )
+                # Where both sides are outside the integrand's domain, all of it counts as error.
                 worse = np.where(np.isfinite(worse), worse, np.abs(_finite(values)))
                 sums = (chunk.weights[:, None] @ worse)[:, 0]
                 by_root += np.bincount(roots, sums @ weights, len(by_root))
@@ -316,7 +321,7 @@ def _coefficient(
     shifts = np.vstack([ones, *(law.multiplier(y) - law.mean for law, y in laws)])
     terms = np.vstack([field.expected(x, roots), field.evaluate(modes[~inside], x, roots)]).T
     if not inside.any():
-        return lambda some: terms[some] @ shifts
+        return lambda rows: terms[rows] @ shifts
     g, y = field.exponents(modes[inside], x, roots).T, samples.y[inside]
     terms *= np.exp(-(g**2).sum(axis=1, keepdims=True) / 2)
-    return lambda some: terms[some] @ shifts * np.exp(g[some] @ y)
+    return lambda rows: terms[rows] @ shifts * np.exp(g[rows] @ y)

@@ -12,10 +12,10 @@ from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.points import BoundPoint
 from goafem_dolfinx.quadrature.rules import lattice, physical
 
-_NEAR = 1e-6  # As a share of a cell.
+_NEAR = 1e-6  # This share of a cell is close to a point, but far above rounding.
 #: Distances from a source, as shares of a cell, at which its own growth drowns all else.
 _RADII = (1e-20, 1e-40)
-_REACH = 6.0  # How far the germ of an unbounded rate is followed.
+_REACH = 6.0  # The germ of an unbounded rate is followed this far, to a probability of 1e-9.
 
 
 def require_point_value(at: Location, problem: BoundProblem) -> None:
@@ -36,8 +36,8 @@ def require_point_value(at: Location, problem: BoundProblem) -> None:
         return np.hstack([_pieces(data, len(problem.parameters), p[0], p[1]) for data, p in around])
 
     # Continuous values draw together towards the point, and the two sides of a jump do not.
-    near, far = (np.ptp(values(share), axis=1) for share in (_NEAR, np.sqrt(_NEAR)))
-    if (near > np.maximum(far / 2, 1e-9 * np.abs(values(1.0)).max())).any():
+    near, further = (np.ptp(values(share), axis=1) for share in (_NEAR, np.sqrt(_NEAR)))
+    if (near > np.maximum(further / 2, 1e-9 * np.abs(values(1.0)).max())).any():
         raise InputError(
             f"goal.point: the Dirichlet values jump at {place(at.x)}, so u has no value there. "
             "Move the point, or give it a radius."

@@ -1,33 +1,30 @@
 """A statistic of transforms with jumps, kinks or narrow steps, integrated between those."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Distributions, Indices
 from goafem_dolfinx.chaos.lines import Lines, Places, crossings, rows_of
 from goafem_dolfinx.chaos.quadrature import Rule, picks
 from goafem_dolfinx.chaos.raking import Additive
-from goafem_dolfinx.chaos.tails import Cube, Peak, Tilt
+from goafem_dolfinx.chaos.tails import FEWEST, Cube, Peak
 from goafem_dolfinx.goals.binding import Leaf, Sampled
 from goafem_dolfinx.goals.switches import WIDTH, Kind, Switch, is_rough
 
-_FEWEST_LINES = 7  # As a power of two.
-_FEW = 4  # Up to so many parameters, Sobol points need no help.
-_PEAKED = 0.5  # The share of a derivative that a tenth of the parameters' domain may hold.
-_MOST_POINTS = 2**22
-_MOST_EFFORT = 11
-_SIDE = 1e-7  # The two sides of a jump are at least this far from it.
-_WEIGHTLESS = 1e-100
+_FEW = 4  # Up to so many parameters, Sobol points are even enough without raking.
+_SIDE = 1e-7  # The two sides of a jump are at least this far from it: half the digits of y.
+_WEIGHTLESS = 1e-100  # A sample with this weight changes no statistic, but gets a derivative.
 
 
 @dataclass(frozen=True, eq=False)
 class SwitchRanges:
-    """How far the argument of each switch of a leaf reaches, at some expansions."""
+    """How far the argument of each step or kink of a leaf reaches, at some expansions."""
 
     leaf: Leaf
     expansions: list[Expansion]
@@ -36,11 +33,11 @@ class SwitchRanges:
     @cached_property
     def variances(self) -> np.ndarray:
         """By parameter, the share of its quantities' variances that it takes part in."""
-        own = [self.expansions[j] for j in self.leaf.quantities]
-        result = np.zeros(max(1, *(q.indices.degrees.shape[1] for q in own)))
-        for q in own:
-            shares = (q.coefficients[1:] / (q.std or 1.0)) ** 2
-            result += shares @ (q.indices.padded(len(result))[1:] > 0)
+        used = [self.expansions[j] for j in self.leaf.quantities]
+        result = np.zeros(max(1, *(q.indices.degrees.shape[1] for q in used)))
+        for q in used:
+            squares = (q.coefficients[1:] / (q.std or 1.0)) ** 2
+            result += squares @ (q.indices.padded(len(result))[1:] > 0)
         return result
 
     @cached_property
@@ -55,7 +52,7 @@ class SwitchRanges:
 
     @cached_property
     def ends(self) -> list[tuple[Peak, Peak]]:
-        """For each switch, the peaks of its argument and of the negative of that."""
+        """For each step or kink, the peaks of its argument and of the negative of that."""
 
         def peak(switch: Switch, sign: int) -> Peak:
             f, width = switch.argument, WIDTH if switch.kind is Kind.STEP else None
@@ -70,18 +67,18 @@ class SwitchRanges:
         return is_rough(self.leaf.switches, ranges) or self._is_peaked()
 
     def _is_peaked(self) -> bool:
-        """Whether a smooth statistic hangs on a tail, as that of a high power does."""
-        leaf, count = self.leaf, len(self.cube.parameters)
-        if leaf.degree <= 4 or not count:
-            return False
-        basic = self.quantities(self.cube.at(np.random.default_rng(0).random((count, 250))))
-        derivative = leaf.evaluate(leaf.samples(basic), np.full(250, 1 / 250))[1]
-        sizes = np.sort(np.abs(list(leaf.chain(basic, derivative).values())), axis=1)
-        return bool((sizes[:, -25:].sum(axis=1) > _PEAKED * sizes.sum(axis=1)).any())
+        """Whether a smooth statistic hangs on a tail, as that of a high power does.
 
-    @cached_property
-    def _tilts(self) -> list[Tilt]:
-        return [tilt for pair in self.ends for peak in pair for tilt in peak.tilts]
+        It does if much of its derivative comes from a tenth of some random points.
+        """
+        leaf = self.leaf
+        if leaf.degree <= 4 or not len(self.cube.parameters):
+            return False
+        count, basic = self.cube.pilot.shape[1], self.quantities(self.cube.at(self.cube.pilot))
+        derivative = leaf.evaluate(leaf.samples(basic), np.full(count, 1 / count))[1]
+        sizes = np.sort(np.abs(list(leaf.chain(basic, derivative).values())), axis=1)
+        in_tail = sizes[:, -(count // 10) :].sum(axis=1)
+        return bool((in_tail > CALIBRATION.goals.peaked_share * sizes.sum(axis=1)).any())
 
     @cached_property
     def _axis(self) -> int:
@@ -90,35 +87,34 @@ class SwitchRanges:
 
     @cached_property
     def _additive(self) -> Additive:
-        """That of the last switch's argument, if there is one, linearised, across the lines."""
+        """The additive part across the lines of the last step's argument, linearised."""
         argument = [self.leaf.variables[0], *(s.argument for s in self.leaf.switches)][-1]
         indices = Indices.of([()])
         known = argument.at([q.mean for q in self.expansions])
         for q in self.expansions:
             indices = indices.joined(q.indices)
-        slopes = [argument.slope(j, known) for j in range(len(self.expansions))]
-        if np.count_nonzero(slopes) < 2:
-            slopes = [argument.degree([j]) > 0 for j in range(len(slopes))]
-        q = Expansion(
-            indices, np.array(slopes) @ np.array([q.at(indices) for q in self.expansions])
-        )
+        factors = [argument.slope(j, known) for j in range(len(self.expansions))]
+        if np.count_nonzero(factors) < 2:
+            factors = [argument.degree([j]) > 0 for j in range(len(factors))]
+        q = Expansion(indices, np.array(factors) @ [q.at(indices) for q in self.expansions])
         return Additive.of(q, self.distributions, np.setdiff1d(self.cube.parameters, self._axis))
 
-    def stepped(self, effort: int) -> "Stepped | None":
-        """The leaf with quadrature of some effort, or None if that is out of reach."""
+    def stepped(self, level: int) -> "Stepped | None":
+        """The leaf on lines of some quadrature level, or None if those would be too many."""
         parameters, leaf, axis = self.cube.parameters, self.leaf, self._axis
         others, peaks = parameters != axis, [peak for pair in self.ends for peak in pair]
-        tilts = [tilt.take(others) for tilt in self._tilts]
+        tilts = [tilt.take(others) for peak in peaks for tilt in peak.tilts]
         degree = max(int(q.indices.padded(axis + 1)[:, axis].max()) for q in self.expansions)
         # A single line can afford to double its own points instead.
-        cells = 2 * degree + 3 + (effort if others.any() else 4 * 2**effort)
-        order = 1 if leaf.is_piecewise_constant else 3 + effort // 4
-        count = (len(tilts) + 1) * 2 ** (_FEWEST_LINES + effort) if others.any() else 1
+        cells = 2 * degree + 3 + (level if others.any() else 4 * 2**level)
+        order = 1 if leaf.is_piecewise_constant else 3 + level // 4
+        count = (len(tilts) + 1) * 2 ** (FEWEST + level) if others.any() else 1
         size = count * (cells + sum(len(s.levels) for s in leaf.switches)) * order
-        if effort > _MOST_EFFORT or (effort > 2 and size > _MOST_POINTS):
+        limits = CALIBRATION.goals
+        if level > limits.most_level or (level > 2 and size > limits.most_nodes):
             return None
         across = Cube(self.distributions, parameters[others])
-        rule = across.rule(tilts, _FEWEST_LINES + effort)
+        rule = across.rule(tilts, FEWEST + level)
         if len(parameters) > _FEW:
             rule = self._additive.raked(rule)
         lines, also = Lines(rule, axis), np.ravel([peak.y[~others] for peak in peaks])
@@ -126,7 +122,7 @@ class SwitchRanges:
 
 
 class _Cut(NamedTuple):
-    """A rule that is cut at the switches, and the roots of each."""
+    """A rule that is cut at the steps and kinks, and the roots of each."""
 
     nodes: Places
     weights: np.ndarray
@@ -142,11 +138,8 @@ class Stepped:
     grid: np.ndarray
     order: int
 
-    def value(self, changes: np.ndarray) -> float:
+    def changed(self, changes: np.ndarray) -> float:
         """The statistic, if each column of changes to the quantities is equally likely."""
-        return self._changed(changes) if changes.any() else self.sampled.value
-
-    def _changed(self, changes: np.ndarray) -> float:
         cuts = [self._cut(change) for change in changes.T]
         parts = [self._quantities(c.nodes, d) for c, d in zip(cuts, changes.T, strict=True)]
         basic = [np.hstack(q) if np.ndim(q[0]) else 0.0 for q in zip(*parts, strict=True)]
@@ -164,25 +157,16 @@ class Stepped:
         at, derivatives = self._derivatives
         return self.lines.sums(indices, at, derivatives[j])
 
-    def remainder(self, j: int, change: Expansion) -> float:
-        """What adding an expansion to a quantity does beyond first order, on the same lines."""
-        expansions = list(self.survey.expansions)
-        indices = expansions[j].indices.joined(change.indices)
-        expansions[j] = Expansion(indices, expansions[j].at(indices) + change.at(indices))
-        moved = replace(self, survey=replace(self.survey, expansions=expansions))
-        first_order = self.gradient(j, change.indices) @ change.coefficients
-        return moved._changed(np.zeros((len(expansions), 1))) - self.sampled.value - first_order
-
     def sensitivity(self, j: int) -> float:
         """The most that a change of size one in a quantity does, to first order."""
         return float(np.abs(self._derivatives[1][j]).sum())
 
     def decisive(self, j: int) -> Iterator[np.ndarray]:
-        """Sets of points y: where the statistic feels a quantity, and where each switch is."""
+        """Sets of points y: where the statistic feels a quantity, and where each kink is."""
         at, derivatives = self._derivatives
         sets = [(roots, self.lines.density(roots)) for roots in self._unchanged.roots]
         pairs = zip(sets, self.survey.leaf.switches, strict=True)
-        sharp = [found for found, s in pairs if s.kind is Kind.KINK and s.argument.degree([j])]
+        sharp = [roots for roots, s in pairs if s.kind is Kind.KINK and s.argument.degree([j])]
         for places, weights in [(at, np.abs(derivatives[j])), *sharp]:
             if weights.any():
                 points = self.lines.points(places.take(picks(weights, 64)))
@@ -210,12 +194,14 @@ class Stepped:
         grid, count, roots = self.grid, len(self.grid), []
         jumps = np.empty((count, 0))
         for switch in self.survey.leaf.switches:
-            found = crossings(partial(argument, switch), grid, switch.levels)
+            crossed = crossings(partial(argument, switch), grid, switch.levels)
             if switch.kind is Kind.JUMP:  # Two conditions that change together make one jump.
-                found = found.take((np.abs(jumps[found.lines].T - found.y) > _SIDE).all(axis=0))
-                jumps = np.hstack([jumps, rows_of(found, grid)])
-            grid = np.sort(np.hstack([grid, rows_of(found, grid)]), axis=1)
-            roots.append(found)
+                crossed = crossed.take(
+                    (np.abs(jumps[crossed.lines].T - crossed.y) > _SIDE).all(axis=0)
+                )
+                jumps = np.hstack([jumps, rows_of(crossed, grid)])
+            grid = np.sort(np.hstack([grid, rows_of(crossed, grid)]), axis=1)
+            roots.append(crossed)
         if self.order == 1:
             grid = np.sort(np.hstack([self.grid[:, [0, -1]], jumps]), axis=1)
         return _Cut(*self.lines.rule(grid, self.order), roots)
@@ -232,9 +218,9 @@ class Stepped:
         samples, places = self.sampled.samples, [cut.nodes]
         result = {j: [d] for j, d in self.sampled.derivatives.items()}
         # The sides must differ by more than rounding, also in a quantity that hardly varies.
-        own = [self.survey.expansions[j] for j in leaf.quantities]
+        used = [self.survey.expansions[j] for j in leaf.quantities]
         side = np.clip(
-            max((2e-14 * abs(q.mean) / q.std for q in own if q.std), default=0), _SIDE, 0.1
+            max((2e-14 * abs(q.mean) / q.std for q in used if q.std), default=0), _SIDE, 0.1
         )
         for switch, at in zip(leaf.switches, cut.roots, strict=True):
             if switch.kind is not Kind.JUMP or not len(at.y):
@@ -248,12 +234,12 @@ class Stepped:
             by_sample = leaf.evaluate(extended, weights)[1]
             influence = sum(np.split(by_sample[:, len(cut.weights) :] / _WEIGHTLESS, 2, axis=1)) / 2
             known = switch.argument.at(left)
-            slopes = {j: switch.argument.slope(j, known) for j in result}
-            speed = sum(slopes[j] * (right[j] - left[j]) for j in result) / (2 * side)
+            by_quantity = {j: switch.argument.slope(j, known) for j in result}
+            speed = sum(by_quantity[j] * (right[j] - left[j]) for j in result) / (2 * side)
             with np.errstate(all="ignore"):
                 moved = (influence * jump).sum(axis=0) * self.lines.density(at) / speed
             for j, parts in result.items():
-                parts.append(np.where(np.isfinite(moved), moved, 0.0) * slopes[j])
+                parts.append(np.where(np.isfinite(moved), moved, 0.0) * by_quantity[j])
             places.append(at)
         joined = Places(*map(np.concatenate, zip(*places, strict=True)))
         return joined, {j: np.concatenate(parts) for j, parts in result.items()}
