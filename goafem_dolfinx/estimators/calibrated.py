@@ -78,10 +78,6 @@ def estimate(solution: Solution, earlier: Sequence[Trace], errors: Errors) -> Es
     is_blind = is_nonlinear and safeguards.misses_fluctuation(solution, parametric)
     trust = safeguards.trust(solution, mu, bar, bool(observed), model <= noise.rounding, is_blind)
     marks = _local_indicators(solution, errors, terms, trust, needs_level=rule_error > floor)
-    # The paper's μ² + ζ² becomes C² μ² + ζ², with the curvature C of 1.5 remainder = C μ² / 2.
-    weighed = CALIBRATION.estimator.remainder_weight * whole.remainder
-    curvature = 2 * weighed / mu**2 if mu and weighed < np.inf else 0.0
-    only_local = trust.margin == np.inf or not mu
     return Estimate(
         value=(bar if np.isfinite(bar) else np.inf) if goal else np.sqrt(bar),
         mu=mu,
@@ -91,8 +87,8 @@ def estimate(solution: Solution, earlier: Sequence[Trace], errors: Errors) -> Es
         trace=trace,
         accuracy=accuracy._replace(primal=0.0) if is_unsolved else accuracy,
         choices=marks.choices,
-        primal2=marks.local if only_local else marks.primal2,
-        combined2=marks.local if only_local else curvature**2 * marks.primal2 + marks.dual2,
+        primal2=marks.primal2,
+        combined2=marks.combined2,
         local=marks.local,
         guide=marks.guide,
         guess=float(whole.signed),
@@ -118,11 +114,11 @@ def level_terms(solution: Solution, errors: Errors) -> LevelTerms:
 
 
 class _LocalIndicators(NamedTuple):
-    """Arrays over the choices. ``local`` and ``guide`` are as in ``Estimate``."""
+    """The fields of an ``Estimate`` that marking reads."""
 
     choices: Choices
     primal2: np.ndarray
-    dual2: np.ndarray
+    combined2: np.ndarray
     local: np.ndarray
     guide: np.ndarray
 
@@ -159,7 +155,13 @@ def _local_indicators(
     local = normalised(local) + guide
     if needs_level and not choices.sum(local):
         local = 1.0 * choices.is_detail
-    return _LocalIndicators(choices, primal2, dual2, local, guide)
+    whole = terms.active.sum() + terms.details.sum()
+    if trust.margin == np.inf or not whole.primal2:
+        return _LocalIndicators(choices, local, local, local, guide)
+    # The paper's μ² + ζ² becomes C² μ² + ζ², with the curvature C of 1.5 remainder = C μ² / 2.
+    weighed = CALIBRATION.estimator.remainder_weight * whole.remainder
+    curvature = 2 * weighed / whole.primal2 if weighed < np.inf else 0.0
+    return _LocalIndicators(choices, primal2, curvature**2 * primal2 + dual2, local, guide)
 
 
 def first_order(shares: np.ndarray) -> np.ndarray:

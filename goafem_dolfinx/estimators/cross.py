@@ -39,7 +39,7 @@ def cross_terms(space: Space, dofmap: DofMap, errors: np.ndarray) -> BarTerms:
         for (slab,) in slabs(space.leaf_meshes):
             meshes, degree, coefficients = term.derivative.of(on_slab(dofmap, slab), errors)
             cells, n, _, components = coefficients.shape
-            sizes, part = (constant(n), constant(2 * components)), np.zeros((2, cells))
+            monomials, lanes, part = constant(n), constant(2 * components), np.zeros((2, cells))
             shared = (
                 product(forest.dim, term.coefficient.degree, 0, 0),
                 Prolongation.of(forest, degree),
@@ -47,7 +47,8 @@ def cross_terms(space: Space, dofmap: DofMap, errors: np.ndarray) -> BarTerms:
                 coefficients.reshape(-1, 2 * n * components),
             )
             for m, entries in couplings.by_parameter():
-                _add(*sizes, meshes.walk, entries, term.coefficient.table(m), *shared, part)
+                table = term.coefficient.table(m)
+                _add(monomials, lanes, meshes.walk, entries, table, *shared, part)
             result[:, slab[0]] += part
     factors = StrengthClasses.of(space.discretisation).amplification[space.leaf_meshes.roots]
     with_signs, without = factors * result

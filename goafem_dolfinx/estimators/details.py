@@ -8,7 +8,7 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.variables import leading
 from goafem_dolfinx.solvers.primal_dual import Solution
 
-#: A load's coefficients below this share of its norm are left to rounding.
+#: A load's coefficients below this fraction of its norm are left to rounding.
 _LOADED = 1e-10
 
 

@@ -11,7 +11,7 @@ from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.meshes.dofmap import DofMap, VertexSets
 from goafem_dolfinx.solvers.primal_dual import Accuracy, Solution
 
-#: Edges shorter than this share of the domain are not bisected: their lengths' ties would drown.
+#: Edges shorter than this fraction of the domain are not bisected: their lengths' ties would drown.
 _FINEST = 1e-9
 DISAGREEMENT = CALIBRATION.estimator.disagreement
 
@@ -27,7 +27,7 @@ class Marked(NamedTuple):
 class Choices:
     """What can be marked: some Lagrange nodes of the meshes, and the detail indices.
 
-    An array over the choices has this rank's nodes first, and then its share of the details.
+    An array over the choices has this rank's nodes first, and then its part of the details.
     """
 
     def __init__(

@@ -195,8 +195,8 @@ def _multiply(
 
 
 @kernel
-def _add_at(points: np.ndarray, pairs: np.ndarray, result: np.ndarray) -> None:
+def _add_at(nodes: np.ndarray, pairs: np.ndarray, result: np.ndarray) -> None:
     for p in range(len(pairs)):
-        for i, point in enumerate(points):
+        for i, node in enumerate(nodes):
             for k in range(2):
-                result[p, unsigned(point), k] += pairs[p, i, k]
+                result[p, unsigned(node), k] += pairs[p, i, k]

@@ -53,7 +53,7 @@ class Paper:
             primal2=primal2,
             combined2=primal2 + dual2 if solution.goal else primal2,
             local=np.sqrt(primal2 * (primal2 + dual2)),
-            negligible=negligible(solution.value, solution.rounding, lambda share: share * size),
+            negligible=negligible(solution.value, solution.rounding, lambda part: part * size),
         )
 
     def hierarchical(self, solution: Solution) -> tuple[Indices, np.ndarray]:

@@ -105,7 +105,7 @@ def dirichlet_terms(
 def polished_errors(space: Space, error: SpatialError) -> np.ndarray:
     """The errors e and f after a few more steps, in which the vertices move too. Collective.
 
-    Bubbles alone miss a fixed share of the error on a graded mesh, which fluxes could only bound.
+    Bubbles alone miss a fixed part of the error on a graded mesh, which fluxes could only bound.
     """
     dofmap, steps = error.dofmap, CALIBRATION.estimator.polishing_steps
     stiffness = Stiffness.of(space.discretisation.operator, dofmap)

@@ -58,7 +58,7 @@ class CellMatrices:
 
     @cached_property
     def local(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """One degree up: the monomials' gradients, their form, and its penalty on the mean."""
+        """The gradients of the next degree's monomials, their form, and its penalty on the mean."""
         dim, degree = self.element.dim, self.element.degree
         gradients = self._in_frames(polynomials.derivatives(dim, degree + 1).transpose(1, 2, 0))
         matrices = times(flat(gradients).swapaxes(0, 1), flat(times(self.weighted, gradients)))

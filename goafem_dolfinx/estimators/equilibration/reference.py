@@ -35,7 +35,7 @@ class HybridElement:
         zero = polynomials.exponents(self.dim, self.degree).T == 0
         return np.nonzero(zero)[1].reshape(self.dim + 1, -1)
 
-    def points(self, leaf_meshes: LeafMeshes) -> DofMap:
+    def dofmap(self, leaf_meshes: LeafMeshes) -> DofMap:
         """Number the facets' multipliers, as the Lagrange nodes of a higher degree in them."""
         alpha = polynomials.exponents(self.dim, self.degree)[self.traces]
         alpha = alpha + 1 - np.eye(self.dim + 1, dtype=int)[:, None]

@@ -37,7 +37,7 @@ class MultiplierSystem(ExitStack):
         self, discretisation: Discretisation, leaf_meshes: LeafMeshes, element: HybridElement
     ) -> None:
         super().__init__()
-        self._dofmap = dofmap = element.points(leaf_meshes)
+        self._dofmap = dofmap = element.dofmap(leaf_meshes)
         self._element, self._comm = element, discretisation.comm
         free, width = (discretisation.conditions < 0)[dofmap.carriers], element.traces.shape[1]
         self.fixed = ~free[dofmap.of_cells[:, ::width]]
