@@ -10,7 +10,6 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.solvers import options
 
 
@@ -31,8 +30,10 @@ class DefiniteSolver(ExitStack):
 
     def __init__(self, matrix: PETSc.Mat, prefix: str, settings: dict[str, str]) -> None:
         super().__init__()
-        self.callback(matrix.destroy)
         self.matrix, self._prefix, self.converged = matrix, prefix, True
+        self._x, self._b = matrix.createVecs()
+        for thing in (matrix, self._x, self._b):
+            self.callback(thing.destroy)
         self._comm, self._method = matrix.comm.tompi4py(), self.enter_context(ExitStack())
         self.rescale()
         self.use(settings)
@@ -46,12 +47,10 @@ class DefiniteSolver(ExitStack):
 
     def rescale(self) -> None:
         """Scale the matrix after all its entries were replaced. A factor keeps its ordering."""
-        diagonal = self.matrix.getDiagonal()
-        self.scales = np.abs(diagonal.array_r) ** -0.5
-        diagonal.array_w[:] = self.scales
-        self.matrix.diagonalScale(diagonal, diagonal)
+        self.scales = np.abs(self.matrix.getDiagonal(self._x).array_r) ** -0.5
+        self._x.array_w[:] = self.scales
+        self.matrix.diagonalScale(self._x, self._x)
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
-        diagonal.destroy()
 
     def use(
         self, settings: dict[str, str], prepare: Callable[[PETSc.KSP], None] | None = None
@@ -63,22 +62,15 @@ class DefiniteSolver(ExitStack):
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """The solutions for loads of shape (loads, this rank's rows), in that shape."""
-        loads, self.converged = np.multiply(loads, self.scales, order="C"), True
-        result = np.zeros(loads.shape)
         if not (len(loads) and self.matrix.getSize()[0]):
-            return result
-        with ExitStack() as stack:
-            if self._ksp is None:  # PETSc reads some options only in the first solve.
-                named = {self._prefix + name: value for name, value in self._settings.items()}
-                stack.enter_context(options.in_force(named))
+            return np.zeros(loads.shape)
+        if self._ksp is None:  # PETSc reads some options only in the first solve.
+            with options.in_force({self._prefix + k: v for k, v in self._settings.items()}):
                 self._ksp = self._made()
-            if self._settings["ksp_type"] == "preonly" and len(loads) > 1:
-                self._run(loads, result)
-            else:  # An iteration's squared norms must neither overflow nor vanish.
-                sizes = total(self._comm, np.abs(loads).max(axis=1, initial=0.0), MPI.MAX)
-                for load, x, size in zip(loads, result, np.where(sizes, sizes, 1.0), strict=True):
-                    self._run(load / size, x)
-                    x *= size
+                return self.solve(loads)
+        loads, self.converged = np.multiply(loads, self.scales, order="C"), True
+        is_block = len(loads) > 1 and self._settings["ksp_type"] == "preonly"
+        result = self._block(loads) if is_block else np.array([*map(self._single, loads)])
         return np.multiply(result, self.scales, out=result)
 
     def _made(self) -> PETSc.KSP:
@@ -91,17 +83,21 @@ class DefiniteSolver(ExitStack):
             self._prepare(ksp)
         return ksp
 
-    def _run(self, loads: np.ndarray, result: np.ndarray) -> None:
-        """Solve for one load, or for rows of loads at once."""
-        rows, is_single = self.matrix.getSizes()[0], loads.ndim == 1
-        pair = [
-            PETSc.Vec().createWithArray(a, rows, comm=self._comm)
-            if is_single
-            else PETSc.Mat().createDense((rows, (None, len(a))), array=a.ravel(), comm=self._comm)
-            for a in (loads, result)
-        ]
-        with ExitStack() as stack:
-            for thing in pair:
-                stack.callback(thing.destroy)
-            (self._ksp.solve if is_single else self._ksp.matSolve)(*pair)
+    def _single(self, load: np.ndarray) -> np.ndarray:
+        self._b.array_w[:] = load
+        size = self._b.norm(PETSc.NormType.INFINITY) or 1.0
+        self._b.array_w[:] = load / size  # An iteration's squared norms must not overflow.
+        self._ksp.solve(self._b, self._x)
         self.converged &= self._ksp.getConvergedReason() > 0
+        return size * self._x.array_r
+
+    def _block(self, loads: np.ndarray) -> np.ndarray:
+        result, shape = np.empty(loads.shape), (self.matrix.getSizes()[0], (None, len(loads)))
+        with ExitStack() as stack:
+            pair = [PETSc.Mat(), PETSc.Mat()]
+            for dense, array in zip(pair, (loads, result), strict=True):
+                dense.createDense(shape, array=array.ravel(), comm=self._comm)
+                stack.callback(dense.destroy)
+            self._ksp.matSolve(*pair)
+        self.converged = self._ksp.getConvergedReason() > 0
+        return result
