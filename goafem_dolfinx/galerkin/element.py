@@ -66,10 +66,6 @@ class Broken(NamedTuple):
     degree: int
     coefficients: np.ndarray
 
-    def of(self, functions: slice) -> "Broken":
-        """The functions in a range."""
-        return self._replace(coefficients=np.ascontiguousarray(self.coefficients[:, :, functions]))
-
     def squares(self, face: int = VOLUME) -> np.ndarray:
         """The integral of each function's square, shape (cells, functions).
 

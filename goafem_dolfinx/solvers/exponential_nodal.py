@@ -113,7 +113,8 @@ class NodalShift:
         """
         space, dofmap, leaf_meshes = self._space, self._space.dofmap, self._space.leaf_meshes
         dofs = dofmap.offsets[a] + np.flatnonzero(space.free[dofmap.of_mesh(a)])
-        if np.array_equal(*(leaf_meshes.nodes[leaf_meshes.cells(k)] for k in (a, b))):
+        nodes = leaf_meshes.nodes
+        if np.array_equal(nodes[leaf_meshes.cells(a)], nodes[leaf_meshes.cells(b)]):
             return dofs, dofs + dofmap.offsets[b] - dofmap.offsets[a], np.ones(len(dofs))
         starts, holders = overlay(leaf_meshes.walk, a, b)
         dofs = dofs[np.diff(starts)[cells[dofs] - leaf_meshes.offsets[a]] == 1]
