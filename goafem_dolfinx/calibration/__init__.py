@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from goafem_dolfinx.calibration.discretisation import DiscretisationCalibration
 from goafem_dolfinx.calibration.estimator import EstimatorCalibration
+from goafem_dolfinx.calibration.features import FeatureCalibration
 from goafem_dolfinx.calibration.fields import FieldCalibration
 from goafem_dolfinx.calibration.goals import GoalCalibration
 from goafem_dolfinx.calibration.loop import LoopCalibration
@@ -22,6 +23,7 @@ class Calibration:
     discretisation: DiscretisationCalibration
     estimator: EstimatorCalibration
     fields: FieldCalibration
+    features: FeatureCalibration
     goals: GoalCalibration
     loop: LoopCalibration
     sampling: SamplingCalibration
@@ -31,6 +33,7 @@ CALIBRATION = Calibration(
     DiscretisationCalibration(),
     EstimatorCalibration(),
     FieldCalibration(),
+    FeatureCalibration(),
     GoalCalibration(),
     LoopCalibration(),
     SamplingCalibration(),

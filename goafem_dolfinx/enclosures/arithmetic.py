@@ -8,15 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.enclosures.formula import PLAIN_EXPONENT
 from goafem_dolfinx.enclosures.operations import ACTIONS
 
 _EPS = 2.0**-52
-#: A Gauss rule of degree nine sees the peak of exp(g) if g varies by less than this: its outer
-#: point is 4.7% of the range from the end, where exp(g) still has 57% of its largest value.
-_SEEN = 12.0
-#: What hides in an argument is resolved first if it exceeds this fraction of the argument's range.
-_INNER = 1e-6
 #: The size of the first and of the second derivative, at most, of functions with an S shape.
 _SIGMOIDS = {
     "tanh": (lambda t: np.cosh(t) ** -2.0, 0.77),
@@ -157,7 +153,8 @@ def absolute(a: Enclosure, sign: Enclosure) -> Enclosure:
 
 def inner_cause(a: Enclosure, number: int) -> np.ndarray:
     """The node to resolve first: that which hides most in a, or if that is slight, ``number``."""
-    inner = (a.hidden > _INNER * (a.high - a.low)) | (a.hidden == np.inf)
+    slight = CALIBRATION.features.inner_fraction * (a.high - a.low)
+    inner = (a.hidden > slight) | (a.hidden == np.inf)
     return np.where(inner, a.cause, number)
 
 
@@ -168,7 +165,7 @@ def function(name: str, exponent: float, a: Enclosure, number: int | None) -> En
     its node, if it can be the cause of what hides.
     """
     f = (lambda t: t**exponent) if name == "power" else ACTIONS[name]
-    low, high = a.low, a.high
+    low, high, seen = a.low, a.high, CALIBRATION.features.resolved_exponent
     if name == "log" or (name == "power" and exponent % 1):
         low = np.maximum(low, 0.0)
     elif name == "arcsin":
@@ -188,11 +185,11 @@ def function(name: str, exponent: float, a: Enclosure, number: int | None) -> En
             most = np.where(pole, np.inf, most)
             least = np.where(pole, f(farthest), least)
             least = np.where(pole & (low < 0) & (exponent % 2 == 1), -np.inf, least)
-            across, steep = pole, ~(-exponent * np.log(farthest / nearest) < _SEEN / 4)
+            across, steep = pole, ~(-exponent * np.log(farthest / nearest) < seen / 4)
         elif exponent % 2 == 0:
             least, across = f(nearest), steep
         if exponent > PLAIN_EXPONENT:
-            steep = ~(exponent * np.log(farthest / nearest) < _SEEN)
+            steep = ~(exponent * np.log(farthest / nearest) < seen)
     elif name == "sin":
         crest, trough, across = (
             np.floor((high - phase) / period) * period + phase >= low
@@ -202,9 +199,9 @@ def function(name: str, exponent: float, a: Enclosure, number: int | None) -> En
         slope, bend = np.ones(len(low)), np.maximum(-least, most)
     elif name in _SIGMOIDS:
         slope, bend = _SIGMOIDS[name][0](nearest), np.full(len(low), _SIGMOIDS[name][1])
-        steep = width > _SEEN / 2 * (1 + nearest * (name == "arctan"))
+        steep = width > seen / 2 * (1 + nearest * (name == "arctan"))
     elif name == "exp":
-        slope, across, steep = right, steep, ~(width < _SEEN)
+        slope, across, steep = right, steep, ~(width < seen)
     else:
         slope = 1 / (low if name == "log" else np.sqrt(1 - farthest**2))
     secant = np.where(width > 0, (right - left) / width, 0.0)

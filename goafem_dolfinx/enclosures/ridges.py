@@ -2,14 +2,11 @@
 
 import numpy as np
 
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.enclosures.formula import Formula, lifted, node
 
 _SAMPLES = 1 << 14  # Along the line. With 44 bisections after them, a root is exact to rounding.
 _REACH = 40.0  # Beyond this t, exp(-t) is below the rounding of its peak.
-#: A ridge exp(-s²) or a step is cut if s varies by this much in a cell.
-_THIN = 12.0
-#: It is cut at these values of s. Beyond them, exp(-s²) is below 5e-6.
-_CONTOURS = np.linspace(-3.5, 3.5, 15)
 
 
 def planes(discontinuity: Formula, x: np.ndarray) -> list[Formula]:
@@ -53,9 +50,10 @@ def contours(feature: Formula, x: np.ndarray) -> list[Formula]:
         return []
     points = np.pad(x.reshape(-1, x.shape[2]).T, ((0, 3 - x.shape[2]), (0, 0)))
     values = line.evaluate(points, np.zeros(points.shape[1], dtype=int)).reshape(x.shape[:2])
-    if np.ptp(values, axis=1).max() < _THIN:
+    if np.ptp(values, axis=1).max() < CALIBRATION.features.thin_ridge:
         return []
-    return [line - level for level in _CONTOURS.tolist()]
+    levels = np.linspace(-3.5, 3.5, CALIBRATION.features.ridge_cuts)
+    return [line - level for level in levels.tolist()]
 
 
 def slabs(feature: Formula) -> list[tuple[Formula, float]]:

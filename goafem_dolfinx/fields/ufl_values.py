@@ -56,6 +56,16 @@ def ufl_formula(
     return from_ufl(_expanded(value, key), leaf)
 
 
+def ufl_predicate(
+    condition: classes.Expr, msh: dolfinx.mesh.Mesh, key: str
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A condition on the coordinates and constants, as a function of a (3, n) array of points."""
+    if not isinstance(condition, classes.Condition):
+        raise InputError(f"{key}: give a condition such as x[0] < 0.5, not a number.")
+    formula = from_ufl(_expanded(condition, key), lambda part: _plain_leaf(part, msh, key))
+    return lambda x: formula.values({}, x) != 0
+
+
 def components(value: Any) -> Any:
     """A UFL vector or matrix as the list of its entries or rows. Anything else stays as it is."""
     if not (shape := getattr(value, "ufl_shape", None)):

@@ -9,6 +9,8 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import ufl
+
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded, look_up
 from goafem_dolfinx.chaos.parameters import Parameter
@@ -19,6 +21,7 @@ from goafem_dolfinx.fields.expressions import Expression, parse
 from goafem_dolfinx.fields.named import Keyed, declared
 from goafem_dolfinx.fields.random_field import RandomField
 from goafem_dolfinx.fields.syntax import names_in
+from goafem_dolfinx.fields.ufl_values import components, ufl_predicate
 from goafem_dolfinx.meshes.arrays import AT_POINTS
 from goafem_dolfinx.meshes.domain import Domain
 from goafem_dolfinx.meshes.notices import notify
@@ -76,7 +79,7 @@ class Reader:
     def problem(self, given: Problem) -> Problem:
         """A copy of a problem with its text read, and a random field for its coefficient."""
         require_few("goals", given.goal)
-        parts = _by_name(given.parts, "boundary.parts", self._condition)
+        parts = _by_name(given.parts, "boundary.parts", self._part)
         return dataclasses.replace(
             given,
             mesh=self._domain,
@@ -91,7 +94,7 @@ class Reader:
             anisotropy=self._anisotropy(given.anisotropy),
             reaction=self._value(given.reaction, "coefficient.reaction"),
             source=self._value(given.source, "source.value"),
-            flux=_by_position(_components(given.flux), "source.flux", self._value),
+            flux=_by_position(components(given.flux), "source.flux", self._value),
             source_modes=_by_position(given.source_modes, "source.modes", self._value),
             points=_by_position(given.points, "source.points", self._point_source),
             goal=with_quantities(given.goal, self._quantity),
@@ -169,6 +172,11 @@ class Reader:
                 f"not {len(x)}."
             )
         return tuple(x) if isinstance(x, list) and (self._is_file or x != list(raw)) else raw
+
+    def _part(self, raw: Any, key: str) -> Any:
+        """The predicate that selects a part's facets."""
+        is_ufl = isinstance(raw, ufl.core.expr.Expr)
+        return ufl_predicate(raw, self._domain.mesh, key) if is_ufl else self._condition(raw, key)
 
     def _condition(self, raw: Any, key: str, advice: str = "") -> Any:
         """A predicate on a (3, n) array of points."""
@@ -276,12 +284,6 @@ class Reader:
 
 def _number_if_text(raw: object, key: str) -> Any:
     return text.number(raw, key) if isinstance(raw, str) else raw
-
-
-def _components(raw: Any) -> Any:
-    """The entries of a UFL vector, and anything else as it is."""
-    shape: Any = getattr(raw, "ufl_shape", ())
-    return [raw[i] for i in range(shape[0])] if len(shape) == 1 else raw
 
 
 def _name(raw: object, key: str) -> Any:

@@ -163,3 +163,16 @@ def test_what_cannot_be_a_value_is_refused(build, message):
     value = build(msh, ufl.SpatialCoordinate(msh), fem.functionspace(msh, ("P", 1)))
     with pytest.raises(goafem.InputError, match=f"^key: .*{message}"):
         affine_datum(value, mesh, "key")(*scatter(mesh))
+
+
+def test_a_vector_is_a_flux_and_a_condition_selects_a_part():
+    msh, x = square()
+    flux, parts = ufl.grad(x[0] ** 2 * x[1]), {"inlet": ufl.And(x[0] < 1e-9, x[1] > 0.5)}
+    bound = bind(goafem.Problem(msh, flux=flux, parts=parts, dirichlet={"inlet": 0}))
+    p, cells = scatter(bound.mesh)
+    values = np.array([component(p, cells) for component in bound.flux])
+    assert values == pytest.approx(np.array([2 * p[0] * p[1], p[0] ** 2]))
+    corners = bound.mesh.x[bound.mesh.facet_vertices[bound.dirichlet[0][0]]]
+    assert sorted(corners.mean(axis=1).round(9).tolist()) == [[0, 0.625], [0, 0.875]]
+    with pytest.raises(goafem.InputError, match=r"^source.flux: give 2 values in 2D, not 3"):
+        bind(goafem.Problem(msh, flux=ufl.as_vector([x[0], 1, 2])))
