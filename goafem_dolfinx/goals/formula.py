@@ -1,8 +1,10 @@
 """A transform or an integrand as plain data, so that a stored result can evaluate it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ufl import classes
@@ -11,8 +13,10 @@ from ufl.corealg.traversal import unique_post_traversal
 from goafem_dolfinx.enclosures import formula as graph
 from goafem_dolfinx.enclosures.from_ufl import UFL_OPERATIONS
 from goafem_dolfinx.enclosures.separation import affine_coefficients
-from goafem_dolfinx.goals.binding import Leaf
-from goafem_dolfinx.goals.pointwise import Pointwise
+
+if TYPE_CHECKING:  # A pickled surrogate loads this module, and must not load MPI.
+    from goafem_dolfinx.goals.binding import Leaf
+    from goafem_dolfinx.goals.pointwise import Pointwise
 
 #: Steps, the last of which is the result: ``["quantity", k]``, ``["number", value]``, or the name
 #: of a UFL class and the positions of its operands. Stored results hold these names.

@@ -13,10 +13,9 @@ from goafem_dolfinx.chaos.germs import germ_from_dict
 from goafem_dolfinx.chaos.scores import Proposal
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.packing import Packed, serial_forest, unpack
-from goafem_dolfinx.reduced.integrals import Cubature
+from goafem_dolfinx.reduced.forms import Affine, Cubature
 from goafem_dolfinx.reduced.model import ProjectedQuantity, ReducedModel
 from goafem_dolfinx.reduced.patches import Patches
-from goafem_dolfinx.reduced.quantities import Affine
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.reduced.zones import ZoneEnergies
 from goafem_dolfinx.results.reduced import GoalFormulas, Reduced

@@ -12,9 +12,10 @@ from scipy import sparse
 from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.chaos.scores import Proposal, germs_at, multipliers, padded
 from goafem_dolfinx.galerkin.weights import VOLUME
+from goafem_dolfinx.reduced.forms import Affine
 from goafem_dolfinx.reduced.model import ENERGY, NO_TEST, ProjectedQuantity, ReducedModel
 from goafem_dolfinx.reduced.plain import PlainSolution, PlainSolver
-from goafem_dolfinx.reduced.quantities import Affine, Excess
+from goafem_dolfinx.reduced.quantities import Excess
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.reduced.terms import AffineTerm, Piece, by_patch
 from goafem_dolfinx.reduced.zones import ZoneEnergies, zones_of

@@ -26,8 +26,9 @@ from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.quantities import Integral
 from goafem_dolfinx.quadrature.adaptive import Resolution
 from goafem_dolfinx.quadrature.rules import physical
+from goafem_dolfinx.reduced.forms import Affine
 from goafem_dolfinx.reduced.patches import Patches
-from goafem_dolfinx.reduced.quantities import Affine, Excess, Reader, on_facets, tested
+from goafem_dolfinx.reduced.quantities import Excess, Reader, on_facets, tested
 from goafem_dolfinx.reduced.rules import MeshRule
 from goafem_dolfinx.reduced.terms import AffineTerm, LognormalTerm, by_patch, pieces_of
 

@@ -1,84 +1,18 @@
 """Integrals that are not affine in u and a, by quadrature at each sample."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from goafem_dolfinx.chaos.quadrature import picks
-from goafem_dolfinx.chaos.scores import padded, products
+from goafem_dolfinx.chaos.scores import padded
 from goafem_dolfinx.galerkin.projection import partial
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.formula import Formula, evaluate, formula_of
+from goafem_dolfinx.goals.formula import formula_of
 from goafem_dolfinx.goals.nonlinear import Nonlinear
+from goafem_dolfinx.reduced.forms import Cubature
 from goafem_dolfinx.reduced.rules import MeshRule
 
 #: The reduced model's rule has at most so many points, which cost about what its solve does.
 _POINTS = 1024
-_VALUES = 2**17  # In an array of samples, so that it stays in the cache.
-
-
-class Cubature(NamedTuple):
-    """A rule with all that an integrand needs at its points but u. It is plain data.
-
-    Attributes:
-        formula: The integrand, in u, its derivatives, a, and the rows of ``given``.
-        weights: The points' weights, times the window.
-        given: The parts of the integrand that depend on the place alone.
-        monomials: The products θ_k of multipliers in a = Σ θ_k a_k(x) exp(Σ y_m g_m(x)).
-        parts: The a_k, as rows.
-        exponents: The g_m of a lognormal field, as rows.
-        first: The first of those parameters.
-    """
-
-    formula: Formula
-    weights: np.ndarray
-    given: np.ndarray
-    monomials: np.ndarray
-    parts: np.ndarray
-    exponents: np.ndarray
-    first: int
-
-    def coefficient(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray | float:
-        """a at the points, for each column of germs and multipliers, if the integrand has it."""
-        if not len(self.parts):
-            return 0.0
-        a = self.parts.T @ products(self.monomials, xi)
-        if len(self.exponents):
-            a *= np.exp(self.exponents.T @ y[self.first : self.first + len(self.exponents)])
-        return a
-
-    def integrand(self, state: list, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
-        """The integrand, shape (points, samples), given u and its derivatives in that shape."""
-        values = evaluate(self.formula, [*state, self.coefficient(y, xi), *self.given[..., None]])
-        values = np.broadcast_to(values, (len(self.weights), y.shape[1]))
-        return values if self.weights.all() else np.where(self.weights[:, None] != 0, values, 0.0)
-
-    def take(self, points: np.ndarray) -> "Cubature":
-        """The rule with only some of its points."""
-        arrays = {name: getattr(self, name)[..., points] for name in _BY_POINT}
-        return self._replace(**arrays)
-
-    def reduced(
-        self, states: np.ndarray, x: np.ndarray, y: np.ndarray, xi: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The integral, and that of the integrand's size, for columns x of coefficients.
-
-        ``states`` has u and its derivatives for each basis function: (1 + dim, points, basis).
-        """
-        result, step = np.empty((2, x.shape[1])), max(8, _VALUES // max(1, len(self.weights)))
-        used = states.any(axis=(1, 2))
-        for start in range(0, x.shape[1], step):
-            k = np.s_[start : start + step]
-            state = [
-                s @ x[:, k] if is_used else 0.0 for s, is_used in zip(states, used, strict=True)
-            ]
-            values = self.integrand(state, y[:, k], xi[:, k])
-            with np.errstate(all="ignore"):
-                result[:, k] = self.weights @ values, np.abs(self.weights) @ np.abs(values)
-        return result[0], result[1]
-
-
-_BY_POINT = "weights", "given", "parts", "exponents"
 
 
 class SampledIntegral:

@@ -13,11 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from goafem_dolfinx.chaos.scores import Laws, germs_at, multipliers, products
-from goafem_dolfinx.reduced.cholesky import solve_dense
-from goafem_dolfinx.reduced.integrals import Cubature
+from goafem_dolfinx.reduced.dense import solve_dense
+from goafem_dolfinx.reduced.forms import Affine, Cubature, factors
 from goafem_dolfinx.reduced.patches import Patches
-from goafem_dolfinx.reduced.quantities import Affine
-from goafem_dolfinx.reduced.terms import factors
 from goafem_dolfinx.reduced.zones import ZoneEnergies, scale
 
 _ENTRIES = 2**20  # In the matrices of the samples that are solved together.

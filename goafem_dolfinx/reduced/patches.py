@@ -6,13 +6,17 @@ whose effect on an integral is of the fourth order in the patch's size. Only the
 it, and its error is measured.
 """
 
+from __future__ import annotations
+
 import heapq
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from goafem_dolfinx.reduced.rules import MeshRule
+if TYPE_CHECKING:  # A pickled surrogate loads this module, and must not load MPI.
+    from goafem_dolfinx.reduced.rules import MeshRule
+
 
 #: ln a at so many random samples stands for a field with more modes.
 _SAMPLES = 16

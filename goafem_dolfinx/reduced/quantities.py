@@ -1,13 +1,11 @@
 """The basic quantities of a solution on one mesh, at one value of the parameters."""
 
-from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.chaos.scores import padded, products
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.forms import Form, assemble, integrate
@@ -19,32 +17,8 @@ from goafem_dolfinx.goals.nonlinear import Nonlinear
 from goafem_dolfinx.goals.outflow import OutflowExpander
 from goafem_dolfinx.goals.polynomial import AffineIntegral
 from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.reduced.forms import Affine, Monomial
 from goafem_dolfinx.reduced.integrals import SampledIntegral
-
-type Monomial = tuple[int, ...]
-
-
-class Affine(NamedTuple):
-    """The sum over k of a product of multipliers times (``vectors[k]`` · x + ``constants[k]``)."""
-
-    monomials: np.ndarray
-    vectors: np.ndarray
-    constants: np.ndarray
-
-    @classmethod
-    def of(cls, parts: Iterable[tuple[Monomial, Any, float]], size: int) -> "Affine":
-        """Sum some parts, which may have the same product. A vector may be the number 0."""
-        sums: dict[Monomial, np.ndarray] = defaultdict(lambda: np.zeros(size + 1))
-        for monomial, vector, constant in parts:
-            sums[monomial][:-1] += vector
-            sums[monomial][-1] += constant
-        rows = np.reshape(list(sums.values()), (len(sums), size + 1))
-        return cls(padded(list(sums)), rows[:, :-1], rows[:, -1])
-
-    def at(self, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A vector, as a row, and a constant for each column of multipliers."""
-        factors = products(self.monomials, xi).T
-        return factors @ self.vectors, factors @ self.constants
 
 
 class Excess(NamedTuple):

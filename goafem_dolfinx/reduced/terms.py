@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from goafem_dolfinx.chaos.scores import padded, products
+from goafem_dolfinx.chaos.scores import padded
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.element import Derivative, Element
 from goafem_dolfinx.galerkin.weights import VOLUME, Weight
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
+from goafem_dolfinx.reduced.forms import factors
 from goafem_dolfinx.reduced.patches import Patches, linear_patches
 from goafem_dolfinx.reduced.rules import MeshRule
 
@@ -196,20 +197,6 @@ class LognormalTerm(AffineTerm):
                 moments = rule.moments_by(groups, values * shape, self.degree)
                 pieces += by_patch(Piece(m, -1, VOLUME, cells, moments), labels * len(shapes) + i)
         return pieces, patches
-
-
-def factors(
-    monomials: np.ndarray,
-    numbers: np.ndarray,
-    patches: Patches | None,
-    y: np.ndarray,
-    xi: np.ndarray,
-) -> np.ndarray:
-    """θ for pieces with these parameters and patches, at columns of germs and multipliers."""
-    theta = products(monomials, xi)
-    if patches:
-        theta *= np.vstack([patches.factors(y), xi[-1]])[numbers]
-    return theta
 
 
 def pieces_of(

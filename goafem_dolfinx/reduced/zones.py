@@ -4,12 +4,16 @@ An error in a quantity is B(e_u, e_z). Where a has a contrast, u and z hold thei
 different zones, and the product of their whole norms says little of it.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.reduced.terms import Piece
+if TYPE_CHECKING:  # A pickled surrogate loads this module, and must not load MPI.
+    from goafem_dolfinx.reduced.terms import Piece
+
 
 #: With more zones than this, their energies would cost more than the model's own solve.
 _MOST = 64

@@ -9,7 +9,7 @@ import ufl
 from numpy.polynomial import legendre
 
 import goafem_dolfinx as goafem
-from tests.support.stored_runs import problem
+from tests.support.stored_runs import command, problem, run, starts_processes
 
 HEAT = goafem.Integral(lambda u, x: u)
 GOALS = {
@@ -53,6 +53,19 @@ def test_a_loaded_result_gives_the_same(method, shared_path):
     solved(method).write(shared_path, fields=False)
     for name, goal in goafem.load(shared_path).goals.items():
         assert np.array_equal(goal.surrogate()(Y), solved(method).goals[name].quantity(Y))
+
+
+@starts_processes
+def test_a_fresh_process_needs_no_mpi(tmp_path):
+    goals = [goal for method in ("galerkin", "sampling") for goal in solved(method).goals.values()]
+    cases = [(goal.surrogate(), Y, goal.quantity(Y)) for goal in goals]
+    (tmp_path / "cases").write_bytes(pickle.dumps(cases))
+    code = """import pathlib, pickle, sys
+for q, y, values in pickle.loads(pathlib.Path(sys.argv[1]).read_bytes()):
+    assert abs(q(y) - values).max() <= 1e-13 * abs(values).max()
+sys.exit(", ".join({"mpi4py", "dolfinx", "petsc4py"} & set(sys.modules)) or 0)"""
+    done = run(command(tmp_path / "cases", python=["-c", code]))
+    assert done.returncode == 0, done.stderr
 
 
 def test_named_parameters_keep_their_units_and_their_checks(caplog):
