@@ -94,6 +94,7 @@ class Estimate:
         accuracy: What the next level should work to.
         choices: What can be marked.
         primal2: The squared primal indicators, μ² of the paper's (36).
+        dual2: The squared dual indicators.
         combined2: The squared indicators of both problems, μ² + ζ² of its (37). Where the margin
             is infinite or mu is zero, the default estimator gives ``local`` for these two.
         local: The local indicators of the estimate itself, up to a common factor.
@@ -115,6 +116,7 @@ class Estimate:
     accuracy: Accuracy
     choices: Choices
     primal2: np.ndarray
+    dual2: np.ndarray
     combined2: np.ndarray
     local: np.ndarray
     caveat: str | None = None

@@ -51,6 +51,7 @@ class Paper:
             accuracy=accuracy_after(solution, mu, zeta, mu * zeta),
             choices=choices,
             primal2=primal2,
+            dual2=dual2,
             combined2=primal2 + dual2 if solution.goal else primal2,
             local=np.sqrt(primal2 * (primal2 + dual2)),
             negligible=negligible(solution.value, solution.rounding, lambda part: part * size),
