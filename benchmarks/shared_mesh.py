@@ -9,7 +9,7 @@ from goafem_dolfinx.adaptivity.marking import Candidates, smaller_set
 from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.estimators.indicators import accuracy_after
 from goafem_dolfinx.estimators.initial import InitialProblem
-from goafem_dolfinx.estimators.paper import Paper, two_level
+from goafem_dolfinx.estimators.paper import parametric_indicators, spatial_indicators
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.binding import bind_goal
 from goafem_dolfinx.goals.functional import Functional
@@ -32,8 +32,8 @@ def levels(problem: goafem.Problem) -> Iterator[tuple[int, float]]:
     with InitialProblem(discretisation) as initial:
         while True:
             solution, count = solve_level(space, functional, guess, accuracy), len(space.indices)
-            fine, spatial2 = two_level(solution)
-            details, parametric2 = Paper(initial, None).hierarchical(solution)
+            fine, spatial2 = spatial_indicators(solution)
+            details, parametric2 = parametric_indicators(solution, initial, 1)
             eta2 = np.vstack([spatial2.reshape(count, -1, 2).sum(axis=0), parametric2])
             mu, zeta = np.sqrt(eta2.sum(axis=0))
             yield int(space.dofs.sum()), mu * np.hypot(mu, zeta)

@@ -12,7 +12,7 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.calibration import CALIBRATION
-from goafem_dolfinx.estimators.indicators import DISAGREEMENT, Estimate, Trace
+from goafem_dolfinx.estimators.indicators import Estimate, Trace
 from goafem_dolfinx.galerkin.space import Space
 
 #: The ratio is measured only from so many unknowns on. A smaller run gains too little from it.
@@ -37,5 +37,5 @@ def is_due(estimate: Estimate, earlier: Sequence[Trace], wanted: float, space: S
 
 def with_ratio(estimate: Estimate, checked: Estimate) -> Estimate:
     """An estimate that remembers the ratio, but not as one that lets the fluxes take over."""
-    ratio = min(checked.trace.understated, DISAGREEMENT)
+    ratio = min(checked.trace.understated, CALIBRATION.estimator.disagreement)
     return replace(estimate, trace=estimate.trace._replace(understated=ratio))

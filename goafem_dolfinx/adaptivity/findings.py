@@ -23,7 +23,6 @@ from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos import proposals
 from goafem_dolfinx.chaos.scores import germs_at
-from goafem_dolfinx.estimators.calibrated import FEWEST, UNTESTED
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.switches import Kind
 from goafem_dolfinx.reduced.solution import ReducedSolution
@@ -127,7 +126,11 @@ class Finding:
         is_coarse = bool((check and check.is_coarse) or self.mesh_bar.is_extrapolated)
         # As in the Galerkin method, a bar from a tiny or a coarse mesh must be far inside. The
         # doubt is about the quantities' errors, and a probability grows faster than those do.
-        margin = UNTESTED if is_coarse or self._dofs < FEWEST else 1.0
+        margin = (
+            CALIBRATION.estimator.untested_margin
+            if is_coarse or self._dofs < CALIBRATION.estimator.tested_dofs
+            else 1.0
+        )
         if margin > 1 and 0 < mesh < np.inf:
             margin = float(np.clip(self.mesh.bar(check, margin).limit / mesh, margin, 1e100))
         summary = Parts("sampling", mesh, model, sampling, *counts), is_coarse, margin

@@ -9,7 +9,6 @@ from goafem_dolfinx.adaptivity import grading, refitting
 from goafem_dolfinx.adaptivity.marking import Candidates, doerfler, union
 from goafem_dolfinx.adaptivity.method import Context
 from goafem_dolfinx.calibration import CALIBRATION
-from goafem_dolfinx.estimators.calibrated import FEWEST
 from goafem_dolfinx.galerkin.space import Enrichment, Space
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
@@ -144,7 +143,7 @@ def _unmet(
     with PlainSolver(equation, space.leaf_meshes) as solver:
         bubbles = Bubbles(solver)
         for demand in demands:
-            if demand.needs_size and solver.dofs >= FEWEST:
+            if demand.needs_size and solver.dofs >= CALIBRATION.estimator.tested_dofs:
                 continue
             if demand.is_checked:
                 estimates = full_estimates(solver, demand.probes, comm, context.memory.allows_each)[

@@ -27,7 +27,6 @@ from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.targets import SampledGoals, rebound
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.scores import germs_at
-from goafem_dolfinx.estimators.calibrated import FEWEST, UNTESTED
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import naming_goal
 from goafem_dolfinx.reduced.basis import Trainer
@@ -202,8 +201,8 @@ class Sampling(Method):
         """What steers the refinement for a goal whose mesh error is to fall by a factor."""
         finding = self.findings[k]
         mesh = finding.mesh
-        is_small = self._solver.dofs < FEWEST and not finding.is_coarse
-        needs_size = is_small and fall <= UNTESTED
+        is_small = self._solver.dofs < CALIBRATION.estimator.tested_dofs and not finding.is_coarse
+        needs_size = is_small and fall <= CALIBRATION.estimator.untested_margin
         if finding.guide and finding.is_misled:
             probes, checked = finding.guide
             # So few points promise more than the others get, and another level would be dear.

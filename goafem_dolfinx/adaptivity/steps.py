@@ -13,7 +13,7 @@ from goafem_dolfinx.adaptivity.marking import union
 from goafem_dolfinx.adaptivity.method import Context, Plan, Visit
 from goafem_dolfinx.adaptivity.state import Parts, State, Track
 from goafem_dolfinx.adaptivity.targets import rebound
-from goafem_dolfinx.estimators.equilibration.estimator import Equilibrated
+from goafem_dolfinx.estimators.default import DefaultEstimator
 from goafem_dolfinx.estimators.indicators import Estimate, Estimator, Marked
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.estimators.paper import Paper
@@ -173,6 +173,6 @@ class Steps(ExitStack):
         self.estimator: Estimator = (
             Paper(initial, count)
             if context.settings.estimator == "paper"
-            else Equilibrated(discretisation, initial, count, context.memory.allows)
+            else DefaultEstimator(discretisation, initial, count, context.memory.allows)
         )
         self._discretisation = discretisation

@@ -17,7 +17,8 @@ from goafem_dolfinx.adaptivity.state import State, Track
 from goafem_dolfinx.adaptivity.stopping import tolerance
 from goafem_dolfinx.adaptivity.targets import Target, rebound, targets
 from goafem_dolfinx.api import comparing, reading_off
-from goafem_dolfinx.estimators.indicators import DISAGREEMENT, Trace
+from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.estimators.indicators import Trace
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.binding import BoundRobinOutflow
 from goafem_dolfinx.goals.functional import Functional
@@ -223,7 +224,7 @@ class Run:
         if (goal := self.targets[k].goal) is None:
             return None
         functional = functional or Functional(goal, space.discretisation)
-        has_misled = any(trace.understated > DISAGREEMENT for trace in traces)
+        has_misled = any(trace.understated > CALIBRATION.estimator.disagreement for trace in traces)
         return PolynomialQuantity.of(functional, space, u, accuracy.goal, has_misled)
 
     def _first_difference(self, laws: Laws) -> str:

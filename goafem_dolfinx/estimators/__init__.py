@@ -1,5 +1,6 @@
 """A posteriori error estimators. ``paper.py`` is the published one, and the rest the default.
 
-Read the default from its formula in ``bar.py``, and its main routine in ``calibrated.py``.
+The default has its formula in ``bar.py``, its terms in ``calibrated.py`` and its two passes in
+``default.py``.
 docs/error-bar.md leads from each factor of the bar to its function.
 """

@@ -11,10 +11,8 @@ from goafem_dolfinx.estimators import safeguards
 from goafem_dolfinx.estimators.amplification import amplified_in_space
 from goafem_dolfinx.estimators.auxiliary import DualEvidence, Key, own_evidence
 from goafem_dolfinx.estimators.bar import (
-    BarTerms,
     LevelTerms,
     error_bar,
-    first_order_error,
     modelled_error,
 )
 from goafem_dolfinx.estimators.indicators import Choices, Estimate, Trace, accuracy_after
@@ -27,10 +25,6 @@ from goafem_dolfinx.estimators.wells import attenuation
 from goafem_dolfinx.goals.directions import Direction
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.solvers.primal_dual import Solution
-
-FEWEST = CALIBRATION.estimator.tested_dofs
-UNTESTED = CALIBRATION.estimator.untested_margin
-RESOLVED = CALIBRATION.estimator.coarse_error
 
 
 class Errors(NamedTuple):
@@ -162,8 +156,3 @@ def _local_indicators(
     weighed = CALIBRATION.estimator.remainder_weight * whole.remainder
     curvature = 2 * weighed / whole.primal2 if weighed < np.inf else 0.0
     return _LocalIndicators(choices, primal2, curvature**2 * primal2 + dual2, local, guide)
-
-
-def first_order(shares: np.ndarray) -> np.ndarray:
-    """``first_order_error`` of each row of an array from ``shares.resolved``."""
-    return first_order_error(BarTerms(*shares.T))

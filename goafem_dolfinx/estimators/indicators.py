@@ -13,7 +13,6 @@ from goafem_dolfinx.solvers.primal_dual import Accuracy, Solution
 
 #: Edges shorter than this fraction of the domain are not bisected: their lengths' ties would drown.
 _FINEST = 1e-9
-DISAGREEMENT = CALIBRATION.estimator.disagreement
 
 
 class Marked(NamedTuple):

@@ -57,10 +57,6 @@ class Paper:
             negligible=negligible(solution.value, solution.rounding, lambda part: part * size),
         )
 
-    def hierarchical(self, solution: Solution) -> tuple[Indices, np.ndarray]:
-        """``parametric_indicators`` with this estimator's details. Collective."""
-        return parametric_indicators(solution, self.initial, self.new_parameters)
-
 
 def spatial_indicators(solution: Solution) -> tuple[DofMap, np.ndarray]:
     """τ(w | nu, ξ)² = B(w - w_h, φ_ξ P_nu)² / |φ_ξ|², the paper's (20). Collective.
@@ -88,9 +84,6 @@ def spatial_indicators(solution: Solution) -> tuple[DofMap, np.ndarray]:
     tau2[fixed, 1] = 0.0 if solution.goal else tau2[fixed, 0]
     tau2[dofmap.among(space.dofmap)] = 0.0
     return dofmap, tau2
-
-
-two_level = spatial_indicators
 
 
 def parametric_indicators(

@@ -22,7 +22,6 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.solvers.primal_dual import Solution
 
-STEPS = CALIBRATION.estimator.bubble_steps
 _CHUNK = 2**15  # The cells whose terms are formed at once, so that they stay in the cache.
 
 

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.estimators import shares
+from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.estimators.bar import first_order_error
 from goafem_dolfinx.estimators.bubbles import AveragedTerm, Stiffness
-from goafem_dolfinx.estimators.calibrated import first_order
+from goafem_dolfinx.estimators.cell_terms import resolved_terms
 from goafem_dolfinx.estimators.descent import conjugate_gradients
-from goafem_dolfinx.estimators.spatial import STEPS
+from goafem_dolfinx.estimators.spatial import dirichlet_terms
 from goafem_dolfinx.galerkin.element import Element
 from goafem_dolfinx.meshes.transfer import interpolate
 from goafem_dolfinx.reduced.plain import PlainSolution, PlainSolver
@@ -62,21 +63,17 @@ class Bubbles:
             residuals -= stiffness.apply(errors[None])[0]
         diagonal, steps = (
             stiffness.diagonal(len(dofmap)),
-            STEPS[leaf_meshes.forest.dim][dofmap.degree - 1],
+            CALIBRATION.estimator.bubble_steps[leaf_meshes.forest.dim][dofmap.degree - 1],
         )
         conjugate_gradients(stiffness, dofmap, free * diagonal, errors, residuals, steps)
         energies = stiffness.energies(errors[None])[0]
         factors = self.cross_points.amplification(sample.y, sample.xi)
-        cells = shares.resolved(energies, stiffness, factors, None)
-        if misfit.any() and not is_energy:  # That acts through the flux of z.
-            at, work = dofmap.places()[0][fixed], misfit * residuals[fixed, 1]
-            np.add.at(cells[:, shares.SIGNED], at, work)
-            np.add.at(cells[:, shares.UNSIGNED], at, np.abs(work))
-        sums = cells.sum(axis=0, keepdims=True)
-        norms = np.sqrt(sums[0, [shares.PRIMAL, shares.DUAL]])
-        return QuickEstimate(
-            sums[0, shares.SIGNED], first_order(sums)[0], first_order(cells), norms
-        )
+        cells = resolved_terms(energies, stiffness, factors, None)
+        if misfit.any() and not is_energy:
+            cells += dirichlet_terms(dofmap, fixed, errors, residuals)
+        whole = cells.sum()
+        bar, norms = float(first_order_error(whole)), np.sqrt([whole.primal2, whole.dual2])
+        return QuickEstimate(float(whole.signed), bar, first_order_error(cells), norms)
 
     def _residuals(
         self, sample: PlainSolution, k: int, pair: np.ndarray, u: np.ndarray

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from goafem_dolfinx._support.errors import SolverError, UndefinedGoalError
-from goafem_dolfinx.estimators.calibrated import RESOLVED
-from goafem_dolfinx.estimators.equilibration.estimator import Equilibrated
+from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.estimators.default import DefaultEstimator
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.fields.bound import CertainField
 from goafem_dolfinx.fields.data import CoefficientFunction, combined
@@ -116,16 +116,18 @@ def _estimates(
     space = Space(discretisation, solver.space.indices, dofmap)
     solutions = solve_goals(space, goals, guess, [Accuracy()] * len(goals))
     with InitialProblem(discretisation) as initial:
-        estimator = Equilibrated(discretisation, initial, None, allows)
+        estimator = DefaultEstimator(discretisation, initial, None, allows)
         for k, solution in zip(chosen, solutions, strict=True):
             *_, estimate = estimator.estimates(solution, ())
             power = 1 if solution.goal else 2
             change = solution.value - solver.quantity(sample, k) if solution.goal else 0.0
             tail = equation.tail * solution.norms.prod()
             local = estimate.choices.at_points(estimate.local)
-            is_coarse = estimate.mu > RESOLVED * solution.norms[0]
+            is_coarse = estimate.mu > CALIBRATION.estimator.coarse_error * solution.norms[0]
             if problem.points:  # The energy error at a well never falls, so the goal's decides.
-                is_coarse &= estimate.value > RESOLVED**2 * solution.norms.prod()
+                is_coarse &= (
+                    estimate.value > CALIBRATION.estimator.coarse_error**2 * solution.norms.prod()
+                )
             yield CheckedEstimate(
                 estimate.guess + change,
                 estimate.value**power + abs(change) + tail,

@@ -13,7 +13,7 @@ from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos import indices as multi
 from goafem_dolfinx.estimators import paper
-from goafem_dolfinx.estimators.equilibration.estimator import Equilibrated
+from goafem_dolfinx.estimators.default import DefaultEstimator
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.flux import applied
@@ -178,7 +178,7 @@ def checked_estimate(solution):
     """The default estimate of a solution, as the fluxes give it."""
     discretisation = solution.space.discretisation
     with InitialProblem(discretisation) as initial:
-        return list(Equilibrated(discretisation, initial, None).estimates(solution, ()))[-1]
+        return list(DefaultEstimator(discretisation, initial, None).estimates(solution, ()))[-1]
 
 
 @contextlib.contextmanager

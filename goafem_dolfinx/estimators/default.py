@@ -24,7 +24,7 @@ _TOO_LARGE = "the fluxes that check it do not fit in memory. Use more machines, 
 _STALLED = "the solve for the fluxes that check it has stalled. Look for very flat cells."
 
 
-class Equilibrated:
+class DefaultEstimator:
     """The calibrated estimate, checked by equilibrated fluxes.
 
     ``allows`` tells, collectively, whether each rank can take so many more bytes. What it holds
