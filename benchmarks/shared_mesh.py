@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import goafem_dolfinx as goafem
-from goafem_dolfinx.adaptivity.marking import Candidates, smaller_set
+from goafem_dolfinx.adaptivity.marking import Candidates, doerfler
 from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.estimators.indicators import accuracy_after
 from goafem_dolfinx.estimators.initial import InitialProblem
@@ -41,7 +41,8 @@ def levels(problem: goafem.Problem) -> Iterator[tuple[int, float]]:
             vertices = fine.vertices[fine.of_mesh(0)]
             costs = np.repeat([count, space.dofs[0]], [len(vertices), len(details)])
             candidates = Candidates(discretisation.comm, np.arange(len(costs)), costs)
-            marked = smaller_set(candidates, eta2[:, 0], eta2.sum(axis=1), 0.5, enlarged=False)
+            sets = [doerfler(candidates, values, 0.5) for values in (eta2[:, 0], eta2.sum(axis=1))]
+            marked = min(sets, key=candidates.cost)
             chosen = vertices[marked[: len(vertices)]]
             one = space.leaf_meshes.select(np.zeros(1, dtype=int))
             cuts = close(one, VertexSets(np.array([0, len(chosen)]), chosen))[0]

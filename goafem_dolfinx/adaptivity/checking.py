@@ -15,9 +15,6 @@ from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.indicators import Estimate, Trace
 from goafem_dolfinx.galerkin.space import Space
 
-#: The ratio is measured only from so many unknowns on. A smaller run gains too little from it.
-_FEWEST = 6000
-
 
 def is_due(estimate: Estimate, earlier: Sequence[Trace], wanted: float, space: Space) -> bool:
     """Whether a check would measure the ratio, or is likely to end the run. Collective.
@@ -32,7 +29,7 @@ def is_due(estimate: Estimate, earlier: Sequence[Trace], wanted: float, space: S
         return bool(tuned.check_ratio_fall * ratios[-1] * estimate.value <= wanted)
     cells = total(forest.comm, np.diff(space.leaf_meshes.offsets))
     is_refined = cells.max() > len(forest.mesh.cells)
-    return bool(is_refined and space.dofs.sum() >= _FEWEST and estimate.value >= least)
+    return bool(is_refined and space.dofs.sum() >= tuned.check_dofs and estimate.value >= least)
 
 
 def with_ratio(estimate: Estimate, checked: Estimate) -> Estimate:

@@ -59,6 +59,7 @@ class LevelIndicators(Unpicklable):
         is_detail: Whether each is a detail index.
         index: The position of each one's multi-index in ``indices``.
         estimate: The estimate of the goal's error that these indicators give.
+        is_untrusted: Whether no tolerance would end the run here, so that ``priority`` must lead.
         layered: Whether each detail index hides others, as it does with a lognormal parameter.
         goal: The goal's name, or None if the problem does not name its goals.
         level: The number of the level.
@@ -76,7 +77,8 @@ class LevelIndicators(Unpicklable):
         details = np.arange(len(choices.details), dtype=np.int32)
         self.goal, self.level, self.theta, self.comm = goal, level, theta, choices.comm
         self.estimate, self.layered = float(estimate.value), estimate.layered
-        self.primal2, self.dual2 = map(_read_only, _primal_and_dual(estimate))
+        self.is_untrusted = bool(estimate.margin == math.inf or not estimate.mu)
+        self.primal2, self.dual2 = _read_only(estimate.primal2), _read_only(estimate.dual2)
         self.combined2, self.priority = _read_only(estimate.combined2), _read_only(estimate.local)
         self.guide = np.broadcast_to(0.0 if estimate.guide is None else estimate.guide, len(self))
         self.cost, self.is_detail = _read_only(choices.costs), _read_only(choices.is_detail)
@@ -165,18 +167,6 @@ class LevelIndicators(Unpicklable):
         if math.isfinite(self.estimate) and not is_squared:
             raise InputError("values: give squared indicators, which are neither negative nor NaN.")
         return array
-
-
-def _primal_and_dual(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    """μ(·)² and ζ(·)², from Σ μ(·)² = μ², Σ ζ(·)² = ζ² and ``combined2`` = C² μ(·)² + ζ(·)².
-
-    An estimate that is far from trusted holds its guide in their place, which is scaled to those.
-    """
-    primal2, combined2, total = estimate.primal2, estimate.combined2, estimate.choices.sum
-    mu2, zeta2 = estimate.mu**2, estimate.zeta**2
-    if primal2 is estimate.local:
-        return mu2 * primal2 / (total(primal2) or 1.0), zeta2 * primal2 / (total(primal2) or 1.0)
-    return primal2, (combined2 - (total(combined2) - zeta2) / (mu2 or 1.0) * primal2).clip(min=0)
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

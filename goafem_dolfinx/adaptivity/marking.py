@@ -70,21 +70,6 @@ def doerfler(candidates: Candidates, eta2: np.ndarray, theta: float) -> np.ndarr
     )
 
 
-def smaller_set(
-    candidates: Candidates, primal2: np.ndarray, combined2: np.ndarray, theta: float, enlarged: bool
-) -> np.ndarray:
-    """The smaller of two Dörfler sets, as in steps (iv) to (vi) of Bespalov, Praetorius, Ruggeri.
-
-    If ``enlarged``, as many of the other indicator's largest entries join it. Collective.
-    """
-    first, second = doerfler(candidates, primal2, theta), doerfler(candidates, combined2, theta)
-    costs = candidates.cost(first), candidates.cost(second)
-    marked, other = (first, combined2) if 0 < costs[0] <= costs[1] else (second, primal2)
-    if enlarged:
-        marked |= candidates.largest(other, candidates.costs.astype(float), candidates.cost(marked))
-    return marked
-
-
 def union(marks: Sequence[Marked]) -> tuple[VertexSets, Indices]:
     """All that some goals have marked on one space. A vertex may be listed more than once."""
     sets = [marked.vertices for marked in marks]

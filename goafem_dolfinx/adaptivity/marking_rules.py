@@ -20,6 +20,8 @@ def paper(eta: LevelIndicators) -> np.ndarray:
 
     θ μ² ≤ Σ_M' μ(·)²,    θ (μ² + ζ²) ≤ Σ_M'' [μ(·)² + ζ(·)²].
     """
+    if eta.is_untrusted:  # With the paper's estimator, only if there is no error left.
+        return eta.doerfler(eta.priority)
     primal, combined = eta.doerfler(eta.primal2), eta.doerfler(eta.combined2)
     return primal if 0 < eta.sum(eta.cost[primal]) <= eta.sum(eta.cost[combined]) else combined
 
@@ -32,7 +34,7 @@ def enlarged(eta: LevelIndicators) -> np.ndarray:
     marked = paper(eta)
     is_primal = not eta.sum(marked != eta.doerfler(eta.primal2))
     other = eta.combined2 if is_primal else eta.primal2
-    return marked | eta.largest(other, eta.sum(eta.cost[marked]))
+    return marked if eta.is_untrusted else marked | eta.largest(other, eta.sum(eta.cost[marked]))
 
 
 def local(eta: LevelIndicators) -> np.ndarray:

@@ -14,6 +14,8 @@ class LoopCalibration:
     #: The ratio of the flux estimate to the bubble estimate is measured where the unknowns must
     #: still grow by a factor in this range. Chosen: a check costs a level, a small part of the run.
     check_growth: tuple[float, float] = (3.0, 10.0)
+    #: That ratio is measured only from so many unknowns on. Chosen: a smaller run gains too little.
+    check_dofs: int = 6000
     #: That ratio is expected to fall by this factor on the way to the tolerance. Chosen: a check
     #: that comes too early is wasted, and one that comes too late costs a larger level.
     check_ratio_fall: float = 0.95

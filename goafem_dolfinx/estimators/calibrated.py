@@ -82,6 +82,7 @@ def estimate(solution: Solution, earlier: Sequence[Trace], errors: Errors) -> Es
         accuracy=accuracy._replace(primal=0.0) if is_unsolved else accuracy,
         choices=marks.choices,
         primal2=marks.primal2,
+        dual2=marks.dual2,
         combined2=marks.combined2,
         local=marks.local,
         guide=marks.guide,
@@ -112,6 +113,7 @@ class _LocalIndicators(NamedTuple):
 
     choices: Choices
     primal2: np.ndarray
+    dual2: np.ndarray
     combined2: np.ndarray
     local: np.ndarray
     guide: np.ndarray
@@ -150,9 +152,7 @@ def _local_indicators(
     if needs_level and not choices.sum(local):
         local = 1.0 * choices.is_detail
     whole = terms.active.sum() + terms.details.sum()
-    if trust.margin == np.inf or not whole.primal2:
-        return _LocalIndicators(choices, local, local, local, guide)
     # The paper's μ² + ζ² becomes C² μ² + ζ², with the curvature C of 1.5 remainder = C μ² / 2.
     weighed = CALIBRATION.estimator.remainder_weight * whole.remainder
-    curvature = 2 * weighed / whole.primal2 if weighed < np.inf else 0.0
-    return _LocalIndicators(choices, primal2, curvature**2 * primal2 + dual2, local, guide)
+    curvature = 2 * weighed / whole.primal2 if weighed < np.inf and whole.primal2 else 0.0
+    return _LocalIndicators(choices, primal2, dual2, curvature**2 * primal2 + dual2, local, guide)

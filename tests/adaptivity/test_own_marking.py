@@ -66,7 +66,7 @@ def test_indicators_sum_to_the_estimates(estimator, goal):
         wanted = {"primal2": level.mu**2, "dual2": level.zeta**2, "contribution": level.estimate}
         for name, value in wanted.items():
             total = sum(eta.sum(getattr(part, name)) for part in parts)
-            assert total == pytest.approx(value, rel=1e-9, abs=1e-14 * level.mu**2)
+            assert total == pytest.approx(value, rel=1e-9, abs=1e-300)
         details = sum(COMM.allgather(eta.details.indices), ())
         assert sorted(details) == sorted(eta.indices[len(level.indices) :])
         assert not set(details) & set(level.indices) and eta.level == level.level

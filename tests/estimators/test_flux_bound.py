@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import goafem_dolfinx as goafem
-from goafem_dolfinx.adaptivity import checking
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.equilibration import solver
 from tests.support.internals import Multilevel, checked_estimate
 from tests.support.small_meshes import from_arrays, small_mesh
@@ -135,7 +135,7 @@ def test_a_flux_solve_that_stalls_is_told():
 def test_fluxes_end_a_smooth_run_a_level_before_the_bubbles_would():
     problem, settings = goafem.read_problem("setup3"), {"estimator": "calibrated", "max_dofs": 9000}
     cheap = goafem.solve(problem, tol=1e-12, **settings).history
-    with mock.patch.object(checking, "_FEWEST", 500):
+    with mock.patch.dict(vars(CALIBRATION.loop), check_dofs=500):
         result = goafem.solve(problem, tol=0.85 * cheap[-1].estimate, **settings)
     assert result.converged and result.dofs == cheap[-1].dofs
     got, expected = ([level.estimate for level in h[:-1]] for h in (result.history, cheap))

@@ -8,7 +8,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from goafem_dolfinx.adaptivity import marking
+from goafem_dolfinx.adaptivity import marking, marking_rules
+from goafem_dolfinx.adaptivity.level_indicators import LevelIndicators
 from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos import indices as multi
@@ -212,7 +213,11 @@ def marked(primal2, theta, combined2=None, enlarged=False, keys=None, comm=MPI.C
     if combined2 is None:
         mask = marking.doerfler(candidates, primal2[own], theta)
     else:
-        mask = marking.smaller_set(candidates, primal2[own], combined2[own], theta, enlarged)
+        eta = object.__new__(LevelIndicators)
+        vars(eta).update(primal2=primal2[own], combined2=combined2[own], cost=candidates.costs)
+        vars(eta).update(_candidates=candidates, comm=comm, theta=theta, estimate=1.0)
+        eta.is_untrusted = False
+        mask = (marking_rules.enlarged if enlarged else marking_rules.paper)(eta)
     return np.isin(np.arange(len(primal2)), gathered(own[mask], comm))
 
 
