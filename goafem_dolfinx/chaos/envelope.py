@@ -55,7 +55,7 @@ class Envelope:
 
     def largest(self, parameters: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The most that the error can be at some points, whatever the signs and other germs."""
-        sizes, outside = self.sizes.copy(), self._outside(parameters)
+        sizes, outside = self.sizes.copy(), self.indices.outside(parameters)
         for m in np.flatnonzero(outside.any(axis=0)).tolist():
             ends = self.distributions(m).polynomials(int(outside[:, m].max()), [-1.0, 1.0])
             sizes *= np.abs(ends).max(axis=1)[outside[:, m]]
@@ -69,8 +69,4 @@ class Envelope:
         return squares / (squares.sum() or 1.0)
 
     def _known(self, parameters: np.ndarray) -> np.ndarray:
-        return np.where(self._outside(parameters).any(axis=1), 0.0, self.signed)
-
-    def _outside(self, parameters: np.ndarray) -> np.ndarray:
-        degrees = self.indices.degrees
-        return degrees * ~np.isin(np.arange(degrees.shape[1]), parameters)
+        return np.where(self.indices.outside(parameters).any(axis=1), 0.0, self.signed)

@@ -85,16 +85,12 @@ class Fit:
         gram[np.diag_indices_from(gram)] *= 1 + 1e-15 * len(gram)
         return np.linalg.cholesky(gram)
 
-    def centred(self, parameters: list[int]) -> np.ndarray:
-        """y_m - E[y_m] at the samples, for some of the parameters."""
-        rows = self.indices.find(Indices.units(np.array(parameters, dtype=int)).keys)
-        stds = np.array([self.rule.distributions(m).recurrence(1)[1][1] for m in parameters])
-        return stds[:, None] * self.basis[rows]
-
     def germs(self, parameters: list[int]) -> np.ndarray:
-        """y_m at the samples, for some of the parameters."""
-        means = np.array([self.rule.distributions(m).recurrence(0)[0][0] for m in parameters])
-        return means[:, None] + self.centred(parameters)
+        """y_m = E[y_m] + std(y_m) P_1(y_m) at the samples, for some of the parameters."""
+        rows = self.indices.find(Indices.units(np.array(parameters, dtype=int)).keys)
+        recurrences = [self.rule.distributions(m).recurrence(1) for m in parameters]
+        means, stds = np.reshape([(a[0], b[1]) for a, b in recurrences], (-1, 2)).T
+        return means[:, None] + stds[:, None] * self.basis[rows]
 
     def expansion(self, samples: np.ndarray) -> Expansion:
         """The fit to some samples. A constant is subtracted first, so that it is fitted exactly."""

@@ -54,6 +54,10 @@ class Indices:
         """The degrees, with at least so many columns."""
         return np.pad(self.degrees, ((0, 0), (0, max(0, width - self.degrees.shape[1]))))
 
+    def outside(self, parameters: np.ndarray) -> np.ndarray:
+        """The degrees in all other parameters than these, and zeros in these."""
+        return self.degrees * ~np.isin(np.arange(self.degrees.shape[1]), parameters)
+
     @cached_property
     def parameters(self) -> np.ndarray:
         """The parameters that some index depends on."""
@@ -92,13 +96,6 @@ class Indices:
         result[np.arange(len(first)), columns[first]] += signs[first]
         return Indices(result)
 
-    def admissible(self, parameters: np.ndarray) -> "Indices":
-        """The neighbours in some parameters that keep a downward closed set so, each on its own."""
-        margin = self.neighbours(parameters)
-        rows, columns = np.nonzero(margin.degrees)
-        below = margin.keys[rows] - _steps(margin.degrees.shape[1])[columns]
-        return margin[np.bincount(rows[self.find(below) < 0], minlength=len(margin)) == 0]
-
     def closure(self) -> "Indices":
         """These indices, and then all others that lie below one of them in every degree."""
         result = new = self
@@ -136,11 +133,6 @@ class CouplingMatrices(NamedTuple):
     def take(self, which: np.ndarray | slice) -> "CouplingMatrices":
         """Some of the entries."""
         return CouplingMatrices(*(array[which] for array in self))
-
-    def within(self, tests: slice) -> "CouplingMatrices":
-        """The entries of a range of test indices, which are numbered from its start."""
-        kept = self.take((self.test >= tests.start) & (self.test < tests.stop))
-        return kept._replace(test=kept.test - tests.start)
 
     def of_tests(self, tests: np.ndarray) -> "CouplingMatrices":
         """The entries of some test indices in ascending order, which are renumbered."""
@@ -197,17 +189,3 @@ def _dense_entries(
     rows, to = np.repeat(np.arange(len(trial)), len(targets)), np.tile(targets, len(trial))
     others = test.find(trial.keys[rows] + (to - starts[rows]) * _steps(m + 1)[m])
     return CouplingMatrices(others, rows, np.full(len(rows), m), matrix[to, starts[rows]])
-
-
-def products(indices: Indices, parameters: Sequence[int], distributions: Distributions) -> Indices:
-    """The indices of ξ_m times an expansion, for each of some m. Entries under 1e-9 are dropped."""
-    result = indices
-    for m in parameters:
-        degrees, law = indices.padded(m + 1), distributions(m)
-        starts = degrees[:, m]
-        columns = np.abs(law.matrix(2 * int(starts.max()) + len(law.coefficients))[:, starts])
-        to, rows = np.nonzero(columns > 1e-9 * columns.max(axis=0))
-        moved = degrees[rows]
-        moved[:, m] = to
-        result = result.joined(Indices(moved[np.sort(np.unique(Indices(moved).keys, True)[1])]))
-    return result

@@ -114,9 +114,8 @@ class Lines:
         return at, (masses[lines, cells, None] * weights).ravel()
 
     def _degrees(self, indices: Indices) -> tuple[np.ndarray, np.ndarray]:
-        degrees = indices.padded(self.axis + 1)
-        others = ~np.isin(np.arange(degrees.shape[1]), [self.axis, *self.across.parameters])
-        return degrees[:, self.axis], ~degrees[:, others].any(axis=1)
+        outside = indices.outside(np.append(self.across.parameters, self.axis))
+        return indices.padded(self.axis + 1)[:, self.axis], ~outside.any(axis=1)
 
 
 def crossings(f: Callable[[Places], np.ndarray], grid: np.ndarray, levels: np.ndarray) -> Places:

@@ -183,7 +183,7 @@ class _Entry(NamedTuple):
     key: str
 
     def within(self, name: str, least: float, most: float, why: str = "") -> float:
-        """One of the numbers, which must lie within some limits."""
+        """The number of some name, which must lie within some limits."""
         if not least <= (value := self.given[name]) <= most:
             raise InputError(
                 f"{self.key}.{name}: give a number from {least:.4g} to {most:.4g}{why}, "

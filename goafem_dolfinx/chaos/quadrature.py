@@ -107,9 +107,8 @@ def _split(indices: Indices) -> tuple[list[Indices], tuple[np.ndarray, ...]]:
 
     With every second parameter in each they are small, and a matrix product does most of the work.
     """
-    second = np.isin(np.arange(indices.degrees.shape[1]), indices.parameters[1::2])
     if len(indices) >= _MANY:
-        parts = [Indices(indices.degrees * mask) for mask in (~second, second)]
+        parts = [Indices(indices.outside(indices.parameters[start::2])) for start in (1, 0)]
         unique = [np.unique(p.keys, return_index=True, return_inverse=True)[1:] for p in parts]
         halves = [part[first] for part, (first, _) in zip(parts, unique, strict=True)]
         if len(halves[0]) * len(halves[1]) <= _DENSEST * len(indices):

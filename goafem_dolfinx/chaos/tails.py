@@ -4,7 +4,7 @@ Plain rules miss the corners of the parameter domain, which is where rare events
 on the unit cube of the parameters' probabilities p.
 
 The Galerkin method must know a function's extreme, to tell whether an error can reach a step. That
-extreme and the slopes toward it give an exponential tilt, which is the best density for a corner.
+extreme and the rise toward it give an exponential tilt, which is the best density for a corner.
 The normal mixtures of ``proposals.py`` serve any law and any statistic, but find no extreme. For
 corners of 1e-5 to 1e-14 in eight parameters they took 10 to 16 times the evaluations to fit, and
 had up to 1,000 times the variance.

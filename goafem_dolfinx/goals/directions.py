@@ -18,6 +18,7 @@ from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.lines import Places, crossings
 from goafem_dolfinx.galerkin.loads import Load
+from goafem_dolfinx.galerkin.variables import ONE
 from goafem_dolfinx.goals.expanded import Expanded, error_multiples
 from goafem_dolfinx.goals.outcome import Outcome
 from goafem_dolfinx.goals.stepped import SwitchRanges
@@ -51,7 +52,7 @@ class Direction:
     @classmethod
     def of(cls, quantity: int, part: Expanded, cheap: Outcome, best: Outcome) -> "Direction":
         """The direction of the expanded quantity at some position. Collective."""
-        load = part.derivative(Expansion(Indices.of([()]), np.ones(1)))
+        load = part.derivative(ONE)
         unloaded = best.gradients[quantity] if load.lifts or part.omitted else None
         return cls(quantity, part.derivative, load, unloaded, part.omitted, cheap, best)
 
@@ -216,7 +217,7 @@ class Direction:
     def _shifted(self, shift: float) -> float:
         """The remainder of a shift of q, on rules that are made for the shifted quantity."""
         k, outcome = self.quantity, self.outcome
-        expansions = outcome.added(k, Expansion(Indices.of([()]), np.full(1, shift)))
+        expansions = outcome.added(k, Expansion(ONE.indices, np.full(1, shift)))
         try:
             there = Outcome.of(outcome.goal, expansions, outcome.distributions, 0)
             assert there is not None

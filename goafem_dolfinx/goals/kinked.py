@@ -92,16 +92,14 @@ class _KinkSampler(Sampler):
         """A first set of samples."""
         return self.cube.rule(self._tilts, FEWEST)
 
-    def _subdivided(self, layers: Layers, samples: Samples, pieces: int) -> Layers:
+    def _at_kinks(self, layers: Layers, samples: Samples, pieces: int) -> Layers:
         """The layers with the cells that a kink crosses in some samples cut into so many pieces."""
         with together(self.comm):
             masks = [
                 np.any([s.acts(*rule.reach(s.argument, f, samples)[1]) for s in self.switches], 0)
                 for rule, f in layers
             ]
-        pairs = list(zip(layers, masks, strict=True))
-        count = self.comm.allreduce(sum(rule.count(mask) for (rule, _), mask in pairs))
-        return [(rule.subdivided(mask, pieces / max(count, 1)), f) for (rule, f), mask in pairs]
+        return self.subdivided(layers, pieces, masks=masks)
 
     @cached_property
     def _few(self) -> Samples:
@@ -110,7 +108,7 @@ class _KinkSampler(Sampler):
 
     def _divide(self, level: int) -> Layers:
         pieces = CALIBRATION.goals.kink_pieces * 2**level
-        return self._subdivided(self.coarsened(level).layers, self._few, pieces)
+        return self._at_kinks(self.coarsened(level).layers, self._few, pieces)
 
     @cached_property
     def _probing(self) -> tuple[Samples, np.ndarray, np.ndarray]:
@@ -126,7 +124,7 @@ class _KinkSampler(Sampler):
         weights[:count] = (rule.weights @ odds) / (count * odds[chosen])
         layers, probes = self.finest(samples := self.samples(y))
         pieces = max(CALIBRATION.goals.checking_pieces, 4 * self.cells)
-        return samples, weights, self.integrals(self._subdivided(layers, probes, pieces), probes)
+        return samples, weights, self.integrals(self._at_kinks(layers, probes, pieces), probes)
 
     def expand_closely(self, level: QuadratureLevel) -> Expanded:
         """The quantity at some quadrature level, with the rules for kinks if any is crossed."""

@@ -107,7 +107,7 @@ class Sampler:
         layers, probes = self.finest(self.probes)
         # A root or a logarithm of u may be singular where u vanishes, and then defeats any rule.
         self._pieces = 0 if integral.is_polynomial else 4 * integral.coarse_cells
-        layers = self._divided_into(layers, self._pieces)
+        layers = self.subdivided(layers, self._pieces)
         self.at_probes = self.integrals(layers, probes)
         self._rule_error = self._halving(layers, probes) if self._pieces else 0.0
         self.quadrature_error = self.factor * self.comm.allreduce(sum(r.error for r, _ in layers))
@@ -127,9 +127,11 @@ class Sampler:
         layers = [(rule, rule.layer.restrict(self._finest, values)) for rule in rules]
         return layers, samples._replace(mixture=np.eye(values.shape[1]))
 
-    def _divided_into(self, layers: Layers, pieces: int, least: int = 1) -> Layers:
-        """The layers with all cells subdivided alike, into about so many pieces in all."""
-        masks = [np.ones(len(rule.layer.nodes), dtype=bool) for rule, _ in layers]
+    def subdivided(
+        self, layers: Layers, pieces: int, least: int = 1, masks: list[np.ndarray] | None = None
+    ) -> Layers:
+        """The layers with the cells of some masks, or all, cut alike into about so many pieces."""
+        masks = masks or [np.ones(len(rule.layer.nodes), dtype=bool) for rule, _ in layers]
         pairs = list(zip(layers, masks, strict=True))
         count = self.comm.allreduce(sum(rule.count(mask) for (rule, _), mask in pairs))
         if (parts := max(least, pieces / max(count, 1))) < 2:
@@ -140,7 +142,7 @@ class Sampler:
         """The error of the finest rule: twice its change at one probe, if all pieces are halved."""
         dim = self.space.dofmap.forest.dim - (self.integral.integrand.facets is not None)
         k = int(np.abs(differences(self.at_probes, np.zeros(1))).argmax())
-        k, halved = self.comm.bcast(k), self._divided_into(layers, 0, 2**dim + 1)
+        k, halved = self.comm.bcast(k), self.subdivided(layers, 0, 2**dim + 1)
         value = self.integrals(
             halved, Samples(probes.mixture[:, [k]], probes.modes, probes.y[:, [k]])
         )
@@ -164,7 +166,7 @@ class Sampler:
                 rules = self.integral.quadratures(space.leaf_meshes.common(group), 2)
                 layers = [(rule, rule.layer.project(space.dofmap, self.u)) for rule in rules]
                 sizes = [rule.sizes(functions, self.probes) for rule, functions in layers]
-            layers = self._divided_into(layers, pieces)
+            layers = self.subdivided(layers, pieces)
             hessians, totals = (
                 self.factor * np.sum(parts, axis=0) for parts in zip(*sizes, strict=True)
             )

@@ -8,6 +8,7 @@ import numpy as np
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Distributions, Indices
 from goafem_dolfinx.chaos.quadrature import Rule, rule_for
+from goafem_dolfinx.galerkin.variables import plus
 from goafem_dolfinx.goals.binding import BoundGoal, Leaf, Sampled
 from goafem_dolfinx.goals.stepped import Stepped, SwitchRanges
 
@@ -41,7 +42,7 @@ class _Matched:
             values = self.rule.values(Expansion(q.indices[1:], q.coefficients[1:]))
             values -= values @ self.weights
             std = float(np.sqrt(values**2 @ self.weights))
-            self._seen[q] = (values / std, std) if std else (values, 0.0)
+            self._seen[q] = values / (std or 1.0), std
         return self._seen[q]
 
     def samples(self, q: Expansion) -> np.ndarray:
@@ -51,18 +52,12 @@ class _Matched:
         unit, std = self._standardised(q)
         result, by_mean, by_std = np.zeros(len(q.indices)), derivative.sum(), derivative @ unit
         if std:
-            inside = _within(q.indices, self.rule)
+            inside = ~q.indices.outside(self.rule.parameters).any(axis=1)  # It feels no others.
             rest = (derivative - self.weights * (by_mean + by_std * unit)) * (q.std / std)
             result[inside] = self.rule.sums(q.indices[inside], rest)
             result += q.coefficients * (by_std / q.std)
         result[0] = by_mean
         return result
-
-
-def _within(indices: Indices, rule: Rule) -> np.ndarray:
-    """Which indices have only a rule's parameters. The goal does not vary with the others."""
-    columns = rule.parameters[rule.parameters < indices.degrees.shape[1]]
-    return ~np.delete(indices.degrees, columns, axis=1).any(axis=1)
 
 
 def is_exact(leaf: Leaf) -> bool:
@@ -168,9 +163,7 @@ class Outcome:
 
     def added(self, k: int, change: Expansion) -> list[Expansion]:
         """The quantities' expansions, with another added to that of quantity k."""
-        indices = self.expansions[k].indices.joined(change.indices)
-        moved = Expansion(indices, self.expansions[k].at(indices) + change.at(indices))
-        return [moved if j == k else q for j, q in enumerate(self.expansions)]
+        return [plus(q, 1.0, change) if j == k else q for j, q in enumerate(self.expansions)]
 
     def remainder(self, k: int, change: Expansion) -> float:
         """G(q + change) - G(q) - G'(q) change for quantity k, on the same rules."""

@@ -9,7 +9,7 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.expansion import Expansion
-from goafem_dolfinx.chaos.indices import Indices, coupling_matrices, products
+from goafem_dolfinx.chaos.indices import Indices, coupling_matrices
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.discretisation import Discretisation
@@ -17,6 +17,7 @@ from goafem_dolfinx.galerkin.forms import Form, Summand, Weight, assemble, integ
 from goafem_dolfinx.galerkin.loads import Bilinear, Load, Separable
 from goafem_dolfinx.galerkin.projection import partial
 from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.galerkin.variables import times
 from goafem_dolfinx.goals.expanded import Expanded, Expander, Expanding, curvature_bounds
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.pointwise import Pointwise
@@ -136,24 +137,25 @@ class AffineIntegral(Expander):
         indices = active.joined(
             field.details(active, np.union1d(active.parameters, modes).astype(int))
         )
-        dense = [m for m in modes if not field.distribution(m).affine]
-        indices = indices.joined(products(active, dense, field.distribution))
+        for m in (m for m in modes if not field.distribution(m).affine):
+            product = times(field.distribution, m, Expansion(active, np.ones(len(active))))
+            indices = indices.joined(product.indices)
         corrections = self.normalisation.corrections(space)
         coefficients = Expansion(active, corrections * self.values(EXPECTED, space, u)).at(indices)
         couplings = coupling_matrices(indices, indices, field.distribution) if modes else None
         coupled = dict(couplings.by_parameter()) if couplings else {}
 
-        def times(m: int, variable: np.ndarray) -> np.ndarray:
+        def centred_times(m: int, variable: np.ndarray) -> np.ndarray:
             g = coupled[m]
             return np.bincount(g.test, g.weight * variable[g.trial], len(indices))
 
         for m in modes:
             values = corrections * self.values(m, space, u)
-            coefficients += times(m, Expansion(active, values).at(indices))
+            coefficients += centred_times(m, Expansion(active, values).at(indices))
 
         def derivative(c: Expansion) -> Load:
             weights = factor * c.at(indices)
-            variables = {EXPECTED: weights} | {m: times(m, weights) for m in modes}
+            variables = {EXPECTED: weights} | {m: centred_times(m, weights) for m in modes}
             by_index = np.append(corrections, np.ones(len(indices) - len(active)))
             parts = [
                 Separable(self.forms(m)[1], Expansion(indices, by_index * v))

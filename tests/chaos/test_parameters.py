@@ -174,7 +174,7 @@ def test_links_are_the_expectations_of_the_centred_multipliers(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_closure_and_admissible_neighbours(seed):
+def test_closure(seed):
     def below(indices):
         return {low for top in indices for low in itertools.product(*(range(d + 1) for d in top))}
 
@@ -185,6 +185,3 @@ def test_closure_and_admissible_neighbours(seed):
     closed = given.closure()
     assert rows(closed)[: len(given)] == rows(given)
     assert sorted(rows(closed)) == sorted(below(rows(given)))
-    near, inside = rows(closed.neighbours(np.arange(5))), set(rows(closed))
-    expected = [index for index in near if below([index]) - inside == {index}]
-    assert rows(closed.admissible(np.arange(5))) == expected
