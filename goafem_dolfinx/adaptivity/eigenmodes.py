@@ -30,7 +30,6 @@ from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.reduced.plain import PlainSolver
 from goafem_dolfinx.sampling.cloud import student
-from goafem_dolfinx.sampling.model_error import scales_of
 from goafem_dolfinx.solvers.primal_dual import Accuracy, solve_level
 
 
@@ -222,9 +221,9 @@ def _of_samples(
             terms, count = (probes.factors * changes).sum(axis=0), changes.shape[1]
             change = abs(terms.mean()) + student(count) * terms.std(ddof=1) / math.sqrt(count)
             if not probes.factors.any():  # A goal that is flat here may not be so close by.
-                values, sizes, _ = finding.cloud.evaluated
+                values = finding.cloud.evaluated.values
                 reach = (np.abs(changes) / probes.scales).max(axis=1, keepdims=True)
-                reach = reach * scales_of(sizes, values, pool.weights)
+                reach = reach * finding.cloud.scales
                 change = max(abs(pool.moved(values + s * reach) - pool.value) for s in (1, -1))
             is_energy = equation.quantities[probes.chosen[0]] is None
             result.append(change / (math.sqrt(abs(finding.value)) or 1.0) if is_energy else change)

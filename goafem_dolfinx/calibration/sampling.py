@@ -1,4 +1,8 @@
-"""The tuned numbers of the sampled method. docs/sampling.md describes the method."""
+"""The tuned numbers of the sampled method. docs/sampling.md describes the method.
+
+The *24 runs* are quick wide runs of ``benchmarks.error_bar``, half of them those with the tightest
+bars, and a *ratio* is bar / true error where a run stops.
+"""
 
 from dataclasses import dataclass
 
@@ -13,20 +17,19 @@ class SamplingCalibration:
     #: By the number of parameters, the width w of the normal density that a lattice is mapped to.
     #: Derived: the weighted integrand then vanishes at the cube's faces to the order w² - 1, while
     #: the weights' variance grows like (w² / √(2 w² - 1)) to the number of parameters. Each width
-    #: keeps that between 2 and 4.
+    #: keeps that between 2 and 4. Measured: half the widths raise the median ratio of the 24 runs
+    #: from 2.8 to 6.3, and with twice the widths the bar of mound:20 fails.
     lattice_widths: tuple[float, ...] = (3.0, 2.5, 2.0, 1.7)
     #: An interval is not trusted while one sample holds more than this share of the sum of squares.
     #: Derived: the spread then rests on about four samples, and a mean of so few is not normal.
     dominant_share: float = 0.25
     #: The samples at which a probability's condition must change, within the band that weighs the
-    #: model's error. Derived: a count of 128 has a relative error under a tenth.
-    model_band_samples: int = 128
-    #: The samples in the band that the probes of the mesh's error are drawn from. Measured: on the
-    #: valley with spreads of a decade, 4% of the samples hold that error, and a band of 512 has
-    #: twenty of them.
-    mesh_band_samples: int = 512
+    #: errors. Measured: on the valley with spreads of a decade, 4% of the samples hold the mesh's
+    #: error, which is twenty of these. A half or twice as many change no ratio of the 24 runs.
+    band_samples: int = 512
     #: The share of plain solves and of probes that is drawn without regard to a forecast of their
-    #: errors. Derived: a wrong forecast then raises no term's weight more than tenfold.
+    #: errors. Derived: a wrong forecast then raises no term's weight more than tenfold. Measured:
+    #: 0.05 raises the median ratio of the 24 runs by a tenth, and 0.2 leaves it as it is.
     defensive_share: float = 0.1
     #: Bubbles can be blind at one probe, so its bar counts as at least this share of the probes'
     #: mean. Derived: the check divides by that bar, and the floor adds a tenth to the mean.

@@ -88,7 +88,7 @@ class MeshError:
         comm: MPI.Comm,
     ) -> None:
         pool, tuned = cloud.pool, CALIBRATION.sampling
-        self._response = response = Response(pool, cloud.scales, expected, tuned.mesh_band_samples)
+        self._response = response = Response(pool, cloud.scales, expected)
         magnitudes = 1 + np.nan_to_num(np.abs(pool.values), posinf=0.0) / response.scales
         self.size = float((np.abs(response.secants) * magnitudes).sum())
         self.probes, self._pool_error = draw_probes(

@@ -11,7 +11,7 @@ from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.reduced.plain import PlainSolver
 from goafem_dolfinx.sampling.cloud import Cloud, student
-from goafem_dolfinx.sampling.response import Response, drawn_from, error_scales
+from goafem_dolfinx.sampling.response import Response, drawn_from
 from goafem_dolfinx.sampling.statistics import SampledGoal
 
 
@@ -67,7 +67,7 @@ def model_error(
         phase: Is told the progress.
     """
     pool, (values, _, changes), tuned = cloud.pool, cloud.evaluated, CALIBRATION.sampling
-    response = Response(pool, cloud.scales, 2 * expected, tuned.model_band_samples)
+    response = Response(pool, cloud.scales, 2 * expected)
     indicated = response.density * np.nan_to_num(changes / response.scales, posinf=0).sum(axis=0)
     density = response.density + indicated / (indicated.sum() or 1.0)
     alike = (pool.weights > 1e-20) / len(density)
@@ -75,8 +75,8 @@ def model_error(
     density /= density.sum()
     drawn = comm.bcast(drawn_from(density, count, rng, cloud.scores))
     odds = cloud.weights * ~pool.defined
-    undefined = drawn_from(odds, tuned.undefined_solves, rng, cloud.scores) if odds.any() else []
-    undefined = comm.bcast(np.array(undefined, dtype=int))
+    tests = tuned.undefined_solves
+    undefined = comm.bcast(drawn_from(odds, tests, rng, cloud.scores) if odds.any() else drawn[:0])
     distinct, solved = np.union1d(drawn, undefined), values.copy()
 
     def tell(done: int) -> None:
@@ -122,6 +122,3 @@ def model_error(
     is_blind = not response.secants.any() or (pool.arguments and relative.max() > response.band)
     candidates = [bounded] if is_blind else [corrected, bounded]
     return min(candidates, key=lambda error: error.half_width + error.remainder)
-
-
-scales_of = error_scales

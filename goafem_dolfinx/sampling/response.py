@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.scores import effective_size
 from goafem_dolfinx.sampling.statistics import SampledGoal
 
@@ -43,7 +44,6 @@ class Response:
         sampled: The goal on some samples.
         scales: The s_j, shape (quantities, samples).
         expected: About how large the errors are, over their scales.
-        in_band: How many samples the band is to hold at a jump.
 
     Attributes:
         band: The errors, over their scales, that the response is averaged over.
@@ -52,9 +52,7 @@ class Response:
         density: Probabilities for drawing the samples at which errors matter most.
     """
 
-    def __init__(
-        self, sampled: SampledGoal, scales: np.ndarray, expected: float, in_band: int
-    ) -> None:
+    def __init__(self, sampled: SampledGoal, scales: np.ndarray, expected: float) -> None:
         self._sampled, self.scales, weights = sampled, scales, sampled.weights
         if has_jumps := sampled.jumps:
             spreads = _mean_deviations(sampled.values, weights) / np.exp(np.log(scales) @ weights)
@@ -62,7 +60,9 @@ class Response:
         self.band = band = float(np.clip(expected, _NARROWEST, 0.1))
         self.secants, steps, count = self._across(band)
         self.steps = steps
-        needed = min(in_band, len(weights) / 16) if sampled.arguments else 0
+        needed = (
+            min(CALIBRATION.sampling.band_samples, len(weights) / 16) if sampled.arguments else 0
+        )
         while count < needed and (band := 3 * band) < _WIDEST:
             secants, steps, count = self._across(band)
             if has_jumps:

@@ -88,8 +88,9 @@ def note(levels: Sequence[Snapshot], count: int) -> tuple[str, ...]:
         return (f"A sampled run keeps only its last level, {last}, so this check uses no other.",)
     return (
         f"Solving again does not repeat the run from level {missing[0]} on, as when it was "
-        "resumed, made by another release, or moved to a finer fit of a curved interface. Of those "
-        f"levels only the last, {last}, is stored and used in their place.",
+        "resumed, made by another release, marked by a function that is not given, or moved to a "
+        "finer fit of a curved interface. "
+        f"Of those levels only the last, {last}, is stored and used in their place.",
     )
 
 

@@ -31,7 +31,7 @@ _BANDWIDTH = 0.01
 
 def sobol_rule(field: BoundField, indices: Indices, count: int, log2_size: int, seed: int) -> Rule:
     """Scrambled Sobol points for so many germs, in the mixture that Monte Carlo draws from."""
-    unit = sobol_points(count, log2_size, seed) + 2.0**-31  # They have 30 bits, from 0.
+    unit = sobol_points(count, log2_size, seed)
     y, weights = weighted(field, indices, unit)
     return Rule(field.distribution, np.arange(count), y, weights / len(weights))
 

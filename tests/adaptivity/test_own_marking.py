@@ -1,14 +1,12 @@
 """A level's indicators, and a marking function of the user's."""
 
 import logging
-import runpy
 
 import numpy as np
 import pytest
 
 import goafem_dolfinx as goafem
 from goafem_dolfinx.adaptivity import marking_rules
-from tests.support.paths import ROOT
 from tests.support.small_meshes import as_set, gathered
 from tests.support.stored_runs import (
     COMM,
@@ -222,13 +220,3 @@ def test_a_folder_resumes_with_the_function_or_a_named_marking(shared_path, capl
     assert COMM.allreduce(caplog.text.count('goes on with the marking "paper"')) == 1
     with pytest.raises(goafem.InputError, match="marking has changed from paper to custom"):
         goafem.solve(stated, marking=greedy, resume=True, **options)
-
-
-@pytest.mark.acceptance
-def test_the_demo():
-    demo = runpy.run_path(str(ROOT / "demos/own_marking.py"))
-    paper, maximum = demo["results"].values()
-    for result in (paper, maximum):  # The limit is that of the paper's first experiment.
-        assert result.converged and abs(result.goal - 2.4653e-3) <= result.estimate
-    assert 0.5 < maximum.dofs / paper.dofs < 2 and maximum.dofs != paper.dofs
-    assert list(demo["rates"].values()) == pytest.approx([1, 1], abs=0.15)

@@ -94,3 +94,13 @@ def test_stored_result(demo):
 
 def test_every_demo_has_a_test():
     assert [path.stem for path in DEMOS.glob("*.py") if f"test_{path.stem}" not in globals()] == []
+
+
+@pytest.mark.acceptance
+def test_own_marking(demo):
+    found = demo("own_marking")
+    paper, maximum = found["results"].values()
+    for result in (paper, maximum):  # The limit is that of the paper's first experiment.
+        assert result.converged and abs(result.goal - 2.4653e-3) <= result.estimate
+    assert 0.5 < maximum.dofs / paper.dofs < 2 and maximum.dofs != paper.dofs
+    assert list(found["rates"].values()) == pytest.approx([1, 1], abs=0.15)
