@@ -78,7 +78,7 @@ def _candidates(adapted: list[LeafMeshes]) -> list[LeafMeshes]:
     for cuts in adapted:
         if 1.8 * len(chosen[-1].nodes) <= len(cuts.nodes) <= _CELLS:
             chosen.append(cuts)
-    return [*uniform, *chosen[1:], bisect_every_edge(chosen[-1].stacked(uniform[-2]).common())]
+    return [*uniform, *chosen[1:], bisect_every_edge(chosen[-1].stacked(uniform[-2]).overlay())]
 
 
 def _options(

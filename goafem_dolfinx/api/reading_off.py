@@ -68,7 +68,7 @@ def of_polynomial(
 
     @cache
     def better() -> Reduced | None:
-        depths = np.concatenate(comm.allgather(space.leaf_meshes.common().walk.depth))
+        depths = np.concatenate(comm.allgather(space.leaf_meshes.overlay().walk.depth))
         dofs = int(space.dofs[0]) * len(depths) / comm.allreduce(int(space.leaf_meshes.offsets[1]))
         level = costs.galerkin_level(int(space.dofs.sum()), len(space.indices), count or 0)
         cost = _SOLVES * costs.plain_solve(dofs, problem.mesh.dim)

@@ -8,7 +8,7 @@ from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.quadrature.isolation import hides, isolated, local_formulas
 from goafem_dolfinx.quadrature.pieces import Pieces
-from goafem_dolfinx.quadrature.rules import gauss, lattice, physical, probes
+from goafem_dolfinx.quadrature.rules import barycentric_grid, gauss, physical, probes
 
 # Samples along a side of the domain, at least, by dimension.
 _RESOLUTION = {2: 128, 3: 32}
@@ -35,7 +35,7 @@ def batches(
     for k in np.unique(order).tolist():
         points, weights = gauss(mesh.dim, k + 1, "xiao_gimbutas" if k < 10 else "gauss_jacobi")
         if k:
-            grid = lattice(mesh.dim, k)
+            grid = barycentric_grid(mesh.dim, k)
             points, weights = np.vstack([grid, points]), np.append(np.zeros(len(grid)), weights)
         cells = np.flatnonzero(order == k)
         step = max(1, size // len(points))
@@ -130,7 +130,7 @@ def covering(
 
     order = orders(mesh)[cells] * (not constant)
     for n in np.unique(order).tolist():
-        points = lattice(k, n) if n else np.full((1, k + 1), 1 / (k + 1))
+        points = barycentric_grid(k, n) if n else np.full((1, k + 1), 1 / (k + 1))
         rows, step = np.flatnonzero(order == n), max(1, _POINTS_AT_ONCE // len(points))
         for chunk in np.split(rows, range(step, len(rows), step)):
             yield within(cells[chunk], whole[chunk], points)

@@ -59,7 +59,7 @@ class CoefficientTables:
         self._constants: dict[int, Table] = {}
         self._traced: tuple[list[int], list[Formula]] = [], []
 
-    def datum(self, m: int) -> CoefficientFunction:
+    def function(self, m: int) -> CoefficientFunction:
         """The mode a_m, or E[a] for ``EXPECTED``."""
         return self.field.expected if m == EXPECTED else self.field.mode(m)
 
@@ -92,7 +92,7 @@ class CoefficientTables:
 
     def _constant_values(self, m: int) -> np.ndarray | None:
         """A mode's value on each initial cell, if its moments are the same on all descendants."""
-        return self.datum(m).per_cell
+        return self.function(m).per_cell
 
     @cached_property
     def _quadrature(self) -> NodeQuadrature:
@@ -161,13 +161,13 @@ class FacetTables(CoefficientTables):
         self._facets = self._faces[tuple(forest.mesh.facets.T)]
 
     def _constant_values(self, m: int) -> np.ndarray | None:
-        return self.datum(m).per_cell if self.datum(m).is_zero else None
+        return self.function(m).per_cell if self.function(m).is_zero else None
 
     def _moments(self, modes: list[int], nodes: np.ndarray) -> Iterable[NodeRows]:
         forest, degrees = self.forest, (self.degree, self._squares or 0)
         cells, opposite = cells_on(forest, nodes, self._faces, self.face)
         nodes = nodes[cells]
-        for h in map(self.datum, modes):
+        for h in map(self.function, modes):
             if h.per_cell is None:
                 yield nodes, *facet_moments(self._quadrature, nodes, opposite, h, degrees)[:2]
             else:

@@ -244,7 +244,7 @@ def _sum(
     n, base, of_cells = unsigned(len(s.basis)), s.offsets[b], s.of_cells.reshape(-1)
     rows, columns, values = np.empty(len(w), np.int32), np.empty(len(w), np.int32), np.empty(len(w))
     sums, seen = np.zeros(s.offsets[b + 1] - base), np.full(s.offsets[b + 1] - base, -1, np.int32)
-    found = np.empty(len(sums) + 1, dtype=np.int32)
+    touched = np.empty(len(sums) + 1, dtype=np.int32)
     size = 0
     for point in range(s.offsets[a], s.offsets[a + 1]):
         if s.numbers[point] < 0:
@@ -259,21 +259,21 @@ def _sum(
                     column = unsigned(of_cells[unsigned(other) * n + unsigned(j)] - base)
                     sums[column] += w[entry + unsigned(j)]
                     if other != last:  # A point's cells mostly lie in one large cell.
-                        found[unsigned(count)] = column
+                        touched[unsigned(count)] = column
                         count += seen[column] != point
                         seen[column] = point
                 last = other
         for k in range(1, count):
-            column, place = found[k], k
-            while place > 0 and found[place - 1] > column:
-                found[place] = found[place - 1]
+            column, place = touched[k], k
+            while place > 0 and touched[place - 1] > column:
+                touched[place] = touched[place - 1]
                 place -= 1
-            found[place] = column
+            touched[place] = column
         for k in range(count):
-            number = s.numbers[base + found[k]]
+            number = s.numbers[base + touched[k]]
             # A mode may vanish in a material. An index's own block keeps a symmetric pattern.
-            if number >= 0 and (a == b or sums[found[k]] != 0):
-                rows[size], columns[size], values[size] = s.numbers[point], number, sums[found[k]]
+            if number >= 0 and (a == b or sums[touched[k]] != 0):
+                rows[size], columns[size], values[size] = s.numbers[point], number, sums[touched[k]]
                 size += 1
-            sums[found[k]] = 0.0
+            sums[touched[k]] = 0.0
     return rows[:size].copy(), columns[:size].copy(), values[:size].copy()

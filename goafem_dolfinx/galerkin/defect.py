@@ -66,7 +66,7 @@ def driving_derivatives(
         result[0].coefficients[:] += gradient.of(dofmap, np.asarray(rest)[:, None]).coefficients
     parts = [
         (faces_of(dofmap.forest, part.facets), excess(space, u, rest, part.facets, level))
-        for part, level in zip(discretisation.problem.robin, discretisation.levels, strict=True)
+        for part, level in zip(discretisation.problem.robin, discretisation.ambients, strict=True)
     ]
     for k, term in enumerate(discretisation.operator):
         if term.face != VOLUME:

@@ -66,7 +66,7 @@ def _add_sums(
 ) -> None:
     """out_kappa += g P D w_nu, with P the prolongation. Entries of one nu and host share it."""
     n, width = len(monomials), len(monomials) * len(lanes)
-    stack, first = np.empty((DEPTHS, width)), 0
+    by_depth, first = np.empty((DEPTHS, width)), 0
     while first < len(hosts):
         mesh, host, last = couplings.trial[first], hosts[first], first
         while last < len(hosts) and couplings.trial[last] == mesh and hosts[last] == host:
@@ -79,14 +79,14 @@ def _add_sums(
             if known < top:
                 known = top
                 for k in range(width):
-                    stack[top, k] = source[unsigned(j * width + k)]
+                    by_depth[top, k] = source[unsigned(j * width + k)]
             if n > 1:
-                push_down(h, walk.nodes[i], depth, known, stack, n, lanes)
+                push_down(h, walk.nodes[i], depth, known, by_depth, n, lanes)
             row = unsigned(depth if n > 1 else top)
-            for link in range(first, last):
-                at = (offsets[couplings.test[link]] + cell) * width
+            for entry in range(first, last):
+                at = (offsets[couplings.test[entry]] + cell) * width
                 for k in range(width):
-                    out[unsigned(at + k)] += couplings.weight[link] * stack[row, k]
+                    out[unsigned(at + k)] += couplings.weight[entry] * by_depth[row, k]
             known = signed(walk.closes[i]) - 1
             if known < top:
                 j, known = j + 1, -1

@@ -45,7 +45,7 @@ class Discretisation:
         self.problem, self.forest = problem, forest
         self.comm, self.field = forest.comm, problem.field
         self.element, self.test_degree = Element(forest.dim, degree), test_degree
-        self.operator = Operator.of(problem, forest, self.survey(), degree, test_degree)
+        self.operator = Operator.of(problem, forest, self.resolution(), degree, test_degree)
         terms = problem.field.terms
         self._of_loads = len(problem.parameters) + len(problem.source_modes)
         self.parameters = None if terms is None else max(terms, self._of_loads)
@@ -63,7 +63,7 @@ class Discretisation:
         frames = self.operator.diffusion.derivative.frames(LeafMeshes.initial(self.forest))
         return self.comm.allreduce(float(aspect_ratios(frames).max(initial=0.0)), op=MPI.MAX)
 
-    def survey(self, focus: tuple[np.ndarray, float] | None = None) -> Resolution:
+    def resolution(self, focus: tuple[np.ndarray, float] | None = None) -> Resolution:
         """The resolution of quadrature. Linear elements are too coarse to notice a cheap rule."""
         return Resolution.of(self.forest.mesh, focus, precise=self.element.degree > 1)
 
@@ -136,13 +136,13 @@ class Discretisation:
     def source_forms(self) -> dict[tuple[int, ...], Form]:
         """The forms of F, by the parameters whose multipliers they go with. Collective."""
         forms = dict(self.driving_forms)
-        for (facets, h, ambient), level in zip(self.problem.robin, self.levels, strict=True):
+        for (facets, h, ambient), level in zip(self.problem.robin, self.ambients, strict=True):
             for m, f in separated(h) if level else []:
                 forms[m] = [*forms.get(m, []), *self.form(product(f, ambient), facets=facets)]
         return forms
 
     @cached_property
-    def levels(self) -> list[float]:
+    def ambients(self) -> list[float]:
         """For each Robin part, the certain part of its ambient value if that is uniform, or 0."""
         result = []
         for facets, _, ambient in self.problem.robin:
@@ -153,7 +153,7 @@ class Discretisation:
 
     @cached_property
     def driving_forms(self) -> dict[tuple[int, ...], Form]:
-        """The forms of F without the Robin parts' ``levels``. Collective."""
+        """The forms of F without the Robin parts' ``ambients``. Collective."""
         problem, named = self.problem, len(self.problem.parameters)
         forms: dict[tuple[int, ...], list[Summand]] = defaultdict(list)
         for m, f in separated(problem.source):
@@ -167,7 +167,7 @@ class Discretisation:
         for facets, inflow in problem.neumann:
             for m, f in separated(inflow):
                 forms[m] += self.form(f, facets=facets)
-        for (facets, h, ambient), level in zip(problem.robin, self.levels, strict=True):
+        for (facets, h, ambient), level in zip(problem.robin, self.ambients, strict=True):
             for (m, f), (k, g) in itertools.product(separated(h), separated(ambient)):
                 if k or not level:
                     forms[m + k] += self.form(product(f, g), facets=facets)
@@ -184,7 +184,9 @@ class Discretisation:
         if f.is_zero:
             return []
         degree = self.test_degree - test.order
-        return [Summand(Weight(self.forest, f, degree, self.survey(), f.per_cell, facets), test)]
+        return [
+            Summand(Weight(self.forest, f, degree, self.resolution(), f.per_cell, facets), test)
+        ]
 
     def horizon(self, indices: Indices) -> int:
         """How many parameters to look at: all, or well past the active ones if there is no end."""

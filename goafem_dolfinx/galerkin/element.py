@@ -42,7 +42,7 @@ class Element:
     dim: int
     degree: int
 
-    def points(self, leaf_meshes: LeafMeshes) -> DofMap:
+    def dofmap(self, leaf_meshes: LeafMeshes) -> DofMap:
         """The element's dofmap on a stack of meshes."""
         return DofMap(leaf_meshes, self.degree)
 
@@ -148,7 +148,7 @@ class Selection(NamedTuple):
 
 
 _EVERY_CELL = Selection(np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0), partial=False)
-VALUE, GRADIENT = Derivative(0), Derivative(1)
+VALUE = Derivative(0)
 
 
 @helper
@@ -230,15 +230,15 @@ def _test(
     frames: np.ndarray,
     of_cells: np.ndarray,
     moments: np.ndarray,
-    some: Selection,
+    selection: Selection,
     out: np.ndarray,
 ) -> None:
     room = np.empty(len(t.basis) + len(t.directions) * len(t.monomials))
-    for position in range(len(some.cells) if some.partial else len(of_cells)):
+    for position in range(len(selection.cells) if selection.partial else len(of_cells)):
         cell, row, factor = unsigned(position), unsigned(position), 1.0
-        if some.partial:
-            cell, row = unsigned(some.cells[position]), unsigned(some.rows[position])
-            factor = some.factors[position]
+        if selection.partial:
+            cell, row = unsigned(selection.cells[position]), unsigned(selection.rows[position])
+            factor = selection.factors[position]
         for k in range(out.shape[1]):
             add_tested(t, frames, of_cells, cell, factor, moments, row, k, room, out)
 

@@ -125,7 +125,7 @@ class LognormalOperator:
         self, trial: LeafMeshes, test: LeafMeshes, wanted: list[int]
     ) -> Iterator[tuple[_PieceRange, np.ndarray]]:
         """The overlay in ranges, each with some functions there: (functions, packets, LANES)."""
-        overlay = (trial if test is trial else trial.stacked(test)).common().nodes
+        overlay = (trial if test is trial else trial.stacked(test)).overlay().nodes
         if not np.array_equal(overlay, self._overlay):
             starts, packets = self.rules.of(overlay)
             bounds = np.unique([*starts.searchsorted(range(0, starts[-1], _PACKETS)), len(overlay)])

@@ -170,9 +170,9 @@ def _add_constants(
 ) -> None:
     """:func:`_add` at degree 0. Constants need no prolongation, so it takes runs of pieces."""
     width = len(lanes)
-    for link, weight in enumerate(couplings.weight):
-        i, j = test.offsets[couplings.test[link]], trial.offsets[couplings.trial[link]]
-        while i < test.offsets[couplings.test[link] + 1]:
+    for entry, weight in enumerate(couplings.weight):
+        i, j = test.offsets[couplings.test[entry]], trial.offsets[couplings.trial[entry]]
+        while i < test.offsets[couplings.test[entry] + 1]:
             depth = min(test.depth[i], trial.depth[j])
             if test.depth[i] > depth:
                 while test.closes[unsigned(i)] > depth:
@@ -228,51 +228,50 @@ def _add(
     oscillation is ∫_T s² - |L⁻¹ moments|² / |T|, with L⁻¹ the matrix ``orthonormalising``.
     """
     m, n, width = len(tests), len(trials), len(lanes) // len(functions)
-    sums, stack = np.zeros(DEPTHS * m * len(lanes)), np.empty(DEPTHS * n * len(lanes))
+    sums, work = np.zeros(DEPTHS * m * len(lanes)), np.empty(DEPTHS * n * len(lanes))
     integrals, norms2 = np.empty(len(p.moments)), np.empty((2, len(lanes)))
     measured, squares = len(oscillation) > 0, zeros(lanes)
-    for link, weight in enumerate(couplings.weight):
-        i, j = test.offsets[couplings.test[link]], trial.offsets[couplings.trial[link]]
-        end, known, touched = test.offsets[couplings.test[link] + 1], -1, False
+    for entry, weight in enumerate(couplings.weight):
+        i, j = test.offsets[couplings.test[entry]], trial.offsets[couplings.trial[entry]]
+        end, known, touched = test.offsets[couplings.test[entry] + 1], -1, False
         while i < end:
             finer, next_i, next_j = merge(test, i, trial, j)
             cell, source_cell = unsigned(i), unsigned(j)
-            own, other = signed(test.depth[cell]), signed(trial.depth[source_cell])
+            test_depth, trial_depth = signed(test.depth[cell]), signed(trial.depth[source_cell])
             if finer:
                 node, volume, closes = test.nodes[cell], test.volumes[cell], test.closes[cell]
             else:
                 node, volume = trial.nodes[source_cell], trial.volumes[source_cell]
                 closes = trial.closes[source_cell]
-            depth, row = max(own, other), row_of(table, node)
+            depth, row = max(test_depth, trial_depth), row_of(table, node)
             if row >= 0:
-                if n > 1 and known < other:
-                    known = other
+                if n > 1 and known < trial_depth:
+                    known = trial_depth
                     for b in range(n):
-                        store(stack, other * n + b, load_of(source, j * n + b, lanes))
+                        store(work, trial_depth * n + b, load_of(source, j * n + b, lanes))
                 if n > 1:
-                    push_down(down, node, depth, known, stack, n, lanes)
+                    push_down(down, node, depth, known, work, n, lanes)
                 else:
-                    store(stack, depth, load_of(source, j, lanes))
+                    store(work, depth, load_of(source, j, lanes))
                 known, touched = depth, True
                 integrate(table, p, row, weight * volume, integrals)
                 for a in range(m):
                     value = zeros(lanes)
                     for b in range(n):
                         integral = integrals[unsigned(p.numbers[a, b])]
-                        value = value + integral * load_of(stack, depth * n + b, lanes)
+                        value = value + integral * load_of(work, depth * n + b, lanes)
                     add_to(sums, depth * m + a, value)
                 for a in range(n if measured else 0):
                     value = zeros(lanes)
                     for b in range(a + 1):
-                        square = (2 - (a == b)) * table.squares[
-                            unsigned(row), unsigned(pairs[a, b])
-                        ]
-                        value = value + square * load_of(stack, depth * n + b, lanes)
-                    value = value * load_of(stack, depth * n + a, lanes)
+                        pair = unsigned(pairs[a, b])
+                        square = (2 - (a == b)) * table.squares[unsigned(row), pair]
+                        value = value + square * load_of(work, depth * n + b, lanes)
+                    value = value * load_of(work, depth * n + a, lanes)
                     squares = squares + weight * weight * volume * value
             known = min(known, signed(closes) - 1) if next_j == j else -1
             if touched:
-                pull_up(up, node, depth, max(own, signed(closes) - 1), sums, m, lanes)
+                pull_up(up, node, depth, max(test_depth, signed(closes) - 1), sums, m, lanes)
 
             if touched and next_i > i:  # The test cell is complete.
                 if measured:
@@ -280,16 +279,15 @@ def _add(
                     for a in range(m):
                         value = zeros(lanes)
                         for b in range(a + 1):
-                            value = value + orthonormalising[a, b] * load_of(
-                                sums, own * m + b, lanes
-                            )
+                            moment = load_of(sums, test_depth * m + b, lanes)
+                            value = value + orthonormalising[a, b] * moment
                         resolved = resolved + value * value
                     store(norms2, 0, squares)
                     store(norms2, 1, squares + -1 / measures[cell] * resolved)
                     _add_oscillation(norms2, len(functions), width, oscillation, cell)
                 for a in range(m):
-                    add_to(out, i * m + a, load_of(sums, own * m + a, lanes))
-                    store(sums, own * m + a, zeros(lanes))
+                    add_to(out, i * m + a, load_of(sums, test_depth * m + a, lanes))
+                    store(sums, test_depth * m + a, zeros(lanes))
                 touched, squares = False, zeros(lanes)
             i, j = next_i, next_j
 

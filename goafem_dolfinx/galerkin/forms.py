@@ -30,12 +30,12 @@ class LoadMoments(NamedTuple):
     face: int
     degree: int
     moments: np.ndarray  #: Shape (rows, monomials, 1, 1).
-    some: Selection | None = None  #: The cells and their rows, unless each cell has its own.
+    selection: Selection | None = None  #: The cells and their rows, unless each cell has its own.
     oscillation: np.ndarray | None = None  #: ‖f - Π f‖² on each of those cells.
 
     def add(self, dofmap: DofMap, out: np.ndarray) -> None:
         """Add this rank's part of the load on each basis function to ``out``."""
-        self.test.test(dofmap, self.degree, self.moments, out[:, None], self.some)
+        self.test.test(dofmap, self.degree, self.moments, out[:, None], self.selection)
 
 
 def moments_of(form: Form, leaf_meshes: LeafMeshes, factors: np.ndarray) -> Iterator[LoadMoments]:
@@ -44,7 +44,7 @@ def moments_of(form: Form, leaf_meshes: LeafMeshes, factors: np.ndarray) -> Iter
     cells = leaf_meshes.positions(meshes)
     scales = np.repeat(factors[meshes], np.diff(leaf_meshes.offsets)[meshes])
     for weight, test, _ in form:
-        for face, table, _, oscillation in weight.sides():
+        for face, table, _, oscillation in weight.parts():
             rows = table.rows_of(leaf_meshes.nodes[cells])
             kept = np.flatnonzero(rows >= 0)
             factors = scales[kept] * leaf_meshes.volumes[cells[kept]]

@@ -70,7 +70,7 @@ class Bilinear:
         for weight, derivative, trial in self.form if len(meshes) else []:
             assert trial is not None
             broken = trial.of(self.space.dofmap, self.u[:, None])
-            for side in weight.sides():
+            for side in weight.parts():
                 flux = Flux.on(test.dofmap, derivative, 1)
                 flux.add_weighted(side.table, broken, couplings)
                 yield LoadMoments(derivative, side.face, flux.degree, flux.moments)

@@ -45,7 +45,7 @@ class Space:
         cls, discretisation: Discretisation, indices: Indices, leaf_meshes: LeafMeshes
     ) -> "Space":
         """The space with the discretisation's element on some meshes."""
-        return cls(discretisation, indices, discretisation.element.points(leaf_meshes))
+        return cls(discretisation, indices, discretisation.element.dofmap(leaf_meshes))
 
     @classmethod
     def initial(cls, discretisation: Discretisation) -> "Space":

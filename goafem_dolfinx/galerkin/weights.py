@@ -68,7 +68,7 @@ class Weight:
             scales = np.full(len(mesh.cells), typical_size(f, mesh, resolution, facets))
         self._quadrature = NodeQuadrature(forest, scales, resolution)
 
-    def sides(self) -> list[WeightPart]:
+    def parts(self) -> list[WeightPart]:
         """The moments on all nodes: one part for the volume, or one for each face. Collective."""
         if self._constants is not None:
             table = self._constants.following(self.forest)
@@ -84,12 +84,12 @@ class Weight:
 
     def means(self, nodes: np.ndarray) -> np.ndarray:
         """The integral of f on each of some nodes, over the node's volume. Collective."""
-        means = [side.table.means(self.forest.dim, nodes) for side in self.sides()]
+        means = [side.table.means(self.forest.dim, nodes) for side in self.parts()]
         return sum(means, np.zeros(len(nodes)))
 
     def errors(self, nodes: np.ndarray) -> np.ndarray | None:
         """An estimate of the quadrature error in :meth:`means`, or None for zero. Collective."""
-        inexact = [side for side in self.sides() if side.errors.any()]
+        inexact = [side for side in self.parts() if side.errors.any()]
         errors = [np.append(side.errors, 0.0)[side.table.rows_of(nodes)] for side in inexact]
         return np.sum(errors, axis=0) if errors else None
 

@@ -48,7 +48,7 @@ class Direct(Expander):
             delta = PointWeight(discretisation.forest, quantity.at, 1.0, discretisation.test_degree)
             self.summands.append(DirectTerm((), [Summand(delta)]))
             return
-        robin, levels = discretisation.problem.robin, discretisation.levels
+        robin, levels = discretisation.problem.robin, discretisation.ambients
         for (facets, h, ambient), level in zip(robin, levels, strict=True):
             facets = facets & quantity.facets
             for m, f in separated(h) if facets.any() else []:

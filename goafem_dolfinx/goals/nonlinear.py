@@ -49,7 +49,7 @@ class Nonlinear(Expander):
         with together(discretisation.comm):
             roughness = roughness_of(integrand, self.field)
         self._cutters = [
-            Cutter(integrand, roughness, discretisation.survey(integrand.focus))
+            Cutter(integrand, roughness, discretisation.resolution(integrand.focus))
             for _ in integrand.state
         ]
 
@@ -102,7 +102,7 @@ class Sampler:
         self.probes = self.samples(Rule.hypercube(self.distributions, self.parameters, count).y)
         self._fits: dict[int, Fit] = {}
         self._coarse: Coarse | None = None
-        self._finest = space.discretisation.element.points(space.leaf_meshes.common())
+        self._finest = space.discretisation.element.dofmap(space.leaf_meshes.overlay())
         self.cells = self.comm.allreduce(len(self._finest.leaf_meshes.nodes))
         layers, probes = self.finest(self.probes)
         # A root or a logarithm of u may be singular where u vanishes, and then defeats any rule.
@@ -163,7 +163,7 @@ class Sampler:
         if self._coarse is None or self._coarse[:2] != (group, pieces):
             space, volumes = self.space, LeafMeshes.initial(self.space.dofmap.forest).volumes
             with together(self.comm):
-                rules = self.integral.quadratures(space.leaf_meshes.common(group), 2)
+                rules = self.integral.quadratures(space.leaf_meshes.overlay(group), 2)
                 layers = [(rule, rule.layer.project(space.dofmap, self.u)) for rule in rules]
                 sizes = [rule.sizes(functions, self.probes) for rule, functions in layers]
             layers = self.subdivided(layers, pieces)

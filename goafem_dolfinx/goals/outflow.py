@@ -19,7 +19,6 @@ from goafem_dolfinx.galerkin.flux import fluxes
 from goafem_dolfinx.galerkin.forms import Form, Summand, assemble
 from goafem_dolfinx.galerkin.loads import Lift, Lifted, Load
 from goafem_dolfinx.galerkin.lower import separated
-from goafem_dolfinx.galerkin.metric import all_gradients
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.variables import monomial
 from goafem_dolfinx.galerkin.weights import Weight, cells_on, faces_of
@@ -29,6 +28,7 @@ from goafem_dolfinx.goals.integrand import outward_normal
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
+from goafem_dolfinx.meshes.simplices import all_gradients
 from goafem_dolfinx.meshes.slabs import on_slab
 
 
@@ -107,7 +107,7 @@ def _inflows(
                 return -normal(x, cells)[k] * f(x, cells)
 
             # The sampled method's bubbles test it with one degree more.
-            settings = discretisation.element.degree + 1, discretisation.survey()
+            settings = discretisation.element.degree + 1, discretisation.resolution()
             weight = Weight(forest, inflow, *settings, facets=facets)
             yield m, [Summand(weight)]
 

@@ -17,7 +17,7 @@ from goafem_dolfinx.meshes.partition import ranges
 from goafem_dolfinx.meshes.simplices import kuhn_simplices
 from goafem_dolfinx.quadrature.adaptive import Resolution
 from goafem_dolfinx.quadrature.nodes import NodeQuadrature
-from goafem_dolfinx.quadrature.rules import at_centroids, lattice
+from goafem_dolfinx.quadrature.rules import at_centroids, barycentric_grid
 
 _WHOLE = -1  # In place of a node's number of pieces: it needs no cut.
 _MODES = 12  # So many leading modes stand for the smooth ones. Those with jumps all count.
@@ -141,7 +141,7 @@ def bulge(values: np.ndarray, dim: int, order: int) -> np.ndarray:
 
     A parabola's distance from its chord falls with the square of the chord's length.
     """
-    points = lattice(dim, order)
+    points = barycentric_grid(dim, order)
     linear = points @ values[:, points.argmax(axis=0)]
     return 2 * np.abs(values - linear).max(axis=1, keepdims=True) / order**2
 

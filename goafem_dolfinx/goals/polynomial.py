@@ -43,7 +43,7 @@ class Normalisation:
     def __init__(self, integrand: Integrand, discretisation: Discretisation) -> None:
         self._form = []
         if integrand.average:
-            where = discretisation.survey(integrand.focus), integrand.cells, integrand.facets
+            where = discretisation.resolution(integrand.focus), integrand.cells, integrand.facets
             self._form = [Summand(Weight(discretisation.forest, integrand.window, 0, *where))]
 
     def __call__(self, space: Space) -> float:
@@ -75,7 +75,7 @@ class AffineIntegral(Expander):
     def weight(self, expression: Pointwise, degree: int, m: int = EXPECTED) -> Weight:
         """The window times an expression at u = 0: at the expected a, or times the mode a_m."""
         integrand = self.integrand
-        field = self.discretisation.operator.diffusion.coefficient.datum(m)
+        field = self.discretisation.operator.diffusion.coefficient.function(m)
         needs_a = m != EXPECTED or expression.degree([integrand.coefficient])
 
         def f(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -96,7 +96,7 @@ class AffineIntegral(Expander):
         constant_a = not needs_a or field.per_cell is not None
         if integrand.cells is not None and constant_a and not integrand.terminals:
             constants = f(np.zeros((3, len(mesh.cells))), np.arange(len(mesh.cells)))
-        forest, survey = self.discretisation.forest, self.discretisation.survey(integrand.focus)
+        forest, survey = self.discretisation.forest, self.discretisation.resolution(integrand.focus)
         formula = integrand.window.formula * integrand.formula(expression, field.formula)
         formula *= 1.0 if m == EXPECTED else field.formula
         weight = CoefficientFunction("goal.integrand", f, formula)

@@ -14,7 +14,7 @@ from goafem_dolfinx.goals.expanded import error_multiples
 from goafem_dolfinx.goals.pieces import Cutter, LayerPieces, bulge, subdivision
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.meshes.polynomials import monomials
-from goafem_dolfinx.quadrature.rules import INSET, gauss, lattice, physical
+from goafem_dolfinx.quadrature.rules import INSET, barycentric_grid, gauss, physical
 
 _VALUES = 2**16  # In an array of samples, so that it stays in the cache.
 _POINTS = 2**15  # At which x and what depends on it are computed together.
@@ -98,7 +98,7 @@ class Quadrature:
         """The samples at the rule's points, or if ``closed`` on lattices that reach the corners."""
         for pieces, rule in self._groups:
             if closed:
-                points = lattice(rule[0].shape[1] - 1, 2 * self.layer.degree)
+                points = barycentric_grid(rule[0].shape[1] - 1, 2 * self.layer.degree)
                 points = (1 - INSET) * points + INSET / points.shape[1]
                 rule = points, np.full(len(points), 1 / len(points))
             step = _POINTS // len(rule[1])

@@ -10,7 +10,7 @@ from goafem_dolfinx.meshes.location import Location
 from goafem_dolfinx.meshes.simplices import place
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.points import BoundPoint
-from goafem_dolfinx.quadrature.rules import lattice, physical
+from goafem_dolfinx.quadrature.rules import barycentric_grid, physical
 
 _NEAR = 1e-6  # This share of a cell is close to a point, but far above rounding.
 #: Distances from a source, as shares of a cell, at which its own growth drowns all else.
@@ -87,7 +87,7 @@ def _around(
         simplices, cells = mesh.facet_vertices[facets], mesh.facets[facets, 0]
     near, corners = at.lies_in(mesh, simplices), simplices.shape[1]
     # Uneven weights keep the targets off a source that lies at a simple fraction of its cell.
-    weights = lattice(corners - 1, 3) + 0.01 / np.sqrt(np.arange(2, 2 + corners))
+    weights = barycentric_grid(corners - 1, 3) + 0.01 / np.sqrt(np.arange(2, 2 + corners))
     arms = weights / weights.sum(axis=1, keepdims=True) @ (mesh.x[simplices[near]] - at.x)
     arms = arms.reshape(-1, mesh.dim)
     return physical(at.x + share * arms), np.repeat(cells[near], len(weights)), arms.T

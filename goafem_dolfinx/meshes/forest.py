@@ -43,11 +43,11 @@ class Trees(NamedTuple):
     key: np.ndarray  #: Each vertex's identity across ranks and runs.
     ends: np.ndarray  #: The edge that a vertex bisects, or -1.
     carrier: np.ndarray  #: The entity of the initial mesh that a vertex lies inside.
-    links: np.ndarray  #: Linked lists of midpoints by their later end: the head, and the next.
+    chains: np.ndarray  #: Linked lists of midpoints by their later end: the head, and the next.
 
 
 _OF_NODES = ("cells", "child", "parent", "half", "root", "depth", "closes", "support")
-_OF_VERTICES = ("x", "key", "ends", "carrier", "links")
+_OF_VERTICES = ("x", "key", "ends", "carrier", "chains")
 
 
 class Forest:
@@ -77,7 +77,7 @@ class Forest:
             key=np.arange(vertices, dtype=np.uint64),
             ends=np.full((vertices, 2), -1, dtype=np.int32),
             carrier=np.arange(vertices, dtype=np.int32),
-            links=np.full((vertices, 2), -1, dtype=np.int32),
+            chains=np.full((vertices, 2), -1, dtype=np.int32),
         )
 
     @property
@@ -199,9 +199,9 @@ def length2(t: Trees, a: int, b: int) -> float:
 @helper
 def find_midpoint(t: Trees, a: int, b: int) -> int:
     """The vertex that bisects an edge, or -1 if it has not been made."""
-    vertex, earlier = t.links[max(a, b), 0], min(a, b)
+    vertex, earlier = t.chains[max(a, b), 0], min(a, b)
     while vertex >= 0 and t.ends[vertex, 0] != earlier:
-        vertex = t.links[vertex, 1]
+        vertex = t.chains[vertex, 1]
     return vertex
 
 
@@ -222,9 +222,9 @@ def hashed(key: np.uint64) -> np.uint64:
 @helper
 def make_midpoint(t: Trees, a: int, b: int, carrier: int) -> int:
     """The vertex that bisects an edge, made if it is new. There must be room for one more."""
-    found = find_midpoint(t, a, b)
-    if found >= 0:
-        return found
+    existing = find_midpoint(t, a, b)
+    if existing >= 0:
+        return existing
     vertex = t.used[1]
     t.used[1] += 1
     for k in range(len(t.axes)):
@@ -233,8 +233,8 @@ def make_midpoint(t: Trees, a: int, b: int, carrier: int) -> int:
     t.key[vertex] = mix(hashed(low) + high)
     t.ends[vertex, 0], t.ends[vertex, 1] = min(a, b), max(a, b)
     t.carrier[vertex] = carrier
-    t.links[vertex, 0], t.links[vertex, 1] = -1, t.links[max(a, b), 0]
-    t.links[max(a, b), 0] = vertex
+    t.chains[vertex, 0], t.chains[vertex, 1] = -1, t.chains[max(a, b), 0]
+    t.chains[max(a, b), 0] = vertex
     return vertex
 
 

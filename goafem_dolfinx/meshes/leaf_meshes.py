@@ -100,7 +100,7 @@ class LeafMeshes:
         t, nodes = self.forest.trees, self.nodes
         return Walk(self.offsets, nodes, t.depth.take(nodes), t.closes.take(nodes), self.volumes)
 
-    def common(self, group: int = 1) -> "LeafMeshes":
+    def overlay(self, group: int = 1) -> "LeafMeshes":
         """The overlay of all these meshes, as a stack of one.
 
         With ``group`` > 1 it is coarsened again, to the largest nodes that hold at most that many
@@ -127,9 +127,9 @@ def merge(a: Walk, i: int, b: Walk, j: int) -> tuple[bool, int, int]:
     The two cells are nested, so their common piece is the smaller of them. A cell is finished when
     the piece is its last descendant. Returns whether the piece is cell i, and the next i and j.
     """
-    own, other = a.depth[unsigned(i)], b.depth[unsigned(j)]
-    closes = a.closes[unsigned(i)] if own >= other else b.closes[unsigned(j)]
-    return own >= other, i + (closes <= own), j + (closes <= other)
+    depth_a, depth_b = a.depth[unsigned(i)], b.depth[unsigned(j)]
+    closes = a.closes[unsigned(i)] if depth_a >= depth_b else b.closes[unsigned(j)]
+    return depth_a >= depth_b, i + (closes <= depth_a), j + (closes <= depth_b)
 
 
 @kernel

@@ -41,17 +41,17 @@ class Prolongation(NamedTuple):
 
 
 @helper
-def _halve(
-    h: Prolongation, half: int, stack: np.ndarray, old: int, new: int, n: int, lanes: int
+def _prolong_row(
+    h: Prolongation, half: int, by_depth: np.ndarray, old: int, new: int, n: int, lanes: int
 ) -> None:
     """Row ``new`` = P × row ``old`` of a work array of shape (rows, n × lanes)."""
     for k in range(n * lanes):
-        stack[unsigned(new), k] = 0.0
+        by_depth[unsigned(new), k] = 0.0
     for e in range(h.values.shape[1]):
         row, column = h.rows[half, e] * unsigned(lanes), h.columns[half, e] * unsigned(lanes)
         for k in range(lanes):
-            value = h.values[half, e] * stack[unsigned(old), column + unsigned(k)]
-            stack[unsigned(new), row + unsigned(k)] += value
+            value = h.values[half, e] * by_depth[unsigned(old), column + unsigned(k)]
+            by_depth[unsigned(new), row + unsigned(k)] += value
 
 
 @helper
@@ -60,7 +60,7 @@ def push_down(
     node: int,
     depth: int,
     known: int,
-    stack: np.ndarray,
+    by_depth: np.ndarray,
     n: int,
     lanes: tuple[int, ...],
 ) -> None:
@@ -73,10 +73,10 @@ def push_down(
     for level in range(known + 1, depth + 1):
         half = h.path[unsigned(level)]
         for a in range(n):
-            store(stack, level * n + a, zeros(lanes))
+            store(by_depth, level * n + a, zeros(lanes))
         for e in range(h.values.shape[1]):
             new, old = level * n + h.rows[half, e], (level - 1) * n + h.columns[half, e]
-            add_to(stack, new, h.values[half, e] * load_of(stack, old, lanes))
+            add_to(by_depth, new, h.values[half, e] * load_of(by_depth, old, lanes))
 
 
 @helper
@@ -85,7 +85,7 @@ def pull_up(
     node: int,
     depth: int,
     last: int,
-    stack: np.ndarray,
+    by_depth: np.ndarray,
     n: int,
     lanes: tuple[int, ...],
 ) -> None:
@@ -94,9 +94,9 @@ def pull_up(
         half, node = h.half[unsigned(node)], h.parent[unsigned(node)]
         for e in range(h.values.shape[1]):
             old, new = level * n + h.rows[half, e], (level - 1) * n + h.columns[half, e]
-            add_to(stack, new, h.values[half, e] * load_of(stack, old, lanes))
+            add_to(by_depth, new, h.values[half, e] * load_of(by_depth, old, lanes))
         for a in range(n):
-            store(stack, level * n + a, zeros(lanes))
+            store(by_depth, level * n + a, zeros(lanes))
 
 
 def interpolate(
@@ -182,7 +182,7 @@ def _interpolate(
     result: np.ndarray,
 ) -> None:
     """Prolong each old cell's polynomial to its descendants, and evaluate it at their dofs."""
-    n, stack = len(monomials), np.empty((DEPTHS, len(monomials)))
+    n, by_depth = len(monomials), np.empty((DEPTHS, len(monomials)))
     for k in range(values.shape[1]):
         for mesh, source in enumerate(sources):
             j, known = old.offsets[max(source, 0)], -1
@@ -198,12 +198,12 @@ def _interpolate(
                         value = 0.0
                         for b in range(n):
                             value += basis[b, a] * values[unsigned(of_old[j, b]), k]
-                        stack[top, a] = value
-                push_down(h, new.nodes[i], depth, known, stack, n, (0,))
+                        by_depth[top, a] = value
+                push_down(h, new.nodes[i], depth, known, by_depth, n, (0,))
                 for b in range(len(at)):
                     value = 0.0
                     for a in range(n):
-                        value += at[b, a] * stack[depth, a]
+                        value += at[b, a] * by_depth[depth, a]
                     result[unsigned(of_new[i, b]), k] = value
                 known = signed(new.closes[i]) - 1
                 if known < top:
@@ -226,26 +226,26 @@ def _sum_down(
     head, following = np.full(t.used[0], -1, dtype=np.int32), np.empty(len(s.nodes), np.int32)
     for cell, node in enumerate(s.nodes):
         following[cell], head[node] = head[node], cell
-    stack, pending = np.zeros((DEPTHS + 1, n * lanes)), np.empty(DEPTHS, dtype=np.int32)
-    own, squared = np.empty(len(s.basis)), s.products.shape[1] > 1
+    by_depth, pending = np.zeros((DEPTHS + 1, n * lanes)), np.empty(DEPTHS, dtype=np.int32)
+    local, squared = np.empty(len(s.basis)), s.products.shape[1] > 1
     top, root, leaf = -1, 0, 0
     while leaf < len(leaves):
         if top < 0:
             pending[0], top, root = root, 0, root + 1
         node, top = pending[top], top - 1
         row = signed(t.depth[node]) + 1  # Row 0 stays zero, for the roots.
-        _halve(h, t.half[node], stack, row - 1, row, n, lanes)
+        _prolong_row(h, t.half[node], by_depth, row - 1, row, n, lanes)
         cell = head[node]
         while cell >= 0:
-            for a in range(len(own)):
-                own[a] = 0.0
-                for b in range(len(own)):
-                    own[a] += s.basis[b, a] * s.values[s.of_cells[cell, b]]
-            for a in range(len(own)):
+            for a in range(len(local)):
+                local[a] = 0.0
+                for b in range(len(local)):
+                    local[a] += s.basis[b, a] * s.values[s.of_cells[cell, b]]
+            for a in range(len(local)):
                 for b in range(s.products.shape[1]):
-                    value = own[a] * own[b] if squared else own[a]
+                    value = local[a] * local[b] if squared else local[a]
                     for k in range(lanes):
-                        stack[row, s.products[a, b] * lanes + k] += (
+                        by_depth[row, s.products[a, b] * lanes + k] += (
                             value * s.mixture[s.meshes[cell], k]
                         )
             cell = following[cell]
@@ -257,6 +257,6 @@ def _sum_down(
             for k in range(lanes):
                 value = 0.0
                 for a in range(n):
-                    value += at[b, a] * stack[row, a * lanes + k]
+                    value += at[b, a] * by_depth[row, a * lanes + k]
                 result[of_leaves[leaf, b], k] = value
         leaf += 1

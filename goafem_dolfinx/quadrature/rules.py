@@ -27,7 +27,7 @@ def gauss(dim: int, degree: int, family: str = "default") -> tuple[np.ndarray, n
 
 
 @cache
-def lattice(dim: int, order: int) -> np.ndarray:
+def barycentric_grid(dim: int, order: int) -> np.ndarray:
     """The barycentric coordinates that are multiples of 1 / order, shape (points, dim + 1)."""
     steps = np.indices((order + 1,) * dim).reshape(dim, -1).T
     steps = steps[steps.sum(axis=1) <= order]

@@ -64,7 +64,7 @@ class Equation:
         self.discretisation = Discretisation(self.problem, forest, degree, degree + 1)
         count, self.tail = sampled_parameters(problem)
         self.laws = tuple(map(problem.field.distribution, range(count)))
-        self.is_levelled = any(self.discretisation.levels) and all(quantities)
+        self.is_levelled = any(self.discretisation.ambients) and all(quantities)
         self.readers = [
             Reader(q, self.discretisation, count, self.is_levelled) for q in self.quantities
         ]
@@ -153,7 +153,7 @@ class Equation:
         formulas = [f.formula for f in (*data, *map(field.exponent, field.exponential))]
         is_smooth = all(f.is_plain and not f.is_sampled for f in formulas)
         roughness = None if is_smooth else roughness_of(integrand, field)
-        return Cutter(integrand, roughness, self.discretisation.survey())
+        return Cutter(integrand, roughness, self.discretisation.resolution())
 
     @cached_property
     def _conductivity(self) -> list[tuple[tuple[int, ...], Weight]]:
@@ -162,7 +162,7 @@ class Equation:
 
     @cached_property
     def _lower(self) -> list[tuple[tuple[int, ...], Weight, np.ndarray | None, float]]:
-        pairs = zip(self.problem.robin, self.discretisation.levels, strict=True)
+        pairs = zip(self.problem.robin, self.discretisation.ambients, strict=True)
         values: list = [(part.facets, part.h, level * self.is_levelled) for part, level in pairs]
         values += [(None, self.problem.reaction, 0.0)] if self.problem.reaction else []
         return [

@@ -203,7 +203,7 @@ def pieces_of(
     parameters: tuple[int, ...], weight: Weight, leaf_meshes: LeafMeshes
 ) -> Iterator[Piece]:
     """A weight on a mesh: in the volume, or on each local facet that it has."""
-    for face, table, *_ in weight.sides():
+    for face, table, *_ in weight.parts():
         rows = table.rows_of(leaf_meshes.nodes)
         if len(cells := np.flatnonzero(rows >= 0)):
             moments = table.values[rows[cells]] * leaf_meshes.volumes[cells, None]

@@ -94,7 +94,7 @@ class Surrogate:
     def _on_common(self) -> tuple[DofMap, np.ndarray | None]:
         if self.reduced:
             return self.reduced.on(self.forest)
-        return DofMap(self.dofmap.leaf_meshes.common(), self.dofmap.degree), None
+        return DofMap(self.dofmap.leaf_meshes.overlay(), self.dofmap.degree), None
 
     @property
     def functions(self) -> np.ndarray | None:

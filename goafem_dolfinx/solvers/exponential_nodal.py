@@ -37,7 +37,7 @@ def roughness(space: Space, solve: Callable[[np.ndarray], np.ndarray]) -> float:
     applies K⁻¹ to a load at all dofs.
     """
     discretisation, leaf_meshes = space.discretisation, space.leaf_meshes.select(np.zeros(1, int))
-    dofmap, field = discretisation.element.points(leaf_meshes), discretisation.field
+    dofmap, field = discretisation.element.dofmap(leaf_meshes), discretisation.field
     means = [term.coefficient.means(leaf_meshes) for term in discretisation.operator]
     corners = dofmap.of_cells[:, : leaf_meshes.forest.dim + 1]
     masses = np.repeat(means[0] * leaf_meshes.volumes / corners.shape[1], corners.shape[1])

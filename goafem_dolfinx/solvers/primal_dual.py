@@ -212,7 +212,7 @@ def _corrected(
     It can miss the whole variation of u, in space or in the parameters.
     """
     space, comm = system.space, system.comm
-    driving = driving_load(space) if any(space.discretisation.levels) else load
+    driving = driving_load(space) if any(space.discretisation.ambients) else load
     values, rest = u.values, np.zeros(len(load))
     last_place = _EPSILON * np.sqrt(comm.allreduce(diagonal @ values**2))
     for _ in range(_CORRECTIONS):

@@ -66,7 +66,7 @@ class Experiment:
         """
         dim, stack = self.forest.dim, level.on(self.forest, self.problem)[0].leaf_meshes
         others = (dofmap.leaf_meshes for dofmap, _ in self._solutions)
-        leaf_meshes = reduce(LeafMeshes.stacked, others, stack).common()
+        leaf_meshes = reduce(LeafMeshes.stacked, others, stack).overlay()
         if len(leaf_meshes.nodes) * self.degree**dim <= few:
             leaf_meshes = bisect_every_edge(leaf_meshes)
 

@@ -121,7 +121,7 @@ def _quantities(experiment: Experiment, level: Snapshot, y: np.ndarray) -> np.nd
     if read := {k: q for k, q in unknown if not isinstance(q, BoundOutflow)}:
         dofmap, values = level.on(experiment.forest, experiment.problem)
         with together(comm):
-            space = Lagrange(Triangulation(dofmap.leaf_meshes.common()), level.degree)
+            space = Lagrange(Triangulation(dofmap.leaf_meshes.overlay()), level.degree)
             evaluated = {k: direct(q, space, experiment.coefficient) for k, q in read.items()}
             target, embedding = space.embedding(level.degree)
             for batch in (mine[part] for part in columns(len(mine))):
@@ -143,7 +143,7 @@ def _cheapest(experiment: Experiment, y: np.ndarray, last: np.ndarray) -> Snapsh
     experiment.phase(f"trying the mesh of level {early.level.level} for the samples")
     forest, trials = final.forest(problem), []
     for level in (final, early):
-        mesh = level.on(forest, problem)[0].leaf_meshes.common()
+        mesh = level.on(forest, problem)[0].leaf_meshes.overlay()
         arguments = problem, experiment.goals, mesh, experiment.degree, len(y)
         with SampleSolver(*arguments, tabulate=False) as solver:
             trials.append(np.column_stack([solver.solve(point) for point in y.T]))

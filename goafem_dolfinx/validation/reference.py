@@ -53,7 +53,7 @@ def reference(
     leaf_meshes = bisect_every_edge(last.on(forest, problem)[0].leaf_meshes.select(np.array([0])))
     # To be subtracted, a solution must lie in the space.
     for level in () if goals.each else levels:
-        leaf_meshes = leaf_meshes.stacked(level.on(forest, problem)[0].leaf_meshes).common()
+        leaf_meshes = leaf_meshes.stacked(level.on(forest, problem)[0].leaf_meshes).overlay()
     cells = comm.allreduce(len(leaf_meshes.nodes))
     forecast.require_room(number, cells)
     most = most_cells(cells, forecast.dim, forecast.degree, partial(forecast.fits, number))

@@ -42,7 +42,7 @@ class Dense:
         self.space = initial.refined(lambda x, mesh: (mesh < 2) & (noise(x, mesh) < 0.2))
         self.solution, self.indices, self.degree = self.space.solve(), indices, degree
         self.initial, self.meshes = initial.meshes()[0], self.space.meshes()
-        self.single = single = SingleLevel(self.space.common(), degree + 1)
+        self.single = single = SingleLevel(self.space.overlay(), degree + 1)
         self.matrices = [single.matrix(a).toarray() for a in (MEAN, *modes)]
         self.loads = np.column_stack([single.vector(3.0), single.vector(weight)])
         self.laws = [goafem.Uniform()] * len(modes)

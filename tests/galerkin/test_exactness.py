@@ -72,7 +72,7 @@ class Comparison:
         )
         self.solution = self.space.solve()
 
-        self.single = single = SingleLevel(fine.common(), degree + 1)
+        self.single = single = SingleLevel(fine.overlay(), degree + 1)
         self.stiffness = [single.matrix(a) for a in COEFFICIENTS]
         means = moments(distributions, [()], [()]).ravel()
         self.expected = sum(mean * A for mean, A in zip(means, self.stiffness, strict=True))

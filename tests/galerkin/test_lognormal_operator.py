@@ -95,7 +95,7 @@ class Comparison:
         self.levels = initial.at_random(*{2: (2, 0.05), 3: (1, 0.08)}[dim])
         self.dim, self.degree, self.space = dim, degree, self.levels.space
         self.initial, self.meshes = initial.meshes()[0], self.levels.meshes()
-        common = self.levels.common()
+        common = self.levels.overlay()
         assert len(common) > max(map(len, self.meshes))
         self.brute = BruteForce.on(cut(common) if modes is JUMPING else common, modes, 15)
         self.weights = np.tile(self.brute.weights, dim)
@@ -197,7 +197,7 @@ def test_default_rules_are_accurate_and_short(modes, degree):
     assert_close(matrix, expected, 2e-5)
     assert_close(matrix, matrix.T, 1e-14)
     rules = both.space.discretisation.operator.diffusion.exponential.rules
-    starts, packets = rules.of(both.space.leaf_meshes.common().nodes)
+    starts, packets = rules.of(both.space.leaf_meshes.overlay().nodes)
     assert np.diff(starts).max(initial=0) <= 9
     assert (rules.packets[packets] >= 0).all()
 

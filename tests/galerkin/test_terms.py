@@ -69,7 +69,7 @@ class Comparison:
             *{2: (3, 0.15), 3: (1, 0.04)}[dim]
         )
         self.meshes, self.solution = self.space.meshes(), self.space.solve()
-        self.single = single = SingleLevel(self.space.common(), degree + 1)
+        self.single = single = SingleLevel(self.space.overlay(), degree + 1)
         (k, w), weights, basis = rule()
         well, probe = (self.delta(np.array([x[:dim]])) for x in (WELL, PROBE))
 

@@ -46,7 +46,7 @@ class Samples:
 
     def __init__(self, space, values):
         y, self.weights = tensor_rule(DISTRIBUTIONS, 9)
-        self._y, self._cells = np.insert(y, 0, 1, axis=1), space.common()
+        self._y, self._cells = np.insert(y, 0, 1, axis=1), space.overlay()
         self.dim, (mesh, x, values) = self._cells.shape[2], space.table(values)
         modes = []
         for k, corners in enumerate(space.meshes()):

@@ -147,7 +147,7 @@ def test_cells_nest_and_the_overlay_is_the_coarsest_common_refinement(dim, kind,
     smaller = [first[inside(first, second)], second[inside(second, first)]]
     intersections = cell_set(np.concatenate(smaller))
     assert volumes(np.array(list(map(list, intersections)))).sum() == pytest.approx(1, rel=1e-12)
-    (overlay,) = corners(stack.common())
+    (overlay,) = corners(stack.overlay())
     assert cell_set(overlay) == intersections and len(overlay) == len(intersections)
 
 
@@ -170,7 +170,7 @@ def test_the_order_of_marking_does_not_matter(dim, kind, history, seed):
 def test_prolongation_is_exact(dim, kind, history, seed):
     stack, _ = grown(dim, kind, history)
     degree = 1 + WORLD.bcast(seed) % 3
-    coarse, fine = DofMap(stack, degree), DofMap(stack.common().select(np.zeros(2, int)), degree)
+    coarse, fine = DofMap(stack, degree), DofMap(stack.overlay().select(np.zeros(2, int)), degree)
     values = random_function(coarse, seed)
     result = interpolate(coarse, values, fine)
     for k in range(MESHES):
@@ -185,7 +185,7 @@ def test_restriction_is_the_transpose_of_prolongation(dim, kind, history, seed):
     stack, _ = grown(dim, kind, history)
     dofmap, forest = DofMap(stack), stack.forest
     values, unit = random_function(dofmap, seed), np.ones(len(forest.mesh.cells))
-    (overlay,), (points, weights) = corners(stack.common()), gauss(dim, 2)
+    (overlay,), (points, weights) = corners(stack.overlay()), gauss(dim, 2)
     x = (points @ overlay).reshape(-1, dim)
     product = evaluated(dofmap, values, 0, x) * evaluated(dofmap, values, 1, x)
     exact = volumes(overlay) @ product.reshape(len(overlay), -1) @ weights

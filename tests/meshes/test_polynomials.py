@@ -58,7 +58,7 @@ def test_a_cubic_passes_between_random_meshes_unchanged(kind):
     moved = transfer.interpolate(points, values[:, None], finer)[:, 0]
     assert np.allclose(moved, cubic(finer.coordinates(), finer.meshes), rtol=1e-12, atol=1e-12)
 
-    common = DofMap(points.leaf_meshes.common(), 6)
+    common = DofMap(points.leaf_meshes.overlay(), 6)
     parts = np.array([cubic(common.coordinates(), k) for k in range(3)])
     mixture = np.array([[1.0, 0.0], [-2.0, 0.0], [0.5, 3.0]])
     mixed = transfer.combination(points, values, mixture, common)

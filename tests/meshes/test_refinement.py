@@ -73,7 +73,7 @@ def test_meshes_conform_and_keep_the_volume(space):
 
 
 def test_cells_of_different_meshes_are_nested_or_disjoint(space):
-    meshes, common = space.meshes(), space.common()
+    meshes, common = space.meshes(), space.overlay()
     assert volumes(common).sum() == pytest.approx(1, rel=1e-12)
     assert len(common) > max(map(len, meshes))
     assert cell_set(common) <= set.union(*map(cell_set, meshes))

@@ -89,7 +89,7 @@ class Multilevel:
     def common(self):
         """The corners of the cells of the meshes' common refinement."""
         cuts = self.space.leaf_meshes
-        return gathered(cuts.forest.corners(cuts.common().nodes), self.comm)
+        return gathered(cuts.forest.corners(cuts.overlay().nodes), self.comm)
 
     def function(self, f):
         """The values of ``f(x, mesh)`` at this rank's points."""

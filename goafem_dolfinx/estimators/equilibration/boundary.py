@@ -38,7 +38,7 @@ class DirichletData:
         known = [d.per_cell for _, d in conditions if d.per_cell is not None and not d.modes]
         constant = len(known) == len(conditions) and not (known and np.ptp(known))
         self._facets = [] if constant else [facets for facets, _ in conditions]
-        settings = discretisation.element.degree + 1, discretisation.survey()
+        settings = discretisation.element.degree + 1, discretisation.resolution()
         self._data = [
             (number, Weight(discretisation.forest, data, *settings, facets=conditions[number][0]))
             for number, data, _ in ([] if constant else discretisation.dirichlet)
@@ -105,7 +105,7 @@ class DirichletData:
         forest, degree = leaf_meshes.forest, self._discretisation.element.degree + 1
         for number, facets in enumerate(self._facets):
             pairs = zip(self._data, factors, strict=True)
-            parts = [(f, weight.sides()) for (n, weight), f in pairs if n == number and f]
+            parts = [(f, weight.parts()) for (n, weight), f in pairs if n == number and f]
             faces = faces_of(forest, facets)
             for k, face in enumerate(np.flatnonzero(faces.any(axis=0)).tolist()):
                 cells, opposite = cells_on(forest, leaf_meshes.nodes, faces, face)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from goafem_dolfinx.estimators.bubbles import AveragedTerm
-from goafem_dolfinx.estimators.equilibration.coefficient import Weights
+from goafem_dolfinx.estimators.equilibration.coefficient import WeightedMasses
 from goafem_dolfinx.estimators.equilibration.lanes import flat, inverted, products, solved, times
 from goafem_dolfinx.estimators.equilibration.lower import LowerOrderTerms
 from goafem_dolfinx.estimators.equilibration.reference import HybridElement
@@ -33,7 +33,7 @@ class CellMatrices:
         element: HybridElement,
         leaf_meshes: LeafMeshes,
         chunk: slice,
-        weights: Weights,
+        weights: WeightedMasses,
         terms: Sequence[AveragedTerm],
     ) -> None:
         self.element, self.volumes = element, leaf_meshes.volumes[chunk]

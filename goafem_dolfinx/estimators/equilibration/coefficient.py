@@ -18,7 +18,7 @@ from goafem_dolfinx.quadrature.rules import probing_rule
 _BATCH = 4096  # Nodes at once. Their values at a rule's points take some megabytes.
 
 
-class Weights:
+class WeightedMasses:
     """The mass matrices with the weights a and 1 / a, on the nodes that have been asked for."""
 
     def __init__(self, discretisation: Discretisation) -> None:

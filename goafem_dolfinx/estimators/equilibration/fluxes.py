@@ -9,7 +9,7 @@ from goafem_dolfinx.estimators.bar import BarTerms
 from goafem_dolfinx.estimators.cross import cross_terms
 from goafem_dolfinx.estimators.equilibration.boundary import DirichletData
 from goafem_dolfinx.estimators.equilibration.bounds import coupling_bound, flux_terms
-from goafem_dolfinx.estimators.equilibration.coefficient import Weights
+from goafem_dolfinx.estimators.equilibration.coefficient import WeightedMasses
 from goafem_dolfinx.estimators.equilibration.details import checked_details
 from goafem_dolfinx.estimators.equilibration.mixed import (
     BATCH,
@@ -45,7 +45,10 @@ class FluxCheck:
 
     def __init__(self, discretisation: Discretisation, initial: InitialProblem) -> None:
         self._discretisation, self._initial = discretisation, initial
-        self._weights, self._dirichlet = Weights(discretisation), DirichletData(discretisation)
+        self._weights, self._dirichlet = (
+            WeightedMasses(discretisation),
+            DirichletData(discretisation),
+        )
         self._held: dict[tuple[bool, int], tuple[object, MixedProblem]] = {}
         self._roots, self.stalled = initial.dofmap.leaf_meshes, 0
         initial.callback(self._close, 0)

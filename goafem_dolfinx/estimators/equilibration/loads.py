@@ -78,8 +78,11 @@ class ResidualData:
     def _add(self, k: int, load: LoadMoments) -> None:
         leaf_meshes, dim, degree = self._meshes, self._element.dim, self._element.degree
         cells, moments = np.arange(len(leaf_meshes.nodes)), load.moments[:, :, 0, 0]
-        if load.some is not None:
-            cells, moments = load.some.cells, moments[load.some.rows] * load.some.factors[:, None]
+        if load.selection is not None:
+            cells, moments = (
+                load.selection.cells,
+                moments[load.selection.rows] * load.selection.factors[:, None],
+            )
         moments = moments @ polynomials.raising(dim, degree + 1 - load.test.order, load.degree).T
         oscillation = np.zeros(len(cells)) if load.oscillation is None else load.oscillation
         if load.test.order:

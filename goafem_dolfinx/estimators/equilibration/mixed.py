@@ -20,7 +20,7 @@ import numpy as np
 
 from goafem_dolfinx.estimators.bubbles import averaged_terms
 from goafem_dolfinx.estimators.equilibration.cells import CellFluxes, CellMatrices
-from goafem_dolfinx.estimators.equilibration.coefficient import Weights
+from goafem_dolfinx.estimators.equilibration.coefficient import WeightedMasses
 from goafem_dolfinx.estimators.equilibration.lanes import as_columns
 from goafem_dolfinx.estimators.equilibration.loads import ResidualData
 from goafem_dolfinx.estimators.equilibration.reference import hybrid
@@ -63,7 +63,11 @@ class MixedProblem(ExitStack):
     """The mixed problem of some degree on some meshes, for any loads. Collective; close it."""
 
     def __init__(
-        self, discretisation: Discretisation, leaf_meshes: LeafMeshes, degree: int, weights: Weights
+        self,
+        discretisation: Discretisation,
+        leaf_meshes: LeafMeshes,
+        degree: int,
+        weights: WeightedMasses,
     ) -> None:
         super().__init__()
         self._meshes, self._weights = leaf_meshes, weights
