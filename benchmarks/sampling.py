@@ -52,7 +52,7 @@ def compare(problem: goafem.Problem, statistic: Statistic) -> Iterator[list[str]
     for result in goafem.iterate(
         problem, estimator="calibrated", method="galerkin", rtol=1e-9, max_dofs=_DOFS
     ):
-        meshes.append(result._surrogate.dofmap.leaf_meshes.select(np.zeros(1, dtype=int)))
+        meshes.append(result._solution.dofmap.leaf_meshes.select(np.zeros(1, dtype=int)))
     late = [level for level in result.history if 8 * level.dofs >= result.dofs]
     true = np.polyfit([level.estimate for level in late], [level.goal for level in late], 1)[1]
     parameters = result.history[-1].parameters

@@ -46,7 +46,7 @@ def measure(name: str, until: float, output: str | None, count: bool) -> dict[st
         while (result := next(levels))._record.stop is None and result.dofs < until:
             del result
         watch.phase("done")
-    points = result._surrogate.dofmap
+    points = result._solution.dofmap
     own = {
         "points": int(points.owned.sum()),
         "peak": peak_bytes(),

@@ -12,12 +12,12 @@ from goafem_dolfinx.adaptivity.algorithm import Galerkin
 from goafem_dolfinx.adaptivity.eigenmodes import Eigenmodes
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.level_indicators import LevelIndicators
-from goafem_dolfinx.adaptivity.measured import MeasuredGalerkin
 from goafem_dolfinx.adaptivity.memory import Memory
 from goafem_dolfinx.adaptivity.method import Context, Method, Plan, Visit
 from goafem_dolfinx.adaptivity.refitting import Fits
-from goafem_dolfinx.adaptivity.sampled import Sampling
-from goafem_dolfinx.adaptivity.sampled_state import SampledState
+from goafem_dolfinx.adaptivity.sampled.measured_galerkin import MeasuredGalerkin
+from goafem_dolfinx.adaptivity.sampled.method import Sampling
+from goafem_dolfinx.adaptivity.sampled.state import SampledState
 from goafem_dolfinx.adaptivity.state import State, Track
 from goafem_dolfinx.adaptivity.targets import Target
 from goafem_dolfinx.chaos.indices import Indices

@@ -13,11 +13,11 @@ import numpy as np
 from goafem_dolfinx._support.errors import UndefinedGoalError
 from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.adaptivity import stopping
-from goafem_dolfinx.adaptivity.findings import Finding
-from goafem_dolfinx.adaptivity.measured import MeasuredGalerkin
 from goafem_dolfinx.adaptivity.method import Context, Method, Visit
-from goafem_dolfinx.adaptivity.sampled import Sampling
-from goafem_dolfinx.adaptivity.sampled_state import SampledState
+from goafem_dolfinx.adaptivity.sampled.measured_galerkin import MeasuredGalerkin
+from goafem_dolfinx.adaptivity.sampled.measurement import Measurement
+from goafem_dolfinx.adaptivity.sampled.method import Sampling
+from goafem_dolfinx.adaptivity.sampled.state import SampledState
 from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.adaptivity.stopping import Stop
 from goafem_dolfinx.calibration import CALIBRATION
@@ -61,7 +61,7 @@ class Eigenmodes:
             changes = [_of_polynomial(state, method.functionals[k], k, other) for k in due]
         else:
             assert isinstance(method, Sampling | MeasuredGalerkin)
-            changes = _of_samples(method, [method.findings[k] for k in due], other, context)
+            changes = _of_samples(method, [method.measurements[k] for k in due], other, context)
         errors = np.nan_to_num(field.splines.factor * np.array(changes), nan=0.0, posinf=math.inf)
         self._errors |= zip(due, context.comm.bcast(errors.tolist()), strict=True)
         wanted = {k: self._wanted(k, visits[k]) for k in due}
@@ -187,7 +187,7 @@ def _of_polynomial(state: State, functional: Functional | None, k: int, other: B
 
 def _of_samples(
     method: Sampling | MeasuredGalerkin,
-    findings: Sequence[Finding],
+    measurements: Sequence[Measurement],
     other: BoundField,
     context: Context,
 ) -> list[float]:
@@ -206,8 +206,8 @@ def _of_samples(
         PlainSolver(changed, changed.leaf_meshes(leaf_meshes.walk.depth)) as moved,
     ):
         result = []
-        for finding in findings:
-            probes, pool = finding.mesh.probes, finding.cloud.pool
+        for measurement in measurements:
+            probes, pool = measurement.mesh.probes, measurement.cloud.pool
 
             def difference(
                 scores: np.ndarray, chosen: Sequence[int] = probes.chosen
@@ -221,10 +221,12 @@ def _of_samples(
             terms, count = (probes.factors * changes).sum(axis=0), changes.shape[1]
             change = abs(terms.mean()) + student(count) * terms.std(ddof=1) / math.sqrt(count)
             if not probes.factors.any():  # A goal that is flat here may not be so close by.
-                values = finding.cloud.evaluated.values
+                values = measurement.cloud.evaluated.values
                 reach = (np.abs(changes) / probes.scales).max(axis=1, keepdims=True)
-                reach = reach * finding.cloud.scales
+                reach = reach * measurement.cloud.scales
                 change = max(abs(pool.moved(values + s * reach) - pool.value) for s in (1, -1))
             is_energy = equation.quantities[probes.chosen[0]] is None
-            result.append(change / (math.sqrt(abs(finding.value)) or 1.0) if is_energy else change)
+            result.append(
+                change / (math.sqrt(abs(measurement.value)) or 1.0) if is_energy else change
+            )
     return result

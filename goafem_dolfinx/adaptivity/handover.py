@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 from goafem_dolfinx.adaptivity import costs, stopping
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.method import Context, Plan, Visit
-from goafem_dolfinx.adaptivity.sampled_state import SampledState
+from goafem_dolfinx.adaptivity.sampled.state import SampledState
 from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.adaptivity.targets import Target
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.goals.binding import BoundGoal
+from goafem_dolfinx.goals.discontinuities import Kind
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.outcome import is_exact
-from goafem_dolfinx.goals.switches import Kind
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
 
@@ -37,7 +37,7 @@ def bounds_itself(problem: BoundProblem, goal: BoundGoal | None) -> bool:
     polynomial in it says nothing of a tail, so the goal must then rest on two moments.
     """
     laws = [parameter.germ for parameter in problem.parameters.values()]
-    if problem.field.exponential or not all(law.affine for law in laws):
+    if problem.field.is_lognormal or not all(law.affine for law in laws):
         return False
     return all(law.bounded for law in laws) or goal is None or has_two_moments(problem, goal)
 
@@ -119,4 +119,8 @@ def _samples(goal: BoundGoal, value: float, spread: float, wanted: float) -> flo
 
 
 def _jumps(goal: BoundGoal) -> bool:
-    return any(switch.kind is Kind.JUMP for leaf in goal.leaves for switch in leaf.switches)
+    return any(
+        discontinuity.kind is Kind.JUMP
+        for leaf in goal.leaves
+        for discontinuity in leaf.discontinuities
+    )

@@ -105,7 +105,7 @@ def _stop(
         exact = "u is constant on each body, so the goal is exact but for rounding"
         # A condition that rounding decides leaves a probability open.
         directions = solution.goal.directions() if solution.goal and level.estimate else []
-        is_zero = abs(level.goal) <= level.estimate and not any(d.has_switches for d in directions)
+        is_zero = abs(level.goal) <= level.estimate and not any(d.has_steps for d in directions)
         is_zero |= not solution.goal or settings.estimator == "paper"
         if level.estimate <= wanted or (settings.tol is None and is_zero):
             return Stop(True, f"{exact}.")

@@ -26,7 +26,7 @@ from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 from goafem_dolfinx.results.projected import Projected
 from goafem_dolfinx.results.reduced import Reduced
 from goafem_dolfinx.results.result import Deferred, Result
-from goafem_dolfinx.results.surrogate import Source, Surrogate
+from goafem_dolfinx.results.solution import SolutionData, Source
 
 
 def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
@@ -94,7 +94,7 @@ def _quantities(folder: Path) -> dict[str, np.ndarray]:
         return dict(archive)
 
 
-def _solution(checkpoint: Checkpoint, source: Source) -> Surrogate:
+def _solution(checkpoint: Checkpoint, source: Source) -> SolutionData:
     inputs = checkpoint.record.description.inputs(checkpoint.laws)
     if not checkpoint.has_polynomial:
         return Projected(checkpoint.mesh, inputs, source)
@@ -102,4 +102,4 @@ def _solution(checkpoint: Checkpoint, source: Source) -> Surrogate:
     dofmap, values = unpack(
         forest, checkpoint.packed, len(checkpoint.indices), checkpoint.record.settings.degree
     )
-    return Surrogate(checkpoint.indices, dofmap, values, inputs, source)
+    return SolutionData(checkpoint.indices, dofmap, values, inputs, source)

@@ -8,19 +8,19 @@ import numpy as np
 from goafem_dolfinx._support.runtime import one_thread
 from goafem_dolfinx.adaptivity import costs, handover
 from goafem_dolfinx.adaptivity.driver import Step
-from goafem_dolfinx.adaptivity.readout import Readout, readout
-from goafem_dolfinx.adaptivity.sampled_state import SampledState, first_training
+from goafem_dolfinx.adaptivity.sampled.readout import Readout, readout
+from goafem_dolfinx.adaptivity.sampled.state import SampledState, first_training
 from goafem_dolfinx.adaptivity.targets import SampledGoals, Target
 from goafem_dolfinx.chaos.expansion import basis
 from goafem_dolfinx.chaos.scores import Proposal, germs_at
 from goafem_dolfinx.estimators.indicators import Trace
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.formula import formulas_of
+from goafem_dolfinx.goals.stored_formula import formulas_of
 from goafem_dolfinx.meshes.transfer import combination
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.results.reduced import GoalFormulas, Reduced
-from goafem_dolfinx.results.surrogate import Source
+from goafem_dolfinx.results.solution import Source
 
 #: A Galerkin result gets a reduced model if so many solves cost less than this, or than two levels.
 _SOLVES, _AFFORDABLE = 40, 2e9

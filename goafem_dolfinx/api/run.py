@@ -12,7 +12,7 @@ from goafem_dolfinx._support.names import listing
 from goafem_dolfinx.adaptivity import handover
 from goafem_dolfinx.adaptivity.driver import Step
 from goafem_dolfinx.adaptivity.history import Level
-from goafem_dolfinx.adaptivity.sampled_state import Design, SampledState
+from goafem_dolfinx.adaptivity.sampled.state import Design, SampledState
 from goafem_dolfinx.adaptivity.state import State, Track
 from goafem_dolfinx.adaptivity.stopping import tolerance
 from goafem_dolfinx.adaptivity.targets import Target, rebound, targets
@@ -31,12 +31,12 @@ from goafem_dolfinx.problem.binding import BoundProblem, bind, bind_on
 from goafem_dolfinx.problem.published import require_published
 from goafem_dolfinx.problem.settings import STORED_FUNCTION, Adaptivity
 from goafem_dolfinx.problem.statement import Problem
-from goafem_dolfinx.results.inputs import Laws
+from goafem_dolfinx.results.inputs import GermLaws
 from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 from goafem_dolfinx.results.projected import Projected
 from goafem_dolfinx.results.record import GoalRecord, Record, describe, sampled_data
 from goafem_dolfinx.results.result import Deferred, Result
-from goafem_dolfinx.results.surrogate import Surrogate
+from goafem_dolfinx.results.solution import SolutionData
 from goafem_dolfinx.solvers.primal_dual import Accuracy
 
 #: The settings that decide which levels a run goes through. The others only say where it ends.
@@ -73,7 +73,7 @@ class Run:
         self._description = describe(self._problem, bound, self.targets)
         count = self._description.parameters
         count = _ENDLESS if count is None else max(count, 1)
-        self._laws = Laws.of([self._bound.field.distribution(m) for m in range(count)])
+        self._laws = GermLaws.of([self._bound.field.distribution(m) for m in range(count)])
         self._inputs = self._description.inputs(self._laws)
 
     @property
@@ -160,7 +160,7 @@ class Run:
 
     def _solution(
         self, step: Step, goals: Sequence[GoalRecord]
-    ) -> tuple[Surrogate, Space | None, list[_Quantity]]:
+    ) -> tuple[SolutionData, Space | None, list[_Quantity]]:
         """A step's solution, its Galerkin space if any, and each goal's polynomial quantity."""
         state: State | SampledState | None = step.state
         quantities: list[_Quantity] = [lambda: None] * len(goals)
@@ -178,7 +178,7 @@ class Run:
                 quantities[k] = (
                     self._retired.setdefault(k, _once(quantity)) if goal.stop else quantity
                 )
-        solution = Surrogate(space.indices, space.dofmap, state.guess, self._inputs, source)
+        solution = SolutionData(space.indices, space.dofmap, state.guess, self._inputs, source)
         return solution, space, quantities
 
     def _goal(self, k: int, step: Step) -> GoalRecord:
@@ -227,7 +227,7 @@ class Run:
         has_misled = any(trace.understated > CALIBRATION.estimator.disagreement for trace in traces)
         return PolynomialQuantity.of(functional, space, u, accuracy.goal, has_misled)
 
-    def _first_difference(self, laws: Laws) -> str:
+    def _first_difference(self, laws: GermLaws) -> str:
         named = enumerate(self._inputs.named)
         keys = (f"parameters.{name}" for m, name in named if laws(m) != self._laws(m))
         return next(keys, "coefficient.distribution")

@@ -206,7 +206,7 @@ def last(results: Iterator[Result]) -> Result:
 
 def _is_slow_at_degree_1(result: Result) -> bool:
     """Whether a run is long even at the best rate: N^(-2/d) for a goal, N^(-1/d) in energy."""
-    settings, dim = result._settings, result._surrogate.initial.dim
+    settings, dim = result._settings, result._solution.initial.dim
     if settings.degree > 1 or settings.estimator == "paper" or result.dofs < _SETTLED:
         return False
     rate = (2 if result._description.has_goal else 1) / dim

@@ -89,7 +89,7 @@ def validate(
     if not isinstance(result, Result):
         folder = Path(result)
         result = load(folder, bound.mesh.comm if bound else MPI.COMM_WORLD)
-    comm = result._surrogate.comm
+    comm = result._solution.comm
     if problem and callable(marking := problem.adaptivity.marking):
         result = _with_marking(result, marking)
     if level is not None and not reference:
@@ -171,7 +171,7 @@ def _with_marking(result: Result, marking: Marking) -> Result:
         return result
     settings = dataclasses.replace(result._settings, marking=marking)
     record = dataclasses.replace(result._record, settings=settings)
-    return Result(result._surrogate, record, result._deferred)
+    return Result(result._solution, record, result._deferred)
 
 
 def _problem_of(
@@ -188,8 +188,8 @@ def _problem_of(
                 "Call validate(folder, problem=problem) from Python."
             )
         problem, bound = result._problem, bind(result._problem, cut=True)
-    bound = bind_on(problem, bound, result._surrogate.initial)
-    goals, kept = targets(bound, result._settings), result._surrogate
+    bound = bind_on(problem, bound, result._solution.initial)
+    goals, kept = targets(bound, result._settings), result._solution
     changes, unproven = ["mesh"], list[str]()
     if bound.mesh.has_cells_of(kept.initial):
         old, new = result._deferred.identity(), comparing.identity(problem, bound, goals)

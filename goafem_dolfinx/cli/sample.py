@@ -82,7 +82,7 @@ def main(args: argparse.Namespace) -> int:
         raise InputError(f"--seed: give a whole number from 0, not {args.seed}.")
     points = [_numbers(words, "--point") for words in args.point]
     result = load(args.folder)
-    surrogate, active = result._surrogate, result._surrogate.indices.parameters
+    surrogate, active = result._solution, result._solution.indices.parameters
     if not result._description.has_goal and not points:
         raise InputError(
             f"{args.folder}: the run has no goal, and so no quantity. Sample u with --point X Y."

@@ -76,7 +76,7 @@ def _parameters(bound: BoundProblem) -> Iterator[str]:
 
 def _coefficient(bound: BoundProblem) -> Iterator[str]:
     field = bound.field
-    yield "Coefficient" + ", lognormal" * bool(field.exponential)
+    yield "Coefficient" + ", lognormal" * field.is_lognormal
     yield f"  modes: {'infinitely many' if field.terms is None else field.terms - field.named}"
     if field.captured is not None:
         yield f"  variance captured: {field.captured:.1%}"

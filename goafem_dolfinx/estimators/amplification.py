@@ -216,7 +216,7 @@ def _strongest_modes(
 ) -> np.ndarray:
     """The parameters with the largest |a_m| / E[a], but for some others; or one that a lacks."""
     most = CALIBRATION.estimator.strongest_modes
-    count = field.named + most if field.terms is None else field.terms
+    count = field.mode_count(field.named + most)
     modes = np.setdiff1d(np.arange(count), others)
     if len(modes) > most:
         sizes = [np.abs(s.strengths(modes, 1 + len(s.cells) // _RANKING)) for s in samples]

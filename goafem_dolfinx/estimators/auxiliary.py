@@ -71,7 +71,7 @@ def auxiliary_loads(
         (d.quantity, None): d.derivative(unit) for d in compress(directions, needed)
     }
     for k in goal.kinked:
-        loads |= {(k, order): load for order, load in goal.parts[k].near_switches(unit).items()}
+        loads |= {(k, order): load for order, load in goal.parts[k].near_kinks(unit).items()}
     return loads
 
 

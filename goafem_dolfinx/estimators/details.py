@@ -30,7 +30,7 @@ def choose_details(space: Space, new_parameters: int) -> tuple[Indices, np.ndarr
     everything = np.arange(discretisation.horizon(active))
     inactive = np.setdiff1d(everything, active.parameters)[new_parameters:]
     inactive = np.setdiff1d(inactive, [*operator.lower_parameters, *operator.logarithmic])
-    inactive = inactive[: 0 if field.exponential else None]
+    inactive = inactive[: 0 if field.is_lognormal else None]
     details = field.details(active, np.setdiff1d(everything, inactive))
     smooth = np.array([m for m in field.exponential if field.exponent(m).per_cell is None])
     if len(smooth):

@@ -74,7 +74,7 @@ class InactiveParameters:
     def tail_factors(self) -> np.ndarray:
         """The last half of the parameters stands in for an infinite tail, by their variances."""
         field, factors = self._space.discretisation.field, np.ones(len(self.parameters))
-        if field.terms is None:
+        if field.is_infinite:
             half = len(factors) // 2
             beyond = field.tail_variance(int(self.parameters[-1]) + 1)
             seen = field.tail_variance(int(self.parameters[half])) - beyond

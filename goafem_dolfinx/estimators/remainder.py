@@ -110,7 +110,7 @@ class _ErrorModel:
         unloaded = direction.unloaded.at(parametric.details) if direction.unloaded else 0.0
         first_order = unloaded * changes.direct * gains.inverse
         products = BarTerms.of(signed=first_order, unsigned=np.abs(first_order))
-        if not direction.has_switches:
+        if not direction.has_steps:
             return _Effect(remainder, weights, errors2, products)
 
         indices = self.space.indices.joined(parametric.details)

@@ -66,7 +66,7 @@ def rounding_errors(
     def response(part: float) -> float:
         curved = [d.response(part * scale) for d, scale in zip(directions, scales, strict=True)]
         # The derivative of a probability says nothing of how far it can move.
-        return max([*curved, 0.0 if any(d.has_switches for d in directions) else part * size])
+        return max([*curved, 0.0 if any(d.has_steps for d in directions) else part * size])
 
     result = RoundingErrors(rounding, unsolved, negligible(solution.value, rounding, response))
     return solution.space.discretisation.comm.bcast(result)

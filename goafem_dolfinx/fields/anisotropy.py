@@ -9,7 +9,7 @@ import ufl
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx.fields.arguments import is_finite
-from goafem_dolfinx.fields.data import datum
+from goafem_dolfinx.fields.data import bind_value
 from goafem_dolfinx.fields.materials import owners
 from goafem_dolfinx.fields.ufl_values import components
 from goafem_dolfinx.meshes.initial import InitialMesh
@@ -42,7 +42,7 @@ def _numbers(given: Any, mesh: InitialMesh, key: str) -> Any:
     if isinstance(given := components(given), list | tuple):
         return [_numbers(entry, mesh, key) for entry in given]
     is_ufl = isinstance(given, ufl.core.expr.Expr)
-    return datum(given, mesh, key).formula.number if is_ufl else given
+    return bind_value(given, mesh, key).formula.number if is_ufl else given
 
 
 def _matrix(given: Any, mesh: InitialMesh, key: str) -> np.ndarray:

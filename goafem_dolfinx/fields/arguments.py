@@ -8,7 +8,7 @@ from typing import Any
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, look_up
 from goafem_dolfinx.chaos.distributions import FIELD_KINDS, Distribution
-from goafem_dolfinx.fields.scope import telling_the_equation
+from goafem_dolfinx.expressions.scope import telling_the_equation
 
 type Distributions = Distribution | Sequence[Distribution]
 
@@ -44,13 +44,6 @@ def record(given: Any, names: Sequence[str], key: str) -> tuple[Any, ...]:
         if name not in entries:
             raise InputError(f"{key}.{name}: this is missing. Write {{ {form} }}.")
     return tuple(entries[name] for name in names)
-
-
-def number(value: Any, name: str) -> float:
-    """The value of the key ``coefficient.<name>``, which must be a finite number."""
-    if isinstance(value, bool) or not is_finite(value):
-        raise InputError(f"coefficient.{name}: give a finite number, not {brief(value)}.")
-    return float(value)
 
 
 def term_count(value: Any, most: int) -> int:

@@ -8,11 +8,11 @@ import numpy as np
 
 from goafem_dolfinx.chaos.distributions import Distribution, Uniform
 from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices, coupling_matrices
-from goafem_dolfinx.enclosures.tracing import SymbolicPoints
-from goafem_dolfinx.fields.data import CoefficientFunction, cellwise, datum
+from goafem_dolfinx.expressions.tracing import SymbolicPoints
+from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, cellwise
 from goafem_dolfinx.fields.expansion import Joined, Listed, Modes
 from goafem_dolfinx.fields.named import Named
-from goafem_dolfinx.fields.positivity import survey
+from goafem_dolfinx.fields.positivity import field_range
 from goafem_dolfinx.fields.ranges import Ranges
 from goafem_dolfinx.meshes.initial import InitialMesh
 
@@ -87,7 +87,7 @@ class BoundField:
         named = named or {}
         self.named, self.captured = len(named), captured
         self._distributions = [*(p.germ for p in named.values()), *distributions]
-        self._zero = datum(0.0, mesh, expansion.key)
+        self._zero = bind_value(0.0, mesh, expansion.key)
         self._modes: dict[int, CoefficientFunction] = {}
         first = [mean.modes.get(m, self._zero) for m in range(self.named)]
         self._expansion = joined = Joined(first, expansion) if first else expansion
@@ -99,7 +99,7 @@ class BoundField:
         base = replace(mean, modes={})
         self.mean = _shifted(base, joined, -included)
         self.expected = _shifted(base, joined, shifts - included)
-        self.lower_bound, self.spread, self.variation, self.log_std = survey(
+        self.lower_bound, self.spread, self.variation, self.log_std = field_range(
             mesh,
             Ranges(mean, named, "the coefficient"),
             expansion,
@@ -113,7 +113,7 @@ class BoundField:
         return self._distributions[min(m, len(self._distributions) - 1)]
 
     @property
-    def is_tame(self) -> bool:
+    def has_bounded_affine_germs(self) -> bool:
         """Whether all germs are bounded and affine, also those that a does not depend on."""
         return all(law.bounded and law.affine for law in self._distributions)
 
@@ -224,7 +224,7 @@ class CertainField(BoundField):
     def __init__(self, mesh: InitialMesh, value: CoefficientFunction) -> None:
         self.named, self.captured, self.terms = 0, None, 0
         self._distributions, self._expansion, self._modes = [Uniform()], Listed([]), {}
-        self._zero, self.mean, self.expected = datum(0.0, mesh, value.key), value, value
+        self._zero, self.mean, self.expected = bind_value(0.0, mesh, value.key), value, value
         self.lower_bound, self.log_std = 0.0, 0.0
         self.spread, self.variation = np.zeros((2, len(mesh.cells)))
 

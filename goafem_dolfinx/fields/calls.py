@@ -7,7 +7,7 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import total
-from goafem_dolfinx.enclosures.formula import Formula, Rule
+from goafem_dolfinx.expressions.formula import Formula, Rule
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place
 from goafem_dolfinx.quadrature.rules import physical

@@ -13,8 +13,8 @@ import ufl
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
-from goafem_dolfinx.enclosures.formula import ONE, Formula, Rule, lifted, table, where
-from goafem_dolfinx.enclosures.tracing import SymbolicPoints, formulas_of, trace
+from goafem_dolfinx.expressions.formula import ONE, Formula, Rule, lifted, table, where
+from goafem_dolfinx.expressions.tracing import SymbolicPoints, formulas_of, trace
 from goafem_dolfinx.fields.arguments import is_finite
 from goafem_dolfinx.fields.calls import checked_call, verified
 from goafem_dolfinx.fields.materials import owners, require_covered
@@ -72,7 +72,7 @@ class CoefficientFunction:
         return self.rule(x, cells) if x.shape[1] else np.zeros(0)
 
 
-def datum(
+def bind_value(
     value: Any,
     mesh: InitialMesh,
     key: str,
@@ -91,7 +91,9 @@ def datum(
     """
     function = _datum(value, mesh, key, missing, facets)
     return (
-        _by_zone(function, mesh, key) if facets is None and function.formula.switches else function
+        _by_zone(function, mesh, key)
+        if facets is None and function.formula.discontinuities
+        else function
     )
 
 
@@ -177,7 +179,7 @@ def combined(
     pairs, key = list(zip(data, weights, strict=True)), data[0].key
     formula = sum((term.formula * weight for term, weight in pairs), lifted(0))
     if formula.number is not None:
-        return datum(formula.number, mesh, key)
+        return bind_value(formula.number, mesh, key)
     tables = [weight * term.per_cell for term, weight in pairs if term.per_cell is not None]
     if len(tables) == len(data):
         return cellwise(np.array(tables).sum(axis=0), key)
@@ -189,7 +191,7 @@ def combined(
         zoned = [terms for term in data if (terms := _by_zone(term, mesh, key).terms) is not None]
         if len(zoned) == len(data):
             return _zoned(weighted_sum(zip(zoned, weights, strict=True)), rule, mesh, key)
-    return datum(CoefficientFunction(key, rule, formula), mesh, key, facets=facets)
+    return bind_value(CoefficientFunction(key, rule, formula), mesh, key, facets=facets)
 
 
 def smooth(rule: Rule, key: str) -> CoefficientFunction:
@@ -211,7 +213,7 @@ def _from_rule(
 
     formula = verified(traced, given, mesh, key, facets) or Formula("sampled", (), rule)
     if formula.number is not None:
-        return datum(formula.number, mesh, key)
+        return bind_value(formula.number, mesh, key)
     return CoefficientFunction(key, rule, formula)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from goafem_dolfinx.enclosures.formula import lifted, power
+from goafem_dolfinx.expressions.formula import lifted, power
 from goafem_dolfinx.fields.data import CoefficientFunction, cellwise, smooth
 
 _VALUES_AT_ONCE = 1 << 19  # A few megabytes.

@@ -13,7 +13,7 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.distributions import Uniform
-from goafem_dolfinx.enclosures.formula import Formula, power
+from goafem_dolfinx.expressions.formula import Formula, power
 from goafem_dolfinx.fields import arguments, text
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.covariance import COVARIANCES

@@ -10,8 +10,8 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.chaos.germs import Normal
 from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
-from goafem_dolfinx.enclosures.formula import Formula, Rule, lifted, node
-from goafem_dolfinx.enclosures.tracing import SymbolicPoints
+from goafem_dolfinx.expressions.formula import Formula, Rule, lifted, node
+from goafem_dolfinx.expressions.tracing import SymbolicPoints
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction, cellwise
 from goafem_dolfinx.fields.eigenfunctions import Eigenfunctions

@@ -10,13 +10,13 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded
 from goafem_dolfinx.chaos.parameters import Parameter
-from goafem_dolfinx.enclosures.formula import Formula, lifted, node
-from goafem_dolfinx.enclosures.operations import CONDITIONS
-from goafem_dolfinx.enclosures.separation import affine_coefficients, first_nonlinear
-from goafem_dolfinx.fields.data import CoefficientFunction, datum
-from goafem_dolfinx.fields.expressions import Expression, parse, simplified
+from goafem_dolfinx.expressions.formula import Formula, lifted, node
+from goafem_dolfinx.expressions.operations import CONDITIONS
+from goafem_dolfinx.expressions.separation import affine_coefficients, first_nonlinear
+from goafem_dolfinx.expressions.syntax import FUNCTIONS, TYPESET
+from goafem_dolfinx.expressions.text import Expression, parse, simplified
+from goafem_dolfinx.fields.data import CoefficientFunction, bind_value
 from goafem_dolfinx.fields.probing import ADVICE, ParametricFunction
-from goafem_dolfinx.fields.syntax import FUNCTIONS, TYPESET
 from goafem_dolfinx.meshes.initial import InitialMesh
 
 type Named = Mapping[str, Parameter]
@@ -68,7 +68,7 @@ def declared(given: Any) -> dict[str, Parameter]:
     return {name: Parameter.from_dict(given[name], f"parameters.{name}") for name in given}
 
 
-def affine_datum(
+def bind_affine(
     value: Any,
     mesh: InitialMesh,
     key: str,
@@ -79,7 +79,7 @@ def affine_datum(
     """Tie a value that may be text, and may name parameters, to the mesh. Collective.
 
     The result has a mode for each parameter that acts on it, by its position in ``named``. The
-    other arguments are those of ``datum`` in fields/data.py.
+    other arguments are those of ``bind_value`` in fields/data.py.
     """
     named = named or {}
     if isinstance(value, CoefficientFunction):
@@ -111,19 +111,19 @@ def affine_datum(
         }
     else:
         pieces = split(value, key)
-    base = datum(pieces[None], mesh, key, missing, facets)
+    base = bind_value(pieces[None], mesh, key, missing, facets)
     modes = {
-        m: datum(pieces[n], mesh, key, 0.0, facets) for m, n in enumerate(named) if n in pieces
+        m: bind_value(pieces[n], mesh, key, 0.0, facets) for m, n in enumerate(named) if n in pieces
     }
     modes = {m: mode for m, mode in modes.items() if not mode.is_zero}
     return replace(base, modes=modes) if modes else base
 
 
-def certain_datum(
+def bind_certain(
     value: Any, mesh: InitialMesh, key: str, missing: float | None, named: Named | None
 ) -> CoefficientFunction:
     """Tie a field's mode or spread, which must not name a parameter, to the mesh. Collective."""
-    data = affine_datum(value, mesh, key, missing, named=named)
+    data = bind_affine(value, mesh, key, missing, named=named)
     if named and data.modes:
         raise InputError(
             f"{data.key}: this is multiplied by a parameter of its own, so with "

@@ -80,7 +80,7 @@ class _Field:
         return place(x) + (f" in the material {names[0]!r}" if names else "")
 
 
-def survey(
+def field_range(
     mesh: InitialMesh,
     ranges: Ranges,
     expansion: Modes,

@@ -17,13 +17,13 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import folded, listing, look_up
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.parameters import Parameter
-from goafem_dolfinx.enclosures.formula import Formula, node
-from goafem_dolfinx.enclosures.separation import affine_coefficients
-from goafem_dolfinx.enclosures.tracing import Traced, trace
+from goafem_dolfinx.expressions.formula import Formula, node
+from goafem_dolfinx.expressions.scope import remark
+from goafem_dolfinx.expressions.separation import affine_coefficients
+from goafem_dolfinx.expressions.tracing import Traced, trace
 from goafem_dolfinx.fields import sampling
 from goafem_dolfinx.fields.calls import checked_call, reproduces
-from goafem_dolfinx.fields.data import CoefficientFunction, combined, datum
-from goafem_dolfinx.fields.scope import remark
+from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, combined
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place
 
@@ -96,7 +96,7 @@ class ParametricFunction:
         used = {name: p for name, p in named.items() if name in self._arguments.values()}
         offsets, scales = np.array([(p.offset, p.scale) for p in used.values()]).T
         rows = np.vstack([offsets, offsets + np.diag(scales)])
-        probes = [datum(self._at(used, row), mesh, key, facets=facets) for row in rows]
+        probes = [bind_value(self._at(used, row), mesh, key, facets=facets) for row in rows]
         with together(mesh.comm):
             if not self._is_proved_affine(used, mesh, facets):
                 self._require_affine(

@@ -10,7 +10,7 @@ from goafem_dolfinx.chaos.distributions import Beta, TruncatedNormal, Uniform
 from goafem_dolfinx.fields import arguments, text
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction
-from goafem_dolfinx.fields.named import Named, affine_datum, certain_datum
+from goafem_dolfinx.fields.named import Named, bind_affine, bind_certain
 from goafem_dolfinx.meshes.initial import InitialMesh
 
 #: The class of each distribution on [-1, 1], and the keys of its arguments.
@@ -53,8 +53,8 @@ class RandomField(ABC):
         values: list[tuple[Any, str]] = []
         self.with_values(lambda value, key: values.append((value, key)))
         (mean, mean_key), *others = values
-        return [affine_datum(mean, mesh, mean_key, named=named)] + [
-            certain_datum(value, mesh, key, 0.0 if ".modes" in key else None, named)
+        return [bind_affine(mean, mesh, mean_key, named=named)] + [
+            bind_certain(value, mesh, key, 0.0 if ".modes" in key else None, named)
             for value, key in others
         ]
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded, look_up
+from goafem_dolfinx.expressions.scope import telling_the_equation
+from goafem_dolfinx.expressions.syntax import names_in
+from goafem_dolfinx.expressions.text import parse
 from goafem_dolfinx.fields.arguments import is_finite
-from goafem_dolfinx.fields.expressions import parse
-from goafem_dolfinx.fields.scope import telling_the_equation
-from goafem_dolfinx.fields.syntax import names_in
 
 type Table = dict[str, Any]
 

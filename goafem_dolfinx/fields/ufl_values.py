@@ -13,9 +13,9 @@ from ufl.algorithms.transformer import strip_variables
 from ufl.domain import extract_unique_domain
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx.enclosures.formula import Formula, lifted, node
-from goafem_dolfinx.enclosures.from_ufl import differentiated, from_ufl
-from goafem_dolfinx.enclosures.nesting import deep_stack
+from goafem_dolfinx.expressions.formula import Formula, lifted, node
+from goafem_dolfinx.expressions.from_ufl import differentiated, from_ufl
+from goafem_dolfinx.expressions.nesting import deep_stack
 from goafem_dolfinx.fields.piecewise import NormalComponent, PiecewisePolynomial
 from goafem_dolfinx.meshes.initial import InitialMesh
 

@@ -4,7 +4,7 @@ A value of fifty zones then costs one look-up for each point, where its formula 
 conditions. While a formula is taken apart, NaN in a table marks a cell on which it is not known.
 
 This is a split in the place alone, and on one mesh: the tables are numbers, which cancel and which
-settle later conditions. The split in the parameters, in enclosures/separation.py, needs no mesh.
+settle later conditions. The split in the parameters, in expressions/separation.py, needs no mesh.
 """
 
 from collections.abc import Iterable
@@ -14,7 +14,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from goafem_dolfinx.enclosures.formula import ONE, SWITCHES, Formula, Rule, lifted, table, where
+from goafem_dolfinx.expressions.formula import (
+    DISCONTINUITIES,
+    ONE,
+    Formula,
+    Rule,
+    lifted,
+    table,
+    where,
+)
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.quadrature.isolation import constant_values
 
@@ -73,7 +81,7 @@ def terms_of(formula: Formula, mesh: InitialMesh) -> Terms | None:
         if (terms := formula.fold(few_terms)) is None:
             return None
         terms = weighted_sum([(terms, 1.0)])
-    if any(factor.switches or not np.isfinite(t).all() for factor, t in terms.items()):
+    if any(factor.discontinuities or not np.isfinite(t).all() for factor, t in terms.items()):
         return None
     return {factor: per_cell + np.zeros(len(mesh.cells)) for factor, per_cell in terms.items()}
 
@@ -83,7 +91,7 @@ def _terms(node: Formula, operands: list[Terms], mesh: InitialMesh) -> Terms:
     tables = [terms.get(ONE, 0.0) if terms.keys() <= {ONE} else None for terms in operands]
     if node.name in ("number", "table"):
         return {ONE: node.detail}
-    if node.name in SWITCHES:
+    if node.name in DISCONTINUITIES:
         return {ONE: _states(node, mesh).astype(float)}
     if node.name == "where" and tables[0] is not None:
         return _chosen(tables[0], *operands[1:])

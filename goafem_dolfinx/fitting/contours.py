@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from goafem_dolfinx.enclosures.formula import Formula
+from goafem_dolfinx.expressions.formula import Formula
 from goafem_dolfinx.fitting.splitting import Subdivision, edge_ends, edge_keys
 from goafem_dolfinx.meshes.skeleton import EDGES
 from goafem_dolfinx.quadrature.rules import evaluate, physical

@@ -15,9 +15,9 @@ from functools import partial
 
 import numpy as np
 
-from goafem_dolfinx.enclosures.bounds import Bounds, tolerance
-from goafem_dolfinx.enclosures.formula import SWITCHES, Formula
-from goafem_dolfinx.enclosures.ridges import contours, gradients, planes
+from goafem_dolfinx.expressions.bounds import Bounds, tolerance
+from goafem_dolfinx.expressions.formula import DISCONTINUITIES, Formula
+from goafem_dolfinx.expressions.ridges import contours, gradients, planes
 from goafem_dolfinx.fitting.contours import (
     SLIVER,
     SMALLEST,
@@ -112,7 +112,7 @@ def _applied(
 
 def _planes(node: Formula, x: np.ndarray, parents: np.ndarray) -> list[Formula]:
     """Functions whose zeros are to be cut along, on the simplices where they are linear."""
-    if node.name not in SWITCHES:
+    if node.name not in DISCONTINUITIES:
         return contours(node, x)
     level = node.operands[0]
     bound = Bounds(level, x, parents).whole

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from goafem_dolfinx.enclosures.arithmetic import Enclosure
-from goafem_dolfinx.enclosures.bounds import Bounds, tolerance
-from goafem_dolfinx.enclosures.formula import SWITCHES, Formula, greater, where
-from goafem_dolfinx.enclosures.ridges import planes
+from goafem_dolfinx.expressions.arithmetic import Enclosure
+from goafem_dolfinx.expressions.bounds import Bounds, tolerance
+from goafem_dolfinx.expressions.formula import DISCONTINUITIES, Formula, greater, where
+from goafem_dolfinx.expressions.ridges import planes
 from goafem_dolfinx.fitting.splitting import Subdivision
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.quadrature.isolation import hides
 
-#: Limits of cost. A formula with more nodes × switches than the first is not bounded again after
-#: each cut. Unrolling the steps of a formula gives it at most the second number of nodes.
+#: Limits of cost. A formula with more nodes × discontinuities than the first is not bounded
+#: again after each cut. Unrolling the steps of a formula gives it at most the second many nodes.
 _RECHECKED, _UNROLLED = 40_000, 4000
 
 
@@ -40,9 +40,9 @@ class Interface:
     def crossing(self, state: Subdivision) -> tuple[np.ndarray, np.ndarray]:
         """The vertices and the parents of the simplices that the interface may still cross."""
         (simplices, parents), formula = self.around(state), self.formula
-        if self.node.name not in SWITCHES:
+        if self.node.name not in DISCONTINUITIES:
             return simplices, parents
-        is_short = len(formula.nodes) * len(formula.switches) <= _RECHECKED
+        is_short = len(formula.nodes) * len(formula.discontinuities) <= _RECHECKED
         for part in (self.node, formula)[: 1 + is_short]:
             if len(simplices):
                 live = Bounds(part, state.x[simplices], parents).live.get(self.node, np.s_[:0])
@@ -72,7 +72,7 @@ class Interface:
     @property
     def gap(self) -> float:
         """The least shift to another interface whose level function differs by a constant."""
-        parts = [_shifted(node.operands[0]) for node in (self.node, *self.formula.switches)]
+        parts = [_shifted(node.operands[0]) for node in (self.node, *self.formula.discontinuities)]
         gaps = [abs(shift - parts[0][1]) for base, shift in parts if base is parts[0][0]]
         return min(filter(None, gaps), default=np.inf)
 
@@ -86,16 +86,16 @@ def _shifted(level: Formula) -> tuple[Formula, float]:
 
 def _unrolled(formula: Formula, x: np.ndarray, cells: np.ndarray) -> Formula:
     """The formula with a condition for each step of a curved ``floor``, as in folded strata."""
-    for switch in formula.switches:
-        if switch.name != "floor" or (level := switch.operands[0]).is_sampled:
+    for discontinuity in formula.discontinuities:
+        if discontinuity.name != "floor" or (level := discontinuity.operands[0]).is_sampled:
             continue
         bound = Bounds(level, x, cells).whole
         slack, low, high = tolerance(bound), bound.low.min(), bound.high.max()
         is_curved = ((bound.remainder > slack) & (bound.hidden <= slack)).any()
         if is_curved and (high - low + 2) * len(formula.nodes) <= _UNROLLED:
-            result = formula.given({switch: math.floor(low)})
+            result = formula.given({discontinuity: math.floor(low)})
             for step in range(math.floor(low) + 1, math.floor(high) + 1):
-                result = where(greater(level, step), formula.given({switch: step}), result)
+                result = where(greater(level, step), formula.given({discontinuity: step}), result)
             return _unrolled(result, x, cells)
     return formula
 

@@ -13,7 +13,7 @@ import dataclasses
 
 import numpy as np
 
-from goafem_dolfinx.enclosures.formula import Formula
+from goafem_dolfinx.expressions.formula import Formula
 from goafem_dolfinx.fitting.contours import along_level
 from goafem_dolfinx.fitting.interfaces import Interface
 from goafem_dolfinx.fitting.splitting import Subdivision, edge_keys

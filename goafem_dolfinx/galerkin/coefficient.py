@@ -10,8 +10,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from goafem_dolfinx._support.parallel import together
-from goafem_dolfinx.enclosures.formula import Formula, lifted
-from goafem_dolfinx.enclosures.tracing import formulas_of
+from goafem_dolfinx.expressions.formula import Formula, lifted
+from goafem_dolfinx.expressions.tracing import formulas_of
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.expansion import weighted

@@ -101,7 +101,7 @@ class Lifted(NamedTuple):
 
     def support(self, space: Space) -> Slab:
         """A slab outside which the lift is zero. A lognormal field's rules need all cells."""
-        if space.discretisation.field.exponential:
+        if space.discretisation.field.is_lognormal:
             return np.s_[:], space.leaf_meshes
         return around(space.leaf_meshes, (self.values != 0)[space.dofmap.of_cells].any(axis=1))
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from goafem_dolfinx.chaos.indices import CouplingMatrices, Distributions, Indices, coupling_matrices
-from goafem_dolfinx.enclosures.formula import lifted
+from goafem_dolfinx.expressions.formula import lifted
 from goafem_dolfinx.fields.data import CoefficientFunction, cellwise
 
 

@@ -42,7 +42,7 @@ class Term:
     ) -> None:
         self.field, self.derivative, self.face = field, derivative, face
         self.exponential = None
-        if isinstance(field, BoundField) and field.exponential:
+        if isinstance(field, BoundField) and field.is_lognormal:
             self.exponential = LognormalOperator(field, forest, resolution, test)
         of_u, of_v = trial - derivative.order, test - derivative.order
         # An estimator that tests with a higher degree also measures what that degree misses.

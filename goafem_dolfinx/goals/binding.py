@@ -13,8 +13,9 @@ import ufl
 from goafem_dolfinx._support.errors import InputError, UndefinedGoalError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import together
-from goafem_dolfinx.enclosures.nesting import deep_stack
+from goafem_dolfinx.expressions.nesting import deep_stack
 from goafem_dolfinx.goals.continuity import require_continuous
+from goafem_dolfinx.goals.discontinuities import Discontinuity, discontinuities
 from goafem_dolfinx.goals.integrand import (
     Integrand,
     bind_integral,
@@ -24,7 +25,6 @@ from goafem_dolfinx.goals.integrand import (
 from goafem_dolfinx.goals.pointwise import Pointwise, lowered, symbol
 from goafem_dolfinx.goals.poles import Pole, poles
 from goafem_dolfinx.goals.singular import require_integrable, require_point_value
-from goafem_dolfinx.goals.switches import Switch, switches
 from goafem_dolfinx.meshes.location import Location, locate
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.quantities import Integral, Outflow, PointValue, Quantity, Transform
@@ -76,9 +76,9 @@ class Leaf:
         return degree and degree * self.statistic.degree
 
     @cached_property
-    def switches(self) -> list[Switch]:
+    def discontinuities(self) -> list[Discontinuity]:
         """The discontinuities of its variables."""
-        return switches(*self.variables)
+        return discontinuities(*self.variables)
 
     @cached_property
     def poles(self) -> list[Pole]:
@@ -116,7 +116,7 @@ class Leaf:
         return {j: sum(d * v.slope(j, known) for d, v in pairs) for j in self.quantities}
 
 
-class Sampled:
+class SampledLeaf:
     """A leaf on weighted samples of the basic quantities.
 
     A transform that is not finite is an InputError if that is ``checked``, and else gives NaN.
@@ -148,9 +148,9 @@ class BoundGoal:
     function: Pointwise
 
     @cached_property
-    def switches(self) -> list[Switch]:
+    def discontinuities(self) -> list[Discontinuity]:
         """The discontinuities of the function of the statistics."""
-        return switches(self.function)
+        return discontinuities(self.function)
 
 
 def bind_goal(problem: BoundProblem, given: Any = None) -> BoundGoal | None:

@@ -7,8 +7,8 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.chaos.lines import Places, crossings
 from goafem_dolfinx.fields.calls import simplices_of
+from goafem_dolfinx.goals.discontinuities import Kind, discontinuities
 from goafem_dolfinx.goals.integrand import Integrand
-from goafem_dolfinx.goals.switches import Kind, switches
 from goafem_dolfinx.quadrature.rules import physical
 
 _POINTS = 64  # Places, each with its own values of the other variables.
@@ -22,7 +22,7 @@ def require_continuous(integrand: Integrand) -> None:
     The derivative of such an integral lives on a level set, and has no finite energy norm.
     """
     expression, mesh = integrand.expression, integrand.mesh
-    conditions = [s for s in switches(expression) if s.kind is Kind.JUMP]
+    conditions = [s for s in discontinuities(expression) if s.kind is Kind.JUMP]
     simplices, cells = simplices_of(mesh, integrand.facets)
     rng = np.random.default_rng(0)
     drawn = rng.integers(len(cells), size=_POINTS)

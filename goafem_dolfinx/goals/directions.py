@@ -19,10 +19,10 @@ from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.lines import Places, crossings
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.galerkin.variables import ONE
+from goafem_dolfinx.goals.discontinuities import WIDTH, Discontinuity, Kind
 from goafem_dolfinx.goals.expanded import Expanded, error_multiples
 from goafem_dolfinx.goals.outcome import Outcome
-from goafem_dolfinx.goals.stepped import SwitchRanges
-from goafem_dolfinx.goals.switches import WIDTH, Kind, Switch
+from goafem_dolfinx.goals.stepped import ArgumentRanges
 
 _LARGEST = 32  # So many coefficients of an error stand for all. Each costs a gradient of the goal.
 
@@ -69,7 +69,7 @@ class Direction:
         reach = shift + noise
         if not reach > 1e-6 * self.outcome.expansions[self.quantity].std:
             return 0.0
-        at_steps = max(map(self._shifted, (reach, -reach))) if self.has_switches else 0.0
+        at_steps = max(map(self._shifted, (reach, -reach))) if self.has_steps else 0.0
         return self.remainder(shift, 0.0) + self.remainder(0.0, noise) + at_steps
 
     def response(self, size: float) -> float:
@@ -102,23 +102,26 @@ class Direction:
         return [self._finite(shifted), self._finite(noisy)]
 
     @property
-    def has_switches(self) -> bool:
+    def has_steps(self) -> bool:
         """Whether the goal has steps, kinks or peaks, of which derivatives may say too little."""
-        inner = any(ranges.leaf.switches or ranges.is_rough for ranges in self._ranges)
-        return inner or bool(self.outcome.goal.switches)
+        inner = any(ranges.leaf.discontinuities or ranges.is_rough for ranges in self._ranges)
+        return inner or bool(self.outcome.goal.discontinuities)
 
     @property
     def needs_dual(self) -> bool:
         """Whether the goal's own dual may not show the error with which q reaches a step."""
-        is_alone, switches = len(self.outcome.expansions) == 1, self.outcome.goal.switches
+        is_alone, discontinuities = (
+            len(self.outcome.expansions) == 1,
+            self.outcome.goal.discontinuities,
+        )
         reached = [
-            switch.is_reached(min(peak.value for peak in peaks))
+            discontinuity.is_reached(min(peak.value for peak in peaks))
             for ranges in self._ranges
-            for switch, peaks in zip(ranges.leaf.switches, ranges.ends, strict=True)
-            if switch.kind is not Kind.FACTOR
+            for discontinuity, peaks in zip(ranges.leaf.discontinuities, ranges.ends, strict=True)
+            if discontinuity.kind is not Kind.FACTOR
         ]
         is_flat = not self.best.gradients[self.quantity].coefficients.any()
-        return bool(switches or is_flat or not all(reached) or (reached and not is_alone))
+        return bool(discontinuities or is_flat or not all(reached) or (reached and not is_alone))
 
     def weights(self, indices: Indices) -> tuple[np.ndarray, np.ndarray]:
         """At each index, the most and the least of the goal's first-order error over that of q.
@@ -130,7 +133,7 @@ class Direction:
             return np.full(len(indices), np.inf), np.zeros(len(indices))
         at_steps = self.best.sensitivity(self.quantity) or np.inf
         most = sizes.clip(min=min(CALIBRATION.goals.carried_load * sizes.max(), at_steps))
-        return most, sizes * (not self.has_switches)
+        return most, sizes * (not self.has_steps)
 
     def worst_remainder(self, error: Envelope) -> np.ndarray:
         """The remainder of the goal at q ± its error, divided among the error's indices.
@@ -156,7 +159,7 @@ class Direction:
         result = np.zeros(len(sizes))
         rows = np.flatnonzero(sizes > (1 - 1e-6) * np.sort(sizes)[-_LARGEST:][0])
         for derivative, leaf in self.best.stepped(self.quantity) if len(rows) else ():
-            parameters = leaf.survey.cube.parameters
+            parameters = leaf.ranges.cube.parameters
             degrees = indices[rows].padded(parameters.max(initial=0) + 1)
             steps = Indices.units(parameters).padded(degrees.shape[1])
             moved = Indices((degrees[:, None] + steps).reshape(-1, degrees.shape[1]))
@@ -166,15 +169,15 @@ class Direction:
         return result * (sizes @ sizes / (sizes[rows] @ sizes[rows] or 1.0))
 
     @property
-    def _ranges(self) -> list[SwitchRanges]:
-        every = [leaf.survey for leaf in self.outcome.leaves]
+    def _ranges(self) -> list[ArgumentRanges]:
+        every = [leaf.ranges for leaf in self.outcome.leaves]
         return [ranges for ranges in every if self.quantity in ranges.leaf.quantities]
 
     @cached_property
     def _decisive(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Sets of points at which the goal feels q, each as its parameters and their values."""
         leaves = [leaf for _, leaf in self.outcome.stepped(self.quantity)]
-        return [(f.survey.cube.parameters, y) for f in leaves for y in f.decisive(self.quantity)]
+        return [(f.ranges.cube.parameters, y) for f in leaves for y in f.decisive(self.quantity)]
 
     def _finite(self, change: float) -> float:
         # Outside the goal's domain the error is as large as the goal, for all one knows.
@@ -203,15 +206,15 @@ class Direction:
         """The remainder at each extreme that is short of its step, if the error can get there."""
         k = self.quantity
         for ranges in self._ranges:
-            parameters, switches = ranges.cube.parameters, ranges.leaf.switches
-            for switch, peaks in zip(switches, ranges.ends, strict=True):
+            parameters, discontinuities = ranges.cube.parameters, ranges.leaf.discontinuities
+            for discontinuity, peaks in zip(discontinuities, ranges.ends, strict=True):
                 peak = min(peaks, key=lambda peak: peak.value)
-                if switch.is_reached(peak.value) or not switch.argument.degree([k]):
+                if discontinuity.is_reached(peak.value) or not discontinuity.argument.degree([k]):
                     continue
                 safety = max(CALIBRATION.goals.reach_safety, len(ranges.leaf.quantities))
                 (reach,) = safety * error.largest(parameters, peak.y)
                 values = [q[0] for q in ranges.quantities(peak.y)]
-                if shifts := _revealing_shifts(switch, switches, values, k, reach):
+                if shifts := _revealing_shifts(discontinuity, discontinuities, values, k, reach):
                     yield max(map(self._shifted, shifts)) * error.shares(parameters, peak.y)
 
     def _shifted(self, shift: float) -> float:
@@ -231,39 +234,49 @@ class Direction:
 
         An error of size d shifts q by up to d, or raises its variance s² by up to d (d + 2s).
         """
-        outcome, switches = self.outcome, self.outcome.goal.switches
-        if not switches or not error.sizes.any():
+        outcome, discontinuities = self.outcome, self.outcome.goal.discontinuities
+        if not discontinuities or not error.sizes.any():
             return
         nowhere = np.empty(0, int), np.empty((0, 1))
         size = CALIBRATION.goals.reach_safety * error.typical(*nowhere)[0]
         noise = np.sqrt(size * (size + 2 * outcome.expansions[self.quantity].std))
         unit, values = np.eye(len(outcome.expansions))[:, [self.quantity]], outcome.statistics
         changes = [size * unit, -size * unit, noise * unit * [1, -1]]
-        for (n, leaf), switch in product(enumerate(outcome.leaves), switches):
+        for (n, leaf), discontinuity in product(enumerate(outcome.leaves), discontinuities):
             reach = np.nanmax([0.0, *(abs(leaf.changed(c) - values[n]) for c in changes)])
-            for shift in _revealing_shifts(switch, switches, values, n, reach):
+            for shift in _revealing_shifts(discontinuity, discontinuities, values, n, reach):
                 moved = outcome.combined([v + shift * (j == n) for j, v in enumerate(values)])
                 change = moved - outcome.value() - shift * outcome.outer_derivatives[n]
                 yield self._finite(change) * error.shares(*nowhere)
 
 
 def _revealing_shifts(
-    switch: Switch, switches: list[Switch], values: list, k: int, reach: float
+    discontinuity: Discontinuity,
+    discontinuities: list[Discontinuity],
+    values: list,
+    k: int,
+    reach: float,
 ) -> list[float]:
     """The shifts of variable k, within some reach, that show what a step or a kink does, if any.
 
     They are the ends of the reach, the roots, and their middles, where a narrow band may lie.
     """
 
-    def argument(of: Switch, at: Places) -> np.ndarray:
+    def argument(of: Discontinuity, at: Places) -> np.ndarray:
         shifted = [v + at.y * (j == k) for j, v in enumerate(values)]
         return of.argument.evaluate(of.argument.at(shifted))
 
     grid, roots = np.array([-reach, 0.0, reach]), np.empty(0)
-    for other in switches:
+    for other in discontinuities:
         roots = np.union1d(roots, crossings(partial(argument, other), grid[None], np.zeros(1)).y)
         grid = np.union1d(grid, roots)
     middles = (roots[1:] + roots[:-1]) / 2
-    seen = argument(switch, Places(np.zeros(1, int), np.union1d(grid, middles)))
-    is_felt = np.ptp(seen) > WIDTH if switch.kind is Kind.STEP else seen.min() < 0 < seen.max()
-    return [-reach, reach, *roots, *middles] if is_felt and switch.kind is not Kind.FACTOR else []
+    seen = argument(discontinuity, Places(np.zeros(1, int), np.union1d(grid, middles)))
+    is_felt = (
+        np.ptp(seen) > WIDTH if discontinuity.kind is Kind.STEP else seen.min() < 0 < seen.max()
+    )
+    return (
+        [-reach, reach, *roots, *middles]
+        if is_felt and discontinuity.kind is not Kind.FACTOR
+        else []
+    )

@@ -74,7 +74,7 @@ class Expanded:
     misfit: float = 0.0
     sampling_error: float = 0.0
     remainder: Evaluation | None = None
-    near_switches: Callable[[Expansion], dict[int, Load]] = lambda _: {}
+    near_kinks: Callable[[Expansion], dict[int, Load]] = lambda _: {}
     omitted: Expansion | None = None
     is_flow: bool = False
 

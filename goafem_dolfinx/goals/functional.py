@@ -23,13 +23,13 @@ from goafem_dolfinx.goals.binding import (
 )
 from goafem_dolfinx.goals.direct import Direct
 from goafem_dolfinx.goals.directions import Direction
+from goafem_dolfinx.goals.discontinuities import discontinuities
 from goafem_dolfinx.goals.expanded import Evaluation, Expanded, Expander, Expanding, QuadratureLevel
 from goafem_dolfinx.goals.kinked import Kinked
 from goafem_dolfinx.goals.nonlinear import Nonlinear
 from goafem_dolfinx.goals.outcome import Outcome, is_exact
 from goafem_dolfinx.goals.outflow import OutflowExpander
 from goafem_dolfinx.goals.polynomial import AffineIntegral, QuadraticMean
-from goafem_dolfinx.goals.switches import switches
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +169,7 @@ class Functional:
             or self._exceeds(rule_error(values, changes), wanted)
             or self._exceeds(_noise(before, best), CALIBRATION.goals.gradient_noise)
         ):
-            if not (better := first.at_effort(len(values))):
+            if not (better := first.at_level(len(values))):
                 break
             before, best = best, better
             cheap = better if better.is_rough and len(values) <= 3 else cheap
@@ -218,5 +218,9 @@ def expander_of(quantity: Basic, discretisation: Discretisation, mean_only: bool
         return AffineIntegral(quantity, discretisation)
     if quantity.is_quadratic and mean_only:
         return QuadraticMean(quantity, discretisation)
-    kind = Kinked if switches(quantity.expression) and discretisation.field.is_tame else Nonlinear
+    kind = (
+        Kinked
+        if discontinuities(quantity.expression) and discretisation.field.has_bounded_affine_germs
+        else Nonlinear
+    )
     return kind(quantity, discretisation)

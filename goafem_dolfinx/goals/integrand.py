@@ -13,11 +13,11 @@ import ufl
 from goafem_dolfinx._support.errors import InputError, UndefinedGoalError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import together
-from goafem_dolfinx.enclosures.formula import Formula, truth
-from goafem_dolfinx.enclosures.nesting import deep_stack
-from goafem_dolfinx.enclosures.tracing import SymbolicPoints, Traced, formulas_of
+from goafem_dolfinx.expressions.formula import Formula, truth
+from goafem_dolfinx.expressions.nesting import deep_stack
+from goafem_dolfinx.expressions.tracing import SymbolicPoints, Traced, formulas_of
 from goafem_dolfinx.fields.bound import BoundField
-from goafem_dolfinx.fields.data import CoefficientFunction, cellwise, datum
+from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, cellwise
 from goafem_dolfinx.fields.piecewise import NormalComponent
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.pointwise import Pointwise, coordinates, lowered, symbol
@@ -64,7 +64,7 @@ class Integrand:
     def is_affine(self, field: BoundField) -> bool:
         """Whether it is affine in u, and in the multipliers of the coefficient's parameters."""
         in_u, in_a = (self.expression.degree(v) for v in (self.state, [self.coefficient]))
-        return in_u <= 1 and in_a <= (0 if field.exponential else 1)
+        return in_u <= 1 and in_a <= (0 if field.is_lognormal else 1)
 
     @property
     def is_quadratic(self) -> bool:
@@ -131,7 +131,7 @@ def bind_integral(quantity: Integral, mesh: InitialMesh) -> Integrand:
         integrand = _trace(quantity.integrand, mesh.dim)
     terminals = {term: _terminal(term, mesh, facets) for term in integrand.terminals}
     if callable(region):
-        window = _indicator(datum(region, mesh, "goal.region"))
+        window = _indicator(bind_value(region, mesh, "goal.region"))
         _require_support(window, mesh)
         return Integrand(
             mesh, integrand, terminals, window, window.per_cell, None, quantity.average
@@ -248,7 +248,7 @@ def _terminal(terminal: Any, mesh: InitialMesh, facets: np.ndarray | None) -> Po
         value = np.array(terminal.value, dtype=float)
         return lambda *_: value
     if isinstance(terminal, dolfinx.fem.Function):
-        return datum(terminal, mesh, "goal.integrand")
+        return bind_value(terminal, mesh, "goal.integrand")
     if isinstance(terminal, ufl.FacetNormal) and facets is not None:
         return outward_normal(mesh, facets)
     raise InputError(

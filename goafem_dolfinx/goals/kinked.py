@@ -22,11 +22,18 @@ from goafem_dolfinx.chaos.tails import FEWEST, Cube, Peak, Tilt
 from goafem_dolfinx.galerkin.loads import Load
 from goafem_dolfinx.galerkin.projection import LayerLoad
 from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.goals.discontinuities import (
+    STEEP,
+    WIDTH,
+    Discontinuity,
+    Kind,
+    discontinuities,
+    is_rough,
+)
 from goafem_dolfinx.goals.expanded import Expanded, Expanding, QuadratureLevel, Remainder
 from goafem_dolfinx.goals.nonlinear import Layers, Nonlinear, Sampler, differences
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.goals.sampling import Samples
-from goafem_dolfinx.goals.switches import STEEP, WIDTH, Kind, Switch, is_rough, switches
 
 _MOST_WORK = 2**25  # Pieces times samples, which is some seconds.
 
@@ -35,9 +42,9 @@ class Kinked(Nonlinear):
     """The expander of an integral with kinks or steps."""
 
     @cached_property
-    def switches(self) -> list[Switch]:
+    def discontinuities(self) -> list[Discontinuity]:
         """The kinks and steps of the integrand."""
-        return switches(self.integrand.expression)
+        return discontinuities(self.integrand.expression)
 
     def __call__(self, space: Space, u: np.ndarray, rest: np.ndarray | float = 0.0) -> Expanding:
         sampler = _KinkSampler(self, space, u)
@@ -49,7 +56,10 @@ class _KinkSampler(Sampler):
 
     def __init__(self, integral: Kinked, space: Space, u: np.ndarray) -> None:
         super().__init__(integral, space, u)
-        self.switches, self.cube = integral.switches, Cube(self.distributions, self.parameters)
+        self.discontinuities, self.cube = (
+            integral.discontinuities,
+            Cube(self.distributions, self.parameters),
+        )
         self._layers = self.coarsened(0).layers
         self._divided = cache(self._divide)
 
@@ -58,7 +68,7 @@ class _KinkSampler(Sampler):
         widest = STEEP / CALIBRATION.goals.gentle_margin
         return all(
             s.kind is Kind.STEP and self._reach(s.argument, self.probes).max(axis=1).sum() < widest
-            for s in self.switches
+            for s in self.discontinuities
             if s.kind is not Kind.FACTOR
         )
 
@@ -70,13 +80,13 @@ class _KinkSampler(Sampler):
 
     @cached_property
     def _ends(self) -> list[tuple[Peak, Peak]]:
-        def highest(switch: Switch, side: int, y: np.ndarray) -> np.ndarray:
-            return self._reach(switch.argument, self.samples(y))[side]
+        def highest(discontinuity: Discontinuity, side: int, y: np.ndarray) -> np.ndarray:
+            return self._reach(discontinuity.argument, self.samples(y))[side]
 
-        widths = [WIDTH if s.kind is Kind.STEP else None for s in self.switches]
+        widths = [WIDTH if s.kind is Kind.STEP else None for s in self.discontinuities]
         return [
             (self.cube.peak(partial(highest, s, 0), w), self.cube.peak(partial(highest, s, 1), w))
-            for s, w in zip(self.switches, widths, strict=True)
+            for s, w in zip(self.discontinuities, widths, strict=True)
         ]
 
     @cached_property
@@ -96,7 +106,10 @@ class _KinkSampler(Sampler):
         """The layers with the cells that a kink crosses in some samples cut into so many pieces."""
         with together(self.comm):
             masks = [
-                np.any([s.acts(*rule.reach(s.argument, f, samples)[1]) for s in self.switches], 0)
+                np.any(
+                    [s.acts(*rule.reach(s.argument, f, samples)[1]) for s in self.discontinuities],
+                    0,
+                )
                 for rule, f in layers
             ]
         return self.subdivided(layers, pieces, masks=masks)
@@ -129,10 +142,13 @@ class _KinkSampler(Sampler):
     def expand_closely(self, level: QuadratureLevel) -> Expanded:
         """The quantity at some quadrature level, with the rules for kinks if any is crossed."""
         ranges, tuned = [(-low.value, high.value) for high, low in self._ends], CALIBRATION.goals
-        if not is_rough(self.switches, ranges):
+        if not is_rough(self.discontinuities, ranges):
             return self._with_remainder(self.expand(level))
         # Only a condition on a can make q jump. A rule's error is then that of Monte Carlo.
-        a, pairs = [self.integral.integrand.coefficient], zip(self.switches, ranges, strict=True)
+        a, pairs = (
+            [self.integral.integrand.coefficient],
+            zip(self.discontinuities, ranges, strict=True),
+        )
         jumps = any(s.kind is Kind.JUMP and s.argument.degree(a) and s.acts(*e) for s, e in pairs)
         raised, tilts = (1, self._tilts) if self._tilts or jumps else (3, None)
         indices, coarse = self.space.indices, self.coarsened(level.spatial)
@@ -153,16 +169,16 @@ class _KinkSampler(Sampler):
         )
 
     def _with_remainder(self, quantity: Expanded) -> Expanded:
-        return replace(quantity, remainder=self._remainder, near_switches=self._near_switches)
+        return replace(quantity, remainder=self._remainder, near_kinks=self._near_kinks)
 
-    def _near_switches(self, c: Expansion) -> dict[int, Load]:
+    def _near_kinks(self, c: Expansion) -> dict[int, Load]:
         """The loads of E[c m], for means m of u and of its gradient near the kinks.
 
         Each kink adds its own mean. The gradient's is taken along the argument's derivative.
         """
         orders = np.array(self._layers[0][0].layer.components, dtype=int).clip(max=1)
         densities, felt = [rule.layer.zeros(1) for rule, _ in self._layers], set()
-        for argument in (s.argument for s in self.switches if s.kind is not Kind.FACTOR):
+        for argument in (s.argument for s in self.discontinuities if s.kind is not Kind.FACTOR):
             peaks = self._reach(argument, self._few).max(axis=1)
             width = CALIBRATION.goals.near_share * peaks.sum() if peaks.sum() > 0 else 1.0
             scales = max(0.0, -peaks.min()), width
@@ -186,10 +202,10 @@ class _KinkSampler(Sampler):
         The peak of a kink that is not reached counts like one more of the plain samples.
         """
         rule, roots = self._rule, len(profile)
-        pairs = zip(self.switches, self._ends, strict=True)
+        pairs = zip(self.discontinuities, self._ends, strict=True)
         ahead = [p for s, peaks in pairs for p in peaks if not s.is_reached(p.value)]
         state = self.integral.integrand.state
-        moved = [k for k in state if any(s.argument.degree([k]) for s in self.switches)]
+        moved = [k for k in state if any(s.argument.degree([k]) for s in self.discontinuities)]
         sets = [(self._divided(0), rule.y, rule.weights, error.typical, False)]
         if ahead:
             weight = min(2.0**-FEWEST, rule.weights.max()) if len(rule.y) else 1.0

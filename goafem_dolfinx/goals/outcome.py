@@ -9,8 +9,8 @@ from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Distributions, Indices
 from goafem_dolfinx.chaos.quadrature import Rule, rule_for
 from goafem_dolfinx.galerkin.variables import plus
-from goafem_dolfinx.goals.binding import BoundGoal, Leaf, Sampled
-from goafem_dolfinx.goals.stepped import Stepped, SwitchRanges
+from goafem_dolfinx.goals.binding import BoundGoal, Leaf, SampledLeaf
+from goafem_dolfinx.goals.stepped import ArgumentRanges, Stepped
 
 
 class _TwoPoints:
@@ -69,26 +69,26 @@ def is_exact(leaf: Leaf) -> bool:
 class _Smooth:
     """A statistic of smooth transforms on a fixed rule. It has the methods of ``Stepped``."""
 
-    survey: SwitchRanges
+    ranges: ArgumentRanges
     rule: _TwoPoints | _Matched
 
     def changed(self, changes: np.ndarray) -> float:
         return self._sampled(changes).value
 
     def gradient(self, j: int, indices: Indices) -> np.ndarray:
-        q = self.survey.expansions[j]
+        q = self.ranges.expansions[j]
         return Expansion(q.indices, self.rule.gradient(q, self.sampled.derivatives[j])).at(indices)
 
     @cached_property
-    def sampled(self) -> Sampled:
-        return self._sampled(np.zeros((len(self.survey.expansions), 1)), checked=True)
+    def sampled(self) -> SampledLeaf:
+        return self._sampled(np.zeros((len(self.ranges.expansions), 1)), checked=True)
 
-    def _sampled(self, changes: np.ndarray, checked: bool = False) -> Sampled:
-        leaf, count = self.survey.leaf, changes.shape[1]
+    def _sampled(self, changes: np.ndarray, checked: bool = False) -> SampledLeaf:
+        leaf, count = self.ranges.leaf, changes.shape[1]
         basic: list = [0.0] * len(changes)
         for j in leaf.quantities:
-            basic[j] = (self.rule.samples(self.survey.expansions[j]) + changes[j, :, None]).ravel()
-        return Sampled(leaf, basic, np.tile(self.rule.weights, count) / count, checked)
+            basic[j] = (self.rule.samples(self.ranges.expansions[j]) + changes[j, :, None]).ravel()
+        return SampledLeaf(leaf, basic, np.tile(self.rule.weights, count) / count, checked)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,14 +108,14 @@ class Outcome:
         cls, goal: BoundGoal, expansions: list[Expansion], distributions: Distributions, level: int
     ) -> "Outcome | None":
         """The goal with rules of some level, or None if those would be too large."""
-        ranges = [SwitchRanges(leaf, expansions, distributions) for leaf in goal.leaves]
+        ranges = [ArgumentRanges(leaf, expansions, distributions) for leaf in goal.leaves]
         return cls(goal, expansions, distributions, [])._with_rules(ranges, level)
 
-    def at_effort(self, level: int) -> "Outcome | None":
+    def at_level(self, level: int) -> "Outcome | None":
         """This goal with rules of another level, or None if those would be too large."""
-        return self._with_rules([leaf.survey for leaf in self.leaves], level)
+        return self._with_rules([leaf.ranges for leaf in self.leaves], level)
 
-    def _with_rules(self, every: list[SwitchRanges], level: int) -> "Outcome | None":
+    def _with_rules(self, every: list[ArgumentRanges], level: int) -> "Outcome | None":
         leaves, matched = list[_Smooth | Stepped](), None
         for ranges in every:
             if ranges.is_rough:
@@ -169,8 +169,8 @@ class Outcome:
         """G(q + change) - G(q) - G'(q) change for quantity k, on the same rules."""
         expansions, statistics, first_order = self.added(k, change), list(self.statistics), 0.0
         for n, leaf in enumerate(self.leaves):
-            if k in leaf.survey.leaf.quantities:
-                moved = replace(leaf, survey=replace(leaf.survey, expansions=expansions))
+            if k in leaf.ranges.leaf.quantities:
+                moved = replace(leaf, ranges=replace(leaf.ranges, expansions=expansions))
                 statistics[n] = moved.changed(np.zeros((len(expansions), 1)))
                 gradient = self.outer_derivatives[n] * leaf.gradient(k, change.indices)
                 first_order += gradient @ change.coefficients
@@ -187,7 +187,7 @@ class Outcome:
         return [
             (derivative, leaf)
             for derivative, leaf in zip(self.outer_derivatives, self.leaves, strict=True)
-            if isinstance(leaf, Stepped) and quantity in leaf.survey.leaf.quantities
+            if isinstance(leaf, Stepped) and quantity in leaf.ranges.leaf.quantities
         ]
 
     def sensitivity(self, quantity: int) -> float:
@@ -199,6 +199,6 @@ class Outcome:
         """The goal's derivative by the coefficients of each expansion."""
         result = [np.zeros(len(q.indices)) for q in self.expansions]
         for derivative, leaf in zip(self.outer_derivatives, self.leaves, strict=True):
-            for j in leaf.survey.leaf.quantities:
+            for j in leaf.ranges.leaf.quantities:
                 result[j] += derivative * leaf.gradient(j, self.expansions[j].indices)
         return [Expansion(q.indices, c) for q, c in zip(self.expansions, result, strict=True)]

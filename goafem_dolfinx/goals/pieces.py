@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.enclosures.formula import lifted
+from goafem_dolfinx.expressions.formula import lifted
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction, cellwise
 from goafem_dolfinx.galerkin.projection import Layer
@@ -40,7 +40,7 @@ def roughness_of(integrand: Integrand, field: BoundField) -> CoefficientFunction
     """
     mesh, expression = integrand.mesh, integrand.expression
     uses_a = expression.degree([integrand.coefficient])
-    count = (_MODES if field.terms is None else field.terms) if uses_a else 0
+    count = field.mode_count(_MODES) if uses_a else 0
     modes = [m for m in range(count) if m < _MODES or not field.mode(m).formula.is_plain]
     generic = np.cos(1.0 + np.arange(len(modes)))
     factors = expression.constant_parts()
@@ -88,7 +88,7 @@ class Cutter:
         self._resolution, window = resolution, integrand.window.formula
         self._held, self._fills = False, window.is_truth and integrand.cells is None
         if roughness is not None and self._fills:
-            self._held = roughness.formula.switches.keys() <= window.switches.keys()
+            self._held = roughness.formula.discontinuities.keys() <= window.discontinuities.keys()
             self._fills = not roughness.formula.is_sampled
         if self._fills:
             everywhere = cellwise(np.ones(len(integrand.mesh.cells)), integrand.window.key)

@@ -18,9 +18,9 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_post_traversal
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx.enclosures.formula import Formula, node
-from goafem_dolfinx.enclosures.from_ufl import differentiated, from_ufl
-from goafem_dolfinx.enclosures.nesting import deep_stack
+from goafem_dolfinx.expressions.formula import Formula, node
+from goafem_dolfinx.expressions.from_ufl import differentiated, from_ufl
+from goafem_dolfinx.expressions.nesting import deep_stack
 from goafem_dolfinx.meshes.export import coordinate_element
 
 

@@ -96,11 +96,14 @@ class AffineIntegral(Expander):
         constant_a = not needs_a or field.per_cell is not None
         if integrand.cells is not None and constant_a and not integrand.terminals:
             constants = f(np.zeros((3, len(mesh.cells))), np.arange(len(mesh.cells)))
-        forest, survey = self.discretisation.forest, self.discretisation.resolution(integrand.focus)
+        forest, resolution = (
+            self.discretisation.forest,
+            self.discretisation.resolution(integrand.focus),
+        )
         formula = integrand.window.formula * integrand.formula(expression, field.formula)
         formula *= 1.0 if m == EXPECTED else field.formula
         weight = CoefficientFunction("goal.integrand", f, formula)
-        return Weight(forest, weight, degree, survey, constants, integrand.facets)
+        return Weight(forest, weight, degree, resolution, constants, integrand.facets)
 
     def forms(self, m: int) -> tuple[Form, Form]:
         """The constant and the linear part of l, or of l_m."""

@@ -14,8 +14,8 @@ from goafem_dolfinx.chaos.lines import Lines, Places, crossings, rows_of
 from goafem_dolfinx.chaos.quadrature import Rule, picks
 from goafem_dolfinx.chaos.raking import Additive
 from goafem_dolfinx.chaos.tails import FEWEST, Cube, Peak
-from goafem_dolfinx.goals.binding import Leaf, Sampled
-from goafem_dolfinx.goals.switches import WIDTH, Kind, Switch, is_rough
+from goafem_dolfinx.goals.binding import Leaf, SampledLeaf
+from goafem_dolfinx.goals.discontinuities import WIDTH, Discontinuity, Kind, is_rough
 
 _FEW = 4  # Up to so many parameters, Sobol points are even enough without raking.
 _SIDE = 1e-7  # The two sides of a jump are at least this far from it: half the digits of y.
@@ -23,7 +23,7 @@ _WEIGHTLESS = 1e-100  # A sample with this weight changes no statistic, but gets
 
 
 @dataclass(frozen=True, eq=False)
-class SwitchRanges:
+class ArgumentRanges:
     """How far the argument of each step or kink of a leaf reaches, at some expansions."""
 
     leaf: Leaf
@@ -54,17 +54,20 @@ class SwitchRanges:
     def ends(self) -> list[tuple[Peak, Peak]]:
         """For each step or kink, the peaks of its argument and of the negative of that."""
 
-        def peak(switch: Switch, sign: int) -> Peak:
-            f, width = switch.argument, WIDTH if switch.kind is Kind.STEP else None
+        def peak(discontinuity: Discontinuity, sign: int) -> Peak:
+            f, width = discontinuity.argument, WIDTH if discontinuity.kind is Kind.STEP else None
             return self.cube.peak(lambda y: sign * f.evaluate(f.at(self.quantities(y))), width)
 
-        return [(peak(switch, 1), peak(switch, -1)) for switch in self.leaf.switches]
+        return [
+            (peak(discontinuity, 1), peak(discontinuity, -1))
+            for discontinuity in self.leaf.discontinuities
+        ]
 
     @cached_property
     def is_rough(self) -> bool:
         """Whether the leaf needs lines."""
         ranges = [(-low.value, high.value) for high, low in self.ends]
-        return is_rough(self.leaf.switches, ranges) or self._is_peaked()
+        return is_rough(self.leaf.discontinuities, ranges) or self._is_peaked()
 
     def _is_peaked(self) -> bool:
         """Whether a smooth statistic hangs on a tail, as that of a high power does.
@@ -88,7 +91,7 @@ class SwitchRanges:
     @cached_property
     def _additive(self) -> Additive:
         """The additive part across the lines of the last step's argument, linearised."""
-        argument = [self.leaf.variables[0], *(s.argument for s in self.leaf.switches)][-1]
+        argument = [self.leaf.variables[0], *(s.argument for s in self.leaf.discontinuities)][-1]
         indices = Indices.of([()])
         known = argument.at([q.mean for q in self.expansions])
         for q in self.expansions:
@@ -109,7 +112,7 @@ class SwitchRanges:
         cells = 2 * degree + 3 + (level if others.any() else 4 * 2**level)
         order = 1 if leaf.is_piecewise_constant else 3 + level // 4
         count = (len(tilts) + 1) * 2 ** (FEWEST + level) if others.any() else 1
-        size = count * (cells + sum(len(s.levels) for s in leaf.switches)) * order
+        size = count * (cells + sum(len(s.levels) for s in leaf.discontinuities)) * order
         limits = CALIBRATION.goals
         if level > limits.most_level or (level > 2 and size > limits.most_nodes):
             return None
@@ -133,7 +136,7 @@ class _Cut(NamedTuple):
 class Stepped:
     """A leaf on some lines, with a grid to look for roots on, and so many points in a cell."""
 
-    survey: SwitchRanges
+    ranges: ArgumentRanges
     lines: Lines
     grid: np.ndarray
     order: int
@@ -144,13 +147,13 @@ class Stepped:
         parts = [self._quantities(c.nodes, d) for c, d in zip(cuts, changes.T, strict=True)]
         basic = [np.hstack(q) if np.ndim(q[0]) else 0.0 for q in zip(*parts, strict=True)]
         weights = np.concatenate([cut.weights for cut in cuts]) / len(cuts)
-        return Sampled(self.survey.leaf, basic, weights).value
+        return SampledLeaf(self.ranges.leaf, basic, weights).value
 
     @cached_property
-    def sampled(self) -> Sampled:
+    def sampled(self) -> SampledLeaf:
         """The leaf at the nodes."""
-        survey, (nodes, weights, _) = self.survey, self._unchanged
-        return Sampled(survey.leaf, self._quantities(nodes), weights, True)
+        ranges, (nodes, weights, _) = self.ranges, self._unchanged
+        return SampledLeaf(ranges.leaf, self._quantities(nodes), weights, True)
 
     def gradient(self, j: int, indices: Indices) -> np.ndarray:
         """The derivative by the coefficients of a quantity at any indices."""
@@ -165,20 +168,20 @@ class Stepped:
         """Sets of points y: where the statistic feels a quantity, and where each kink is."""
         at, derivatives = self._derivatives
         sets = [(roots, self.lines.density(roots)) for roots in self._unchanged.roots]
-        pairs = zip(sets, self.survey.leaf.switches, strict=True)
+        pairs = zip(sets, self.ranges.leaf.discontinuities, strict=True)
         sharp = [roots for roots, s in pairs if s.kind is Kind.KINK and s.argument.degree([j])]
         for places, weights in [(at, np.abs(derivatives[j])), *sharp]:
             if weights.any():
                 points = self.lines.points(places.take(picks(weights, 64)))
-                yield points[: len(self.survey.cube.parameters)]
+                yield points[: len(self.ranges.cube.parameters)]
 
     @cached_property
     def _restricted(self) -> dict[int, np.ndarray]:
-        survey = self.survey
-        return {j: self.lines.restricted(survey.expansions[j]) for j in survey.leaf.quantities}
+        ranges = self.ranges
+        return {j: self.lines.restricted(ranges.expansions[j]) for j in ranges.leaf.quantities}
 
     def _quantities(self, at: Places, change: np.ndarray | None = None) -> list:
-        result: list = [0.0] * len(self.survey.expansions)
+        result: list = [0.0] * len(self.ranges.expansions)
         for j, restricted in self._restricted.items():
             result[j] = self.lines.values(restricted, at) + (0.0 if change is None else change[j])
         return result
@@ -188,14 +191,18 @@ class Stepped:
         return self._cut(None)
 
     def _cut(self, change: np.ndarray | None) -> _Cut:
-        def argument(switch: Switch, at: Places) -> np.ndarray:
-            return switch.argument.evaluate(switch.argument.at(self._quantities(at, change)))
+        def argument(discontinuity: Discontinuity, at: Places) -> np.ndarray:
+            return discontinuity.argument.evaluate(
+                discontinuity.argument.at(self._quantities(at, change))
+            )
 
         grid, count, roots = self.grid, len(self.grid), []
         jumps = np.empty((count, 0))
-        for switch in self.survey.leaf.switches:
-            crossed = crossings(partial(argument, switch), grid, switch.levels)
-            if switch.kind is Kind.JUMP:  # Two conditions that change together make one jump.
+        for discontinuity in self.ranges.leaf.discontinuities:
+            crossed = crossings(partial(argument, discontinuity), grid, discontinuity.levels)
+            if (
+                discontinuity.kind is Kind.JUMP
+            ):  # Two conditions that change together make one jump.
                 crossed = crossed.take(
                     (np.abs(jumps[crossed.lines].T - crossed.y) > _SIDE).all(axis=0)
                 )
@@ -214,16 +221,16 @@ class Stepped:
         density there, from the values on one side to those on the other. The statistic changes by
         the integral of its derivative from the one to the other, which weightless samples give.
         """
-        leaf, cut = self.survey.leaf, self._unchanged
+        leaf, cut = self.ranges.leaf, self._unchanged
         samples, places = self.sampled.samples, [cut.nodes]
         result = {j: [d] for j, d in self.sampled.derivatives.items()}
         # The sides must differ by more than rounding, also in a quantity that hardly varies.
-        used = [self.survey.expansions[j] for j in leaf.quantities]
+        used = [self.ranges.expansions[j] for j in leaf.quantities]
         side = np.clip(
             max((2e-14 * abs(q.mean) / q.std for q in used if q.std), default=0), _SIDE, 0.1
         )
-        for switch, at in zip(leaf.switches, cut.roots, strict=True):
-            if switch.kind is not Kind.JUMP or not len(at.y):
+        for discontinuity, at in zip(leaf.discontinuities, cut.roots, strict=True):
+            if discontinuity.kind is not Kind.JUMP or not len(at.y):
                 continue
             left, right = (self._quantities(at._replace(y=at.y + d)) for d in (-side, side))
             start = leaf.samples(left)
@@ -233,8 +240,8 @@ class Stepped:
             extended = np.nan_to_num(np.hstack([samples, *between]), posinf=0, neginf=0)
             by_sample = leaf.evaluate(extended, weights)[1]
             influence = sum(np.split(by_sample[:, len(cut.weights) :] / _WEIGHTLESS, 2, axis=1)) / 2
-            known = switch.argument.at(left)
-            by_quantity = {j: switch.argument.slope(j, known) for j in result}
+            known = discontinuity.argument.at(left)
+            by_quantity = {j: discontinuity.argument.slope(j, known) for j in result}
             speed = sum(by_quantity[j] * (right[j] - left[j]) for j in result) / (2 * side)
             with np.errstate(all="ignore"):
                 moved = (influence * jump).sum(axis=0) * self.lines.density(at) / speed

@@ -32,11 +32,11 @@ from goafem_dolfinx.output.stored_reduced import (
 )
 from goafem_dolfinx.output.tables import stored_settings
 from goafem_dolfinx.problem.settings import Adaptivity
+from goafem_dolfinx.results.inputs import GermLaws
 from goafem_dolfinx.results.projected import Projected
 from goafem_dolfinx.results.record import Description, GoalRecord, Identity, Record
 from goafem_dolfinx.results.reduced import Reduced
 from goafem_dolfinx.results.result import Result
-from goafem_dolfinx.results.surrogate import Laws
 from goafem_dolfinx.solvers.primal_dual import Accuracy
 
 
@@ -47,7 +47,7 @@ class Checkpoint:
     record: Record
     identity: Identity
     mesh: InitialMesh
-    laws: Laws
+    laws: GermLaws
     indices: Indices
     packed: Packed
     quantities: Stored  #: The quantities of the goals that stopped on an earlier level.
@@ -61,7 +61,7 @@ class Checkpoint:
 
 def write_checkpoint(result: Result, path: Path) -> None:
     """Write a level. Collective; rank 0 writes, and holds one other rank's part at a time."""
-    surrogate, comm = result._surrogate, result._surrogate.comm
+    surrogate, comm = result._solution, result._solution.comm
     header, packed = _header(result), _empty(len(result._goals))
     if not isinstance(surrogate, Projected):
         packed = pack(surrogate.dofmap, surrogate.values)
@@ -127,16 +127,16 @@ def _received(comm: MPI.Comm, packed: Packed, shapes: list) -> Iterator[tuple[st
 
 def _common(result: Result) -> Arrays:
     return [
-        *mesh_arrays(result._surrogate.initial),
-        ("indices", result._surrogate.indices.degrees),
+        *mesh_arrays(result._solution.initial),
+        ("indices", result._solution.indices.degrees),
         ("marked", result._marked.degrees),
     ]
 
 
 def _header(result: Result) -> dict[str, Any]:
-    record, surrogate = result._record, result._surrogate
+    record, surrogate = result._record, result._solution
     mesh, laws = surrogate.initial, surrogate.distributions
-    assert isinstance(laws, Laws)
+    assert isinstance(laws, GermLaws)
     return {
         "format": FORMAT,
         "version": __version__,
@@ -202,7 +202,7 @@ def _checkpoint(
         record,
         Identity(header["fingerprint"], header.get("signature")),
         mesh,
-        Laws(tuple(map(germ_from_dict, header["distributions"]))),
+        GermLaws(tuple(map(germ_from_dict, header["distributions"]))),
         Indices(arrays["indices"]),
         Packed(*map(np.concatenate, zip(empty, *parts, strict=True))),
         stored_quantities(arrays),

@@ -40,13 +40,13 @@ def take(problem: BoundProblem, goal: BoundGoal | None) -> Fingerprint:
         goals = {f"goals.{name}": bind_goal(problem, g.goal) for name, g in problem.goals.items()}
     with together(mesh.comm):
         inside = _points(mesh)
-        modes = np.arange(_MODES if field.terms is None else field.terms)
+        modes = np.arange(field.mode_count(_MODES))
         step = 1 + len(modes) * len(inside[1]) // _MODE_VALUES
         values = {
             "coefficient.mean": [field.mean(*inside)],
             "coefficient.modes": [
                 *field.evaluate(modes, inside[0][:, ::step], inside[1][::step]),
-                np.array([field.terms is None]),
+                np.array([field.is_infinite]),
             ],
             "source.value": _values([problem.source], inside),
             "source.flux": _values(problem.flux, inside),

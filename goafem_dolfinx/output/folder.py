@@ -99,13 +99,13 @@ class Folder:
     def finish(self, result: Result, fields: bool) -> None:
         """Write what is made from the level that was kept last, the answer first."""
         self._tables(result, [None] * len(result.indices))
-        if reduced := result._surrogate.reduced:
+        if reduced := result._solution.reduced:
             self._on_first(lambda: self._store(reduced_arrays(reduced)))
         elif arrays := quantity_arrays(enumerate(result._goals), bare=True):
             self._on_first(lambda: self._store(arrays))
         if fields:
             self._on_first(lambda: self._make_way(Manifest(self.path), _WITH_FIELDS))
-            self._tables(result, list(write_fields(result._surrogate, self.path)))
+            self._tables(result, list(write_fields(result._solution, self.path)))
             write_report(result, self.path)
         self._on_first(lambda: Manifest(self.path).tidy())
 
@@ -195,6 +195,6 @@ class Folder:
 
 def write_result(result: Result, path: str | Path, fields: bool, overwrite: bool) -> None:
     """Write the folder of a level, as a run that ends there does. Collective."""
-    with Folder(path, result._surrogate.comm, overwrite=overwrite, fields=fields) as folder:
+    with Folder(path, result._solution.comm, overwrite=overwrite, fields=fields) as folder:
         folder.keep(result)
         folder.finish(result, fields)

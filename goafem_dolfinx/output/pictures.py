@@ -23,7 +23,7 @@ from goafem_dolfinx.results.quantity import QuantityModel
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.results.sensitivity import Statistics, ranking, sizes
 from goafem_dolfinx.results.sobol import SobolIndices
-from goafem_dolfinx.results.surrogate import Surrogate
+from goafem_dolfinx.results.solution import SolutionData
 
 _MESHES, _SOBOL_MAPS = 6, 4
 #: By dimension, the linear pieces that make a curved field look smooth; and the most along an edge.
@@ -63,19 +63,19 @@ class Scene:
     meshes: list[tuple[str, Section]]
 
 
-def scene(surrogate: Surrogate, dofs: Sequence[int], has_one_mesh: bool) -> Scene:
+def scene(solution: SolutionData, dofs: Sequence[int], has_one_mesh: bool) -> Scene:
     """Gather the statistics, and the meshes of the mean and of the largest modes. Collective."""
-    comm, inputs, middles = surrogate.comm, surrogate.inputs, planes(surrogate.initial)
-    indices, meshes, gatherer = list(surrogate.indices), [], Gatherer(surrogate.dofmap)
-    for k in [0, *(1 + ranking(sizes(surrogate)[1:]))][: 1 if has_one_mesh else _MESHES]:
+    comm, inputs, middles = solution.comm, solution.inputs, planes(solution.initial)
+    indices, meshes, gatherer = list(solution.indices), [], Gatherer(solution.dofmap)
+    for k in [0, *(1 + ranking(sizes(solution)[1:]))][: 1 if has_one_mesh else _MESHES]:
         grid = gatherer.grid(k)
         with together(comm):
             if comm.rank == 0:
                 label = "" if has_one_mesh else f"{_label(indices[k], inputs)}: "
                 title = f"{label}{dofs[k]:,} unknowns"
                 meshes.append((title, Section.of(grid.linear(), middles[0])))
-    dofmap = _plotted(surrogate.common)
-    gatherer, statistics = Gatherer(dofmap), Statistics.of(surrogate, dofmap)
+    dofmap = _plotted(solution.common)
+    gatherer, statistics = Gatherer(dofmap), Statistics.of(solution, dofmap)
     leading = statistics.leading()[:_SOBOL_MAPS].tolist()
     return Scene(
         middles,
@@ -124,7 +124,7 @@ def _figures(
     quantities: Sequence[Shown],
     validations: Sequence[Mapping[str, Any]],
 ) -> Iterator[tuple[str, Figure]]:
-    inputs = result._surrogate.inputs
+    inputs = result._solution.inputs
     name = partial(_name, inputs=inputs)
     yield "convergence", _convergence(result, scene.common.x.shape[1], validations)
     yield "meshes", maps.meshes(scene.meshes)

@@ -43,9 +43,9 @@ def write_report(result: Result, folder: str | Path) -> None:
     """
     from goafem_dolfinx.output import pictures  # Matplotlib is slow to import.
 
-    folder, comm, inputs = Path(folder), result._surrogate.comm, result._surrogate.inputs
+    folder, comm, inputs = Path(folder), result._solution.comm, result._solution.inputs
     titled = [] if inputs.count == 0 else list(_quantities(result))
-    scene = pictures.scene(result._surrogate, result._record.dofs, _has_one_mesh(result))
+    scene = pictures.scene(result._solution, result._record.dofs, _has_one_mesh(result))
     with together(comm):
         if comm.rank != 0:
             return
@@ -144,7 +144,7 @@ def _quantity(
 
 def _solution(result: Result, images: Mapping[str, bytes], plane: Plane | None) -> Iterator[str]:
     yield tag("h2", "The solution")
-    if warning := result._surrogate.omission:
+    if warning := result._solution.omission:
         yield tag("p", f"Warning: {warning}", "warning")
     where = ", on three planes through the domain" if plane else ""
     what = "The solution" if result._description.parameters == 0 else "Mean and standard deviation"

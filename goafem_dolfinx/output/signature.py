@@ -15,7 +15,7 @@ import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
 from goafem_dolfinx.adaptivity.targets import Target
-from goafem_dolfinx.enclosures.formula import Formula
+from goafem_dolfinx.expressions.formula import Formula
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.piecewise import NormalComponent, PiecewisePolynomial
 from goafem_dolfinx.goals.binding import Basic, BoundGoal, BoundPointValue

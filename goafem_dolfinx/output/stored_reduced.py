@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from goafem_dolfinx._support.files import Arrays, strict_json
-from goafem_dolfinx.adaptivity.readout import Readout
-from goafem_dolfinx.adaptivity.sampled_state import Allocation, Design
+from goafem_dolfinx.adaptivity.sampled.readout import Readout
+from goafem_dolfinx.adaptivity.sampled.state import Allocation, Design
 from goafem_dolfinx.chaos.germs import germ_from_dict
 from goafem_dolfinx.chaos.scores import Proposal
 from goafem_dolfinx.meshes.initial import InitialMesh

@@ -22,7 +22,7 @@ from goafem_dolfinx.output.layout import COLLECTION, MODES, STATISTICS
 from goafem_dolfinx.output.manifest import Manifest
 from goafem_dolfinx.results.inputs import Inputs
 from goafem_dolfinx.results.sensitivity import Statistics, sobol_name
-from goafem_dolfinx.results.surrogate import Surrogate
+from goafem_dolfinx.results.solution import SolutionData
 
 _MOST_SOBOL_FIELDS = 32  # Parameters; each adds two fields on the common refinement.
 _LONGEST_LABEL = 48
@@ -55,7 +55,7 @@ class _Content(NamedTuple):
         return cls(kind, grid.x, grid.cells[:, order], {"material": grid.tags, **parents}, fields)
 
 
-def write_fields(surrogate: Surrogate, folder: str | Path) -> list[str]:
+def write_fields(solution: SolutionData, folder: str | Path) -> list[str]:
     """Write a file for each index, one that collects them, and the statistics. Collective.
 
     The first rank writes, and holds one mesh at a time.
@@ -63,8 +63,8 @@ def write_fields(surrogate: Surrogate, folder: str | Path) -> list[str]:
     Returns:
         The file of each index, relative to the folder.
     """
-    folder, comm, inputs = Path(folder), surrogate.comm, surrogate.inputs
-    stems = [f"{MODES}/{_stem(k, index, inputs)}" for k, index in enumerate(surrogate.indices)]
+    folder, comm, inputs = Path(folder), solution.comm, solution.inputs
+    stems = [f"{MODES}/{_stem(k, index, inputs)}" for k, index in enumerate(solution.indices)]
     with together(comm):
         if comm.rank == 0:
             folder.mkdir(parents=True, exist_ok=True)
@@ -77,17 +77,17 @@ def write_fields(surrogate: Surrogate, folder: str | Path) -> list[str]:
     stems = comm.bcast(stems)
 
     collection = Element("Grid", Name=MODES, GridType="Collection", CollectionType="Spatial")
-    gatherer = Gatherer(surrogate.dofmap)
+    gatherer = Gatherer(solution.dofmap)
     for k, stem in enumerate(stems):
         grid = gatherer.grid(k)
-        u, z = gatherer.values(surrogate.values[surrogate.dofmap.of_mesh(k), :2], k).T
+        u, z = gatherer.values(solution.values[solution.dofmap.of_mesh(k), :2], k).T
         with together(comm):
             if comm.rank == 0:
                 content = _Content.of(grid, {"u": u, "z": z})
                 _write(manifest, Path(stem), content)
                 collection.append(_element(Path(stem).name, f"{stem}.h5", content))
 
-    gatherer, statistics = Gatherer(surrogate.common), Statistics.of(surrogate)
+    gatherer, statistics = Gatherer(solution.common), Statistics.of(solution)
     grid, variance = gatherer.grid(), gatherer.values(statistics.variance)
     fields = {"mean": gatherer.values(statistics.mean), "variance": variance}
     fields["std"] = np.sqrt(variance)

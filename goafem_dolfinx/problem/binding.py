@@ -11,12 +11,12 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.germs import LogNormal
 from goafem_dolfinx.chaos.parameters import Parameter
-from goafem_dolfinx.enclosures.formula import Formula, lifted
+from goafem_dolfinx.expressions.formula import Formula, lifted
 from goafem_dolfinx.fields.anisotropy import anisotropy
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.lognormal import MAX_LOG_STD
-from goafem_dolfinx.fields.named import affine_datum, certain_datum, declared
+from goafem_dolfinx.fields.named import bind_affine, bind_certain, declared
 from goafem_dolfinx.fields.text import entries
 from goafem_dolfinx.fitting.fitted_mesh import fitted
 from goafem_dolfinx.fitting.interfaces import Interface, interfaces
@@ -147,7 +147,7 @@ def _bind(
     problem: Problem, mesh: InitialMesh, cut: bool, curves: Curves | None = None
 ) -> BoundProblem:
     goals, named = named_goals(problem.goal), declared(problem.parameters)
-    read = partial(affine_datum, named=named)
+    read = partial(bind_affine, named=named)
     coefficient, uncut = problem.coefficient, None
 
     def terms() -> tuple[Conditions, CoefficientFunction]:
@@ -175,7 +175,7 @@ def _bind(
     if problem.flux is not None and len(flux) != mesh.dim:
         raise InputError(f"source.flux: give {mesh.dim} values in {mesh.dim}D, not {len(flux)}.")
     listed = entries(problem.source_modes or (), "source.modes")
-    modes = tuple(certain_datum(v, mesh, key, 0.0, named) for v, key in listed)
+    modes = tuple(bind_certain(v, mesh, key, 0.0, named) for v, key in listed)
     bound = BoundProblem(
         mesh=mesh,
         field=coefficient.bind(mesh, len(modes), named),

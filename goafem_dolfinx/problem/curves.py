@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from goafem_dolfinx._support.parallel import together
-from goafem_dolfinx.enclosures.formula import Formula
+from goafem_dolfinx.expressions.formula import Formula
 from goafem_dolfinx.fitting.fitted_mesh import refitted
 from goafem_dolfinx.fitting.interfaces import Interface, interfaces
 from goafem_dolfinx.fitting.splitting import Subdivision

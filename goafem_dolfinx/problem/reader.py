@@ -14,13 +14,13 @@ import ufl
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded, look_up
 from goafem_dolfinx.chaos.parameters import Parameter
+from goafem_dolfinx.expressions.syntax import names_in
+from goafem_dolfinx.expressions.text import Expression, parse
 from goafem_dolfinx.fields import text
 from goafem_dolfinx.fields.affine import AffineField
 from goafem_dolfinx.fields.arguments import record
-from goafem_dolfinx.fields.expressions import Expression, parse
 from goafem_dolfinx.fields.named import Keyed, declared
 from goafem_dolfinx.fields.random_field import RandomField
-from goafem_dolfinx.fields.syntax import names_in
 from goafem_dolfinx.fields.ufl_values import components, ufl_predicate
 from goafem_dolfinx.meshes.arrays import AT_POINTS
 from goafem_dolfinx.meshes.domain import Domain

@@ -15,8 +15,8 @@ import numpy as np
 
 from goafem_dolfinx._support.jit import kernel
 from goafem_dolfinx.calibration import CALIBRATION
-from goafem_dolfinx.enclosures.formula import Formula
-from goafem_dolfinx.enclosures.tracing import formulas_of
+from goafem_dolfinx.expressions.formula import Formula
+from goafem_dolfinx.expressions.tracing import formulas_of
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.skeleton import edge_lengths
 from goafem_dolfinx.quadrature.isolation import isolated, local_formulas

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.enclosures.bounds import Bounds
-from goafem_dolfinx.enclosures.formula import Formula
-from goafem_dolfinx.enclosures.ridges import slabs
+from goafem_dolfinx.expressions.bounds import Bounds
+from goafem_dolfinx.expressions.formula import Formula
+from goafem_dolfinx.expressions.ridges import slabs
 from goafem_dolfinx.quadrature.pieces import Pieces
 
 #: For each column: the two vertices whose weights give its volume, and the two that it keeps.
@@ -16,15 +16,20 @@ _PAIRS = np.array([order for order in permutations(range(4)) if order[2] < order
 _PRISM = np.array([[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]])
 
 
-def axes(bounds: Bounds, switch: Formula, rows: np.ndarray) -> np.ndarray:
+def axes(bounds: Bounds, discontinuity: Formula, rows: np.ndarray) -> np.ndarray:
     """The direction, barycentric in some tetrahedra, of a cylinder on which a ``sign`` jumps.
 
     It is zero where the level set is no cylinder, or where a second one has the same axis.
     """
-    lines = [line for line, _ in slabs(switch)]
-    others = (other for other in bounds.formula.switches if other is not switch)
+    lines = [line for line, _ in slabs(discontinuity)]
+    others = (other for other in bounds.formula.discontinuities if other is not discontinuity)
     lone = all({line for line, _ in slabs(other)} != set(lines) for other in others)
-    if len(lines) != 2 or switch.name != "sign" or len(switch.switches) > 1 or not lone:
+    if (
+        len(lines) != 2
+        or discontinuity.name != "sign"
+        or len(discontinuity.discontinuities) > 1
+        or not lone
+    ):
         return np.zeros((len(rows), 4))
     a, b = (bounds.of(line, rows) for line in lines)
     direction = np.cross((a.linear[1:] - a.linear[0]).T, (b.linear[1:] - b.linear[0]).T)

@@ -1,8 +1,8 @@
 """Splitting simplices until a formula provably hides nothing from a Gauss rule.
 
-What a formula *hides* is a jump, a kink or a spike, by its enclosure (``enclosures.bounds``). A
-piece on which a *switch*, a ``sign`` or ``floor``, may change is cut along the level set, once that
-is nearly flat. A piece that may hold a spike is halved across the spike. What remains unproved
+What a formula *hides* is a jump, a kink or a spike, by its enclosure (``expressions.bounds``). A
+piece on which a *discontinuity*, a ``sign`` or ``floor``, may change is cut along its level set,
+once that is nearly flat. A piece that may hold a spike is halved across it. What remains unproved
 counts as quadrature error, so the limits below trade cost against that error.
 """
 
@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from goafem_dolfinx.enclosures.bounds import Bounds, unknown_states
-from goafem_dolfinx.enclosures.formula import SWITCHES, Formula
+from goafem_dolfinx.expressions.bounds import Bounds, unknown_states
+from goafem_dolfinx.expressions.formula import DISCONTINUITIES, Formula
 from goafem_dolfinx.meshes.skeleton import edge_lengths
 from goafem_dolfinx.quadrature.columns import Columns, axes
 from goafem_dolfinx.quadrature.levelsets import Splitter
@@ -22,7 +22,7 @@ from goafem_dolfinx.quadrature.pieces import Pieces
 _SLIGHT = {1: 1e-12, 2: 1e-9, 3: 1e-7}
 #: The most pieces of one cell that are split at once. Around a pole, it is a 32nd of that.
 _BUDGET = {1: 4096, 2: 4096, 3: 16384}
-_FEW = 6  # A formula with more switches is worth shortening.
+_FEW = 6  # A formula with more discontinuities is worth shortening.
 _ROUNDS = 160  # Enough to halve each edge of a tetrahedron down to rounding.
 _VALUES_AT_ONCE = 1 << 21  # Enclosures, over all nodes of a formula. Each has up to ten numbers.
 _ROUNDING = 1e-13  # What is hidden below this fraction of the function's size is rounding.
@@ -54,8 +54,8 @@ def _at_once(formula: Formula) -> int:
 def local_formulas(
     formula: Formula, x: np.ndarray, cells: np.ndarray
 ) -> Iterator[tuple[Formula, np.ndarray]]:
-    """Groups of simplices, each with the formula without the switches that are fixed there."""
-    if len(formula.switches) <= _FEW:
+    """Groups of simplices, each with the formula less the discontinuities that are fixed there."""
+    if len(formula.discontinuities) <= _FEW:
         yield formula, np.arange(len(x))
         return
     for start in range(0, len(x), step := _at_once(formula)):
@@ -65,7 +65,9 @@ def local_formulas(
             yield formula, start + np.flatnonzero(~hiding)
         states, groups = np.unique(bounds.states[rows] + 0.0, axis=0, return_inverse=True)
         for number, state in enumerate(states.tolist()):
-            values = {s: a for s, (a, b) in zip(formula.switches, state, strict=True) if a == b}
+            values = {
+                s: a for s, (a, b) in zip(formula.discontinuities, state, strict=True) if a == b
+            }
             yield formula.given(values), start + rows[groups.ravel() == number]
 
 
@@ -117,10 +119,12 @@ def isolated(
         bound = bounds.whole
         least = pieces.shares * np.abs(np.clip(0.0, bound.low, bound.high))
         total = (mass + np.bincount(owners, least, len(mass)))[owners]
-        is_switch = np.array([node.name in SWITCHES for node in formula.nodes])[bound.cause]
-        split = bound.hidden * pieces.shares > np.where(is_switch, 1e-14, _SLIGHT[k]) * total
-        split &= is_switch | (bound.hidden > _ROUNDING * scales[owners])
-        pole = ~is_switch & (bound.hidden == np.inf)
+        is_discontinuity = np.array([node.name in DISCONTINUITIES for node in formula.nodes])[
+            bound.cause
+        ]
+        split = bound.hidden * pieces.shares > np.where(is_discontinuity, 1e-14, _SLIGHT[k]) * total
+        split &= is_discontinuity | (bound.hidden > _ROUNDING * scales[owners])
+        pole = ~is_discontinuity & (bound.hidden == np.inf)
         for kind, budget in ((split & pole, _BUDGET[k] // 32), (split, _BUDGET[k])):
             split &= ~kind | (np.bincount(owners[kind], minlength=len(mass))[owners] <= budget)
         is_long = edge_lengths(x).max(axis=1) > 1e-11 * np.abs(x).max(axis=(1, 2))
@@ -148,7 +152,7 @@ def isolated(
 
 def _by_section(
     formula: Formula,
-    switch: Formula,
+    discontinuity: Formula,
     columns: Columns,
     corners: np.ndarray,
     cells: np.ndarray,
@@ -157,9 +161,13 @@ def _by_section(
 ) -> Iterator[Pieces]:
     """Cut columns along a cylinder, through their bases. Their ``reference`` is half the jump."""
     (bases, x), labels = columns.bases(corners), cells[columns.pieces.owners]
-    for triangles, signs in isolated(switch, bases, x, labels, np.zeros(len(x)), held, 3, slimness):
+    for triangles, signs in isolated(
+        discontinuity, bases, x, labels, np.zeros(len(x)), held, 3, slimness
+    ):
         pieces, rows = columns.over(triangles)
-        pieces.states[:, formula.switches[switch]] = np.where(signs[rows, None] > 0, 1.0, -1.0)
+        pieces.states[:, formula.discontinuities[discontinuity]] = np.where(
+            signs[rows, None] > 0, 1.0, -1.0
+        )
         jump = np.where(pieces.reference < np.inf, pieces.reference, 0.0)
         error = pieces.error + jump * triangles.error[rows]
         yield pieces._replace(error=error, bent=pieces.bent | triangles.bent[rows])

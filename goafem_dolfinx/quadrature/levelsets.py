@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from goafem_dolfinx.enclosures.arithmetic import Enclosure
-from goafem_dolfinx.enclosures.bounds import Bounds, tolerance
-from goafem_dolfinx.enclosures.formula import SWITCHES, Formula
-from goafem_dolfinx.enclosures.ridges import slabs
+from goafem_dolfinx.expressions.arithmetic import Enclosure
+from goafem_dolfinx.expressions.bounds import Bounds, tolerance
+from goafem_dolfinx.expressions.formula import DISCONTINUITIES, Formula
+from goafem_dolfinx.expressions.ridges import slabs
 from goafem_dolfinx.meshes.skeleton import EDGES, edge_lengths
 from goafem_dolfinx.quadrature.pieces import Pieces, along_edges, largest
 from goafem_dolfinx.quadrature.rules import gauss, physical
@@ -26,12 +26,15 @@ _WIDEST = 0.5
 def held_values(
     formula: Formula, part: Formula, states: np.ndarray, x: np.ndarray, cells: np.ndarray
 ) -> np.ndarray:
-    """A part of a formula at points (pieces, points, dim), each switch *held* in a state.
+    """A part of a formula at points (pieces, points, dim), each discontinuity *held* in a state.
 
     A piece beside a curved interface thus gets its own side's branch at all its points.
     """
     count = x.shape[1]
-    held = {s: np.repeat(states[:, formula.switches[s]], count, axis=0).T for s in part.switches}
+    held = {
+        s: np.repeat(states[:, formula.discontinuities[s]], count, axis=0).T
+        for s in part.discontinuities
+    }
     return part.evaluate(physical(x), np.repeat(cells, count), held).reshape(x.shape[:2])
 
 
@@ -64,7 +67,7 @@ class Splitter:
                 parts.append(pieces.take(rows[wide])._replace(levels=levels).sliced())
                 rows = rows[~wide]
         argument, pieces = self.bounds.of(self.node.operands[0], rows), pieces.take(rows)
-        if self.node.name not in SWITCHES:
+        if self.node.name not in DISCONTINUITIES:
             return [*parts, self._halved(pieces, argument.high - argument.low)]
         k, extent = self.dim, np.ptp(argument.linear, axis=0)
         bent = argument.remainder > tolerance(argument)
@@ -90,13 +93,13 @@ class Splitter:
         return parts
 
     def _twinned(self, rows: np.ndarray, band: np.ndarray) -> np.ndarray:
-        """Whether the level set of another switch keeps within a few bands of this one's."""
+        """Whether the level set of another discontinuity keeps within a few bands of this one's."""
         result = np.zeros(len(rows), dtype=bool)
-        if not len(rows) or len(self.bounds.formula.switches) == 1:
+        if not len(rows) or len(self.bounds.formula.discontinuities) == 1:
             return result
         for other, live in self.bounds.live.items():
             both = np.isin(rows, live)
-            if other is not self.node and other.name in SWITCHES and both.any():
+            if other is not self.node and other.name in DISCONTINUITIES and both.any():
                 pair = self.node, other
                 a, b = (self.bounds.of(s.operands[0], rows[both]).linear for s in pair)
                 with np.errstate(all="ignore"):
@@ -115,14 +118,14 @@ class Splitter:
         points = np.vstack([np.eye(k + 1), np.eye(k + 1)[EDGES[k]].mean(axis=1)])
         values = self._argument(pieces, (points + 1e-9 * (1 / (k + 1) - points)) @ pieces.vertices)
         with np.errstate(all="ignore"):
-            measures = along_edges(values, k)[self.node.name in SWITCHES]
+            measures = along_edges(values, k)[self.node.name in DISCONTINUITIES]
             telling = (measures.max(axis=1) > bound / 8) & np.isfinite(measures).all(axis=1)
         lengths = edge_lengths(pieces.vertices @ self.corners[pieces.owners])
         return pieces.split(largest(np.where(telling[:, None], measures, lengths)))
 
     def _cut(self, pieces: Pieces, level: Enclosure, bent: np.ndarray) -> Pieces:
-        """Cut along the level set, and put the switch in the state of each side."""
-        number, is_sign = self.bounds.formula.switches[self.node], self.node.name == "sign"
+        """Cut along the level set, and put the discontinuity in the state of each side."""
+        number, is_sign = self.bounds.formula.discontinuities[self.node], self.node.name == "sign"
         steps = np.zeros(len(pieces.owners))
         if not is_sign:
             steps = np.floor(pieces.states[:, number].mean(axis=1)) + 1

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from goafem_dolfinx._support.jit import kernel
-from goafem_dolfinx.enclosures.formula import Formula
-from goafem_dolfinx.enclosures.tracing import formulas_of
+from goafem_dolfinx.expressions.formula import Formula
+from goafem_dolfinx.expressions.tracing import formulas_of
 from goafem_dolfinx.meshes.polynomials import monomials, size
 from goafem_dolfinx.quadrature.adaptive import Batch, shared_rule
 from goafem_dolfinx.quadrature.nodes import NodeQuadrature, cubic_rule, gauss_moments, spread

@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 
 from goafem_dolfinx._support.jit import kernel
-from goafem_dolfinx.enclosures.formula import Formula
-from goafem_dolfinx.enclosures.tracing import formulas_of
+from goafem_dolfinx.expressions.formula import Formula
+from goafem_dolfinx.expressions.tracing import formulas_of
 from goafem_dolfinx.meshes.forest import Forest, Trees
 from goafem_dolfinx.meshes.polynomials import monomials
 from goafem_dolfinx.quadrature.adaptive import Batch, Resolution, adapted_rule, is_rough

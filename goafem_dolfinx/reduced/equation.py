@@ -122,7 +122,7 @@ class Equation:
 
     def _diffusion(self, leaf_meshes: LeafMeshes, degree: int) -> AffineTerm:
         field, gradient = self.problem.field, self.discretisation.operator.diffusion.derivative
-        if field.exponential and self._zones is None:
+        if field.is_lognormal and self._zones is None:
             layer = Layer(leaf_meshes, self.discretisation.element.degree, [])
             rule = MeshRule(leaf_meshes, Quadrature(self._cutter, field, layer, 3).points())
             return LognormalTerm(gradient, rule, degree, field)
@@ -173,8 +173,8 @@ class Equation:
 
     def _weight(self, f: CoefficientFunction, order: int, facets: np.ndarray | None) -> Weight:
         degree = 2 * (self.discretisation.element.degree - order) + 1
-        survey = Resolution.of(self.forest.mesh, precise=True)
-        return Weight(self.forest, f, degree, survey, f.per_cell, facets)
+        resolution = Resolution.of(self.forest.mesh, precise=True)
+        return Weight(self.forest, f, degree, resolution, f.per_cell, facets)
 
 
 def sampled_parameters(problem: BoundProblem) -> tuple[int, float]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from goafem_dolfinx.chaos.scores import padded, products
-from goafem_dolfinx.goals.formula import Formula, evaluate
+from goafem_dolfinx.goals.stored_formula import StoredFormula, evaluate
 from goafem_dolfinx.reduced.patches import Patches
 
 _VALUES = 2**17  # In an array of samples, so that it stays in the cache.
@@ -69,7 +69,7 @@ class Cubature(NamedTuple):
         first: The first of those parameters.
     """
 
-    formula: Formula
+    formula: StoredFormula
     weights: np.ndarray
     given: np.ndarray
     monomials: np.ndarray

@@ -6,8 +6,8 @@ from goafem_dolfinx.chaos.quadrature import picks
 from goafem_dolfinx.chaos.scores import padded
 from goafem_dolfinx.galerkin.projection import partial
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.formula import formula_of
 from goafem_dolfinx.goals.nonlinear import Nonlinear
+from goafem_dolfinx.goals.stored_formula import formula_of
 from goafem_dolfinx.reduced.forms import Cubature
 from goafem_dolfinx.reduced.rules import MeshRule
 

@@ -108,7 +108,7 @@ class ReducedModel:
         systems = (self._system(chunk, duals) for chunk in self._chunks(y))
         return np.concatenate([self._solved(s, duals) for s in systems]).transpose(1, 2, 0)
 
-    def _solved(self, system: "_System", duals: Sequence[int]) -> np.ndarray:
+    def _solved(self, system: "_DenseSystem", duals: Sequence[int]) -> np.ndarray:
         result = np.zeros((len(system.loads), 1 + len(duals), self.border.shape[2]))
         loads = system.loads[:, 1 : 2 + len(duals)]
         result[..., : self.size] = solve_dense(system.matrices, loads, True)
@@ -125,7 +125,7 @@ class ReducedModel:
         step = int(np.clip(_ENTRIES // entries // 8 * 8, 32, 2048))
         return [y[:, start : start + step] for start in range(0, max(1, y.shape[1]), step)]
 
-    def _system(self, y: np.ndarray, chosen: Sequence[int]) -> "_System":
+    def _system(self, y: np.ndarray, chosen: Sequence[int]) -> "_DenseSystem":
         xi, r, count = multipliers(self.laws, y), self.size, len(self.lifts)
         theta = factors(self.monomials, self.numbers, self.patches, y, xi).T
         border = theta @ self.border.reshape(len(self.border), -1)
@@ -142,7 +142,7 @@ class ReducedModel:
             constants.append(constant + np.einsum("sl,sl->s", vector[:, r:], lifts))
         energies = np.einsum("sl,sl->s", lifted[:, r:], lifts)
         tests = np.einsum("see->es", border[:, :, r:])
-        return _System(xi, theta, theta @ self.inner, loads, lifts, constants, energies, tests)
+        return _DenseSystem(xi, theta, theta @ self.inner, loads, lifts, constants, energies, tests)
 
     def _evaluate(
         self, y: np.ndarray, chosen: Sequence[int], zones: ZoneEnergies | None
@@ -174,7 +174,7 @@ class ReducedModel:
         return result
 
 
-class _System(NamedTuple):
+class _DenseSystem(NamedTuple):
     """The reduced equations at some samples, which run along the first axis."""
 
     xi: np.ndarray

@@ -16,7 +16,7 @@ from goafem_dolfinx.galerkin.couplings import BlockAssembler
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.polynomials import lattice
-from goafem_dolfinx.results.surrogate import Surrogate
+from goafem_dolfinx.results.solution import SolutionData
 from goafem_dolfinx.solvers.multigrid import global_numbers
 
 
@@ -35,7 +35,7 @@ class BlockMatrix(_MatrixAndRows):
     """
 
     _space: Space
-    _solution: Surrogate
+    _solution: SolutionData
 
     def coordinates(self, index: Sequence[int] = ()) -> np.ndarray:
         """The point of each of an index's rows on this rank, shape (rows, dim)."""
@@ -66,10 +66,10 @@ class BlockMatrix(_MatrixAndRows):
         return self._solution.part(k)[0], np.flatnonzero(has_row)
 
 
-def block_matrix(space: Space, solution: Surrogate) -> BlockMatrix:
+def block_matrix(space: Space, solution: SolutionData) -> BlockMatrix:
     """The matrix of the space that a solution lies in. Collective."""
     discretisation, dofmap, comm = space.discretisation, space.dofmap, space.discretisation.comm
-    if discretisation.field.exponential:
+    if discretisation.field.is_lognormal:
         raise InputError(
             "matrix: a lognormal field couples every index with every other. Its operator is "
             "applied point by point, and has no assembled matrix."

@@ -19,7 +19,7 @@ from goafem_dolfinx.results.quantity_surrogate import QuantitySurrogate
 from goafem_dolfinx.results.record import Record
 from goafem_dolfinx.results.reduced_quantity import ReducedQuantity
 from goafem_dolfinx.results.sobol import SobolIndices
-from goafem_dolfinx.results.surrogate import Surrogate
+from goafem_dolfinx.results.solution import SolutionData
 
 UNFINISHED = "The run has not finished."
 
@@ -116,7 +116,7 @@ class GoalResult(GoalMethods):
     def __init__(
         self,
         run: Record,
-        solution: Surrogate,
+        solution: SolutionData,
         position: int,
         quantity: Callable[[], PolynomialQuantity | None],
         indicators: LevelIndicators | None,

@@ -21,13 +21,13 @@ _TAIL = 5.0
 
 
 @dataclass(frozen=True)
-class Laws:
+class GermLaws:
     """The distribution of each parameter. The last one also serves all later parameters."""
 
     listed: tuple[Distribution, ...]
 
     @classmethod
-    def of(cls, distributions: Sequence[Distribution]) -> "Laws":
+    def of(cls, distributions: Sequence[Distribution]) -> "GermLaws":
         """The laws in a list, without the repeats of its last entry."""
         count = len(distributions)
         while count > 1 and distributions[count - 2] == distributions[-1]:
@@ -49,7 +49,7 @@ class Inputs:
     """
 
     named: Mapping[str, Parameter] = field(default_factory=dict)
-    distributions: Laws = Laws((Uniform(),))
+    distributions: GermLaws = GermLaws((Uniform(),))
     count: int | None = None
 
     def name(self, m: int) -> str:

@@ -17,8 +17,8 @@ from goafem_dolfinx.chaos.germs import germ_from_dict
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.estimators.quantities import completed_quantities
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.formula import Formula, evaluate, formulas_of, operands
 from goafem_dolfinx.goals.functional import Functional
+from goafem_dolfinx.goals.stored_formula import StoredFormula, evaluate, formulas_of, operands
 from goafem_dolfinx.results import sobol
 from goafem_dolfinx.results.quantity import QuantityModel
 from goafem_dolfinx.results.quantity_surrogate import ChaosSums
@@ -41,7 +41,7 @@ class PolynomialQuantity(QuantityModel):
     indices: Indices
     coefficients: np.ndarray
     noise: np.ndarray
-    formulas: list[Formula]
+    formulas: list[StoredFormula]
     distributions: tuple[Distribution, ...]
     endless: bool
     errors: np.ndarray | None = None
@@ -75,7 +75,7 @@ class PolynomialQuantity(QuantityModel):
         listed = len(problem.parameters) + len(problem.source_modes)
         count = max(field.terms or 0, listed, degrees.shape[1])
         laws = tuple(field.distribution(m) for m in range(count))
-        formulas, endless = formulas_of(goal.leaves), field.terms is None
+        formulas, endless = formulas_of(goal.leaves), field.is_infinite
         return cls(Indices(degrees), coefficients, noise, formulas, laws, endless, sizes)
 
     def to_arrays(self) -> dict[str, np.ndarray]:

@@ -6,11 +6,11 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.meshes.polynomials import lagrange, monomials
 from goafem_dolfinx.meshes.simplices import barycentric, place
-from goafem_dolfinx.results.surrogate import Surrogate
+from goafem_dolfinx.results.solution import SolutionData
 
 
-def coefficients_at(surrogate: Surrogate, point: np.ndarray, key: str) -> np.ndarray:
-    """The values at a point of the functions that ``Surrogate.weights`` go with. Collective.
+def coefficients_at(surrogate: SolutionData, point: np.ndarray, key: str) -> np.ndarray:
+    """The values at a point of the functions that ``SolutionData.weights`` go with. Collective.
 
     Raises:
         InputError: Starting with ``key``, unless the point is in the closed domain.

@@ -12,10 +12,10 @@ from goafem_dolfinx.meshes.packing import forest_for
 from goafem_dolfinx.meshes.skeleton import Skeleton
 from goafem_dolfinx.reduced.solution import leading_indices
 from goafem_dolfinx.results.inputs import Inputs
-from goafem_dolfinx.results.surrogate import Source, Surrogate
+from goafem_dolfinx.results.solution import SolutionData, Source
 
 
-class Projected(Surrogate):
+class Projected(SolutionData):
     """All indices share the samples' mesh. The modes are computed when they are first needed."""
 
     def __init__(self, initial: InitialMesh, inputs: Inputs, source: Source) -> None:

@@ -13,7 +13,13 @@ from goafem_dolfinx._support.names import brief
 from goafem_dolfinx.chaos.distributions import Distribution
 from goafem_dolfinx.chaos.expansion import basis
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.goals.formula import Formula, evaluate, is_smooth, operands, slopes
+from goafem_dolfinx.goals.stored_formula import (
+    StoredFormula,
+    evaluate,
+    gradient,
+    is_smooth,
+    operands,
+)
 from goafem_dolfinx.results.inputs import Inputs
 from goafem_dolfinx.results.quantity_surrogate import BasicValues, QuantitySurrogate, quantity_at
 from goafem_dolfinx.results.sobol import NOISE, SobolIndices, chunks
@@ -37,7 +43,7 @@ class QuantityModel(ABC):
         unknown: Why its error may not be known.
     """
 
-    formulas: list[Formula]
+    formulas: list[StoredFormula]
     distributions: tuple[Distribution, ...]
     unknown: str
     _log2_size = 16  # Of the number of samples.
@@ -144,7 +150,7 @@ class QuantityModel(ABC):
     @cached_property
     def _gradient(self) -> np.ndarray | None:
         """The derivative of q by each basic quantity, or None unless q is affine in them."""
-        return slopes(self.formulas[0], len(self._basic_at(np.zeros((1, 0)))))
+        return gradient(self.formulas[0], len(self._basic_at(np.zeros((1, 0)))))
 
     @cached_property
     def _moments(self) -> SampleMoments:

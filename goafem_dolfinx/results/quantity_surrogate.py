@@ -11,7 +11,7 @@ import numpy.typing as npt
 from goafem_dolfinx.chaos.distributions import Distribution
 from goafem_dolfinx.chaos.expansion import basis
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.goals.formula import Formula, evaluate
+from goafem_dolfinx.goals.stored_formula import StoredFormula, evaluate
 from goafem_dolfinx.results.inputs import Inputs, columns
 from goafem_dolfinx.results.sobol import chunks
 
@@ -50,7 +50,7 @@ class ModelValues:
         return self.model.values(columns(germs, len(self.model.laws)), self.places)
 
 
-def quantity_at(formula: Formula, basic: BasicValues, germs: np.ndarray) -> Any:
+def quantity_at(formula: StoredFormula, basic: BasicValues, germs: np.ndarray) -> Any:
     """A formula in some basic quantities: a number for one sample, and an array for rows."""
     values = evaluate(formula, basic(np.atleast_2d(germs)))
     return values if germs.ndim == 2 else float(values[0])
@@ -75,7 +75,7 @@ class QuantitySurrogate:
     names: tuple[str, ...]
     error: float
     _inputs: Inputs = field(repr=False)
-    _formula: Formula = field(repr=False)
+    _formula: StoredFormula = field(repr=False)
     _basic: BasicValues = field(repr=False)
 
     def __call__(self, y: npt.ArrayLike | Mapping[str, npt.ArrayLike]) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from goafem_dolfinx._support.names import listing
 from goafem_dolfinx.adaptivity.history import Level
-from goafem_dolfinx.adaptivity.sampled_state import Design
+from goafem_dolfinx.adaptivity.sampled.state import Design
 from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.stopping import Stop
 from goafem_dolfinx.adaptivity.targets import Target, targets
@@ -26,7 +26,7 @@ from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.quadrature.adaptive import Resolution
-from goafem_dolfinx.results.inputs import Inputs, Laws
+from goafem_dolfinx.results.inputs import GermLaws, Inputs
 from goafem_dolfinx.solvers.primal_dual import Accuracy
 
 
@@ -50,7 +50,7 @@ class Description:
     has_goal: bool
     named: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
 
-    def inputs(self, distributions: Laws) -> Inputs:
+    def inputs(self, distributions: GermLaws) -> Inputs:
         """The parameters, given the distributions of their germs."""
         named = {name: Parameter(**entry) for name, entry in self.named.items()}
         return Inputs(named, distributions, self.parameters)

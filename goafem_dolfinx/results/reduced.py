@@ -11,11 +11,11 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.adaptivity import costs
-from goafem_dolfinx.adaptivity.readout import Readout
+from goafem_dolfinx.adaptivity.sampled.readout import Readout
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.scores import Proposal, germs_at
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
-from goafem_dolfinx.goals.formula import Formula
+from goafem_dolfinx.goals.stored_formula import StoredFormula
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.packing import Packed, pack, unpack
@@ -32,7 +32,7 @@ class GoalFormulas(NamedTuple):
     """A goal's basic quantities among the model's, and its quantities as formulas in those."""
 
     places: Sequence[int]
-    formulas: Sequence[Formula]
+    formulas: Sequence[StoredFormula]
 
 
 class Reduced:

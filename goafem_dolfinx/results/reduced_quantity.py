@@ -6,7 +6,7 @@ import numpy as np
 
 from goafem_dolfinx.chaos.distributions import Distribution
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.goals.formula import operands
+from goafem_dolfinx.goals.stored_formula import operands
 from goafem_dolfinx.reduced.solution import leading_indices
 from goafem_dolfinx.results import sobol
 from goafem_dolfinx.results.quantity import QuantityModel

@@ -27,7 +27,7 @@ from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 from goafem_dolfinx.results.quantity import QuantityModel
 from goafem_dolfinx.results.record import Identity, Record
 from goafem_dolfinx.results.sensitivity import SobolFields, Statistics, sobol_fields, variance
-from goafem_dolfinx.results.surrogate import Surrogate
+from goafem_dolfinx.results.solution import SolutionData
 
 
 @dataclass(frozen=True)
@@ -67,18 +67,18 @@ class Result(GoalMethods):
 
     def __init__(
         self,
-        surrogate: Surrogate,
+        solution: SolutionData,
         record: Record,
         deferred: Deferred,
         space: Space | None = None,
         indicators: Mapping[int, LevelIndicators] | None = None,
     ) -> None:
-        self._surrogate, self._record, self._deferred = surrogate, record, deferred
+        self._solution, self._record, self._deferred = solution, record, deferred
         self._space = space
         self._settings, self._marked = record.settings, record.marked
         self._description, self._warned = record.description, set[str]()
         self._goals = [
-            GoalResult(record, surrogate, k, quantity, (indicators or {}).get(k))
+            GoalResult(record, solution, k, quantity, (indicators or {}).get(k))
             for k, quantity in enumerate(deferred.quantities)
         ]
         self.goals: dict[str, GoalResult] = {
@@ -96,21 +96,21 @@ class Result(GoalMethods):
         self.mu: float = last.mu
         self.zeta: float = last.zeta
         self.history: tuple[Level, ...] = record.history
-        self.indices: tuple[tuple[int, ...], ...] = tuple(surrogate.indices)
-        self.parameters: dict[str, Parameter] = dict(surrogate.inputs.named)
+        self.indices: tuple[tuple[int, ...], ...] = tuple(solution.indices)
+        self.parameters: dict[str, Parameter] = dict(solution.inputs.named)
 
     def mesh(self, index: Sequence[int] = ()) -> dolfinx.mesh.Mesh:
         """The mesh of an index. Each holds MPI communicators, so do not keep hundreds alive."""
-        return self._surrogate.mesh(self._surrogate.mode(degrees_of(index))[0])
+        return self._solution.mesh(self._solution.mode(degrees_of(index))[0])
 
     def cell_tags(self, mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.MeshTags:
         """The materials on the mesh of an index, or on that of any function of this result."""
-        return self._surrogate.cell_tags(mesh)
+        return self._solution.cell_tags(mesh)
 
     def mode(self, index: Sequence[int]) -> dolfinx.fem.Function:
         """The coefficient of an index's orthonormal polynomial in u, on that index's mesh."""
-        dofmap, values = self._surrogate.mode(degrees_of(index))
-        return self._surrogate.function(dofmap, values[:, 0], "u")
+        dofmap, values = self._solution.mode(degrees_of(index))
+        return self._solution.function(dofmap, values[:, 0], "u")
 
     def dual(self, index: Sequence[int], goal: str | None = None) -> dolfinx.fem.Function:
         """An index's coefficient in the dual solution z of a goal, on that goal's level.
@@ -120,21 +120,21 @@ class Result(GoalMethods):
         """
         names = list(self.goals)
         k = 0 if goal is None else names.index(look_up(goal, names, "goal", "goal"))
-        dofmap, values = self._surrogate.mode(degrees_of(index))
-        return self._surrogate.function(dofmap, values[:, 1 + k], "z")
+        dofmap, values = self._solution.mode(degrees_of(index))
+        return self._solution.function(dofmap, values[:, 1 + k], "z")
 
     def mean(self) -> dolfinx.fem.Function:
         """The expected value of u, on a mesh that refines those of all indices.
 
         It is exact for a polynomial, and comes from quasi-random samples of a reduced model.
         """
-        values = Statistics.of(self._surrogate).mean
-        return self._surrogate.function(self._surrogate.common, values, "mean")
+        values = Statistics.of(self._solution).mean
+        return self._solution.function(self._solution.common, values, "mean")
 
     def variance(self) -> dolfinx.fem.Function:
         """The variance of u, on the mesh of :meth:`mean` and from the same model."""
         self._warn_of_omission("variance")
-        return variance(self._surrogate)
+        return variance(self._solution)
 
     def sample(self, y: npt.ArrayLike | Mapping[str, float]) -> dolfinx.fem.Function:
         """u for one value of the parameters, on the mesh of :meth:`mean`.
@@ -143,19 +143,19 @@ class Result(GoalMethods):
             y: The named parameters in their own units, and then y1, y2, ...; or a dict by name.
                 A named one that is left out is at its median, and any other is 0.
         """
-        inputs = self._surrogate.inputs
+        inputs = self._solution.inputs
         if (germs := inputs.germs(inputs.values(y))).ndim != 1:
             raise InputError(f"y: give one number for each parameter, not {brief(y)}.")
         if warning := inputs.extrapolation(germs):
-            notify(self._surrogate.comm, f"sample: {warning}")
+            notify(self._solution.comm, f"sample: {warning}")
         self._warn_of_omission("sample")
-        values = self._surrogate.at(germs)
-        return self._surrogate.function(self._surrogate.common, values, "u")
+        values = self._solution.at(germs)
+        return self._solution.function(self._solution.common, values, "u")
 
     def sobol_fields(self) -> SobolFields:
         """The first-order and total Sobol indices of u, by parameter, as functions of x."""
         self._warn_of_omission("sobol_fields")
-        return sobol_fields(self._surrogate)
+        return sobol_fields(self._solution)
 
     def matrix(self) -> BlockMatrix:
         """The level's Galerkin matrix in PETSc, and the rows of each index: ``A, rows = ...``.
@@ -164,7 +164,7 @@ class Result(GoalMethods):
             InputError: For a sampled level, a loaded result or a lognormal field.
         """
         if self._space is not None:
-            return block_matrix(self._space, self._surrogate)
+            return block_matrix(self._space, self._solution)
         if self.method == "sampling":
             raise InputError('matrix: a sampled level has none. Solve with method="galerkin".')
         raise InputError(
@@ -219,6 +219,6 @@ class Result(GoalMethods):
         return self._goals[0]._quantity
 
     def _warn_of_omission(self, method: str) -> None:
-        if method not in self._warned and (warning := self._surrogate.omission):
+        if method not in self._warned and (warning := self._solution.omission):
             self._warned.add(method)
-            notify(self._surrogate.comm, f"{method}: {warning}")
+            notify(self._solution.comm, f"{method}: {warning}")

@@ -15,7 +15,7 @@ from goafem_dolfinx.galerkin.element import VALUE
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.transfer import interpolate, sum_of_squares
 from goafem_dolfinx.results.sobol import NOISE, supports
-from goafem_dolfinx.results.surrogate import Surrogate
+from goafem_dolfinx.results.solution import SolutionData
 
 
 class SobolFields(NamedTuple):
@@ -41,13 +41,13 @@ class Statistics:
     """
 
     @staticmethod
-    def of(surrogate: Surrogate, dofmap: DofMap | None = None) -> "Statistics":
+    def of(surrogate: SolutionData, dofmap: DofMap | None = None) -> "Statistics":
         """The statistics from the reduced model, or else from the polynomial."""
         return (_Sampled if surrogate.reduced else Statistics)(surrogate, dofmap)
 
-    def __init__(self, surrogate: Surrogate, dofmap: DofMap | None = None) -> None:
+    def __init__(self, surrogate: SolutionData, dofmap: DofMap | None = None) -> None:
         self.dofmap = surrogate.common if dofmap is None else dofmap
-        self._surrogate, self._u = surrogate, np.ascontiguousarray(surrogate.values[:, 0])
+        self._solution, self._u = surrogate, np.ascontiguousarray(surrogate.values[:, 0])
         last = surrogate.indices.parameters.max(initial=len(surrogate.inputs.named) - 1)
         self.count = int(last) + 1
         self._supports = supports(surrogate.indices, self.count)
@@ -57,12 +57,12 @@ class Statistics:
     @property
     def mean(self) -> np.ndarray:
         """The expected value."""
-        return interpolate(self._surrogate.dofmap, self._u[:, None], self.dofmap)[:, 0]
+        return interpolate(self._solution.dofmap, self._u[:, None], self.dofmap)[:, 0]
 
     @cached_property
     def variance(self) -> np.ndarray:
         """The variance."""
-        return self._squares(np.arange(1, len(self._surrogate.indices)))
+        return self._squares(np.arange(1, len(self._solution.indices)))
 
     def explained(self, m: int, total: bool) -> np.ndarray:
         """The part of the variance that is due to a parameter alone, or with its interactions."""
@@ -73,12 +73,12 @@ class Statistics:
         return _ratios(self.explained(m, total), self.variance, self.noise)
 
     def _squares(self, meshes: np.ndarray) -> np.ndarray:
-        return sum_of_squares(self._surrogate.dofmap, self._u, meshes, self.dofmap)
+        return sum_of_squares(self._solution.dofmap, self._u, meshes, self.dofmap)
 
     def weights(self) -> np.ndarray:
         """Each parameter's part in the integral of the variance, in any scale; NaN if inactive."""
-        indices = self._surrogate.indices
-        parts = sizes(self._surrogate) @ (indices.degrees > 0)
+        indices = self._solution.indices
+        parts = sizes(self._solution) @ (indices.degrees > 0)
         return np.where(indices.degrees.any(axis=0), parts, np.nan)
 
     def leading(self) -> np.ndarray:
@@ -90,7 +90,7 @@ class Statistics:
 class _Sampled(Statistics):
     """A reduced solution's statistics: its functions, times those of their coefficients."""
 
-    def __init__(self, surrogate: Surrogate, dofmap: DofMap | None = None) -> None:
+    def __init__(self, surrogate: SolutionData, dofmap: DofMap | None = None) -> None:
         assert surrogate.reduced is not None and surrogate.functions is not None
         self._reduced, self._functions = surrogate.reduced, surrogate.functions
         self.dofmap, self.count = dofmap or surrogate.common, len(self._reduced.model.laws)
@@ -126,13 +126,13 @@ class _Sampled(Statistics):
         return np.einsum("pi,pi->p", self._functions @ covariance, self._functions).clip(min=0.0)
 
 
-def variance(surrogate: Surrogate) -> dolfinx.fem.Function:
+def variance(surrogate: SolutionData) -> dolfinx.fem.Function:
     """The variance of u, at twice its degree so that no interpolation is needed. Collective."""
     dofmap = DofMap(surrogate.common.leaf_meshes, 2 * surrogate.common.degree)
     return surrogate.function(dofmap, Statistics.of(surrogate, dofmap).variance, "variance")
 
 
-def sobol_fields(surrogate: Surrogate) -> SobolFields:
+def sobol_fields(surrogate: SolutionData) -> SobolFields:
     """The Sobol indices of u, up to the last parameter that it depends on. Collective."""
     # A quotient is no polynomial, so it is formed at DOLFINx's points. Where those are not ours,
     # its two terms are carried there at their full degree.
@@ -158,7 +158,7 @@ def sobol_name(parameter: str, total: bool) -> str:
     return f"sobol_{'total' if total else 'first'}_{parameter}"
 
 
-def sizes(surrogate: Surrogate) -> np.ndarray:
+def sizes(surrogate: SolutionData) -> np.ndarray:
     """The squared L2 norm of each index's coefficient of u. Collective."""
     pair = np.ascontiguousarray(surrogate.values[:, :2])  # Kernels are compiled for two columns.
     leaf_meshes, squares = surrogate.dofmap.leaf_meshes, VALUE.of(surrogate.dofmap, pair).squares()

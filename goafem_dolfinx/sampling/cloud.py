@@ -64,7 +64,7 @@ class SamplingRule(NamedTuple):
         return scores, self.proposal.weights(scores)
 
 
-class Cloud:
+class GoalSamples:
     """A goal at the points of all randomisations. Collective; each rank ends up with all of it.
 
     Attributes:

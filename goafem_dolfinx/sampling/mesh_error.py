@@ -18,7 +18,7 @@ from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.reduced.plain import PlainSolver
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling.bubbles import Bubbles
-from goafem_dolfinx.sampling.cloud import Cloud, student
+from goafem_dolfinx.sampling.cloud import GoalSamples, student
 from goafem_dolfinx.sampling.frozen import checked_estimates
 from goafem_dolfinx.sampling.probes import Probes, draw_probes
 from goafem_dolfinx.sampling.response import Response
@@ -78,7 +78,7 @@ class MeshError:
 
     def __init__(
         self,
-        cloud: Cloud,
+        cloud: GoalSamples,
         solution: ReducedSolution,
         bubbles: Bubbles,
         chosen: Sequence[int],

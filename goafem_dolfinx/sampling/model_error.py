@@ -10,7 +10,7 @@ import numpy as np
 from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.reduced.plain import PlainSolver
-from goafem_dolfinx.sampling.cloud import Cloud, student
+from goafem_dolfinx.sampling.cloud import GoalSamples, student
 from goafem_dolfinx.sampling.response import Response, drawn_from
 from goafem_dolfinx.sampling.statistics import SampledGoal
 
@@ -40,7 +40,7 @@ class ModelError(NamedTuple):
 
 
 def model_error(
-    cloud: Cloud,
+    cloud: GoalSamples,
     solver: PlainSolver,
     chosen: Sequence[int],
     count: int,

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from goafem_dolfinx.goals.binding import BoundGoal
+from goafem_dolfinx.goals.discontinuities import Kind
 from goafem_dolfinx.goals.poles import beyond_poles
-from goafem_dolfinx.goals.switches import Kind
 
 #: Stands in for a weight of zero, so that a derivative can be divided by it.
 _WEIGHTLESS = 1e-250
@@ -125,7 +125,7 @@ class SampledGoal:
             (s.kind, np.broadcast_to(s.argument.evaluate(known), len(self.weights)))
             for leaf in self.goal.leaves
             for known in [leaf.variables[0].at(list(values))]
-            for s in leaf.switches
+            for s in leaf.discontinuities
             if s.kind in (Kind.JUMP, Kind.KINK)
         ]
 

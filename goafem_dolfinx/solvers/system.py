@@ -59,7 +59,7 @@ class System(Blocks):
         operator.update(np.unique(np.concatenate([c.parameter for c in space.couplings])))
         assembler, field = self.assembler(), space.discretisation.field
         sample = self.sample_matrix(assembler) if self.blocks[-1].name == SHARED else None
-        if not field.exponential:
+        if not field.is_lognormal:
             return SystemMatrices(*self.matrices(assembler, space.couplings), sample, None)
 
         def with_others(program: Program, couplings: list[CouplingMatrices]) -> PETSc.Mat:

@@ -15,7 +15,7 @@ from goafem_dolfinx.validation.triangulation import Patch
 
 def reach(field: BoundField, active: int) -> int:
     """How many parameters a reference varies: all, or of an endless field well past the active."""
-    return 2 * active + 24 if field.terms is None else field.terms
+    return field.mode_count(2 * active + 24)
 
 
 class CoefficientTerms:

@@ -45,7 +45,7 @@ _RESOLVED = 1e-3
 
 def is_needed(problem: BoundProblem) -> bool:
     """Whether a problem's reference is made by collocation, and not by the Galerkin method."""
-    return bool(problem.parameters or problem.field.exponential)
+    return bool(problem.parameters or problem.field.is_lognormal)
 
 
 def parameters(problem: BoundProblem, level: Snapshot) -> int:
@@ -156,7 +156,10 @@ def _effects(
     expansions = [q for outcome in outcomes for q in outcome.expansions]
     gradients = np.array([c.coefficients for outcome in outcomes for c in outcome.gradients])
     members = np.array([rows.sum(axis=0) for _, rows in goals.split(np.eye(len(expansions)))])
-    stepped = [bool(g.switches or any(leaf.switches for leaf in g.leaves)) for g in goals.each]
+    stepped = [
+        bool(g.discontinuities or any(leaf.discontinuities for leaf in g.leaves))
+        for g in goals.each
+    ]
     watched, steepness = np.flatnonzero(stepped @ members), np.linalg.norm(gradients, axis=1)
     mixing = steepness / [q.std or np.inf for q in expansions]
 
@@ -229,7 +232,7 @@ class _Extended:
         chosen = [
             leaf
             for leaf in goal.leaves
-            if heavy and not leaf.switches
+            if heavy and not leaf.discontinuities
             if any(math.isinf(v.degree(leaf.quantities)) for v in leaf.variables)
         ]
         symbols = {v: symbol() for leaf in chosen for v in leaf.variables}

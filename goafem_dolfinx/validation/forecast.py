@@ -78,7 +78,7 @@ class Forecast:
     @classmethod
     def of(cls, result: Result, memory: float) -> "Forecast":
         """A run's forecast, if the mean's mesh had a fixed part of all refinement. Collective."""
-        history, kept, degree = result.history, result._surrogate, result._settings.degree + 1
+        history, kept, degree = result.history, result._solution, result._settings.degree + 1
         comm, mesh = kept.comm, kept.initial
         added = comm.allreduce(int(kept.dofmap.leaf_meshes.offsets[1])) - len(mesh.cells)
         gains = [level.dofs - level.indices * history[0].dofs for level in history]

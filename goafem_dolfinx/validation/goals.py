@@ -56,7 +56,7 @@ def settled(outcome: Outcome, accuracy: float) -> tuple[float, float]:
     while not all(map(is_exact, outcome.goal.leaves)) and (
         len(values) < 3 or np.abs(np.diff(values[-3:])).max() > accuracy
     ):
-        if (finer := outcome.at_effort(len(values))) is None:
+        if (finer := outcome.at_level(len(values))) is None:
             break
         values.append((outcome := finer).value())
     return values[-1], float(np.abs(np.diff(values[-3:])).max(initial=0.0))

@@ -11,7 +11,7 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.adaptivity import handover
 from goafem_dolfinx.adaptivity.driver import adapt
 from goafem_dolfinx.adaptivity.history import Level
-from goafem_dolfinx.adaptivity.sampled_state import SampledState
+from goafem_dolfinx.adaptivity.sampled.state import SampledState
 from goafem_dolfinx.adaptivity.state import State, Track
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.functional import Functional
@@ -39,7 +39,7 @@ def replay(
     They need not: another release may mark differently, and so may a run where it was resumed.
     And one that has moved to a finer fit had its first levels on another initial mesh.
     """
-    snapshots, settings, active = list[Snapshot](), result._settings, result._surrogate.indices
+    snapshots, settings, active = list[Snapshot](), result._settings, result._solution.indices
     targets = result._record.targets(problem)
     start = handover.started(State.initial(problem, settings), targets, settings)
     steps: Any = adapt(start, targets, settings, time.perf_counter())
@@ -96,7 +96,7 @@ def note(levels: Sequence[Snapshot], count: int) -> tuple[str, ...]:
 
 def _has_rules(problem: BoundProblem, goal: BoundGoal) -> bool:
     """Whether a goal of a polynomial solution can be computed without sampling."""
-    return problem.field.is_tame or all(map(is_exact, goal.leaves))
+    return problem.field.has_bounded_affine_germs or all(map(is_exact, goal.leaves))
 
 
 def _solved(problem: BoundProblem, goals: Goals, result: Result) -> list[tuple[float, float]]:
@@ -119,7 +119,7 @@ def _sampled(problem: BoundProblem, result: Result) -> list[tuple[float, float]]
 
 
 def _restored(problem: BoundProblem, result: Result) -> State:
-    kept = result._surrogate
+    kept = result._solution
     initial = State.initial(problem, result._settings)
     return initial.restored(kept.indices, pack(kept.dofmap, kept.values))
 

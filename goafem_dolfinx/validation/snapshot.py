@@ -22,7 +22,7 @@ from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.results.projected import Projected
 from goafem_dolfinx.results.reduced_quantity import ReducedQuantity
 from goafem_dolfinx.results.result import Result
-from goafem_dolfinx.results.surrogate import Source
+from goafem_dolfinx.results.solution import Source
 from goafem_dolfinx.validation.goals import Goals
 from goafem_dolfinx.validation.sampled_outcome import FEWEST, MOST
 
@@ -84,7 +84,7 @@ class Snapshot:
     @classmethod
     def of_sampled(cls, result: Result) -> "Snapshot":
         """The snapshot of the model that gave a result's answer, not of one trained after it."""
-        kept, reduced = result._surrogate, result._surrogate.source.level
+        kept, reduced = result._solution, result._solution.source.level
         assert reduced is not None
         surrogate = Projected(kept.initial, kept.inputs, Source(lambda: reduced, reduced))
         basic = [
@@ -133,7 +133,7 @@ class Snapshot:
 
 def is_sampled(result: Result) -> bool:
     """Whether a result's last level has a reduced model in place of a Galerkin solution."""
-    return isinstance(result._surrogate, Projected)
+    return isinstance(result._solution, Projected)
 
 
 def _polynomials(indices: Indices, laws: Distributions, y: np.ndarray) -> np.ndarray:

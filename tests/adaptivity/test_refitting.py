@@ -38,7 +38,7 @@ def maxwell(dim, contrast=30.0, radius=RADIUS, comm=MPI.COMM_WORLD, **goals):
 
 
 def cells(result):
-    return len(result._surrogate.dofmap.forest.mesh.cells)
+    return len(result._solution.dofmap.forest.mesh.cells)
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx.fields.data import datum
+from goafem_dolfinx.fields.data import bind_value
 from tests.support.field_meshes import layers, scatter
 
 
@@ -16,9 +16,9 @@ def test_numbers_and_callables():
     mesh = layers()
     x, cells = scatter(mesh)
     for two in (2, np.float32(2), np.array(2.0), fem.Constant(mesh.origin.mesh, 2.0)):
-        value = datum(two, mesh, "key")
+        value = bind_value(two, mesh, "key")
         assert (value.per_cell == 2).all() and (value(x, cells) == 2).all() and not value.is_zero
-    assert datum(0, mesh, "key").is_zero
+    assert bind_value(0, mesh, "key").is_zero
 
     def shifting(x):
         x[0] += 1
@@ -30,7 +30,7 @@ def test_numbers_and_callables():
         (lambda x: np.where(x[0] > 2, np.log(-x[0]), x[1]), x[1]),
         (shifting, x[0] + 1),
     ]:
-        value, before = datum(function, mesh, "key"), x.copy()
+        value, before = bind_value(function, mesh, "key"), x.copy()
         np.testing.assert_array_equal(value(x, cells), expected.astype(float), strict=True)
         np.testing.assert_array_equal(x, before)
         assert value(x[:, :0], cells[:0]).shape == (0,)
@@ -41,14 +41,14 @@ def test_numbers_and_callables():
 def test_tables_by_material(dim):
     mesh = layers(dim)
     x, cells = scatter(mesh)
-    nested = datum({"lens": 7, "Clay": 1, "sand": 2}, mesh, "key")
+    nested = bind_value({"lens": 7, "Clay": 1, "sand": 2}, mesh, "key")
     np.testing.assert_array_equal(nested(x, cells), np.select([x[0] < 0.5, x[0] < 0.75], [1, 2], 7))
     np.testing.assert_array_equal(nested.per_cell[cells], nested(x, cells))
     # The root is not finite in the clay, where it must not be called.
-    mixed = datum({1: 5, "sand": lambda x: np.sqrt(x[0] - 0.5)}, mesh, "key", missing=0.0)
+    mixed = bind_value({1: 5, "sand": lambda x: np.sqrt(x[0] - 0.5)}, mesh, "key", missing=0.0)
     expected = 5 * (x[0] < 0.25) + np.sqrt(np.maximum(x[0] - 0.5, 0))
     np.testing.assert_array_equal(mixed(x, cells), expected)
-    assert datum({}, mesh, "key", missing=0.0).is_zero
+    assert bind_value({}, mesh, "key", missing=0.0).is_zero
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -66,7 +66,7 @@ def test_functions_reproduce_polynomials(dim, family, degree):
         dofs = function.function_space.dofmap.list
         middles = function.function_space.tabulate_dof_coordinates()[dofs, 0].mean(axis=1)
         function.x.array[dofs[middles > 0.5]] *= 2
-    value, (x, cells) = datum(function, mesh, "key"), scatter(mesh)
+    value, (x, cells) = bind_value(function, mesh, "key"), scatter(mesh)
     np.testing.assert_allclose(value(x, cells), exact(x), atol=1e-11)
     assert (value.per_cell is not None) == (degree == 0)
 
@@ -93,14 +93,14 @@ def test_functions_reproduce_polynomials(dim, family, degree):
 )
 def test_bad_values(value, message):
     with pytest.raises(InputError, match=rf"^source\.value.*{message}"):
-        datum(value, layers(), "source.value")(*scatter(layers()))
+        bind_value(value, layers(), "source.value")(*scatter(layers()))
 
 
 def test_bad_dolfinx_objects():
     mesh = layers()
     with pytest.raises(InputError, match=r"shape \(2,\)"):
-        datum(ufl.SpatialCoordinate(mesh.origin.mesh), mesh, "key")
+        bind_value(ufl.SpatialCoordinate(mesh.origin.mesh), mesh, "key")
     function = fem.Function(fem.functionspace(mesh.origin.mesh, ("DG", 0)))
     function.interpolate(lambda x: np.where(x[0] + x[1] > 1.7, np.nan, 1))
     with pytest.raises(InputError, match=r"not finite in the cell around \(0\.[89]"):
-        datum(function, mesh, "key")
+        bind_value(function, mesh, "key")

@@ -12,7 +12,7 @@ import ufl
 from scipy.special import erf
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx.fields.expressions import parse
+from goafem_dolfinx.expressions.text import parse
 
 POINTS = np.random.default_rng(0).uniform(0.05, 0.95, (3, 12))
 X, Y, Z = POINTS
@@ -116,7 +116,7 @@ def test_a_function_without_a_derivative_is_refused_in_goals():
 def test_a_tower_of_powers_is_refused_under_a_cap_on_time_and_memory():
     program = """if True:
         import resource, signal
-        from goafem_dolfinx.fields.expressions import parse
+        from goafem_dolfinx.expressions.text import parse
         used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + 2**26, used + 2**26))
         signal.alarm(2)

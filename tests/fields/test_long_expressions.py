@@ -10,7 +10,7 @@ import pytest
 import ufl
 
 import goafem_dolfinx as goafem
-from goafem_dolfinx.fields.expressions import parse
+from goafem_dolfinx.expressions.text import parse
 from goafem_dolfinx.goals.binding import bind_goal
 from goafem_dolfinx.goals.pointwise import Pointwise, lowered, symbol
 from goafem_dolfinx.problem.binding import bind

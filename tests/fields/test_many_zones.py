@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import goafem_dolfinx as goafem
-from goafem_dolfinx.fields.data import combined, datum
-from goafem_dolfinx.fields.expressions import parse
+from goafem_dolfinx.expressions.text import parse
+from goafem_dolfinx.fields.data import bind_value, combined
 from goafem_dolfinx.fitting.slicing import sliced
 from goafem_dolfinx.fitting.splitting import Subdivision
 from goafem_dolfinx.meshes.conformity import require_conforming
@@ -106,16 +106,16 @@ def test_a_result_that_was_cut_plane_by_plane_resumes_on_its_mesh(shared_path, m
 )
 def test_conditions_that_the_mesh_follows_become_tables(text, factors):
     mesh, function = initial_mesh(box(2)), parse(text, "xy", "value")
-    found, (x, cells) = datum(function, mesh, "value"), inner_points(mesh)
-    assert len(found.terms) == factors and not found.formula.switches
+    found, (x, cells) = bind_value(function, mesh, "value"), inner_points(mesh)
+    assert len(found.terms) == factors and not found.formula.discontinuities
     for values in (found(x, cells), found.formula.evaluate(x, cells)):
         assert values == pytest.approx(function(x), rel=1e-13)
 
 
 @pytest.mark.parametrize("text", ["where(x < 0.5, 1, 2 + (y > 0.3))", "exp(abs(x - 0.3))"])
 def test_a_condition_inside_cells_is_kept(text):
-    found = datum(parse(text, "xy", "value"), initial_mesh(box(2)), "value")
-    assert found.terms is None and found.formula.switches
+    found = bind_value(parse(text, "xy", "value"), initial_mesh(box(2)), "value")
+    assert found.terms is None and found.formula.discontinuities
 
 
 def test_a_function_that_rounds_better_than_its_formula_keeps_its_values():
@@ -124,7 +124,7 @@ def test_a_function_that_rounds_better_than_its_formula_keeps_its_values():
 
     mesh = initial_mesh(box(2))
     x, cells = inner_points(mesh)
-    assert np.array_equal(datum(function, mesh, "value")(x, cells), function(x))
+    assert np.array_equal(bind_value(function, mesh, "value")(x, cells), function(x))
 
 
 def test_a_zone_without_finite_values_is_refused():

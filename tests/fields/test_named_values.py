@@ -7,7 +7,7 @@ import pytest
 
 import goafem_dolfinx as goafem
 from goafem_dolfinx import AffineField, InputError, Parameter
-from goafem_dolfinx.fields.named import affine_datum, declared
+from goafem_dolfinx.fields.named import bind_affine, declared
 from goafem_dolfinx.fields.ranges import positive_cells
 from goafem_dolfinx.output.signature import _Digester
 from goafem_dolfinx.problem.binding import bind
@@ -81,7 +81,7 @@ def filled(x, brick):
     ],
 )
 def test_values_are_split_exactly(value, exact, modes, cellwise, dim):
-    data = affine_datum(value, layers(dim), "key", named=NAMED)
+    data = bind_affine(value, layers(dim), "key", named=NAMED)
     assert_equals(data, exact, layers(dim))
     assert list(data.modes) == modes
     assert all(piece.per_cell is not None for piece in data.pieces) == bool(cellwise)
@@ -109,7 +109,7 @@ def test_random_affine_expressions_as_text_and_as_functions(seed):
     spelt = text.replace("exp", "E").replace("where", "W").replace("r", "outside")
     spelt = spelt.replace("p", "wool").replace("E", "exp").replace("W", "where")
     for value in (spelt, function):
-        data = affine_datum(value, mesh, "key", named=NAMED)
+        data = bind_affine(value, mesh, "key", named=NAMED)
         assert_equals(data, lambda x, *p: function(x, p[1], p[4]), mesh)
 
 
@@ -136,7 +136,7 @@ def test_random_affine_expressions_as_text_and_as_functions(seed):
 )
 def test_refused_values(value, message):
     with pytest.raises(InputError, match=f"^key: .*{message}"):
-        affine_datum(value, layers(), "key", named=NAMED)
+        bind_affine(value, layers(), "key", named=NAMED)
 
 
 @pytest.mark.parametrize(
@@ -242,7 +242,7 @@ def test_signs_in_cells_and_on_facets(dim):
     middles = mesh.x[mesh.facet_vertices].mean(axis=1)
 
     def positive(text, facets=None):
-        data = affine_datum(text, mesh, "key", facets=facets, named=NAMED)
+        data = bind_affine(text, mesh, "key", facets=facets, named=NAMED)
         return positive_cells(data, NAMED, mesh, "it", facets)
 
     np.testing.assert_array_equal(positive("κ*(x > 0.75)"), mesh.cell_tags == 4)
@@ -299,7 +299,7 @@ def test_every_value_may_name_parameters_and_interfaces_are_cut(caplog):
 )
 def test_signatures_are_those_that_released_checkpoints_hold(value, digest):
     named = declared({"k": {"distribution": "uniform", "range": [1, 3]}})
-    assert _Digester().entry(affine_datum(value, layers(), "k", named=named))["exact"] == digest
+    assert _Digester().entry(bind_affine(value, layers(), "k", named=named))["exact"] == digest
 
 
 def test_a_function_whose_formula_is_not_affine_or_not_its_own_is_judged_by_its_values():
@@ -307,7 +307,7 @@ def test_a_function_whose_formula_is_not_affine_or_not_its_own_is_judged_by_its_
         return brick ** (2 if isinstance(brick, float) else 1) + x[0]
 
     for value in (lambda x, brick: np.abs(brick) * x[0], lambda x, brick: float(brick) * x[0]):
-        data = affine_datum(value, layers(), "key", named=NAMED)
+        data = bind_affine(value, layers(), "key", named=NAMED)
         assert_equals(data, lambda x, brick, *_: brick * x[0], layers())
     with pytest.raises(InputError, match="not affine in brick"):
-        affine_datum(only_affine_for_symbols, layers(), "key", named=NAMED)
+        bind_affine(only_affine_for_symbols, layers(), "key", named=NAMED)

@@ -12,8 +12,8 @@ from scipy import special
 
 import goafem_dolfinx as goafem
 from goafem_dolfinx.fields.anisotropy import anisotropy
-from goafem_dolfinx.fields.data import datum
-from goafem_dolfinx.fields.named import affine_datum
+from goafem_dolfinx.fields.data import bind_value
+from goafem_dolfinx.fields.named import bind_affine
 from goafem_dolfinx.problem.binding import bind
 from tests.support.field_meshes import layers, scatter
 
@@ -47,7 +47,7 @@ def test_the_formula_is_that_of_the_equal_text(build, text):
     mesh = layers()
     msh, at = mesh.origin.mesh, scatter(mesh)
     value = build(ufl.SpatialCoordinate(msh), lambda c: fem.Constant(msh, c))
-    given, written = (affine_datum(v, mesh, "key") for v in (value, text))
+    given, written = (bind_affine(v, mesh, "key") for v in (value, text))
     assert given.formula is written.formula
     assert given(*at) == pytest.approx(written(*at), rel=1e-13)
 
@@ -66,14 +66,14 @@ def test_functions_with_their_components_and_derivatives(dim):
         (ufl.div(steps * ufl.grad(cubic)), kappa * laplacian),
         (ufl.div(vector) + vector[1] * x[0], (dim + 1) * p[0] + p[1] * p[0] ** 2),
     ]:
-        function = datum(value, mesh, "key")
+        function = bind_value(value, mesh, "key")
         assert function(p, cells) == pytest.approx(exact, abs=1e-10)
         assert function.formula.evaluate(p, cells) == pytest.approx(exact, abs=1e-10)
         assert not function.formula.is_sampled
-    assert datum(ufl.exp(steps) * 2, mesh, "key").per_cell[cells] == pytest.approx(
+    assert bind_value(ufl.exp(steps) * 2, mesh, "key").per_cell[cells] == pytest.approx(
         2 * np.exp(kappa)
     )
-    bessel = datum({"clay": 0, "sand": ufl.bessel_J(0, x[0])}, mesh, "key")
+    bessel = bind_value({"clay": 0, "sand": ufl.bessel_J(0, x[0])}, mesh, "key")
     assert bessel.formula.is_sampled
     assert bessel(p, cells) == pytest.approx(special.j0(p[0]) * (p[0] > 0.5))
 
@@ -162,7 +162,7 @@ def test_what_cannot_be_a_value_is_refused(build, message):
     msh = mesh.origin.mesh
     value = build(msh, ufl.SpatialCoordinate(msh), fem.functionspace(msh, ("P", 1)))
     with pytest.raises(goafem.InputError, match=f"^key: .*{message}"):
-        affine_datum(value, mesh, "key")(*scatter(mesh))
+        bind_affine(value, mesh, "key")(*scatter(mesh))
 
 
 def test_a_vector_is_a_flux_and_a_condition_selects_a_part():

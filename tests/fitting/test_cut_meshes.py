@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import goafem_dolfinx as goafem
-from goafem_dolfinx.fields.data import datum
-from goafem_dolfinx.fields.expressions import parse
+from goafem_dolfinx.expressions.text import parse
+from goafem_dolfinx.fields.data import bind_value
 from goafem_dolfinx.fitting.fitted_mesh import fitted
 from goafem_dolfinx.fitting.interfaces import interfaces
 from goafem_dolfinx.meshes.conformity import require_conforming
@@ -142,7 +142,7 @@ def test_materials_inner_parts_and_data_carry_over():
         cell_data={"k": 1.0 + west},
         point_data={"h": old.x @ [1, 2]},
     )
-    value = datum({"west": lambda x: 1 + (x[1] < 0.3 + 0.2 * x[0]), "east": 5}, old, "value")
+    value = bind_value({"west": lambda x: 1 + (x[1] < 0.3 + 0.2 * x[0]), "east": 5}, old, "value")
     mesh = fitted(old, list(interfaces(old, value.formula)))
     west = mesh.x[mesh.cells, 0].mean(axis=1) < 0.5
     assert (~west).sum() == 17 < west.sum()
@@ -201,5 +201,5 @@ def test_a_result_on_the_uncut_mesh_stays_on_it(fault, shared_path, monkeypatch)
         patch.setattr("goafem_dolfinx.problem.binding.fitted", lambda mesh, _: mesh)
         goafem.solve(fault, max_dofs=20, **keywords)
     result = goafem.solve(fault, max_dofs=60, resume=True, **keywords)
-    assert len(result._surrogate.dofmap.forest.mesh.cells) == 18
+    assert len(result._solution.dofmap.forest.mesh.cells) == 18
     assert goafem.validate(shared_path / "run", monte_carlo=False, problem=fault).reference

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import goafem_dolfinx as goafem
-from goafem_dolfinx.fields.data import datum
-from goafem_dolfinx.fields.expressions import parse
+from goafem_dolfinx.expressions.text import parse
+from goafem_dolfinx.fields.data import bind_value
 from goafem_dolfinx.fitting.splitting import Subdivision
 from goafem_dolfinx.meshes.conformity import require_conforming
 from goafem_dolfinx.problem.binding import bind, rebind
@@ -99,7 +99,7 @@ def test_quadrature_in_a_sheath_is_cheap_and_within_its_error():
 
 def test_a_circle_across_a_thin_layer_is_integrated_as_closely_as_elsewhere():
     mesh, errors = cut(2, "abs(y - 0.41) < 0.001").mesh, []
-    disc = datum(parse("hypot(x - 0.4, y - 0.41) < 0.003", "xy", "region"), mesh, "region")
+    disc = bind_value(parse("hypot(x - 0.4, y - 0.41) < 0.003", "xy", "region"), mesh, "region")
     cells, survey = np.arange(len(mesh.cells)), Resolution.of(mesh)
     for own in (survey, Resolution(survey.length)):
         rule = adapted_rule(disc, mesh.x[mesh.cells], cells, 1.0 + 0 * cells, own, degree=1)

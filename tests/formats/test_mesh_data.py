@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import goafem_dolfinx as goafem
-from goafem_dolfinx.fields.data import datum
+from goafem_dolfinx.fields.data import bind_value
 from goafem_dolfinx.meshes.arrays import Rows
 from goafem_dolfinx.meshes.distribute import MeshArrays, distribute
 from goafem_dolfinx.meshes.gather import initial_mesh
@@ -61,10 +61,10 @@ def stated(text, domain, path):
 def test_arrays_land_on_their_cells_and_points(dim):
     domain = with_data(dim)
     mesh = initial_mesh(domain)
-    found, _, middles = off_centre(mesh, datum(domain.data["k"], mesh, "key"))
+    found, _, middles = off_centre(mesh, bind_value(domain.data["k"], mesh, "key"))
     np.testing.assert_allclose(found, middles)
     for name, sign in (("head", 1), ("k (points)", -1)):
-        found, exact, _ = off_centre(mesh, datum(domain.data[name], mesh, "key"))
+        found, exact, _ = off_centre(mesh, bind_value(domain.data[name], mesh, "key"))
         np.testing.assert_allclose(found, sign * exact)
     velocity = domain.data["velocity"]
     at = velocity.function_space.tabulate_dof_coordinates()[:, :dim]
@@ -84,13 +84,13 @@ def test_own_arrays_follow_the_rows_of_the_file(dim):
     np.testing.assert_allclose(domain.cell_function(by_cell).x.array, domain.data["k"].x.array)
     np.testing.assert_allclose(domain.point_function(by_point).x.array, domain.data["head"].x.array)
     mesh = initial_mesh(domain)
-    np.testing.assert_allclose(*off_centre(mesh, datum(domain.data["head"], mesh, "key"))[:2])
+    np.testing.assert_allclose(*off_centre(mesh, bind_value(domain.data["head"], mesh, "key"))[:2])
     with pytest.raises(goafem.InputError, match=f"^cell_function: give {len(by_cell)} real"):
         domain.cell_function(by_cell[3:])
     with pytest.raises(goafem.InputError, match=r"^point_function: .*cannot be traced"):
         with_data(dim).point_function(linear(x))
     with pytest.raises(goafem.InputError, match=r"^key: an array is not a value.*cell_function"):
-        datum(by_cell, mesh, "key")
+        bind_value(by_cell, mesh, "key")
 
 
 @pytest.mark.parametrize("shape", ["triangle", "quad", "tetra", "both"])

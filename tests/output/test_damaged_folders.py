@@ -44,7 +44,7 @@ def bits(name, count):
 def content(result):
     rows = [[300.0, 1.5], [281.0, 1.1]]
     goals = [(goal.history, goal.quantity(rows).tolist()) for goal in result.goals.values()]
-    return result.history, result.indices, result._surrogate.values.tolist(), goals
+    return result.history, result.indices, result._solution.values.tolist(), goals
 
 
 @pytest.mark.parametrize("name", ["checkpoint.npz", "quantity.npz"])

@@ -58,12 +58,12 @@ def polynomial(x, degree, k):
 def planted(dim, degree):
     """That run's meshes, on which mode k of u is polynomial k, and of z is polynomial k + 100."""
     result = solved(dim, degree)
-    points = result._surrogate.dofmap
+    points = result._solution.dofmap
     x, values = points.coordinates(), np.empty((len(points), 2))
     for k in range(len(result.indices)):
         own = points.of_mesh(k)
         values[own] = np.transpose([polynomial(x[own], degree, k + j) for j in (0, 100)])
-    kept = result._surrogate
+    kept = result._solution
     surrogate = type(kept)(kept.indices, points, values, kept.inputs)
     return goafem.Result(surrogate, result._record, result._deferred)
 
@@ -143,7 +143,7 @@ def test_sampling_at_a_point_gives_what_dolfinx_evaluates(dim, degree, shared_pa
 @each
 def test_files_have_the_value_at_every_lagrange_point(dim, degree, shared_path):
     result = planted(dim, degree)
-    names = xdmf.write_fields(result._surrogate, shared_path)
+    names = xdmf.write_fields(result._solution, shared_path)
     mesh, V = meshio.read(shared_path / names[1]), result.mode(result.indices[1]).function_space
     assert len(mesh.points) == V.dofmap.index_map.size_global == len(np.unique(mesh.cells[0].data))
     np.testing.assert_allclose(mesh.point_data["z"], polynomial(mesh.points, degree, 101))
@@ -160,7 +160,7 @@ def test_files_have_the_value_at_every_lagrange_point(dim, degree, shared_path):
 
 @each
 def test_vtk_sees_conforming_cells_and_interpolates_quadratics_exactly(dim, degree, shared_path):
-    xdmf.write_fields(planted(dim, degree)._surrogate, shared_path)
+    xdmf.write_fields(planted(dim, degree)._solution, shared_path)
     reader = pytest.importorskip("vtkmodules.vtkIOXdmf2").vtkXdmfReader()
     reader.SetFileName(str(shared_path / "modes.xdmf"))
     reader.Update()
@@ -183,8 +183,8 @@ def test_vtk_sees_conforming_cells_and_interpolates_quadratics_exactly(dim, degr
 @each
 def test_pictures_show_the_true_cells_and_curved_fields(dim, degree):
     result = planted(dim, degree)
-    scene = pictures.scene(result._surrogate, result._record.dofs, False)
-    vertices = Gatherer(DofMap(result._surrogate.dofmap.leaf_meshes)).grid()
+    scene = pictures.scene(result._solution, result._record.dofs, False)
+    vertices = Gatherer(DofMap(result._solution.dofmap.leaf_meshes)).grid()
     if COMM.rank > 0:
         return
     plane = scene.planes[0]

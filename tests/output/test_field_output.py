@@ -74,7 +74,7 @@ def volumes(mesh):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_meshio_reads_the_functions_that_dolfinx_has(dim, shared_path):
     result = solved(dim)
-    names = xdmf.write_fields(result._surrogate, shared_path)
+    names = xdmf.write_fields(result._solution, shared_path)
     assert names[:2] == ["modes/0000_mean.xdmf", "modes/0001_y1.xdmf"]
     cases = [(names[1], "u", result.mode([1])), (names[1], "z", result.dual([1]))]
     cases += [(names[0], "u", result.mode([])), ("statistics.xdmf", "mean", result.mean())]
@@ -92,7 +92,7 @@ def test_meshio_reads_the_functions_that_dolfinx_has(dim, shared_path):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_vtk_reads_all_indices_as_named_blocks(dim, shared_path):
     written = shared_path / "a: <é> & b"
-    names = xdmf.write_fields(solved(dim)._surrogate, written)
+    names = xdmf.write_fields(solved(dim)._solution, written)
     if COMM.rank == 0:
         written.rename(shared_path / "moved é")
     COMM.barrier()
@@ -125,7 +125,7 @@ def test_files_of_an_earlier_run_go_and_others_stay(shared_path):
         old.parent.mkdir()
         Manifest(shared_path).write("modes/0099_y7.xdmf", b"")
         own.touch()
-    xdmf.write_fields(solved()._surrogate, shared_path)
+    xdmf.write_fields(solved()._solution, shared_path)
     assert own.exists() and not old.exists()
 
 
@@ -133,5 +133,5 @@ def test_a_disk_error_reaches_all_ranks(shared_path):
     if COMM.rank == 0:
         partial(shared_path / "modes/0001_y1.h5").mkdir(parents=True)
     with pytest.raises(OSError, match=r"0001_y1\.h5"):
-        xdmf.write_fields(solved()._surrogate, shared_path)
+        xdmf.write_fields(solved()._solution, shared_path)
     assert not any(path.is_file() for path in shared_path.rglob("*partial"))

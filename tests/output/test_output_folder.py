@@ -59,7 +59,7 @@ def test_numbers_that_are_not_finite(shared_path):
     result = goafem.solve(problem(), max_levels=1)
     odd = dataclasses.replace(result.history[0], goal=np.nan, estimate=np.inf)
     record = dataclasses.replace(result._record, history=(odd,))
-    goafem.Result(result._surrogate, record, result._deferred).write(shared_path, fields=False)
+    goafem.Result(result._solution, record, result._deferred).write(shared_path, fields=False)
     stored, loaded = strict(shared_path / "result.json"), goafem.load(shared_path)
     assert stored["goal"] is stored["estimate"] is stored["history"][0]["estimate"] is None
     assert np.isnan(loaded.goal) and loaded.estimate == np.inf

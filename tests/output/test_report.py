@@ -96,7 +96,7 @@ def test_the_convergence_chart_skips_what_a_logarithm_cannot_show():
 
 @pytest.mark.parametrize("plane", [Plane(0, 1 / 3), Plane(1, 0.5), Plane(2, 0.4321)])
 def test_a_section_tiles_the_plane(plane):
-    grid = Gatherer(solved(3)._surrogate.common).grid()
+    grid = Gatherer(solved(3)._solution.common).grid()
     if COMM.rank == 0:
         section = Section.of(grid, plane)
         corners = section.x[section.triangles]

@@ -9,8 +9,8 @@ import pytest
 import ufl
 
 import goafem_dolfinx as goafem
-from goafem_dolfinx.fields.data import datum
-from goafem_dolfinx.fields.expressions import parse
+from goafem_dolfinx.expressions.text import parse
+from goafem_dolfinx.fields.data import bind_value
 from goafem_dolfinx.galerkin.coefficient import EXPECTED, CoefficientTables
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.partition import Partition
@@ -67,7 +67,7 @@ def integral(f, mesh):
 )
 def test_integral_is_right_for_the_size_of_its_feature(dim, text, exact, accuracy):
     mesh = box((1,) * dim, (3, 2, 1)[:dim])
-    value, error = integral(datum(parse(text, "xyz", "value"), mesh, "value"), mesh)
+    value, error = integral(bind_value(parse(text, "xyz", "value"), mesh, "value"), mesh)
     assert abs(value - exact) <= error + 1e-9 * exact
     assert error <= accuracy * exact
 
@@ -86,7 +86,7 @@ def test_the_error_covers_random_ellipsoids_and_gaussians(dim, seed):
         (lambda x: square(x) < 1, PI if dim == 2 else 4 * PI / 3),
         (lambda x: np.exp(-square(x)), PI ** (dim / 2)),
     ):
-        value, error = np.array(integral(datum(f, mesh, "f"), mesh)) / (measure * radii.prod())
+        value, error = np.array(integral(bind_value(f, mesh, "f"), mesh)) / (measure * radii.prod())
         assert abs(value - 1) <= error <= {2: 1e-4, 3: 2e-3}[dim]
 
 
@@ -98,12 +98,12 @@ def test_many_features_at_once():
         return wells * x[0] + 1e-6 * np.maximum(abs(x[0] - 0.5), 0.25)
 
     exact = 1e-6 * (PI * centres[:, 0].sum() + 0.3125)
-    assert integral(datum(f, mesh, "f"), mesh)[0] == pytest.approx(exact, rel=1e-6)
+    assert integral(bind_value(f, mesh, "f"), mesh)[0] == pytest.approx(exact, rel=1e-6)
 
 
 def test_a_function_of_a_datum_is_guided_too():
     mesh = box((1, 1), (3, 2))
-    a = datum(lambda x: np.where(np.hypot(x[0] - 0.4, x[1] - 0.6) < 1e-4, 1e-8, 1), mesh, "a")
+    a = bind_value(lambda x: np.where(np.hypot(x[0] - 0.4, x[1] - 0.6) < 1e-4, 1e-8, 1), mesh, "a")
     assert integral(lambda x, cells: 1 / a(x, cells), mesh)[0] == pytest.approx(1 + PI, rel=1e-6)
 
 
@@ -111,7 +111,7 @@ def test_a_function_of_a_datum_is_guided_too():
 @pytest.mark.parametrize("k", [1, 5, 12])
 def test_moments_of_smooth_data_on_coarse_cells(dim, k):
     mesh = box((1,) * dim, (4,) * dim, alone=True)
-    f = datum(lambda x: np.cos(k * x[0] + 1) * np.exp(x[1]), mesh, "f")
+    f = bind_value(lambda x: np.cos(k * x[0] + 1) * np.exp(x[1]), mesh, "f")
     forest, nodes = Forest(Partition(Skeleton(mesh))), np.arange(12, dtype=np.int32)
     rules = NodeQuadrature(forest, np.ones(len(mesh.cells)), Resolution.of(mesh, precise=True))
     found = cell_moments(rules, nodes, lambda _, x, c: f(x, c)[None], [0], 3)

@@ -11,7 +11,7 @@ import ufl
 
 import goafem_dolfinx as goafem
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.goals import formula
+from goafem_dolfinx.goals import stored_formula as formula
 from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 from tests.support.closed_form import anova, coefficient, rule, solved
 

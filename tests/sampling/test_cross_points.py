@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import goafem_dolfinx as goafem
-from goafem_dolfinx.adaptivity import grading
+from goafem_dolfinx.adaptivity.sampled import grading
 from goafem_dolfinx.goals.binding import bind_goal
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.problem.binding import bind

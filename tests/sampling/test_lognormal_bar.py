@@ -13,7 +13,7 @@ from scipy import special
 
 import goafem_dolfinx as goafem
 from benchmarks.hard import catalogue
-from goafem_dolfinx.adaptivity import measured
+from goafem_dolfinx.adaptivity.sampled import measured_galerkin as measured
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.flux import Flux

@@ -66,7 +66,7 @@ def galerkin(result):
     """The rod's s in the reference's polynomials, its a, and the weights, at Gauss points."""
     (y1, w1), (y2, w2) = SKEWED.gauss(24), goafem.Uniform().gauss(24)
     a, f, w = np.repeat(1 + y1 / 2, 24), np.tile(1 + y2 / 4, 24), np.outer(w1, w2).ravel()
-    indices = result._surrogate.indices.joined(result._marked).padded(2)
+    indices = result._solution.indices.joined(result._marked).padded(2)
     P1, P2 = SKEWED.polynomials(20, y1), goafem.Uniform().polynomials(20, y2)
     P = np.array([np.outer(P1[i], P2[j]).ravel() for i, j in indices])
     return np.linalg.solve(P * w * a @ P.T, P @ (w * f)) @ P, a, w

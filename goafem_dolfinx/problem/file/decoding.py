@@ -8,7 +8,7 @@ from typing import Any
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, near_file
 from goafem_dolfinx._support.text import decode
-from goafem_dolfinx.fields.syntax import DECIMAL_COMMA
+from goafem_dolfinx.expressions.syntax import DECIMAL_COMMA
 from goafem_dolfinx.formats.reading import SUFFIXES
 
 #: A problem file is written by hand. These limits keep any other file from costing much time.

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable
 from functools import partial
 
-from goafem_dolfinx.enclosures.formula import (
+from goafem_dolfinx.expressions.formula import (
     Formula,
     absolute,
     either,

@@ -8,8 +8,8 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.adaptivity import stopping
-from goafem_dolfinx.adaptivity.findings import Finding
 from goafem_dolfinx.adaptivity.history import Level
+from goafem_dolfinx.adaptivity.sampled.measurement import Measurement
 from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.stopping import Stop
 from goafem_dolfinx.calibration import CALIBRATION
@@ -26,12 +26,12 @@ def has_stalled(history: Sequence[Level]) -> bool:
     return len(history) >= levels and 2 * min(estimates) >= max(estimates[:3])
 
 
-def qualified(stop: Stop | None, finding: Finding) -> Stop | None:
+def qualified(stop: Stop | None, measurement: Measurement) -> Stop | None:
     """A reason to stop, with what must be said of the bar."""
-    check = finding.allocation.check
+    check = measurement.allocation.check
     if stop and check and check.caveat:
         return stopping.unvouched(stop, check.caveat)
-    if stop and (lost := finding.cloud.whole.lost) > 1e-15:
+    if stop and (lost := measurement.cloud.whole.lost) > 1e-15:
         left_out = f"It leaves out a probability of {lost:.1e}, where the goal is not defined."
         return stop._replace(reason=f"{stop.reason} {left_out}")
     return stop
@@ -40,7 +40,7 @@ def qualified(stop: Stop | None, finding: Finding) -> Stop | None:
 def after_sampling(
     settings: Adaptivity,
     history: Sequence[Level],
-    finding: Finding,
+    measurement: Measurement,
     parts: Parts,
     share: float,
 ) -> Stop | None:
@@ -48,22 +48,22 @@ def after_sampling(
 
     The bar must reach a ``share`` of the tolerance, with the finding's margin on its mesh's part.
     """
-    level, allocation, cloud = history[-1], finding.allocation, finding.cloud
+    level, allocation, cloud = history[-1], measurement.allocation, measurement.cloud
     tuned = CALIBRATION.sampling
     wanted, is_dominated = share * stopping.tolerance(settings, level.goal), cloud.is_dominated
-    if finding.model.is_spurious and cloud.pool.lost > tuned.negligible_probability:
+    if measurement.model.is_spurious and cloud.pool.lost > tuned.negligible_probability:
         return stopping.at_last_level(settings, history)  # A better model will have values there.
-    if level.estimate + (finding.margin - 1) * parts.mesh <= wanted and not is_dominated:
+    if level.estimate + (measurement.margin - 1) * parts.mesh <= wanted and not is_dominated:
         return stopping.met(level, wanted / share)
-    if finding.unseen and level.goal == 0 and level.estimate <= 2 * finding.unseen:
-        never = f"The condition is met nowhere down to a probability of {finding.unseen:.0e}"
+    if measurement.unseen and level.goal == 0 and level.estimate <= 2 * measurement.unseen:
+        never = f"The condition is met nowhere down to a probability of {measurement.unseen:.0e}"
         if cloud.is_bounded:
             return Stop(True, f"{never}. The goal is zero.")
         return Stop(False, f"{never}, so the goal rests on samples that are too rare to see.")
     if settings.tol is None:
         # Only the check by fluxes, which follows any reason to stop, counts all the rounding.
-        slack = 0.0 if allocation.is_checked else 1e-6 * finding.size
-        if abs(level.goal) <= level.estimate + slack and level.estimate <= _negligible(finding):
+        slack = 0.0 if allocation.is_checked else 1e-6 * measurement.size
+        if abs(level.goal) <= level.estimate + slack and level.estimate <= _negligible(measurement):
             return stopping.ROUNDED
         is_hidden = all(abs(h.goal) <= h.estimate for h in history[-4:]) and len(history) >= 4
         if is_hidden and (parts.samples >= 4 * tuned.many_samples or level.dofs >= 20_000):
@@ -82,13 +82,13 @@ def after_sampling(
             "of the spread. The statistic may be infinite, or rest on samples too rare to see.",
         )
     floor = allocation.check.floor if allocation.check and allocation.is_checked else 0.0
-    floor += finding.rounding + cloud.left_out() * (allocation.doubts >= tuned.undefined_levels)
+    floor += measurement.rounding + cloud.left_out() * (allocation.doubts >= tuned.undefined_levels)
     if floor > max(wanted, 0.5 * level.estimate):
         return stopping.at_floor(floor, wanted / share)
     if allocation.is_stuck:
-        mesh = finding.mesh_bar.mean if allocation.probes < tuned.most_probes else parts.mesh
+        mesh = measurement.mesh_bar.mean if allocation.probes < tuned.most_probes else parts.mesh
         if mesh > tuned.mesh_share * wanted:
-            return _exhausted(finding.mesh.crossing, level.estimate)
+            return _exhausted(measurement.mesh.crossing, level.estimate)
     if parts.samples >= stopping.MOST_SAMPLES and cloud.half_width > wanted:
         return Stop(
             False,
@@ -116,10 +116,10 @@ def _exhausted(crossing: np.ndarray | None, estimate: float) -> Stop:
     )
 
 
-def _negligible(finding: Finding) -> float:
+def _negligible(measurement: Measurement) -> float:
     """The size under which the goal and its bar are zero, to rounding."""
-    pool, check = finding.cloud.pool, finding.allocation.check
-    (scales, gross), signs = finding.model.scales(), (-1.0) ** np.arange(pool.values.shape[1])
+    pool, check = measurement.cloud.pool, measurement.allocation.check
+    (scales, gross), signs = measurement.model.scales(), (-1.0) ** np.arange(pool.values.shape[1])
 
     def response(errors: np.ndarray) -> float:
         """What a shift or noise in each quantity does to the goal. A flat one feels that too."""
@@ -128,27 +128,27 @@ def _negligible(finding: Finding) -> float:
         return float(np.abs(np.nan_to_num(changes, posinf=0.0, neginf=0.0)).max())
 
     rounding = max(response(ROUNDING * (scales + gross)), check.floor if check else 0.0)
-    return negligible(finding.value, rounding, lambda share: response(share * scales))
+    return negligible(measurement.value, rounding, lambda share: response(share * scales))
 
 
-def refusal(finding: Finding, comm: MPI.Comm) -> str:
+def refusal(measurement: Measurement, comm: MPI.Comm) -> str:
     """Why the goal must be refused if the run ends on this level, if it must. Collective.
 
     Raises:
         InputError: If better levels are unlikely to help: the samples without a value have lasted,
             or are far outside the goal's domain for their errors.
     """
-    pool, allocation, tuned = finding.cloud.pool, finding.allocation, CALIBRATION.sampling
+    pool, allocation, tuned = measurement.cloud.pool, measurement.allocation, CALIBRATION.sampling
     if comm.bcast(pool.lost <= tuned.negligible_probability):
         return ""
-    sizes = np.nan_to_num(finding.cloud.evaluated.sizes)
+    sizes = np.nan_to_num(measurement.cloud.evaluated.sizes)
     reach = 4 * (allocation.mesh_error + allocation.model_error) * sizes
     moved = [
-        SampledGoal(pool.goal, pool.values + s, finding.cloud.weights) for s in (reach, -reach)
+        SampledGoal(pool.goal, pool.values + s, measurement.cloud.weights) for s in (reach, -reach)
     ]
     is_finite = np.isfinite(pool.values).all(axis=0)
     if is_finite.all():
-        values = pool.values[:, ~pool.defined & (finding.cloud.weights > 1e-6)]
+        values = pool.values[:, ~pool.defined & (measurement.cloud.weights > 1e-6)]
         ranges = ", ".join(
             f"{q.min(initial=np.inf):.4g} to {q.max(initial=-np.inf):.4g}" for q in values
         )
@@ -164,7 +164,7 @@ def refusal(finding: Finding, comm: MPI.Comm) -> str:
             "a quotient, or give a normal or lognormal parameter a distribution with a range."
         )
     is_certain = is_finite.all() and min(goal.lost for goal in moved) > tuned.negligible_probability
-    is_certain &= not finding.model.is_spurious
+    is_certain &= not measurement.model.is_spurious
     if comm.bcast(bool(is_certain or allocation.doubts >= tuned.undefined_levels)):
         raise InputError(text)
     return text

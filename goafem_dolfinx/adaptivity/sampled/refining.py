@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.adaptivity import grading, refitting
+from goafem_dolfinx.adaptivity import refitting
 from goafem_dolfinx.adaptivity.marking import Candidates, doerfler, union
 from goafem_dolfinx.adaptivity.method import Context
+from goafem_dolfinx.adaptivity.sampled import grading
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.galerkin.space import Enrichment, Space
 from goafem_dolfinx.meshes.dofmap import DofMap

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import special
 
-from goafem_dolfinx.enclosures.bounds import Bounds
-from goafem_dolfinx.enclosures.tracing import trace
-from goafem_dolfinx.fields.data import datum
-from goafem_dolfinx.fields.expressions import parse
+from goafem_dolfinx.expressions.bounds import Bounds
+from goafem_dolfinx.expressions.text import parse
+from goafem_dolfinx.expressions.tracing import trace
+from goafem_dolfinx.fields.data import bind_value
 from goafem_dolfinx.quadrature.rules import physical
 from tests.support.field_meshes import box
 
@@ -90,7 +90,7 @@ def in_place(x):
     ],
 )
 def test_common_ways_to_write_a_function_are_traced(function):
-    formula = datum(function, box((1, 1), (3, 3)), "value").formula
+    formula = bind_value(function, box((1, 1), (3, 3)), "value").formula
     x = physical(np.random.default_rng(1).random((500, 2)))
     assert not formula.is_sampled
     assert formula.evaluate(x, np.zeros(500, int)) == pytest.approx(1.0 * function(x.copy()))
@@ -107,4 +107,4 @@ def test_common_ways_to_write_a_function_are_traced(function):
     ],
 )
 def test_a_trace_that_fails_or_differs_is_not_used(function):
-    assert datum(function, box((1, 1), (3, 3)), "value").formula.is_sampled
+    assert bind_value(function, box((1, 1), (3, 3)), "value").formula.is_sampled

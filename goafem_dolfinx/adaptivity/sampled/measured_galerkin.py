@@ -13,13 +13,13 @@ from functools import reduce
 import numpy as np
 
 from goafem_dolfinx.adaptivity import stopping
-from goafem_dolfinx.adaptivity.findings import Finding
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.marking import union
 from goafem_dolfinx.adaptivity.method import Context, Method, Plan, Visit
-from goafem_dolfinx.adaptivity.sampled import Sampling
-from goafem_dolfinx.adaptivity.sampled_state import SampledState
-from goafem_dolfinx.adaptivity.sampled_stopping import has_stalled
+from goafem_dolfinx.adaptivity.sampled.measurement import Measurement
+from goafem_dolfinx.adaptivity.sampled.method import Sampling
+from goafem_dolfinx.adaptivity.sampled.state import SampledState
+from goafem_dolfinx.adaptivity.sampled.stops import has_stalled
 from goafem_dolfinx.adaptivity.steps import Marks, Steps
 from goafem_dolfinx.adaptivity.stopping import Stop
 from goafem_dolfinx.calibration import CALIBRATION
@@ -48,9 +48,9 @@ class MeasuredGalerkin(Method):
         self._marks, self._measuring = dict[int, Marks](), dict[int, Visit]()
 
     @property
-    def findings(self) -> dict[int, Finding]:
+    def measurements(self) -> dict[int, Measurement]:
         """What the last level's samples have measured of each goal."""
-        return self._sampling.findings
+        return self._sampling.measurements
 
     def visit(
         self, state: SampledState, goals: Sequence[int]
@@ -112,14 +112,14 @@ class MeasuredGalerkin(Method):
 
     def _value(self, k: int, solution: Solution) -> float:
         """The goal of the polynomial: exactly, or by its difference from the model on samples."""
-        goal, finding = self.context.targets[k].goal, self._sampling.findings[k]
+        goal, measurement = self.context.targets[k].goal, self._sampling.measurements[k]
         if not (goal and solution.goal and solution.goal.parts) or all(map(is_exact, goal.leaves)):
             return solution.value
-        return _on_samples(finding, solution)
+        return _on_samples(measurement, solution)
 
 
-def _on_samples(finding: Finding, solution: Solution) -> float:
-    cloud, laws = finding.cloud, solution.space.discretisation.field.distribution
+def _on_samples(measurement: Measurement, solution: Solution) -> float:
+    cloud, laws = measurement.cloud, solution.space.discretisation.field.distribution
     assert solution.goal is not None
     expansions = [part.expansion for part in solution.goal.parts]
     count = max(len(cloud.scores), *(q.indices.degrees.shape[1] for q in expansions))

@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from goafem_dolfinx.enclosures.formula import ONE, Formula, lifted, node
+from goafem_dolfinx.expressions.formula import ONE, Formula, lifted, node
 
 #: The factor a_k of each θ_k.
 type _Sum = dict[Formula, Formula]

@@ -12,9 +12,9 @@ import ufl
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
-from goafem_dolfinx.enclosures.formula import Formula, lifted, node
-from goafem_dolfinx.enclosures.operations import CHAINS, CONDITIONS, Action, chained
-from goafem_dolfinx.fields.syntax import read
+from goafem_dolfinx.expressions.formula import Formula, lifted, node
+from goafem_dolfinx.expressions.operations import CHAINS, CONDITIONS, Action, chained
+from goafem_dolfinx.expressions.syntax import read
 
 #: How UFL writes each operation. It has no floor, ceil and mod.
 _IN_UFL: dict[str, Action] = {

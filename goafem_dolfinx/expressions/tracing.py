@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from goafem_dolfinx.enclosures import formula as f
-from goafem_dolfinx.enclosures.formula import Formula, Rule, lifted, node
-from goafem_dolfinx.enclosures.ufuncs import ON_TRUTHS, PREDICATES, UFUNCS
+from goafem_dolfinx.expressions import formula as f
+from goafem_dolfinx.expressions.formula import Formula, Rule, lifted, node
+from goafem_dolfinx.expressions.ufuncs import ON_TRUTHS, PREDICATES, UFUNCS
 
 # Each entry of an array, and each knot of np.interp, becomes nodes. More are faster to sample.
 _MOST_ENTRIES, _MOST_KNOTS = 4096, 256

@@ -9,13 +9,13 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from goafem_dolfinx.enclosures.bounds import Bounds
-from goafem_dolfinx.enclosures.formula import ONE, node
-from goafem_dolfinx.enclosures.separation import affine_coefficients, split
-from goafem_dolfinx.enclosures.tracing import Traced, trace
-from goafem_dolfinx.fields.expressions import parse
-from goafem_dolfinx.fields.named import affine_datum
-from goafem_dolfinx.goals import formula as stored
+from goafem_dolfinx.expressions.bounds import Bounds
+from goafem_dolfinx.expressions.formula import ONE, node
+from goafem_dolfinx.expressions.separation import affine_coefficients, split
+from goafem_dolfinx.expressions.text import parse
+from goafem_dolfinx.expressions.tracing import Traced, trace
+from goafem_dolfinx.fields.named import bind_affine
+from goafem_dolfinx.goals import stored_formula as stored
 from goafem_dolfinx.goals.pointwise import Pointwise, lowered, symbol
 from goafem_dolfinx.quadrature.rules import physical
 from tests.support.field_meshes import layers, scatter
@@ -75,7 +75,7 @@ def test_text_python_and_ufl_agree_with_numpy(text):
     exact = close(in_numpy(text, x))
     coordinates = ufl.SpatialCoordinate(mesh.origin.mesh)
     for value in (text, lambda x: in_numpy(text, x), in_ufl(text, coordinates)):
-        function = affine_datum(value, mesh, "key")
+        function = bind_affine(value, mesh, "key")
         assert not function.formula.is_sampled
         assert function(x, cells) == exact and function.formula.evaluate(x, cells) == exact
     q = [symbol(), symbol()]

@@ -18,16 +18,16 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.adaptivity import costs
-from goafem_dolfinx.adaptivity.sampled_state import Allocation
+from goafem_dolfinx.adaptivity.sampled.state import Allocation
 from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos import proposals
 from goafem_dolfinx.chaos.scores import germs_at
 from goafem_dolfinx.goals.binding import BoundGoal
-from goafem_dolfinx.goals.switches import Kind
+from goafem_dolfinx.goals.discontinuities import Kind
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling.bubbles import Bubbles
-from goafem_dolfinx.sampling.cloud import Cloud, SamplingRule, in_chunks
+from goafem_dolfinx.sampling.cloud import GoalSamples, SamplingRule, in_chunks
 from goafem_dolfinx.sampling.mesh_error import Estimates, MeshError
 from goafem_dolfinx.sampling.model_error import model_error
 from goafem_dolfinx.sampling.probes import Probes
@@ -48,7 +48,7 @@ class Tools(NamedTuple):
     name: Callable[[int], str]
 
 
-class Finding:
+class Measurement:
     """What a level has measured of a goal. Making it is collective.
 
     Args:
@@ -82,9 +82,13 @@ class Finding:
         rng = np.random.default_rng(seed)
         phase("looking for the tails")
         proposal = comm.bcast(_proposal(goal, chosen, tools, allocation, rng))
-        kinds = {switch.kind for leaf in goal.leaves for switch in leaf.switches}
+        kinds = {
+            discontinuity.kind for leaf in goal.leaves for discontinuity in leaf.discontinuities
+        }
         rule = SamplingRule.of(proposal, not kinds & {Kind.JUMP, Kind.KINK})
-        cloud = Cloud(goal, solution.model, chosen, rule, allocation.log2_size, seed, comm, phase)
+        cloud = GoalSamples(
+            goal, solution.model, chosen, rule, allocation.log2_size, seed, comm, phase
+        )
         solves, expected = allocation.solves, allocation.model_error
         self.model = model_error(cloud, bubbles.solver, chosen, solves, expected, rng, comm, phase)
         phase("estimating the mesh's error")

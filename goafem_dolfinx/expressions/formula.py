@@ -1,7 +1,7 @@
 """Expressions as graphs, in which equal parts are one node, and their evaluation with NumPy.
 
 Text, UFL and stored goals become formulas *as written*, with any of the operations in
-enclosures/operations.py. Tracing such a formula, or a Python function, gives its *normal form*,
+expressions/operations.py. Tracing such a formula, or a Python function, gives its *normal form*,
 which has only the few operations that can be bounded, and may round worse. The operators and the
 functions of this module after :func:`node` build the normal form. In it, truth values are 0 and 1,
 and every jump and every kink comes from a *discontinuity*: the sign or the floor of a *level
@@ -17,12 +17,12 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from goafem_dolfinx.enclosures.operations import ACTIONS, CHAINS, chained
+from goafem_dolfinx.expressions.operations import ACTIONS, CHAINS, chained
 
 #: Values at points of shape (3, n), given the initial cell that holds each point.
 type Rule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-SWITCHES = ("sign", "floor")
+DISCONTINUITIES = ("sign", "floor")
 #: A power up to this forms no spike that a Gauss rule of degree nine would miss.
 PLAIN_EXPONENT = 8
 _SPATIAL = ("coordinate", "table", "smooth", "sampled")
@@ -51,7 +51,7 @@ class Formula:
         self.is_spatial: bool = name in _SPATIAL or any(o.is_spatial for o in operands)
         self.is_truth = name == "positive" or (name == "number" and detail in (0, 1))
         self.is_sampled: bool = name == "sampled" or any(o.is_sampled for o in operands)
-        steep = name in (*SWITCHES, "exp", "tanh", "erf", "arctan")
+        steep = name in (*DISCONTINUITIES, "exp", "tanh", "erf", "arctan")
         steep |= name == "power" and not 0 < detail <= PLAIN_EXPONENT
         self.is_plain: bool = not steep and all(o.is_plain for o in operands)
         label = detail if isinstance(detail, int | float | str) else None
@@ -76,9 +76,11 @@ class Formula:
         return list(done)
 
     @cached_property
-    def switches(self) -> dict["Formula", int]:
+    def discontinuities(self) -> dict["Formula", int]:
         """Its discontinuities, numbered so that inner ones come first."""
-        return {node: k for k, node in enumerate(n for n in self.nodes if n.name in SWITCHES)}
+        return {
+            node: k for k, node in enumerate(n for n in self.nodes if n.name in DISCONTINUITIES)
+        }
 
     @property
     def variables(self) -> list[Any]:

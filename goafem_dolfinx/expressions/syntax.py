@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded, look_up
-from goafem_dolfinx.enclosures.formula import Formula, lifted, node
-from goafem_dolfinx.enclosures.operations import CHAINS, CONDITIONS, MAX_DEPTH
-from goafem_dolfinx.fields.scope import telling_the_equation
+from goafem_dolfinx.expressions.formula import Formula, lifted, node
+from goafem_dolfinx.expressions.operations import CHAINS, CONDITIONS, MAX_DEPTH
+from goafem_dolfinx.expressions.scope import telling_the_equation
 
 MAX_LENGTH = 100_000  # Room for thousands of terms, and a limit on the time that a text can take.
 #: The operation of each function. Of two names for one operation, messages use the first.

@@ -1,7 +1,7 @@
 """The sampled method: a reduced basis on one mesh, whose errors are measured.
 
-Each level builds the model and measures each goal (``findings.py``). It then spends on the mesh,
-the basis or the samples, whichever lowers the bar most for its cost (``budget.py``).
+Each level builds the model and measures each goal (``measurement.py``). It then spends on the
+mesh, the basis or the samples, whichever lowers the bar most for its cost (``budget.py``).
 """
 
 import math
@@ -11,18 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from goafem_dolfinx.adaptivity import (
-    budget,
-    costs,
-    grading,
-    sample_mesh,
-    sampled_stopping,
-    stopping,
-)
-from goafem_dolfinx.adaptivity.findings import Finding, Tools
+from goafem_dolfinx.adaptivity import costs, stopping
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.method import Context, Method, Plan, Visit
-from goafem_dolfinx.adaptivity.sampled_state import Allocation, Design, SampledState
+from goafem_dolfinx.adaptivity.sampled import budget, grading, refining, stops
+from goafem_dolfinx.adaptivity.sampled.measurement import Measurement, Tools
+from goafem_dolfinx.adaptivity.sampled.state import Allocation, Design, SampledState
 from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.targets import SampledGoals, rebound
 from goafem_dolfinx.calibration import CALIBRATION
@@ -48,13 +42,13 @@ class Sampling(Method):
     """Reduced-basis sampling, with an error bar that is measured.
 
     Attributes:
-        findings: What the last level has measured of each goal.
+        measurements: What the last level has measured of each goal.
         share: The part of each tolerance that it may use.
     """
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.findings, self.share = dict[int, Finding](), 1.0
+        self.measurements, self.share = dict[int, Measurement](), 1.0
         self._problem: BoundProblem | None = None
         self._on_mesh, self._depths = self.enter_context(ExitStack()), np.empty(0)
 
@@ -68,26 +62,26 @@ class Sampling(Method):
         solution = ReducedSolution(self._solver.space.dofmap, functions, model)
         self.reduced = self._equation, solution
         tools = Tools(solution, self._bubbles, context.comm, context.phase, self._name)
-        self.findings, visits, cheap = {}, {}, int(min(_TESTS, _TESTING / self._solve_cost))
+        self.measurements, visits, cheap = {}, {}, int(min(_TESTS, _TESTING / self._solve_cost))
         for k in goals:
             with naming_goal(context.targets[k].name):
                 seed = [context.settings.seed, number, k]
                 allocation = design.efforts[k]._replace(solves=max(design.efforts[k].solves, cheap))
-                finding = Finding(*self._goals[k], tools, allocation, seed)
-                self.findings[k], visits[k] = finding, self._judged(state, k, finding)
+                measurement = Measurement(*self._goals[k], tools, allocation, seed)
+                self.measurements[k], visits[k] = measurement, self._judged(state, k, measurement)
         return state, visits
 
     def plan(self, state: SampledState, visits: Mapping[int, Visit], refits: bool = True) -> Plan:
         """Plan the next level, which stays on the same initial mesh unless it ``refits``."""
         context, design = self.context, state.design
-        findings = {k: self.findings[k] for k in visits}
-        prices, patches_limit = self._prices(design, findings or self.findings)
+        measurements = {k: self.measurements[k] for k in visits}
+        prices, patches_limit = self._prices(design, measurements or self.measurements)
         requests = {
-            k: budget.request(finding, self._wanted(k, finding), prices)
-            for k, finding in findings.items()
+            k: budget.request(measurement, self._wanted(k, measurement), prices)
+            for k, measurement in measurements.items()
         }
         requests = context.comm.bcast(requests)
-        learnt = {k: finding.allocation for k, finding in self.findings.items()}
+        learnt = {k: measurement.allocation for k, measurement in self.measurements.items()}
         learnt |= {k: request.allocation for k, request in requests.items()}
         allocations = tuple(learnt.get(k, before) for k, before in enumerate(design.efforts))
         design = design._replace(efforts=allocations)
@@ -96,7 +90,7 @@ class Sampling(Method):
         problem, dofs, cells = state.problem, self._solver.dofs, 0
         leaf_meshes = self._solver.space.leaf_meshes
         if demands := {k: self._demand(k, r.mesh) for k, r in requests.items() if r.mesh > 1}:
-            finer, is_stuck = sample_mesh.refined(
+            finer, is_stuck = refining.refined(
                 self._equation, leaf_meshes, [*demands.values()], context, refits
             )
             if isinstance(finer, BoundProblem):
@@ -126,7 +120,7 @@ class Sampling(Method):
             return design._replace(patches=int(design.patches * max(2, max(growth.values()) ** 2)))
         share = design.training.shape[1] / math.sqrt(len(growth))
         counts = {k: max(3, math.ceil(share * (factor - 1))) for k, factor in growth.items()}
-        new = [self.findings[k].model.worst[:, :count] for k, count in counts.items()]
+        new = [self.measurements[k].model.worst[:, :count] for k, count in counts.items()]
         return design._replace(training=np.hstack([design.training, *new]))
 
     def _follow(self, state: SampledState) -> None:
@@ -150,75 +144,76 @@ class Sampling(Method):
             self._trainer = Trainer(self._solver, context.comm, context.phase)
             self._bubbles, self._depths = Bubbles(self._solver), depths
 
-    def _judged(self, state: SampledState, k: int, finding: Finding) -> Visit:
+    def _judged(self, state: SampledState, k: int, measurement: Measurement) -> Visit:
         """Check the mesh's part by fluxes where that is due, and decide whether to stop."""
-        context, allocation, track = self.context, finding.allocation, state.tracks[k]
-        settings, wanted = context.targets[k].settings, self._wanted(k, finding)
-        refusal = sampled_stopping.refusal(finding, context.comm)
+        context, allocation, track = self.context, measurement.allocation, state.tracks[k]
+        settings, wanted = context.targets[k].settings, self._wanted(k, measurement)
+        refusal = stops.refusal(measurement, context.comm)
 
         def judged() -> tuple[tuple[Level, ...], Parts, stopping.Stop | None]:
-            level, shown = self._record(state, k, finding)
+            level, shown = self._record(state, k, measurement)
             history = (*track.history, level)
-            stop = sampled_stopping.after_sampling(settings, history, finding, shown, self.share)
-            return context.comm.bcast((history, shown, sampled_stopping.qualified(stop, finding)))
+            stop = stops.after_sampling(settings, history, measurement, shown, self.share)
+            return context.comm.bcast((history, shown, stops.qualified(stop, measurement)))
 
         history, shown, stop = judged()
         # A first check shows whether bubbles can be trusted, before many samples are spent.
-        is_first = not allocation.check and finding.margin * finding.parts.mesh <= wanted
+        is_first = not allocation.check and measurement.margin * measurement.parts.mesh <= wanted
         is_limited = stop and not stop.converged and len(state.history) + 1 == settings.max_levels
-        is_due = stop or is_first or allocation.is_stuck or finding.is_misled
+        is_due = stop or is_first or allocation.is_stuck or measurement.is_misled
         is_due = is_due and not (allocation.is_checked or is_limited or refusal)
         if context.comm.bcast(bool(is_due)):
             context.phase("checking the mesh's error by fluxes")
-            finding.check(self._checks, context.memory.allows_each)
+            measurement.check(self._checks, context.memory.allows_each)
             history, shown, stop = judged()
         track = replace(track, history=history, parts=shown)
-        return Visit(track, not finding.allocation.is_checked, refusal).stopped(stop)
+        return Visit(track, not measurement.allocation.is_checked, refusal).stopped(stop)
 
-    def _record(self, state: SampledState, k: int, finding: Finding) -> tuple[Level, Parts]:
+    def _record(self, state: SampledState, k: int, measurement: Measurement) -> tuple[Level, Parts]:
         """The level's record. Without a goal, the samples were of the squared energy norm."""
-        value, parts, count = finding.value, finding.parts, len(self._equation.laws)
+        value, parts, count = measurement.value, measurement.parts, len(self._equation.laws)
         if self.context.targets[k].goal is None:
-            value, squares = math.sqrt(abs(value)), parts.mesh + parts.model + finding.model.size
+            value, squares = (
+                math.sqrt(abs(value)),
+                parts.mesh + parts.model + measurement.model.size,
+            )
             mesh = parts.mesh / math.sqrt(squares or 1.0)
             sampling = parts.sampling / (value or 1.0)
             parts = parts._replace(mesh=mesh, model=math.sqrt(squares) - mesh, sampling=sampling)
         sizes = self._solver.dofs, len(leading_indices(count)), count
-        mu, zeta = finding.mesh.quick.energies
+        mu, zeta = measurement.mesh.quick.energies
         values = float(value), mu, zeta, parts.mesh + parts.model + parts.sampling
         level = Level(len(state.history), *sizes, *values, self.context.seconds, 0)
         return level, parts._replace(basis=self._model.size)
 
-    def _wanted(self, k: int, finding: Finding) -> float:
+    def _wanted(self, k: int, measurement: Measurement) -> float:
         """The bar that the finding's own goal must reach."""
         target = self.context.targets[k]
         if target.goal is None:
-            norm = math.sqrt(abs(finding.value))
+            norm = math.sqrt(abs(measurement.value))
             return (self.share * stopping.tolerance(target.settings, norm)) ** 2
-        return self.share * stopping.tolerance(target.settings, finding.value)
+        return self.share * stopping.tolerance(target.settings, measurement.value)
 
-    def _demand(self, k: int, fall: float) -> sample_mesh.Demand:
+    def _demand(self, k: int, fall: float) -> refining.Demand:
         """What steers the refinement for a goal whose mesh error is to fall by a factor."""
-        finding = self.findings[k]
-        mesh = finding.mesh
-        is_small = self._solver.dofs < CALIBRATION.estimator.tested_dofs and not finding.is_coarse
+        measurement = self.measurements[k]
+        mesh = measurement.mesh
+        is_small = (
+            self._solver.dofs < CALIBRATION.estimator.tested_dofs and not measurement.is_coarse
+        )
         needs_size = is_small and fall <= CALIBRATION.estimator.untested_margin
-        if finding.guide and finding.is_misled:
-            probes, checked = finding.guide
+        if measurement.guide and measurement.is_misled:
+            probes, checked = measurement.guide
             # So few points promise more than the others get, and another level would be dear.
             first, fall = np.s_[: self._checks // 2], 2 * fall
             probes, bars = probes.take(first), checked.bars[:, first]
-            return sample_mesh.Demand(
-                probes, checked.local, probes.mean(bars), fall, True, needs_size
-            )
+            return refining.Demand(probes, checked.local, probes.mean(bars), fall, True, needs_size)
         first = np.s_[: Allocation().probes]  # More probes would only slow the passes down.
         probes, bars = mesh.probes.take(first), mesh.quick.bars[:, first]
-        return sample_mesh.Demand(
-            probes, mesh.quick.local, probes.mean(bars), fall, False, needs_size
-        )
+        return refining.Demand(probes, mesh.quick.local, probes.mean(bars), fall, False, needs_size)
 
     def _prices(
-        self, design: Design, findings: Mapping[int, Finding]
+        self, design: Design, measurements: Mapping[int, Measurement]
     ) -> tuple[budget.Prices, bool]:
         """The prices, and whether a field's patches limit the model more than its basis does.
 
@@ -226,13 +221,13 @@ class Sampling(Method):
         of a nonlinear integral's short rule.
         """
         model, leaf_meshes = self._model, self._solver.space.leaf_meshes
-        active = self._goals.quantities_of(list(findings))
+        active = self._goals.quantities_of(list(measurements))
         values, sizes, _ = model.evaluate(germs_at(model.laws, design.training), active)
         with np.errstate(all="ignore"):
             errors = np.nan_to_num(
                 np.abs(values - self._trainer.values[active]) / sizes, posinf=0.0
             )
-        fresh = max(finding.model.relative for finding in findings.values())
+        fresh = max(measurement.model.relative for measurement in measurements.values())
         is_limited = bool(np.sqrt(np.mean(errors**2, axis=1)).max() > fresh / 2)
         has_room = 2 * model.inner.size <= _MOST_ENTRIES and model.size < _MOST_BASIS
         can_divide = model.patches is not None and model.patches.radii.any()

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from goafem_dolfinx.calibration import CALIBRATION
-from goafem_dolfinx.enclosures.formula import PLAIN_EXPONENT
-from goafem_dolfinx.enclosures.operations import ACTIONS
+from goafem_dolfinx.expressions.formula import PLAIN_EXPONENT
+from goafem_dolfinx.expressions.operations import ACTIONS
 
 _EPS = 2.0**-52
 #: The size of the first and of the second derivative, at most, of functions with an S shape.

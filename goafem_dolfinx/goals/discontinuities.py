@@ -35,7 +35,7 @@ class Kind(Enum):
     FACTOR = "the argument of a later discontinuity may turn back, between two roots that are close"
 
 
-class Switch(NamedTuple):
+class Discontinuity(NamedTuple):
     """A part of an expression, its argument, and the values of that to divide a range at."""
 
     kind: Kind
@@ -52,9 +52,9 @@ class Switch(NamedTuple):
         return high - low > STEEP if self.kind is Kind.STEP else (low < 0) & (high > 0)
 
 
-def switches(*expressions: Pointwise) -> list[Switch]:
+def discontinuities(*expressions: Pointwise) -> list[Discontinuity]:
     """The discontinuities of some expressions in the same variables, inner ones first."""
-    distinct: dict[tuple[Any, Any], Switch] = {}
+    distinct: dict[tuple[Any, Any], Discontinuity] = {}
     for whole in expressions:
 
         def part(expression: Any, whole: Pointwise = whole) -> Pointwise:
@@ -73,15 +73,15 @@ def switches(*expressions: Pointwise) -> list[Switch]:
                     factors = inner.ufl_operands[:1]
                 for factor in factors if all(map(varies, factors)) else ():
                     distinct.setdefault(
-                        (Kind.FACTOR, factor), Switch(Kind.FACTOR, inner, part(factor))
+                        (Kind.FACTOR, factor), Discontinuity(Kind.FACTOR, inner, part(factor))
                     )
             tails = _LEVELS[type(node)] if kind is Kind.STEP else np.empty(0)
             levels = np.concatenate([-tails[::-1], _ZERO, tails])
-            distinct.setdefault((kind, argument), Switch(kind, node, part(argument), levels))
+            distinct.setdefault((kind, argument), Discontinuity(kind, node, part(argument), levels))
     return list(distinct.values())
 
 
-def is_rough(listed: list[Switch], ranges: list[tuple[float, float]]) -> bool:
+def is_rough(listed: list[Discontinuity], ranges: list[tuple[float, float]]) -> bool:
     """Whether rules for smooth functions fail, given the range of each argument."""
     acting = {s.kind for s, ends in zip(listed, ranges, strict=True) if s.acts(*ends)}
     sharp = any(s.kind in (Kind.JUMP, Kind.KINK) for s in listed)

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.adaptivity import costs, sample_mesh, stopping
-from goafem_dolfinx.adaptivity.findings import Finding
-from goafem_dolfinx.adaptivity.sampled_state import Allocation
+from goafem_dolfinx.adaptivity import costs, stopping
+from goafem_dolfinx.adaptivity.sampled import refining
+from goafem_dolfinx.adaptivity.sampled.measurement import Measurement
+from goafem_dolfinx.adaptivity.sampled.state import Allocation
 from goafem_dolfinx.calibration import CALIBRATION
 
 _SHARES = np.geomspace(0.01, 0.95, 25)  # The parts of the aim that are priced.
@@ -76,18 +77,18 @@ class _Division(NamedTuple):
     solves: float
 
 
-def request(finding: Finding, wanted: float, prices: Prices) -> Request:
+def request(measurement: Measurement, wanted: float, prices: Prices) -> Request:
     """What a goal asks of the next level, so that its bar reaches ``wanted``."""
     tuned = CALIBRATION.sampling
-    allocation, bars = finding.allocation, _bars(finding, tuned.aim * wanted)
-    rate = tuned.sampling_rates[finding.cloud.is_lattice]
+    allocation, bars = measurement.allocation, _bars(measurement, tuned.aim * wanted)
+    rate = tuned.sampling_rates[measurement.cloud.is_lattice]
     most_samples, most_mesh, most_model = tuned.largest_steps
     if (
         allocation.is_stuck
     ):  # Only more probes lower the mesh's part, and the rest must fit beside it.
         rest = max(wanted - bars.mesh, (1 - tuned.mesh_share) * wanted)
         bars = bars._replace(mesh=0.0, settled=0.0, aim=tuned.aim * rest or bars.aim)
-    best = _cheapest(finding, bars, rate, prices)
+    best = _cheapest(measurement, bars, rate, prices)
 
     # While the mesh or the model stays far from its share, many samples would be spent in vain.
     later = max(
@@ -95,12 +96,12 @@ def request(finding: Finding, wanted: float, prices: Prices) -> Request:
         bars.model / most_model * (best.model_fall > most_model),
     )
     more = max(1.0, bars.sampling / max(best.samples, later)) ** (1 / rate)
-    more = max(more, 4.0 if finding.cloud.is_dominated else 1.0)
+    more = max(more, 4.0 if measurement.cloud.is_dominated else 1.0)
     log2_size = allocation.log2_size + math.ceil(math.log2(min(more, most_samples)) - 0.1)
 
     # The points at which the model's error is measured are those that it can grow by.
     growth = min(best.model_fall, most_model) ** (1 / tuned.basis_rate)
-    growth = max(growth, 1.5) if finding.model.is_spurious else growth
+    growth = max(growth, 1.5) if measurement.model.is_spurious else growth
     is_needed = not later and best.model_fall == 1 and bars.model > tuned.model_share * bars.aim / 4
     solves = min(best.solves, 8 * allocation.solves) if is_needed else Allocation().solves
     # A mesh that is refined anyway gains more from that than from twice the probes, unless they
@@ -115,25 +116,27 @@ def request(finding: Finding, wanted: float, prices: Prices) -> Request:
         ),
     )
     # A level costs more than a pass of refinement, so a mesh that must improve gets a whole one.
-    fall = min(max(best.mesh_fall, sample_mesh.ONE_PASS), most_mesh) if best.mesh_fall > 1 else 1.0
+    fall = min(max(best.mesh_fall, refining.ONE_PASS), most_mesh) if best.mesh_fall > 1 else 1.0
     return Request(allocation, fall, growth)
 
 
-def _bars(finding: Finding, aim: float) -> _Bars:
+def _bars(measurement: Measurement, aim: float) -> _Bars:
     """The bar's parts. If one is infinite, or the tolerance is zero, the aim is a step down."""
-    model = finding.model.half_width + finding.model.remainder + finding.cloud.left_out()
-    mesh = finding.margin * np.array(finding.mesh_bar[:2])
-    parts = np.array([*mesh, model, finding.cloud.half_width])
+    model = (
+        measurement.model.half_width + measurement.model.remainder + measurement.cloud.left_out()
+    )
+    mesh = measurement.margin * np.array(measurement.mesh_bar[:2])
+    parts = np.array([*mesh, model, measurement.cloud.half_width])
     if not (aim > 0 and np.isfinite(parts).all()):
         aim = max(float(np.nan_to_num(parts, posinf=0.0).max()) / 16, 1e-300)
     return _Bars._make([*np.nan_to_num(parts, posinf=16 * aim, nan=16 * aim).tolist(), aim])
 
 
-def _cheapest(finding: Finding, bars: _Bars, rate: float, prices: Prices) -> _Division:
+def _cheapest(measurement: Measurement, bars: _Bars, rate: float, prices: Prices) -> _Division:
     """Price a grid of divisions. The samples' error falls like N to minus the ``rate``."""
     allocation, error, aim, tuned = (
-        finding.allocation,
-        finding.model,
+        measurement.allocation,
+        measurement.model,
         bars.aim,
         CALIBRATION.sampling,
     )

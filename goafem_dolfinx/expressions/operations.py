@@ -1,7 +1,7 @@
 """The operations that a formula may have, and what each does to NumPy arrays.
 
-A new function goes into ``ACTIONS``. It can be bounded once enclosures/ufuncs.py spells it in the
-normal form, and written as text once fields/syntax.py names it.
+A new function goes into ``ACTIONS``. It can be bounded once expressions/ufuncs.py spells it in the
+normal form, and written as text once expressions/syntax.py names it.
 """
 
 from collections.abc import Callable, Sequence

@@ -3,7 +3,7 @@
 import numpy as np
 
 from goafem_dolfinx.calibration import CALIBRATION
-from goafem_dolfinx.enclosures.formula import Formula, lifted, node
+from goafem_dolfinx.expressions.formula import Formula, lifted, node
 
 _SAMPLES = 1 << 14  # Along the line. With 44 bisections after them, a root is exact to rounding.
 _REACH = 40.0  # Beyond this t, exp(-t) is below the rounding of its peak.

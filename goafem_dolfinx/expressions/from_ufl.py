@@ -7,8 +7,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_post_traversal
 
-from goafem_dolfinx.enclosures.formula import Formula, lifted, node
-from goafem_dolfinx.enclosures.nesting import deep_stack, shallow
+from goafem_dolfinx.expressions.formula import Formula, lifted, node
+from goafem_dolfinx.expressions.nesting import deep_stack, shallow
 
 #: The operation of each of UFL's classes. Stored results hold the names of these classes.
 UFL_OPERATIONS = {

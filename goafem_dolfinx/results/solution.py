@@ -23,7 +23,7 @@ from goafem_dolfinx.meshes.export import export
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.polynomials import lagrange, monomials
 from goafem_dolfinx.meshes.transfer import combination
-from goafem_dolfinx.results.inputs import Inputs, Laws, columns
+from goafem_dolfinx.results.inputs import GermLaws, Inputs, columns
 from goafem_dolfinx.results.reduced import Reduced
 
 # MPICH has 2,048 communicators, and a mesh holds several. These are the only meshes that the
@@ -52,7 +52,7 @@ class Source(NamedTuple):
     level: Reduced | None = None
 
 
-class Surrogate:
+class SolutionData:
     """u(x, y) is the sum over k of (a function on mesh k) times P_nu(y), nu = ``indices[k]``.
 
     Where a reduced model is better than that sum, values and statistics come from the model.
@@ -102,7 +102,7 @@ class Surrogate:
         return self._on_common[1]
 
     @property
-    def distributions(self) -> Laws:
+    def distributions(self) -> GermLaws:
         """The distribution of each germ."""
         return self.inputs.distributions
 

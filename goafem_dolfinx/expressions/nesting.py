@@ -14,7 +14,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx.enclosures.operations import MAX_DEPTH, chained
+from goafem_dolfinx.expressions.operations import MAX_DEPTH, chained
 
 #: The associative operation that a node is a link of.
 _CHAINS: dict[type, Any] = {

@@ -4,9 +4,9 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from goafem_dolfinx.enclosures import arithmetic
-from goafem_dolfinx.enclosures.arithmetic import Enclosure, enclosure, exact, scaled
-from goafem_dolfinx.enclosures.formula import SWITCHES, Formula
+from goafem_dolfinx.expressions import arithmetic
+from goafem_dolfinx.expressions.arithmetic import Enclosure, enclosure, exact, scaled
+from goafem_dolfinx.expressions.formula import DISCONTINUITIES, Formula
 
 #: A level set this near to a vertex, as a fraction of the simplex, passes through it. Refinement
 #: stops at edges of that fraction of the domain.
@@ -27,7 +27,7 @@ _OPERATIONS = {
 
 def unknown_states(formula: Formula, count: int) -> np.ndarray:
     """The widest range of each discontinuity on some simplices: (count, discontinuities, 2)."""
-    limits = np.array([1.0 if jump.name == "sign" else np.inf for jump in formula.switches])
+    limits = np.array([1.0 if jump.name == "sign" else np.inf for jump in formula.discontinuities])
     return np.tile(np.outer(limits, [-1.0, 1.0]), (count, 1, 1))
 
 
@@ -62,8 +62,8 @@ class Bounds:
         self._rows, self._open = {formula: np.arange(len(x))}, {}
         for node in reversed(formula.nodes):
             rows = self._rows[node]
-            if node.name in SWITCHES:
-                low, high = self.states[rows, formula.switches[node]].T
+            if node.name in DISCONTINUITIES:
+                low, high = self.states[rows, formula.discontinuities[node]].T
                 rows = self._open[node] = rows if (low < high).all() else rows[low < high]
             for operand in node.operands:
                 old = self._rows.setdefault(operand, rows)
@@ -94,7 +94,7 @@ class Bounds:
             rows = np.unique(np.concatenate(reached[node]))
             if not len(rows := rows[self.of(node, rows).hidden > 0]):
                 continue
-            if node.name in SWITCHES:
+            if node.name in DISCONTINUITIES:
                 result[node] = rows
             elif (is_cause := self.of(node, rows).cause == numbers[node]).any():
                 result[node] = rows[is_cause]
@@ -115,7 +115,7 @@ class Bounds:
             return exact(np.ascontiguousarray(self._x[rows, :, node.detail].T), _NOISE)
         if name == "table":
             return exact(np.tile(node.detail[self._cells[rows]], (self._x.shape[1], 1)))
-        if name in SWITCHES:
+        if name in DISCONTINUITIES:
             return self._discontinuity(node, number)
         if name in ("add", "multiply") and (constant := node.operands[1].number) is not None:
             line = (1.0, constant) if name == "add" else (constant, 0.0)
@@ -130,7 +130,7 @@ class Bounds:
 
     def _discontinuity(self, node: Formula, number: int) -> Enclosure:
         """The enclosure of a sign or a floor, whose range in ``states`` is sharpened too."""
-        rows, unsettled, k = self._rows[node], self._open[node], self.formula.switches[node]
+        rows, unsettled, k = self._rows[node], self._open[node], self.formula.discontinuities[node]
         level = self.of(node.operands[0], unsettled)
         # A level function with jumps of its own may stay at an end of its range.
         smooth = level.hidden <= tolerance(level)
