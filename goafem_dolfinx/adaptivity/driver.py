@@ -1,7 +1,7 @@
 """The driver of an adaptive run: it chooses the method, and keeps the goals and the limits.
 
 Several goals share each level. A goal that stops *retires*: its value and its error bar stay those
-of that level. The methods are in ``algorithm.py``, ``sampled.py`` and ``measured.py``.
+of that level. The methods are in ``algorithm.py`` and in ``sampled/``.
 """
 
 from collections.abc import Callable, Generator, Mapping, Sequence

@@ -1,7 +1,7 @@
 """Quadrature along one bounded germ, between points that differ from line to line.
 
 A step in a quantity defeats any fixed rule. Along a line the quantity is a polynomial, so the step
-can be roots and integrated exactly. What is left for the other parameters is continuous.
+can be found and integrated exactly. What is left for the other parameters is continuous.
 """
 
 from collections.abc import Callable

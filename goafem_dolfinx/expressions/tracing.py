@@ -1,4 +1,4 @@
-"""The normal form of a NumPy function, formulas by calling it with symbols for the points."""
+"""The normal form of a NumPy function, found by calling it with symbols for the points."""
 
 import math
 import types
@@ -249,7 +249,7 @@ def _with_symbolic_numpy(function: Callable[..., Any]) -> Callable[..., Any] | N
 
 
 def trace(function: Callable[[Any], Any], dim: int) -> Formula | None:
-    """The formula of a user's function of x, if one can be formulas. It has yet to be verified."""
+    """The formula of a user's function of x, if one can be found. It has yet to be verified."""
     formulas = _attempt(function, SymbolicPoints(dim))
     if formulas is None and (copy := _with_symbolic_numpy(function)):
         formulas = _attempt(copy, SymbolicPoints(dim))

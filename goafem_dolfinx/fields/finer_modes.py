@@ -99,7 +99,7 @@ class Grids:
         def components(basis: Eigenfunctions) -> np.ndarray:
             return moments.T @ _prolonged(basis, grid)[fine.active]
 
-        # Two eigenvalues are one if their gap is slight, and no larger than its used error.
+        # Two eigenvalues are one if their gap is slight, and no larger than its own error.
         squares = components(coarse.basis) ** 2 / coarse.basis.eigenvalues
         gaps, before = (
             1 - s[1:] / s[:-1]

@@ -1,4 +1,4 @@
-"""The check that an integrand does not jump where the solution passes drawn value."""
+"""The check that an integrand does not jump where the solution passes some value."""
 
 from itertools import product
 

@@ -265,7 +265,7 @@ def _require_support(window: CoefficientFunction, mesh: InitialMesh) -> None:
         )
         holds = any(batch.values.any() for batch in rule)
     if not mesh.comm.allreduce(int(holds)):
-        caveat = ", or on too small a part to be holds by sampling" * window.formula.is_sampled
+        caveat = ", or on too small a part to be found by sampling" * window.formula.is_sampled
         raise InputError(
             f"goal.region: the condition holds nowhere in the domain{caveat}. Check it, or make "
             "the region a material of the mesh."

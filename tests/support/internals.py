@@ -86,7 +86,7 @@ class Multilevel:
         corners = cuts.forest.corners(cuts.nodes)
         return [gathered(corners[cuts.cells(k)], self.comm) for k in range(len(cuts))]
 
-    def common(self):
+    def overlay(self):
         """The corners of the cells of the meshes' common refinement."""
         cuts = self.space.leaf_meshes
         return gathered(cuts.forest.corners(cuts.overlay().nodes), self.comm)
