@@ -59,7 +59,7 @@ class Formula:
 
     @property
     def number(self) -> float | None:
-        """Its value, if it is a number."""
+        """The formula's value, if it is a number."""
         return self.detail if self.name == "number" else None
 
     @cached_property
@@ -77,7 +77,7 @@ class Formula:
 
     @cached_property
     def discontinuities(self) -> dict["Formula", int]:
-        """Its discontinuities, numbered so that inner ones come first."""
+        """The formula's discontinuities, numbered so that inner ones come first."""
         return {
             node: k for k, node in enumerate(n for n in self.nodes if n.name in DISCONTINUITIES)
         }
@@ -112,7 +112,7 @@ class Formula:
     def evaluate(
         self, x: np.ndarray, cells: np.ndarray, held: Mapping["Formula", Any] | None = None
     ) -> np.ndarray:
-        """Its values at points (3, n) in initial cells. ``held`` is as for :meth:`values`."""
+        """The values at points (3, n) in initial cells. ``held`` is as for :meth:`values`."""
         return np.broadcast_to(self.values({}, x, cells, held), x.shape[1:])
 
     def values(
@@ -123,7 +123,7 @@ class Formula:
         held: Mapping["Formula", Any] | None = None,
         results: dict[Any, Any] | None = None,
     ) -> Any:
-        """Its values, in the shape that those of its leaves broadcast to. NumPy gives no warnings.
+        """The values, in the shape that the leaves' values broadcast to. NumPy gives no warnings.
 
         Args:
             variables: The values of its variables, by their keys.
@@ -152,7 +152,7 @@ class Formula:
             return self.fold(value, results)
 
     def action(self, *operands: Any) -> Any:
-        """Its operation, applied to values."""
+        """The node's operation, applied to values."""
         if self.name == "power":
             return operands[0] ** self.detail
         if self.name == "component":

@@ -70,7 +70,7 @@ class Expression:
 
     @property
     def tree(self) -> float | Formula:
-        """Its value if it is constant, and else its formula."""
+        """The expression's value if it is constant, and else its formula."""
         return self.formula if self.formula.number is None else self.formula.number
 
     def holds(self, x: np.ndarray) -> np.ndarray:

@@ -56,7 +56,7 @@ class CoefficientFunction:
 
     @property
     def terms(self) -> Terms | None:
-        """Its factors with their tables by initial cell, if it is known as a sum of such."""
+        """The function's factors with their tables by initial cell, if it is a sum of such."""
         if self.per_cell is not None:
             return {ONE: self.per_cell}
         return self.rule.terms if isinstance(self.rule, Zoned) else None

@@ -76,7 +76,7 @@ class ParametricFunction:
         return cls(value, arguments, takes_x) if arguments else None
 
     def formula(self, dim: int) -> Formula | None:
-        """Its formula with the parameters as variables, if it can be traced. It is not verified."""
+        """The function's unverified formula in the parameters, if it can be traced."""
         names = list(self._arguments.values())
         return trace(self._at(names, [Traced(node("variable", detail=n)) for n in names]), dim)
 

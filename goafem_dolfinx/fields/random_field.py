@@ -49,7 +49,7 @@ class RandomField(ABC):
         return result
 
     def data(self, mesh: InitialMesh, named: Named | None = None) -> list[CoefficientFunction]:
-        """Its values on a mesh, in the order that :meth:`with_values` reads them. Collective."""
+        """The field's values on a mesh, in the order of :meth:`with_values`. Collective."""
         values: list[tuple[Any, str]] = []
         self.with_values(lambda value, key: values.append((value, key)))
         (mean, mean_key), *others = values

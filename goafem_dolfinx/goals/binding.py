@@ -91,7 +91,7 @@ class Leaf:
         return all(v.derivative(j).is_zero for v in self.variables for j in self.quantities)
 
     def samples(self, basic: list, checked: bool = False) -> np.ndarray:
-        """Its variables, as rows, given samples of the basic quantities."""
+        """The leaf's variables, as rows, given samples of the basic quantities."""
         known, shape = self.variables[0].at(basic), np.broadcast(*basic, np.empty(1)).shape
         result = np.array([np.broadcast_to(v.evaluate(known), shape) for v in self.variables])
         if checked and not np.isfinite(result).all():

@@ -92,7 +92,7 @@ class Pointwise:
         return [terminal for terminal in self.formula.variables if terminal not in variables]
 
     def constant_parts(self) -> list["Pointwise"]:
-        """Its largest parts that depend on other terminals, and not on the variables."""
+        """The largest parts that depend on other terminals, and not on the variables."""
         varies, moves = set(self.variables), set(self.terminals)
         parts = []
         for part in unique_post_traversal(self.expression):
@@ -117,7 +117,7 @@ class Pointwise:
         return self._derivatives[variable]
 
     def degree(self, variables: Sequence[int]) -> float:
-        """Its total degree in the variables at some positions; infinite if it is no polynomial."""
+        """The total degree in the variables at some positions; infinite for no polynomial."""
         counted = {self.variables[k] for k in variables}
 
         def degree(part: Formula, degrees: list[float]) -> float:
@@ -139,7 +139,7 @@ class Pointwise:
             return isinstance(ufl.replace(self.expression, zeros), classes.Zero)
 
     def evaluate(self, known: dict[Any, Any]) -> Any:
-        """Its value, given those of its terminals. Partial results are added to ``known``."""
+        """The value, given the terminals' values. Partial results are added to ``known``."""
         return self.formula.values(known, results=known)
 
     def at(

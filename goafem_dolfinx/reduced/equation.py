@@ -28,7 +28,7 @@ from goafem_dolfinx.quadrature.adaptive import Resolution
 from goafem_dolfinx.quadrature.rules import physical
 from goafem_dolfinx.reduced.forms import Affine
 from goafem_dolfinx.reduced.patches import Patches
-from goafem_dolfinx.reduced.quantities import Excess, Reader, on_facets, tested
+from goafem_dolfinx.reduced.quantities import Excess, QuantityReader, on_facets, tested
 from goafem_dolfinx.reduced.rules import MeshRule
 from goafem_dolfinx.reduced.terms import AffineTerm, LognormalTerm, by_patch, pieces_of
 
@@ -66,7 +66,7 @@ class Equation:
         self.laws = tuple(map(problem.field.distribution, range(count)))
         self.is_levelled = any(self.discretisation.ambients) and all(quantities)
         self.readers = [
-            Reader(q, self.discretisation, count, self.is_levelled) for q in self.quantities
+            QuantityReader(q, self.discretisation, count, self.is_levelled) for q in self.quantities
         ]
 
     def leaf_meshes(self, depths: np.ndarray) -> LeafMeshes:

@@ -53,7 +53,7 @@ def tested(form: Form, dofmap: DofMap) -> np.ndarray:
     return assemble(form, dofmap, np.ones(1), np.zeros(len(dofmap)))
 
 
-class Reader:
+class QuantityReader:
     """Makes the readings of a quantity, and keeps its moments on a forest. None is the energy.
 
     If it is ``levelled``, B of an outflow takes the Robin parts' uniform ambient values off u.

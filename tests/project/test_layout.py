@@ -11,7 +11,7 @@ from tests.support.paths import ROOT
 
 PACKAGE = Path(goafem.__file__).parent
 FLOORS = [
-    "_version _support calibration chaos enclosures meshes",
+    "_version _support calibration chaos expressions meshes",
     "quadrature fitting formats",
     "problem fields",
     "galerkin",
