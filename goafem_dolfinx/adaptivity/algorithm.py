@@ -2,13 +2,15 @@
 
 (i) SOLVE for u, and then for the dual z of the goal g, linearised at u.
 (ii), (iii) ESTIMATE: the indicators μ(nu), ζ(nu) of the detail indices, and μ(nu, ξ), ζ(nu, ξ) of
-    the new vertices (section 3.5). Then |g(u) - g(u_h)| ≤ C μ √(μ² + ζ²), by Proposition 5.
+    the new vertices (``estimators/paper.py``). Given saturation, Proposition 5 says that
+    |g(u) - g(u_h)| ≤ C μ √(μ² + ζ²).
 (iv) to (vi) MARK the smaller of the Dörfler sets for μ² and for μ² + ζ² (``marking_rules.paper``).
 (vii), (viii) REFINE each index's mesh, and activate the marked indices on the initial mesh.
 
 The estimate tends to zero (Theorem 7), and so does the error, given saturation (Corollary 8). That
-is ``estimator="paper"``; the default has its own indicators and marking. ``driver.adapt`` repeats
-the level. Several goals share u and the space, and the union of their marks is refined.
+is ``estimator="paper"``; the default has its own indicators (``estimators/bar.py``) and marking.
+``driver.adapt`` repeats the level. Several goals share u and the space, and the union of their
+marks is refined.
 """
 
 from collections.abc import Mapping, Sequence

@@ -25,11 +25,11 @@ from goafem_dolfinx.solvers.primal_dual import Solution, solve_goals
 
 
 class Marks(NamedTuple):
-    """What a goal has marked; whether it wants a finer fit; its quantity's standard deviation."""
+    """What one goal asks of the next level."""
 
     marked: Marked
-    wants_fit: bool
-    spread: float
+    wants_fit: bool  #: Whether the initial mesh should follow curved interfaces more closely.
+    spread: float  #: The largest standard deviation of its quantities, for the cost of sampling.
 
 
 class _NamedFunctional(Functional):
@@ -76,7 +76,7 @@ class Steps(ExitStack):
     def estimate(
         self, state: State, solution: Solution
     ) -> tuple[Estimate, Visit, stopping.Stop | None]:
-        """The goal's error, its track with this level, and why it stops here, if it does."""
+        """The goal's estimate, its history up to this level, and why it stops here, if it does."""
         target, track = self._context.targets[self._goal], state.tracks[self._goal]
         settings, number = target.settings, len(state.history)
         self._context.phase("estimating" if target.name is None else f"estimating {target.name}")
@@ -91,6 +91,7 @@ class Steps(ExitStack):
                 stop = stop_at(estimate)
                 if not stop or (not stop.converged and number + 1 == settings.max_levels):
                     break
+            # The checked estimate is often the smaller, and so may end the run a level sooner.
             wanted = stopping.tolerance(settings, solution.value)
             if not stop and checking.is_due(estimate, track.traces, wanted, solution.space):
                 if (early := stop_at(checked := next(estimates))) and early.converged:

@@ -13,8 +13,9 @@ from dataclasses import dataclass, field
 class EstimatorCalibration:
     """The bar's weights, then the numbers of its stops, of its approximations and of its cost."""
 
-    #: On the computed B(e, f). Measured: set on the general seeds 0 to 45, where bubbles miss up to
-    #: a fifth of a squared error. With 1, the least ratio of the 15 runs falls from 1.2 to 1.00.
+    #: On the computed B(e, f), on the algebraic error, and on the goal's move in the run's test of
+    #: itself. Measured: set on the general seeds 0 to 45, where bubbles miss up to a fifth of a
+    #: squared error. With 1, the least ratio of the 15 runs falls from 1.2 to 1.00.
     signed_weight: float = 1.2
     #: On the product of the local norms, since what is missed need not cancel as the rest does.
     #: Measured: set on those seeds. With 0, strong_mode:0 falls from 1.57 to 1.14.

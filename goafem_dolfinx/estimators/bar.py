@@ -126,7 +126,7 @@ def error_bar(
 ) -> float:
     """bar = observed (η(spatial) + η(parametric)) + 1.2 algebraic + quadrature + rounding.
 
-    Space and parameters converge at their own pace, so their signed terms may not cancel.
+    Space and parameters converge at their own pace, so neither is allowed to cancel the other.
 
     Args:
         spatial: The terms, summed over the cells of all meshes.

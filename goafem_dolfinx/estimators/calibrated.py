@@ -10,11 +10,7 @@ from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators import safeguards
 from goafem_dolfinx.estimators.amplification import amplified_in_space
 from goafem_dolfinx.estimators.auxiliary import DualEvidence, Key, own_evidence
-from goafem_dolfinx.estimators.bar import (
-    LevelTerms,
-    error_bar,
-    modelled_error,
-)
+from goafem_dolfinx.estimators.bar import LevelTerms, error_bar, modelled_error
 from goafem_dolfinx.estimators.indicators import Choices, Estimate, Trace, accuracy_after
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.estimators.parametric import ParametricError, parametric_error
@@ -46,7 +42,10 @@ def bubble_errors(solution: Solution, initial: InitialProblem, new_parameters: i
 
 
 def estimate(solution: Solution, earlier: Sequence[Trace], errors: Errors) -> Estimate:
-    """The bar of ``error_bar``, with its local indicators and its safeguards. Collective."""
+    """The bar of ``error_bar``, with its local indicators and its safeguards. Collective.
+
+    Without a goal, that bar is for the squared energy error, and the estimate is its root.
+    """
     goal, terms = solution.goal, level_terms(solution, errors)
     spatial, parametric = terms.active.sum(), terms.details.sum()
     model = float(modelled_error(spatial) + modelled_error(parametric))
@@ -71,7 +70,7 @@ def estimate(solution: Solution, earlier: Sequence[Trace], errors: Errors) -> Es
     is_nonlinear = bool(errors.directions or (goal and goal.kinked))
     is_blind = is_nonlinear and safeguards.misses_fluctuation(solution, parametric)
     trust = safeguards.trust(solution, mu, bar, bool(observed), model <= noise.rounding, is_blind)
-    marks = _local_indicators(solution, errors, terms, trust, needs_level=rule_error > floor)
+    eta = _local_indicators(solution, errors, terms, trust, needs_level=rule_error > floor)
     return Estimate(
         value=(bar if np.isfinite(bar) else np.inf) if goal else np.sqrt(bar),
         mu=mu,
@@ -80,12 +79,12 @@ def estimate(solution: Solution, earlier: Sequence[Trace], errors: Errors) -> Es
         floor=floor if goal else np.sqrt(floor),
         trace=trace,
         accuracy=accuracy._replace(primal=0.0) if is_unsolved else accuracy,
-        choices=marks.choices,
-        primal2=marks.primal2,
-        dual2=marks.dual2,
-        combined2=marks.combined2,
-        local=marks.local,
-        guide=marks.guide,
+        choices=eta.choices,
+        primal2=eta.primal2,
+        dual2=eta.dual2,
+        combined2=eta.combined2,
+        local=eta.local,
+        guide=eta.guide,
         guess=float(whole.signed),
         parametric=float(min(bar, (observed or 1.0) * modelled_error(parametric) + rule_error)),
         negligible=noise.negligible,
@@ -94,7 +93,11 @@ def estimate(solution: Solution, earlier: Sequence[Trace], errors: Errors) -> Es
 
 
 def level_terms(solution: Solution, errors: Errors) -> LevelTerms:
-    """The errors' terms, with the gain of strong modes and the goal's remainder. Collective."""
+    """The errors' terms, with the gain of strong modes and the goal's remainder. Collective.
+
+    The bar reads ``active`` and ``details``, and marking reads ``cells`` and ``details``. So a new
+    spatial term must be added to the cells before ``by_index`` sums them.
+    """
     space, goal, directions = solution.space, solution.goal, errors.directions
     cells, gain = amplified_in_space(space, errors.spatial.terms)
     terms = LevelTerms(cells, cells.by_index(space), errors.parametric.amplified_terms())
@@ -128,8 +131,8 @@ def _local_indicators(
 ) -> _LocalIndicators:
     """μ², ζ² and η on the details, and on the edges, which share each cell's evenly. Collective.
 
-    A run ``needs_level`` if only that improves the goal's rule in the parameters. Something is
-    then marked even if all indicators vanish.
+    A run ``needs_level`` if the goal's quadrature in the parameters can still improve, which takes
+    a further level. Something is then marked even if all indicators vanish.
     """
     space, details = solution.space, errors.parametric.details
     edges = errors.spatial.dofmap if space.dofmap.degree == 1 else DofMap(space.leaf_meshes, 2)

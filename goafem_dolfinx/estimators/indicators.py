@@ -74,8 +74,8 @@ class Choices:
 class Trace(NamedTuple):
     """What an estimator remembers of a level: a value, and its own model of that value's error."""
 
-    value: float
-    model: float
+    value: float  #: The goal, or for the default estimator without one the squared energy.
+    model: float  #: For the default estimator, η(spatial) + η(parametric) of ``bar.error_bar``.
     understated: float = 1.0  #: The estimate from fluxes over that from bubbles, if both ran.
 
 
@@ -94,9 +94,9 @@ class Estimate:
         choices: What can be marked.
         primal2: The squared primal indicators, μ² of the paper's (36).
         dual2: The squared dual indicators.
-        combined2: The squared indicators of both problems, μ² + ζ² of its (37). Where the margin
-            is infinite or mu is zero, the default estimator gives ``local`` for these two.
-        local: The local indicators of the estimate itself, up to a common factor.
+        combined2: The squared indicators of both problems, μ² + ζ² of its (37). The default
+            estimator gives C² μ² + ζ², with C the goal's curvature.
+        local: The local indicators of the estimate itself, up to a common factor, plus ``guide``.
         caveat: Why the estimate cannot be vouched for, if so. The run then does not converge.
         provisional: Whether a surer estimate would follow if this one met the tolerance.
         layered: Whether each detail hides others, which are seen only once it is active.
@@ -130,7 +130,7 @@ class Estimate:
 def accuracy_after(
     solution: Solution, mu: float, zeta: float, error: float, rule_error: float = 0.0
 ) -> Accuracy:
-    """What the next level must work to, given the goal's error and the part that its rule makes."""
+    """What the next level must work to, given the goal's error and its quadrature's part of it."""
     c, error = CALIBRATION.estimator, error if np.isfinite(error) else 0.0
     good = c.solver_fraction * error
     primal = min(c.solver_energy_fraction * mu, good / (solution.norms[1] or 1.0))

@@ -148,9 +148,10 @@ class InitialProblem(ExitStack):
 
     @cached_property
     def friedrichs(self) -> float:
-        """A bound on ∫ v² / A(v, v): the largest value of the solution w for a unit source.
+        """About a bound on ∫ v² / A(v, v): the largest value of the solution w for a unit source.
 
-        For the first eigenfunction φ > 0, ∫ φ = A(w, φ) = λ ∫ w φ <= λ max(w) ∫ φ.
+        For the first eigenfunction φ > 0, ∫ φ = A(w, φ) = λ ∫ w φ <= λ max(w) ∫ φ. That holds for
+        the exact w, and the one here is linear on the initial mesh.
         """
         of_cells, corners = self.stiffness.of_cells, self.stiffness.element.dim + 1
         masses = np.repeat(self.stiffness.volumes / corners, corners)

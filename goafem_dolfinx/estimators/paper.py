@@ -30,10 +30,11 @@ class Paper:
         self.initial, self.new_parameters = initial, new_parameters or 1
 
     def estimates(self, solution: Solution, earlier: Sequence[Trace]) -> Iterator[Estimate]:
-        """μ √(μ² + ζ²) of (33), or μ without a goal. It is the only estimate. Collective."""
+        """The one published estimate. No check follows it. Collective."""
         yield self._estimate(solution)
 
     def _estimate(self, solution: Solution) -> Estimate:
+        """μ √(μ² + ζ²) of (33), or μ without a goal."""
         fine, spatial2 = spatial_indicators(solution)
         details, parametric2 = parametric_indicators(solution, self.initial, self.new_parameters)
         choices = Choices(fine, spatial2.any(axis=1), solution.space.indices, details, cost=1)

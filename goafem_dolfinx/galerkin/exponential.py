@@ -32,8 +32,7 @@ from goafem_dolfinx.quadrature.adaptive import Resolution
 _EXPECTED = ONE - 1  # The number of E[a] among the functions of x, where it comes first.
 _PACKETS = 4096  # In a range of pieces, on which each function of x takes 256 kB at once.
 #: The bytes of such values that are kept between walks: at least so many, and so many for each cell
-#: of
-#: the trial meshes. The rest is evaluated again in each walk.
+#: of the trial meshes. The rest is evaluated again in each walk.
 _KEPT, _KEPT_BY_CELL = 2**27, 512
 
 

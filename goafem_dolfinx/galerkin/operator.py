@@ -20,9 +20,9 @@ from goafem_dolfinx.quadrature.adaptive import Resolution
 class Term:
     """E[∫ a (D u) · (D v)], for a random ``field`` a and a ``derivative`` D.
 
-    Between two indices it is Σ g ∫ a_m (D u) · (D v), over their coupling entries (m, g). Assembly,
-    residuals and estimators know no more of a term than that. u has the degree ``trial``, and v at
-    most ``test``. The integral is over the volume, or over one ``face`` of the field's cells.
+    Between two indices it is Σ g ∫ a_m (D u) · (D v), over their coupling entries (m, g). Assembly
+    and residuals know no more of a term than that. u has the degree ``trial``, and v at most
+    ``test``. The integral is over the volume, or over one ``face`` of the field's cells.
 
     Attributes:
         coefficient: The moments of the modes on all nodes.

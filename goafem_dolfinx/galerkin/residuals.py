@@ -14,7 +14,10 @@ from goafem_dolfinx.meshes.slabs import on_slab, slabs
 def applied_by_slab(
     space: Space, derivatives: Sequence[Broken], test: DofMap, measured: bool = False
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """This rank's part of B(w, φ), given each term's D w, and its oscillations. Collective."""
+    """This rank's part of B(w, φ), given each term's D w. Collective.
+
+    The second result has each term's ``Flux.oscillation`` by cell, if that is ``measured``.
+    """
     functions, oscillations = derivatives[0].coefficients.shape[2], []
     out, operator = np.zeros((len(test), functions)), space.discretisation.operator
     for term, couplings, whole in zip(operator, space.couplings, derivatives, strict=True):

@@ -44,7 +44,8 @@ class Solution:
         derivatives: Each term's derivative of u and z, with any lift's correction.
         goal: The goal at u.
         norms: The energy norms of u and z.
-        algebraic: What the primal solve's residual changes in the goal, or in the squared energy.
+        algebraic: |F(z) - B(u, z)|, which is what the primal solve's residual changes in the goal.
+            Without a goal it is doubled, for the squared energy.
         rounding: About what rounding changes in that number, to first order.
         noise: The energy norm of some tens of units in the last place of u's values.
         unsolved: The energy error that the primal solve has left.
@@ -148,7 +149,7 @@ def solve_goals(
 def _paired(
     space: Space, diagonal: np.ndarray, primal: "_Primal", goal: Linearisation | None, z: "_Solve"
 ) -> Solution:
-    """The solution for one goal, with its norms and what rounding may change. Collective."""
+    """The solution for one goal, with its norms, its algebraic and rounding errors. Collective."""
     u, discretisation = primal.field, space.discretisation
     values = np.column_stack([u.values, z.values])
     derivatives = corrected(space.derivatives(values), 1, z.correction)
@@ -170,6 +171,7 @@ def _paired(
     if any(f.per_cell is None for _, f, _ in discretisation.dirichlet):
         # Dirichlet values are rounded one by one, each by one unit where the noise has fifty.
         rounding += noises[0] / 50 * result.gradient_norms[1]
+    # What the indices leave out of random Dirichlet values is counted here too.
     rounding += discretisation.boundary_truncation(space.indices) * norms.prod()
     return replace(result, rounding=float(rounding))
 
@@ -206,7 +208,7 @@ class _Primal(NamedTuple):
 def _corrected(
     system: System, diagonal: np.ndarray, load: np.ndarray, u: _Solve, error: float
 ) -> _Primal:
-    """Iterative refinement of u, by residuals in which its level does not cancel. Collective.
+    """Iterative refinement of u, by residuals in which its offset does not cancel. Collective.
 
     The first solve is good only relative to its load, which an offset in u or a large h inflates.
     It can miss the whole variation of u, in space or in the parameters.

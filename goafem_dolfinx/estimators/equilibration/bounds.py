@@ -43,9 +43,10 @@ def flux_terms(fluxes: Equilibrium, test: Space, lifting: np.ndarray | float = 0
 
 
 def coupling_bound(space: Space, norms2: np.ndarray) -> np.ndarray:
-    """0.8 Σ |G_m[nu, mu]| (a_m / ā) |r_u,nu| |r_z,mu| by cell, for the norms on initial cells.
+    """0.8 Σ |G_m[nu, mu]| (a_m / ā) |r_u,nu| |r_z,mu| by cell, given |r|² on each cell.
 
-    The sum bounds how far the modes couple what the bubbles miss in different indices.
+    The sum bounds how far the diffusion's modes couple what the bubbles miss in different indices.
+    Its norms are taken over one initial cell at a time.
     """
     meshes, term = space.leaf_meshes, space.discretisation.operator.diffusion
     forest, c = meshes.forest, CALIBRATION.estimator
