@@ -19,7 +19,7 @@ def kernel[F: Callable](function: F) -> F:
     """Compile a loop that Python calls, and keep the machine code on disk."""
     # Numba names the files after the function, and would miss a change to a helper elsewhere.
     function.__qualname__ += "_" + _digest(function.__module__)
-    dispatcher = numba.njit(cache=True, error_model="numpy")(function)
+    dispatcher = numba.njit(cache=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     if store := getattr(dispatcher, "_cache", None):
         store.save_overload = _one_at_a_time(store.save_overload, store.cache_path)
     return cast(F, dispatcher)
@@ -28,9 +28,11 @@ def kernel[F: Callable](function: F) -> F:
 def helper[F: Callable](function: F) -> F:
     """Compile a function that only kernels call, and that allocates nothing.
 
-    Reference counting is off: on a tuple of arrays it would cost more than the work itself.
+    Reference counting is off: on a tuple of arrays it would cost more than the work itself. Nor
+    does it get an entry for Python, which would take longer to compile than the function.
     """
-    return cast(F, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
+    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(F, numba.njit(error_model="numpy", forceinline=True, **bare)(function))
 
 
 @helper
