@@ -70,7 +70,9 @@ class FacetDofs:
             return part
         outer = chosen & ~self._inner
         # An edge across a corner, or across a gap, is fixed for the sake of the boundary.
-        chosen &= ~(self._inner & self._covered(outer)[self._dofs].all(axis=1))
+        across = chosen & self._inner & self._covered(outer)[self._dofs].all(axis=1)
+        chosen &= ~across
+        self._tell_of_crossings(across, chosen)
         spanning = self._spanning(outer)
         # A whole side may have been meant, where a corner of a side that is free has not.
         unclear = spanning & ~np.isin(self._faces, self._faces[~self._inner & ~outer])
@@ -79,7 +81,46 @@ class FacetDofs:
             if fixed.all() or not outer[~self._inner].all():
                 self._refuse(doubt)
             notify(self._mesh.comm, f"{KEY}: {doubt}. u is fixed on the whole boundary.")
-        return chosen & ~(spanning & ~unclear)
+        chosen &= ~(spanning & ~unclear)
+        self._tell_of_gaps(chosen & ~unclear, chosen)
+        return chosen
+
+    def _tell_of_crossings(self, across: np.ndarray, chosen: np.ndarray) -> None:
+        """Tell of free inner facets that span a gap, or that touch a condition's inner facets.
+
+        The others cut a corner: any two of their vertices lie on fixed facets that meet.
+        """
+        if not across.any():
+            return
+        outer, ends = self._vertices[chosen & ~self._inner], self._vertices[across]
+        size = len(self._mesh.x)
+        pairs = outer.repeat(outer.shape[1], axis=1).ravel(), np.tile(outer, outer.shape[1]).ravel()
+        near = sparse.csr_array((np.ones(len(pairs[0])), pairs), shape=(size, size))
+        paths = near[ends.ravel()].multiply(near[np.roll(ends, 1, axis=1).ravel()]).sum(axis=1)
+        doubtful = across.copy()
+        doubtful[across] = (paths.reshape(ends.shape) == 0).any(axis=1)
+        doubtful[across] |= np.isin(ends, self._vertices[chosen & self._inner]).any(axis=1)
+        if doubtful.any():
+            notify(
+                self._mesh.comm,
+                f"{KEY}: u is left free on {doubtful.sum()} facet(s) inside the domain whose dofs "
+                f"all lie on the fixed boundary, as at {self._where(doubtful)}. To fix it, "
+                f"{_BY_PART}.",
+            )
+
+    def _tell_of_gaps(self, suspects: np.ndarray, chosen: np.ndarray) -> None:
+        """Tell of fixed facets that the parts set apart, and whose dofs the others all have."""
+        parts = [p for p in map(self._mask, self._mesh.parts.values()) if not p[~self._inner].all()]
+        for part in (*parts, ~np.any(parts, axis=0)):
+            gap = part & suspects
+            if gap.any() and self._covered(chosen & ~gap)[self._dofs[gap]].all():
+                notify(
+                    self._mesh.comm,
+                    f"{KEY}: u is fixed on {gap.sum()} facet(s) that are tagged unlike their "
+                    f"neighbours, as at {self._where(gap)}, since those fix all their dofs. If "
+                    f"that is a gap, list it in neumann, or {_BY_PART}.",
+                )
+                return
 
     def _tagged(self, fixed: np.ndarray, candidates: np.ndarray) -> np.ndarray | None:
         """The part that has exactly the fixed dofs, if one alone has, and is not the boundary."""

@@ -23,7 +23,8 @@ from goafem_dolfinx.problem.statement import Problem
 def by_parts(problem: Problem, mesh: InitialMesh) -> tuple[Problem, InitialMesh]:
     """A problem and its mesh, with a part in place of each ``DirichletBC``. Collective.
 
-    As in DOLFINx, the later of two conditions holds where they overlap or meet.
+    As in DOLFINx, the later of two conditions holds where they overlap or meet, and a Neumann or
+    Robin condition on the whole boundary holds where they leave u free.
     """
     given = problem.dirichlet
     bcs = [given] if isinstance(given, fem.DirichletBC) else given
@@ -31,11 +32,25 @@ def by_parts(problem: Problem, mesh: InitialMesh) -> tuple[Problem, InitialMesh]
     if isinstance(bcs, list | tuple):
         spaces = [_space(bc, mesh, f"{KEY}[{k}]") for k, bc in enumerate(bcs, start=1)]
         taken = np.zeros(mesh.facet_numbers.max() + 1, dtype=bool)
+        with silence():
+            natural = {
+                (kind, name): mesh.part(name, f"boundary.{kind}.{name}")
+                for kind in ("neumann", "robin")
+                for name in getattr(problem, kind) or ()
+            }
+        whole = [key for key, mask in natural.items() if mask[~mesh.inner].all()]
+        listed = [mask for key, mask in natural.items() if key not in whole]
+        restated = _restated(bcs, spaces, sum(listed, np.zeros(len(mesh.facets))) > 0, mesh)
         # Of parts that meet, the solver lets the first hold.
-        for k, (facets, value) in reversed(list(enumerate(_restated(bcs, spaces, problem, mesh)))):
+        for k, (facets, value) in reversed(list(enumerate(restated))):
             if (facets & ~taken).any():
                 name = names.setdefault(id(bcs[k]), f"DirichletBC {k + 1}")
                 values[name], parts[name], taken = value, facets & ~taken, taken | facets
+        is_outer = np.bincount(mesh.facet_numbers.ravel()) == 1
+        for kind, name in whole if (is_outer & taken).any() and (is_outer & ~taken).any() else ():
+            parts[rest := f"{name} without DirichletBC"] = is_outer & ~taken
+            entries = {rest if n == name else n: v for n, v in getattr(problem, kind).items()}
+            problem = dataclasses.replace(problem, **{kind: entries})
         problem, mesh = dataclasses.replace(problem, dirichlet=values), _with_parts(mesh, parts)
 
     def by_name(quantity: Quantity) -> Quantity:
@@ -83,9 +98,12 @@ def _dtype(bc: fem.DirichletBC) -> np.dtype:
 
 
 def _restated(
-    bcs: Any, spaces: list[fem.FunctionSpace], problem: Problem, mesh: InitialMesh
+    bcs: Any, spaces: list[fem.FunctionSpace], natural: np.ndarray, mesh: InitialMesh
 ) -> list[tuple[np.ndarray, Any]]:
-    """The facets of each condition, by ``mesh.facet_numbers``, and its value. Collective."""
+    """The facets of each condition, by ``mesh.facet_numbers``, and its value. Collective.
+
+    ``natural`` is a mask over ``mesh.facets`` of the parts with a Neumann or a Robin condition.
+    """
     if not bcs:
         return []
     V, comm = spaces[0], mesh.comm
@@ -102,11 +120,6 @@ def _restated(
         fixed[k][np.concatenate(comm.allgather(dofs[:owned] + dofmap.local_range[0]))] = True
         if not fixed[k].any():
             raise InputError(f"{KEY}[{k + 1}]: it fixes no dof. Check how they were located.")
-    natural = np.zeros(len(mesh.facets), dtype=bool)
-    with silence():
-        for kind in ("neumann", "robin"):
-            for name in getattr(problem, kind) or ():
-                natural |= mesh.part(name, f"boundary.{kind}.{name}")
 
     def value(k: int) -> Any:
         """A number, if the condition has one all over, and else a function."""

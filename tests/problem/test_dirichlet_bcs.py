@@ -98,11 +98,32 @@ def test_a_gap_of_one_cell(caplog):
     with pytest.raises(goafem.InputError, match=r"side at \([01], 0.5\) .* degree 2"):
         bind(goafem.Problem(msh, dirichlet=conditions(msh, 1, (both, 1))))
     assert_fixed(goafem.Problem(msh, dirichlet=conditions(msh, 1, (both, 1)), **ends), (both, 1))
+    assert COMM.rank or "left free on 7 facet(s) inside" in caplog.text
+    caplog.clear()
     assert_fixed(goafem.Problem(msh, dirichlet=conditions(msh, 2, (both, 1))), (both, 1))
     assert not caplog.messages
     pairs = (on(BOTTOM), 0), (on(TOP), 1)
     assert_fixed(goafem.Problem(msh, dirichlet=conditions(msh, 1, *pairs)), *pairs)
     assert COMM.rank or "left free on 2 facet(s)" in caplog.text
+
+
+@pytest.mark.parametrize("gap", [{}, {"wall": "y == 1 or (x == 0 and 0.25 <= y <= 0.5)"}])
+def test_a_gap_that_only_the_parts_show_gets_a_notice(gap, caplog):
+    msh, ends = box(4, 4), {"low": "x == 0 and y <= 0.25", "high": "x == 0 and y >= 0.5"}
+    bind(goafem.Problem(msh, dirichlet=conditions(msh, 1, (on(LEFT), 1)), parts=gap or ends))
+    assert COMM.rank or "tagged unlike their neighbours" in caplog.text
+
+
+def test_a_load_on_the_whole_boundary_acts_where_u_is_free():
+    """u = 1 + x, and the load is wrong at x = 0."""
+    msh = box(3, 3)
+    given = {"dirichlet": conditions(msh, 1, (on(LEFT), 1)), "goal": goafem.Integral("u")}
+    for load in (
+        {"neumann": {"boundary": "2*(x == 0) + (x == 1)"}},
+        {"robin": {"boundary": (1, "1 + x + 2*(x == 0) + (x == 1)")}},
+    ):
+        result = goafem.solve(goafem.Problem(msh, **given, **load), max_levels=1)
+        assert result.goal == pytest.approx(1.5)
 
 
 def test_the_whole_boundary_of_a_domain_with_a_short_side(caplog):
