@@ -23,6 +23,7 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.binding import BoundRobinOutflow
 from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.meshes.notices import notify
+from goafem_dolfinx.output import fingerprint
 from goafem_dolfinx.output.checkpoint import Checkpoint
 from goafem_dolfinx.output.folder import write_result
 from goafem_dolfinx.output.signature import key_of
@@ -63,6 +64,7 @@ class Run:
         bound = bind(problem, cut=settings.estimator != "paper")
         if settings.estimator == "paper":
             require_published(bound)
+        self._has_callables = bound.has_callables
         self._use(bound, targets(bound, settings, override))
         if sampled := sampled_data(self._bound, self.targets):
             notify(self._bound.mesh.comm, f"{sampled}. {_TRACEABLE}")
@@ -70,6 +72,8 @@ class Run:
     def _use(self, bound: BoundProblem, goals: Sequence[Target]) -> None:
         self._bound, self.targets = bound, goals
         self._identity = cache(partial(comparing.identity, self._problem, bound, goals))
+        if self._has_callables:  # Later they may give other values.
+            self._identity()
         self._description = describe(self._problem, bound, self.targets)
         count = self._description.parameters
         count = _ENDLESS if count is None else max(count, 1)
@@ -96,7 +100,7 @@ class Run:
                 "function. Give the function itself, or the name of a built-in marking."
             )
         if checkpoint is not None:
-            bound = bind_on(self._problem, self._bound, checkpoint.mesh)
+            bound = bind_on(self._bound, checkpoint.mesh)
             if bound is not self._bound:
                 self._use(bound, rebound(bound, self.targets))
         state = self.initial()
@@ -134,6 +138,18 @@ class Run:
             return state
         tracks = tuple(Track(goal.history) for goal in record.goals)
         return dataclasses.replace(started, tracks=tracks, history=record.history)
+
+    def require_unchanged(self) -> None:
+        """Refuse to go on if a Python function of the problem now gives other values."""
+        if not self._has_callables:
+            return
+        now = fingerprint.take(self._bound, self.targets[0].goal)
+        keys = fingerprint.differences(self._identity().fingerprint, now)
+        if keys := self._bound.mesh.comm.bcast(keys):
+            raise InputError(
+                f"{keys[0]}: its function gives other values than on the last level. Leave all "
+                "that it reads as it is until the run ends."
+            )
 
     def initial(self) -> State:
         """The first state of the Galerkin method."""

@@ -194,6 +194,9 @@ def levels(
                     stack.close()
             yield result
             del result
+            if keeps_indicators and not finished:  # The body of the user's loop has run.
+                with one_thread():
+                    run.require_unchanged()
 
 
 def last(results: Iterator[Result]) -> Result:

@@ -188,7 +188,7 @@ def _problem_of(
                 "Call validate(folder, problem=problem) from Python."
             )
         problem, bound = result._problem, bind(result._problem, cut=True)
-    bound = bind_on(problem, bound, result._solution.initial)
+    bound = bind_on(bound, result._solution.initial)
     goals, kept = targets(bound, result._settings), result._solution
     changes, unproven = ["mesh"], list[str]()
     if bound.mesh.has_cells_of(kept.initial):

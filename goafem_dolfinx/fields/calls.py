@@ -99,8 +99,8 @@ def checked_call(function: Callable, x: np.ndarray, key: str, dim: int) -> np.nd
         raise
     except Exception as error:
         raise InputError(
-            f"{key}: the function raised {type(error).__name__}: {error}. It must take a (3, n) "
-            "array of points and return n values; use np.where in place of if."
+            f"{key}: the function raised {type(error).__name__}: {error!s:.300}. It must take a "
+            "(3, n) array of points and return n values; use np.where in place of if."
         ) from error
     if values.shape not in ((), (n,), (1, n)):
         raise InputError(
@@ -113,6 +113,8 @@ def checked_call(function: Callable, x: np.ndarray, key: str, dim: int) -> np.nd
         raise InputError(
             f"{key}: the value at {place(x[:dim, at])} is {brief(values.item(at))}. "
             "Return real numbers."
+            + " Give UFL as it is, or from a function of parameters alone."
+            * hasattr(values.item(at), "ufl_shape")
         )
     if not (finite := np.isfinite(values)).all():
         at = int(np.argmin(finite))

@@ -3,12 +3,14 @@
 Such a function is traced with the parameters as variables, and its formula is split to prove it
 affine. Where that fails, its values on a lattice decide. Its modes are differences of calls in both
 cases: the function, and not its formula, gives the values, and stored signatures hold those modes.
+A function of the parameters alone may return a UFL expression, whose formula is split likewise.
 """
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from functools import partial
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import ufl
@@ -24,6 +26,7 @@ from goafem_dolfinx.expressions.tracing import Traced, trace
 from goafem_dolfinx.fields import sampling
 from goafem_dolfinx.fields.calls import checked_call, reproduces
 from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, combined
+from goafem_dolfinx.fields.ufl_values import ParameterSymbol, ufl_formula
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place
 
@@ -96,15 +99,41 @@ class ParametricFunction:
         used = {name: p for name, p in named.items() if name in self._arguments.values()}
         offsets, scales = np.array([(p.offset, p.scale) for p in used.values()]).T
         rows = np.vstack([offsets, offsets + np.diag(scales)])
-        probes = [bind_value(self._at(used, row), mesh, key, facets=facets) for row in rows]
+        if is_ufl := self.gives_ufl(named):
+            self._require_affine_ufl(used, mesh, key, facets)
+        values = (self._at(used, r.tolist())(None) if is_ufl else self._at(used, r) for r in rows)
+        probes = [bind_value(value, mesh, key, facets=facets) for value in values]
         with together(mesh.comm):
-            if not self._is_proved_affine(used, mesh, facets):
+            if not is_ufl and not self._is_proved_affine(used, mesh, facets):
                 self._require_affine(
                     used, probes, mesh, key, sampling.covering(mesh, cells, facets)
                 )
         base, *moved = probes
         modes = (combined([data, base], [1.0, -1.0], mesh, facets) for data in moved)
         return {None: combined([base], [1.0], mesh, facets), **dict(zip(used, modes, strict=True))}
+
+    def gives_ufl(self, named: Mapping[str, Parameter]) -> bool:
+        """Whether it takes parameters alone, and returns a UFL expression."""
+        values = [float(p.offset + p.scale) for p in named.values()]
+        with suppress(Exception), np.errstate(all="ignore"):  # Reported where values are needed.
+            return not self._takes_x and isinstance(self._at(named, values)(None), ufl.classes.Expr)
+        return False
+
+    def _require_affine_ufl(
+        self, used: Mapping[str, Parameter], mesh: InitialMesh, key: str, facets: np.ndarray | None
+    ) -> None:
+        """Raise unless its UFL expression is affine in symbols for the parameters. Collective."""
+        assert mesh.origin is not None
+        symbols = [ParameterSymbol(mesh.origin.mesh.ufl_domain(), name) for name in used]
+        value: Any = None
+        with suppress(Exception):  # As from an if, or a function of NumPy's, on a symbol.
+            value = ufl.as_ufl(self._at(used, symbols)(None))
+        if value is not None:
+            formula = ufl_formula(value, mesh, key, facets, lambda f: Formula("smooth", (), f))
+        if value is None or affine_coefficients(formula) is None:
+            raise InputError(
+                f"{key}: the UFL expression is not affine in {listing(used)}. {ADVICE}"
+            )
 
     def _at(self, names: Iterable[str], values: Iterable) -> Callable:
         """The function of the points alone, at some values of the parameters."""

@@ -20,6 +20,14 @@ from goafem_dolfinx.fields.piecewise import NormalComponent, PiecewisePolynomial
 from goafem_dolfinx.meshes.initial import InitialMesh
 
 
+class ParameterSymbol(ufl.Constant):
+    """A named parameter in a UFL expression. It becomes a variable of the formula."""
+
+    def __init__(self, domain: ufl.Mesh, name: str) -> None:
+        super().__init__(domain)
+        self.name = name
+
+
 def ufl_formula(
     value: classes.Expr,
     mesh: InitialMesh,
@@ -91,6 +99,8 @@ def _expanded(value: classes.Expr, key: str) -> classes.Expr:
 def _plain_leaf(part: classes.Expr, msh: dolfinx.mesh.Mesh | None, key: str) -> Formula:
     """The formula of a constant or a coordinate. Any other part is refused."""
     terminal, component, _ = _taken_apart(part)
+    if isinstance(terminal, ParameterSymbol):
+        return node("variable", detail=terminal.name)
     if isinstance(terminal, dolfinx.fem.Constant):
         number = np.asarray(terminal.value)[component]
         if number.imag or not np.isfinite(number):

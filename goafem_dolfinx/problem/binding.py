@@ -67,6 +67,8 @@ class BoundProblem:
         parameters: The named parameters, which come first.
         goals: Several goals by name. It is empty for a single one.
         curves: What it takes to fit the mesh anew, if the operator's data have curved interfaces.
+        statement: The problem as it was read, from which it is bound to another subdivision.
+        has_callables: Whether it calls Python functions, whose values the user may change.
     """
 
     mesh: InitialMesh
@@ -85,6 +87,8 @@ class BoundProblem:
     parameters: dict[str, Parameter] = dataclasses.field(default_factory=dict)
     goals: dict[str, NamedGoal] = dataclasses.field(default_factory=dict)
     curves: Curves | None = None
+    statement: Problem | None = None
+    has_callables: bool = False
 
     @cached_property
     def log_spread(self) -> LogSpread:
@@ -124,10 +128,13 @@ def bind(problem: Problem, cut: bool = False) -> BoundProblem:
     """
     cut = cut and not isinstance(problem.mesh, StoredDomain)
     domain, arrays = _domain(problem), problem.file.data if problem.file else ()
+    has_callables = False
     if problem.file is None:
         with together(domain.mesh.comm):
-            problem = Reader(domain, read_parameters(problem.parameters)).problem(problem)
-    return _bind(*by_parts(problem, initial_mesh(domain, problem.parts, arrays)), cut)
+            reader = Reader(domain, read_parameters(problem.parameters))
+            problem, has_callables = reader.problem(problem), reader.has_callables
+    bound = _bind(*by_parts(problem, initial_mesh(domain, problem.parts, arrays)), cut)
+    return dataclasses.replace(bound, has_callables=has_callables)
 
 
 def rebind(curves: Curves, mesh: InitialMesh) -> BoundProblem:
@@ -193,6 +200,7 @@ def _bind(
         parameters=named,
         goals=goals,
         curves=curves,
+        statement=problem,
     )
     with together(mesh.comm):
         _probe(bound)
@@ -225,7 +233,7 @@ def _interfaces(
         return [face for formula, mask in formulas for face in interfaces(mesh, formula, mask)]
 
 
-def bind_on(problem: Problem, bound: BoundProblem, stored: InitialMesh) -> BoundProblem:
+def bind_on(bound: BoundProblem, stored: InitialMesh) -> BoundProblem:
     """The problem on a result's mesh, if that is one that a run of it may have had. Collective.
 
     Where the mesh is cut, any subdivision of the given one will do: cuts differ between machines
@@ -234,10 +242,17 @@ def bind_on(problem: Problem, bound: BoundProblem, stored: InitialMesh) -> Bound
     given = bound.curves.given if bound.curves else bound.uncut
     if given is None or bound.mesh.has_cells_of(stored):
         return bound
-    subdivision = Subdivision.matching(given, stored)
-    return (
-        _subdivided(problem, given, subdivision.as_mesh(), bound.curves) if subdivision else bound
-    )
+    if not (subdivision := Subdivision.matching(given, stored)):
+        return bound
+    # A Function finds the corners of its cells only if the given vertices keep their numbers.
+    first, bits = np.empty(len(given.x), dtype=int), 1 << np.arange(given.dim + 1)
+    rows, corners, shared = np.nonzero(subdivision.supports[..., None] & 15 == bits)
+    first[given.cells[subdivision.parents[rows], shared]] = subdivision.cells[rows, corners]
+    order = np.append(first, np.setdiff1d(np.arange(len(subdivision.x)), first))
+    vertices, cells = subdivision.vertices[order], order.argsort()[subdivision.cells]
+    subdivision = dataclasses.replace(subdivision, vertices=vertices, cells=cells)
+    assert bound.statement is not None
+    return _subdivided(bound.statement, given, subdivision.as_mesh(), bound.curves)
 
 
 def _probe(bound: BoundProblem) -> None:

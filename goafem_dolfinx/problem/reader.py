@@ -1,7 +1,8 @@
 """Reading the text in a problem, whether that comes from a file or from Python.
 
 Expressions become functions, and the names of a mesh file's arrays become DOLFINx functions.
-Whatever is no text stays as it is, so a problem that has been read may be read again.
+UFL data are copied, since a run reads them again on each new mesh. Whatever else is no text stays
+as it is, so a problem that has been read may be read again.
 """
 
 import dataclasses
@@ -20,7 +21,9 @@ from goafem_dolfinx.fields import text
 from goafem_dolfinx.fields.affine import AffineField
 from goafem_dolfinx.fields.arguments import record
 from goafem_dolfinx.fields.named import Keyed, declared
+from goafem_dolfinx.fields.probing import ParametricFunction
 from goafem_dolfinx.fields.random_field import RandomField
+from goafem_dolfinx.fields.snapshots import Snapshots
 from goafem_dolfinx.fields.ufl_values import components, ufl_predicate
 from goafem_dolfinx.meshes.arrays import AT_POINTS
 from goafem_dolfinx.meshes.domain import Domain
@@ -68,13 +71,17 @@ class Reader:
 
     Attributes:
         arrays: The names of the domain's arrays that were asked for so far.
+        has_callables: Whether a value or a region so far was a Python function, which cannot be
+            copied.
     """
 
     def __init__(self, domain: Domain, named: dict[str, Parameter], is_file: bool = False) -> None:
         self._domain, self._dim, self._named = domain, domain.mesh.topology.dim, named
         self._is_file, self._number = is_file, text.number if is_file else _number_if_text
         self._scalars: dict[str, Any] = {}  # Equal texts give one object, so parts may overlap.
+        self._snapshots = Snapshots()
         self.arrays: set[str] = set()
+        self.has_callables = False
 
     def problem(self, given: Problem) -> Problem:
         """A copy of a problem with its text read, and a random field for its coefficient."""
@@ -116,7 +123,15 @@ class Reader:
             return self._scalar(raw, key)
         if self._is_file and isinstance(raw, list | dict):
             raise InputError(f"{key}: give one number or expression, not {brief(raw)}.")
-        return raw if raw is None else self._number(raw, key)
+        return raw if raw is None else self._plain(raw, key)
+
+    def _plain(self, raw: Any, key: str) -> Any:
+        """A number, a copy of a UFL expression, or a Python function."""
+        function = ParametricFunction.of(raw, self._named, key) if self._named else None
+        if function and function.gives_ufl(self._named):
+            return self._snapshots.of_results(raw)
+        self.has_callables |= callable(raw) and not isinstance(raw, ufl.core.expr.Expr | Expression)
+        return self._number(self._snapshots.of(raw), key)
 
     def _scalar(self, written: str, key: str) -> float | Expression | str:
         """A number, or an expression in the coordinates. Text that names parameters stays text."""
@@ -162,7 +177,7 @@ class Reader:
 
     def _numbers(self, raw: Any, key: str, advice: str = "") -> Any:
         text.require_certain(raw, key, self._named, advice)
-        return text.numbers(raw, key, self._number)
+        return text.numbers(raw, key, self._plain)
 
     def _point(self, raw: Any, key: str, advice: str = "") -> Any:
         x = self._numbers(raw, key, advice)
@@ -230,7 +245,7 @@ class Reader:
             case Integral(integrand, region, boundary, average):
                 return changed(
                     given,
-                    integrand=integrand if callable(integrand) else self._integrand(integrand),
+                    integrand=self._integrand(integrand),
                     region=self._region(_name(region, "goal.region")),
                     boundary=_name(boundary, "goal.boundary"),
                     average=text.flag(average, "goal.average")
@@ -258,7 +273,7 @@ class Reader:
         is_text = isinstance(raw, str) and folded(raw) not in map(folded, self._domain.materials)
         if is_text and re.search("[<>=≤≥]", raw):
             return self._condition(raw, "goal.region", _GOAL_ADVICE)
-        return raw
+        return self._plain(raw, "goal.region") if callable(raw) else raw
 
     def _symbolic(self, raw: object, variables: list[str], key: str) -> Expression:
         if not isinstance(raw, str):
@@ -270,6 +285,8 @@ class Reader:
         return parse(raw, variables, key, symbolic=True)
 
     def _integrand(self, raw: object) -> Callable[..., Any]:
+        if callable(raw) and not isinstance(raw, ufl.core.expr.Expr):
+            return self._snapshots.of_results(raw)
         axes = "xyz"[: self._dim]
         variables = ["u", *(f"u_{c}" for c in axes), "a", *axes]
         expression = self._symbolic(raw, variables, "goal.integrand")
