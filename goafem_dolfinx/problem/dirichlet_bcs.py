@@ -49,7 +49,7 @@ def by_parts(problem: Problem, mesh: InitialMesh) -> tuple[Problem, InitialMesh]
         is_outer = np.bincount(mesh.facet_numbers.ravel()) == 1
         for kind, name in whole if (is_outer & taken).any() and (is_outer & ~taken).any() else ():
             parts[rest := f"{name} without DirichletBC"] = is_outer & ~taken
-            entries = {rest if n == name else n: v for n, v in getattr(problem, kind).items()}
+            entries: Any = {rest if n == name else n: v for n, v in getattr(problem, kind).items()}
             problem = dataclasses.replace(problem, **{kind: entries})
         problem, mesh = dataclasses.replace(problem, dirichlet=values), _with_parts(mesh, parts)
 
