@@ -1,8 +1,10 @@
-"""Every tuned number that decides an error bar, a refinement or a stop.
+"""The tuned numbers that decide an error bar, a refinement or a stop.
 
 An entry's comment says what the number is, and opens its last part with where it comes from:
 "Derived:" with the argument, "Measured:" with the problems and what other values gave, or
-"Chosen:" for a matter of cost, which cannot make a bar wrong.
+"Chosen:" for a matter of cost, which cannot make a bar wrong. Sizes of batches, multiples of the
+rounding error and the numbers of ``validation/`` stand in their own files, each with its reason.
+``python -m benchmarks.calibration`` shows what halving or doubling an entry changes.
 """
 
 from dataclasses import dataclass

@@ -67,7 +67,7 @@ class Parameter:
     @cached_property
     def germ(self) -> Distribution:
         """The distribution of the solver's parameter y, which also gives the multiplier ξ(y)."""
-        return _LAWS[self.distribution].germ(_Entry(self.to_dict(), "Parameter"))
+        return LAWS[self.distribution].germ(_Entry(self.to_dict(), "Parameter"))
 
     @property
     def offset(self) -> float:
@@ -131,13 +131,13 @@ def _checked(entry: Mapping[str, Any], key: str) -> dict[str, Any]:
     known = [field.name for field in dataclasses.fields(Parameter)]
     given = {look_up(name, known, key, "key"): value for name, value in given.items()}
     if "distribution" not in given:
-        raise InputError(f"{key}.distribution: this is missing. Choose from: {listing(_LAWS)}.")
-    kind = look_up(given.pop("distribution"), _LAWS, f"{key}.distribution", "distribution")
+        raise InputError(f"{key}.distribution: this is missing. Choose from: {listing(LAWS)}.")
+    kind = look_up(given.pop("distribution"), LAWS, f"{key}.distribution", "distribution")
     unit = given.pop("unit", None)
     if unit is not None and not (isinstance(unit, str) and " ".join(unit.split()).isprintable()):
         raise InputError(f'{key}.unit: give a text such as "W/(m K)", not {brief(unit)}.')
 
-    keys = _LAWS[kind].keys
+    keys = LAWS[kind].keys
     takes = listing(keys).replace("log_std, ", "and log_std or ")
     for name in given:
         if name not in keys:
@@ -151,7 +151,7 @@ def _checked(entry: Mapping[str, Any], key: str) -> dict[str, Any]:
         result[name] = (_range if name == "range" else _number)(value, f"{key}.{name}")
         if name not in ("range", "mode", "mean") and result[name] < 1 / _LARGEST:
             raise InputError(f"{key}.{name}: give a positive number, not {brief(value)}.")
-    _LAWS[kind].germ(_Entry(result, key))
+    LAWS[kind].germ(_Entry(result, key))
     return result
 
 
@@ -239,7 +239,7 @@ class _Law(NamedTuple):
 
 
 #: A new distribution is a row here. If its shape is new, its germ is a class in ``germs.py``.
-_LAWS = {
+LAWS = {
     "uniform": _Law(("range",), lambda _: Uniform()),
     "log-uniform": _Law(("range",), _log_uniform),
     "triangular": _Law(

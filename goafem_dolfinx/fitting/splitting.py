@@ -73,7 +73,12 @@ class Subdivision:
         vertices[finer.cells] = weights @ whole.vertices[mesh.cells[parents]]
         vertices[:, :dim] = finer.x
         supports = (weights > slack[:, None, None]) @ (1 << np.arange(dim + 1, dtype=np.int16))
-        return cls(mesh, vertices, finer.cells, parents, supports).frozen()
+        # A Function finds the corners of its cells only if the mesh's vertices keep their numbers.
+        first = np.empty(len(mesh.x), dtype=int)
+        rows, local, shared = np.nonzero(supports[..., None] == 1 << np.arange(dim + 1))
+        first[mesh.cells[parents[rows], shared]] = finer.cells[rows, local]
+        order = np.append(first, np.setdiff1d(np.arange(len(finer.x)), first))
+        return cls(mesh, vertices[order], order.argsort()[finer.cells], parents, supports).frozen()
 
     def frozen(self) -> "Subdivision":
         """A copy whose present facets are those that no vertex may leave."""

@@ -57,7 +57,7 @@ class Expanded:
         misfit: The root mean square of what the expansion leaves of sampled values.
         sampling_error: The error of its mean, where successive levels may not show it.
         remainder: For an integrand with kinks or steps, which its curvature does not describe.
-        near_switches: For such an integrand, takes a random variable c to the loads of E[c m], with
+        near_kinks: For such an integrand, takes a random variable c to the loads of E[c m], with
             m a mean of u (key 0) or of its gradient (key 1) where a kink is nearest. Collective.
         omitted: What its formula gives past the active indices, if that is left out of q because
             the details' errors would mostly cancel it.

@@ -244,13 +244,6 @@ def bind_on(bound: BoundProblem, stored: InitialMesh) -> BoundProblem:
         return bound
     if not (subdivision := Subdivision.matching(given, stored)):
         return bound
-    # A Function finds the corners of its cells only if the given vertices keep their numbers.
-    first, bits = np.empty(len(given.x), dtype=int), 1 << np.arange(given.dim + 1)
-    rows, corners, shared = np.nonzero(subdivision.supports[..., None] & 15 == bits)
-    first[given.cells[subdivision.parents[rows], shared]] = subdivision.cells[rows, corners]
-    order = np.append(first, np.setdiff1d(np.arange(len(subdivision.x)), first))
-    vertices, cells = subdivision.vertices[order], order.argsort()[subdivision.cells]
-    subdivision = dataclasses.replace(subdivision, vertices=vertices, cells=cells)
     assert bound.statement is not None
     return _subdivided(bound.statement, given, subdivision.as_mesh(), bound.curves)
 

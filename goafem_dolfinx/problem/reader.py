@@ -14,7 +14,7 @@ import ufl
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded, look_up
-from goafem_dolfinx.chaos.parameters import Parameter
+from goafem_dolfinx.chaos.parameters import LAWS, Parameter
 from goafem_dolfinx.expressions.syntax import names_in
 from goafem_dolfinx.expressions.text import Expression, parse
 from goafem_dolfinx.fields import text
@@ -33,7 +33,6 @@ from goafem_dolfinx.problem.limits import require_few
 from goafem_dolfinx.problem.quantities import Integral, Outflow, PointValue, Quantity, Transform
 from goafem_dolfinx.problem.statement import Problem
 
-_KINDS = ("uniform", "log-uniform", "triangular", "beta", "truncated-normal", "normal", "lognormal")
 _GOAL_ADVICE = (
     "A goal sees the parameters through u and a only. For a flow through a Robin part, use outflow."
 )
@@ -50,7 +49,7 @@ def read_parameters(given: Any) -> dict[str, Parameter]:
         entry = text.keyed(raw, known, key)
         for word, written in entry.items():
             if word == "distribution":
-                entry[word] = text.choice(written, _KINDS, f"{key}.{word}", word)
+                entry[word] = text.choice(written, LAWS, f"{key}.{word}", word)
             elif word != "unit":
                 text.require_certain(written, f"{key}.{word}", list(map(str, given)))
                 entry[word] = text.numbers(written, f"{key}.{word}", _number_if_text)

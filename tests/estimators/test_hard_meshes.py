@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 from dolfinx import mesh
 
 import goafem_dolfinx as goafem
@@ -35,6 +36,7 @@ def test_checkerboard_conducts_like_the_geometric_mean():
     assert 1 <= result.estimate / abs(result.goal - 10) <= 4
 
 
+@pytest.mark.acceptance
 def test_a_variance_on_a_strip_counts_the_coupling_of_what_bubbles_miss():
     """There the remainders of u and z are parallel, and the bound on their coupling is reached."""
     example = catalogue.draw("strip", 27)

@@ -216,6 +216,7 @@ def test_a_covariance_that_is_still_zero_has_a_bar():
         assert abs(level.goal - 3 / (8 * 12)) <= level.estimate
 
 
+@pytest.mark.acceptance
 def test_a_wide_lognormal_film_gets_a_bar():
     """The outflow is h / (1 + h), whose mean is a half at any spread."""
     problem = goafem.Problem(

@@ -1,6 +1,7 @@
 """Sampled runs on problems that do not suit them: wide fields, tails, poor first levels."""
 
 import numpy as np
+import pytest
 import ufl
 from scipy.special import i0, ndtr
 
@@ -93,6 +94,7 @@ def test_contrasts_beyond_double_precision_are_named():
         assert "double precision" in str(error)
 
 
+@pytest.mark.acceptance
 def test_a_probability_that_a_coarse_mesh_puts_near_one():
     """A plate with h / k = 1,500 loses 10.1 (base - air). The first mesh gives twice as much."""
     biot, orders = 1500.0, np.pi * np.arange(200_000)
