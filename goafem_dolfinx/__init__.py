@@ -79,21 +79,47 @@ __all__ = [
     "validate",
 ]
 
+_HOMES = {
+    "chaos.distributions": ("Beta", "TruncatedNormal", "Uniform"),
+    "problem.file.reading": ("read_problem",),
+    "chaos.parameters": ("Parameter",),
+    "fields.lognormal": ("LognormalField",),
+    "fields.affine": ("AffineField",),
+    "fields.fourier": ("FourierField",),
+    "fields.karhunen_loeve": ("KarhunenLoeveField",),
+    "problem.quantities": ("Integral", "Outflow", "PointValue", "Transform"),
+    "problem.statistics": (
+        "Compose",
+        "Goal",
+        "Mean",
+        "SecondMoment",
+        "StandardDeviation",
+        "Statistic",
+        "Variance",
+    ),
+    "adaptivity.history": ("Level",),
+    "api.loading": ("load",),
+    "meshes.builtin": ("builtin_domain",),
+    "meshes.domain": ("Domain",),
+    "formats.reading": ("read_mesh",),
+    "problem.statement": ("Problem",),
+    "results.result": ("Result",),
+    "problem.settings": ("Adaptivity", "NamedGoal"),
+    "api.solving": ("iterate", "solve"),
+    "api.validating": ("validate",),
+}
+
 _mpi_first.install()
 _runtime.provide_cache()
 
 
 def __getattr__(name: str) -> _typing.Any:
-    """Import a public name at its first use, from where the imports above say that it lives."""
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    _runtime.require_dolfinx()
-    import ast
-
-    for node in ast.walk(ast.parse(__spec__.loader.get_source(__name__))):  # type: ignore[union-attr]
-        if isinstance(node, ast.ImportFrom) and name in [alias.name for alias in node.names]:
-            globals()[name] = getattr(_importlib.import_module(str(node.module)), name)
-    return globals()[name]
+    for module, names in _HOMES.items():
+        if name in names:
+            _runtime.require_dolfinx()
+            globals()[name] = getattr(_importlib.import_module(f"{__name__}.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
