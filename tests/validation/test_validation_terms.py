@@ -18,6 +18,7 @@ def test_the_checks_know_every_part_of_a_problem():
     """A part that they did not read would give a false verdict. Add it to them, and then here."""
     known = "mesh field source flux source_modes dirichlet neumann goal uncut anisotropy reaction"
     known += " robin points parameters goals curves"
+    known += " statement has_callables"  # These say how it was given, and add nothing to it.
     assert {entry.name for entry in dataclasses.fields(BoundProblem)} == set(known.split())
 
 
