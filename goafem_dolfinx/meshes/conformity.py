@@ -41,6 +41,8 @@ def require_conforming(mesh: InitialMesh) -> np.ndarray:
         InputError: With the position and the fix.
     """
     _require_unfolded(mesh)
+    if _fills_its_box(mesh):
+        return np.empty((0, mesh.dim))
     facets = _Facets(mesh)
     every = np.arange(len(facets.cells))
     inside = facets.corners + _SLACK * (facets.cell_middles - facets.corners)
@@ -78,6 +80,17 @@ def _require_unfolded(mesh: InitialMesh) -> None:
             f"mesh: cells overlap at {place(mesh.x[cell].mean(axis=0))}, where one is folded over "
             "its neighbour. Move the node that has crossed a facet, or mesh the domain again."
         )
+
+
+def _fills_its_box(mesh: InitialMesh) -> bool:
+    """Whether a mesh without folds covers its bounding box just once, which leaves no fault.
+
+    If all boundary facets lie in the box's sides, the same number of cells covers every point.
+    """
+    low, high = mesh.x.min(axis=0), mesh.x.max(axis=0)
+    corners = mesh.x[mesh.facet_vertices[~mesh.inner]]
+    in_sides = ((corners == low).all(axis=1) | (corners == high).all(axis=1)).any(axis=1)
+    return bool(in_sides.all()) and round(mesh.volumes.sum() / np.prod(high - low)) == 1
 
 
 class _Facets:

@@ -254,3 +254,9 @@ def test_collisions_agree_with_linear_programming(dim):
     for probe, owner, found in zip(probes, owners, met, strict=True):
         expected = [c for c, cell in enumerate(cells) if c != owner and meets(cell, probe)]
         assert found in (expected or [-1])
+
+
+@pytest.mark.parametrize("name", ["square", "cube"])
+def test_a_full_box_needs_no_search(name, monkeypatch):
+    monkeypatch.delattr("goafem_dolfinx.meshes.conformity.cells_met")
+    assert initial_mesh(builtin_domain(name, 3, size=0.3)).x.max() == 0.3
