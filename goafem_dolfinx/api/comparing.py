@@ -67,6 +67,15 @@ def stored_problem(description: Description, mesh: InitialMesh, folder: Path) ->
     return build(file, mesh.comm, domain_of(mesh))
 
 
+def is_restatable(problem: Problem, bound: BoundProblem) -> bool:
+    """Whether ``stored_problem`` would be bound just as a run's problem is now.
+
+    A second cut may add cells, and eigenfunctions may come from another grid.
+    """
+    is_as_given = bound.uncut is None and bound.curves is None and bound.field.splines is None
+    return problem.file is not None and is_as_given
+
+
 def _restated(record: Record, mesh: InitialMesh) -> signature.Signature:
     """The signature of a result that stores none, if its problem file tells it. Collective."""
     with silence(), suppress(InputError):

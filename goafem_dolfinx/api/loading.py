@@ -10,16 +10,17 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.files import read_archive
 from goafem_dolfinx._support.parallel import together
+from goafem_dolfinx._support.runtime import one_thread
 from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.api import reading_off
 from goafem_dolfinx.api.comparing import stored_problem
-from goafem_dolfinx.api.run import Run, stored_quantity
+from goafem_dolfinx.api.run import Run, has_misled, stored_quantity
 from goafem_dolfinx.meshes.packing import forest_for, pack, unpack
 from goafem_dolfinx.meshes.skeleton import Skeleton
 from goafem_dolfinx.output.checkpoint import Checkpoint, read_checkpoint
 from goafem_dolfinx.output.folder import CHECKPOINT, QUANTITY, write_result
 from goafem_dolfinx.output.integrity import require_whole
-from goafem_dolfinx.output.stored_quantities import stored_quantities
+from goafem_dolfinx.output.stored_quantities import MISLED, stored_quantities
 from goafem_dolfinx.output.stored_reduced import stored_reduced
 from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
@@ -76,7 +77,9 @@ def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
         if (restored := solved()) is None:
             return None
         (run, state), goal = restored, record.goals[k]
-        return run.quantity(k, state.space, state.guess[:, 0], goal.accuracy, goal.traces)
+        misled = bool(arrays[MISLED][k]) if MISLED in arrays else has_misled(goal.traces)
+        with one_thread():
+            return run.quantity(k, state.space, state.guess[:, 0], goal, misled)
 
     quantities = [partial(quantity, k) for k in range(len(record.goals))]
     deferred = Deferred(problem, quantities, lambda: identity, write_result)

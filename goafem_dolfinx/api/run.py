@@ -19,6 +19,7 @@ from goafem_dolfinx.adaptivity.targets import Target, rebound, targets
 from goafem_dolfinx.api import comparing, reading_off
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.indicators import Trace
+from goafem_dolfinx.estimators.quantities import Findings
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.binding import BoundRobinOutflow
 from goafem_dolfinx.goals.functional import Functional
@@ -38,7 +39,6 @@ from goafem_dolfinx.results.projected import Projected
 from goafem_dolfinx.results.record import GoalRecord, Record, describe, sampled_data
 from goafem_dolfinx.results.result import Deferred, Result
 from goafem_dolfinx.results.solution import SolutionData
-from goafem_dolfinx.solvers.primal_dual import Accuracy
 
 #: The settings that decide which levels a run goes through. The others only say where it ends.
 _PATH = ("degree", "estimator", "theta", "marking", "new_parameters")
@@ -171,7 +171,9 @@ class Run:
         record = Record(
             self._description, self._settings, history, dofs, step.marked, step.stop, goals, design
         )
-        deferred = Deferred(lambda: self._problem, quantities, self._identity, write_result)
+        is_restatable = design is None and comparing.is_restatable(self._problem, self._bound)
+        misled = [has_misled(track.traces) for track in step.tracks] if is_restatable else None
+        deferred = Deferred(lambda: self._problem, quantities, self._identity, write_result, misled)
         return Result(solution, record, deferred, space, step.indicators)
 
     def _solution(
@@ -189,7 +191,7 @@ class Run:
             traces = [trace for track in step.tracks for trace in track.traces]
             source = reading_off.of_polynomial(space, u, self.targets, traces, self._settings)
             for k, (goal, functional) in enumerate(zip(goals, step.functionals, strict=True)):
-                known = goal.accuracy, step.tracks[k].traces, functional
+                known = goal, has_misled(step.tracks[k].traces), functional
                 quantity: _Quantity = partial(self.quantity, k, space, u, *known)
                 quantities[k] = (
                     self._retired.setdefault(k, _once(quantity)) if goal.stop else quantity
@@ -229,19 +231,17 @@ class Run:
         k: int,
         space: Space,
         u: np.ndarray,
-        accuracy: Accuracy,
-        traces: Sequence[Trace],
+        record: GoalRecord,
+        misled: bool,
         functional: Functional | None = None,
     ) -> PolynomialQuantity | None:
-        """Goal k's quantity as a function of the parameters, at a solution.
-
-        Its error is checked by fluxes if the ``traces`` show that bubbles have misled on the way.
-        """
+        """Goal k's quantity as a function of the parameters, at the solution of its last level."""
         if (goal := self.targets[k].goal) is None:
             return None
         functional = functional or Functional(goal, space.discretisation)
-        has_misled = any(trace.understated > CALIBRATION.estimator.disagreement for trace in traces)
-        return PolynomialQuantity.of(functional, space, u, accuracy.goal, has_misled)
+        bar = record.history[-1].estimate if record.parts else None
+        findings = Findings(record.accuracy.goal, misled, bar)
+        return PolynomialQuantity.of(functional, space, u, findings)
 
     def _first_difference(self, laws: GermLaws) -> str:
         named = enumerate(self._inputs.named)
@@ -285,6 +285,11 @@ class Run:
                 old, new = ("its default" if s[key] is None else s[key] for s in (before, now))
                 changes.append(f"adaptivity.{key} has changed from {old} to {new}")
         return changes, unproven
+
+
+def has_misled(traces: Sequence[Trace]) -> bool:
+    """Whether fluxes have overruled the bubbles on any of some levels."""
+    return any(trace.understated > CALIBRATION.estimator.disagreement for trace in traces)
 
 
 def stored_quantity(arrays: Mapping[str, np.ndarray] | None) -> PolynomialQuantity | None:

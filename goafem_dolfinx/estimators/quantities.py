@@ -20,6 +20,7 @@ from goafem_dolfinx.estimators.spatial import spatial_error
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.functional import Functional
+from goafem_dolfinx.goals.outcome import Outcome
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
@@ -33,14 +34,25 @@ class CompletedQuantity(NamedTuple):
     errors: np.ndarray
 
 
+class Findings(NamedTuple):
+    """What a run has found out about a goal, up to the level of a solution."""
+
+    accuracy: float | None  #: What the goal's quadrature worked to.
+    has_misled: bool  #: Whether fluxes have overruled the bubbles, and so must check any dual.
+    bar: float | None  #: The goal's error bar, unless that is the published estimate.
+
+
 def completed_quantities(
-    functional: Functional, space: Space, u: np.ndarray, accuracy: float | None, checked: bool
+    functional: Functional, space: Space, u: np.ndarray, findings: Findings
 ) -> list[CompletedQuantity]:
     """The basic quantities at a solution, in every parameter that moves them. Collective.
 
-    Each gets a dual problem for its spatial error, which may be ``checked`` by fluxes. Its
-    parametric error has no sign to cancel, and is weighted like the bar's remainder.
+    Each gets a dual problem for its spatial error, unless the goal's own has already shown that.
+    Its parametric error has no sign to cancel, and is weighted like the bar's remainder.
     """
+    accuracy, checked, _ = findings
+    if known := _from_bar(functional, space, u, findings):
+        return [known]
     if space.discretisation.test_degree == space.dofmap.degree:  # The paper's estimator has run.
         space = _with_bubbles(space)
         functional = Functional(functional.goal, space.discretisation)
@@ -72,6 +84,23 @@ def completed_quantities(
         expansion = Expansion(indices, part.expansion.at(indices) + added)
         result.append(CompletedQuantity(expansion, errors))
     return result
+
+
+def _from_bar(
+    functional: Functional, space: Space, u: np.ndarray, findings: Findings
+) -> CompletedQuantity | None:
+    """A certain quantity q whose goal is c q + d: its error is the goal's over |c|. Collective."""
+    goal, discretisation = functional.goal, space.discretisation
+    degrees = goal.function.degree(range(len(goal.leaves))), *(leaf.degree for leaf in goal.leaves)
+    is_affine = len(goal.quantities) == 1 and max(degrees) <= 1
+    if discretisation.parameters != 0 or not is_affine or findings.bar is None:
+        return None
+    expansion = functional(space, u, findings.accuracy).parts[0].expansion
+    outcome = Outcome.of(goal, [expansion], discretisation.field.distribution, 0)
+    slope = discretisation.comm.bcast(abs(outcome.gradients[0].mean) if outcome else 0.0)
+    if not (0 < slope < np.inf and findings.bar < np.inf):
+        return None
+    return CompletedQuantity(expansion, np.array([findings.bar / slope, 0.0]))
 
 
 def _with_bubbles(space: Space) -> Space:

@@ -6,8 +6,25 @@ import numpy as np
 
 from goafem_dolfinx._support.files import Arrays
 from goafem_dolfinx.results.goal import GoalResult
+from goafem_dolfinx.results.result import Result
 
 type Stored = dict[int, dict[str, np.ndarray]]
+
+#: The array that stands in for quantities which are left to the reader; see ``Deferred``.
+MISLED = "deferred/misled"
+
+
+def final_arrays(result: Result, fields: bool) -> Arrays:
+    """The arrays of a result's quantities, for its folder. Collective.
+
+    A quantity and its error cost about a level. Without ``fields`` nothing else needs them, so
+    those that ``load`` can compute are stored only if they are at hand.
+    """
+    goals, misled = list(enumerate(result._goals)), result._deferred.misled
+    if fields or misled is None or not result._description.has_goal:
+        return quantity_arrays(goals, bare=True)
+    at_hand = [(k, goal) for k, goal in goals if "_polynomial" in vars(goal)]
+    return [*quantity_arrays(at_hand, bare=True), (MISLED, np.array(misled))]
 
 
 def quantity_arrays(goals: Iterable[tuple[int, GoalResult]], bare: bool = False) -> Arrays:

@@ -15,7 +15,7 @@ from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.distributions import Distribution
 from goafem_dolfinx.chaos.germs import germ_from_dict
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.estimators.quantities import completed_quantities
+from goafem_dolfinx.estimators.quantities import Findings, completed_quantities
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.goals.stored_formula import StoredFormula, evaluate, formulas_of, operands
@@ -53,16 +53,11 @@ class PolynomialQuantity(QuantityModel):
 
     @classmethod
     def of(
-        cls,
-        functional: Functional,
-        space: Space,
-        u: np.ndarray,
-        accuracy: float | None,
-        checked: bool,
+        cls, functional: Functional, space: Space, u: np.ndarray, findings: Findings
     ) -> "PolynomialQuantity":
         """The quantities of a goal at a solution; see ``completed_quantities``. Collective."""
         goal, discretisation, u = functional.goal, space.discretisation, np.ascontiguousarray(u)
-        completed = completed_quantities(functional, space, u, accuracy, checked)
+        completed = completed_quantities(functional, space, u, findings)
         expansions, errors = zip(*completed, strict=True)
         indices = Indices.of([()])
         for expansion in expansions:

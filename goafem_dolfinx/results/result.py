@@ -32,12 +32,17 @@ from goafem_dolfinx.results.solution import SolutionData
 
 @dataclass(frozen=True)
 class Deferred:
-    """What is costly or not always there, and so is done on demand. Each call is collective."""
+    """What is costly or not always there, and so is done on demand. Each call is collective.
+
+    If a checkpoint is enough to compute the quantities again, ``misled`` says for each goal whether
+    fluxes have overruled the bubbles, which is all that the checkpoint lacks.
+    """
 
     problem: Callable[[], Problem | None]
     quantities: Sequence[Callable[[], PolynomialQuantity | None]]
     identity: Callable[[], Identity]
     write: Callable[[Result, str | Path, bool, bool], None]
+    misled: Sequence[bool] | None = None
 
 
 class Result(GoalMethods):
