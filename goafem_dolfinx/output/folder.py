@@ -20,7 +20,7 @@ from goafem_dolfinx.output.checkpoint import Checkpoint, read_checkpoint, write_
 from goafem_dolfinx.output.layout import CHECKPOINT, QUANTITY
 from goafem_dolfinx.output.manifest import MANIFEST, Manifest
 from goafem_dolfinx.output.report import write_report
-from goafem_dolfinx.output.stored_quantities import quantity_arrays
+from goafem_dolfinx.output.stored_quantities import final_arrays
 from goafem_dolfinx.output.stored_reduced import reduced_arrays
 from goafem_dolfinx.output.xdmf import write_fields
 from goafem_dolfinx.results.result import Result
@@ -101,7 +101,7 @@ class Folder:
         self._tables(result, [None] * len(result.indices))
         if reduced := result._solution.reduced:
             self._on_first(lambda: self._store(reduced_arrays(reduced)))
-        elif arrays := quantity_arrays(enumerate(result._goals), bare=True):
+        elif arrays := final_arrays(result, fields):
             self._on_first(lambda: self._store(arrays))
         if fields:
             self._on_first(lambda: self._make_way(Manifest(self.path), _WITH_FIELDS))
