@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-import dolfinx.mesh
+import dolfinx
 import numpy as np
+import ufl
 
 from goafem_dolfinx._support.errors import SolverError
 from goafem_dolfinx._support.jit import helper, kernel
@@ -26,7 +27,7 @@ from goafem_dolfinx.meshes.skeleton import EDGES
 
 #: DOLFINx reorders the cells of each mesh it makes, in a time that grows with the square of the
 #: number of disconnected pieces. So it gets this many cells at a time.
-_BATCH = 2048
+_BATCH = 1024
 
 
 class _MarkedCells(NamedTuple):
@@ -50,7 +51,7 @@ class _PlazaTask(NamedTuple):
     def of(cls, selected: _MarkedCells, start: int) -> "_PlazaTask":
         batch = np.s_[start : start + _BATCH]
         rows, cells = np.unique(selected.cells[batch], return_inverse=True)
-        return cls(start, cells, selected.x[rows], selected.midpoints[batch] >= 0)
+        return cls(start, cells.astype(np.int32), selected.x[rows], selected.midpoints[batch] >= 0)
 
 
 def refine(leaf_meshes: LeafMeshes, wanted: VertexSets) -> LeafMeshes:
@@ -90,17 +91,30 @@ def _placed(
 
 def _plaza(batch: _PlazaTask) -> tuple[np.ndarray, np.ndarray]:
     """Let DOLFINx refine a batch; return the new cells' parents in the pass, and their corners."""
-    dim = batch.x.shape[1]
-    msh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, batch.cells, coordinate_element(dim), batch.x)
+    dim, msh = batch.x.shape[1], _as_given(batch.cells, batch.x)
     msh.topology.create_entities(1)
-    given = msh.topology.original_cell_index
     marked = np.zeros(msh.topology.index_map(1).size_local, dtype=bool)
-    marked[msh.topology.connectivity(dim, 1).array[batch.marked[given].ravel()]] = True
+    marked[msh.topology.connectivity(dim, 1).array[batch.marked.ravel()]] = True
     edges = np.flatnonzero(marked).astype(np.int32)
     fine, parents, _ = dolfinx.mesh.refine(msh, edges, partitioner=None)
     # The parents come in the order in which the cells were made, not in the mesh's.
-    parents = batch.start + given[parents[fine.topology.original_cell_index]]
+    parents = batch.start + parents[fine.topology.original_cell_index].astype(np.int64)
     return parents, fine.geometry.x.take(fine.geometry.dofmaps[0], axis=0)
+
+
+def _as_given(cells: np.ndarray, x: np.ndarray) -> dolfinx.mesh.Mesh:
+    """A mesh on ``COMM_SELF`` that keeps the order of its cells and vertices.
+
+    ``dolfinx.mesh.create_mesh`` would reorder them, which takes as long as the refinement.
+    """
+    cpp, comm, element = dolfinx.cpp, MPI.COMM_SELF, coordinate_element(x.shape[1])
+    vertex_map, cell_map = (cpp.common.IndexMap(comm, len(rows)) for rows in (x, cells))
+    kind, links = dolfinx.mesh.to_type(element.cell_type.name), cpp.graph.AdjacencyList_int32(cells)
+    topology = cpp.mesh.Topology(kind, vertex_map, cell_map, links, np.arange(len(cells)))
+    cmap = dolfinx.fem.coordinate_element(element.basix_element)
+    geometry = dolfinx.mesh.create_geometry(vertex_map, cells, cmap, x, np.arange(len(x)))
+    msh = cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
+    return dolfinx.mesh.Mesh(msh, ufl.Mesh(element))
 
 
 @helper
