@@ -5,17 +5,6 @@ mkdir -p "$HOME"
 scratch=$(mktemp -d)
 cd "$scratch"
 
-# Older versions of Numba tie their cache to the exact times of the source files, and an image's
-# layers keep whole seconds only.
-python3 - <<'PYTHON'
-import os, pathlib
-import goafem_dolfinx
-
-for source in pathlib.Path(goafem_dolfinx.__file__).parent.rglob("*.py"):
-    seconds = int(source.stat().st_mtime)
-    os.utime(source, (seconds, seconds))
-PYTHON
-
 for demo in /demos/*.py; do
     python3 "$demo"
 done

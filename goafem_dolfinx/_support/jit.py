@@ -1,27 +1,27 @@
-"""How the hot loops are compiled, and how their machine code is kept."""
+"""The decorators of the hot loops. ``compilation/`` compiles them, and keeps their code."""
 
-import fcntl
 import hashlib
-import os
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
 import numba
 import numpy as np
-from numba.extending import is_jitted
+from numba.extending import _Intrinsic, is_jitted
+
+from goafem_dolfinx._support.compilation.kernels import Kernel
 
 
 def kernel[F: Callable](function: F) -> F:
     """Compile a loop that Python calls, and keep the machine code on disk."""
-    # Numba names the files after the function, and would miss a change to a helper elsewhere.
+    name = f"{function.__module__}:{function.__qualname__}"
+    # Its files and symbols are named after the function, and so change with the source.
     function.__qualname__ += "_" + _digest(function.__module__)
-    dispatcher = numba.njit(cache=True, error_model="numpy", no_cfunc_wrapper=True)(function)
-    if store := getattr(dispatcher, "_cache", None):
-        store.save_overload = _one_at_a_time(store.save_overload, store.cache_path)
+    dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True)(function)
+    if is_jitted(dispatcher):  # It is not under NUMBA_DISABLE_JIT.
+        Kernel(name, dispatcher)
     return cast(F, dispatcher)
 
 
@@ -54,22 +54,9 @@ def constant(size: int) -> tuple[int, ...]:
 
 @cache
 def _digest(module: str) -> str:
-    """A hash of a module's source, and of each module from which it has imported a helper."""
+    """A hash of a module's source, of this one, and of each from which it imports a helper."""
     namespace = vars(sys.modules[module])
-    others = {value.__module__ for value in namespace.values() if is_jitted(value)} - {module}
+    compiled = (v for v in namespace.values() if is_jitted(v) or isinstance(v, _Intrinsic))
+    others = {__name__, *(value.__module__ for value in compiled)} - {module}
     source = Path(namespace["__file__"]).read_bytes()
     return hashlib.sha256(source + "".join(map(_digest, sorted(others))).encode()).hexdigest()[:8]
-
-
-def _one_at_a_time(save: Callable[..., None], folder: str) -> Callable[..., None]:
-    """Without a lock, two jobs can give one file name to the code for two signatures."""
-
-    def locked(*arguments: Any) -> None:
-        with suppress(OSError):  # Code that cannot be kept, as on a full disk, still runs.
-            os.makedirs(folder, exist_ok=True)
-            with open(os.path.join(folder, "goafem.lock"), "ab") as lock:
-                with suppress(OSError):  # Some file systems have no locks.
-                    fcntl.flock(lock, fcntl.LOCK_EX)
-                save(*arguments)
-
-    return locked

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import dolfinx
 
+from goafem_dolfinx._support.compilation.workers import compiling_ahead
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.failures import all_or_abort, in_step
 from goafem_dolfinx._support.names import brief
@@ -155,6 +156,8 @@ def levels(
         raise InputError("resume: name the folder to continue from, with output.")
     began, comm = time.perf_counter(), _comm(problem)
     with all_or_abort(comm), ExitStack() as stack:
+        if MPI.COMM_WORLD.rank == 0:
+            stack.enter_context(compiling_ahead(MPI.COMM_WORLD.size))
         folder = None
         if output is not None:
             folder = stack.enter_context(Folder(output, comm, resume, overwrite, fields))

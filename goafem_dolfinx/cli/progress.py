@@ -1,19 +1,12 @@
 """The table of levels: with a live line for the phase on a terminal, and plain in a log."""
 
-import logging
 import math
 import os
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Self
-
-from numba.core import event
-from rich.console import Console
-from rich.live import Live
-from rich.spinner import Spinner
-from rich.text import Text
+from typing import TYPE_CHECKING, Self
 
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.api.solving import Watcher
@@ -21,6 +14,10 @@ from goafem_dolfinx.results.goal import GoalResult
 from goafem_dolfinx.results.inputs import stated
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.sampling.cloud import CONFIDENCE
+
+if TYPE_CHECKING:  # Rich loads only for a terminal.
+    from rich.console import Console
+    from rich.spinner import Spinner
 
 #: Each column's title, width and format. Together they fit in 80 characters.
 _COLUMNS = {
@@ -51,13 +48,15 @@ class Progress(Watcher, ExitStack):
         self._console: Console | None = None
         self._phase, self._since = "reading", time.monotonic()
         self._printed = self._since
-        self._spinner = Spinner("line", style="cyan")
 
     def __enter__(self) -> Self:
-        if self._visible:
-            self.enter_context(event.install_listener("numba:compile", _CompilationNotice()))
-            if sys.stdout.isatty() and (console := Console(highlight=False)).is_interactive:
-                self._console = console
+        if self._visible and sys.stdout.isatty():
+            from rich.console import Console
+            from rich.live import Live
+            from rich.spinner import Spinner
+
+            if (console := Console(highlight=False)).is_interactive:
+                self._console, self._spinner = console, Spinner("line", style="cyan")
                 live = Live(
                     console=console,
                     get_renderable=self._status,
@@ -121,18 +120,18 @@ class Progress(Watcher, ExitStack):
             method = "sampling" if goal.method == "sampling" else "stochastic Galerkin"
             self._print(f"  by {method}; of the bar, {fractions}{confidence}", "dim")
 
-    def _status(self) -> Spinner:
+    def _status(self) -> "Spinner":
         """Rich calls this from its own thread, a few times a second."""
         what = self._phase
         if self.saved is not None and what != "writing":
             what = f"level {self.saved + 1}: {what}"
-        self._spinner.update(text=Text(f"{what} ({time.monotonic() - self._since:.0f} s)"))
+        self._spinner.update(text=f"{what} ({time.monotonic() - self._since:.0f} s)")
         return self._spinner
 
     def _print(self, line: str, style: str = "") -> None:
         self._printed = time.monotonic()
         if self._console:
-            self._console.print(Text(line, style), soft_wrap=True)
+            self._console.print(line, style=style, markup=False, emoji=False, soft_wrap=True)
         elif self._visible:
             print(line, flush=True)
 
@@ -155,19 +154,3 @@ def _row(level: Level, keys: list[str], shown: list[str]) -> str:
     return "".join(
         f" {text}".rjust(_COLUMNS[key][1]) for key, text in zip(keys, cells, strict=True)
     )
-
-
-class _CompilationNotice(event.Listener):
-    """Numba starts a compilation only when its cache has no machine code for a loop."""
-
-    _told = False
-
-    def on_start(self, _: event.Event) -> None:
-        if not self._told:
-            self._told = True
-            logging.getLogger("goafem_dolfinx").warning(
-                "Compiling the solver's loops, which takes up to a minute. Later runs reuse them."
-            )
-
-    def on_end(self, _: event.Event) -> None:
-        pass

@@ -193,6 +193,8 @@ def test_an_unwritable_install_and_home_still_get_a_cache(tmp_path):
     for name in ("__init__", "_version", *support):
         source = os.path.join(os.path.dirname(goafem.__file__), f"{name}.py")
         (package / f"{name}.py").symlink_to(source)
+    compilation = os.path.join(os.path.dirname(goafem.__file__), "_support", "compilation")
+    (package / "_support" / "compilation").symlink_to(compilation)
     (package / "loop.py").write_text(
         "from ._support.jit import kernel\n@kernel\ndef f(x): return 2 * x"
     )

@@ -1,0 +1,1 @@
+"""Compiling kernels with little work, ahead of need, and only once."""
