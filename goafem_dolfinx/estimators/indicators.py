@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -55,17 +56,26 @@ class Choices:
         """Which choices are detail indices."""
         return np.arange(len(self.keys)) >= len(self._at)
 
+    @cached_property
+    def is_finest(self) -> np.ndarray:
+        """Which choices are edges that are too short to be bisected."""
+        return np.pad(self._too_short(self._at), (0, len(self._dealt)))
+
+    def _too_short(self, nodes: np.ndarray) -> np.ndarray:
+        trees, x = self.dofmap.forest.trees, self.dofmap.forest.mesh.x
+        ends = trees.x[trees.ends[self.dofmap.vertices[nodes]]]
+        least = max(_FINEST * np.ptp(x, axis=0).max(), 1e-13 * np.abs(x).max())
+        return np.abs(ends[:, 0] - ends[:, 1]).max(axis=1) <= least
+
     def sum(self, values: np.ndarray) -> float:
         """The sum of an array over the choices of all ranks. Collective."""
         return self.comm.allreduce(float(values.sum()))
 
     def split(self, marked: np.ndarray) -> Marked:
         """A mask over the choices, as vertices and indices. Collective."""
-        dofmap, comm, trees = self.dofmap, self.comm, self.dofmap.forest.trees
+        dofmap, comm = self.dofmap, self.comm
         at = self._at[marked[: len(self._at)]]
-        ends, x = trees.x[trees.ends[dofmap.vertices[at]]], dofmap.forest.mesh.x
-        least = max(_FINEST * np.ptp(x, axis=0).max(), 1e-13 * np.abs(x).max())
-        at = at[np.abs(ends[:, 0] - ends[:, 1]).max(axis=1) > least]
+        at = at[~self._too_short(at)]
         details = np.sort(np.concatenate(comm.allgather(self._dealt[marked[len(self._at) :]])))
         vertices = VertexSets.of(dofmap.meshes[at], dofmap.vertices[at], len(dofmap.leaf_meshes))
         return Marked(vertices, self.details[details], comm.allreduce(len(at)) + len(details))
@@ -104,6 +114,7 @@ class Estimate:
         guess: The best guess of the goal's error, with its sign.
         parametric: The part of the estimate that the details and the rules in the parameters make.
         negligible: A goal and an estimate that are both below this are zero, to rounding.
+        finest: The fraction of the error that lies on edges too short to be bisected.
     """
 
     value: float
@@ -125,6 +136,7 @@ class Estimate:
     guess: float = 0.0
     parametric: float = 0.0
     negligible: float = 0.0
+    finest: float = 0.0
 
 
 def accuracy_after(
