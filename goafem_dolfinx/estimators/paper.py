@@ -10,11 +10,13 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.estimators.bubbles import Stiffness
+from goafem_dolfinx.estimators.bubbles import AveragedTerm, Stiffness
 from goafem_dolfinx.estimators.details import detail_residuals
 from goafem_dolfinx.estimators.indicators import Choices, Estimate, Trace, accuracy_after
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.estimators.rounding import negligible
+from goafem_dolfinx.galerkin.coefficient import EXPECTED
+from goafem_dolfinx.galerkin.element import Element
 from goafem_dolfinx.galerkin.residuals import applied_by_slab
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.meshes.closure import bisect_every_edge
@@ -73,11 +75,7 @@ def spatial_indicators(solution: Solution) -> tuple[DofMap, np.ndarray]:
     fine = Space(discretisation, space.indices, dofmap)
     residuals = solution.tested(fine)
     residuals -= applied_by_slab(space, solution.derivatives, dofmap)[0]
-    norms2 = np.zeros(len(dofmap))
-    for (slab,) in slabs(fine.leaf_meshes):
-        stiffness = Stiffness.of(discretisation.operator, on_slab(dofmap, slab))
-        norms2 += stiffness.diagonal(len(dofmap), vertices=True)
-    dofmap.combine(norms2)
+    norms2 = _norms2(fine)
     tau2 = np.square(dofmap.combine(residuals)) / norms2[:, None]
 
     fixed = np.flatnonzero(~fine.free)
@@ -85,6 +83,22 @@ def spatial_indicators(solution: Solution) -> tuple[DofMap, np.ndarray]:
     tau2[fixed, 1] = 0.0 if solution.goal else tau2[fixed, 0]
     tau2[dofmap.among(space.dofmap)] = 0.0
     return dofmap, tau2
+
+
+def _norms2(space: Space) -> np.ndarray:
+    """The squared norm of each basis function. Collective, but not within the loop over slabs."""
+    dofmap, operator = space.dofmap, space.discretisation.operator
+    operator.update(np.empty(0, dtype=int))
+    result = np.zeros(len(dofmap))
+    for (slab,) in slabs(space.leaf_meshes):
+        meshes, terms = slab[1], []
+        for term in operator:
+            means = term.coefficient.table(EXPECTED).means(dofmap.forest.dim, meshes.nodes)
+            frames = term.derivative.frames(meshes)
+            terms.append(AveragedTerm(term.derivative, term.face, frames, means, means))
+        cells = on_slab(dofmap, slab).of_cells, meshes.volumes
+        result += Stiffness(Element.of(dofmap), *cells, terms).diagonal(len(dofmap), vertices=True)
+    return dofmap.combine(result)
 
 
 def parametric_indicators(

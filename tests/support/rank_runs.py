@@ -2,7 +2,9 @@
 
 import json
 import sys
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -11,6 +13,7 @@ import ufl
 
 import goafem_dolfinx as goafem
 from goafem_dolfinx import Integral, Mean, Problem, builtin_domain
+from goafem_dolfinx.meshes import slabs
 from tests.support.internals import watched
 from tests.support.small_meshes import small_mesh
 
@@ -22,6 +25,13 @@ SQUARE = Mean(Integral(lambda u, x: u**2))
 
 def paper():
     return goafem.solve(goafem.read_problem("setup1"), max_levels=5)
+
+
+def uneven_slabs(run):
+    # Only the last rank works in slabs, so a collective call in a loop over them finds no partner.
+    is_last = 0 < MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1
+    with mock.patch.object(slabs, "_CELLS", 16 if is_last else slabs._CELLS):
+        return run()
 
 
 def two_cells():
@@ -46,6 +56,7 @@ def large():
 
 
 RUNS = {run.__name__: run for run in (paper, two_cells, nonlinear, tetrahedra, large)}
+RUNS |= {f"{run.__name__}_in_slabs": partial(uneven_slabs, run) for run in (paper, nonlinear)}
 
 
 def record(name):
