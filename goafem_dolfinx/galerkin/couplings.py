@@ -7,14 +7,20 @@ For a term E[∫ a Du · Dv], the block between the multi-indices kappa and nu i
 where E[a] counts as one more mode with g = δ_(kappa nu). G takes a mesh's dofs to the coefficients
 of their derivative D on the pieces of the two meshes' overlay, which is exact. W_m is block
 diagonal, with the entries ∫_T a_m λ^alpha λ^beta on each piece T.
+
+Most pairs of meshes differ much in size. So the pieces are first summed into *strips*: the entries
+between one dof of the finer mesh and the basis of one cell of the coarser. Most rows have just one.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
+from goafem_dolfinx._support.allocation import grown
 from goafem_dolfinx._support.jit import constant, helper, kernel, signed, unsigned
 from goafem_dolfinx._support.vectors import add_to, load_of, store, zeros
 from goafem_dolfinx.chaos.indices import CouplingMatrices
@@ -33,13 +39,13 @@ class Entries(NamedTuple):
     values: np.ndarray
 
 
-class _Stack(NamedTuple):
-    basis: tuple[int, ...]
-    offsets: np.ndarray  #: Of each mesh's dofs.
-    of_cells: np.ndarray
-    numbers: np.ndarray  #: Each dof's row and column, or -1.
-    star_offsets: np.ndarray
-    stars: np.ndarray  #: The positions in ``of_cells`` at which each dof stands.
+class _Strips(NamedTuple):
+    """Room for the strips of one block. Those of a dof form a list, from its latest backwards."""
+
+    latest: np.ndarray  #: For each dof of the stack, a strip or -1.
+    earlier: np.ndarray  #: For each strip, the one before it or -1.
+    cells: np.ndarray  #: Each strip's cell in the coarser mesh.
+    values: np.ndarray  #: Shape (strips, basis).
 
 
 class _Local(NamedTuple):
@@ -51,12 +57,15 @@ class _Local(NamedTuple):
     prolongation: Prolongation
 
 
+type _Summand = tuple[_Local, Table, float]
+
+
 class BlockAssembler:
     """Assembles blocks, times a ``scale``, with the matrix rows ``numbers`` (-1: none)."""
 
     def __init__(self, space: Space, numbers: np.ndarray, scale: float) -> None:
-        self._walk, dofmap, dim = space.leaf_meshes.walk, space.dofmap, space.dofmap.forest.dim
-        self._terms, self._scale = [], scale
+        dofmap, dim = space.dofmap, space.dofmap.forest.dim
+        self._dofmap, self._numbers, self._terms, self._scale = dofmap, numbers, [], scale
         for term in space.discretisation.operator:
             degree = dofmap.degree - term.derivative.order
             local = _Local(
@@ -66,88 +75,96 @@ class BlockAssembler:
                 Prolongation.of(dofmap.forest, degree),
             )
             self._terms.append((term.coefficient, local))
-        stars = _stars(dofmap.of_cells.ravel(), len(dofmap))
-        basis = local.tabulation.basis
-        self._stack = _Stack(basis, dofmap.offsets, dofmap.of_cells, numbers, *stars)
 
     def of(
         self, chosen: Sequence[CouplingMatrices], tests: np.ndarray, trials: np.ndarray
     ) -> list[Entries]:
         """The blocks between two sets of indices, of the chosen coupling entries of each term.
 
-        The tables of their modes must be up to date. The blocks come by ascending columns.
+        Each item holds the rows of one test index. The tables of the modes must be up to date.
         """
-        pairs: dict[tuple[int, int], list[tuple[_Local, Table, float]]] = defaultdict(list)
+        pairs = self._pairs(chosen, tests, trials)
+        return [Entries(*(array.copy() for array in part)) for part in self._by_test(pairs)]
+
+    def compressed(
+        self, chosen: Sequence[CouplingMatrices], tests: np.ndarray, trials: np.ndarray, rows: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The CSR arrays of the blocks that :meth:`of` gives. Row numbers must ascend by mesh."""
+        pairs, dofs = self._pairs(chosen, tests, trials), np.diff(self._dofmap.offsets).tolist()
+        likely = self._dofmap.of_cells.shape[1] * sum(max(dofs[a], dofs[b]) for a, b in pairs)
+        counts, cursors = np.zeros((2, rows), dtype=np.int64)
+        columns, values, size = np.empty(0, dtype=np.int32), np.empty(0), 0
+        for entries in self._by_test(pairs):
+            needed = max(likely, size + len(entries.rows))
+            columns, values = grown(columns, size, needed), grown(values, size, needed)
+            size = _compress(entries, size, counts, cursors, columns, values)
+        return offsets_of(counts), columns[:size], values[:size]
+
+    def _pairs(
+        self, chosen: Sequence[CouplingMatrices], tests: np.ndarray, trials: np.ndarray
+    ) -> dict[tuple[int, int], list[_Summand]]:
+        """The summands of each block, by its test and its trial index."""
+        pairs = defaultdict(list)
         for (coefficient, local), couplings in zip(self._terms, chosen, strict=True):
             between = np.isin(couplings.test, tests) & np.isin(couplings.trial, trials)
             for m, of_mode in couplings.take(between).by_parameter():
                 table = coefficient.table(m)
                 for a, b, _, weight in zip(*(array.tolist() for array in of_mode), strict=True):
-                    pairs[b, a].append((local, table, self._scale * weight))
-        return [self._block(a, b, pairs[b, a]) for b, a in sorted(pairs)]
+                    pairs[a, b].append((local, table, self._scale * weight))
+        return pairs
 
-    def _block(self, a: int, b: int, summands: list[tuple[_Local, Table, float]]) -> Entries:
-        offsets, n = self._walk.offsets, len(self._stack.basis)
-        # Rows of the finer mesh are short, and so quick to sort.
-        swap = offsets[a + 1] - offsets[a] < offsets[b + 1] - offsets[b]
-        fine, coarse = (b, a) if swap else (a, b)
-        starts, cells = overlay(self._walk, fine, coarse)
-        matrices = np.zeros(starts[-1] * n * n)
+    def _by_test(self, pairs: dict[tuple[int, int], list[_Summand]]) -> Iterator[Entries]:
+        """The entries of one test index after the other, each in the memory of the one before."""
+        dofmap, n = self._dofmap, self._dofmap.of_cells.shape[1]
+        cells = np.diff(dofmap.leaf_meshes.offsets).tolist()
+        room = 1 + n * max((cells[a] + cells[b] * (a != b) for a, b in pairs), default=0)
+        links = (np.empty(size, dtype=np.int32) for size in (len(dofmap), room, room))
+        strips = _Strips(*links, np.empty((room, n)))  # A piece has at most n strips.
+        out = Entries(np.empty(0, dtype=np.int32), np.empty(0, dtype=np.int32), np.empty(0))
+        stack = dofmap.offsets, dofmap.of_cells, self._numbers
+        for a, of_test in groupby(sorted(pairs), key=itemgetter(0)):
+            size = 0
+            for _, b in of_test:
+                fine, coarse = (a, b) if cells[a] >= cells[b] else (b, a)
+                most = size + n * self._fill(strips, fine, coarse, pairs[a, b])
+                if most > len(out.rows):
+                    out = Entries(*(grown(array, size, most) for array in out))
+                size = _sum(strips, *stack, fine, coarse, fine != a, out, size)
+            yield Entries(out.rows[:size], out.columns[:size], out.values[:size])
+
+    def _fill(self, strips: _Strips, a: int, b: int, summands: list[_Summand]) -> int:
+        """Write the strips of a block, and return their number."""
+        dofmap, count = self._dofmap, 0
+        meshes, n = (dofmap.leaf_meshes.walk, dofmap.of_cells, a, b), dofmap.of_cells.shape[1]
         for local, table, weight in summands:
+            strips.latest[dofmap.of_mesh(a)] = -1
             lanes = constant(n * len(local.tabulation.components))
-            _add_matrices(self._walk, fine, coarse, *local, table, weight, lanes, matrices)
-        pieces = offsets[fine], starts, cells, matrices
-        rows, columns, values = _sum(self._stack, fine, coarse, *pieces)
-        return Entries(columns, rows, values) if swap else Entries(rows, columns, values)
-
-
-def compress(blocks: list[Entries], rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The CSR arrays of blocks that come by ascending columns. Empties the list, to save memory."""
-    counts = np.zeros(rows, dtype=np.int64)
-    for block in blocks:
-        _count(block.rows, counts)
-    starts = offsets_of(counts)
-    columns, values = np.empty(starts[-1], dtype=np.int32), np.empty(starts[-1])
-    cursors = starts[:-1].copy()
-    while blocks:
-        _scatter(*blocks.pop(0), cursors, columns, values)
-    return starts, columns, values
+            count = _add_strips(*meshes, *local, table, weight, lanes, strips, count == 0)
+        return count
 
 
 @kernel
-def _count(labels: np.ndarray, counts: np.ndarray) -> None:
-    for label in labels:
-        counts[unsigned(label)] += 1
-
-
-@kernel
-def _scatter(
-    rows: np.ndarray,
+def _compress(
+    entries: Entries,
+    size: int,
+    counts: np.ndarray,
+    cursors: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
-    cursors: np.ndarray,
-    all_columns: np.ndarray,
-    all_values: np.ndarray,
-) -> None:
-    for k, row in enumerate(rows):
+) -> int:
+    """Append some whole rows to CSR arrays that hold ``size`` entries. Returns the new size."""
+    low, high = len(counts), -1
+    for row in entries.rows:
+        counts[unsigned(row)] += 1
+        low, high = min(low, row), max(high, row)
+    for row in range(low, high + 1):
+        cursors[row] = size
+        size += counts[row]
+    for k, row in enumerate(entries.rows):
         place = cursors[unsigned(row)]
-        all_columns[unsigned(place)], all_values[unsigned(place)] = columns[k], values[k]
+        columns[unsigned(place)], values[unsigned(place)] = entries.columns[k], entries.values[k]
         cursors[unsigned(row)] = place + 1
-
-
-@kernel
-def _stars(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The positions at which each of ``count`` dofs stands in a list, in CSR form."""
-    offsets = np.zeros(count + 2, dtype=np.int64)
-    for point in points:
-        offsets[point + 2] += 1
-    for point in range(count):
-        offsets[point + 2] += offsets[point + 1]
-    stars = np.empty(len(points), dtype=np.int32)
-    for position, point in enumerate(points):
-        stars[offsets[point + 1]] = position
-        offsets[point + 1] += 1
-    return offsets[:-1], stars
+    return size
 
 
 @kernel
@@ -179,8 +196,9 @@ def _basis(t: Tabulation, frames: np.ndarray, cell: int, out: np.ndarray, row: i
 
 
 @kernel
-def _add_matrices(
+def _add_strips(
     walk: Walk,
+    of_cells: np.ndarray,
     a: int,
     b: int,
     t: Tabulation,
@@ -190,22 +208,24 @@ def _add_matrices(
     table: Table,
     weight: float,
     lanes: tuple[int, ...],
-    matrices: np.ndarray,
-) -> None:
-    """Add ``weight`` × G_aᵀ W G_b on each piece of the overlay of meshes a and b.
+    s: _Strips,
+    fresh: bool,
+) -> int:
+    """Add ``weight`` × G_aᵀ W G_b to the strips of meshes a and b, and return their number.
 
-    G on a piece is G on its cell in that mesh, prolonged (``transfer.push_down``).
+    G on a piece is G on its cell in that mesh, prolonged (``transfer.push_down``). Each summand of
+    a block finds the same strips in the same order, and the first makes them ``fresh``.
     """
-    size, n = len(t.basis), len(t.monomials)
+    size, n, width = len(t.basis), len(t.monomials), len(t.components)
     left, right = np.empty((DEPTHS, n * len(lanes))), np.empty((DEPTHS, n * len(lanes)))
     integrals, weighted = np.empty(len(p.moments)), np.empty(n * len(lanes))
     i, j, end = walk.offsets[a], walk.offsets[b], walk.offsets[a + 1]
-    piece, known_left, known_right = 0, -1, -1
+    count, first, known_left, known_right = 0, 0, -1, -1  # ``first`` is cell j's first strip.
     while i < end:
         finer, next_i, next_j = merge(walk, i, walk, j)
         cell = unsigned(i if finer else j)
         node, depth = walk.nodes[cell], signed(walk.depth[cell])
-        row = row_of(table, node)
+        row, at = row_of(table, node), depth if n > 1 else 0
         if row >= 0:
             if known_left < 0:
                 known_left = signed(walk.depth[i])
@@ -217,63 +237,82 @@ def _add_matrices(
                 push_down(h, node, depth, known_left, left, n, lanes)
                 push_down(h, node, depth, known_right, right, n, lanes)
             known_left = known_right = depth
-            at = depth if n > 1 else 0
             integrate(table, p, row, weight * walk.volumes[cell], integrals)
-            for alpha in range(n):
-                value = zeros(lanes)
+            for k in range(n * width):
+                value = zeros(t.basis)
                 for beta in range(n):
-                    integral = integrals[unsigned(p.numbers[alpha, beta])]
-                    value = value + integral * load_of(right, at * n + beta, lanes)
-                store(weighted, alpha, value)
-            for r in range(size):
+                    integral = integrals[unsigned(p.numbers[unsigned(k // width), beta])]
+                    value = value + integral * load_of(
+                        right, (at * n + beta) * width + k % width, t.basis
+                    )
+                store(weighted, k, value)
+        for r in range(size):
+            # Whether a strip is new cannot be predicted, so one is laid out in any case.
+            dof = unsigned(of_cells[unsigned(i), r])
+            strip = s.latest[dof]
+            s.earlier[unsigned(count)], s.cells[unsigned(count)] = strip, j
+            if fresh:
+                store(s.values, count, zeros(t.basis))
+            new = strip < first
+            s.latest[dof] = strip = strip + new * (count - strip)
+            count += new
+            if row >= 0:
                 sums = zeros(t.basis)
-                for k in range(n * len(t.components)):
+                for k in range(n * width):
                     sums = sums + left[unsigned(at), k * size + r] * load_of(weighted, k, t.basis)
-                add_to(matrices, piece * size + r, sums)
+                add_to(s.values, strip, sums)
         shared = signed(walk.closes[cell]) - 1
         known_left = min(known_left, shared) if next_i == i else -1
         known_right = min(known_right, shared) if next_j == j else -1
-        i, j, piece = next_i, next_j, piece + 1
+        i, j, first = next_i, next_j, first if next_j == j else count
+    return count
 
 
 @kernel
 def _sum(
-    s: _Stack, a: int, b: int, first: int, starts: np.ndarray, cells: np.ndarray, w: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Add up the pieces' matrices ``w``, row by row, in a dense accumulator."""
-    n, base, of_cells = unsigned(len(s.basis)), s.offsets[b], s.of_cells.reshape(-1)
-    rows, columns, values = np.empty(len(w), np.int32), np.empty(len(w), np.int32), np.empty(len(w))
-    sums, seen = np.zeros(s.offsets[b + 1] - base), np.full(s.offsets[b + 1] - base, -1, np.int32)
-    touched = np.empty(len(sums) + 1, dtype=np.int32)
-    size = 0
-    for point in range(s.offsets[a], s.offsets[a + 1]):
-        if s.numbers[point] < 0:
-            continue
-        count, last = 0, -1
-        for star in range(s.star_offsets[point], s.star_offsets[point + 1]):
-            position = unsigned(s.stars[unsigned(star)])
-            cell, local = position // n - unsigned(first), position % n
-            for piece in range(starts[cell], starts[cell + unsigned(1)]):
-                other, entry = cells[unsigned(piece)], (unsigned(piece) * n + local) * n
-                for j in range(len(s.basis)):
-                    column = unsigned(of_cells[unsigned(other) * n + unsigned(j)] - base)
-                    sums[column] += w[entry + unsigned(j)]
-                    if other != last:  # A point's cells mostly lie in one large cell.
-                        touched[unsigned(count)] = column
-                        count += seen[column] != point
-                        seen[column] = point
-                last = other
-        for k in range(1, count):
-            column, place = touched[k], k
-            while place > 0 and touched[place - 1] > column:
-                touched[place] = touched[place - 1]
-                place -= 1
-            touched[place] = column
-        for k in range(count):
-            number = s.numbers[base + touched[k]]
+    s: _Strips,
+    offsets: np.ndarray,
+    of_cells: np.ndarray,
+    numbers: np.ndarray,
+    a: int,
+    b: int,
+    transposed: bool,
+    out: Entries,
+    size: int,
+) -> int:
+    """Add up the strips of each dof of mesh a, and append them to ``size`` entries.
+
+    Those dofs are the rows, unless the block is ``transposed``. Returns the new size.
+    """
+    rows, columns = (out.columns, out.rows) if transposed else (out.rows, out.columns)
+    base, width = offsets[b], offsets[b + 1] - offsets[b]
+    sums, seen = np.empty(width), np.empty(width + 1, dtype=np.int32)
+    touched = np.empty(width + 1, dtype=np.int32)
+    for column in range(width):
+        sums[column], seen[column] = 0.0, -1
+    for dof in range(offsets[a], offsets[a + 1]):
+        row, strip, count = numbers[unsigned(dof)], s.latest[unsigned(dof)], 0
+        while strip >= 0 and row >= 0:
+            cell = unsigned(s.cells[unsigned(strip)])
+            for j in range(of_cells.shape[1]):
+                place = unsigned(of_cells[cell, unsigned(j)] - base)
+                sums[place] += s.values[unsigned(strip), unsigned(j)]
+                touched[unsigned(count)] = place
+                count += seen[place] != dof
+                seen[place] = dof
+            strip = s.earlier[unsigned(strip)]
+        for k in range(1, 0 if transposed else count):  # The columns nearly descend already.
+            moved, at = touched[unsigned(k)], k
+            while at > 0 and touched[unsigned(at - 1)] < moved:
+                touched[unsigned(at)] = touched[unsigned(at - 1)]
+                at -= 1
+            touched[unsigned(at)] = moved
+        for k in range(count - 1, -1, -1):
+            place, entry = unsigned(touched[unsigned(k)]), unsigned(size)
+            number, value = numbers[unsigned(base) + place], sums[place]
             # A mode may vanish in a material. An index's own block keeps a symmetric pattern.
-            if number >= 0 and (a == b or sums[touched[k]] != 0):
-                rows[size], columns[size], values[size] = s.numbers[point], number, sums[touched[k]]
+            if number >= 0 and (a == b or value != 0):
+                rows[entry], columns[entry], out.values[entry] = row, number, value
                 size += 1
-            sums[touched[k]] = 0.0
-    return rows[:size].copy(), columns[:size].copy(), values[:size].copy()
+            sums[place] = 0.0
+    return size

@@ -18,7 +18,7 @@ from petsc4py import PETSc
 
 from goafem_dolfinx.chaos.indices import CouplingMatrices
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
-from goafem_dolfinx.galerkin.couplings import BlockAssembler, Entries, compress
+from goafem_dolfinx.galerkin.couplings import BlockAssembler
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.solvers.multigrid import global_numbers
 from goafem_dolfinx.solvers.sharing import Kronecker, shared
@@ -150,21 +150,27 @@ class Blocks(ExitStack):
             action = Kronecker(self.space, assembler, diagonal, rows) if _any(diagonal) else None
             nest[k][k] = self.shell([], action, block.owned)
         for (i, left), (j, right) in combinations(enumerate(self.blocks), 2):
-            nest[i][j] = self._matrix(assembler.of(chosen, left.meshes, right.meshes), left, right)
-            nest[j][i] = self.keep(PETSc.Mat().createTranspose(nest[i][j]))
+            # The mean's mesh is the finest and has the most partners, so it gives the columns.
+            nest[j][i] = self._matrix(assembler, chosen, right, left)
+            nest[i][j] = self.keep(PETSc.Mat().createTranspose(nest[j][i]))
         return self.keep(PETSc.Mat().createNest(nest, comm=self.comm))
 
     def _diagonal_block(
         self, assembler: BlockAssembler, chosen: Sequence[CouplingMatrices], block: UnknownBlock
     ) -> PETSc.Mat:
-        matrix = self._matrix(assembler.of(chosen, block.meshes, block.meshes), block, block)
+        matrix = self._matrix(assembler, chosen, block, block)
         return self.keep(matrix.convert("aij")) if self.comm.size > 1 else matrix
 
     def _matrix(
-        self, entries: list[Entries], rows: UnknownBlock, columns: UnknownBlock
+        self,
+        assembler: BlockAssembler,
+        chosen: Sequence[CouplingMatrices],
+        rows: UnknownBlock,
+        columns: UnknownBlock,
     ) -> PETSc.Mat:
         """The sum of all ranks' entries. It is left unassembled, so no entry is sent."""
-        starts, indices, values = compress(entries, len(rows.numbers))
+        meshes = rows.meshes, columns.meshes
+        starts, indices, values = assembler.compressed(chosen, *meshes, len(rows.numbers))
         csr = starts.astype(PETSc.IntType), indices.astype(PETSc.IntType, copy=False), values
         shape, serial = (len(rows.numbers), len(columns.numbers)), self.comm.size == 1
         comm = self.comm if serial else MPI.COMM_SELF
