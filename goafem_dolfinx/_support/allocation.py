@@ -2,11 +2,14 @@
 
 import ctypes
 import mmap
+from contextlib import suppress
 
 import numpy as np
 
 #: Bytes from which an array gets pages of its own. In the heap, each that moves leaves a hole.
 _LARGE = 2**20
+#: Bytes from which those are huge pages, whose first use takes a third of the time.
+_HUGE = 2**23
 #: A level with fewer unknowns leaves holes that are too small to be worth the search for them.
 _MANY_UNKNOWNS = 50_000
 
@@ -23,6 +26,9 @@ def grown(array: np.ndarray, used: int, needed: int) -> np.ndarray:
         pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE) if size > _LARGE else None
     except OSError as error:
         raise MemoryError(f"Unable to allocate {size:,} bytes") from error
+    if pages and size >= _HUGE:
+        with suppress(AttributeError, OSError):  # Not every system has them.
+            pages.madvise(mmap.MADV_HUGEPAGE)
     result = np.ndarray(shape, array.dtype, pages)
     result[:used] = array[:used]
     return result

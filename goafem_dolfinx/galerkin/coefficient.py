@@ -29,7 +29,8 @@ from goafem_dolfinx.quadrature.rules import at_centroids
 
 #: In place of a mode's number: the expected coefficient, E[a] = a_0 + Σ E[ξ_m] a_m.
 EXPECTED = -1
-_BATCH = 4096  # Nodes at once. The values of dozens of modes on them take some megabytes.
+#: Nodes at once for one mode, by whether the rule is precise. Their values take some megabytes.
+_BATCH = {False: 16384, True: 8192}
 
 type Field = BoundField | LowerField
 
@@ -86,7 +87,8 @@ class CoefficientTables:
             elif m not in self._constants:
                 squares = self._squares or 0
                 self._constants[m] = Table.of_constants(forest, constants, self.degree, squares)
-        batch = _BATCH if self.face == VOLUME else forest.num_nodes  # Few nodes have a facet.
+        # Few nodes have a facet.
+        batch = _BATCH[self._resolution.precise] if self.face == VOLUME else 2**31
         with together(forest.comm):
             update_caches(caches, self._moments, batch, self._nodes)
 

@@ -54,7 +54,9 @@ class Table(NamedTuple):
         if not len(moments):
             return np.zeros(len(nodes))
         degree = next(n for n in range(99) if polynomials.size(dim, n) == moments.shape[1])
-        return (moments.take(rows, axis=0) @ polynomials.raising(dim, 0, degree)[0]) * (rows >= 0)
+        taken = moments.take(rows, axis=0)
+        means = taken @ polynomials.raising(dim, 0, degree)[0] if degree else taken[:, 0]
+        return means * (rows >= 0) if len(self.rows) else means
 
 
 class Product(NamedTuple):

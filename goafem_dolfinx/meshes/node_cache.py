@@ -4,6 +4,7 @@ A node never changes, so what is computed on it serves every mesh and every late
 :meth:`NodeCache.missing` decides which nodes are computed, and :func:`update_caches` in what order.
 """
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
@@ -76,7 +77,11 @@ class NodeCache(GrowingArrays):
     def store(self, nodes: np.ndarray, having: np.ndarray, *rows: np.ndarray) -> None:
         """Record a batch of missing ``nodes``, of which those in ``having`` have the ``rows``."""
         first, follows = self.append(*rows), nodes[-1] == self._complete + len(nodes) - 1
-        if len(self.rows) or not follows or not np.array_equal(having, nodes):
+        if (
+            self._index.size
+            or not follows
+            or not (having is nodes or np.array_equal(having, nodes))
+        ):
             if not len(self.rows):
                 self._index.append(np.arange(first))
             self._extend_index()
@@ -97,14 +102,17 @@ def update_caches(
     """Bring several caches up to date on some nodes, or on all, and share the work on each batch.
 
     ``compute(keys, nodes)`` gives the rows for the caches with these keys. Caches that lag behind
-    catch up first, so that no value is computed twice.
+    catch up first, so that no value is computed twice. One cache takes ``batch`` nodes at a time.
+    Several take fewer, as a compromise between the size of their values and the number of calls.
     """
     missing = {key: cache.missing(nodes) for key, cache in caches.items()}
     while missing := {key: new for key, new in missing.items() if len(new)}:
-        todo = min(missing.values(), key=lambda new: new[0])[:batch]
+        todo = min(missing.values(), key=lambda new: new[0])
         later = [todo.searchsorted(new[0]) for new in missing.values() if new[0] > todo[0]]
-        todo = todo[: min(later, default=batch)]
+        todo = todo[: min(later, default=None)]
         keys = [key for key, new in missing.items() if np.array_equal(new[: len(todo)], todo)]
-        for key, rows in zip(keys, compute(keys, todo), strict=True):
-            caches[key].store(todo, *rows)
-            missing[key] = missing[key][len(todo) :]
+        for start in range(0, len(todo), step := math.ceil(batch / math.sqrt(len(keys)))):
+            part = todo[start : start + step]
+            for key, rows in zip(keys, compute(keys, part), strict=True):
+                caches[key].store(part, *rows)
+        missing |= {key: missing[key][len(todo) :] for key in keys}
