@@ -65,6 +65,17 @@ class EstimatorCalibration:
     #: half has added this fraction to the bound. Derived: the bound is a squared norm, whose error
     #: is the squared residual times a condition number that grows like the squared aspect ratio.
     flux_tolerance: float = 1e-2
+    #: Its preconditioner couples the facets over which a cell is flatter than this. Measured: on
+    #: 6,000 tetrahedra, that cuts the steps from 74 to 34 at an aspect of 8, and from 222 to 10 on
+    #: needles. At an aspect of 500, steps without it stall 38% short of the bound.
+    flux_aspect: float = 6.0
+    #: And it parts conductors at a vertex beyond this contrast. Measured: on a chessboard of 125
+    #: cubes with a contrast of 10,000, that cuts the steps from 314 to 18.
+    flux_contrast: float = 10.0
+    #: Points are spread over patches only if each point value is so many of its cell's diameters
+    #: from every well. Measured: against Green's functions at degrees 1 to 3, the least ratio on
+    #: one level is 0.44 at a distance of 0.05, 1.1 at 0.3, 2.4 at 0.5 and 3.0 at 0.75.
+    well_distance: float = 0.5
     #: The strongest modes, whose gains are computed. Measured: for a variance under 40 cosine
     #: modes, 8 or 40 of them move the bar by 2%.
     strongest_modes: int = 32

@@ -16,6 +16,7 @@ from goafem_dolfinx.estimators.calibrated import Errors, bubble_errors, estimate
 from goafem_dolfinx.estimators.equilibration.fluxes import FluxCheck, bytes_needed
 from goafem_dolfinx.estimators.indicators import Estimate, Trace
 from goafem_dolfinx.estimators.initial import InitialProblem
+from goafem_dolfinx.estimators.safeguards import checked_margin
 from goafem_dolfinx.estimators.spatial import spatial_error
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.solvers.primal_dual import Solution
@@ -56,11 +57,14 @@ class DefaultEstimator:
         del cheap
 
         stalled = self._fluxes.stalled
-        checked = estimate(solution, earlier, self._checked(solution, errors))
+        errors = self._checked(solution, errors)
+        checked = estimate(solution, earlier, errors)
+        radii = errors.spatial.terms.unresolved - errors.spatial.quadrature
+        margin = checked_margin(solution, checked, radii)
         understated = float(checked.trace.model / max(model, 1e-30 * checked.trace.model, 1e-300))
         trace = checked.trace._replace(understated=understated)
         caveat = _STALLED if self._fluxes.stalled > stalled else None
-        yield replace(checked, trace=trace, caveat=caveat)
+        yield replace(checked, trace=trace, margin=margin, caveat=caveat)
 
     def _checked(self, solution: Solution, errors: Errors) -> Errors:
         """The errors with the terms that fluxes give them, and with auxiliary duals' evidence."""

@@ -7,7 +7,8 @@ import numpy as np
 
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.bar import BarTerms
-from goafem_dolfinx.estimators.indicators import Trace
+from goafem_dolfinx.estimators.equilibration.points import near_a_well
+from goafem_dolfinx.estimators.indicators import Estimate, Trace
 from goafem_dolfinx.goals.expanded import ROUNDING
 from goafem_dolfinx.solvers.primal_dual import Solution
 
@@ -48,10 +49,29 @@ def trust(
     """
     c, noise, norm = CALIBRATION.estimator, _noise(solution), solution.norms[0]
     is_tested = is_rounding or (is_observed and solution.space.dofs.sum() >= c.tested_dofs)
-    is_coarse = bool(mu > c.coarse_error * norm + noise or not np.isfinite(bar))
+    is_coarse = _is_coarse(solution, mu) or not np.isfinite(bar)
     if is_blind or mu > c.useless_error * norm + noise or not np.isfinite(bar):
         return Trust(np.inf, is_coarse or is_rounding, is_blind)
     return Trust(1.0 if is_tested and not is_coarse else c.untested_margin, is_coarse, False)
+
+
+def checked_margin(solution: Solution, checked: Estimate, radii: np.ndarray) -> float:
+    """margin = b + 10 (1 - b), for an untested bar of which fluxes bound the fraction b.
+
+    What a run tests is that one more degree finds most of the error. The fluxes' ``radii`` on the
+    cells do not assume that, so where only that test is lacking, only the rest of the bar needs a
+    margin. They bound nothing between a well and a point value that the mesh does not yet part.
+    Without a goal, the formula is for the squares. Collective.
+    """
+    c, space, power = CALIBRATION.estimator, solution.space, 1 if solution.goal else 2
+    bar, is_small = checked.value**power, space.dofs.sum() < c.tested_dofs
+    is_untested = 1 < checked.margin < np.inf and bar > 0
+    if not is_untested or is_small or _is_coarse(solution, checked.mu):
+        return checked.margin
+    if near_a_well(solution.loads[1], space).any():
+        return checked.margin
+    b = min(c.unresolved_weight * space.discretisation.comm.allreduce(radii.sum()) / bar, 1.0)
+    return float((b + (1 - b) * checked.margin**power) ** (1 / power))
 
 
 def misses_fluctuation(solution: Solution, parametric: BarTerms) -> bool:
@@ -67,6 +87,11 @@ def misses_fluctuation(solution: Solution, parametric: BarTerms) -> bool:
     fluctuation2 = discretisation.comm.allreduce(float(np.sum(energies, where=meshes.meshes > 0)))
     allowed2 = CALIBRATION.estimator.coarse_error**2 * fluctuation2 + _noise(solution) ** 2
     return bool(parametric.primal2 > allowed2)
+
+
+def _is_coarse(solution: Solution, mu: float) -> bool:
+    """Whether the energy error of u exceeds 0.35 times its norm. Collective."""
+    return bool(mu > CALIBRATION.estimator.coarse_error * solution.norms[0] + _noise(solution))
 
 
 def _noise(solution: Solution) -> float:

@@ -13,6 +13,28 @@ from scipy import sparse
 from goafem_dolfinx.solvers import options
 
 
+def shared_cholesky(dim: int) -> dict[str, str]:
+    """The settings of a factorisation of a large matrix that the ranks share."""
+    factor = options.cholesky(dim, large=True)
+    if "pc_factor_mat_solver_type" in factor:  # Only MUMPS factorises across ranks.
+        return factor
+    return {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in factor.items()}
+
+
+def summed_matrix(numbers: np.ndarray, entries: np.ndarray, size: int, comm: MPI.Comm) -> PETSc.Mat:
+    """The sum of the cells' matrices in their rows, of which this rank has ``size``. Collective.
+
+    Rows with negative ``numbers`` are left out.
+    """
+    rows = np.broadcast_to(numbers[:, :, None], (*numbers.shape, numbers.shape[1]))
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(((size, None), (size, None)))
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(rows.flatten(), rows.swapaxes(1, 2).flatten())
+    matrix.setValuesCOO(entries.ravel())
+    return matrix
+
+
 class DefiniteSolver(ExitStack):
     """Takes an assembled matrix over, and scales it. Collective; close it after use.
 

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from dolfinx import mesh
 
 import goafem_dolfinx as goafem
 from goafem_dolfinx.calibration import CALIBRATION
@@ -116,13 +117,32 @@ def test_the_bar_of_a_point_value_falls_though_the_dual_energy_grows(degree, rto
     assert result.converged and error <= result.estimate <= 5 * error
 
 
-def test_multigrid_gives_the_bound_of_a_factorisation():
+def test_the_iteration_gives_the_bound_of_a_factorisation():
     space = Multilevel.initial(goafem.Problem(stretched("perturbed", 2), 1.0, 1.0), [()], 2)
     solution, bounds = space.at_random(1, 0.2).solve(), []
     for most in (0, math.inf):
         with mock.patch.object(solver, "_DIRECT", most):
             bounds.append(checked_estimate(solution).value)
     assert bounds[0] == pytest.approx(bounds[1], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("sides", "a"),
+    [
+        ([1, 1, 0.002], 1.0),
+        ([100, 1, 1], 1.0),
+        ([1, 1, 1], "where(sin(3 * pi * x) * sin(3 * pi * y) * sin(3 * pi * z) > 0, 1e4, 1)"),
+    ],
+)
+def test_few_steps_reach_the_bound_on_flat_cells_on_needles_and_at_a_high_contrast(sides, a):
+    msh = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], sides], [6, 6, 6])
+    problem = goafem.Problem(msh, a, 1.0, parts={"end": "x == 0"}, dirichlet={"end": 0.0})
+    solution = Multilevel.initial(problem, [()], 1).solve()
+    with mock.patch.object(solver, "_DIRECT", math.inf):
+        expected = checked_estimate(solution).value
+    no_factorisation = mock.patch.object(solver.MultiplierSystem, "_direct", return_value={})
+    with mock.patch.multiple(solver, _DIRECT=0, _PATIENCE=25), no_factorisation:
+        assert checked_estimate(solution).value == pytest.approx(expected, rel=1e-3)
 
 
 def test_a_flux_solve_that_stalls_is_told():

@@ -32,7 +32,7 @@ from goafem_dolfinx.solvers.primal_dual import Solution
 #: A mixed problem with up to so many entries in its cells' matrices waits for the next check.
 _HELD = 2**20
 #: In 2D a batch has so many cells for each rank: a factorisation of more is slower for each cell.
-#: Its result does not depend on the batches. That of multigrid, in 3D, does.
+#: Its result does not depend on the batches. That of the iteration, in 3D, does.
 _FACTORISED = 12_000
 
 

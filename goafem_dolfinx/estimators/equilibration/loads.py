@@ -3,6 +3,7 @@
 import numpy as np
 
 from goafem_dolfinx.estimators.bubbles import averaged_terms
+from goafem_dolfinx.estimators.equilibration import points
 from goafem_dolfinx.estimators.equilibration.reference import HybridElement
 from goafem_dolfinx.galerkin.element import VALUE
 from goafem_dolfinx.galerkin.flux import Flux
@@ -54,8 +55,14 @@ class ResidualData:
         self.balanced = np.zeros((cells, element.weak_gradient.shape[2], 2))
         self.higher = np.zeros((cells, polynomials.size(dim, degree + 1), 2))
         self.oscillation = np.zeros((cells, 2))
+        apart = ~points.near_a_well(solution.loads[1], test)
         for k, load in enumerate(solution.loads):
-            for moments in load.moments(test):
+            at_points, rest = points.separated(load)
+            if (apart & at_points.reaches(test.indices)).any():
+                spread = points.spread(points.on_meshes(at_points, test, apart), test, self.terms)
+                self._add_points(k, spread)
+                at_points = points.on_meshes(at_points, test, ~spread.covered)
+            for moments in (rest + at_points).moments(test):
                 self._add(k, moments)
         self.flux_oscillation /= self.terms[0].means[:, None]
 
@@ -98,6 +105,11 @@ class ResidualData:
             opposite = leaf_meshes.forest.opposite(leaf_meshes.nodes[cells], load.face)
             on = (opposite >= 0) & (moments.any(axis=1) | (oscillation > 0))
             self._add_inflow(k, cells[on], load.face, moments[on], oscillation[on])
+
+    def _add_points(self, k: int, load: points.SpreadLoad) -> None:
+        self.flux[load.cells, :, k] -= load.flux
+        self.flux_oscillation[load.cells, k] += load.flux_oscillation
+        self._add_source(k, load.cells, load.source, load.oscillation)
 
     def _add_source(
         self, k: int, cells: np.ndarray, moments: np.ndarray, oscillation: np.ndarray

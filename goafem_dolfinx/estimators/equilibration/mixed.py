@@ -75,7 +75,7 @@ class MixedProblem(ExitStack):
         weights.update(leaf_meshes.nodes)
         self._terms = averaged_terms(discretisation.operator, leaf_meshes)
         self._system = self.enter_context(
-            MultiplierSystem(discretisation, leaf_meshes, self._element)
+            MultiplierSystem(discretisation, leaf_meshes, self._element, self._terms[0])
         )
         self._kept: dict[int, CellMatrices] = {}
         self._entries = self._element.weak_gradient.shape[2] ** 2

@@ -8,19 +8,18 @@ from scipy import sparse
 
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.estimators.bubbles import AveragedTerm
 from goafem_dolfinx.estimators.equilibration.reference import HybridElement
+from goafem_dolfinx.estimators.equilibration.two_level import Columns, TwoLevel, columns_of
 from goafem_dolfinx.galerkin.discretisation import Discretisation
-from goafem_dolfinx.meshes.dofmap import DofMap
-from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes, offsets_of
-from goafem_dolfinx.solvers import options
-from goafem_dolfinx.solvers.definite import DefiniteSolver
+from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
+from goafem_dolfinx.solvers.definite import DefiniteSolver, shared_cholesky
 from goafem_dolfinx.solvers.multigrid import global_numbers
 
-#: In 3D, a mesh with up to this many multipliers times its cells' aspect ratio, which is 2.4 for a
-#: cube's tetrahedra, is factorised at once: multigrid is slow on stretched cells.
-_DIRECT, _MOST_ASPECT = 1200, 300
-#: Up to this many it is factorised if multigrid runs out of patience.
-_FACTORISABLE, _PATIENCE, _MOST_ITERATIONS = 1_000_000, 100, 5000
+#: In 3D, a mesh with up to this many multipliers is factorised at once.
+_DIRECT = 3000
+#: Up to this many it is factorised if the iteration runs out of patience.
+_FACTORISABLE, _PATIENCE, _MOST_ITERATIONS = 1_000_000, 300, 5000
 _FIRST_TEST = 16  # Over fewer steps of CG, a plateau would pass for saturation.
 
 
@@ -34,7 +33,11 @@ class MultiplierSystem(ExitStack):
     """
 
     def __init__(
-        self, discretisation: Discretisation, leaf_meshes: LeafMeshes, element: HybridElement
+        self,
+        discretisation: Discretisation,
+        leaf_meshes: LeafMeshes,
+        element: HybridElement,
+        diffusion: AveragedTerm,
     ) -> None:
         super().__init__()
         self._dofmap = dofmap = element.dofmap(leaf_meshes)
@@ -48,20 +51,43 @@ class MultiplierSystem(ExitStack):
         counts = total(
             self._comm, np.bincount(dofmap.meshes[self._rows], minlength=len(leaf_meshes))
         )
-        room, whole = width * (2 * element.dim + 1), int(counts.sum())
-        nnz = min(room, size), min(room, whole - size)
-        self._matrix = PETSc.Mat().createAIJ(((size, whole),) * 2, width, nnz, comm=self._comm)
-        self.callback(self._matrix.destroy)
         self._can_factorise = element.dim == 2 or counts.max() <= _FACTORISABLE
-        self._iterative = bool(
-            element.dim == 3 and counts.max() > _DIRECT * min(self._aspect, _MOST_ASPECT)
-        )
+        self._iterative = bool(element.dim == 3 and counts.max() > _DIRECT)
+        if self._iterative:
+            columns = columns_of(dofmap, ~self.fixed, diffusion.frames)
+            # Where one column holds most of a mesh, its factorisation costs as much as the whole.
+            self._iterative = not (self._can_factorise and 2 * columns.longest > counts.max())
+            self._has_columns = columns.longest <= _FACTORISABLE
+        whole, facets = int(counts.sum()), 2 * element.dim + 1
+        nnz = np.minimum(facets, [size // width, (whole - size) // width])
+        sizes, new = ((size, whole),) * 2, PETSc.Mat()
+        if self._iterative:  # Its products are bound by memory, and this takes a third of it.
+            self._matrix = new.createSBAIJ(sizes, width, tuple(nnz), comm=self._comm)
+            self._matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+            columns = columns if self._has_columns else Columns(np.zeros_like(self.fixed), 0)
+            two_level = TwoLevel(element, dofmap, self._numbers, diffusion.means, columns)
+            self._two_level = self.enter_context(two_level)
+        else:
+            self._matrix = new.createAIJ(sizes, width, tuple(width * nnz), comm=self._comm)
+        self.callback(self._matrix.destroy)
 
     def add(self, cells: slice, matrices: np.ndarray) -> None:
         """Add the matrices of some cells. This does not communicate."""
         numbers = self._numbers[self._dofmap.of_cells[cells]]
-        entries = np.ascontiguousarray(matrices).reshape(len(numbers), -1)
-        self._matrix.setValuesRCV(numbers, numbers, entries, addv=True)
+        matrices = np.ascontiguousarray(matrices)
+        if not self._iterative:
+            entries = matrices.reshape(len(numbers), -1)
+            self._matrix.setValuesRCV(numbers, numbers, entries, addv=True)
+            return
+        # A facet's multipliers make one block, but each of its cells has them in its own order.
+        (count, size), (facets, width) = numbers.shape, self._element.traces.shape
+        order = numbers.reshape(count, facets, width).argsort(axis=2)
+        order = (order + width * np.arange(facets)[:, None]).reshape(count, size)
+        rows = matrices.reshape(-1, size).take(order + size * np.arange(count)[:, None], axis=0)
+        ordered = np.take_along_axis(rows, order[:, None], axis=2)
+        blocks = numbers[:, ::width] // width
+        self._matrix.setValuesBlockedRCV(blocks, blocks, ordered.reshape(count, -1), addv=True)
+        self._two_level.add(cells, matrices, ordered, blocks)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """The multipliers of each cell, for its loads: (cells, multipliers on facets, columns)."""
@@ -70,7 +96,8 @@ class MultiplierSystem(ExitStack):
             self._solver = self.enter_context(DefiniteSolver(self._matrix, "flux_", self._direct()))
             self.assembled = True
             if self._iterative:
-                self._solver.use(self._multigrid(), self._prepare_multigrid)
+                self._two_level.assemble(self._solver.scales)
+                self._solver.use(self._krylov(), self._prepare)
         dofmap, places = self._dofmap, self._dofmap.of_cells.ravel()
         pattern = np.ones(len(places)), places, np.arange(len(places) + 1)
         summing = sparse.csc_array(pattern, (len(dofmap), len(places)))
@@ -85,44 +112,22 @@ class MultiplierSystem(ExitStack):
         return dofmap.combine(result).take(dofmap.of_cells, axis=0)
 
     def _direct(self) -> dict[str, str]:
-        factor = options.cholesky(self._element.dim, large=True)
-        if "pc_factor_mat_solver_type" not in factor:  # Only MUMPS factorises across ranks.
-            factor = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in factor.items()}
-        return factor
+        return shared_cholesky(self._element.dim)
 
-    def _multigrid(self) -> dict[str, str]:
-        """Smoothing, and algebraic multigrid on the traces of continuous linear functions."""
+    def _krylov(self) -> dict[str, str]:
         rtol = max(CALIBRATION.estimator.flux_tolerance / self._aspect, 1e-7)
         steps = _PATIENCE if self._can_factorise else _MOST_ITERATIONS
         krylov = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": str(rtol)}
-        limits = {"ksp_atol": "0", "ksp_max_it": str(steps)}
-        # With a block for each facet, the spectrum ends at the number of facets of a cell.
-        smoother = {
-            "mg_levels_pc_type": "pbjacobi",
-            "mg_levels_ksp_chebyshev_eigenvalues": "0.5,4",
-        }
-        cycle = options.block_options(None, levels=2, degree=1)
-        del cycle["mg_levels_pc_jacobi_type"]
-        return krylov | limits | cycle | smoother
+        return krylov | {"ksp_atol": "0", "ksp_max_it": str(steps), "pc_type": "none"}
 
-    def _prepare_multigrid(self, ksp: PETSc.KSP) -> None:
-        """Set the map from linear functions to the scaled multipliers, and the stopping test."""
-        vertices = DofMap(self._dofmap.leaf_meshes)
-        # Dirichlet vertices stay, since a facet beside them has multipliers all the same.
-        used = np.zeros(len(vertices))
-        cells, local = (array[self._rows] for array in self._dofmap.places())
-        weights = self._element.linear[local] / self._solver.scales[:, None]
-        corners, kept = vertices.of_cells[cells], weights > 0
-        used[corners[kept]] = 1.0
-        numbers, size = global_numbers(vertices, vertices.combine(used) > 0)
-        csr = offsets_of(kept.sum(axis=1)).astype(PETSc.IntType), numbers[corners][kept]
-        sizes = (len(self._rows), None), (size, None)
-        linear = PETSc.Mat().createAIJ(sizes, csr=(*csr, weights[kept]), comm=self._comm)
+    def _prepare(self, ksp: PETSc.KSP) -> None:
+        """Set the preconditioner and the stopping test."""
         pc = ksp.getPC()
-        pc.setMGInterpolation(1, linear)
-        ksp.addConvergenceTest(_Saturation())
-        for thing in (linear, pc):
-            thing.destroy()
+        pc.setType("python")
+        pc.setPythonContext(self._two_level)
+        pc.destroy()
+        if self._has_columns:  # Without them, the energy has long plateaus on flat cells.
+            ksp.addConvergenceTest(_Saturation())
 
 
 class _Saturation:
