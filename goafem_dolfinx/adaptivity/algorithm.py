@@ -8,9 +8,9 @@
 (vii), (viii) REFINE each index's mesh, and activate the marked indices on the initial mesh.
 
 The estimate tends to zero (Theorem 7), and so does the error, given saturation (Corollary 8). That
-is ``estimator="paper"``; the default has its own indicators (``estimators/bar.py``) and marking.
-``driver.adapt`` repeats the level. Several goals share u and the space, and the union of their
-marks is refined.
+is ``estimator="paper"``; the default has its own indicators (``estimators/bar.py``) and marking,
+and chooses θ on each level (``step_size.py``). ``driver.adapt`` repeats the level. Several goals
+share u and the space, and the union of their marks is refined.
 """
 
 from collections.abc import Mapping, Sequence
@@ -37,6 +37,7 @@ class Galerkin(Method):
             solution = next(solutions)  # (i)
             estimate, visit, stop = steps.estimate(state, solution)  # (ii), (iii)
             self._marks[k] = marks = steps.mark(solution, estimate, stop)  # (iv) to (vi)
+            visit = visit._replace(track=visit.track.with_share(marks.share))
             visits[k] = visit.stopped(stop or stopping.unmarked(marks.marked, settings))
             guess[:, [0, 1 + k]] = solution.values
             del solution, estimate  # The next goal needs their memory.

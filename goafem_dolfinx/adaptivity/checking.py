@@ -2,7 +2,7 @@
 
 On a smooth problem the checked estimate is the smaller by a fifth or more, and may end the run a
 level sooner. The ratio of the two changes slowly, so it is measured once, on a small level. A check
-that does not end the run leaves only that ratio behind, so no mesh depends on the tolerance.
+that does not end the run leaves only that ratio behind, by which the last step is aimed.
 """
 
 from collections.abc import Sequence

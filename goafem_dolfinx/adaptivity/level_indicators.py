@@ -63,7 +63,7 @@ class LevelIndicators(Unpicklable):
         layered: Whether each detail index hides others, as it does with a lognormal parameter.
         goal: The goal's name, or None if the problem does not name its goals.
         level: The number of the level.
-        theta: The run's marking parameter.
+        theta: The marking parameter of this level.
         comm: The ranks.
     """
 
@@ -143,7 +143,7 @@ class LevelIndicators(Unpicklable):
     def doerfler(self, values: npt.ArrayLike, theta: float | None = None) -> np.ndarray:
         """The mask of a cheapest set M with θ Σ values ≤ Σ_M values, over all ranks. Collective.
 
-        θ is by default the run's. The set depends on neither the ranks nor rounding.
+        θ is by default the level's. The set depends on neither the ranks nor rounding.
         """
         if not 0 < (theta := self.theta if theta is None else theta) <= 1:
             raise InputError(f"theta: give a number above 0 and at most 1, not {brief(theta)}.")

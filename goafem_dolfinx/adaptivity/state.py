@@ -66,6 +66,10 @@ class Track:
     stop: Stop | None = None
     parts: Parts | None = None
 
+    def with_share(self, marked: float) -> "Track":
+        """This track, remembering what fraction of the indicators its last level has marked."""
+        return replace(self, traces=(*self.traces[:-1], self.traces[-1]._replace(marked=marked)))
+
 
 @dataclass(frozen=True, eq=False)
 class State:

@@ -6,7 +6,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx.adaptivity import checking, marking_rules, refitting, stopping, undefined
+from goafem_dolfinx.adaptivity import (
+    checking,
+    marking_rules,
+    refitting,
+    step_size,
+    stopping,
+    undefined,
+)
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.level_indicators import LevelIndicators
 from goafem_dolfinx.adaptivity.marking import union
@@ -30,6 +37,7 @@ class Marks(NamedTuple):
     marked: Marked
     wants_fit: bool  #: Whether the initial mesh should follow curved interfaces more closely.
     spread: float  #: The largest standard deviation of its quantities, for the cost of sampling.
+    share: float  #: The fraction of its local indicators that is marked.
 
 
 class _NamedFunctional(Functional):
@@ -58,6 +66,7 @@ class Steps(ExitStack):
         super().__init__()
         self._context, self._discretisation = context, object()
         self._goal = self._number = 0
+        self._theta = context.settings.theta
 
     def solve(self, state: State, goals: Sequence[int]) -> Iterator[Solution]:
         """B(u, v) = F(v), with the solution z of B(v, z) = g'(u) v for each goal g in turn."""
@@ -98,12 +107,14 @@ class Steps(ExitStack):
                     estimate, stop = checked, early
                 else:
                     estimate = checking.with_ratio(estimate, checked)
+            self._theta = step_size.theta_for(settings, solution, estimate, track.traces)
             level, parts = self.record(number, solution, estimate), None
             if settings.estimator != "paper":
                 parts = Parts("galerkin", level.estimate - estimate.parametric, estimate.parametric)
             history, traces = (*track.history, level), (*track.traces, estimate.trace)
             refusal = undefined.pending(solution, estimate, history)
-        track = Track(history, traces, estimate.accuracy, None, parts)
+        accuracy = step_size.accuracy_for(settings, estimate.accuracy, self._theta)
+        track = Track(history, traces, accuracy, None, parts)
         return estimate, Visit(track, estimate.provisional, refusal), stop
 
     def record(self, number: int, solution: Solution, estimate: Estimate) -> Level:
@@ -117,13 +128,14 @@ class Steps(ExitStack):
         """What the goal would have refined, on the level that was recorded last."""
         settings, choices = self._context.settings, estimate.choices
         self._context.phase("marking")
-        marked = choices.split(marking_rules.mark(self._indicators(solution, estimate), settings))
+        mask = marking_rules.mark(self._indicators(solution, estimate), settings)
+        share = choices.sum(estimate.local[mask]) / (choices.sum(estimate.local) or 1.0)
         # A finer fit starts all meshes anew, and so would discard what a user's function marked.
         may_refit = not stop and not callable(settings.marking)
         problem = solution.space.discretisation.problem
         wants_fit = may_refit and refitting.is_wanted(problem, choices, estimate.local)
         spreads = [part.expansion.std for part in solution.goal.parts] if solution.goal else []
-        return Marks(marked, wants_fit, max(spreads, default=0.0))
+        return Marks(choices.split(mask), wants_fit, max(spreads, default=0.0), share)
 
     def refine(self, state: State, marks: Sequence[Marks]) -> Plan:
         """The union of some goals' marks; or a finer fit of the initial mesh, if that is better."""
@@ -149,8 +161,8 @@ class Steps(ExitStack):
         return Level(number, *sizes, *values, self._context.seconds, solution.iterations[0])
 
     def _indicators(self, solution: Solution, estimate: Estimate) -> LevelIndicators:
-        name, theta = self._context.targets[self._goal].name, self._context.settings.theta
-        return LevelIndicators(estimate, solution.space.indices, name, self._number, theta)
+        name = self._context.targets[self._goal].name
+        return LevelIndicators(estimate, solution.space.indices, name, self._number, self._theta)
 
     def _settled(self, state: State) -> State:
         """Take the goals to a state on a new fit. Those that have retired get their duals there."""

@@ -40,7 +40,7 @@ from goafem_dolfinx.results.record import GoalRecord, Record, describe, sampled_
 from goafem_dolfinx.results.result import Deferred, Result
 from goafem_dolfinx.results.solution import SolutionData
 
-#: The settings that decide which levels a run goes through. The others only say where it ends.
+#: The settings that a resumed run must keep. A tolerance or a limit may change.
 _PATH = ("degree", "estimator", "theta", "marking", "new_parameters")
 _ADVICE = "Undo that to resume, or start again: in another folder, or with overwrite."
 _TRACEABLE = "To rule that out, write the function with NumPy's own functions and np.where."

@@ -11,6 +11,23 @@ class LoopCalibration:
     #: theta of the guide. Chosen: low, as the second set costs unknowns that the goal may not need.
     starved_guide: float = 0.125
 
+    #: The largest θ, by the last step's response. Derived: with it, what a step leaves unmarked is
+    #: about half of what remains of the marked part. A response of 0.55 is that of linear elements.
+    largest_theta: tuple[tuple[float, float], ...] = ((0.25, 0.5), (0.55, 0.85), (1.0, 0.95))
+    #: The least θ of a last step. Chosen: a level costs the same however little it has gained.
+    least_theta: float = 0.25
+    #: The response is taken to lie in this range. Chosen: one step's measure of it scatters.
+    responses: tuple[float, float] = (0.1, 1.0)
+    #: A last step aims at this fraction of the tolerance. Chosen: falling short costs a whole
+    #: level, and going too far only a part of one.
+    aim: float = 0.8
+    #: The fall of the estimate that is left to the last step, and the most that it takes on.
+    #: Derived: a little over the ``tested_fall`` of the bar, and twice that.
+    last_fall: tuple[float, float] = (2.75, 5.0)
+    #: A run that needs more unknowns even at the best rate keeps to plain steps. Chosen: it will
+    #: end at a limit, to which small steps come nearest.
+    reachable_dofs: float = 1e8
+
     #: The ratio of the flux estimate to the bubble estimate is measured where the unknowns must
     #: still grow by a factor in this range. Chosen: a check costs a level, a small part of the run.
     check_growth: tuple[float, float] = (3.0, 10.0)

@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", metavar="|".join(METHODS), help="the model in the parameters (default: auto)")
     add("--seed", type=whole_number, metavar="N", help="of all samples (default: 0)")
     add("--estimator", metavar="|".join(ESTIMATORS), help="the error estimate")
-    add("--theta", type=real_number, help="the share that Dörfler marking takes (default: 0.5)")
+    add("--theta", type=real_number, help="the share that Dörfler marking takes on every level")
     add("--marking", metavar="|".join(MARKINGS), help="how to choose what to refine")
     for name, line in (
         ("new_parameters", "how many further parameters each level tries"),

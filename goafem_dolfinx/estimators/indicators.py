@@ -87,6 +87,7 @@ class Trace(NamedTuple):
     value: float  #: The goal, or for the default estimator without one the squared energy.
     model: float  #: For the default estimator, η(spatial) + η(parametric) of ``bar.error_bar``.
     understated: float = 1.0  #: The estimate from fluxes over that from bubbles, if both ran.
+    marked: float = 0.0  #: The fraction of the local indicators that the level marked, if known.
 
 
 @dataclass(frozen=True, eq=False)

@@ -146,6 +146,7 @@ def _header(result: Result) -> dict[str, Any]:
         **mesh_header(mesh),
         "distributions": [law.to_dict() for law in laws.listed],
         "settings": stored_settings(record.settings),
+        "chooses_steps": record.settings.chooses_steps,
         "dofs": record.dofs,
         **_course(dataclasses.replace(record.goals[0], history=record.history, stop=record.stop)),
         "goals": [
@@ -185,6 +186,8 @@ def _checkpoint(
 ) -> Checkpoint:
     problem = header["problem"] | {"facts": tuple(map(tuple, header["problem"]["facts"]))}
     settings = Adaptivity(**header["settings"])
+    if header.get("chooses_steps"):
+        settings = dataclasses.replace(settings, theta=Adaptivity.theta)
     run = _goal(header, settings)
     goals = tuple(_goal(entry, settings) for entry in header.get("goals", ())) or (run,)
     record = Record(

@@ -19,6 +19,13 @@ STORED_FUNCTION = "custom"
 type Marking = str | Callable[[Any], Any]
 
 
+class _Unstated(float):
+    """A default that can be told from the same number when a user gives it."""
+
+
+_THETA = _Unstated(0.5)
+
+
 @dataclass(frozen=True)
 class Adaptivity:
     """The settings of the adaptive loop. Those left at ``None`` are chosen by the solver.
@@ -28,6 +35,7 @@ class Adaptivity:
         rtol: Stop when it is below this times the size of the goal. With neither, 1e-3.
         estimator: ``"calibrated"``, or ``"paper"`` for the estimate as published.
         theta: The fraction of the squared indicators that Dörfler marking takes, in (0, 1].
+            Unless this or ``marking`` is given, the default estimator varies it by level.
         new_parameters: How many parameters past the active ones are tried on each level.
         marking: ``"paper"``, ``"enlarged"`` or ``"local"``; or a function from a level's
             indicators to what is marked, which keeps the run to the Galerkin method.
@@ -42,7 +50,7 @@ class Adaptivity:
     tol: float | None = None
     rtol: float | None = None
     estimator: str = "calibrated"
-    theta: float = 0.5
+    theta: float = _THETA
     new_parameters: int | None = None
     marking: Marking | None = None
     max_dofs: int | None = None
@@ -56,8 +64,9 @@ class Adaptivity:
             "estimator": look_up(self.estimator, ESTIMATORS, "adaptivity.estimator", "estimator"),
             "method": look_up(self.method, METHODS, "adaptivity.method", "method"),
             "seed": _seed(self.seed),
-            "theta": _positive(self.theta, "theta", "a number above 0 and at most 1", most=1),
         }
+        if not isinstance(self.theta, _Unstated):
+            checked["theta"] = _positive(self.theta, "theta", "a number above 0 and at most 1", 1)
         if not (self.marking is None or callable(self.marking) or self.marking == STORED_FUNCTION):
             checked["marking"] = look_up(self.marking, MARKINGS, "adaptivity.marking", "marking")
         for key in ("tol", "rtol"):
@@ -84,6 +93,12 @@ class Adaptivity:
             )
         for key, value in checked.items():
             object.__setattr__(self, key, value)
+
+    @property
+    def chooses_steps(self) -> bool:
+        """Whether the solver is free to choose how much each level marks."""
+        is_free = isinstance(self.theta, _Unstated) and self.marking is None
+        return is_free and self.estimator != "paper"
 
 
 @dataclass(frozen=True, eq=False)

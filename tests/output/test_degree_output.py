@@ -223,6 +223,6 @@ def test_one_ranks_run_resumes_on_all_but_not_at_another_degree(dim, degree, sha
 )
 def test_a_long_run_at_degree_1_recommends_degree_2_once(settings, count, caplog, monkeypatch):
     monkeypatch.setattr(solving, "_SETTLED", 30)
-    result = goafem.solve(problem(2), **{"rtol": 1e-8, "max_dofs": 300} | settings)
+    result = goafem.solve(problem(2), **{"rtol": 1e-8, "max_dofs": 300, "theta": 0.5} | settings)
     assert result.history[-3].dofs > 30
     assert COMM.allreduce(caplog.text.count("--degree 2")) == count

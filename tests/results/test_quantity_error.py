@@ -53,7 +53,8 @@ def test_error_of_an_integral_is_bounded_from_both_sides(levels, degree):
     result = goafem.solve(problem, max_levels=levels, degree=degree, rtol=1e-6)
     exact = 0.0351442537 / (1 + Y @ [0.5, 0.02])  # From the Fourier series.
     assert 1 <= result.quantity_error / rms(result.quantity(Y) - exact) <= 4
-    assert result.sobol().total[1] == pytest.approx(0.02**2 / 0.5**2, rel=0.5)
+    # The true index is 0.02² E[(1 + y / 2)^-4] / (3 Var[1 / (1 + y / 2)]), and 0.0016 if linear.
+    assert result.sobol().total[1] == pytest.approx(0.00271, rel=0.5 if levels == 1 else 0.05)
 
 
 def test_error_of_a_square_has_the_term_of_second_order():

@@ -42,7 +42,7 @@ def nonlinear():
     region = Integral(lambda u, x: ufl.exp(u), region=lambda x: x[0] + 2 * x[1] > 1.1)
     goal = Mean(region) + goafem.StandardDeviation(goafem.Outflow("boundary"))
     problem = Problem(small_mesh("delaunay"), FIELD, 1.0, goal, dirichlet=lambda x: x[0] ** 2)
-    return goafem.solve(problem, max_dofs=300)
+    return goafem.solve(problem, max_levels=5)
 
 
 def tetrahedra():

@@ -214,7 +214,8 @@ def test_the_checks_do_not_depend_on_the_ranks(monkeypatch, goal):
     for comm in (COMM, MPI.COMM_SELF)[: COMM.size]:
         mesh = domain(divisions=1, comm=comm)
         problem = goafem.Problem(mesh, field, 1.0, goal, dirichlet=lambda x: x[0])
-        found.append(goafem.validate(goafem.solve(problem, max_levels=4), samples=4, parameters=5))
+        result = goafem.solve(problem, theta=0.5, max_levels=4)
+        found.append(goafem.validate(result, samples=4, parameters=5))
     assert found[0].monte_carlo.parameters == 5
     assert 0 < found[0].reference.errors[-1] < found[0].reference.errors[0]
     for alone in found[1:]:
