@@ -12,12 +12,12 @@ import numpy as np
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
 from goafem_dolfinx.galerkin.discretisation import Discretisation
-from goafem_dolfinx.galerkin.element import Broken
+from goafem_dolfinx.galerkin.element import Broken, Selection
 from goafem_dolfinx.galerkin.flux import Flux, applied
 from goafem_dolfinx.galerkin.forms import Form, LoadMoments, moments_of, quadrature_errors
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.meshes.dofmap import DofMap
-from goafem_dolfinx.meshes.slabs import Slab, around, on_slab
+from goafem_dolfinx.meshes.slabs import Slab, around, on_slab, within
 
 
 class LoadTerm(Protocol):
@@ -69,11 +69,15 @@ class Bilinear:
         couplings = CouplingMatrices(meshes, sources[meshes], np.zeros_like(meshes), ones)
         for weight, derivative, trial in self.form if len(meshes) else []:
             assert trial is not None
-            broken = trial.of(self.space.dofmap, self.u[:, None])
+            slab, own = (within(s.leaf_meshes, weight.support) for s in (test, self.space))
+            broken = trial.of(on_slab(self.space.dofmap, own), self.u[:, None])
+            dofmap, cells = on_slab(test.dofmap, slab), None
+            if isinstance(at := slab[0], np.ndarray):
+                cells = Selection(at, np.arange(len(at), dtype=np.int32), np.ones(len(at)))
             for side in weight.parts():
-                flux = Flux.on(test.dofmap, derivative, 1)
+                flux = Flux.on(dofmap, derivative, 1)
                 flux.add_weighted(side.table, broken, couplings)
-                yield LoadMoments(derivative, side.face, flux.degree, flux.moments)
+                yield LoadMoments(derivative, side.face, flux.degree, flux.moments, cells)
 
     def quadrature_errors(self, space: Space, v: np.ndarray) -> np.ndarray:
         return quadrature_errors(self.form, space.dofmap, v, self.u)

@@ -11,6 +11,7 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.expressions.tracing import formulas_of
 from goafem_dolfinx.galerkin.tables import Table
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.forest import Forest
@@ -18,9 +19,10 @@ from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.location import Location
 from goafem_dolfinx.meshes.node_cache import NodeCache, NodeRows
 from goafem_dolfinx.quadrature.adaptive import Resolution, typical_size
+from goafem_dolfinx.quadrature.isolation import constant_values
 from goafem_dolfinx.quadrature.moments import cell_moments, facet_moments, facet_ratios
 from goafem_dolfinx.quadrature.nodes import NodeQuadrature
-from goafem_dolfinx.quadrature.rules import PointFunction
+from goafem_dolfinx.quadrature.rules import PointFunction, evaluate
 
 #: In place of a face: the whole cell.
 VOLUME = -1
@@ -43,6 +45,9 @@ class Weight:
     Args:
         constants: Its value on each initial cell, if it is constant on each.
         facets: A mask over the boundary facets, if it is integrated over those.
+
+    Attributes:
+        support: A mask of the initial cells. On this rank's others, f is zero.
     """
 
     _batch = 8192  # Nodes at once. Their values at a rule's points take some megabytes.
@@ -63,9 +68,12 @@ class Weight:
         self._constants = None
         if constants is not None and facets is None:
             self._constants = Table.of_constants(forest, constants, degree)
+            self.support = constants != 0
             return
         with together(mesh.comm):
             scales = np.full(len(mesh.cells), typical_size(f, mesh, resolution, facets))
+            self._values = _values_on_roots(forest, f if facets is None else None)
+        self.support = self._values != 0 if self._faces is None else self._faces.any(axis=1)
         self._quadrature = NodeQuadrature(forest, scales, resolution)
 
     def parts(self) -> list[WeightPart]:
@@ -101,6 +109,17 @@ class Weight:
         return NodeCache(self.forest, (polynomials.size(self.forest.dim, self.degree),), (), ())
 
     def _moments(self, face: int, nodes: np.ndarray) -> NodeRows:
+        """The rows of some nodes. Those in an initial cell where f is constant need no rule."""
+        known = self._values[self.forest.trees.root[nodes]]
+        varies = np.isnan(known)
+        flat = np.flatnonzero(~varies & (known != 0))
+        values = np.outer(known[flat], polynomials.means(self.forest.dim, self.degree))
+        parts = [(nodes[flat], values, *np.zeros((2, len(flat))))]
+        if varies.any():
+            parts.append(self._integrated(face, nodes[varies]))
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+    def _integrated(self, face: int, nodes: np.ndarray) -> NodeRows:
         """Moments m, errors and oscillations mean(f²) - mᵀ M⁻¹ m, with M the mass matrix."""
         forest, degree, quadrature = self.forest, self.degree, self._quadrature
         dim, resolved = forest.dim, min(degree, _RESOLVED)
@@ -138,6 +157,7 @@ class PointWeight(Weight):
     def __init__(self, forest: Forest, at: Location, strength: float, degree: int) -> None:
         self.forest, self.degree, self._at, self._strength = forest, degree, at, strength
         self._caches, self._constants = {VOLUME: self._cache()}, None
+        self.support = np.ones(len(forest.mesh.cells), dtype=bool)
 
     def _moments(self, face: int, nodes: np.ndarray) -> NodeRows:
         path, coordinates = self._at.path(self.forest)
@@ -146,6 +166,19 @@ class PointWeight(Weight):
         values = means[:, None] * polynomials.monomials(coordinates[new], self.degree)
         oscillation = CALIBRATION.discretisation.point_oscillation * means**2
         return path[new], values, np.zeros(len(means)), oscillation
+
+
+def _values_on_roots(forest: Forest, f: PointFunction | None) -> np.ndarray:
+    """f on each of this rank's initial cells where its formula proves it constant, or else NaN."""
+    mesh, own = forest.mesh, forest.partition.cells
+    values = np.full(len(mesh.cells), np.nan)
+    if f is not None:
+        (formula,) = formulas_of(f, forest.dim)
+        if formula.discontinuities and not formula.is_sampled:
+            flat = own[np.isfinite(constant_values(formula, mesh.x[mesh.cells[own]], own))]
+            centroids = mesh.x[mesh.cells[flat]].mean(axis=1, keepdims=True)
+            values[flat] = evaluate(f, centroids, flat)[:, 0]
+    return values
 
 
 def faces_of(forest: Forest, facets: np.ndarray) -> np.ndarray:

@@ -40,8 +40,16 @@ def around(leaf_meshes: LeafMeshes, chosen: np.ndarray) -> Slab:
     """The slab of the initial cells that hold a chosen cell, or all cells if it has most."""
     roots, kept = leaf_meshes.roots, np.zeros(len(leaf_meshes.forest.mesh.cells), dtype=bool)
     kept[roots[chosen]] = True
-    if 2 * len(cells := np.flatnonzero(kept[roots])) > len(roots):
+    if 2 * np.count_nonzero(kept[roots]) > len(roots):
         return np.s_[:], leaf_meshes
+    return within(leaf_meshes, kept)
+
+
+def within(leaf_meshes: LeafMeshes, kept: np.ndarray) -> Slab:
+    """The slab of a mask over all initial cells."""
+    if kept.all():
+        return np.s_[:], leaf_meshes
+    cells = np.flatnonzero(kept.take(leaf_meshes.roots))
     offsets = cells.searchsorted(leaf_meshes.offsets)
     return cells, LeafMeshes(leaf_meshes.forest, offsets, leaf_meshes.nodes.take(cells))
 
