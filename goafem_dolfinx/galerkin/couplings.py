@@ -118,8 +118,8 @@ class BlockAssembler:
         dofmap, n = self._dofmap, self._dofmap.of_cells.shape[1]
         cells = np.diff(dofmap.leaf_meshes.offsets).tolist()
         room = 1 + n * max((cells[a] + cells[b] * (a != b) for a, b in pairs), default=0)
-        links = (np.empty(size, dtype=np.int32) for size in (len(dofmap), room, room))
-        strips = _Strips(*links, np.empty((room, n)))  # A piece has at most n strips.
+        latest, earlier, coarser = (np.empty(size, np.int32) for size in (len(dofmap), room, room))
+        strips = _Strips(latest, earlier, coarser, np.empty((room, n)))  # At most n for each piece.
         out = Entries(np.empty(0, dtype=np.int32), np.empty(0, dtype=np.int32), np.empty(0))
         stack = dofmap.offsets, dofmap.of_cells, self._numbers
         for a, of_test in groupby(sorted(pairs), key=itemgetter(0)):

@@ -111,11 +111,12 @@ class Hierarchy:
         elif coarse.degree > 1:
             columns, weights = numbers[rows, None], np.ones((len(rows), 1))
         else:
-            kept = numbers[rows, None] >= 0
-            columns = np.where(kept, numbers[rows, None], numbers[self._ends[rows]])
-            weights = np.where(kept, [1.0, 0.0], 0.5)
+            columns, own = numbers.take(self._ends.take(rows, axis=0)), numbers.take(rows)
+            weights, kept = np.full(columns.shape, 0.5), np.flatnonzero(own >= 0)
+            columns[kept, 0], weights[kept] = own[kept], (1.0, 0.0)
         used = (columns >= 0) & (weights > 0)
-        csr = offsets_of(used.sum(axis=1)).astype(PETSc.IntType), columns[used], weights[used]
+        starts, at = offsets_of(used.ravel())[:: used.shape[1]], np.flatnonzero(used)
+        csr = starts.astype(PETSc.IntType), columns.take(at), weights.take(at)
         comm = self.space.discretisation.comm
         return PETSc.Mat().createAIJ(((len(rows), None), (size, None)), csr=csr, comm=comm)
 

@@ -98,13 +98,16 @@ class System(Blocks):
             exact = custom or small or options.needs_algebraic(self.space.discretisation)
             allowed = 0.0 if custom else max(0.0 if exact else error, floor)
             self.ksp.setTolerances(atol=allowed * root / unit)
+        if not custom:  # A guess costs a product with the matrix, and one with the preconditioner.
+            self.ksp.setInitialGuessNonzero(bool(self.comm.allreduce(int(start.any()))))
         with ExitStack() as stack:
             arrays = start[self.rows] / unit, owned / size, np.zeros(len(owned))
             x, b, image = (PETSc.Vec().createWithArray(a, comm=self.comm) for a in arrays)
             for vector in (x, b, image):
                 stack.callback(vector.destroy)
             iterations = self._iterate(b, x) + (self._verify(b, x) if custom else 0)
-            self.matrix.mult(x, image)
+            if iterations or custom or self.ksp.getInitialGuessNonzero():  # Otherwise x is zero.
+                self.matrix.mult(x, image)
             values[self.rows] = unit * x.array_r
             residual[self.rows] = owned - size * image.array_r
         left = 0.0 if custom else self.ksp.getResidualNorm() * unit / root
