@@ -68,6 +68,7 @@ class LevelIndicators(Unpicklable):
     """
 
     _instead_of_pickling = "Pickle the arrays that you need."
+    _is_finest: np.ndarray | None = None  # The edges that marking passes over, if there are any.
 
     def __init__(
         self, estimate: Estimate, active: Indices, goal: str | None, level: int, theta: float
@@ -86,6 +87,8 @@ class LevelIndicators(Unpicklable):
         self._vertices = choices.join(dofmap.vertices, details)[~self.is_detail]
         self._forest, self._active, self._details = dofmap.forest, active, choices.details
         self._candidates = Candidates(choices.comm, choices.keys, choices.costs)
+        if estimate.finest:
+            self._is_finest = choices.is_finest
         self._unguided = choices.sum(self.priority - self.guide)
 
     def __len__(self) -> int:
@@ -143,7 +146,8 @@ class LevelIndicators(Unpicklable):
     def doerfler(self, values: npt.ArrayLike, theta: float | None = None) -> np.ndarray:
         """The mask of a cheapest set M with θ Σ values ≤ Σ_M values, over all ranks. Collective.
 
-        θ is by default the level's. The set depends on neither the ranks nor rounding.
+        θ is by default the level's. The set depends on neither the ranks nor rounding. With the
+        default estimator, edges that are too short to be bisected count as zero.
         """
         if not 0 < (theta := self.theta if theta is None else theta) <= 1:
             raise InputError(f"theta: give a number above 0 and at most 1, not {brief(theta)}.")
@@ -166,7 +170,7 @@ class LevelIndicators(Unpicklable):
         is_squared = -self.sum(array.clip(max=0)) <= _ROUNDING * self.sum(np.abs(array))
         if math.isfinite(self.estimate) and not is_squared:
             raise InputError("values: give squared indicators, which are neither negative nor NaN.")
-        return array
+        return array if self._is_finest is None else np.where(self._is_finest, 0.0, array)
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

@@ -78,6 +78,16 @@ def at_floor(floor: float, wanted: float) -> Stop:
     )
 
 
+def at_finest(level: Level) -> Stop:
+    """The end at a singularity that is too strong for the smallest cells."""
+    return Stop(
+        False,
+        f"Stopped at the estimate {level.estimate:.2e}, since cells cannot get smaller where much "
+        "of the error sits. Loosen the tolerance, or look for a point at which the data are "
+        "singular, such as one where zones of high contrast meet like the squares of a chessboard.",
+    )
+
+
 def at_last_level(settings: Adaptivity, history: Sequence[Level]) -> Stop | None:
     """The end at ``max_levels``, if the last level is that."""
     if settings.max_levels is None or history[-1].level + 1 < settings.max_levels:
@@ -113,7 +123,26 @@ def _stop(
     is_stuck = estimate.floor > max(wanted, CALIBRATION.loop.floor_fraction * level.estimate)
     if estimate.margin == 1 and is_stuck:
         return at_floor(estimate.floor, wanted)
-    return at_last_level(settings, history)
+    if last := at_last_level(settings, history):
+        return last
+    return at_finest(level) if _is_at_finest(history, estimate, wanted) else None
+
+
+def _is_at_finest(history: Sequence[Level], estimate: Estimate, wanted: float) -> bool:
+    """Whether cells that cannot get smaller keep the estimate above the tolerance.
+
+    Only fluxes can tell, since bubbles miss most of such a singularity. So this is true of a
+    provisional estimate, to have it checked. The smallest cells also pollute those around them,
+    which then gain next to nothing from refinement.
+    """
+    last, tuned, wanted = history[-1], CALIBRATION.loop, wanted / estimate.margin
+    if estimate.finest < tuned.finest_fraction:
+        return False
+    if estimate.provisional or estimate.finest * last.estimate > wanted:
+        return True
+    halved = [then.estimate for then in history if 2 * then.dofs <= last.dofs]
+    fall = halved[-1] / last.estimate if halved and last.estimate else math.inf
+    return 1 <= fall < tuned.finest_fall and last.estimate > fall * wanted
 
 
 def unmarked(marked: Marked, settings: Adaptivity) -> Stop | None:

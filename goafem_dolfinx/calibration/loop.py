@@ -69,6 +69,13 @@ class LoopCalibration:
     #: A run gives up if quadrature and rounding exceed the tolerance and this fraction of the
     #: estimate. Chosen: further levels could take at most a quarter off the bar.
     floor_fraction: float = 0.75
+    #: A run may give up once this fraction of its estimate lies on edges too short to be bisected.
+    #: Measured: on chessboards with contrasts of 200 and 500, fluxes put about 0.4 there at first,
+    #: and ten to twenty times the unknowns then take under a tenth off the bar.
+    finest_fraction: float = 1 / 3
+    #: It also gives up if twice the unknowns have lowered the estimate by less than this factor.
+    #: Measured: those chessboards gain up to 1.03, where a smooth half of an error gains over 1.2.
+    finest_fall: float = 1.1
 
     #: The memory per unknown is measured over a growth by at least this factor, and at least so
     #: many unknowns. Chosen: compiling and caches dwarf fewer.

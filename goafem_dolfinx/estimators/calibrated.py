@@ -41,15 +41,19 @@ def bubble_errors(solution: Solution, initial: InitialProblem, new_parameters: i
     return Errors(spatial_error(solution), parametric, directions, {})
 
 
-def estimate(solution: Solution, earlier: Sequence[Trace], errors: Errors) -> Estimate:
+def estimate(
+    solution: Solution, earlier: Sequence[Trace], errors: Errors, bubbles: float | None = None
+) -> Estimate:
     """The bar of ``error_bar``, with its local indicators and its safeguards. Collective.
 
-    Without a goal, that bar is for the squared energy error, and the estimate is its root.
+    Without a goal, that bar is for the squared energy error, and the estimate is its root. If
+    fluxes have checked the errors, ``bubbles`` is what the modelled error was before that.
     """
     goal, terms = solution.goal, level_terms(solution, errors)
     spatial, parametric = terms.active.sum(), terms.details.sum()
     model = float(modelled_error(spatial) + modelled_error(parametric))
-    trace = Trace(solution.value if goal else solution.value**2, model)
+    understated = 1.0 if bubbles is None else model / max(bubbles, 1e-30 * model, 1e-300)
+    trace = Trace(solution.value if goal else solution.value**2, model, understated)
     observed = safeguards.observed_factor(trace, earlier)
     noise = rounding_errors(solution, errors.directions, errors.parametric)
     rule_error = goal.parametric_error if goal else 0.0
@@ -88,6 +92,7 @@ def estimate(solution: Solution, earlier: Sequence[Trace], errors: Errors) -> Es
         guess=float(whole.signed),
         parametric=float(min(bar, (observed or 1.0) * modelled_error(parametric) + rule_error)),
         negligible=noise.negligible,
+        finest=eta.choices.sum((eta.local - eta.guide)[eta.choices.is_finest]),
         layered=bool(len(solution.space.discretisation.operator.logarithmic)),
     )
 

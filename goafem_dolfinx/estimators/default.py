@@ -58,13 +58,11 @@ class DefaultEstimator:
 
         stalled = self._fluxes.stalled
         errors = self._checked(solution, errors)
-        checked = estimate(solution, earlier, errors)
+        checked = estimate(solution, earlier, errors, model)
         radii = errors.spatial.terms.unresolved - errors.spatial.quadrature
         margin = checked_margin(solution, checked, radii)
-        understated = float(checked.trace.model / max(model, 1e-30 * checked.trace.model, 1e-300))
-        trace = checked.trace._replace(understated=understated)
         caveat = _STALLED if self._fluxes.stalled > stalled else None
-        yield replace(checked, trace=trace, margin=margin, caveat=caveat)
+        yield replace(checked, margin=margin, caveat=caveat)
 
     def _checked(self, solution: Solution, errors: Errors) -> Errors:
         """The errors with the terms that fluxes give them, and with auxiliary duals' evidence."""

@@ -59,13 +59,14 @@ class Choices:
     @cached_property
     def is_finest(self) -> np.ndarray:
         """Which choices are edges that are too short to be bisected."""
-        return np.pad(self._too_short(self._at), (0, len(self._dealt)))
-
-    def _too_short(self, nodes: np.ndarray) -> np.ndarray:
-        trees, x = self.dofmap.forest.trees, self.dofmap.forest.mesh.x
-        ends = trees.x[trees.ends[self.dofmap.vertices[nodes]]]
-        least = max(_FINEST * np.ptp(x, axis=0).max(), 1e-13 * np.abs(x).max())
-        return np.abs(ends[:, 0] - ends[:, 1]).max(axis=1) <= least
+        dofmap, trees, x = self.dofmap, self.dofmap.forest.trees, self.dofmap.forest.mesh.x
+        size, result = np.ptp(x, axis=0).max(), np.zeros(len(self.keys), dtype=bool)
+        least = max(_FINEST * size, 1e-13 * np.abs(x).max())
+        # A cell with such an edge has no more volume than this, and most meshes have none.
+        if (dofmap.leaf_meshes.volumes <= least * size ** (dofmap.forest.dim - 1)).any():
+            ends = trees.x[trees.ends[dofmap.vertices[self._at]]]
+            result[: len(ends)] = np.abs(ends[:, 0] - ends[:, 1]).max(axis=1) <= least
+        return result
 
     def sum(self, values: np.ndarray) -> float:
         """The sum of an array over the choices of all ranks. Collective."""
@@ -74,8 +75,7 @@ class Choices:
     def split(self, marked: np.ndarray) -> Marked:
         """A mask over the choices, as vertices and indices. Collective."""
         dofmap, comm = self.dofmap, self.comm
-        at = self._at[marked[: len(self._at)]]
-        at = at[~self._too_short(at)]
+        at = self._at[(marked & ~self.is_finest)[: len(self._at)]]
         details = np.sort(np.concatenate(comm.allgather(self._dealt[marked[len(self._at) :]])))
         vertices = VertexSets.of(dofmap.meshes[at], dofmap.vertices[at], len(dofmap.leaf_meshes))
         return Marked(vertices, self.details[details], comm.allreduce(len(at)) + len(details))

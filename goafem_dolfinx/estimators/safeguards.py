@@ -24,13 +24,17 @@ class Trust(NamedTuple):
 def observed_factor(now: Trace, earlier: Sequence[Trace]) -> float | None:
     """max(1, 1.2 |g - g'| / (η' - η)), for the last level with η' > 2.5 η; None if there is none.
 
-    If the error is c times the modelled error η, the goal g moves by c times the fall of η.
+    If the error is c times the modelled error η, the goal g moves by c times the fall of η. Where
+    fluxes have overruled the bubbles in η but not in η', they raise η' alike in that difference.
+    The bubbles' shortfall would otherwise count twice.
     """
     c = CALIBRATION.estimator
     for then in reversed(earlier):
         if np.inf > then.model > c.tested_fall * now.model:
             moved = c.signed_weight * abs(now.value - then.value)
-            return max(1.0, moved / (then.model - now.model))
+            is_overruled = now.understated > c.disagreement and then.understated == 1
+            before = then.model * (now.understated if is_overruled else 1.0)
+            return max(1.0, moved / (before - now.model))
     return None
 
 

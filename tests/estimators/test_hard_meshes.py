@@ -20,20 +20,33 @@ def test_strip_whose_boundary_layers_fit_in_one_cell():
     assert 1 <= result.estimate / abs(result.goal - true) <= 4
 
 
-def test_checkerboard_conducts_like_the_geometric_mean():
-    def mean(x):
-        return np.where((x[0] - 0.5) * (x[1] - 0.5) > 0, 100.0, 1.0)
+def checkerboard(contrast):
+    """Its mean outflow is the root of the contrast."""
 
-    problem = goafem.Problem(
+    def mean(x):
+        return np.where((x[0] - 0.5) * (x[1] - 0.5) > 0, contrast, 1.0)
+
+    return goafem.Problem(
         goafem.builtin_domain("square", 4),
         goafem.AffineField(mean, [lambda x: 0.3 * mean(x)]),
         source=0.0,
         goal=goafem.Mean(goafem.Outflow("right")),
         dirichlet={"left": 1.0, "right": 0.0},
     )
-    result = goafem.solve(problem, rtol=0.15)
+
+
+def test_checkerboard_conducts_like_the_geometric_mean():
+    result = goafem.solve(checkerboard(100.0), rtol=0.15)
     assert result.converged
     assert 1 <= result.estimate / abs(result.goal - 10) <= 4
+
+
+@pytest.mark.parametrize(("contrast", "rtol"), [(200.0, 0.08), (500.0, 0.03)])
+def test_a_checkerboard_too_singular_for_the_smallest_cells_ends_with_a_checked_bar(contrast, rtol):
+    result = goafem.solve(checkerboard(contrast), rtol=rtol, max_dofs=60_000)
+    assert not result.converged and "cells cannot get smaller" in result.reason
+    assert "not been checked" not in result.reason
+    assert 1 <= result.estimate / abs(result.goal - np.sqrt(contrast)) <= 4
 
 
 @pytest.mark.acceptance
