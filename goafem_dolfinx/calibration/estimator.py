@@ -95,9 +95,10 @@ class EstimatorCalibration:
     #: On an initial mesh of so many cells, the smallest details get bounds. Chosen: on fewer, that
     #: saves too little.
     screened_cells: int = 4096
-    #: Those bounds sum to at most this fraction of the solved errors. Chosen: it widens a bar by no
-    #: more, and spared 284 of 481 solves for a variance under ten modes on 4,608 cells.
-    screened_fraction: float = 0.02
+    #: Those bounds sum to at most this fraction of the solved errors. Measured, for a standard
+    #: deviation under twenty modes on 4,608 cells: 133 of 407 details are solved for. At 0.02 that
+    #: is 224, for bars that are 1 to 2% narrower. At 0.3 it is 90, but one more index is needed.
+    screened_fraction: float = 0.1
     #: The new vertices that a marked edge brings, in weighing it against a new index. Chosen: about
     #: what keeping the mesh conforming adds. It decides only the order of refinement.
     vertices_per_edge: int = 3
