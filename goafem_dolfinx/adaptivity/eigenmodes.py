@@ -12,7 +12,7 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import UndefinedGoalError
 from goafem_dolfinx._support.parallel import dealt
-from goafem_dolfinx.adaptivity import stopping
+from goafem_dolfinx.adaptivity import step_size, stopping
 from goafem_dolfinx.adaptivity.method import Context, Method, Visit
 from goafem_dolfinx.adaptivity.sampled.measured_galerkin import MeasuredGalerkin
 from goafem_dolfinx.adaptivity.sampled.measurement import Measurement
@@ -50,7 +50,8 @@ class Eigenmodes:
         if field is not self._field:
             self._field, self._errors = field, {}
         state, visits = self._visit(method, state, goals)
-        is_late = isinstance(state, SampledState) or len(state.history) >= tuned.early_level
+        progress = step_size.progress(context.settings, len(state.history))
+        is_late = isinstance(state, SampledState) or progress >= tuned.early_level
         due = [k for k in goals if visits[k].track.stop or (is_late and k not in self._errors)]
         if not due:
             return state, visits

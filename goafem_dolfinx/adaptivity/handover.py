@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from goafem_dolfinx.adaptivity import costs, stopping
+from goafem_dolfinx.adaptivity import costs, step_size, stopping
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.method import Context, Plan, Visit
 from goafem_dolfinx.adaptivity.sampled.state import SampledState
@@ -17,7 +17,7 @@ from goafem_dolfinx.goals.outcome import is_exact
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
 
-_FIRST = 3  # The first level with a forecast, which needs earlier ones to show a rate.
+_FIRST = 3  # The plain steps before the first forecast, which needs them to show a rate.
 
 
 def started(state: State, targets: Sequence[Target], settings: Adaptivity) -> State | SampledState:
@@ -65,7 +65,7 @@ def is_due(
     count = space.discretisation.parameters
     if settings.method != "auto" or settings.estimator == "paper" or not count:
         return False
-    if len(state.history) < _FIRST or context.targets[0].goal is None:
+    if step_size.progress(settings, len(state.history)) < _FIRST or context.targets[0].goal is None:
         return False
     dim, largest = space.dofmap.forest.dim, int(space.dofs.max())
     galerkin, needs, tuned = 0.0, [], CALIBRATION.sampling

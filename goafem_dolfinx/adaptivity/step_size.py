@@ -63,6 +63,11 @@ def accuracy_for(settings: Adaptivity, accuracy: Accuracy, theta: float) -> Accu
     return Accuracy(factor * primal, factor * dual, goal and factor * goal)
 
 
+def progress(settings: Adaptivity, level: int) -> int:
+    """About the level that plain steps would need to come as far: an early large step makes two."""
+    return 2 * level if settings.chooses_steps else level
+
+
 def _needed_fall(
     settings: Adaptivity, solution: Solution, estimate: Estimate, earlier: Sequence[Trace]
 ) -> float:

@@ -10,7 +10,7 @@ class FieldCalibration:
     #: The modes' error may take this fraction of a tolerance before finer ones are computed.
     #: Chosen: the error is in the bar either way. A sampled run aims at the rest.
     mode_error_fraction: float = 0.2
-    #: A Galerkin run also measures that error on this level, and not only when it would stop.
+    #: A Galerkin run measures that error after so many plain steps, and again when it would stop.
     #: Chosen: so that finer modes seldom waste a large level.
     early_level: int = 4
     #: Finer modes aim this many times below their allowance, and no goal is refined further than

@@ -73,3 +73,15 @@ def test_validation_repeats_the_steps_of_a_stored_run(theta, shared_path):
     goafem.solve(stated(), theta=theta, max_levels=3, output=shared_path, fields=False)
     found = goafem.validate(goafem.load(shared_path), problem=stated())
     assert len(found.reference.errors) == 3 and not found.reference.notes
+
+
+def test_large_steps_do_not_delay_a_hand_over_to_sampling():
+    zones = [(i, j) for i in range(3) for j in range(3)]
+    modes = [
+        lambda x, i=i, j=j: 0.95 * ((np.floor(3 * x[0]) == i) & (np.floor(3 * x[1]) == j))
+        for i, j in zones
+    ]
+    domain, field = goafem.builtin_domain("square", 12), goafem.AffineField(1.0, modes)
+    goal, sides = goafem.Mean(goafem.Outflow("right")), {"left": 1, "right": 0}
+    zoned = goafem.Problem(domain, field, 0.0, goal, dirichlet=sides)
+    assert goafem.solve(zoned, rtol=3e-3, degree=2, max_levels=4).method == "sampling"
