@@ -8,8 +8,8 @@ import numpy as np
 
 #: Bytes from which an array gets pages of its own. In the heap, each that moves leaves a hole.
 _LARGE = 2**20
-#: Bytes from which those are huge pages, whose first use takes a third of the time.
-_HUGE = 2**23
+#: Bytes from which those are huge pages. They are quicker to get, but the last is half wasted.
+_HUGE = 2**24
 #: A level with fewer unknowns leaves holes that are too small to be worth the search for them.
 _MANY_UNKNOWNS = 50_000
 

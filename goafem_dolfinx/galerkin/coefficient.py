@@ -92,6 +92,10 @@ class CoefficientTables:
         with together(forest.comm):
             update_caches(caches, self._moments, batch, self._nodes)
 
+    def forget_modes(self) -> None:
+        """Free the tables of all but E[a]. The next :meth:`update` of a mode computes it anew."""
+        self._caches = {m: cached for m, cached in self._caches.items() if m == EXPECTED}
+
     def _constant_values(self, m: int) -> np.ndarray | None:
         """A mode's value on each initial cell, if its moments are the same on all descendants."""
         return self.function(m).per_cell

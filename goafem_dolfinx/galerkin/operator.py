@@ -112,3 +112,8 @@ class Operator(tuple[Term, ...]):
         """Extend the tables of some modes to new nodes. Collective."""
         for term in self:
             term.coefficient.update(modes)
+
+    def forget_modes(self) -> None:
+        """Free the modes' tables, which are most of a run's memory, until their next update."""
+        for term in self:
+            term.coefficient.forget_modes()

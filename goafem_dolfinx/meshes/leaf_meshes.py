@@ -74,6 +74,12 @@ class LeafMeshes:
         offsets = np.concatenate([self.offsets, self.offsets[-1] + other.offsets[1:]])
         return LeafMeshes(self.forest, offsets, np.concatenate([self.nodes, other.nodes]))
 
+    def on(self, forest: Forest) -> "LeafMeshes":
+        """These meshes in another forest with the same partition. They share their geometry."""
+        result = LeafMeshes.from_depths(forest, self.offsets, self.walk.depth)
+        vars(result).update(volumes=self.volumes, inverse_jacobians=self.inverse_jacobians)
+        return result
+
     @property
     def meshes(self) -> np.ndarray:
         """The mesh of each cell."""

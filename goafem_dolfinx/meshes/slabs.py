@@ -31,9 +31,10 @@ def slabs(*stacks: LeafMeshes) -> Iterator[tuple[Slab, ...]]:
         return
     ends = np.cumsum(np.bincount(first.roots - roots[0])) // _CELLS
     bounds = roots[0] + np.concatenate([[0], np.flatnonzero(np.diff(ends)) + 1, [len(roots)]])
-    starts = [_starts(leaf_meshes, bounds) for leaf_meshes in stacks]
+    starts = {stack: _starts(stack, bounds) for stack in set(stacks)}
     for k in range(len(bounds) - 1):
-        yield tuple(_slab(s, at[k], at[k + 1]) for s, at in zip(stacks, starts, strict=True))
+        made = {stack: _slab(stack, at[k], at[k + 1]) for stack, at in starts.items()}
+        yield tuple(made[stack] for stack in stacks)
 
 
 def around(leaf_meshes: LeafMeshes, chosen: np.ndarray) -> Slab:

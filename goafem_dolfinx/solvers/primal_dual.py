@@ -217,6 +217,7 @@ def _corrected(
     driving = driving_load(space) if any(space.discretisation.ambients) else load
     values, rest = u.values, np.zeros(len(load))
     last_place = _EPSILON * np.sqrt(comm.allreduce(diagonal @ values**2))
+    release(len(load))  # The preconditioner's set-up has left holes.
     for _ in range(_CORRECTIONS):
         residual, norm = defect(space, driving, values, rest)
         applied, floor = load - residual, ROUNDING * max(norm, last_place) / 2

@@ -1,4 +1,4 @@
-"""A weight that is constant on most initial cells, or zero there, is integrated exactly."""
+"""Tables of moments: of weights that are constant on most initial cells, and of the modes."""
 
 import numpy as np
 import pytest
@@ -18,3 +18,10 @@ def test_quadratic_goal_on_a_region_that_cuts_cells(shape, degree):
     value, derivative = space.goal()(u, v)
     assert value == pytest.approx(1 - 0.6**3 + 3 * 4 * 0.4, rel=1e-9)
     assert derivative == pytest.approx(3 * ((1 - 0.6**2) / 2 + 2 * 0.4), rel=1e-9)
+
+
+def test_forgotten_tables_are_computed_anew():
+    space = Multilevel.initial(goafem.read_problem("setup1"), [(), (1,), (0, 1)]).at_random(1, 0.2)
+    before = space.solve().values
+    space.space.discretisation.operator.forget_modes()
+    assert np.array_equal(space.solve().values, before)
