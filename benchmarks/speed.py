@@ -7,42 +7,26 @@ Each run that is timed has a process of its own, with warm caches on disk and no
 
 import argparse
 import json
-import os
-import shutil
-import subprocess
-import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
-from timeit import repeat
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 import goafem_dolfinx as goafem
 from benchmarks import collocation, goal_cost, sampling, shared_mesh
+from benchmarks.commands import commands, start
+from benchmarks.processes import Table, python
 from benchmarks.workloads import GROUNDWATER, SETUPS, fine_mesh
 from benchmarks.yardstick import yardstick
 
-type Table = Iterator[list[str]]
 type Run = dict[str, Any]
 
 #: A shared machine's speed drifts, so ratios are of neighbouring runs, in so many rounds.
 _ROUNDS = 3
 _PHASES = ("preparing", "solving", "estimating", "marking", "refining")
-_PATH = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
-
-
-def python(*words: str, ranks: int = 1, **variables: str) -> str:
-    """What a new Python process prints."""
-    launcher = [shutil.which("mpirun", path=_PATH) or "mpirun", "-n", str(ranks)] * (ranks > 1)
-    if ranks > (os.cpu_count() or 1):  # A rank that waits must leave its core to the others.
-        variables |= {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "MPIR_CVAR_POLLS_BEFORE_YIELD": "1"}
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | variables
-    line = [*launcher, sys.executable, *words]
-    return subprocess.run(line, env=environment, check=True, stdout=subprocess.PIPE).stdout.decode()
 
 
 @cache
@@ -125,13 +109,20 @@ def degrees() -> Table:
 
 def phases() -> Table:
     """Where the time goes, in a run with an output folder."""
-    yield ["Setup", *(phase.capitalize() for phase in _PHASES), "Checkpoints", "Final files"]
+    yield [
+        "Setup",
+        *(phase.capitalize() for phase in _PHASES),
+        "Checkpoints",
+        "Final files",
+        "Peak MB",
+    ]
     for name in SETUPS:
         with tempfile.TemporaryDirectory() as folder:
             run = timed(name, "--output", folder)
         yield [
             name[-1],
             *(f"{run['phases'][p] / run['seconds']:.1%}" for p in (*_PHASES, "saving", "writing")),
+            f"{run['ranks'][0]['peak'] / 1e6:,.0f}",
         ]
 
 
@@ -146,25 +137,10 @@ def default() -> Table:
 
 
 def small() -> Table:
-    """Small problems."""
-    yield ["Run", "Seconds"]
+    """Stochastic T-IFISS's standard example, from the first level to the last."""
+    yield ["Seconds"]
     histories = [timed("energy_square")["history"] for _ in range(_ROUNDS)]
-    seconds = np.median([history[-1]["seconds"] - history[0]["seconds"] for history in histories])
-    yield ["The T-IFISS example, from the first level to the last", f"{seconds:.2f}"]
-    with tempfile.TemporaryDirectory() as folder:
-        for title, tries in (("empty", 1), ("warm", _ROUNDS)):
-            times = []
-            for _ in range(tries):
-                began = time.perf_counter()
-                options = "--tol", "3e-4", "--no-fields", "--overwrite", "-o", f"{folder}/out"
-                python("-m", "goafem_dolfinx", "run", "setup1", *options, NUMBA_CACHE_DIR=folder)
-                times.append(time.perf_counter() - began)
-            yield [
-                f"The whole process for two levels, with {title} caches",
-                f"{np.median(times):.2f}",
-            ]
-    imports = repeat(partial(python, "-c", "import mpi4py.MPI, dolfinx, numba"), number=1)
-    yield ["A process that only imports DOLFINx and Numba", f"{np.median(imports):.2f}"]
+    yield [f"{np.median([h[-1]['seconds'] - h[0]['seconds'] for h in histories]):.2f}"]
 
 
 def large() -> Table:
@@ -228,6 +204,8 @@ def ranks() -> Table:
 PARTS: dict[str, Callable[[], Table]] = {
     part.__name__: part
     for part in (
+        commands,
+        start,
         setups,
         fine,
         degrees,
