@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.adaptivity import costs, step_size, stopping
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.method import Context, Plan, Visit
@@ -23,6 +24,12 @@ _FIRST = 3  # The plain steps before the first forecast, which needs them to sho
 def started(state: State, targets: Sequence[Target], settings: Adaptivity) -> State | SampledState:
     """The state that a run goes on from, given a Galerkin state. Collective."""
     problem = state.problem
+    if not problem.has_chaos and (settings.method == "galerkin" or settings.estimator == "paper"):
+        key = "method" if settings.method == "galerkin" else "estimator"
+        raise InputError(
+            f"adaptivity.{key}: the Galerkin method needs values that are affine in independent "
+            "parameters of the built-in distributions. Remove this setting, and the run samples."
+        )
     if state.space.discretisation.parameters == 0 or settings.estimator == "paper":
         return state
     if settings.method != "sampling" and all(bounds_itself(problem, t.goal) for t in targets):
@@ -37,7 +44,7 @@ def bounds_itself(problem: BoundProblem, goal: BoundGoal | None) -> bool:
     polynomial in it says nothing of a tail, so the goal must then rest on two moments.
     """
     laws = [parameter.germ for parameter in problem.parameters.values()]
-    if problem.field.is_lognormal or not all(law.affine for law in laws):
+    if problem.field.is_lognormal or not problem.has_chaos or not all(law.affine for law in laws):
         return False
     return all(law.bounded for law in laws) or goal is None or has_two_moments(problem, goal)
 

@@ -77,7 +77,7 @@ class Run:
         self._description = describe(self._problem, bound, self.targets)
         count = self._description.parameters
         count = _ENDLESS if count is None else max(count, 1)
-        self._laws = GermLaws.of([self._bound.field.distribution(m) for m in range(count)])
+        self._laws = GermLaws.of(bound.laws(count))
         self._inputs = self._description.inputs(self._laws)
 
     @property

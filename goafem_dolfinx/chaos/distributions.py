@@ -36,6 +36,8 @@ class Distribution(ABC):
     affine: ClassVar[bool] = True
     #: Whether y lies in [-1, 1]. Otherwise it is standard normal.
     bounded: ClassVar[bool] = True
+    #: Whether the Galerkin method can expand ξ in the polynomials. Otherwise runs sample.
+    has_chaos: ClassVar[bool] = True
     #: The least and the greatest ξ.
     support: ClassVar[tuple[float, float]] = (-1.0, 1.0)
 

@@ -181,6 +181,31 @@ class LogNormal(Normal):
         return _hermite_matrix(self.sigma, n)
 
 
+@dataclass(frozen=True)
+class Tabulated(UniformGerm):
+    """A uniform germ whose multiplier takes each of some ascending values equally often."""
+
+    name: ClassVar[str] = "tabulated"
+    affine: ClassVar[bool] = False
+    has_chaos: ClassVar[bool] = False
+    values: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", tuple(self.values))
+
+    def multiplier(self, y: npt.ArrayLike) -> np.ndarray:
+        places = (len(self.values) * (1 + np.asarray(y, dtype=float)) / 2).astype(int)
+        return np.take(self.values, places, mode="clip")
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """The linear function with the same mean and variance, which serves for scales alone."""
+        return np.array([np.mean(self.values), np.std(self.values) + 1e-100])
+
+    def matrix(self, n: int) -> np.ndarray:
+        return self.mean * np.eye(n + 1) + self.coefficients[1] * math.sqrt(3) * super().matrix(n)
+
+
 def germ_from_dict(entry: Mapping[str, Any]) -> Distribution:
     """The distribution of any kind that :meth:`Distribution.to_dict` wrote."""
     return read(entry, KINDS.values())

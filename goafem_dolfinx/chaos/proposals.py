@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from goafem_dolfinx.calibration import CALIBRATION
-from goafem_dolfinx.chaos.scores import Laws, Proposal, effective_size
+from goafem_dolfinx.chaos.joint import Laws
+from goafem_dolfinx.chaos.scores import Proposal, effective_size
 
 #: A pilot sample has an eighth of the points that will be drawn, within these limits of cost.
 _PILOT, _LARGEST = 2048, 32_768

@@ -10,10 +10,8 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from goafem_dolfinx.chaos.distributions import Distribution
 from goafem_dolfinx.chaos.germs import LEAST_PROBABILITY
-
-type Laws = Sequence[Distribution]
+from goafem_dolfinx.chaos.joint import Laws
 
 
 def germs_at(laws: Laws, scores: np.ndarray) -> np.ndarray:
@@ -23,14 +21,6 @@ def germs_at(laws: Laws, scores: np.ndarray) -> np.ndarray:
         if law.bounded:
             y[m] = law.quantile(ndtr(scores[m]))
     return y
-
-
-def multipliers(laws: Laws, y: np.ndarray) -> np.ndarray:
-    """ξ_m(y_m) for each parameter, and then a row of ones."""
-    result = np.ones((len(laws) + 1, y.shape[1]))
-    for m, law in enumerate(laws):
-        result[m] = law.multiplier(y[m])
-    return result
 
 
 def padded(monomials: Sequence[tuple[int, ...]]) -> np.ndarray:

@@ -8,7 +8,7 @@ from goafem_dolfinx.chaos.distributions import Uniform
 from goafem_dolfinx.fields import arguments
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.expansion import Listed
-from goafem_dolfinx.fields.named import Named
+from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.random_field import RandomField, distributions, listed_modes
 from goafem_dolfinx.meshes.initial import InitialMesh
 

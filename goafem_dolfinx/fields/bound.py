@@ -11,7 +11,7 @@ from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices, coupling_mat
 from goafem_dolfinx.expressions.tracing import SymbolicPoints
 from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, cellwise
 from goafem_dolfinx.fields.expansion import Joined, Listed, Modes
-from goafem_dolfinx.fields.named import Named
+from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.positivity import field_range
 from goafem_dolfinx.fields.ranges import Ranges
 from goafem_dolfinx.meshes.initial import InitialMesh
@@ -53,7 +53,7 @@ class BoundField:
     Attributes:
         mean: a_0.
         expected: The expected value of a. It is ``mean`` itself if no parameter is skewed.
-        named: The number of named parameters.
+        named: The number of the named parameters and their factors.
         terms: The number of modes, the named ones included, or None for infinitely many.
         exponential: The parameters that stand in an exponent.
         lower_bound: The infimum of a over the domain and all parameters. If that is 0, a is
@@ -84,9 +84,9 @@ class BoundField:
         named: Named | None = None,
         log_variance: CoefficientFunction | None = None,
     ) -> None:
-        named = named or {}
-        self.named, self.captured = len(named), captured
-        self._distributions = [*(p.germ for p in named.values()), *distributions]
+        named = named or Named()
+        self.named, self.captured = len(named.germs), captured
+        self._distributions = [*named.germs, *distributions]
         self._zero = bind_value(0.0, mesh, expansion.key)
         self._modes: dict[int, CoefficientFunction] = {}
         first = [mean.modes.get(m, self._zero) for m in range(self.named)]

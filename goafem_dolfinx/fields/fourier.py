@@ -13,7 +13,7 @@ from goafem_dolfinx.chaos.distributions import Distribution, Uniform
 from goafem_dolfinx.fields import arguments, text
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.expansion import Modes, rounded_down
-from goafem_dolfinx.fields.named import Named
+from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.random_field import RandomField, distributions, term_count
 from goafem_dolfinx.meshes.initial import InitialMesh
 

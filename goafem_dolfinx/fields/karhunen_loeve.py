@@ -21,7 +21,7 @@ from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.eigenfunctions import Eigenfunctions, affordable, eigenfunctions
 from goafem_dolfinx.fields.expansion import Modes, rounded_down
 from goafem_dolfinx.fields.finer_modes import Grids
-from goafem_dolfinx.fields.named import Named
+from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.random_field import RandomField, distributions, term_count
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place

@@ -17,7 +17,7 @@ from goafem_dolfinx.fields.data import CoefficientFunction, cellwise
 from goafem_dolfinx.fields.eigenfunctions import Eigenfunctions
 from goafem_dolfinx.fields.expansion import Listed, Modes
 from goafem_dolfinx.fields.karhunen_loeve import Correlation, SplineModes
-from goafem_dolfinx.fields.named import Named
+from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.random_field import RandomField, listed_modes
 from goafem_dolfinx.meshes.initial import InitialMesh
 

@@ -10,16 +10,13 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded
 from goafem_dolfinx.chaos.parameters import Parameter
-from goafem_dolfinx.expressions.formula import Formula, lifted, node
-from goafem_dolfinx.expressions.operations import CONDITIONS
-from goafem_dolfinx.expressions.separation import affine_coefficients, first_nonlinear
 from goafem_dolfinx.expressions.syntax import FUNCTIONS, TYPESET
-from goafem_dolfinx.expressions.text import Expression, parse, simplified
+from goafem_dolfinx.expressions.text import parse
 from goafem_dolfinx.fields.data import CoefficientFunction, bind_value
-from goafem_dolfinx.fields.probing import ADVICE, ParametricFunction
+from goafem_dolfinx.fields.multipliers import Named
+from goafem_dolfinx.fields.probing import ParametricFunction
+from goafem_dolfinx.fields.separating import separated
 from goafem_dolfinx.meshes.initial import InitialMesh
-
-type Named = Mapping[str, Parameter]
 
 #: What an expression already means by some names, in any letter case.
 _TAKEN = {
@@ -42,7 +39,7 @@ class Keyed:
     key: str
 
 
-def declared(given: Any) -> dict[str, Parameter]:
+def declared(given: Any) -> Named:
     """A problem's parameters, with their names checked."""
     if not isinstance(given, Mapping | None):
         raise InputError(f"parameters: give a dict from names to parameters, not {brief(given)}.")
@@ -65,7 +62,7 @@ def declared(given: Any) -> dict[str, Parameter]:
                 f"parameters.{name}: expressions ignore letter case, so this cannot be told from "
                 f"{seen[folded(name)]}. Rename one of them."
             )
-    return {name: Parameter.from_dict(given[name], f"parameters.{name}") for name in given}
+    return Named({name: Parameter.from_dict(given[name], f"parameters.{name}") for name in given})
 
 
 def bind_affine(
@@ -78,18 +75,18 @@ def bind_affine(
 ) -> CoefficientFunction:
     """Tie a value that may be text, and may name parameters, to the mesh. Collective.
 
-    The result has a mode for each parameter that acts on it, by its position in ``named``. The
-    other arguments are those of ``bind_value`` in fields/data.py.
+    The result has a mode for each multiplier that acts on it, by its number in ``named``, which
+    gains any new factors. The other arguments are those of ``bind_value`` in fields/data.py.
     """
-    named = named or {}
+    named = named or Named()
     if isinstance(value, CoefficientFunction):
         return value
     if isinstance(value, Keyed):
         value, key = value.value, value.key
 
-    def split(entry: Any, place: str, material: Any = None) -> Mapping[str | None, Any]:
+    def split(entry: Any, place: str, material: Any = None) -> Mapping[int | None, Any]:
         if isinstance(entry, str):
-            return _affine_pieces(parse(entry, "xyz"[: mesh.dim], place, named=named), named, place)
+            return separated(parse(entry, "xyz"[: mesh.dim], place, named=named), named, place)
         if function := ParametricFunction.of(entry, named, place):
             whole = np.ones(len(mesh.cells), dtype=bool)
             cells = whole if material is None else mesh.material(material, key)
@@ -105,16 +102,15 @@ def bind_affine(
             )
             for name, v in value.items()
         }
-        pieces: Mapping[str | None, Any] = {
+        pieces: Mapping[int | None, Any] = {
             part: {name: entry.get(part, 0.0) for name, entry in by_material.items()}
             for part in {None}.union(*by_material.values())
         }
     else:
         pieces = split(value, key)
     base = bind_value(pieces[None], mesh, key, missing, facets)
-    modes = {
-        m: bind_value(pieces[n], mesh, key, 0.0, facets) for m, n in enumerate(named) if n in pieces
-    }
+    numbers = sorted(m for m in pieces if m is not None)
+    modes = {m: bind_value(pieces[m], mesh, key, 0.0, facets) for m in numbers}
     modes = {m: mode for m, mode in modes.items() if not mode.is_zero}
     return replace(base, modes=modes) if modes else base
 
@@ -126,48 +122,8 @@ def bind_certain(
     data = bind_affine(value, mesh, key, missing, named=named)
     if named and data.modes:
         raise InputError(
-            f"{data.key}: this is multiplied by a parameter of its own, so with "
-            f"{list(named)[min(data.modes)]} in it the problem is not affine in the parameters. "
-            "Give a value that names none."
+            f"{data.key}: this is multiplied by a parameter of its own, and cannot name "
+            f"{named.names(data.modes)[0]} too. Give a value that names none, or state the whole "
+            "term with named parameters."
         )
     return data
-
-
-def _affine_pieces(
-    expression: Expression, named: Named, key: str
-) -> dict[str | None, float | Expression]:
-    """What the multiplier of each parameter multiplies in a text, and under None the rest.
-
-    With p = offset + scale ξ, these are scale times the coefficient of p, and the value at the
-    offsets.
-    """
-    text, formula = expression.text, expression.formula
-    if (coefficients := affine_coefficients(formula)) is None:
-        raise InputError(
-            f"{key}: {brief(text)} is not affine in the parameters, because "
-            f"{_cause(first_nonlinear(formula))}. {ADVICE}"
-        )
-    pieces: dict[str | None, Formula] = {
-        name: simplified(node("multiply", coefficient, lifted(named[name].scale)), text, key)
-        for name, coefficient in coefficients.items()
-    }
-    pieces[None] = simplified(formula, text, key, {name: p.offset for name, p in named.items()})
-    return {
-        name: Expression(text, piece, False) if piece.number is None else piece.number
-        for name, piece in pieces.items()
-    }
-
-
-def _cause(operation: Formula) -> str:
-    """Why an operation on affine operands is not affine, as a clause."""
-    names = [operand.variables for operand in operation.operands if operand.variables]
-    if operation.name == "multiply":
-        return f"it multiplies {min(names[0])} by {max(names[1])}"
-    if operation.name == "divide":
-        return f"it divides by {min(names[-1])}"
-    if operation.name in (*CONDITIONS, "where"):
-        return f"a condition depends on {names[0][0]}"
-    if operation.name == "pow":
-        return f"{names[0][0]} stands in a power"
-    function = next(word for word, name in FUNCTIONS.items() if name == operation.name)
-    return f"{names[0][0]} stands inside {function}(...)"

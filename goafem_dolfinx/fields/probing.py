@@ -21,11 +21,14 @@ from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.parameters import Parameter
 from goafem_dolfinx.expressions.formula import Formula, node
 from goafem_dolfinx.expressions.scope import remark
-from goafem_dolfinx.expressions.separation import affine_coefficients
+from goafem_dolfinx.expressions.separation import affine_coefficients, split
+from goafem_dolfinx.expressions.text import Expression
 from goafem_dolfinx.expressions.tracing import Traced, trace
 from goafem_dolfinx.fields import sampling
 from goafem_dolfinx.fields.calls import checked_call, reproduces
 from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, combined
+from goafem_dolfinx.fields.multipliers import Named
+from goafem_dolfinx.fields.separating import separated
 from goafem_dolfinx.fields.ufl_values import ParameterSymbol, ufl_formula
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place
@@ -85,18 +88,22 @@ class ParametricFunction:
 
     def split(
         self,
-        named: Mapping[str, Parameter],
+        named: Named,
         mesh: InitialMesh,
         key: str,
         cells: np.ndarray,
         facets: np.ndarray | None,
-    ) -> dict[str | None, CoefficientFunction]:
+    ) -> Mapping[int | None, Any]:
         """What each multiplier multiplies, and under None the rest. Collective.
 
         Raises:
-            InputError: If it is not affine, on a mask of cells or on their facets in a mask.
+            InputError: If it does not separate, on a mask of cells or on their facets in a mask.
         """
         used = {name: p for name, p in named.items() if name in self._arguments.values()}
+        with together(mesh.comm):
+            formula = None if self.gives_ufl(named) else self._verified(used, mesh, facets)
+        if formula and not all(map(named.is_affine, (t.theta for t in split(formula)))):
+            return separated(Expression("the function", formula, False), named, key)
         offsets, scales = np.array([(p.offset, p.scale) for p in used.values()]).T
         rows = np.vstack([offsets, offsets + np.diag(scales)])
         if is_ufl := self.gives_ufl(named):
@@ -104,13 +111,17 @@ class ParametricFunction:
         values = (self._at(used, r.tolist())(None) if is_ufl else self._at(used, r) for r in rows)
         probes = [bind_value(value, mesh, key, facets=facets) for value in values]
         with together(mesh.comm):
-            if not is_ufl and not self._is_proved_affine(used, mesh, facets):
+            if not is_ufl and formula is None:
                 self._require_affine(
                     used, probes, mesh, key, sampling.covering(mesh, cells, facets)
                 )
         base, *moved = probes
         modes = (combined([data, base], [1.0, -1.0], mesh, facets) for data in moved)
-        return {None: combined([base], [1.0], mesh, facets), **dict(zip(used, modes, strict=True))}
+        numbers = [m for m, name in enumerate(named) if name in used]
+        return {
+            None: combined([base], [1.0], mesh, facets),
+            **dict(zip(numbers, modes, strict=True)),
+        }
 
     def gives_ufl(self, named: Mapping[str, Parameter]) -> bool:
         """Whether it takes parameters alone, and returns a UFL expression."""
@@ -141,19 +152,19 @@ class ParametricFunction:
         fixed = partial(self._function, **{a: given[name] for a, name in self._arguments.items()})
         return fixed if self._takes_x else lambda _: fixed()
 
-    def _is_proved_affine(
+    def _verified(
         self, used: Mapping[str, Parameter], mesh: InitialMesh, facets: np.ndarray | None
-    ) -> bool:
-        """Whether it traces to an affine formula, which gives its values in all trials."""
-        formula = self.formula(mesh.dim)
-        if formula is None or affine_coefficients(formula) is None:
-            return False
-        return all(
+    ) -> Formula | None:
+        """The formula that it traces to, if that gives its values in all trials."""
+        if (formula := self.formula(mesh.dim)) is None:
+            return None
+        is_right = all(
             reproduces(
                 formula, dict(zip(used, row, strict=True)), self._at(used, row), mesh, facets
             )
             for row in _trial_values(used)
         )
+        return formula if is_right else None
 
     def _require_affine(
         self,

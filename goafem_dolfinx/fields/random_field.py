@@ -10,7 +10,8 @@ from goafem_dolfinx.chaos.distributions import Beta, TruncatedNormal, Uniform
 from goafem_dolfinx.fields import arguments, text
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction
-from goafem_dolfinx.fields.named import Named, bind_affine, bind_certain
+from goafem_dolfinx.fields.multipliers import Named
+from goafem_dolfinx.fields.named import bind_affine, bind_certain
 from goafem_dolfinx.meshes.initial import InitialMesh
 
 #: The class of each distribution on [-1, 1], and the keys of its arguments.

@@ -4,10 +4,11 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import together
+from goafem_dolfinx.chaos.germs import LogNormal
 from goafem_dolfinx.fields import sampling
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.expansion import weighted
-from goafem_dolfinx.fields.named import Named
+from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place
 
@@ -18,32 +19,36 @@ _ROUNDING = 16 * 2.0**-52  # Of a sum of a few terms, relative to their sizes.
 
 
 class Ranges:
-    """The ranges of the parameters that a value names, none of which may be normal.
+    """The least that a value can be. It is exact for one that is affine in the parameters.
+
+    The multipliers of any other value are not independent. It is tried at the ``trials`` of the
+    parameters, which include the corners of their ranges.
 
     Args:
-        data: The value.
+        data: The value. If it is affine, none of its parameters may be normal.
         named: All named parameters.
         subject: What the value is, for messages.
     """
 
     def __init__(self, data: CoefficientFunction, named: Named, subject: str) -> None:
-        self.data, listed = data, list(named.items())
-        self._used = dict(listed[m] for m in data.modes)
-        for name, parameter in self._used.items():
+        self.data, self._named = data, named
+        self._used = {name: named[name] for name in named.names(data.modes)}
+        laws, self._tried = [named.germs[m] for m in data.modes], None
+        if any(m >= len(named) for m in data.modes):
+            self._tried = np.nan_to_num(
+                [named.multiplier(m) for m in data.modes], posinf=1e150, neginf=-1e150
+            )
+        for name, parameter in self._used.items() if self._tried is None else ():
             if parameter.limits[0] == -np.inf:
                 raise InputError(
                     f"{data.key}: {name} is normal, so {subject} could be negative. Make it "
                     '"truncated-normal" or "lognormal". A normal parameter suits sources and '
                     "boundary values."
                 )
-        used = self._used.values()
-        self.bounded = np.array([p.germ.bounded for p in used], dtype=bool)
-        self.means = np.array([p.germ.mean for p in used])
-        self.variances = np.array([p.germ.variance for p in used])
-        self.log_stds = np.sqrt(
-            np.log1p(self.variances / np.where(self.bounded, np.inf, self.means) ** 2)
-        )
-        self._sizes = np.array([1 + abs(p.offset) / p.scale for p in used]) * self.bounded
+        self._bounded = np.array([law.bounded for law in laws], dtype=bool)
+        self.means = np.array([law.mean for law in laws])
+        self.variances = np.array([law.variance for law in laws])
+        self.log_stds = np.array([law.sigma if isinstance(law, LogNormal) else 0.0 for law in laws])
 
     def modes(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The value's modes at points, as rows."""
@@ -51,19 +56,25 @@ class Ranges:
         return np.array(rows).reshape(len(rows), x.shape[1])
 
     def lowest(self, base: np.ndarray, modes: np.ndarray, least: float = TINY) -> np.ndarray:
-        """The least of base + Σ ξ_m modes[m], with |ξ| <= 1, or ξ >= ``least`` if lognormal.
+        """The least of base + Σ ξ_m modes[m], with |ξ| <= 1, or ξ >= ``least`` if unbounded.
 
         What is within rounding of zero is zero.
         """
         if not len(modes):
             return base
-        result = base - np.abs(modes[self.bounded]).sum(axis=0)
-        result[np.abs(result) <= _ROUNDING * weighted(self._sizes, np.abs(modes))] = 0.0
-        free = modes[~self.bounded]
+        if self._tried is not None:
+            return _lowest_tried(base, modes, self._tried[:, :1] if least == 1 else self._tried)
+        sizes = np.array([1 + abs(p.offset) / p.scale for p in self._used.values()]) * self._bounded
+        result = base - np.abs(modes[self._bounded]).sum(axis=0)
+        result[np.abs(result) <= _ROUNDING * weighted(sizes, np.abs(modes))] = 0.0
+        free = modes[~self._bounded]
         return result + np.where(free < 0, -np.inf, least * free).sum(axis=0)
 
     def worst_case(self, modes: np.ndarray) -> str:
         """The values that give the least at one point, as a clause. It is empty if none acts."""
+        if self._tried is not None:
+            acting = (m for m, mode in zip(self.data.modes, modes, strict=True) if mode)
+            return self._named.when(int((modes @ self._tried).argmin()), self._named.names(acting))
         ends = [
             f"{name} is large" if end == np.inf else f"{name} = {end:g}"
             for (name, parameter), mode in zip(self._used.items(), modes, strict=True)
@@ -71,6 +82,17 @@ class Ranges:
             for end in [parameter.limits[int(mode < 0)]]
         ]
         return f", when {' and '.join(ends)}" if ends else ""
+
+
+def _lowest_tried(base: np.ndarray, modes: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+    """The least of base + Σ ξ_m modes[m] over some columns of multipliers."""
+    rows, places = np.unique(np.vstack([base, modes]).T, axis=0, return_inverse=True)
+    columns, parts = np.vstack([np.ones(multipliers.shape[1]), multipliers]), []
+    for chunk in np.array_split(rows, 1 + len(rows) // 256):
+        values = chunk @ columns
+        values[np.abs(values) <= _ROUNDING * (np.abs(chunk) @ np.abs(columns))] = 0.0
+        parts.append(values.min(axis=1))
+    return np.concatenate(parts)[places]
 
 
 def positive_cells(

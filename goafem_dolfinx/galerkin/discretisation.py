@@ -47,7 +47,7 @@ class Discretisation:
         self.element, self.test_degree = Element(forest.dim, degree), test_degree
         self.operator = Operator.of(problem, forest, self.resolution(), degree, test_degree)
         terms = problem.field.terms
-        self._of_loads = len(problem.parameters) + len(problem.source_modes)
+        self._of_loads = problem.field.named + len(problem.source_modes)
         self.parameters = None if terms is None else max(terms, self._of_loads)
 
     def on(self, forest: Forest) -> "Discretisation":
@@ -154,7 +154,7 @@ class Discretisation:
     @cached_property
     def driving_forms(self) -> dict[tuple[int, ...], Form]:
         """The forms of F without the Robin parts' ``ambients``. Collective."""
-        problem, named = self.problem, len(self.problem.parameters)
+        problem, named = self.problem, self.field.named
         forms: dict[tuple[int, ...], list[Summand]] = defaultdict(list)
         for m, f in separated(problem.source):
             forms[m] += self.form(f)
@@ -192,5 +192,5 @@ class Discretisation:
         """How many parameters to look at: all, or well past the active ones if there is no end."""
         if self.parameters is not None:
             return self.parameters
-        ahead = CALIBRATION.discretisation.parameters_ahead + len(self.problem.parameters)
+        ahead = CALIBRATION.discretisation.parameters_ahead + self.field.named
         return max(2 * int(indices.parameters.max(initial=0)) + ahead, self._of_loads)

@@ -33,7 +33,7 @@ def require_point_value(at: Location, problem: BoundProblem) -> None:
 
     def values(share: float) -> np.ndarray:
         around = ((data, _around(at, mesh, mask, share)) for mask, data in conditions)
-        return np.hstack([_pieces(data, len(problem.parameters), p[0], p[1]) for data, p in around])
+        return np.hstack([_pieces(data, problem.field.named, p[0], p[1]) for data, p in around])
 
     # Continuous values draw together towards the point, and the two sides of a jump do not.
     near, further = (np.ptp(values(share), axis=1) for share in (_NEAR, np.sqrt(_NEAR)))
@@ -102,7 +102,7 @@ def _pieces(data: CoefficientFunction, count: int, x: np.ndarray, cells: np.ndar
 
 def _extremes(source: BoundPoint, problem: BoundProblem) -> set[float]:
     """The least and the greatest rate of a source, but for zero."""
-    at, germs = source.at, [p.germ for p in problem.parameters.values()]
+    at, germs = source.at, problem.parameters.germs
     base, *modes = _pieces(source.rate, len(germs), physical(at.x[None]), np.array([at.cell]))[:, 0]
     ends = np.full(2, base)
     for mode, germ in zip(modes, germs, strict=True):

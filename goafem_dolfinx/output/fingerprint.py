@@ -55,9 +55,17 @@ def take(problem: BoundProblem, goal: BoundGoal | None) -> Fingerprint:
             "boundary.neumann": _conditions(problem.neumann, mesh),
             "goal": [] if goals else _goal(goal, mesh),
         }
+        typical = {
+            name: parameter.value(parameter.germ.quantile(_uniform(m, 64)))
+            for m, (name, parameter) in enumerate(problem.parameters.items())
+        }
         # Format 1 has the keys above. These are left out where they are empty.
         later = {
             **{f"parameters.{name}": _parameter(p) for name, p in problem.parameters.items()},
+            **{
+                key: [np.arcsinh(theta.values(typical)) for theta in thetas]
+                for key, thetas in problem.parameters.by_value().items()
+            },
             "coefficient.anisotropy": [] if problem.anisotropy is None else [problem.anisotropy],
             "coefficient.reaction": _values([problem.reaction] if problem.reaction else [], inside),
             "source.points": [

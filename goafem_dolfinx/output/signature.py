@@ -80,6 +80,7 @@ def take(problem: BoundProblem, coefficient: Any, goals: Sequence[Target]) -> Si
             f"parameters.{name}": sorted((parameter.to_dict() | {"unit": None}).items())
             for name, parameter in problem.parameters.items()
         },
+        **problem.parameters.by_value(),
         **{key_of(target): _goal(target.goal, mesh) for target in goals},
     }
     return {key: _Digester().entry(part) for key, part in parts.items()}
@@ -150,6 +151,8 @@ class _Digester:
             case CoefficientFunction():
                 modes = ([str(m), part.modes[m]] for m in sorted(part.modes))
                 return _joined("datum", self._formula(part.formula), *map(self._any, modes))
+            case Formula():
+                return self._formula(part)
             case _Expanded():
                 return self._formula(part.function.formula, is_expanded=True)
             case _Expression():

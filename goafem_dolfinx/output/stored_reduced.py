@@ -9,7 +9,7 @@ import numpy as np
 from goafem_dolfinx._support.files import Arrays, strict_json
 from goafem_dolfinx.adaptivity.sampled.readout import Readout
 from goafem_dolfinx.adaptivity.sampled.state import Allocation, Design
-from goafem_dolfinx.chaos.germs import germ_from_dict
+from goafem_dolfinx.chaos.joint import restored_laws, stored_laws
 from goafem_dolfinx.chaos.scores import Proposal
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.packing import Packed, serial_forest, unpack
@@ -28,7 +28,7 @@ def reduced_arrays(reduced: Reduced) -> Arrays:
     """The arrays that store a reduced solution with its goals."""
     model, solution = reduced.model, reduced.readout.solution
     content = vars(model) | {
-        "laws": [law.to_dict() for law in model.laws],
+        "laws": stored_laws(model.laws),
         "degree": solution.dofmap.degree,
         "packed": reduced.packed,
         "errors": reduced.readout.errors,
@@ -51,7 +51,7 @@ def stored_reduced(arrays: Mapping[str, np.ndarray], mesh: InitialMesh) -> Reduc
         for q in content["quantities"]
     ]
     model = ReducedModel(
-        laws=tuple(map(germ_from_dict, content["laws"])),
+        laws=restored_laws(content["laws"]),
         patches=content["patches"] and Patches(**content["patches"]),
         zones=content["zones"] and ZoneEnergies(**content["zones"]),
         load=Affine(**content["load"]),

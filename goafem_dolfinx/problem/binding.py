@@ -10,12 +10,13 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.germs import LogNormal
-from goafem_dolfinx.chaos.parameters import Parameter
+from goafem_dolfinx.chaos.joint import JointLaw, Laws
 from goafem_dolfinx.expressions.formula import Formula, lifted
 from goafem_dolfinx.fields.anisotropy import anisotropy
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.lognormal import MAX_LOG_STD
+from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.named import bind_affine, bind_certain, declared
 from goafem_dolfinx.fields.text import entries
 from goafem_dolfinx.fitting.fitted_mesh import fitted
@@ -64,7 +65,7 @@ class BoundProblem:
         reaction: c, unless it is zero.
         robin: The Robin conditions, on facets that have no other.
         points: The point sources.
-        parameters: The named parameters, which come first.
+        parameters: The named parameters, which come first, with the factors in the values.
         goals: Several goals by name. It is empty for a single one.
         curves: What it takes to fit the mesh anew, if the operator's data have curved interfaces.
         statement: The problem as it was read, from which it is bound to another subdivision.
@@ -84,7 +85,7 @@ class BoundProblem:
     reaction: CoefficientFunction | None = None
     robin: tuple[BoundRobin, ...] = ()
     points: tuple[BoundPoint, ...] = ()
-    parameters: dict[str, Parameter] = dataclasses.field(default_factory=dict)
+    parameters: Named = dataclasses.field(default_factory=Named)
     goals: dict[str, NamedGoal] = dataclasses.field(default_factory=dict)
     curves: Curves | None = None
     statement: Problem | None = None
@@ -102,6 +103,26 @@ class BoundProblem:
             if isinstance(law := self.field.distribution(m), LogNormal)
         ]
         return max(spreads, key=lambda spread: round(spread.std, 9))  # A tie names the first.
+
+    @property
+    def has_chaos(self) -> bool:
+        """Whether the data are affine in independent multipliers that polynomials can expand."""
+        return all(law.has_chaos for law in self.parameters.germs)
+
+    @property
+    def germ_count(self) -> int | None:
+        """The number of parameters, or None if there is no end to them."""
+        count, field = self.field.named + len(self.source_modes), self.field
+        return (
+            None if field.terms is None else max(field.terms, count) - len(self.parameters.factors)
+        )
+
+    def laws(self, count: int) -> Laws:
+        """The joint law of the first so many parameters, which include the named ones."""
+        named, factors = self.parameters, [factor.formula for factor in self.parameters.factors]
+        rest = map(self.field.distribution, range(self.field.named, count + len(factors)))
+        germs = (*(parameter.germ for parameter in named.values()), *rest)
+        return JointLaw(germs, dict(named), factors) if factors else germs
 
     @property
     def data(self) -> list[CoefficientFunction]:
@@ -162,20 +183,18 @@ def _bind(
         return boundary_conditions(mesh, problem, read), read(c, mesh, "coefficient.reaction")
 
     conditions, reaction = terms()
+    data = coefficient.data(mesh, named)  # The factors are numbered as they are met.
     if cut:
-        data = coefficient.data(mesh, named)
         jumps = _interfaces(mesh, [*data, reaction], conditions)
         with together(mesh.comm):
             finer, curves = fitted(mesh, jumps), Curves.of(problem, mesh, jumps)
         if finer is not mesh:
             mesh, uncut = finer, mesh
             with silence():
-                conditions, reaction = terms()
-        else:  # The values are on the right mesh, and need not be tied to it again.
-            coefficient = coefficient.with_values(lambda *_: data.pop(0))
+                (conditions, reaction), data = terms(), coefficient.data(mesh, named)
     if curves:
         with silence():
-            curves = curves.on(mesh, _generic([*coefficient.data(mesh, named), reaction]))
+            curves = curves.on(mesh, _generic([*data, reaction]))
     require_unique(mesh, conditions, None if reaction.is_zero else reaction, named)
     source = read(problem.source, mesh, "source.value")
     flux = tuple(read(v, mesh, key) for v, key in entries(problem.flux or (), "source.flux"))
@@ -183,9 +202,10 @@ def _bind(
         raise InputError(f"source.flux: give {mesh.dim} values in {mesh.dim}D, not {len(flux)}.")
     listed = entries(problem.source_modes or (), "source.modes")
     modes = tuple(bind_certain(v, mesh, key, 0.0, named) for v, key in listed)
+    points = point_sources(problem.points, mesh, conditions.dirichlet, read)
     bound = BoundProblem(
         mesh=mesh,
-        field=coefficient.bind(mesh, len(modes), named),
+        field=coefficient.with_values(lambda *_: data.pop(0)).bind(mesh, len(modes), named),
         source=source,
         flux=flux,
         source_modes=modes,
@@ -196,7 +216,7 @@ def _bind(
         anisotropy=anisotropy(problem.anisotropy, mesh),
         reaction=None if reaction.is_zero else reaction,
         robin=conditions.robin,
-        points=point_sources(problem.points, mesh, conditions.dirichlet, read),
+        points=points,
         parameters=named,
         goals=goals,
         curves=curves,
@@ -210,9 +230,10 @@ def _bind(
             "moments could overflow. Check that the spread is that of the logarithm, and no "
             "variance."
         )
-    used = {m for data in bound.data for m in data.modes}
-    for m, name in enumerate(named):
-        if m not in used and bound.field.mode(m).is_zero:
+    used = {m for value in bound.data for m in value.modes}
+    used |= {m for m in range(bound.field.named) if not bound.field.mode(m).is_zero}
+    for name in named:
+        if name not in named.names(used):
             notify(mesh.comm, f"parameters.{name}: no value depends on it, so it has no effect.")
     return bound
 

@@ -5,7 +5,7 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import listing
 from goafem_dolfinx.fields.data import CoefficientFunction
-from goafem_dolfinx.fields.named import Named
+from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.ranges import positive_cells
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from goafem_dolfinx._support.parallel import dealt
-from goafem_dolfinx.chaos.scores import Proposal, germs_at, multipliers, padded
+from goafem_dolfinx.chaos.joint import multipliers
+from goafem_dolfinx.chaos.scores import Proposal, germs_at, padded
 from goafem_dolfinx.galerkin.weights import VOLUME
 from goafem_dolfinx.reduced.forms import Affine
 from goafem_dolfinx.reduced.model import ENERGY, NO_TEST, ProjectedQuantity, ReducedModel

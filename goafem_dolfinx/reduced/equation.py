@@ -63,10 +63,11 @@ class Equation:
         ]
         self.discretisation = Discretisation(self.problem, forest, degree, degree + 1)
         count, self.tail = sampled_parameters(problem)
-        self.laws = tuple(map(problem.field.distribution, range(count)))
+        self.laws, self._count = problem.laws(count), count + len(problem.parameters.factors)
         self.is_levelled = any(self.discretisation.ambients) and all(quantities)
         self.readers = [
-            QuantityReader(q, self.discretisation, count, self.is_levelled) for q in self.quantities
+            QuantityReader(q, self.discretisation, self._count, self.is_levelled)
+            for q in self.quantities
         ]
 
     def leaf_meshes(self, depths: np.ndarray) -> LeafMeshes:
@@ -157,7 +158,7 @@ class Equation:
 
     @cached_property
     def _conductivity(self) -> list[tuple[tuple[int, ...], Weight]]:
-        parts = self.problem.field.separated(len(self.laws))
+        parts = self.problem.field.separated(self._count)
         return [(m, self._weight(f, 1, None)) for m, f in parts]
 
     @cached_property
@@ -184,9 +185,9 @@ def sampled_parameters(problem: BoundProblem) -> tuple[int, float]:
     about v / a², and a spread by v over the variance w that is kept. Both are below the effect of
     a relative change of v / (a √w), with the least a.
     """
-    field, listed = problem.field, len(problem.parameters) + len(problem.source_modes)
-    if field.terms is not None:
-        return max(field.terms, listed), 0.0
+    if problem.germ_count is not None:
+        return problem.germ_count, 0.0
+    field, listed = problem.field, problem.field.named + len(problem.source_modes)
     mesh, whole = problem.mesh, field.tail_variance(0)
     centroids = physical(mesh.x[mesh.cells].mean(axis=1))
     least = field.lower_bound or field.expected(centroids, np.arange(len(mesh.cells))).min()
@@ -194,4 +195,4 @@ def sampled_parameters(problem: BoundProblem) -> tuple[int, float]:
         count = max(field.named + terms, listed)
         if (tail := field.tail_variance(count) / (least * np.sqrt(whole) or 1.0)) <= _TAIL:
             break
-    return count, float(tail)
+    return count - len(problem.parameters.factors), float(tail)

@@ -52,7 +52,7 @@ def factors(
     """θ for pieces with these parameters and patches, at columns of germs and multipliers."""
     theta = products(monomials, xi)
     if patches:
-        theta *= np.vstack([patches.factors(y), xi[-1]])[numbers]
+        theta *= np.vstack([patches.factors(xi), xi[-1]])[numbers]
     return theta
 
 
@@ -83,7 +83,7 @@ class Cubature(NamedTuple):
             return 0.0
         a = self.parts.T @ products(self.monomials, xi)
         if len(self.exponents):
-            a *= np.exp(self.exponents.T @ y[self.first : self.first + len(self.exponents)])
+            a *= np.exp(self.exponents.T @ xi[self.first : self.first + len(self.exponents)])
         return a
 
     def integrand(self, state: list, y: np.ndarray, xi: np.ndarray) -> np.ndarray:

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.chaos.scores import Laws, germs_at, multipliers, products
+from goafem_dolfinx.chaos.joint import Laws, multipliers
+from goafem_dolfinx.chaos.scores import germs_at, products
 from goafem_dolfinx.reduced.dense import solve_dense
 from goafem_dolfinx.reduced.forms import Affine, Cubature, factors
 from goafem_dolfinx.reduced.patches import Patches

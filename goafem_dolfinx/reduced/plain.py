@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from goafem_dolfinx.chaos.scores import germs_at, multipliers
+from goafem_dolfinx.chaos.joint import multipliers
+from goafem_dolfinx.chaos.scores import germs_at
 from goafem_dolfinx.galerkin.defect import added, is_constant
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.reduced.cholesky import Refactorised

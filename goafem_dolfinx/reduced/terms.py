@@ -180,7 +180,7 @@ class LognormalTerm(AffineTerm):
     def _values(self, y: np.ndarray, xi: np.ndarray, at: np.ndarray | slice) -> np.ndarray:
         """The coefficient at some of the rule's points, for columns of germs and multipliers."""
         median = sum(np.outer(values[at], xi[list(m)].prod(axis=0)) for m, values in self._parts)
-        return median * np.exp(y[self._modes].T @ self._exponents[:, at]).T
+        return median * np.exp(xi[self._modes].T @ self._exponents[:, at]).T
 
     def separated(self, patches: int) -> tuple[Sequence[Piece], Patches | None]:
         if patches not in self._separated:

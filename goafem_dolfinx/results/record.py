@@ -131,9 +131,8 @@ def describe(problem: Problem, bound: BoundProblem, goals: Sequence[Target]) -> 
     """The description of a problem."""
     mesh, field, file = bound.mesh, bound.field, problem.file
     cells = "triangles" if mesh.dim == 2 else "tetrahedra"
-    first = len(bound.parameters)
-    count = None if field.terms is None else max(field.terms, first + len(bound.source_modes))
-    numbered = range(first, first + 64 if count is None else count)
+    first, count = field.named, bound.germ_count
+    numbered = range(first, first + (64 if count is None else count - len(bound.parameters)))
     captured = "" if field.captured is None else f", {field.captured:.1%} of the variance"
     least = f"at least {field.lower_bound:.6g}"
     spread = f"lognormal, with a standard deviation of ln a up to {field.log_std:.3g}"

@@ -12,7 +12,8 @@ from itertools import combinations
 import numpy as np
 
 from goafem_dolfinx.calibration import CALIBRATION
-from goafem_dolfinx.chaos.scores import germs_at, multipliers
+from goafem_dolfinx.chaos.joint import multipliers
+from goafem_dolfinx.chaos.scores import germs_at
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.reduced.solution import ReducedSolution

@@ -15,6 +15,7 @@ from goafem_dolfinx.estimators.default import DefaultEstimator
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.fields.bound import CertainField
 from goafem_dolfinx.fields.data import CoefficientFunction, combined
+from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.lower import product, separated
 from goafem_dolfinx.galerkin.space import Space
@@ -59,12 +60,12 @@ def frozen(problem: BoundProblem, y: np.ndarray, xi: np.ndarray) -> BoundProblem
     def at(data: CoefficientFunction, facets: np.ndarray | None = None) -> CoefficientFunction:
         return summed(separated(data), facets) if data.modes else data
 
-    a = summed(problem.field.separated(len(y)), None)
-    modes = enumerate(problem.source_modes, start=len(problem.parameters))
+    a = summed(problem.field.separated(len(xi) - 1), None)
+    modes = enumerate(problem.source_modes, start=problem.field.named)
     sources = [*separated(problem.source), *(((m,), mode) for m, mode in modes)]
     return replace(
         problem,
-        field=CertainField(mesh, product(a, f) if (f := problem.field.factor(y)) else a),
+        field=CertainField(mesh, product(a, f) if (f := problem.field.factor(xi)) else a),
         source=summed(sources, None) if problem.source_modes else at(problem.source),
         flux=tuple(map(at, problem.flux)),
         source_modes=(),
@@ -75,7 +76,7 @@ def frozen(problem: BoundProblem, y: np.ndarray, xi: np.ndarray) -> BoundProblem
             r._replace(h=at(r.h, r.facets), ambient=at(r.ambient, r.facets)) for r in problem.robin
         ),
         points=tuple(point._replace(rate=at(point.rate)) for point in problem.points),
-        parameters={},
+        parameters=Named(),
     )
 
 

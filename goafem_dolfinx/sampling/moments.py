@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from goafem_dolfinx.chaos import proposals
-from goafem_dolfinx.chaos.scores import Laws, Proposal, germs_at
+from goafem_dolfinx.chaos.joint import Laws
+from goafem_dolfinx.chaos.scores import Proposal, germs_at
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.sampling.cloud import SamplingRule
 

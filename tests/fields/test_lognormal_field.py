@@ -9,13 +9,16 @@ import pytest
 import goafem_dolfinx as goafem
 from goafem_dolfinx import InputError, LognormalField, Parameter
 from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.fields.named import declared
 from goafem_dolfinx.problem.binding import bind
 from tests.support.field_meshes import layers, scatter
 
-NAMED = {
-    "k": Parameter("uniform", range=(1, 3)),
-    "silt": Parameter("lognormal", median=0.1, log_std=0.3),
-}
+NAMED = declared(
+    {
+        "k": Parameter("uniform", range=(1, 3)),
+        "silt": Parameter("lognormal", median=0.1, log_std=0.3),
+    }
+)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -83,7 +86,7 @@ EXPANSION = {"covariance": "gaussian", "length": 1, "terms": 2}
     [
         ({}, "modes: this is missing"),
         ({"modes": [1], "log_std": 1}, "log_std: .*beside modes"),
-        ({"modes": ["k"]}, r"modes\[1\]: .*not affine"),
+        ({"modes": ["k"]}, r"modes\[1\]: .*cannot name k"),
         ({"modes": [1], "median": -4}, "median: .*its median is -4"),
         ({"modes": [1], "median": "k - 2"}, "median: .*when k = 1"),
         (EXPANSION, "log_std: give either"),

@@ -116,27 +116,21 @@ def test_random_affine_expressions_as_text_and_as_functions(seed):
 @pytest.mark.parametrize(
     ("value", "message"),
     [
-        ("brick * (1 + wool)", "not affine .* multiplies brick by Wool"),
-        ("1 / lambda", "not affine .* divides by lambda"),
-        ("brick^2", "not affine .* power"),
-        ("exp(outside)", r"not affine .* inside exp\("),
-        ("max(brick, 0.6)", r"not affine .* inside max\("),
-        ("where(x < brick, 1, 2)", "not affine .* condition depends on brick"),
-        ("where(outside, 1, 2)", "not affine .* condition depends on outside"),
+        ("where(x < brick, 1, 2)", "condition on the place names the parameter brick"),
+        ("floor(x / wool)", "condition on the place names the parameter Wool"),
+        ("sqrt(outside)", "no finite value, when outside = -5"),
+        ("log(lambda - 10)", "no finite value, when lambda = 10"),
         ("brik", "no variable 'brik'. Did you mean 'brick'"),
         ("κκ", "no variable 'κκ'. Did you mean 'κ'"),
         ("brick(1 + x)", r"products with \*"),
-        (lambda x, brick, wool: brick * wool, "not affine in brick, Wool"),
-        (lambda x, κ: 1 / κ, "not affine"),
         (lambda x, wool: max(wool, 0.021), "not affine"),
-        (lambda x, outside: abs(outside - 8), "not affine"),
         (lambda x, brick: np.hypot(x[0] - 0.31, x[1] - 0.42) < 1e-4 * brick, "condition"),
         (lambda x, brik: brik, "argument 'brik'. Did you mean 'brick'"),
     ],
 )
 def test_refused_values(value, message):
     with pytest.raises(InputError, match=f"^key: .*{message}"):
-        bind_affine(value, layers(), "key", named=NAMED)
+        bind_affine(value, layers(), "key", named=declared(NAMED))
 
 
 @pytest.mark.parametrize(
@@ -197,7 +191,7 @@ def test_named_parameters_come_before_those_of_a_field(field):
     ],
 )
 def test_plain_cases_are_positive(value, lowest):
-    named = NAMED | {"wide": Parameter("log-uniform", range=(1e-12, 1))}
+    named = declared({**NAMED, "wide": Parameter("log-uniform", range=(1e-12, 1))})
     field = AffineField(value).bind(layers(), named=named)
     assert field.lower_bound == pytest.approx(lowest, rel=1e-3, abs=1e-9 * (lowest == 0))
     assert np.isfinite([field.spread, field.variation]).all() and field.spread.max() < 1
@@ -228,7 +222,7 @@ def test_the_lower_bound_is_the_least_over_the_corners(seed):
         (AffineField("100 + outside"), "outside is normal.*truncated-normal"),
         (AffineField("brick", [0.6]), "modes: .*fall to -0.1 .*when brick = 0.5"),
         (AffineField("1 - 2*brick*(hypot(x - 0.31, y - 0.42) < 1e-4)"), "fall to -0.8"),
-        (AffineField(1, ["brick/2"]), r"modes\[1\]: .*brick.*not affine"),
+        (AffineField(1, ["brick/2"]), r"modes\[1\]: .*cannot name brick"),
     ],
 )
 def test_refused_coefficients(field, message):

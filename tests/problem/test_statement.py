@@ -177,7 +177,7 @@ REFUSED = [
     (LOGNORMAL + "coefficient.std = 1", "coefficient.std: .*log_std"),
     (LOGNORMAL + "coefficient.log_std = 1", "coefficient.log_std: .*karhunen-loeve"),
     (LOGNORMAL + 'coefficient.expansion = "fourier"', "coefficient.expansion: .*karhunen-loeve"),
-    ('source.modes = ["k"]', r"source.modes\[1\]: .*not affine"),
+    ('source.modes = ["k"]', r"source.modes\[1\]: .*cannot name k"),
     ("boundary = {}", "boundary.dirichlet: no part .*level of u"),
     ("boundary.robin = { h = 1, ambient = 0 }", "boundary.robin: name the part"),
     ("boundary.robin.left = 1", "boundary.robin.left: give a table"),
