@@ -116,8 +116,9 @@ _runtime.provide_cache()
 def __getattr__(name: str) -> _typing.Any:
     for module, names in _HOMES.items():
         if name in names:
-            _runtime.require_dolfinx()
-            globals()[name] = getattr(_importlib.import_module(f"{__name__}.{module}"), name)
+            with _runtime.uncollected():
+                _runtime.require_dolfinx()
+                globals()[name] = getattr(_importlib.import_module(f"{__name__}.{module}"), name)
             return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

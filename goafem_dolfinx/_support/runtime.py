@@ -52,20 +52,28 @@ def require_dolfinx() -> None:
 
 
 @contextmanager
-def loading() -> Iterator[None]:
-    """For a command's imports: what they make lives to the end, so the collector may ignore it.
+def uncollected() -> Iterator[None]:
+    """Pause the garbage collector, for work that makes many objects and few arrays.
 
-    Its searches would take a fifth of a small run.
+    Its searches take up to a fifth of the time of importing, compiling and drawing.
     """
-    enabled, before = gc.isenabled(), len(sys.modules)
+    enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        if len(sys.modules) > before:
-            gc.freeze()
         if enabled:
             gc.enable()
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """For a command's imports: what they make lives to the end, so the collector may ignore it."""
+    before = len(sys.modules)
+    with uncollected():
+        yield
+        if len(sys.modules) > before:
+            gc.freeze()
 
 
 def one_thread() -> AbstractContextManager:

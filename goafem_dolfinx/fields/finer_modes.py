@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg, sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from goafem_dolfinx.calibration import CALIBRATION
@@ -186,6 +186,8 @@ def _solved(
     restarts: int,
 ) -> Eigenfunctions:
     """The leading eigenpairs, for the correlation ``table[|i - j|]`` of two splines."""
+    from scipy import fft  # It is slow to load, and few runs need it.
+
     shape = grid.shape
     sizes = [fft.next_fast_len(2 * n - 1, real=True) for n in shape]
     symbol, inside = fft.rfftn(mirror(table), sizes), tuple(slice(n - 1, 2 * n - 1) for n in shape)

@@ -1,5 +1,6 @@
 """The pictures of a result. Names are drawn as plain text, never as mathematics."""
 
+import gc
 import io
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,9 +10,11 @@ from typing import Any, NamedTuple
 
 import matplotlib.style
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from goafem_dolfinx._support.parallel import together
+from goafem_dolfinx._support.runtime import uncollected
 from goafem_dolfinx.adaptivity.stopping import tolerance
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.output import charts, maps
@@ -29,8 +32,11 @@ _MESHES, _SOBOL_MAPS = 6, 4
 #: By dimension, the linear pieces that make a curved field look smooth; and the most along an edge.
 _PIECES, _FINEST = {2: 50_000, 3: 300_000}, 12
 _LONGEST_NAME = 24
+_PNG = {"compress_level": 3}
 _LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 _STYLE = {
+    "figure.dpi": 170,
+    "axes.titley": 1.0,  # Or each title would search for its place.
     "font.size": 9.5,
     "axes.titlesize": 10.5,
     "axes.spines.top": False,
@@ -96,11 +102,14 @@ def draw(
 ) -> dict[str, bytes]:
     """PNG images by name. The user's Matplotlib settings are neither used nor changed."""
     images = {}
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(), uncollected():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The page's tables have the name.
         for name, figure in _figures(result, scene, quantities, validations):
-            figure.savefig(image := io.BytesIO(), format="png", dpi=170)
+            # savefig would draw the figure twice.
+            FigureCanvasAgg(figure).print_png(image := io.BytesIO(), pil_kwargs=_PNG)
             images[name] = image.getvalue()
+            del figure
+            gc.collect(0)  # The figure holds arrays of the size of the mesh.
     return images
 
 

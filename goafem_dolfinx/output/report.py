@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from goafem_dolfinx._support.parallel import together
+from goafem_dolfinx._support.runtime import uncollected
 from goafem_dolfinx._version import __version__
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.output.layout import REPORT, VALIDATION
@@ -41,7 +42,8 @@ def write_report(result: Result, folder: str | Path) -> None:
 
     The curves of a ``validation.json`` in the folder are included.
     """
-    from goafem_dolfinx.output import pictures  # Matplotlib is slow to import.
+    with uncollected():
+        from goafem_dolfinx.output import pictures  # Matplotlib is slow to import.
 
     folder, comm, inputs = Path(folder), result._solution.comm, result._solution.inputs
     titled = [] if inputs.count == 0 else list(_quantities(result))

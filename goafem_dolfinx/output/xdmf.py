@@ -15,7 +15,6 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from goafem_dolfinx._support import hdf5
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.output.grid import Gatherer, Grid
 from goafem_dolfinx.output.layout import COLLECTION, MODES, STATISTICS
@@ -129,6 +128,8 @@ def _stem(position: int, index: Sequence[int], inputs: Inputs = Inputs()) -> str
 
 
 def _write(manifest: Manifest, stem: Path, content: _Content) -> None:
+    from goafem_dolfinx._support import hdf5  # A run without fields need not load h5py.
+
     # HDF5 works in memory: on a disk it needs locks, and does not recover from a failed write.
     image, heavy = io.BytesIO(), stem.with_suffix(".h5")
     with hdf5.File(image, "w") as file:

@@ -7,5 +7,6 @@ import pytest
 def unrendered(monkeypatch):
     """Every figure is made, but none is painted, which takes most of a report's time."""
     monkeypatch.setattr(
-        "matplotlib.figure.Figure.savefig", lambda _, file, **__: file.write(b"png")
+        "matplotlib.backends.backend_agg.FigureCanvasAgg.print_png",
+        lambda _, file, **__: file.write(b"png"),
     )

@@ -1,6 +1,5 @@
 """Numba's compiler, without the work that kernels have no use for."""
 
-import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,24 +7,20 @@ from typing import Any
 from llvmlite import binding, ir
 from numba.core import cgutils, codegen
 
+from goafem_dolfinx._support.runtime import uncollected
+
 
 @contextmanager
 def lean(context: Any) -> Iterator[None]:
-    """For compiling a kernel in a target context, under Numba's compiler lock.
-
-    The garbage collector pauses, since its searches would take an eighth of the time.
-    """
-    generator, collects = context.codegen(), gc.isenabled()
-    before = generator._library_class
-    gc.disable()
-    try:
+    """For compiling a kernel in a target context, under Numba's compiler lock."""
+    generator = context.codegen()
+    with uncollected():
         context.refresh()
-        generator._library_class = _Library
-        yield
-    finally:
-        generator._library_class = before
-        if collects:
-            gc.enable()
+        before, generator._library_class = generator._library_class, _Library
+        try:
+            yield
+        finally:
+            generator._library_class = before
 
 
 class _Library(codegen.JITCodeLibrary):

@@ -9,7 +9,6 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, near_file
 from goafem_dolfinx._support.text import decode
 from goafem_dolfinx.expressions.syntax import DECIMAL_COMMA
-from goafem_dolfinx.formats.reading import SUFFIXES
 
 #: A problem file is written by hand. These limits keep any other file from costing much time.
 MAX_BYTES = 2**20
@@ -57,7 +56,7 @@ def read_text(path: Path) -> str:
         ) from None
     except OSError as error:
         raise InputError(f"{error.strerror}. Name a problem file that can be read.") from None
-    if data.startswith(b"$MeshFormat") or path.suffix.lower() in SUFFIXES:
+    if data.startswith(b"$MeshFormat") or _has_mesh_suffix(path):
         raise InputError("this is a mesh. Name it in a problem file, as file under [mesh].")
     if len(data) > MAX_BYTES:
         raise InputError(
@@ -65,6 +64,14 @@ def read_text(path: Path) -> str:
             "State a problem of this size in Python."
         )
     return decode(data)
+
+
+def _has_mesh_suffix(path: Path) -> bool:
+    if path.suffix == ".toml":
+        return False
+    from goafem_dolfinx.formats.reading import SUFFIXES  # The readers are slow to load.
+
+    return path.suffix.lower() in SUFFIXES
 
 
 def read_tables(text: str) -> dict[str, Any]:
