@@ -6,6 +6,7 @@ one machine. They decide only where effort goes, and never whether a bar holds.
 
 from collections.abc import Iterable
 
+from goafem_dolfinx.reduced.cholesky import factorisation_cost
 from goafem_dolfinx.reduced.model import ReducedModel
 
 #: What a probe costs, in plain solves; and a check by fluxes, in probes.
@@ -16,7 +17,7 @@ _SOLVES, _LEAST = 300, 2e9
 
 def plain_solve(dofs: float, dim: int) -> float:
     """One plain solve: assembly, and a sparse factorisation whose ordering is known."""
-    return 4e5 + (900 * dofs**1.1 if dim == 2 else 25 * dofs**1.65)
+    return 4e5 + factorisation_cost(dofs, dim)
 
 
 def dense_solve(parameters: int, size: float, entries: float) -> float:

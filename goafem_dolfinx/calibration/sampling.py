@@ -38,6 +38,11 @@ class SamplingCalibration:
     #: contrast of 4, bubbles miss a quarter of the squared error there, and less below it.
     least_contrast: float = 4.0
 
+    #: A plain solve that iterates reduces its residual by the first factor, and by the second over
+    #: the coefficient's contrast. It factorises if that is below the third. Derived: the first is a
+    #: hundredth of what the basis counts as new, and rounding stops a residual near the third.
+    iteration_errors: tuple[float, float, float] = (1e-10, 1e-6, 1e-14)
+
     #: Samples without a value are left out up to this probability, and a goal with more is refused.
     #: Derived: it is what the stated confidence of 99.9% leaves over.
     negligible_probability: float = 1e-3

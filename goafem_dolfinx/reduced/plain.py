@@ -10,9 +10,11 @@ from scipy import sparse
 from goafem_dolfinx.chaos.joint import multipliers
 from goafem_dolfinx.chaos.scores import germs_at
 from goafem_dolfinx.galerkin.defect import added, is_constant
+from goafem_dolfinx.galerkin.weights import VOLUME
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.reduced.cholesky import Refactorised
 from goafem_dolfinx.reduced.equation import Equation
+from goafem_dolfinx.reduced.pattern import Pattern
 
 _SOLVES = 6  # The most that iterative refinement makes with one factor.
 
@@ -57,32 +59,42 @@ class PlainSolver(ExitStack):
         self.load, self.lift = equation.load(dofmap, driving=True), equation.lift(dofmap)
         self._transfers = equation.transfers(dofmap)
         self.readings = [reader.on(self.space) for reader in equation.readers]
-        self.dofs, size, of_cells = int(free.sum()), len(dofmap), dofmap.of_cells.astype(np.int64)
-        pairs = (size * of_cells[:, :, None] + of_cells[:, None]).reshape(len(of_cells), -1)
-        entries, places = np.unique(pairs, return_inverse=True)
-        self._places = [places.reshape(pairs.shape)[term.cells].ravel() for term in self.terms]
-        rows, columns = np.divmod(entries, size)
-        self._pattern = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (size, size))
-        self._rows, self._columns = rows, columns
-        self._inner = np.flatnonzero(free[rows] & free[columns])
+        self.dofs, self._pattern = int(free.sum()), Pattern(dofmap.of_cells, len(dofmap))
+        self._places = [self._pattern.places(term.cells) for term in self.terms]
+        self._inner = np.flatnonzero(free[self._pattern.rows] & free[self._pattern.columns])
 
     @cached_property
     def _factor(self) -> Refactorised:
+        def at_medians() -> np.ndarray:
+            return self._assembled(np.zeros(len(self.equation.laws)))[-1].data[self._inner]
+
         free, dim = np.flatnonzero(self.space.free), self.space.leaf_meshes.forest.dim
-        return self.enter_context(Refactorised(self._pattern[free][:, free].sorted_indices(), dim))
+        inner = self._pattern.matrix(np.ones(len(self._pattern.rows)))[free][:, free]
+        return self.enter_context(Refactorised(inner.sorted_indices(), dim, at_medians))
+
+    def _assembled(
+        self, scores: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], sparse.csr_array]:
+        """The first four entries of a ``PlainSolution``."""
+        laws, element = self.equation.laws, self.space.discretisation.element
+        y = germs_at(laws, scores[:, None])
+        xi = multipliers(laws, y)
+        moments, count = [term.moments(y, xi) for term in self.terms], len(self._pattern.rows)
+        entries = sum(
+            np.bincount(places, term.matrices(table, element).ravel(), count)
+            for term, table, places in zip(self.terms, moments, self._places, strict=True)
+        )
+        return y, xi, moments, self._pattern.matrix(np.asarray(entries))
 
     def solve(self, scores: np.ndarray) -> PlainSolution:
         """The solution at one point, given by its normal scores."""
-        laws, pattern = self.equation.laws, self._pattern
-        y, element = germs_at(laws, scores[:, None]), self.space.discretisation.element
-        xi = multipliers(laws, y)
-        moments = [term.moments(y, xi) for term in self.terms]
-        entries = sum(
-            np.bincount(places, term.matrices(table, element).ravel(), pattern.nnz)
-            for term, table, places in zip(self.terms, moments, self._places, strict=True)
-        )
-        matrix = sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
-        self._factor.factorise(matrix.data[self._inner])
+        y, xi, moments, matrix = self._assembled(scores)
+
+        def contrast() -> float:
+            a = self.terms[0].means(y, xi, moments[0])[VOLUME]
+            return float(a.max() / a.min()) if a.min() > 0 else np.inf
+
+        self._factor.factorise(matrix.data[self._inner], contrast)
         u = self.refined(matrix, xi, self.lift.at(xi)[0][0], self.load.at(xi)[0][0])
         return PlainSolution(y, xi, moments, matrix, *u)
 
@@ -94,8 +106,10 @@ class PlainSolver(ExitStack):
         It is corrected by residuals in which the level of u does not cancel.
         """
         u, (rest, step), free = lift, np.zeros((2, len(lift))), self.space.free
-        for _ in range(_SOLVES):
-            step[free] = self._factor.solve((load - self._applied(matrix, xi, u, rest))[free])
+        for number in range(_SOLVES):
+            applied = self._applied(matrix, xi, u, rest)
+            norm = np.sqrt(np.abs((u - u.mean()) @ applied)) if number else 0.0
+            step[free] = self._factor.solve((load - applied)[free], norm)
             u, rest = added(u, rest + step)
             if np.abs(step).max() <= 1e-9 * np.abs(u).max():
                 break
@@ -105,9 +119,8 @@ class PlainSolver(ExitStack):
         self, matrix: sparse.csr_array, xi: np.ndarray, u: np.ndarray, rest: np.ndarray
     ) -> np.ndarray:
         """B(u + rest, ·) less the levels' load, from differences of u and the matrix's row sums."""
-        result = np.add.reduceat(
-            matrix.data * (u[self._columns] - u[self._rows]), matrix.indptr[:-1]
-        )
+        differences = u[self._pattern.columns] - u[self._pattern.rows]
+        result = np.add.reduceat(matrix.data * differences, matrix.indptr[:-1])
         for weights, level in self._transfers:
             result += weights.at(xi)[0][0] * (u - level)
         return result + matrix @ rest

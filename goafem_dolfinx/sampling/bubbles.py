@@ -14,7 +14,7 @@ from goafem_dolfinx.estimators.bubbles import AveragedTerm, Stiffness
 from goafem_dolfinx.estimators.cell_terms import resolved_terms
 from goafem_dolfinx.estimators.descent import conjugate_gradients
 from goafem_dolfinx.estimators.spatial import dirichlet_terms
-from goafem_dolfinx.galerkin.element import Element
+from goafem_dolfinx.galerkin.element import Element, Selection
 from goafem_dolfinx.meshes.transfer import interpolate
 from goafem_dolfinx.reduced.plain import PlainSolution, PlainSolver
 from goafem_dolfinx.sampling.cross_points import CrossPoints
@@ -84,12 +84,17 @@ class Bubbles:
             derivative = reading.integral.derivative(u, sample.y, sample.xi)
         result = np.column_stack([source, source if reading.is_energy else derivative])
         for term, moments in zip(solver.terms, sample.moments, strict=True):
-            fields = term.derivatives(solver.space.dofmap, pair, term.cells)
+            _, degree, fields = term.derivative.of(solver.space.dofmap, pair)
             if own.test and term.derivative.order:
-                fields[..., 1] += own.test[1].mT
-            degree = solver.space.dofmap.degree - term.derivative.order
-            fluxes = term.weighted(moments, fields, degree, degree + 1)
-            result -= term.tested(self._test.dofmap, fluxes, term.cells)
+                fields[:, :, 1] += own.test[1]
+            cells, count = term.cells, len(term.cells)
+            fields = fields[cells] if count < len(fields) else fields
+            fluxes = term.weighted(
+                moments, fields.reshape(count, 1, fields.shape[1], -1), degree, degree + 1
+            )
+            fluxes = fluxes.reshape(count, -1, *fields.shape[2:])
+            chosen = Selection(cells, np.arange(count, dtype=np.int32), np.full(count, -1.0))
+            term.derivative.test(self._test.dofmap, degree + 1, fluxes, result, chosen)
         return result
 
     def _stiffness(self, sample: PlainSolution) -> Stiffness:
