@@ -97,9 +97,13 @@ class SamplingCalibration:
     #: It also marks the second share of the edges, unless fewer hold the third share of the
     #: estimate. Chosen: each pass costs several solves, so it should not be a small one.
     marked_shares: tuple[float, float, float] = (0.75, 0.02, 0.97)
-    #: If a pass would multiply the unknowns by this, long edges are tried first. Chosen: bisecting
-    #: a short edge can cascade through a mesh of flat cells.
-    cascade_growth: float = 2.5
+    #: A pass is dear if it multiplies the unknowns by this. Long edges are then tried first, since
+    #: bisecting a short one can cascade through flat cells. Measured: on benchmarks.large_mesh, all
+    #: edges multiply them by 2.7, and the long ones by 1.25, which halves the error.
+    cascade_growth: float = 1.5
+    #: No dear pass is made for an error that is within this factor of its aim. Derived: that takes
+    #: less than half of the room between the aim and the tolerance.
+    near_aim: float = 1.1
     #: A vertex whose cells hold this share of the estimate gets so many halvings in one pass, as
     #: long as the unknowns grow by less than this factor. Chosen: they save as many passes.
     singular_share: float = 0.05

@@ -42,11 +42,13 @@ class Request(NamedTuple):
         allocation: What to spend on the goal.
         mesh: The factor by which the mesh's error is to fall.
         model: The factor by which the model is to grow.
+        spare: The factor by which the mesh's error may miss that fall.
     """
 
     allocation: Allocation
     mesh: float
     model: float
+    spare: float
 
 
 class _Bars(NamedTuple):
@@ -117,7 +119,7 @@ def request(measurement: Measurement, wanted: float, prices: Prices) -> Request:
     )
     # A level costs more than a pass of refinement, so a mesh that must improve gets a whole one.
     fall = min(max(best.mesh_fall, refining.ONE_PASS), most_mesh) if best.mesh_fall > 1 else 1.0
-    return Request(allocation, fall, growth)
+    return Request(allocation, fall, growth, tuned.near_aim * max(1.0, fall / best.mesh_fall))
 
 
 def _bars(measurement: Measurement, aim: float) -> _Bars:

@@ -89,7 +89,7 @@ class Sampling(Method):
             design = self._with_larger_model(design, growth, patches_limit)
         problem, dofs, cells = state.problem, self._solver.dofs, 0
         leaf_meshes = self._solver.space.leaf_meshes
-        if demands := {k: self._demand(k, r.mesh) for k, r in requests.items() if r.mesh > 1}:
+        if demands := {k: self._demand(k, r) for k, r in requests.items() if r.mesh > 1}:
             finer, is_stuck = refining.refined(
                 self._equation, leaf_meshes, [*demands.values()], context, refits
             )
@@ -194,10 +194,10 @@ class Sampling(Method):
             return (self.share * stopping.tolerance(target.settings, norm)) ** 2
         return self.share * stopping.tolerance(target.settings, measurement.value)
 
-    def _demand(self, k: int, fall: float) -> refining.Demand:
-        """What steers the refinement for a goal whose mesh error is to fall by a factor."""
+    def _demand(self, k: int, request: budget.Request) -> refining.Demand:
+        """What steers the refinement for a goal whose mesh error is to fall."""
         measurement = self.measurements[k]
-        mesh = measurement.mesh
+        mesh, fall = measurement.mesh, request.mesh
         is_small = (
             self._solver.dofs < CALIBRATION.estimator.tested_dofs and not measurement.is_coarse
         )
@@ -210,7 +210,10 @@ class Sampling(Method):
             return refining.Demand(probes, checked.local, probes.mean(bars), fall, True, needs_size)
         first = np.s_[: Allocation().probes]  # More probes would only slow the passes down.
         probes, bars = mesh.probes.take(first), mesh.quick.bars[:, first]
-        return refining.Demand(probes, mesh.quick.local, probes.mean(bars), fall, False, needs_size)
+        spare = 1.0 if is_small else request.spare
+        return refining.Demand(
+            probes, mesh.quick.local, probes.mean(bars), fall, False, needs_size, spare
+        )
 
     def _prices(
         self, design: Design, measurements: Mapping[int, Measurement]

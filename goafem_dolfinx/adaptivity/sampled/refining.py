@@ -35,6 +35,7 @@ class Demand(NamedTuple):
         fall: The factor by which that is to fall.
         is_checked: Whether bubbles mislead, so that checked estimates must steer.
         needs_size: Whether the mesh is too small for the bar to be trusted, and that is all.
+        spare: A fall that is left is not worth a dear pass up to this factor.
     """
 
     probes: Probes
@@ -43,6 +44,7 @@ class Demand(NamedTuple):
     fall: float
     is_checked: bool
     needs_size: bool
+    spare: float = 1.0
 
 
 def refined(
@@ -68,12 +70,15 @@ def refined(
         if is_stuck := not (estimates := [(local, fall) for local, fall in estimates if fall > 1]):
             break
         enrichment = _enrichment(space, edges, estimates, settings.theta)
+        dear = max(tuned.cascade_growth * space.dofs[0], tuned.small_mesh)
         if is_falling and enrichment.dofs > tuned.cascade_growth * space.dofs[0]:
             long = [(local * _is_long(edges), fall) for local, fall in estimates]
             enrichment = _enrichment(space, edges, long, settings.theta)
         if is_stuck := not enrichment.vertices.vertices.size:
             break
         if number and enrichment.dofs > min(most, settings.max_dofs or most):
+            break
+        if number and enrichment.dofs > dear and all(d.fall <= d.spare for d in demands):
             break
         fits = refits and any(_wants_fit(equation.problem, edges, local) for local, _ in estimates)
         if fits and (problem := context.fits.instead_of(space, enrichment)):
