@@ -24,7 +24,7 @@ import numpy as np
 
 #: The sizes of the table, and the relative tolerance at the larger one.
 CELLS, _RTOL = (20_000, 200_000), 0.01
-#: The planes between zones along each axis, in metres, and the cells that the axis has in proportion.
+#: The planes between zones along each axis, in metres, and that axis's share of the cells.
 _PLANES = (0, 350, 650, 1000), (0, 250, 550, 800), (-120, -80, -55, -35, 0)
 _DIVISIONS = np.array([2.2, 1.8, 1.0])
 _ZONES = {"bedrock": 5e-6, "gravel": 3e-4, "clay": 5e-7, "silt": 1e-5, "sand": 1e-4}

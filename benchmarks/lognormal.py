@@ -28,7 +28,9 @@ from goafem_dolfinx.goals.binding import bind_goal
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.packing import serial_forest
 from goafem_dolfinx.problem.binding import bind
+from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.sampling import SampleSolver
+from goafem_dolfinx.validation.triangulation import Triangulation
 
 STATISTICS = {"Mean": (goafem.Mean, np.mean), "Std": (goafem.StandardDeviation, np.std)}
 ERRORS = (1e-2, 1e-3)
@@ -109,7 +111,13 @@ def options(cell: Cell) -> Iterator[dict[str, Option]]:
     for degree, divisions in (1, 8), (1, 16), (2, 4), (2, 8), (2, 16), (3, 4), (3, 8):
         bound = bind(cell.problem("Mean", divisions))
         mesh = LeafMeshes.initial(serial_forest(bound.mesh))
-        arguments = bound, bind_goal(bound), mesh, degree, cell.terms, 1e-4
+        arguments = (
+            bound,
+            bind_goal(bound).quantities,
+            Lagrange(Triangulation(mesh), degree),
+            cell.terms,
+            1e-4,
+        )
         SampleSolver(*arguments).close()  # This compiles the forms.
         began = time.process_time()
         with SampleSolver(*arguments) as solver:

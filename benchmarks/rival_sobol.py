@@ -20,7 +20,8 @@ import goafem_dolfinx as goafem
 from benchmarks.rival_cases import Case, Study
 from benchmarks.sampling import sobol_errors
 from goafem_dolfinx.adaptivity.targets import SampledGoals, targets
-from goafem_dolfinx.chaos.scores import Proposal, germs_at
+from goafem_dolfinx.chaos.joint import germs_at
+from goafem_dolfinx.chaos.scores import Proposal
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.meshes.closure import bisect_every_edge
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes

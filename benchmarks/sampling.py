@@ -19,7 +19,9 @@ from goafem_dolfinx.goals.binding import bind_goal
 from goafem_dolfinx.meshes.closure import bisect_every_edge
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.problem.binding import bind
+from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.sampling import SampleSolver
+from goafem_dolfinx.validation.triangulation import Triangulation
 
 type Statistic = Callable[[np.ndarray], float]
 
@@ -93,7 +95,8 @@ def _options(
 
     def sampled(cuts: LeafMeshes, degree: int, rtol: float) -> tuple[float, float, float]:
         began = time.perf_counter()
-        with SampleSolver(bound, goal, cuts, degree, parameters, rtol) as solver:
+        space = Lagrange(Triangulation(cuts), degree)
+        with SampleSolver(bound, goal.quantities, space, parameters, rtol) as solver:
             ready = time.perf_counter()
             q = np.array([solver.solve(point)[0] for point in y])
         return statistic(q), ready - began, (time.perf_counter() - ready) / len(y)

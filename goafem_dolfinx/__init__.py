@@ -27,13 +27,22 @@ if _typing.TYPE_CHECKING:
     from goafem_dolfinx.meshes.builtin import builtin_domain
     from goafem_dolfinx.meshes.domain import Domain
     from goafem_dolfinx.problem.file.reading import read_problem
-    from goafem_dolfinx.problem.quantities import Integral, Outflow, PointValue, Transform
+    from goafem_dolfinx.problem.quantities import (
+        Expression,
+        Integral,
+        Maximum,
+        Minimum,
+        Outflow,
+        PointValue,
+        Transform,
+    )
     from goafem_dolfinx.problem.settings import Adaptivity, NamedGoal
     from goafem_dolfinx.problem.statement import Problem
     from goafem_dolfinx.problem.statistics import (
         Compose,
         Goal,
         Mean,
+        Quantile,
         SecondMoment,
         StandardDeviation,
         Statistic,
@@ -47,6 +56,7 @@ __all__ = [
     "Beta",
     "Compose",
     "Domain",
+    "Expression",
     "FourierField",
     "Goal",
     "InputError",
@@ -54,12 +64,15 @@ __all__ = [
     "KarhunenLoeveField",
     "Level",
     "LognormalField",
+    "Maximum",
     "Mean",
+    "Minimum",
     "NamedGoal",
     "Outflow",
     "Parameter",
     "PointValue",
     "Problem",
+    "Quantile",
     "Result",
     "SecondMoment",
     "SolverError",
@@ -87,11 +100,15 @@ _HOMES = {
     "fields.affine": ("AffineField",),
     "fields.fourier": ("FourierField",),
     "fields.karhunen_loeve": ("KarhunenLoeveField",),
-    "problem.quantities": ("Integral", "Outflow", "PointValue", "Transform"),
+    "problem.quantities": (
+        *("Expression", "Integral", "Maximum", "Minimum"),
+        *("Outflow", "PointValue", "Transform"),
+    ),
     "problem.statistics": (
         "Compose",
         "Goal",
         "Mean",
+        "Quantile",
         "SecondMoment",
         "StandardDeviation",
         "Statistic",

@@ -1,6 +1,7 @@
 """Finding what a user's spelling of a name refers to."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,6 +14,11 @@ _LISTED = 30
 def folded(name: object) -> str:
     """A name without regard to letter case, outer blanks, or how its accents are encoded."""
     return unicodedata.normalize("NFKC", str(name)).strip().casefold()
+
+
+def plain(word: object) -> str:
+    """A key or a choice without case, accents or separators: "L-shape" is "lshape"."""
+    return re.sub(r"[-_\s–\u0300-\u036f]", "", unicodedata.normalize("NFD", folded(word)))
 
 
 def look_up[T](name: object, known: Iterable[T], key: str, kind: str) -> T:
@@ -64,3 +70,10 @@ def brief(value: object) -> str:
     """A value as a message quotes it: cut short if it is long."""
     text = repr(value)
     return text if len(text) <= 80 else text[:77] + "..."
+
+
+def unit_of(given: object, key: str) -> str | None:
+    """A unit as one line of text, or None if none is given."""
+    if given is not None and not (isinstance(given, str) and " ".join(given.split()).isprintable()):
+        raise InputError(f'{key}: give a text such as "W/(m K)", not {brief(given)}.')
+    return " ".join((given or "").split()) or None

@@ -24,17 +24,41 @@ _FIRST = 3  # The plain steps before the first forecast, which needs them to sho
 def started(state: State, targets: Sequence[Target], settings: Adaptivity) -> State | SampledState:
     """The state that a run goes on from, given a Galerkin state. Collective."""
     problem = state.problem
-    if not problem.has_chaos and (settings.method == "galerkin" or settings.estimator == "paper"):
-        key = "method" if settings.method == "galerkin" else "estimator"
-        raise InputError(
-            f"adaptivity.{key}: the Galerkin method needs values that are affine in independent "
-            "parameters of the built-in distributions. Remove this setting, and the run samples."
-        )
+    if must_sample(problem, [target.goal for target in targets], settings):
+        return SampledState.after(state, settings.seed, False)
     if state.space.discretisation.parameters == 0 or settings.estimator == "paper":
         return state
     if settings.method != "sampling" and all(bounds_itself(problem, t.goal) for t in targets):
         return state
     return SampledState.after(state, settings.seed, settings.method == "galerkin")
+
+
+def must_sample(
+    problem: BoundProblem, goals: Sequence[BoundGoal | None], settings: Adaptivity
+) -> bool:
+    """Whether the Galerkin method cannot expand a problem or its goals in polynomials.
+
+    Raises:
+        InputError: If so, and the settings ask for that method.
+    """
+    parts = [goal.sampled_part for goal in goals if goal]
+    if not problem.has_chaos:
+        parts.append("data that are not affine in independent parameters of our own distributions")
+    if settings.estimator == "paper" and any(goal and goal.has_quantile for goal in goals):
+        parts.append("a quantile")
+    if not (part := next(filter(None, parts), None)):
+        return False
+    for key, is_set in (
+        ("estimator", settings.estimator == "paper"),
+        ("method", settings.method == "galerkin"),
+        ("marking", callable(settings.marking)),
+    ):
+        if is_set:
+            raise InputError(
+                f"adaptivity.{key}: this asks for the Galerkin method, which does not treat "
+                f"{part}. Remove the setting, and the run samples."
+            )
+    return True
 
 
 def bounds_itself(problem: BoundProblem, goal: BoundGoal | None) -> bool:
@@ -45,6 +69,8 @@ def bounds_itself(problem: BoundProblem, goal: BoundGoal | None) -> bool:
     """
     laws = [parameter.germ for parameter in problem.parameters.values()]
     if problem.field.is_lognormal or not problem.has_chaos or not all(law.affine for law in laws):
+        return False
+    if goal and (goal.sampled_part or goal.has_quantile):
         return False
     return all(law.bounded for law in laws) or goal is None or has_two_moments(problem, goal)
 

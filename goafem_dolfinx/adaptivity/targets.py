@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from goafem_dolfinx.goals.binding import Basic, BoundGoal, BoundPointValue, bind_goal, statistic_of
+from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.meshes.notices import silence
 from goafem_dolfinx.problem.binding import BoundProblem
-from goafem_dolfinx.problem.settings import Adaptivity
+from goafem_dolfinx.problem.settings import Adaptivity, every_goal
 from goafem_dolfinx.problem.statistics import Mean
 
 
@@ -19,11 +20,13 @@ class Target:
         name: None unless the problem names its goals.
         goal: None for the energy norm.
         settings: The run's settings, with this goal's tolerance.
+        unit: The goal's unit, if one is stated.
     """
 
     name: str | None
     goal: BoundGoal | None
     settings: Adaptivity
+    unit: str | None = None
 
 
 def targets(
@@ -33,13 +36,12 @@ def targets(
 
     A goal's own tolerance replaces both of the settings', unless those are to ``override`` it.
     """
-    if not problem.goals:
-        return (Target(None, bind_goal(problem), settings),)
+    assert problem.statement is not None
     result = []
-    for name, named in problem.goals.items():
+    for name, named in every_goal(problem.statement.goal).items():
         keeps = not override and (named.tol, named.rtol) != (None, None)
         of_goal = replace(settings, tol=named.tol, rtol=named.rtol) if keeps else settings
-        result.append(Target(name, bind_goal(problem, named.goal), of_goal))
+        result.append(Target(name, bind_goal(problem, named.goal), of_goal, named.unit))
     return tuple(result)
 
 
@@ -73,5 +75,8 @@ class SampledGoals(list[tuple[BoundGoal, list[int]]]):
 def _identity(quantity: Basic | None) -> object:
     if quantity is None or isinstance(quantity, Integrand):
         return quantity
+    if isinstance(quantity, BoundExtreme):
+        mask = quantity.window.per_cell if quantity.facets is None else quantity.facets
+        return quantity if mask is None else (quantity.sign, mask.tobytes())
     where = quantity.at.x if isinstance(quantity, BoundPointValue) else quantity.facets
     return type(quantity), where.tobytes()

@@ -12,7 +12,8 @@ from goafem_dolfinx.adaptivity.sampled.readout import Readout, readout
 from goafem_dolfinx.adaptivity.sampled.state import SampledState, first_training
 from goafem_dolfinx.adaptivity.targets import SampledGoals, Target
 from goafem_dolfinx.chaos.expansion import basis
-from goafem_dolfinx.chaos.scores import Proposal, germs_at
+from goafem_dolfinx.chaos.joint import germs_at
+from goafem_dolfinx.chaos.scores import Proposal
 from goafem_dolfinx.estimators.indicators import Trace
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.stored_formula import formulas_of

@@ -25,7 +25,7 @@ from goafem_dolfinx.problem.binding import BoundProblem, bind, bind_on
 from goafem_dolfinx.problem.settings import STORED_FUNCTION, Marking
 from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.results.result import Result
-from goafem_dolfinx.validation import collocation, montecarlo, record, replay
+from goafem_dolfinx.validation import collocation, corrected, montecarlo, pointwise, record, replay
 from goafem_dolfinx.validation import reference as single_level
 from goafem_dolfinx.validation.experiment import Experiment
 from goafem_dolfinx.validation.forecast import Forecast, free_memory
@@ -101,6 +101,11 @@ def validate(
     with all_or_abort(comm):
         bound, goals, unproven = _problem_of(result, problem, bound)
         by_collocation = is_sampled(result) or collocation.is_needed(bound)
+        if (by_samples := pointwise.is_needed(bound, goals)) and reference and not goals.each:
+            raise InputError(
+                "reference: inputs that are only sampled have one for a goal, and not for the "
+                "energy norm. Use the Monte Carlo check alone."
+            )
         forecast = None if by_collocation else Forecast.of(result, room)
         if reference and forecast:
             forecast.require_room(level)
@@ -139,9 +144,8 @@ def validate(
             notes = () if goals.each and level == result.level else replay.note(first, level + 1)
             if forecast is None:
                 varied = collocation.parameters(bound, first[-1])
-                checks = collocation.reference(
-                    Experiment(bound, goals, first, varied, room, grade, phase)
-                )
+                experiment = Experiment(bound, goals, first, varied, room, grade, phase)
+                checks = (corrected if by_samples else collocation).reference(experiment)
             elif first[-1].level.level > level and not forecast.fits(result.level):
                 raise InputError(
                     f"level: {notes[0]} But its reference does not fit in memory. Use more, or the "
@@ -195,7 +199,8 @@ def _problem_of(
         old, new = result._deferred.identity(), comparing.identity(problem, bound, goals)
         changes, unproven = comparing.compare(old, new, result._record, kept.initial)
         numbers = range(result._description.parameters or kept.indices.degrees.shape[1] + 1)
-        if any(kept.distributions(m) != bound.field.distribution(m) for m in numbers):
+        laws = bound.laws(len(numbers))
+        if any(kept.distributions(m) != laws[m] for m in numbers):
             changes.append("coefficient.distribution")
         if [target.name for target in goals] != [goal.name for goal in result._record.goals]:
             changes.append("the names or the order of the goals")

@@ -40,3 +40,11 @@ class FieldCalibration:
     #: The least and the most restarts. The first finer grid gets the most. Measured: for layers
     #: with lengths of 2e-4 and 5e-4, the second finer grid needs more than the least.
     restarts: tuple[int, int] = (30, 300)
+
+    #: An interpolation in the parameters gets terms until the first relative error, and a plain
+    #: solve uses it up to the second. Derived: the first is some thousand roundings, which leaves
+    #: room for a contrast of 10,000 below the second. The check by fluxes measures what is left.
+    interpolation_errors: tuple[float, float] = (1e-12, 1e-8)
+    #: The most terms that it gets. Chosen: each is integrated on every mesh, and costs the reduced
+    #: model a matrix.
+    interpolation_terms: int = 96

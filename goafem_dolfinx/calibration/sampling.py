@@ -43,6 +43,16 @@ class SamplingCalibration:
     #: hundredth of what the basis counts as new, and rounding stops a residual near the third.
     iteration_errors: tuple[float, float, float] = (1e-10, 1e-6, 1e-14)
 
+    #: The probes are the best balanced of so many draws. Measured: for a = k exp(-x / depth), whose
+    #: errors span a factor of 250, Student's limit from 8 falls short in 16% of single draws and in
+    #: 3% of these. On the logarithmic scale that is 0.4%.
+    probe_draws: int = 16
+
+    #: The window of a quantile reaches this share of its tail's probability to either side, and at
+    #: least so many samples. Derived: the steeper secant then overstates an exponential tail's by
+    #: 5%, and so many independent samples would give it to an eighth.
+    quantile_window: tuple[float, int] = (0.1, 64)
+
     #: Samples without a value are left out up to this probability, and a goal with more is refused.
     #: Derived: it is what the stated confidence of 99.9% leaves over.
     negligible_probability: float = 1e-3

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 import numpy.typing as npt
 from scipy.linalg import eigvalsh_tridiagonal
-from scipy.special import betainc, betaincinv, betaln, erfc, erfinv, xlogy
+from scipy.special import betainc, betaincinv, betaln, erfc, erfinv, ndtr, ndtri, xlogy
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, listing, look_up
@@ -34,12 +34,10 @@ class Distribution(ABC):
     name: ClassVar[str]
     #: Whether ξ = y.
     affine: ClassVar[bool] = True
-    #: Whether y lies in [-1, 1]. Otherwise it is standard normal.
+    #: Whether y has a range, which is [-1, 1] unless it is empirical. Otherwise it is normal.
     bounded: ClassVar[bool] = True
     #: Whether the Galerkin method can expand ξ in the polynomials. Otherwise runs sample.
     has_chaos: ClassVar[bool] = True
-    #: The least and the greatest ξ.
-    support: ClassVar[tuple[float, float]] = (-1.0, 1.0)
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -81,6 +79,19 @@ class Distribution(ABC):
         """
         alpha, beta = _table(self, max(_SHORTEST, 1 << int(n).bit_length()))
         return alpha[: n + 1], beta[: n + 1]
+
+    def at_scores(self, z: np.ndarray) -> np.ndarray:
+        """The values of y that have some normal scores."""
+        return self.quantile(ndtr(z)) if self.bounded else z
+
+    def scores(self, y: np.ndarray) -> np.ndarray:
+        """The normal scores of some values of y: the inverse of :meth:`at_scores`."""
+        return ndtri(self.cdf(y).clip(1e-300, 1 - 2.0**-53)) if self.bounded else y
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest ξ."""
+        return -1.0, 1.0
 
     def multiplier(self, y: npt.ArrayLike) -> np.ndarray:
         """ξ at values of the germ. It increases with y."""

@@ -1,22 +1,19 @@
 """The distributions that only named parameters and lognormal fields have."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import numpy.typing as npt
 from scipy.special import ive, log_ndtr, ndtr, ndtri, ndtri_exp
 
 from goafem_dolfinx.chaos.distributions import (
-    KINDS,
     Distribution,
     Uniform,
     UniformGerm,
     normal_recurrence,
-    read,
     stieltjes,
 )
 
@@ -143,7 +140,10 @@ class Normal(Distribution):
 
     name: ClassVar[str] = "normal"
     bounded: ClassVar[bool] = False
-    support: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
 
     def quantile(self, p: npt.ArrayLike) -> np.ndarray:
         return ndtri(np.clip(np.asarray(p, dtype=float), LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
@@ -164,8 +164,11 @@ class LogNormal(Normal):
 
     name: ClassVar[str] = "lognormal"
     affine: ClassVar[bool] = False
-    support: ClassVar[tuple[float, float]] = (0.0, math.inf)
     sigma: float
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, math.inf
 
     def multiplier(self, y: npt.ArrayLike) -> np.ndarray:
         return np.exp(self.sigma * np.asarray(y, dtype=float))
@@ -179,36 +182,6 @@ class LogNormal(Normal):
 
     def matrix(self, n: int) -> np.ndarray:
         return _hermite_matrix(self.sigma, n)
-
-
-@dataclass(frozen=True)
-class Tabulated(UniformGerm):
-    """A uniform germ whose multiplier takes each of some ascending values equally often."""
-
-    name: ClassVar[str] = "tabulated"
-    affine: ClassVar[bool] = False
-    has_chaos: ClassVar[bool] = False
-    values: tuple[float, ...]
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "values", tuple(self.values))
-
-    def multiplier(self, y: npt.ArrayLike) -> np.ndarray:
-        places = (len(self.values) * (1 + np.asarray(y, dtype=float)) / 2).astype(int)
-        return np.take(self.values, places, mode="clip")
-
-    @cached_property
-    def coefficients(self) -> np.ndarray:
-        """The linear function with the same mean and variance, which serves for scales alone."""
-        return np.array([np.mean(self.values), np.std(self.values) + 1e-100])
-
-    def matrix(self, n: int) -> np.ndarray:
-        return self.mean * np.eye(n + 1) + self.coefficients[1] * math.sqrt(3) * super().matrix(n)
-
-
-def germ_from_dict(entry: Mapping[str, Any]) -> Distribution:
-    """The distribution of any kind that :meth:`Distribution.to_dict` wrote."""
-    return read(entry, KINDS.values())
 
 
 def _above_rounding(coefficients: np.ndarray) -> np.ndarray:

@@ -14,7 +14,8 @@ import numpy as np
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.expansion import Expansion, basis
 from goafem_dolfinx.chaos.indices import Distributions, Indices
-from goafem_dolfinx.chaos.scores import Proposal, germs_at
+from goafem_dolfinx.chaos.joint import germs_at
+from goafem_dolfinx.chaos.scores import Proposal
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
 
 _MOST_GAUSS_POINTS = 256  # In one parameter. The recurrences get dear beyond that.

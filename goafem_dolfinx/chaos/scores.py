@@ -8,19 +8,9 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from goafem_dolfinx.chaos.germs import LEAST_PROBABILITY
-from goafem_dolfinx.chaos.joint import Laws
-
-
-def germs_at(laws: Laws, scores: np.ndarray) -> np.ndarray:
-    """The germs at some scores. Both have a row for each parameter."""
-    y = np.array(scores, dtype=float)
-    for m, law in enumerate(laws):
-        if law.bounded:
-            y[m] = law.quantile(ndtr(scores[m]))
-    return y
 
 
 def padded(monomials: Sequence[tuple[int, ...]]) -> np.ndarray:

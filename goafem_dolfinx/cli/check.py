@@ -21,8 +21,9 @@ def check(problem_path: str | Path) -> int:
         InputError: If the problem cannot be solved as stated.
     """
     # Imported late, so that --help does not wait for DOLFINx.
+    from goafem_dolfinx.adaptivity.handover import must_sample
+    from goafem_dolfinx.adaptivity.targets import targets
     from goafem_dolfinx.cli.summary import summary
-    from goafem_dolfinx.goals.binding import bind_goal
     from goafem_dolfinx.problem.binding import bind
     from goafem_dolfinx.problem.file.reading import naming, read_problem
     from goafem_dolfinx.problem.published import require_published
@@ -30,10 +31,10 @@ def check(problem_path: str | Path) -> int:
     with naming(problem_path):
         problem = read_problem(problem_path)
         bound = bind(problem)
-        for goal in [named.goal for named in bound.goals.values()] or [bound.goal]:
-            bind_goal(bound, goal)
+        goals = [target.goal for target in targets(bound, problem.adaptivity)]
         if problem.adaptivity.estimator == "paper":
             require_published(bound)
+        must_sample(bound, goals, problem.adaptivity)
     if bound.mesh.comm.rank == 0:
         degree = f"Elements of degree {problem.adaptivity.degree}"
         print(*summary(bound), degree, f"{problem_path} is valid.", sep="\n")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Self
 
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.api.solving import Watcher
-from goafem_dolfinx.results.goal import GoalResult
+from goafem_dolfinx.results.goal import GoalResult, with_unit
 from goafem_dolfinx.results.inputs import stated
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.sampling.cloud import CONFIDENCE
@@ -95,10 +95,11 @@ class Progress(Watcher, ExitStack):
         width = max(map(len, result.goals), default=0) + 1
         for title, goal in result.goals.items():
             answer = f"{title + ':':{width}} {goal.goal:>16.9g} +- {goal.estimate:.2e}"
-            self._print(answer + "  not converged" * (not goal.converged), "bold")
+            self._print(with_unit(answer, goal) + "  not converged" * (not goal.converged), "bold")
             self._divide(goal)
         if not result.goals:
-            self._print(f"{name}: {result.goal:.9g} +- {result.estimate:.2e}", "bold")
+            answer = f"{name}: {result.goal:.9g} +- {result.estimate:.2e}"
+            self._print(with_unit(answer, result._goals[0]), "bold")
             self._divide(result._goals[0])
         short = [f"{title}: {g.reason}" for title, g in result.goals.items() if not g.converged]
         self._print("\n".join(short) or result.reason, "green" if result.converged else "yellow")

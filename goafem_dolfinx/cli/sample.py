@@ -123,13 +123,18 @@ def main(args: argparse.Namespace) -> int:
 
 def _quantities(result: Result, chosen: list[str] | None) -> dict[str, QuantityModel]:
     """The goals' quantities by heading. Each starts with q, lest it be taken for a formula."""
+    from goafem_dolfinx.results.goal import quantity_unit
+
     names = [look_up(name, result.goals, "--goal", "named goal") for name in chosen or ()]
     goals, by_heading = [result.goals[name] for name in names] or result._goals, {}
     for goal in goals if result._description.has_goal else ():
         quantity, name = goal._required_quantity, goal._record.name
         for k in range(len(quantity)):
             label = f"q{k + 1}" if len(quantity) > 1 else "q"
-            by_heading[label if name is None else f"{label}({name})"] = quantity[k]
+            label = label if name is None else f"{label}({name})"
+            by_heading[label + (f" [{unit}]" if (unit := quantity_unit(goal)) else "")] = quantity[
+                k
+            ]
     return by_heading
 
 
@@ -218,10 +223,8 @@ def _random(args: argparse.Namespace, inputs: Inputs, width: int) -> Iterator[np
     streams = [np.random.default_rng([args.seed, m]) for m in range(width)]
     count, step = args.samples or _DEFAULT_SAMPLES, _step(width)
     for start in range(0, count, step):
-        y = np.empty((min(step, count - start), width))
-        for m, stream in enumerate(streams):
-            y[:, m] = inputs.value(m, inputs.distributions(m).quantile(stream.random(len(y))))
-        yield y
+        size = min(step, count - start)
+        yield inputs.drawn(np.reshape([s.random(size) for s in streams], (width, size)).T)
 
 
 def _write(lines: Iterator[str], args: argparse.Namespace) -> None:

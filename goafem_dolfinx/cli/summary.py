@@ -8,6 +8,7 @@ from goafem_dolfinx._support.names import listing
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.meshes.simplices import facet_normals, place
 from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.results.record import correlations
 
 
 def summary(bound: BoundProblem) -> Iterator[str]:
@@ -56,22 +57,39 @@ def summary(bound: BoundProblem) -> Iterator[str]:
         tolerances = [
             f"{key} {getattr(goal, key):g}" for key in ("tol", "rtol") if getattr(goal, key)
         ]
-        yield f"  {name}" + (f": {', '.join(tolerances)}" if tolerances else "")
+        title = f"  {name} [{goal.unit}]" if goal.unit else f"  {name}"
+        yield title + (f": {', '.join(tolerances)}" if tolerances else "")
 
 
 def _parameters(bound: BoundProblem) -> Iterator[str]:
-    if bound.parameters:
+    if bound.parameters or bound.parameters.fixed:
         yield "Parameters"
-    width, data = max(map(len, bound.parameters), default=0), bound.data
-    for m, (name, parameter) in enumerate(bound.parameters.items()):
+    named, field = bound.parameters, bound.field
+    modes = {field.mean.key: [m for m in range(field.named) if not field.mode(m).is_zero]}
+    modes |= {"coefficient.anisotropy": [m for key in bound.tensors for m in key]}
+    for function in bound.data:
+        modes.setdefault(function.key, []).extend(function.modes)
+    users = {key: named.names(numbers) for key, numbers in modes.items()}
+    users["a goal"] = [*bound.names_in_goals]
+    width = max(map(len, [*named, *named.fixed]), default=0)
+    for name, parameter in named.items():
         entry = parameter.to_dict()
         words, unit = [entry.pop("distribution")], entry.pop("unit", None)
+        if values := entry.get("values"):
+            words.append(f"{len(values)} values")
+            entry = {"range": parameter.limits}
         for key, value in entry.items():
             words.append("{:g} to {:g}".format(*value) if key == "range" else f"{key} {value:g}")
-        keys = [bound.field.mean.key] * (not bound.field.mode(m).is_zero)
-        keys += [function.key for function in data if m in function.modes]
+        keys = [key for key, names in users.items() if name in names]
         use = f"in {listing(keys)}" if keys else "not used"
         yield f"  {name.ljust(width)}  {', '.join(words)}{f' [{unit}]' if unit else ''}; {use}"
+    for name, value in named.fixed.items():
+        yield f"  {name.ljust(width)}  fixed at {value:g}"
+    if named.correlations:
+        yield f"  correlations: {correlations(bound)}"
+    if named.interpolations:
+        sizes = listing(len(sums.factors) for sums in named.interpolations.values())
+        yield f"  products that stand for the terms which do not separate: {sizes}"
 
 
 def _coefficient(bound: BoundProblem) -> Iterator[str]:
@@ -87,6 +105,8 @@ def _coefficient(bound: BoundProblem) -> Iterator[str]:
     if bound.anisotropy is not None:
         principal = np.linalg.eigvalsh(np.unique(bound.anisotropy, axis=0))
         yield f"  anisotropy: a ratio of up to {(principal[:, -1] / principal[:, 0]).max():.6g}"
+    if bound.tensors:
+        yield "  anisotropy: uncertain"
     if bound.reaction is not None:
         yield f"  reaction: {_span(bound.reaction, bound)}"
 
@@ -96,6 +116,8 @@ def _span(data: CoefficientFunction, bound: BoundProblem) -> str:
     tables = [piece.per_cell for piece in data.pieces if piece.per_cell is not None]
     if len(tables) < len(data.pieces):
         return "varies within cells"
+    if not all(bound.field.distribution(m).has_chaos for m in data.modes):
+        return f"depends on {listing(bound.parameters.names(data.modes))}"
     ends = np.array([tables[0]] * 2)
     for m, table in zip(data.modes, tables[1:], strict=True):
         support = np.array(bound.field.distribution(m).support)

@@ -33,12 +33,13 @@ class Formula:
     """An operation on other formulas, or a leaf.
 
     Attributes:
-        name: A key of ``ACTIONS``; ``power`` or ``component``, with a fixed exponent or index; or
-            a leaf: ``number``, ``variable`` (a parameter, or an argument of a goal),
+        name: A key of ``ACTIONS``; ``power`` or ``component``, with a fixed exponent or index;
+            ``solve``, with a fixed matrix; or a leaf: ``number``, ``array`` (a column of numbers),
+            ``variable`` (a parameter, or an argument of a goal),
             ``coordinate``, ``table`` (a value for each initial cell), ``smooth`` (a rule with no
             jump or spike in a cell) or ``sampled`` (any other rule).
         operands: For ``sampled``, formulas that its rule is known to depend on.
-        detail: The exponent or index; or the number, key, axis, table or rule of a leaf.
+        detail: The exponent, index or matrix; or the number, key, axis, table or rule of a leaf.
         is_spatial: Whether it depends on the place.
         is_truth: Whether its values are 0 and 1.
         is_sampled: Whether a part of it is known by its values alone.
@@ -137,6 +138,8 @@ class Formula:
             match part.name:
                 case "number":
                     return np.float64(part.detail)
+                case "array":
+                    return part.detail
                 case "variable":
                     return variables[part.detail]
                 case "coordinate":
@@ -155,6 +158,8 @@ class Formula:
         """The node's operation, applied to values."""
         if self.name == "power":
             return operands[0] ** self.detail
+        if self.name == "solve":
+            return np.linalg.solve(self.detail, operands[0])
         if self.name == "component":
             return operands[0][self.detail]
         if len(operands) != 2 and self.name in CHAINS:

@@ -45,13 +45,6 @@ def affine_coefficients(formula: Formula) -> dict[Any, Formula] | None:
     return {theta.detail: spatial for theta, spatial in terms if theta is not ONE}
 
 
-def first_nonlinear(formula: Formula) -> Formula:
-    """An innermost operation that is not affine in the variables, of a formula that has one."""
-    sums: dict[Formula, _Sum] = {}
-    formula.fold(_terms, sums)
-    return next(part for part in formula.nodes if not _is_affine(sums[part]))
-
-
 def _is_affine(thetas: Iterable[Formula]) -> bool:
     return all(theta is ONE or theta.name == "variable" for theta in thetas)
 
@@ -90,13 +83,20 @@ def _linear(part: Formula, sums: list[_Sum]) -> _Sum | None:
             return {t: node(part.name, a, *part.operands[1:]) for t, a in sums[0].items()}
         case "where" if 0 not in varying:
             _, first, second = sums
-            # A θ that depends on the place may be undefined where its branch is not taken.
-            if not any(theta.is_spatial for theta in first | second):
-                return {
-                    t: node("where", part.operands[0], first.get(t, _ZERO), second.get(t, _ZERO))
-                    for t in first | second
-                }
+            condition = part.operands[0]
+            result = {
+                t: node("where", condition, first.get(t, _ZERO), second.get(t, _ZERO))
+                for t in first | second
+            }
+            return {_guarded(t, condition, first, second): a for t, a in result.items()}
     return None
+
+
+def _guarded(theta: Formula, condition: Formula, first: _Sum, second: _Sum) -> Formula:
+    """A θ of a choice. One that depends on the place may be undefined outside of its branch."""
+    if not theta.is_spatial or (theta in first and theta in second):
+        return theta
+    return node("where", condition, *((theta, _ZERO) if theta in first else (_ZERO, theta)))
 
 
 def _nonlinear(part: Formula, sums: list[_Sum]) -> _Sum | None:

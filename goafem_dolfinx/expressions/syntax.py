@@ -31,6 +31,12 @@ _OPERATORS = {
     **{"==": "equal", "!=": "not_equal", **{n: f"logical_{n}" for n in ("and", "or", "not")}},
 }
 _CONSTANTS = {"pi": math.pi, "e": math.e}
+#: What these names mean in small letters. In capitals, they are free for parameters.
+RESERVED = {
+    **dict.fromkeys("xyz", "a coordinate"),
+    **dict.fromkeys(("u", "u_x", "u_y", "u_z"), "the solution"),
+    **{"a": "the coefficient", "q": "the goal's quantity", "e": "a constant"},
+}
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 #: The operators between two operands, from the loosest to the tightest, but for the power.
 _LEVELS = (("or",), ("and",), _COMPARISONS, ("+", "-"), ("*", "/"))
@@ -42,7 +48,7 @@ TYPESET = str.maketrans(
 )
 _WORD = re.compile(r"(?<![\w.])(?:[A-Za-z_]|[^\x00-\x7f])(?:\w|[^\x00-\x7f])*")
 _NUMBER = r"0[xob][0-9a-f_]+|(?:[0-9][0-9_]*\.?|\.[0-9])[0-9_]*(?:e[-+]?[0-9][0-9_]*)?"
-_TOKEN = re.compile(rf"{_NUMBER}|[A-Za-z_\x80-\U0010ffff][\w\x80-\U0010ffff]*|\*\*|[<>=!]=|\S")
+_TOKEN = re.compile(rf"(?i:{_NUMBER})|[A-Za-z_\x80-\U0010ffff][\w\x80-\U0010ffff]*|\*\*|[<>=!]=|\S")
 DECIMAL_COMMA = "Write decimals with a point, as in 0.5: no decimal comma or thousands separator."
 _HINTS = (
     (r"\d,\d", DECIMAL_COMMA),
@@ -58,7 +64,9 @@ _HINTS = (
 
 
 def read(text: str, variables: Sequence[str], key: str, named: Collection[str] = ()) -> Formula:
-    """The formula of a text in any letter case, with no constant folded yet.
+    """The formula of a text, with no constant folded yet.
+
+    Letter case matters only where two names differ by nothing else: an exact match wins.
 
     Args:
         text: The expression.
@@ -71,18 +79,20 @@ def read(text: str, variables: Sequence[str], key: str, named: Collection[str] =
             f"{key}: the expression has {len(text)} characters, and the limit is {MAX_LENGTH}. "
             "Shorten it, or give a function in Python."
         )
-    source = _plain(text)
-    return _Reader(text, source, [*variables, *named], key, _TOKEN.findall(source)).whole()
+    source, names = _plain(text), [*variables, *named]
+    tokens = [token if token in names else token.lower() for token in _TOKEN.findall(source)]
+    return _Reader(text, source.lower(), names, key, tokens).whole()
 
 
 def names_in(text: str, named: Collection[str]) -> list[str]:
     """The parameters among ``named`` that a text names."""
-    words = {folded(word) for word in _WORD.findall(_plain(text))}
-    return [name for name in named if folded(name) in words]
+    words = set(_WORD.findall(_plain(text)))
+    alike = {folded(word) for word in words.difference(named, RESERVED)}
+    return [name for name in named if name in words or folded(name) in alike]
 
 
 def _plain(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", text).translate(TYPESET).lower().split())
+    return " ".join(unicodedata.normalize("NFC", text).translate(TYPESET).split())
 
 
 @dataclass
@@ -202,13 +212,17 @@ class _Reader:
             raise InputError(f"{self.key}: there is no {name} on a 2D mesh. Use x and y.")
         if re.fullmatch(r"y_?\d+", name):
             raise InputError(
-                f"{self.key}: a parameter such as {name} cannot appear in an expression, because "
-                "the method needs data that are affine in the parameters. List what multiplies "
-                "each parameter under modes, or give it a name under [parameters]."
+                f"{self.key}: a parameter such as {name} cannot appear in an expression. "
+                "List what it multiplies under modes, or give it a name under [parameters]."
             )
         if name not in self.variables and name not in _CONSTANTS:
             # A goal does depend on u, though not every part of it may name u.
             is_excused = self.key.startswith("goal") and name.startswith("u")
+            if name in RESERVED and name.upper() in self.variables:
+                raise InputError(
+                    f"{self.key}: {name} is {RESERVED[name]}, which has no value here. For the "
+                    f"parameter, write {name.upper()}."
+                )
             with nullcontext() if is_excused else telling_the_equation(name):
                 name = look_up(name, [*self.variables, *_CONSTANTS], self.key, "variable")
         if name in ("x", "y", "z"):
@@ -216,6 +230,7 @@ class _Reader:
         return lifted(_CONSTANTS[name]) if name in _CONSTANTS else node("variable", detail=name)
 
     def function(self, name: str, count: int) -> str:
+        name = name.lower()
         if name not in FUNCTIONS and folded(name) in map(folded, [*self.variables, *_CONSTANTS]):
             raise self.unreadable("Write products with *.")
         with telling_the_equation(name):

@@ -81,7 +81,7 @@ class Expression:
         """Whether a variable other than a coordinate occurs in it."""
         return name in self.formula.variables
 
-    def to_ufl(self, **variables: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    def to_ufl(self, /, **variables: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         """The scalar UFL expression, with truth values as 0 and 1."""
         result = self.formula.fold(partial(_to_ufl, variables))
         is_truth = isinstance(result, ufl.classes.Condition)
@@ -94,6 +94,7 @@ def parse(
     key: str,
     symbolic: bool = False,
     named: Collection[str] = (),
+    fixed: Mapping[str, float] | None = None,
 ) -> Expression:
     """Read an expression, without running it as Python.
 
@@ -103,9 +104,10 @@ def parse(
         key: The problem-file key that starts the message of an error.
         symbolic: Whether it must have a translation to UFL.
         named: The parameters that it may name. It must then be split before it is evaluated.
+        fixed: Further names, with the numbers that they stand for.
     """
-    written = read(text, variables, key, named)
-    formula = simplified(written, text, key)
+    written = read(text, variables, key, [*named, *(fixed or ())])
+    formula = simplified(written, text, key, fixed)
     for part in formula.nodes if symbolic else ():
         if part.operands and part.name not in _IN_UFL:
             raise InputError(
@@ -125,7 +127,7 @@ def simplified(
 
     def folded(part: Formula, operands: list[Formula]) -> Formula:
         name = part.name
-        if name == "variable" and values:
+        if name == "variable" and values and part.detail in values:
             return lifted(values[part.detail])
         if name in ("equal", "not_equal"):
             # Equal up to the rounding of the terms, so that x + y - 1 == 0 holds along its line.
@@ -134,7 +136,7 @@ def simplified(
             name = "near" if name == "equal" else "apart"
         while name == "multiply" and len(operands) > 2 and _are_numbers(operands[:2]):
             operands[:2] = [folded(part, operands[:2])]
-        result = node(name, *operands, detail=part.detail)
+        result = node(name, *operands, detail=part.detail) if operands else part
         if not math.isfinite(result.number or 0) or (name == "divide" and operands[1].number == 0):
             raise InputError(
                 f"{key}: {brief(text)} is not finite. Look for an overflow, a division by zero, "

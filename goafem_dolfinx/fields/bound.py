@@ -13,7 +13,7 @@ from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, cellwise
 from goafem_dolfinx.fields.expansion import Joined, Listed, Modes
 from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.positivity import field_range
-from goafem_dolfinx.fields.ranges import Ranges
+from goafem_dolfinx.fields.ranges import Ranges, require_sign
 from goafem_dolfinx.meshes.initial import InitialMesh
 
 
@@ -53,6 +53,7 @@ class BoundField:
     Attributes:
         mean: a_0.
         expected: The expected value of a. It is ``mean`` itself if no parameter is skewed.
+        mixed: The terms of a that do not separate, as for a coefficient function.
         named: The number of the named parameters and their factors.
         terms: The number of modes, the named ones included, or None for infinitely many.
         exponential: The parameters that stand in an exponent.
@@ -84,7 +85,7 @@ class BoundField:
         named: Named | None = None,
         log_variance: CoefficientFunction | None = None,
     ) -> None:
-        named = named or Named()
+        named = Named() if named is None else named
         self.named, self.captured = len(named.germs), captured
         self._distributions = [*named.germs, *distributions]
         self._zero = bind_value(0.0, mesh, expansion.key)
@@ -96,7 +97,8 @@ class BoundField:
         shifts = np.array([distribution.mean for distribution in sampled])
         variances = np.array([distribution.variance for distribution in sampled])
         included = shifts * (centred & (np.arange(joined.head) >= self.named))
-        base = replace(mean, modes={})
+        base, self.mixed = replace(mean, modes={}, mixed=None), mean.mixed
+        require_sign(mean, named, mesh, "the coefficient", is_strict=True)
         self.mean = _shifted(base, joined, -included)
         self.expected = _shifted(base, joined, shifts - included)
         self.lower_bound, self.spread, self.variation, self.log_std = field_range(
@@ -225,7 +227,7 @@ class CertainField(BoundField):
         self.named, self.captured, self.terms = 0, None, 0
         self._distributions, self._expansion, self._modes = [Uniform()], Listed([]), {}
         self._zero, self.mean, self.expected = bind_value(0.0, mesh, value.key), value, value
-        self.lower_bound, self.log_std = 0.0, 0.0
+        self.lower_bound, self.log_std, self.mixed = 0.0, 0.0, None
         self.spread, self.variation = np.zeros((2, len(mesh.cells)))
 
 

@@ -36,6 +36,8 @@ class CoefficientFunction:
         per_cell: Its value on each initial cell, if it is known to be constant on each.
         modes: For a value that names parameters, what the multiplier of each parameter m
             multiplies. All the rest then describes the value where the multipliers are zero.
+        mixed: The terms in which the place and the parameters do not come apart, as a formula in
+            both. The modes of an interpolation's factors only come near to them.
     """
 
     key: str
@@ -43,11 +45,12 @@ class CoefficientFunction:
     formula: Formula
     per_cell: np.ndarray | None = None
     modes: Mapping[int, "CoefficientFunction"] = field(default_factory=dict)
+    mixed: Formula | None = None
 
     @property
     def is_zero(self) -> bool:
         """Whether it is known to vanish everywhere."""
-        return self.per_cell is not None and not self.per_cell.any() and not self.modes
+        return self.per_cell is not None and not (self.per_cell.any() or self.modes or self.mixed)
 
     @property
     def pieces(self) -> list["CoefficientFunction"]:
@@ -138,7 +141,9 @@ def _datum(
     if isinstance(value, dolfinx.fem.Function):
         return _piecewise(PiecewisePolynomial(value, mesh, key), key)
     if isinstance(value, ufl.core.expr.Expr):
-        return _from_ufl(value, mesh, key, facets)
+        value = written_ufl(value, mesh, key, facets)
+    if isinstance(value, Formula):
+        return _from_formula(value, mesh, key, facets)
     if isinstance(value, ufl.form.BaseForm | dolfinx.fem.Form):
         raise InputError(f"{key}: a form is not a value. Give f alone, and not f * v * dx.")
     if callable(value):
@@ -217,13 +222,19 @@ def _from_rule(
     return CoefficientFunction(key, rule, formula)
 
 
-def _from_ufl(
+def written_ufl(
     value: ufl.core.expr.Expr, mesh: InitialMesh, key: str, facets: np.ndarray | None
-) -> CoefficientFunction:
-    # A coefficient function answers symbols with its values formula, so these leaves can be traced.
-    written = ufl_formula(
+) -> Formula:
+    """The formula of a UFL expression as it is written. Collective."""
+    # A coefficient function answers symbols with its formula, so these leaves can be traced.
+    return ufl_formula(
         value, mesh, key, facets, lambda f: Formula("smooth", (), _piecewise(f, key))
     )
+
+
+def _from_formula(
+    written: Formula, mesh: InitialMesh, key: str, facets: np.ndarray | None
+) -> CoefficientFunction:
     (traced,) = formulas_of(written.evaluate, mesh.dim)
     result = _from_rule(written.evaluate, None if traced.is_sampled else traced, mesh, key, facets)
     varies_in_cells = any(part.name in ("coordinate", "smooth") for part in traced.nodes)

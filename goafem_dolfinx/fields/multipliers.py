@@ -3,18 +3,23 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.chaos.distributions import Distribution
-from goafem_dolfinx.chaos.germs import Tabulated
+from goafem_dolfinx.chaos.joint import germs_at
+from goafem_dolfinx.chaos.marginals import Empirical
 from goafem_dolfinx.chaos.parameters import Parameter
-from goafem_dolfinx.chaos.scores import Proposal, germs_at
+from goafem_dolfinx.chaos.scores import Proposal
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.expressions.formula import Formula
+from goafem_dolfinx.fields.interpolation import Interpolation, at_points, is_interpolated
 
 _LOG2_TYPICAL = 8  # So many samples give a factor's mean and variance, which only scale things.
+#: An interpolation's table has 2 to this power of columns, from normal scores so much wider.
+_LOG2_COLUMNS, _WIDER = 10, 2.0
 #: So many random corners show every combination of the ends of any five parameters.
 _CORNERS = 256
 #: The normal scores at which a parameter without a range is tried. No plain sample passes the
@@ -42,11 +47,22 @@ class Named(Mapping[str, Parameter]):
     """A problem's named parameters, and the factors that its values have had so far.
 
     The parameters are numbered in order, and the factors after them.
+
+    Attributes:
+        fixed: The names that stand for plain numbers.
+        correlation: That of the parameters' normal scores, unless they are independent.
+        interpolations: Those of the terms that do not separate, whose factors are among the others.
     """
 
-    def __init__(self, parameters: Mapping[str, Parameter] | None = None) -> None:
-        self._parameters = dict(parameters or {})
-        self.factors: list[Factor] = []
+    def __init__(
+        self,
+        parameters: Mapping[str, Parameter] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        correlation: np.ndarray | None = None,
+    ) -> None:
+        self._parameters, self.fixed = dict(parameters or {}), dict(fixed or {})
+        self.correlation, self.factors = correlation, list[Factor]()
+        self.interpolations: dict[Any, Interpolation] = {}
 
     def __getitem__(self, name: str) -> Parameter:
         return self._parameters[name]
@@ -62,6 +78,14 @@ class Named(Mapping[str, Parameter]):
         """The distribution of each multiplier."""
         return [*(p.germ for p in self.values()), *(factor.germ for factor in self.factors)]
 
+    @property
+    def correlations(self) -> dict[tuple[str, str], float] | None:
+        """The correlation of each pair of parameters that has one, if any has."""
+        if self.correlation is None:
+            return None
+        names, matrix = list(self), np.triu(self.correlation, 1)
+        return {(names[i], names[j]): float(matrix[i, j]) for i, j in np.argwhere(matrix)}
+
     def number(self, theta: Formula, key: str) -> int:
         """The number of a parameter, or of a factor, which is entered if it is new.
 
@@ -72,21 +96,62 @@ class Named(Mapping[str, Parameter]):
             return list(self).index(theta.detail)
         known = [factor.formula for factor in self.factors]
         if theta not in known:
-            values = theta.values(self.trials)
-            is_far = np.abs(self._scores[[list(self).index(n) for n in theta.variables]]) > _FINITE
-            is_far &= np.array([[not self[name].germ.bounded] for name in theta.variables])
-            bad = np.isnan(values) | (np.isinf(values) & ~is_far.any(axis=0))
-            if bad.any():
-                when = self.when(int(bad.argmax()), theta.variables)
-                raise InputError(
-                    f"{key}: this has no finite value{when}. Look for a division by zero, or a "
-                    "root or logarithm of a negative number, and give the parameters ranges that "
-                    "avoid it."
-                )
-            typical = np.sort(values[-(2**_LOG2_TYPICAL) :])
-            self.factors.append(Factor(theta, key, Tabulated(tuple(typical.tolist()))))
+            self.require_finite(theta, values := theta.values(self.trials), key)
+            self._enter(theta, key, values)
             known.append(theta)
         return len(self) + known.index(theta)
+
+    def interpolated(
+        self, theta: Formula, key: str, points: tuple[np.ndarray, np.ndarray]
+    ) -> dict[int, dict[str, float]]:
+        """Enter the factors of a function that does not separate, which is needed at some points.
+
+        Returns:
+            For the number of each factor, the values of the parameters in its snapshot.
+        """
+        if (identity := (theta, points[0].tobytes())) not in self.interpolations:
+            self.require_finite(theta, at_points(theta, *points).values(self.trials), key)
+            unit = scrambled_sobol(len(self), _LOG2_COLUMNS, np.random.default_rng(0))
+            scores = np.pad(Proposal.centred(len(self), _WIDER).scores(unit), ((0, 0), (1, 0)))
+            is_open = [n in theta.variables and not p.germ.bounded for n, p in self.items()]
+            weights = np.exp(-np.square(scores[is_open]).sum(axis=0) / 4)
+            values = self.values_at(germs_at([p.germ for p in self.values()], scores))
+            is_relative = key.startswith("coefficient")
+            new = Interpolation(theta, points, values, weights, is_relative)
+            self.interpolations[identity], shared = new, dict[Formula, Any]()
+            for factor in new.factors:
+                self._enter(factor, key, factor.values(self.trials, results=shared))
+        found, known = self.interpolations[identity], [factor.formula for factor in self.factors]
+        numbers = (len(self) + known.index(factor) for factor in found.factors)
+        return dict(zip(numbers, found.snapshots, strict=True))
+
+    def is_interpolated(self, m: int) -> bool:
+        """Whether a multiplier is a factor of an interpolation."""
+        k = m - len(self)
+        return 0 <= k < len(self.factors) and is_interpolated(self.factors[k].formula)
+
+    def require_finite(self, theta: Formula, values: np.ndarray, key: str) -> None:
+        """Refuse a function unless its values at the trials, along the last axis, are finite."""
+        bad = np.isnan(values) | (np.isinf(values) & ~self.is_far(theta.variables))
+        if (bad := np.atleast_2d(bad).any(axis=0)).any():
+            raise InputError(
+                f"{key}: this has no finite value{self.when(int(bad.argmax()), theta.variables)}. "
+                "Look for a division by zero, or a root or logarithm of a negative number, and "
+                "give the parameters ranges that avoid it."
+            )
+
+    def is_far(self, names: Iterable[str]) -> np.ndarray:
+        """The trials at which one of some parameters is far out in a tail that has no end."""
+        rows = [list(self).index(name) for name in names if not self[name].germ.bounded]
+        return (np.abs(self._scores[rows]) > _FINITE).any(axis=0)
+
+    def values_at(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        """The parameters' values, at columns of germs."""
+        return {name: p.value(y[m]) for m, (name, p) in enumerate(self.items())}
+
+    def _enter(self, theta: Formula, key: str, at_trials: np.ndarray) -> None:
+        typical = np.nan_to_num(at_trials[-(2**_LOG2_TYPICAL) :]).clip(-1e150, 1e150)
+        self.factors.append(Factor(theta, key, Empirical(tuple(typical))))
 
     def is_affine(self, theta: Formula) -> bool:
         """Whether a normal form without jumps is affine within the ranges, as abs(k) can be."""
@@ -96,7 +161,9 @@ class Named(Mapping[str, Parameter]):
             return False
         if not np.isfinite(values := theta.values(self.trials)).all():
             return False
-        columns = np.column_stack([np.ones(len(values)), *map(self.trials.get, theta.variables)])
+        columns = np.column_stack(
+            [np.ones(len(values)), *(self.trials[n] for n in theta.variables)]
+        )
         columns /= np.abs(columns).max(axis=0)
         fit = columns @ np.linalg.lstsq(columns, values)[0]
         return bool(
@@ -134,7 +201,7 @@ class Named(Mapping[str, Parameter]):
         They are the medians; each parameter's two ends alone; corners of the box of all ranges;
         points spread evenly over the scores in that box; and last, typical samples.
         """
-        return {name: p.value(y) for (name, p), y in zip(self.items(), self._germs, strict=True)}
+        return self.values_at(self._germs)
 
     def when(self, trial: int, names: Iterable[str]) -> str:
         """The values of some parameters at a trial, as a clause."""
@@ -146,6 +213,7 @@ class Named(Mapping[str, Parameter]):
         count, rng = len(self), np.random.default_rng(0)
         signs = np.hstack([np.eye(count), -np.eye(count), np.ones((count, 1)) * [1, -1]])
         signs = np.hstack([signs, rng.choice([-1.0, 1.0], (count, _CORNERS))])
+        signs = np.hstack([signs, signs[:, : 2 * count] * _FINITE / _REACH])
         unit = scrambled_sobol(count, _LOG2_TYPICAL, rng)
         ends = _REACH * np.hstack([np.zeros((count, 1)), signs, 2 * unit - 1])
         return np.hstack([ends, Proposal.centred(count).scores(unit)])
@@ -153,5 +221,8 @@ class Named(Mapping[str, Parameter]):
     @cached_property
     def _germs(self) -> np.ndarray:
         laws = [parameter.germ for parameter in self.values()]
-        y, is_bounded = germs_at(laws, self._scores), np.array([[law.bounded] for law in laws])
-        return np.where(is_bounded & (np.abs(self._scores) == _REACH), np.sign(self._scores), y)
+        y = germs_at(laws, self._scores)
+        for row, law, scores in zip(y, laws, self._scores, strict=True):
+            if law.bounded:
+                row[scores == -_REACH], row[scores == _REACH] = law.support
+        return y

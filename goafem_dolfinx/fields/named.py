@@ -3,29 +3,29 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded
+from goafem_dolfinx.chaos.correlation import correlation_matrix
 from goafem_dolfinx.chaos.parameters import Parameter
-from goafem_dolfinx.expressions.syntax import FUNCTIONS, TYPESET
+from goafem_dolfinx.expressions.formula import Formula, lifted, node, table
+from goafem_dolfinx.expressions.syntax import FUNCTIONS, RESERVED, TYPESET
 from goafem_dolfinx.expressions.text import parse
 from goafem_dolfinx.fields.data import CoefficientFunction, bind_value
 from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.probing import ParametricFunction
-from goafem_dolfinx.fields.separating import separated
+from goafem_dolfinx.fields.separating import MIXED, Pieces, Place, separated
+from goafem_dolfinx.fields.text import number
 from goafem_dolfinx.meshes.initial import InitialMesh
 
 #: What an expression already means by some names, in any letter case.
 _TAKEN = {
-    "[xyz]": "a coordinate",
-    "u(_[xyz])?": "the solution",
-    "a": "the coefficient",
-    "q": "the goal's quantity",
     r"y_?\d+": "the parameter of a mode",
-    "pi|e|nan|inf|infinity": "a constant",
+    "pi|nan|inf|infinity": "a constant",
     "and|or|not": "an operator",
     "|".join(FUNCTIONS): "a function",
 }
@@ -39,30 +39,37 @@ class Keyed:
     key: str
 
 
-def declared(given: Any) -> Named:
-    """A problem's parameters, with their names checked."""
+def declared(given: Any, correlation: Any = None) -> Named:
+    """A problem's parameters and fixed values, with their names and their correlation checked."""
     if not isinstance(given, Mapping | None):
         raise InputError(f"parameters: give a dict from names to parameters, not {brief(given)}.")
-    given = given or {}
-    seen: dict[str, str] = {}
-    for name in given:
-        if not (isinstance(name, str) and name.isidentifier() and name == name.translate(TYPESET)):
+    fixed, parameters = dict[str, float](), dict[str, Parameter]()
+    for name, entry in (given or {}).items():
+        _require_free(name)
+        if isinstance(entry, Real | str) and not isinstance(entry, bool):
+            fixed[name] = number(entry, f"parameters.{name}", fixed)
+        else:
+            parameters[name] = Parameter.from_dict(entry, f"parameters.{name}")
+    return Named(parameters, fixed, correlation_matrix(correlation, list(parameters), fixed))
+
+
+def _require_free(name: object) -> None:
+    if not (isinstance(name, str) and name.isidentifier() and name == name.translate(TYPESET)):
+        raise InputError(
+            f"parameters: {brief(name)} cannot stand in an expression. Choose a name of "
+            "letters, digits and _, which starts with a letter."
+        )
+    if name in RESERVED:
+        raise InputError(
+            f"parameters.{name}: in expressions this name is {RESERVED[name]}. Choose another, "
+            f"such as {name.upper()} or {name}_in."
+        )
+    for pattern, meaning in _TAKEN.items():
+        if re.fullmatch(pattern, folded(name)):
             raise InputError(
-                f"parameters: {brief(name)} cannot stand in an expression. Choose a name of "
-                "letters, digits and _, which starts with a letter."
+                f"parameters.{name}: in expressions this name is {meaning}, in any letter "
+                f"case. Choose another, such as {name}_in."
             )
-        for pattern, meaning in _TAKEN.items():
-            if re.fullmatch(pattern, folded(name)):
-                raise InputError(
-                    f"parameters.{name}: in expressions this name is {meaning}, in any letter "
-                    f"case. Choose another, such as {name}_in."
-                )
-        if seen.setdefault(folded(name), name) != name:
-            raise InputError(
-                f"parameters.{name}: expressions ignore letter case, so this cannot be told from "
-                f"{seen[folded(name)]}. Rename one of them."
-            )
-    return Named({name: Parameter.from_dict(given[name], f"parameters.{name}") for name in given})
 
 
 def bind_affine(
@@ -78,31 +85,37 @@ def bind_affine(
     The result has a mode for each multiplier that acts on it, by its number in ``named``, which
     gains any new factors. The other arguments are those of ``bind_value`` in fields/data.py.
     """
-    named = named or Named()
+    named = Named() if named is None else named
     if isinstance(value, CoefficientFunction):
         return value
     if isinstance(value, Keyed):
         value, key = value.value, value.key
 
-    def split(entry: Any, place: str, material: Any = None) -> Mapping[int | None, Any]:
-        if isinstance(entry, str):
-            return separated(parse(entry, "xyz"[: mesh.dim], place, named=named), named, place)
-        if function := ParametricFunction.of(entry, named, place):
-            whole = np.ones(len(mesh.cells), dtype=bool)
-            cells = whole if material is None else mesh.material(material, key)
-            return function.split(named, mesh, place, cells, facets)
-        return {None: entry}
+    def split(entry: Any, label: str, *materials: Any) -> Pieces:
+        function = None if isinstance(entry, str) else ParametricFunction.of(entry, named, label)
+        if not (function or isinstance(entry, str)):
+            return {None: entry}
+        masks = [mesh.material(name, key) for name in materials]
+        place = Place(mesh, np.any(masks or [np.ones(len(mesh.cells))], axis=0), facets)
+        if function:
+            pieces = function.split(named, label, place)
+        else:
+            expression = parse(entry, "xyz"[: mesh.dim], label, named=named, fixed=named.fixed)
+            pieces = separated(expression, named, label, place)
+        if MIXED in pieces:
+            mixed.append(node("where", table(place.cells), pieces.pop(MIXED), lifted(0)))
+        return pieces
 
+    mixed: list[Formula] = []
     if isinstance(value, Mapping):
         # Equal entries get the same pieces, so that their materials may still overlap.
-        distinct: dict[Any, Any] = {}
-        by_material = {
-            name: distinct.setdefault(
-                v if isinstance(v, str) else id(v), split(v, f"{key}.{name}", name)
-            )
-            for name, v in value.items()
-        }
-        pieces: Mapping[int | None, Any] = {
+        groups: dict[Any, list[Any]] = {}
+        for name, entry in value.items():
+            groups.setdefault(entry if isinstance(entry, str) else id(entry), []).append(name)
+        by_material = {name: dict[Any, Any]() for name in value}
+        for names in groups.values():
+            by_material |= dict.fromkeys(names, split(value[names[0]], f"{key}.{names[0]}", *names))
+        pieces = {
             part: {name: entry.get(part, 0.0) for name, entry in by_material.items()}
             for part in {None}.union(*by_material.values())
         }
@@ -112,6 +125,8 @@ def bind_affine(
     numbers = sorted(m for m in pieces if m is not None)
     modes = {m: bind_value(pieces[m], mesh, key, 0.0, facets) for m in numbers}
     modes = {m: mode for m, mode in modes.items() if not mode.is_zero}
+    if mixed:
+        base = replace(base, mixed=node("add", lifted(0), *mixed))
     return replace(base, modes=modes) if modes else base
 
 

@@ -21,21 +21,21 @@ from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.parameters import Parameter
 from goafem_dolfinx.expressions.formula import Formula, node
 from goafem_dolfinx.expressions.scope import remark
-from goafem_dolfinx.expressions.separation import affine_coefficients, split
+from goafem_dolfinx.expressions.separation import split
 from goafem_dolfinx.expressions.text import Expression
 from goafem_dolfinx.expressions.tracing import Traced, trace
 from goafem_dolfinx.fields import sampling
 from goafem_dolfinx.fields.calls import checked_call, reproduces
-from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, combined
+from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, combined, written_ufl
 from goafem_dolfinx.fields.multipliers import Named
-from goafem_dolfinx.fields.separating import separated
-from goafem_dolfinx.fields.ufl_values import ParameterSymbol, ufl_formula
+from goafem_dolfinx.fields.separating import Pieces, Place, separated
+from goafem_dolfinx.fields.ufl_values import ParameterSymbol
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place
 
-ADVICE = (
-    "A value must be a sum of parameters, each times a function of the place. Make the whole "
-    "term a parameter of its own."
+_ADVICE = (
+    "Nor can it be followed step by step. Write it as text, or with arithmetic and NumPy's "
+    "elementwise functions, and with np.where in place of an if."
 )
 _TRIALS = 6  # Sets of values of the parameters at which a function must be affine.
 _ROUNDING = 1e-12  # Of the terms of a value: room for thousands of rounded operations.
@@ -70,7 +70,7 @@ class ParametricFunction:
         if not named:
             return None
         takes_x = bool(given) and given[0].kind < inspect.Parameter.KEYWORD_ONLY
-        takes_x = takes_x and folded(given[0].name) not in spellings
+        takes_x = takes_x and (given[0].name == "x" or folded(given[0].name) not in spellings)
         arguments = {
             a.name: look_up(a.name, named, key, "parameter for the argument")
             for a in given[takes_x:]
@@ -86,32 +86,29 @@ class ParametricFunction:
         names = list(self._arguments.values())
         return trace(self._at(names, [Traced(node("variable", detail=n)) for n in names]), dim)
 
-    def split(
-        self,
-        named: Named,
-        mesh: InitialMesh,
-        key: str,
-        cells: np.ndarray,
-        facets: np.ndarray | None,
-    ) -> Mapping[int | None, Any]:
-        """What each multiplier multiplies, and under None the rest. Collective.
+    def split(self, named: Named, key: str, place: Place) -> Pieces:
+        """The function's pieces, as ``separating.separated`` gives them. Collective.
+
+        An affine function is called for its pieces, so it need not be one that can be traced.
 
         Raises:
-            InputError: If it does not separate, on a mask of cells or on their facets in a mask.
+            InputError: If it is neither affine nor can be traced.
         """
+        mesh, cells, facets = place
         used = {name: p for name, p in named.items() if name in self._arguments.values()}
-        with together(mesh.comm):
-            formula = None if self.gives_ufl(named) else self._verified(used, mesh, facets)
+        if is_ufl := self.gives_ufl(named):
+            formula: Formula | None = self._ufl_formula(used, mesh, key, facets)
+        else:
+            with together(mesh.comm):
+                formula = self._verified(used, mesh, facets)
         if formula and not all(map(named.is_affine, (t.theta for t in split(formula)))):
-            return separated(Expression("the function", formula, False), named, key)
+            return separated(Expression("the function", formula, False), named, key, place)
         offsets, scales = np.array([(p.offset, p.scale) for p in used.values()]).T
         rows = np.vstack([offsets, offsets + np.diag(scales)])
-        if is_ufl := self.gives_ufl(named):
-            self._require_affine_ufl(used, mesh, key, facets)
         values = (self._at(used, r.tolist())(None) if is_ufl else self._at(used, r) for r in rows)
         probes = [bind_value(value, mesh, key, facets=facets) for value in values]
         with together(mesh.comm):
-            if not is_ufl and formula is None:
+            if formula is None:
                 self._require_affine(
                     used, probes, mesh, key, sampling.covering(mesh, cells, facets)
                 )
@@ -130,21 +127,21 @@ class ParametricFunction:
             return not self._takes_x and isinstance(self._at(named, values)(None), ufl.classes.Expr)
         return False
 
-    def _require_affine_ufl(
+    def _ufl_formula(
         self, used: Mapping[str, Parameter], mesh: InitialMesh, key: str, facets: np.ndarray | None
-    ) -> None:
-        """Raise unless its UFL expression is affine in symbols for the parameters. Collective."""
+    ) -> Formula:
+        """The formula of its UFL expression, with symbols for the parameters. Collective."""
         assert mesh.origin is not None
         symbols = [ParameterSymbol(mesh.origin.mesh.ufl_domain(), name) for name in used]
         value: Any = None
         with suppress(Exception):  # As from an if, or a function of NumPy's, on a symbol.
             value = ufl.as_ufl(self._at(used, symbols)(None))
-        if value is not None:
-            formula = ufl_formula(value, mesh, key, facets, lambda f: Formula("smooth", (), f))
-        if value is None or affine_coefficients(formula) is None:
+        if value is None:
             raise InputError(
-                f"{key}: the UFL expression is not affine in {listing(used)}. {ADVICE}"
+                f"{key}: the function fails when {listing(used)} is a UFL symbol. Write it with "
+                "ufl.exp, ufl.conditional and the like."
             )
+        return written_ufl(value, mesh, key, facets)
 
     def _at(self, names: Iterable[str], values: Iterable) -> Callable:
         """The function of the points alone, at some values of the parameters."""
@@ -178,7 +175,7 @@ class ParametricFunction:
 
         def refuse(cause: str) -> NoReturn:
             raise InputError(
-                f"{key}: the function is not affine in {listing(used)}: {cause}. {ADVICE}"
+                f"{key}: the function is not affine in {listing(used)}: {cause}. {_ADVICE}"
             )
 
         values = _trial_values(used)
@@ -203,12 +200,29 @@ class ParametricFunction:
             refuse("a condition, or the argument of a function, depends on a parameter")
 
 
+def with_fixed(function: Any, fixed: Mapping[str, float]) -> Any:
+    """A function with those of its arguments filled in that are named after fixed values."""
+    try:
+        arguments = inspect.signature(function).parameters if fixed else {}
+    except (TypeError, ValueError):
+        return function
+    if any(a.kind == a.VAR_KEYWORD for a in arguments.values()):
+        return partial(function, **fixed)
+    given = {name: value for name, value in fixed.items() if name in arguments}
+    if not given:
+        return function
+    return function(**given) if len(given) == len(arguments) else partial(function, **given)
+
+
 def _trial_values(parameters: Mapping[str, Parameter]) -> np.ndarray:
     """A row of values of the parameters for each trial. The last two are the ends of the ranges."""
-    germs = np.random.default_rng(0).uniform(-1, 1, (len(parameters), _TRIALS))
-    germs[:, -2:] = -1, 1
-    pairs = zip(parameters.values(), germs, strict=True)
-    return np.array([p.value(y * (1 if p.germ.bounded else _REACH)) for p, y in pairs]).T
+    shares = np.random.default_rng(0).uniform(0, 1, (len(parameters), _TRIALS))
+    shares[:, -2:] = 0, 1
+    rows = []
+    for p, share in zip(parameters.values(), shares, strict=True):
+        ends = p.germ.support if p.germ.bounded else (-_REACH, _REACH)
+        rows.append(p.value(np.interp(share, (0, 1), ends)))
+    return np.array(rows).T
 
 
 def _nonlinear_parts(formula: Formula) -> set[Formula]:

@@ -8,6 +8,7 @@ from goafem_dolfinx.chaos.germs import LogNormal
 from goafem_dolfinx.fields import sampling
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.expansion import weighted
+from goafem_dolfinx.fields.interpolation import at_points
 from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place
@@ -15,6 +16,7 @@ from goafem_dolfinx.meshes.simplices import place
 #: A lognormal multiplier is positive, but has no positive bound. This stands for its least value:
 #: it keeps a zero positive, and vanishes in the rounding of anything else.
 TINY = 1e-30
+_TRIED_POINTS = 2048  # Of each batch of points, about so many are tried with all trials.
 _ROUNDING = 16 * 2.0**-52  # Of a sum of a few terms, relative to their sizes.
 
 
@@ -22,7 +24,8 @@ class Ranges:
     """The least that a value can be. It is exact for one that is affine in the parameters.
 
     The multipliers of any other value are not independent. It is tried at the ``trials`` of the
-    parameters, which include the corners of their ranges.
+    parameters, which include the corners of their ranges. An interpolation is sure to be right at
+    the medians alone, so :func:`require_sign` tries its value.
 
     Args:
         data: The value. If it is affine, none of its parameters may be normal.
@@ -34,10 +37,10 @@ class Ranges:
         self.data, self._named = data, named
         self._used = {name: named[name] for name in named.names(data.modes)}
         laws, self._tried = [named.germs[m] for m in data.modes], None
-        if any(m >= len(named) for m in data.modes):
+        if not all(law.has_chaos for law in laws):
             self._tried = np.nan_to_num(
                 [named.multiplier(m) for m in data.modes], posinf=1e150, neginf=-1e150
-            )
+            )[:, : 1 if data.mixed else None]
         for name, parameter in self._used.items() if self._tried is None else ():
             if parameter.limits[0] == -np.inf:
                 raise InputError(
@@ -95,6 +98,40 @@ def _lowest_tried(base: np.ndarray, modes: np.ndarray, multipliers: np.ndarray) 
     return np.concatenate(parts)[places]
 
 
+def require_sign(
+    data: CoefficientFunction,
+    named: Named,
+    mesh: InitialMesh,
+    subject: str,
+    facets: np.ndarray | None = None,
+    is_strict: bool = False,
+) -> None:
+    """Refuse a value that does not separate, if it is negative at some trial. Collective.
+
+    If the test ``is_strict``, so is one that is zero, unless that is by underflow in a far tail.
+    """
+    if data.mixed is None:
+        return
+    names = named.names(data.modes)
+    plain = {m: mode for m, mode in data.modes.items() if not named.is_interpolated(m)}
+    with together(mesh.comm):
+        for points, holders in sampling.covering(mesh, np.ones(len(mesh.cells), bool), facets):
+            step = 1 + len(holders) // _TRIED_POINTS
+            x, cells = points[:, ::step], holders[::step]
+            values = at_points(data.mixed, x, cells).values(named.trials) + data(x, cells)[:, None]
+            for m, mode in plain.items():
+                values += np.outer(mode(x, cells), named.multiplier(m))
+            if (bad := (values < 0) | ((values == 0) & is_strict & ~named.is_far(names))).any():
+                trial = int(bad.any(axis=0).argmax())
+                at = int(values[:, trial].argmin())
+                raise InputError(
+                    f"{data.key}: {subject} must be {'positive' if is_strict else 'at least 0'}, "
+                    f"but {fall(values[at, trial])} at "
+                    f"{place(sampling.tidy(x[: mesh.dim, at], mesh, cells[at]))}"
+                    f"{named.when(trial, names)}. Make it so for all values of the parameters."
+                )
+
+
 def positive_cells(
     data: CoefficientFunction,
     named: Named,
@@ -114,6 +151,7 @@ def positive_cells(
     Raises:
         InputError: On all ranks, if it can be negative.
     """
+    require_sign(data, named, mesh, subject, facets)
     ranges, result = Ranges(data, named, subject), np.zeros(len(mesh.cells), dtype=bool)
     with together(mesh.comm):
         for x, cells in sampling.covering(mesh, ~result, facets, data.pieces):

@@ -3,8 +3,6 @@
 Each function takes what was written, and the problem-file key that starts the message of an error.
 """
 
-import re
-import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping
 from numbers import Real
 from typing import Any
@@ -12,18 +10,13 @@ from typing import Any
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx._support.names import brief, folded, look_up
+from goafem_dolfinx._support.names import brief, folded, look_up, plain
 from goafem_dolfinx.expressions.scope import telling_the_equation
 from goafem_dolfinx.expressions.syntax import names_in
 from goafem_dolfinx.expressions.text import parse
 from goafem_dolfinx.fields.arguments import is_finite
 
 type Table = dict[str, Any]
-
-
-def plain(word: object) -> str:
-    """A key or a choice without case, accents or separators: "L-shape" is "lshape"."""
-    return re.sub(r"[-_\s–\u0300-\u036f]", "", unicodedata.normalize("NFD", folded(word)))
 
 
 def choice(word: object, known: Iterable[str], key: str, kind: str) -> str:
@@ -83,10 +76,10 @@ def flag(raw: object, key: str) -> bool:
     return folded(raw) == "true"
 
 
-def number(raw: object, key: str) -> float:
-    """A finite number, also in quotes or as a constant expression."""
+def number(raw: object, key: str, fixed: Mapping[str, float] | None = None) -> float:
+    """A finite number, also in quotes or as a constant expression, which may name fixed values."""
     if isinstance(raw, str):
-        raw = parse(raw, (), key).tree
+        raw = parse(raw, (), key, fixed=fixed).tree
     if isinstance(raw, bool) or not isinstance(raw, Real):
         raise InputError(f"{key}: give a number, not {brief(raw)}.")
     if not is_finite(raw):

@@ -16,20 +16,27 @@ from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.expressions.nesting import deep_stack
 from goafem_dolfinx.goals.continuity import require_continuous
 from goafem_dolfinx.goals.discontinuities import Discontinuity, discontinuities
+from goafem_dolfinx.goals.extreme import BoundExtreme, bind_extreme
 from goafem_dolfinx.goals.integrand import (
     Integrand,
     bind_integral,
     bind_point_value,
-    require_no_parameters,
 )
 from goafem_dolfinx.goals.pointwise import Pointwise, lowered, symbol
 from goafem_dolfinx.goals.poles import Pole, poles
 from goafem_dolfinx.goals.singular import require_integrable, require_point_value
 from goafem_dolfinx.meshes.location import Location, locate
 from goafem_dolfinx.problem.binding import BoundProblem
-from goafem_dolfinx.problem.quantities import Integral, Outflow, PointValue, Quantity, Transform
+from goafem_dolfinx.problem.quantities import (
+    Extreme,
+    Integral,
+    Outflow,
+    PointValue,
+    Quantity,
+    Transform,
+)
 from goafem_dolfinx.problem.settings import naming_goal
-from goafem_dolfinx.problem.statistics import Compose, Mean, Statistic
+from goafem_dolfinx.problem.statistics import Compose, Mean, Quantile, Statistic
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +60,7 @@ class BoundPointValue:
     at: Location
 
 
-type Basic = Integrand | BoundOutflow | BoundRobinOutflow | BoundPointValue
+type Basic = Integrand | BoundOutflow | BoundRobinOutflow | BoundPointValue | BoundExtreme
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +159,20 @@ class BoundGoal:
         """The discontinuities of the function of the statistics."""
         return discontinuities(self.function)
 
+    @property
+    def sampled_part(self) -> str | None:
+        """Words for a part of it that the Galerkin method has no expansion of, if it has one."""
+        if any(isinstance(q, BoundExtreme) for q in self.quantities):
+            return "a maximum or a minimum"
+        if any(isinstance(q, Integrand) and q.parameters for q in self.quantities):
+            return "a goal that names a parameter"
+        return None
+
+    @property
+    def has_quantile(self) -> bool:
+        """Whether one of its statistics is a quantile."""
+        return any(isinstance(leaf.statistic, Quantile) for leaf in self.leaves)
+
 
 def bind_goal(problem: BoundProblem, given: Any = None) -> BoundGoal | None:
     """Check a goal, or the problem's if it has one. A quantity stands for its mean. Collective."""
@@ -183,7 +204,7 @@ def _bind(given: Any, problem: BoundProblem) -> BoundGoal:
             inner = quantity.quantity
             operands = inner if isinstance(inner, Sequence) else [inner]
             return _call(quantity.function, list(map(variable, operands)), "goal.transform")
-        if not isinstance(quantity, Integral | PointValue | Outflow):
+        if not isinstance(quantity, Integral | PointValue | Outflow | Extreme):
             raise InputError(f"goal: a statistic needs a quantity, not {brief(quantity)}.")
         if quantity not in sums:
             terms = {symbol(): term for term in _bind_quantity(quantity, problem)}
@@ -241,8 +262,7 @@ def _closed(expression: Any, variables: list[Any], key: str) -> Pointwise:
 def _bind_quantity(quantity: Quantity, problem: BoundProblem) -> list[Basic]:
     """The basic quantities whose sum a quantity is."""
     if isinstance(quantity, Integral):
-        require_no_parameters(quantity.integrand, problem.parameters)
-        integrand = bind_integral(quantity, problem.mesh)
+        integrand = bind_integral(quantity, problem.mesh, problem.parameters)
         with together(problem.mesh.comm):
             require_continuous(integrand)
             require_integrable(integrand, problem)
@@ -254,6 +274,8 @@ def _bind_quantity(quantity: Quantity, problem: BoundProblem) -> list[Basic]:
         with together(problem.mesh.comm):
             require_point_value(at, problem)
         return [BoundPointValue(at)]
+    if isinstance(quantity, Extreme):
+        return [bind_extreme(quantity, problem)]
     assert isinstance(quantity, Outflow)
     return _bind_outflow(quantity.part, problem)
 

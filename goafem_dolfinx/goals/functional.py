@@ -25,6 +25,7 @@ from goafem_dolfinx.goals.direct import Direct
 from goafem_dolfinx.goals.directions import Direction
 from goafem_dolfinx.goals.discontinuities import discontinuities
 from goafem_dolfinx.goals.expanded import Evaluation, Expanded, Expander, Expanding, QuadratureLevel
+from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.kinked import Kinked
 from goafem_dolfinx.goals.nonlinear import Nonlinear
 from goafem_dolfinx.goals.outcome import Outcome, is_exact
@@ -214,6 +215,7 @@ def expander_of(quantity: Basic, discretisation: Discretisation, mean_only: bool
         return Direct(quantity, discretisation)
     if isinstance(quantity, BoundOutflow):
         return OutflowExpander(quantity, discretisation)
+    assert isinstance(quantity, Integrand)  # An extreme is only ever sampled.
     if quantity.is_affine(discretisation.field):
         return AffineIntegral(quantity, discretisation)
     if quantity.is_quadratic and mean_only:

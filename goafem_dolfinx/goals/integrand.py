@@ -1,27 +1,33 @@
 """An integral or a point value, checked and tied to the initial mesh."""
 
 import inspect
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
+from ufl.domain import extract_unique_domain
 
 from goafem_dolfinx._support.errors import InputError, UndefinedGoalError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.expressions.formula import Formula, truth
 from goafem_dolfinx.expressions.nesting import deep_stack
+from goafem_dolfinx.expressions.operations import CONDITIONS
 from goafem_dolfinx.expressions.tracing import SymbolicPoints, Traced, formulas_of
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, cellwise
+from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.piecewise import NormalComponent
+from goafem_dolfinx.fields.ufl_values import ParameterSymbol
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.pointwise import Pointwise, coordinates, lowered, symbol
 from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.problem.goal_functions import GoalFunction
 from goafem_dolfinx.problem.quantities import Integral, PointValue
 from goafem_dolfinx.quadrature.adaptive import Resolution, adapted_rule
 from goafem_dolfinx.quadrature.rules import PointFunction
@@ -40,6 +46,8 @@ class Integrand:
         facets: The boundary facets to integrate over, or None for the volume.
         average: Whether q is divided by the integral of the window.
         focus: A ball that holds the window's support.
+        parameters: For each terminal that is a parameter, the number of its multiplier, its offset
+            and its scale. Among the ``terminals``, it has its median.
     """
 
     mesh: InitialMesh
@@ -50,6 +58,18 @@ class Integrand:
     facets: np.ndarray | None
     average: bool
     focus: tuple[np.ndarray, float] | None = None
+    parameters: dict[Any, tuple[int, float, float]] = field(default_factory=dict)
+
+    def at(self, xi: np.ndarray) -> "Integrand":
+        """The integrand with its parameters at one value of all multipliers."""
+        values = {p: _constant(a + b * xi[m]) for p, (m, a, b) in self.parameters.items()}
+        return replace(self, terminals=self.terminals | values, parameters={}) if values else self
+
+    @property
+    def is_of_parameters(self) -> bool:
+        """Whether it is the average of a function of the parameters alone, which has no error."""
+        is_uniform = self.average and self.terminals.keys() <= self.parameters.keys()
+        return is_uniform and not self.expression.degree([*self.state, self.coefficient])
 
     @property
     def state(self) -> range:
@@ -64,7 +84,7 @@ class Integrand:
     def is_affine(self, field: BoundField) -> bool:
         """Whether it is affine in u, and in the multipliers of the coefficient's parameters."""
         in_u, in_a = (self.expression.degree(v) for v in (self.state, [self.coefficient]))
-        return in_u <= 1 and in_a <= (0 if field.is_lognormal else 1)
+        return in_u <= 1 and in_a <= (0 if field.is_lognormal else 1) and not self.parameters
 
     @property
     def is_quadratic(self) -> bool:
@@ -120,41 +140,61 @@ class Integrand:
             )
 
 
-def bind_integral(quantity: Integral, mesh: InitialMesh) -> Integrand:
+def bind_integral(quantity: Integral, mesh: InitialMesh, named: Named | None = None) -> Integrand:
     """Check an integral and resolve its names. Collective."""
-    region, facets = quantity.region, None
-    if quantity.boundary is not None:
-        if region is not None:
-            raise InputError("goal.boundary: give a region or a boundary, not both.")
-        facets = mesh.part(quantity.boundary, "goal.boundary")
+    window, facets = bind_window(quantity.region, quantity.boundary, mesh)
+    function, symbols = quantity.integrand, {}
+    if isinstance(function, GoalFunction):
+        symbols = {
+            n: ParameterSymbol(extract_unique_domain(coordinates(mesh.dim)), n)
+            for n in function.names
+        }
+        function = partial(function, **symbols)
     with together(mesh.comm):
-        integrand = _trace(quantity.integrand, mesh.dim)
-    terminals = {term: _terminal(term, mesh, facets) for term in integrand.terminals}
+        integrand = _trace(function, mesh.dim)
+        _require_fixed_geometry(integrand)
+    terminals, parameters = dict[Any, PointFunction](), {}
+    for term in integrand.terminals:
+        if named and isinstance(term, ParameterSymbol):
+            p = named[term.name]
+            parameters[term] = list(named).index(term.name), p.offset, p.scale
+            terminals[term] = _constant(float(p.value(p.germ.quantile(0.5))))
+        else:
+            terminals[term] = _terminal(term, mesh, facets)
+    place = window, window.per_cell, facets, quantity.average
+    return Integrand(mesh, integrand, terminals, *place, parameters=parameters)
+
+
+def bind_window(
+    region: Any, boundary: str | int | None, mesh: InitialMesh
+) -> tuple[CoefficientFunction, np.ndarray | None]:
+    """The indicator function of a quantity's region, and the facets of its boundary. Collective."""
+    if boundary is not None and region is not None:
+        raise InputError("goal.boundary: give a region or a boundary, not both.")
     if callable(region):
         window = _indicator(bind_value(region, mesh, "goal.region"))
         _require_support(window, mesh)
-        return Integrand(
-            mesh, integrand, terminals, window, window.per_cell, None, quantity.average
-        )
+        return window, None
     cells = np.ones(len(mesh.cells))
     if region is not None:
         cells *= mesh.material(region, "goal.region")
-    window = cellwise(cells, "goal.region")
-    return Integrand(mesh, integrand, terminals, window, cells, facets, quantity.average)
+    facets = None if boundary is None else mesh.part(boundary, "goal.boundary")
+    return cellwise(cells, "goal.region"), facets
 
 
-def require_no_parameters(integrand: Any, named: Collection[str]) -> None:
-    """Refuse an integrand that asks for a parameter, which would get the coefficient instead."""
-    try:
-        arguments = list(inspect.signature(integrand).parameters)[2:]
-    except (TypeError, ValueError):
-        return
-    for name in arguments:
-        if name in named:
-            raise InputError(
-                f"goal.integrand: its argument {name} is named like a parameter, but a goal sees "
-                "the parameters through u and a only. If you mean the coefficient, call it a."
-            )
+def _require_fixed_geometry(integrand: Pointwise) -> None:
+    for part in integrand.formula.nodes:
+        if part.name in (*CONDITIONS, "sign"):
+            names = [v.name for v in part.variables if isinstance(v, ParameterSymbol)]
+            if names and any(isinstance(v, ufl.SpatialCoordinate) for v in part.variables):
+                raise InputError(
+                    f"goal.integrand: a condition on the place names the parameter {names[0]}. "
+                    "That would move the geometry, which must be certain."
+                )
+
+
+def _constant(value: Any) -> PointFunction:
+    return lambda *_: np.array(value, dtype=float)
 
 
 def bind_point_value(quantity: PointValue, mesh: InitialMesh) -> Integrand:
@@ -245,8 +285,7 @@ def _terminal(terminal: Any, mesh: InitialMesh, facets: np.ndarray | None) -> Po
     if isinstance(terminal, ufl.SpatialCoordinate):
         return lambda x, _: x
     if isinstance(terminal, dolfinx.fem.Constant):
-        value = np.array(terminal.value, dtype=float)
-        return lambda *_: value
+        return _constant(np.array(terminal.value))
     if isinstance(terminal, dolfinx.fem.Function):
         return bind_value(terminal, mesh, "goal.integrand")
     if isinstance(terminal, ufl.FacetNormal) and facets is not None:

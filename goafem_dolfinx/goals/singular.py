@@ -15,7 +15,6 @@ from goafem_dolfinx.quadrature.rules import barycentric_grid, physical
 _NEAR = 1e-6  # This share of a cell is close to a point, but far above rounding.
 #: Distances from a source, as shares of a cell, at which its own growth drowns all else.
 _RADII = (1e-20, 1e-40)
-_REACH = 6.0  # The germ of an unbounded rate is followed this far, to a probability of 1e-9.
 
 
 def require_point_value(at: Location, problem: BoundProblem) -> None:
@@ -42,6 +41,24 @@ def require_point_value(at: Location, problem: BoundProblem) -> None:
             f"goal.point: the Dirichlet values jump at {place(at.x)}, so u has no value there. "
             "Move the point, or give it a radius."
         )
+
+
+def require_bounded(
+    sign: float,
+    window: CoefficientFunction,
+    facets: np.ndarray | None,
+    problem: BoundProblem,
+    key: str,
+) -> None:
+    """Refuse the maximum of sign times u, where a point source makes it infinite."""
+    for source in problem.points:
+        x, cells, _ = _around(source.at, problem.mesh, facets, _NEAR)
+        if window(x, cells).any() and any(sign * rate > 0 for rate in _extremes(source, problem)):
+            raise InputError(
+                f"{key}: there is a point source at {place(source.at.x)}, so u is infinite there. "
+                "Choose a region that leaves the point out, or spread the source over a small disc "
+                "or ball."
+            )
 
 
 def require_integrable(integrand: Integrand, problem: BoundProblem) -> None:
@@ -102,9 +119,9 @@ def _pieces(data: CoefficientFunction, count: int, x: np.ndarray, cells: np.ndar
 
 def _extremes(source: BoundPoint, problem: BoundProblem) -> set[float]:
     """The least and the greatest rate of a source, but for zero."""
-    at, germs = source.at, problem.parameters.germs
-    base, *modes = _pieces(source.rate, len(germs), physical(at.x[None]), np.array([at.cell]))[:, 0]
-    ends = np.full(2, base)
-    for mode, germ in zip(modes, germs, strict=True):
-        ends += np.sort(mode * germ.multiplier(np.array([-1, 1]) * (1 if germ.bounded else _REACH)))
-    return set(ends.tolist()) - {0.0}
+    at, named, rate = source.at, problem.parameters, source.rate
+    base, *modes = (piece(physical(at.x[None]), np.array([at.cell]))[0] for piece in rate.pieces)
+    rates = np.full(1, base)
+    for m, mode in zip(rate.modes, modes, strict=True):
+        rates = rates + mode * named.multiplier(m)[~named.is_far(named.names(rate.modes))]
+    return {float(rates.min()), float(rates.max())} - {0.0}

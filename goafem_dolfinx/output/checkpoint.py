@@ -16,8 +16,8 @@ from goafem_dolfinx._version import __version__
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.stopping import Stop
-from goafem_dolfinx.chaos.germs import germ_from_dict
 from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.chaos.joint import germ_from_dict
 from goafem_dolfinx.estimators.indicators import Trace
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.packing import Packed, pack

@@ -7,17 +7,20 @@ hold these numbers: how they are formed is part of the stored format, and must n
 from collections.abc import Iterable
 
 import numpy as np
+from scipy.special import logit
 
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.parameters import Parameter
 from goafem_dolfinx.fields.calls import simplices_of
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.goals.binding import BoundGoal, BoundPointValue, bind_goal
+from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.notices import silence
 from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.statistics import Quantile
 from goafem_dolfinx.quadrature.rules import physical
 
 type Fingerprint = dict[str, list[float]]
@@ -66,7 +69,8 @@ def take(problem: BoundProblem, goal: BoundGoal | None) -> Fingerprint:
                 key: [np.arcsinh(theta.values(typical)) for theta in thetas]
                 for key, thetas in problem.parameters.by_value().items()
             },
-            "coefficient.anisotropy": [] if problem.anisotropy is None else [problem.anisotropy],
+            "correlation": _given(problem.parameters.correlation),
+            "coefficient.anisotropy": [*_given(problem.anisotropy), *problem.tensors.values()],
             "coefficient.reaction": _values([problem.reaction] if problem.reaction else [], inside),
             "source.points": [
                 array
@@ -88,6 +92,10 @@ def differences(old: Fingerprint, new: Fingerprint) -> list[str]:
         return a.shape == b.shape and bool((np.abs(a - b) <= _ROUNDING * a[:, :1]).all())
 
     return [key for key in old | new if not same(key)]
+
+
+def _given(array: np.ndarray | None) -> list[np.ndarray]:
+    return [] if array is None else [array]
 
 
 def _uniform(seed: int, *shape: int) -> np.ndarray:
@@ -153,10 +161,15 @@ def _goal(goal: BoundGoal | None, mesh: InitialMesh) -> list[np.ndarray]:
             values += _integral(quantity, mesh)
         elif isinstance(quantity, BoundPointValue):
             values.append(quantity.at.x)
+        elif isinstance(quantity, BoundExtreme):
+            values += [np.array(quantity.sign), quantity.window(*_points(mesh))]
+            values += [_selection(mesh, facets) for facets in _given(quantity.facets)]
         else:
             values.append(_selection(mesh, quantity.facets))
     for leaf in goal.leaves:
         values += [_probed(variable, 64) for variable in leaf.variables]
+        if isinstance(leaf.statistic, Quantile):
+            values.append(np.array(logit(leaf.statistic.probability)))
         samples = 0.5 + _uniform(2, len(leaf.variables), 16)
         values.append(np.array(leaf.statistic.evaluate(samples, np.full(16, 1 / 16))[0]))
     return [*values, _probed(goal.function, 64)]
@@ -170,7 +183,8 @@ def _integral(integrand: Integrand, mesh: InitialMesh) -> list[np.ndarray]:
     values = _probed(
         integrand.expression, len(cells), integrand.surroundings(x, cells, cells.shape)
     )
-    return [facets, window, np.array(integrand.average), values]
+    parameters = map(np.array, integrand.parameters.values())
+    return [facets, window, np.array(integrand.average), values, *parameters]
 
 
 def _probed(expression: Pointwise, count: int, terminals: dict | None = None) -> np.ndarray:

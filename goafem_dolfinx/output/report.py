@@ -35,6 +35,10 @@ if TYPE_CHECKING:
 _MOST_QUANTITIES = 8
 _METHODS = {"galerkin": "Stochastic Galerkin", "sampling": "Sampled reduced-basis"}
 _PROBABILITIES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+_CORRELATED = (
+    " The parameters are correlated. So a first-order index includes what acts through the others, "
+    "and a total one is the share that is left when all the others are known."
+)
 
 
 def write_report(result: Result, folder: str | Path) -> None:
@@ -135,6 +139,7 @@ def _quantity(
         "Sobol indices of the quantity",
         "Sobol indices: the share of the quantity's variance that a parameter explains alone "
         "(first order), and together with others (total)."
+        + _CORRELATED * indices.is_correlated
         + (f" Each is good to about {indices.error:.1g}." if np.isfinite(indices.error) else ""),
     )
     rows = [

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from goafem_dolfinx.adaptivity.stopping import tolerance
 from goafem_dolfinx.output.markup import number, table, tag, with_error
+from goafem_dolfinx.results.goal import with_unit
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.sampling.cloud import CONFIDENCE
 
@@ -19,7 +20,9 @@ def answer(result: Result) -> Iterator[str]:
         goal = dict(description.facts).get("Goal") if description.has_goal else None
         name = f"Goal ({goal})" if goal else "Goal" if description.has_goal else "Energy norm"
         yield tag("p", f"{name}, with its estimated error", "note")
-        yield tag("p", with_error(result.goal, result.estimate), "value")
+        yield tag(
+            "p", with_unit(with_error(result.goal, result.estimate), result._goals[0]), "value"
+        )
     short = [(name, goal.reason) for name, goal in result.goals.items() if not goal.converged]
     for name, reason in short:
         yield tag("p", f"Not converged: {name}. {reason}")
@@ -74,7 +77,7 @@ def _goals(result: Result) -> str:
     rows = [
         [
             name,
-            with_error(goal.goal, goal.estimate),
+            with_unit(with_error(goal.goal, goal.estimate), goal),
             f"{tolerance(goal._record.settings, goal.goal):.2g}",
             "yes" if goal.converged else "no",
             str(goal.level),

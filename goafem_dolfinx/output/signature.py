@@ -18,12 +18,14 @@ from goafem_dolfinx.adaptivity.targets import Target
 from goafem_dolfinx.expressions.formula import Formula
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.piecewise import NormalComponent, PiecewisePolynomial
+from goafem_dolfinx.fields.ufl_values import ParameterSymbol
 from goafem_dolfinx.goals.binding import Basic, BoundGoal, BoundPointValue
+from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.problem.binding import BoundProblem
-from goafem_dolfinx.problem.statistics import Mean
+from goafem_dolfinx.problem.statistics import Mean, Quantile
 
 _COMMUTATIVE = ("add", "multiply", "Sum", "Product")
 #: The attributes of a random field that its bound modes and distributions hold in another form.
@@ -67,7 +69,8 @@ def take(problem: BoundProblem, coefficient: Any, goals: Sequence[Target]) -> Si
             *([m, _Expanded(mode)] for m, mode in modes.items()),
             *(str(field.terms), _settings(coefficient)),
         ],
-        "coefficient.anisotropy": problem.anisotropy,
+        "coefficient.anisotropy": [[str(m), k] for m, k in problem.tensors.items()]
+        or problem.anisotropy,
         "coefficient.reaction": problem.reaction,
         "source.value": problem.source,
         "source.flux": problem.flux,
@@ -81,6 +84,7 @@ def take(problem: BoundProblem, coefficient: Any, goals: Sequence[Target]) -> Si
             for name, parameter in problem.parameters.items()
         },
         **problem.parameters.by_value(),
+        **({} if (matrix := problem.parameters.correlation) is None else {"correlation": matrix}),
         **{key_of(target): _goal(target.goal, mesh) for target in goals},
     }
     return {key: _Digester().entry(part) for key, part in parts.items()}
@@ -231,10 +235,11 @@ def _goal(goal: BoundGoal | None, mesh: InitialMesh) -> Any:
         return None
     leaves = [
         [
-            kind.__name__ if kind.__module__ == Mean.__module__ else kind,
-            *map(_Expression, variables),
+            kind.__name__ if (kind := type(leaf.statistic)).__module__ == Mean.__module__ else kind,
+            *map(_Expression, leaf.variables),
+            *([leaf.statistic.probability] if isinstance(leaf.statistic, Quantile) else []),
         ]
-        for kind, variables in ((type(leaf.statistic), leaf.variables) for leaf in goal.leaves)
+        for leaf in goal.leaves
     ]
     return [[_quantity(q, mesh) for q in goal.quantities], leaves, _Expression(goal.function)]
 
@@ -243,10 +248,14 @@ def _quantity(quantity: Basic, mesh: InitialMesh) -> list:
     if isinstance(quantity, BoundPointValue):
         return ["point", quantity.at.x.tolist()]
     facets = None if quantity.facets is None else mesh.facets[quantity.facets]
+    if isinstance(quantity, BoundExtreme):
+        return ["extreme", quantity.sign, quantity.window, facets]
     if not isinstance(quantity, Integrand):
         return ["outflow", facets]
 
     def meaning(terminal: Any, value: Any) -> Any:
+        if isinstance(terminal, ParameterSymbol):
+            return f"parameter {terminal.name}"
         if isinstance(terminal, ufl.Constant):
             return value(None, None).tolist()
         return value if isinstance(value, CoefficientFunction) else type(terminal).__name__

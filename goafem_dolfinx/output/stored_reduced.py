@@ -13,7 +13,7 @@ from goafem_dolfinx.chaos.joint import restored_laws, stored_laws
 from goafem_dolfinx.chaos.scores import Proposal
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.packing import Packed, serial_forest, unpack
-from goafem_dolfinx.reduced.forms import Affine, Cubature
+from goafem_dolfinx.reduced.forms import Affine, Candidates, Cubature
 from goafem_dolfinx.reduced.model import ProjectedQuantity, ReducedModel
 from goafem_dolfinx.reduced.patches import Patches
 from goafem_dolfinx.reduced.solution import ReducedSolution
@@ -45,7 +45,8 @@ def stored_reduced(arrays: Mapping[str, np.ndarray], mesh: InitialMesh) -> Reduc
         ProjectedQuantity(
             Affine(**q["affine"]),
             q["test"],
-            q["cubature"] and Cubature(**q["cubature"]),
+            q["cubature"]
+            and (Candidates if "sign" in q["cubature"] else Cubature)(**q["cubature"]),
             q["states"],
         )
         for q in content["quantities"]

@@ -28,6 +28,7 @@ def result_json(result: Result, files: Sequence[str | None]) -> str:
         **_method(result._goals[0]),
         **({"goals": {name: _goal(g) for name, g in result.goals.items()}} if result.goals else {}),
         **({"parameters": result._description.named} if result.parameters else {}),
+        **({"correlation": matrix} if (matrix := result._description.correlation) else {}),
         "settings": stored_settings(result._settings),
         "history": [vars(level) for level in result.history],
         "modes": [{"index": index, "dofs": dofs, "file": file} for index, dofs, file in modes],
@@ -49,8 +50,9 @@ def _goal(goal: GoalResult) -> dict[str, Any]:
 
 
 def _method(goal: GoalResult) -> dict[str, Any]:
-    """The method, the parts of the bar, and what a measured bar rests on."""
+    """The method, the parts of the bar, any unit, and what a measured bar rests on."""
     entries: dict[str, Any] = {"method": goal.method, "parts": goal.parts or None}
+    entries |= {"unit": goal.unit} if goal.unit else {}
     if (parts := goal._record.parts) and parts.samples:
         counts = {name: getattr(parts, name) for name in ("samples", "solves", "basis")}
         entries["measured"] = {"confidence": CONFIDENCE} | counts

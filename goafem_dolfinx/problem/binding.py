@@ -12,9 +12,9 @@ from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.germs import LogNormal
 from goafem_dolfinx.chaos.joint import JointLaw, Laws
 from goafem_dolfinx.expressions.formula import Formula, lifted
-from goafem_dolfinx.fields.anisotropy import anisotropy
+from goafem_dolfinx.fields.anisotropy import Tensors, anisotropy
 from goafem_dolfinx.fields.bound import BoundField
-from goafem_dolfinx.fields.data import CoefficientFunction
+from goafem_dolfinx.fields.data import CoefficientFunction, bind_value
 from goafem_dolfinx.fields.lognormal import MAX_LOG_STD
 from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.named import bind_affine, bind_certain, declared
@@ -29,9 +29,12 @@ from goafem_dolfinx.meshes.notices import notify, silence
 from goafem_dolfinx.problem.conditions import BoundRobin, Condition, Conditions, boundary_conditions
 from goafem_dolfinx.problem.curves import Curves
 from goafem_dolfinx.problem.dirichlet_bcs import by_parts
+from goafem_dolfinx.problem.goal_functions import GoalFunction
+from goafem_dolfinx.problem.goal_tree import quantities_in
 from goafem_dolfinx.problem.points import BoundPoint, point_sources
+from goafem_dolfinx.problem.quantities import Extreme
 from goafem_dolfinx.problem.reader import Reader, read_parameters
-from goafem_dolfinx.problem.settings import NamedGoal, named_goals
+from goafem_dolfinx.problem.settings import NamedGoal, every_goal, named_goals
 from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.problem.uniqueness import require_unique
 
@@ -61,7 +64,8 @@ class BoundProblem:
         neumann: Such masks, each with the inflow. No facet is in two masks, of either kind.
         goal: The problem's goal as it was given, or the first of several.
         uncut: The mesh as it was given, if ``mesh`` is that cut along the data's interfaces.
-        anisotropy: K on each initial cell, shape (cells, dim, dim), unless it is the identity.
+        anisotropy: A certain K on each initial cell, shape (cells, dim, dim), unless it is 1.
+        tensors: The summands of a K that is uncertain.
         reaction: c, unless it is zero.
         robin: The Robin conditions, on facets that have no other.
         points: The point sources.
@@ -82,6 +86,7 @@ class BoundProblem:
     goal: Any
     uncut: InitialMesh | None = None
     anisotropy: np.ndarray | None = None
+    tensors: Tensors = dataclasses.field(default_factory=dict)
     reaction: CoefficientFunction | None = None
     robin: tuple[BoundRobin, ...] = ()
     points: tuple[BoundPoint, ...] = ()
@@ -107,7 +112,16 @@ class BoundProblem:
     @property
     def has_chaos(self) -> bool:
         """Whether the data are affine in independent multipliers that polynomials can expand."""
-        return all(law.has_chaos for law in self.parameters.germs)
+        named = self.parameters
+        is_plain = named.correlation is None and not (self.tensors or named.interpolations)
+        return is_plain and all(law.has_chaos for law in named.germs)
+
+    @cached_property
+    def names_in_goals(self) -> set[str]:
+        """The parameters that the goals name."""
+        quantities = quantities_in(self.statement.goal) if self.statement else []
+        integrands = (getattr(quantity, "integrand", None) for quantity in quantities)
+        return {name for f in integrands if isinstance(f, GoalFunction) for name in f.names}
 
     @property
     def germ_count(self) -> int | None:
@@ -122,7 +136,7 @@ class BoundProblem:
         named, factors = self.parameters, [factor.formula for factor in self.parameters.factors]
         rest = map(self.field.distribution, range(self.field.named, count + len(factors)))
         germs = (*(parameter.germ for parameter in named.values()), *rest)
-        return JointLaw(germs, dict(named), factors) if factors else germs
+        return germs if self.has_chaos else JointLaw(germs, dict(named), factors, named.correlation)
 
     @property
     def data(self) -> list[CoefficientFunction]:
@@ -152,7 +166,7 @@ def bind(problem: Problem, cut: bool = False) -> BoundProblem:
     has_callables = False
     if problem.file is None:
         with together(domain.mesh.comm):
-            reader = Reader(domain, read_parameters(problem.parameters))
+            reader = Reader(domain, read_parameters(problem.parameters, problem.correlation))
             problem, has_callables = reader.problem(problem), reader.has_callables
     bound = _bind(*by_parts(problem, initial_mesh(domain, problem.parts, arrays)), cut)
     return dataclasses.replace(bound, has_callables=has_callables)
@@ -174,7 +188,7 @@ def _subdivided(
 def _bind(
     problem: Problem, mesh: InitialMesh, cut: bool, curves: Curves | None = None
 ) -> BoundProblem:
-    goals, named = named_goals(problem.goal), declared(problem.parameters)
+    goals, named = named_goals(problem.goal), declared(problem.parameters, problem.correlation)
     read = partial(bind_affine, named=named)
     coefficient, uncut = problem.coefficient, None
 
@@ -185,9 +199,9 @@ def _bind(
     conditions, reaction = terms()
     data = coefficient.data(mesh, named)  # The factors are numbered as they are met.
     if cut:
-        jumps = _interfaces(mesh, [*data, reaction], conditions)
+        jumps, rims = _interfaces(mesh, [*data, reaction], conditions), _rims(problem, mesh)
         with together(mesh.comm):
-            finer, curves = fitted(mesh, jumps), Curves.of(problem, mesh, jumps)
+            finer, curves = fitted(mesh, jumps + rims), Curves.of(problem, mesh, jumps)
         if finer is not mesh:
             mesh, uncut = finer, mesh
             with silence():
@@ -203,6 +217,8 @@ def _bind(
     listed = entries(problem.source_modes or (), "source.modes")
     modes = tuple(bind_certain(v, mesh, key, 0.0, named) for v, key in listed)
     points = point_sources(problem.points, mesh, conditions.dirichlet, read)
+    tensors = anisotropy(problem.anisotropy, mesh, named)
+    is_certain = not any(tensors)
     bound = BoundProblem(
         mesh=mesh,
         field=coefficient.with_values(lambda *_: data.pop(0)).bind(mesh, len(modes), named),
@@ -211,9 +227,10 @@ def _bind(
         source_modes=modes,
         dirichlet=conditions.dirichlet,
         neumann=conditions.neumann,
-        goal=next(iter(goals.values())).goal if goals else problem.goal,
+        goal=next(iter(every_goal(problem.goal).values())).goal,
         uncut=uncut,
-        anisotropy=anisotropy(problem.anisotropy, mesh),
+        anisotropy=tensors.get(()) if is_certain else None,
+        tensors={} if is_certain else tensors,
         reaction=None if reaction.is_zero else reaction,
         robin=conditions.robin,
         points=points,
@@ -233,7 +250,7 @@ def _bind(
     used = {m for value in bound.data for m in value.modes}
     used |= {m for m in range(bound.field.named) if not bound.field.mode(m).is_zero}
     for name in named:
-        if name not in named.names(used):
+        if name not in bound.names_in_goals.union(named.names(used.union(*tensors))):
             notify(mesh.comm, f"parameters.{name}: no value depends on it, so it has no effect.")
     return bound
 
@@ -252,6 +269,15 @@ def _interfaces(
     formulas = [(_generic(inside), None), *((_generic([data]), at) for at, data in outside)]
     with together(mesh.comm):
         return [face for formula, mask in formulas for face in interfaces(mesh, formula, mask)]
+
+
+def _rims(problem: Problem, mesh: InitialMesh) -> list[Interface]:
+    """The rims of the regions of maxima and minima, on which those often lie. Collective."""
+    regions = (q.region for q in quantities_in(problem.goal) if isinstance(q, Extreme))
+    with silence():
+        formulas = [bind_value(r, mesh, "goal.region").formula for r in regions if callable(r)]
+    with together(mesh.comm):
+        return [face for formula in formulas for face in interfaces(mesh, formula, None)]
 
 
 def bind_on(bound: BoundProblem, stored: InitialMesh) -> BoundProblem:

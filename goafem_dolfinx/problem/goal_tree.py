@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from goafem_dolfinx.problem.quantities import Quantity, Transform
-from goafem_dolfinx.problem.settings import named_goals, naming_goal
+from goafem_dolfinx.problem.settings import NamedGoal, every_goal, naming_goal
 from goafem_dolfinx.problem.statistics import Compose, Statistic
 
 #: The attribute that holds the operands of each kind of node that has some.
@@ -53,11 +53,19 @@ def with_quantities(given: Any, change: Callable[[Quantity], Quantity]) -> Any:
             new[id(node)] = change(result) if isinstance(result, Quantity) else result
         return new[id(goal)]
 
-    goals = named_goals(given)
+    goals = every_goal(given)
     for name, named in goals.items():
         with naming_goal(name):
             goals[name] = changed(named, goal=rebuilt(named.goal))
-    return goals or rebuilt(given)
+    if None not in goals:
+        return goals
+    return goals[None] if isinstance(given, NamedGoal) else goals[None].goal
+
+
+def quantities_in(given: Any) -> list[Quantity]:
+    """All quantities in a problem's goals."""
+    every = (node for named in every_goal(given).values() for node in nodes(named.goal))
+    return [node for node in every if isinstance(node, Quantity)]
 
 
 def _attribute(node: Any) -> str:

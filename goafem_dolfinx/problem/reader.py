@@ -8,56 +8,75 @@ as it is, so a problem that has been read may be read again.
 import dataclasses
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from functools import partial
+from numbers import Real
+from typing import Any, TypeGuard
 
 import ufl
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx._support.names import brief, folded, look_up
-from goafem_dolfinx.chaos.parameters import LAWS, Parameter
-from goafem_dolfinx.expressions.syntax import names_in
+from goafem_dolfinx._support.names import brief, folded, look_up, plain
+from goafem_dolfinx.chaos.correlation import pairs
 from goafem_dolfinx.expressions.text import Expression, parse
 from goafem_dolfinx.fields import text
 from goafem_dolfinx.fields.affine import AffineField
 from goafem_dolfinx.fields.arguments import record
+from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.named import Keyed, declared
-from goafem_dolfinx.fields.probing import ParametricFunction
+from goafem_dolfinx.fields.probing import ParametricFunction, with_fixed
 from goafem_dolfinx.fields.random_field import RandomField
 from goafem_dolfinx.fields.snapshots import Snapshots
 from goafem_dolfinx.fields.ufl_values import components, ufl_predicate
 from goafem_dolfinx.meshes.arrays import AT_POINTS
 from goafem_dolfinx.meshes.domain import Domain
 from goafem_dolfinx.meshes.notices import notify
-from goafem_dolfinx.problem.goal_tree import changed, operands, with_quantities
+from goafem_dolfinx.problem.goal_functions import GoalFunctions
+from goafem_dolfinx.problem.goal_tree import changed, with_quantities
 from goafem_dolfinx.problem.limits import require_few
-from goafem_dolfinx.problem.quantities import Integral, Outflow, PointValue, Quantity, Transform
+from goafem_dolfinx.problem.quantities import Expression as OfParameters
+from goafem_dolfinx.problem.quantities import (
+    Extreme,
+    Integral,
+    Outflow,
+    PointValue,
+    Quantity,
+    Transform,
+)
 from goafem_dolfinx.problem.statement import Problem
 
-_GOAL_ADVICE = (
-    "A goal sees the parameters through u and a only. For a flow through a Robin part, use outflow."
-)
+_FIXED_PLACE = "That would move the geometry, which must be certain. Give a number in its place."
 
 
-def read_parameters(given: Any) -> dict[str, Parameter]:
+def read_parameters(given: Any, correlation: Any = None) -> Named:
     """The named parameters, of which each may be a table with text for its numbers."""
     require_few("parameters", given)
-    known = [field.name for field in dataclasses.fields(Parameter)]
+    if not isinstance(given, Mapping):
+        return declared(given, correlation)
+    certain = {name: raw for name, raw in given.items() if isinstance(raw, Real | str)}
+    names = [str(name) for name in given if name not in certain]
+    for name, raw in certain.items():
+        text.require_certain(raw, f"parameters.{name}", names, "Write it where the name is used.")
+    fixed = declared(certain).fixed
+
+    def number(raw: Any, key: str) -> Any:
+        text.require_certain(raw, key, names)
+        return text.number(raw, key, fixed) if isinstance(raw, str) else raw
 
     def read(raw: Any, key: str) -> Any:
         if not isinstance(raw, Mapping):
             return raw
-        entry = text.keyed(raw, known, key)
-        for word, written in entry.items():
-            if word == "distribution":
-                entry[word] = text.choice(written, LAWS, f"{key}.{word}", word)
-            elif word != "unit":
-                text.require_certain(written, f"{key}.{word}", list(map(str, given)))
-                entry[word] = text.numbers(written, f"{key}.{word}", _number_if_text)
-        return entry
+        words = {word for word in raw if plain(word) in ("distribution", "unit")}
+        return {
+            w: v if w in words else text.numbers(v, f"{key}.{w}", number) for w, v in raw.items()
+        }
 
-    if isinstance(given, Mapping):
-        return declared({name: read(raw, f"parameters.{name}") for name, raw in given.items()})
-    return declared(given)
+    entries = pairs({} if correlation is None else correlation)
+    by_pair: dict[Any, Any] = {}
+    for first, second, raw in entries:
+        value = number(raw, f"correlation.{first}.{second}")
+        if by_pair.setdefault((first, second), value) != value:
+            raise InputError(f"correlation.{first}.{second}: this is given twice. Remove one.")
+    return declared({n: read(raw, f"parameters.{n}") for n, raw in given.items()}, by_pair)
 
 
 class Reader:
@@ -74,9 +93,10 @@ class Reader:
             copied.
     """
 
-    def __init__(self, domain: Domain, named: dict[str, Parameter], is_file: bool = False) -> None:
+    def __init__(self, domain: Domain, named: Named, is_file: bool = False) -> None:
         self._domain, self._dim, self._named = domain, domain.mesh.topology.dim, named
-        self._is_file, self._number = is_file, text.number if is_file else _number_if_text
+        self._is_file = is_file
+        self._goals = GoalFunctions(self._dim, named, is_file)
         self._scalars: dict[str, Any] = {}  # Equal texts give one object, so parts may overlap.
         self._snapshots = Snapshots()
         self.arrays: set[str] = set()
@@ -91,7 +111,8 @@ class Reader:
             mesh=self._domain,
             cell_tags=None,
             facet_tags=None,
-            parameters=self._named or None,
+            parameters=self._named.fixed | dict(self._named) or None,
+            correlation=self._named.correlations,
             parts=parts,
             dirichlet=self._dirichlet(given.dirichlet, [*(parts or ()), *self._domain.boundaries]),
             neumann=_by_name(given.neumann, "boundary.neumann", self._value),
@@ -126,18 +147,21 @@ class Reader:
 
     def _plain(self, raw: Any, key: str) -> Any:
         """A number, a copy of a UFL expression, or a Python function."""
+        raw = with_fixed(raw, self._named.fixed) if _is_function(raw) else raw
         function = ParametricFunction.of(raw, self._named, key) if self._named else None
         if function and function.gives_ufl(self._named):
             return self._snapshots.of_results(raw)
-        self.has_callables |= callable(raw) and not isinstance(raw, ufl.core.expr.Expr | Expression)
-        return self._number(self._snapshots.of(raw), key)
+        self.has_callables |= _is_function(raw)
+        is_number = self._is_file or isinstance(raw, str)
+        return text.number(raw, key, self._named.fixed) if is_number else self._snapshots.of(raw)
 
     def _scalar(self, written: str, key: str) -> float | Expression | str:
         """A number, or an expression in the coordinates. Text that names parameters stays text."""
         if written not in self._scalars:
-            expression = parse(written, tuple("xyz"[: self._dim]), key, named=self._named)
+            axes, named = tuple("xyz"[: self._dim]), self._named
+            expression = parse(written, axes, key, named=named, fixed=named.fixed)
             certain = expression.tree if isinstance(expression.tree, float) else expression
-            self._scalars[written] = written if names_in(written, self._named) else certain
+            self._scalars[written] = written if expression.formula.variables else certain
         return self._scalars[written]
 
     def _names_array(self, raw: object, groups: Iterable[str | int] = ()) -> bool:
@@ -174,12 +198,12 @@ class Reader:
         self.arrays.add(name)
         return data[name]
 
-    def _numbers(self, raw: Any, key: str, advice: str = "") -> Any:
-        text.require_certain(raw, key, self._named, advice)
+    def _numbers(self, raw: Any, key: str) -> Any:
+        text.require_certain(raw, key, self._named, _FIXED_PLACE)
         return text.numbers(raw, key, self._plain)
 
-    def _point(self, raw: Any, key: str, advice: str = "") -> Any:
-        x = self._numbers(raw, key, advice)
+    def _point(self, raw: Any, key: str) -> Any:
+        x = self._numbers(raw, key)
         if self._is_file and len(text.entries(x, key)) != self._dim:
             raise InputError(
                 f"{key}: give {self._dim} coordinates in {self._dim}D, with decimal points, "
@@ -192,12 +216,13 @@ class Reader:
         is_ufl = isinstance(raw, ufl.core.expr.Expr)
         return ufl_predicate(raw, self._domain.mesh, key) if is_ufl else self._condition(raw, key)
 
-    def _condition(self, raw: Any, key: str, advice: str = "") -> Any:
+    def _condition(self, raw: Any, key: str) -> Any:
         """A predicate on a (3, n) array of points."""
         if callable(raw) and not hasattr(raw, "ufl_shape"):
-            return raw
-        text.require_certain(raw, key, self._named, advice)
-        expression = parse(raw, tuple("xyz"[: self._dim]), key) if isinstance(raw, str) else None
+            return with_fixed(raw, self._named.fixed)
+        text.require_certain(raw, key, self._named, _FIXED_PLACE)
+        axes, fixed = tuple("xyz"[: self._dim]), self._named.fixed
+        expression = parse(raw, axes, key, fixed=fixed) if isinstance(raw, str) else None
         if expression is None or not expression.is_condition:
             raise InputError(f'{key}: give a condition such as "x < 0.5", not {brief(raw)}.')
         return expression.holds
@@ -210,10 +235,10 @@ class Reader:
         return given.with_values(self._value)
 
     def _anisotropy(self, raw: Any) -> Any:
-        key = "coefficient.anisotropy"
+        key, matrix = "coefficient.anisotropy", partial(text.numbers, read=self._single)
         if isinstance(raw, Mapping):
-            return _by_name(raw, key, self._numbers)
-        return raw if raw is None else self._numbers(raw, key)
+            return _by_name(raw, key, matrix)
+        return raw if raw is None else matrix(raw, key)
 
     def _point_source(self, raw: Any, key: str) -> text.Table:
         at, rate = record(raw, ("at", "rate"), key)
@@ -244,7 +269,11 @@ class Reader:
             case Integral(integrand, region, boundary, average):
                 return changed(
                     given,
-                    integrand=self._integrand(integrand),
+                    integrand=self._goals.integrand(
+                        self._snapshots.of_results(integrand)
+                        if _is_function(integrand)
+                        else integrand
+                    ),
                     region=self._region(_name(region, "goal.region")),
                     boundary=_name(boundary, "goal.boundary"),
                     average=text.flag(average, "goal.average")
@@ -252,54 +281,31 @@ class Reader:
                     else average,
                 )
             case PointValue(point, radius):
-                point = self._point(point, "goal.point", _GOAL_ADVICE)
+                point = self._point(point, "goal.point")
                 if radius is not None:
-                    radius = self._numbers(radius, "goal.radius", _GOAL_ADVICE)
+                    radius = self._numbers(radius, "goal.radius")
                 return changed(given, point=point, radius=radius)
             case Outflow(part):
                 return changed(given, part=_name(part, "goal.outflow"))
-            case Transform(_, function) if not callable(function):
-                if len(operands(given)) != 1:
-                    raise InputError(
-                        "goal.transform: text is an expression in one quantity q. For several, "
-                        "give a function with an argument for each."
-                    )
-                expression = self._symbolic(function, ["q"], "goal.transform")
-                return changed(given, function=lambda q: expression.to_ufl(q=q))
+            case Extreme(_, region, boundary):
+                region = self._region(_name(region, "goal.region"))
+                return changed(given, region=region, boundary=_name(boundary, "goal.boundary"))
+            case OfParameters(expression):
+                return self._goals.expression(expression)
+            case Transform():
+                return self._goals.transform(given)
         return given
 
     def _region(self, raw: Any) -> Any:
         is_text = isinstance(raw, str) and folded(raw) not in map(folded, self._domain.materials)
         if is_text and re.search("[<>=≤≥]", raw):
-            return self._condition(raw, "goal.region", _GOAL_ADVICE)
+            return self._condition(raw, "goal.region")
         return self._plain(raw, "goal.region") if callable(raw) else raw
 
-    def _symbolic(self, raw: object, variables: list[str], key: str) -> Expression:
-        if not isinstance(raw, str):
-            python = "" if self._is_file else " as text, or a function of UFL objects"
-            raise InputError(
-                f"{key}: give an expression in {variables[0]}{python}, not {brief(raw)}."
-            )
-        text.require_certain(raw, key, self._named, _GOAL_ADVICE)
-        return parse(raw, variables, key, symbolic=True)
 
-    def _integrand(self, raw: object) -> Callable[..., Any]:
-        if callable(raw) and not isinstance(raw, ufl.core.expr.Expr):
-            return self._snapshots.of_results(raw)
-        axes = "xyz"[: self._dim]
-        variables = ["u", *(f"u_{c}" for c in axes), "a", *axes]
-        expression = self._symbolic(raw, variables, "goal.integrand")
-
-        def integrand(u: Any, x: Any, a: Any) -> Any:
-            coordinates = {c: x[i] for i, c in enumerate(axes)}
-            gradient = {f"u_{c}": u.dx(i) for i, c in enumerate(axes) if expression.uses(f"u_{c}")}
-            return expression.to_ufl(u=u, a=a, **coordinates, **gradient)
-
-        return integrand if expression.uses("a") else lambda u, x: integrand(u, x, None)
-
-
-def _number_if_text(raw: object, key: str) -> Any:
-    return text.number(raw, key) if isinstance(raw, str) else raw
+def _is_function(raw: object) -> TypeGuard[Callable[..., Any]]:
+    """Whether something is a user's Python function, and no expression."""
+    return callable(raw) and not isinstance(raw, ufl.core.expr.Expr | Expression)
 
 
 def _name(raw: object, key: str) -> Any:

@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx._support.names import brief, look_up
+from goafem_dolfinx._support.names import brief, look_up, unit_of
 
 ESTIMATORS = ("calibrated", "paper")
 METHODS = ("auto", "galerkin", "sampling")
@@ -103,20 +103,23 @@ class Adaptivity:
 
 @dataclass(frozen=True, eq=False)
 class NamedGoal:
-    """A goal among several, with a tolerance of its own. Its name is its key in ``Problem.goal``.
+    """A goal with a tolerance or a unit of its own. Among several, its key is its name.
 
     Attributes:
         goal: What to compute.
         tol: The goal has converged when its error estimate is below this.
         rtol: A tolerance relative to its size. With neither, the run's tolerances hold.
+        unit: A label for the summary, the report and tables. Nothing is converted.
     """
 
     goal: Any
     _: KW_ONLY
     tol: float | None = None
     rtol: float | None = None
+    unit: str | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "unit", unit_of(self.unit, "goal.unit"))
         for key in ("tol", "rtol"):
             if (value := getattr(self, key)) is not None:
                 number = _positive(value, key, "a positive number", section="goal")
@@ -134,9 +137,15 @@ def naming_goal(name: str | None) -> Iterator[None]:
         raise type(error)(f"goals.{name}{str(error).removeprefix('goal')}") from error.__cause__
 
 
+def every_goal(given: Any) -> dict[str | None, NamedGoal]:
+    """The goals of a problem by name. A single one, or the lack of any, stands under None."""
+    single = given if isinstance(given, NamedGoal) else NamedGoal(given)
+    return dict[str | None, NamedGoal](named_goals(given).items()) or {None: single}
+
+
 def named_goals(given: Any) -> dict[str, NamedGoal]:
     """The goals of a problem by name: none, if it has a single one."""
-    if isinstance(given, NamedGoal | list | tuple):
+    if isinstance(given, list | tuple):
         raise InputError('goal: give several goals as a dict by name, such as {"flow": ...}.')
     if not isinstance(given, Mapping):
         return {}

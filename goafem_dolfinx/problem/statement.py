@@ -30,8 +30,7 @@ class Problem(Unpicklable):
     A *value* is a number, an expression as text, a callable on a (3, n) array of points, a DOLFINx
     ``Function`` or a UFL expression on ``mesh``, ``{"data": name}`` for an array of the mesh file,
     or a dict of those by material name or cell tag. An expression may name ``parameters``, and so
-    may the further arguments of a callable. It must be affine in them. Text means what it does in
-    a problem file.
+    may the further arguments of a callable. Text means what it does in a problem file.
 
     Nothing is checked or communicated until the problem is solved.
 
@@ -41,9 +40,12 @@ class Problem(Unpicklable):
         source: The value f.
         goal: What to compute. Without one, the run adapts in the energy norm. Several goals are
             a dict by name, in which a :class:`NamedGoal` has its own tolerance.
-        parameters: The uncertain inputs by name: each a :class:`Parameter`, or a dict of its keys.
-        anisotropy: K, which is not random: a diagonal, a symmetric matrix, or a dict of those by
-            material. It is the identity in the materials that a dict leaves out.
+        parameters: The uncertain inputs by name: each a :class:`Parameter`, a dict of its keys, a
+            frozen distribution of scipy.stats, an array of values, or one fixed number.
+        correlation: That of pairs of the parameters' normal scores: ``{("k1", "k2"): 0.7}``, or as
+            in a file, ``{"k1": {"k2": 0.7}}``.
+        anisotropy: K: a diagonal, a symmetric matrix, or a dict of those by material. Its entries
+            may name parameters. It is the identity in the materials that a dict leaves out.
         reaction: The value c >= 0.
         points: Point sources, each ``{"at": point, "rate": value}``. A positive rate is inflow.
         flux: A value for each dimension. The load is the integral of f v + flux . grad v.
@@ -70,6 +72,7 @@ class Problem(Unpicklable):
     goal: Any = None
     _: KW_ONLY
     parameters: Mapping[str, Any] | None = None
+    correlation: Mapping[Any, Any] | None = None
     anisotropy: Any = None
     reaction: Any = None
     points: Sequence[Any] = ()

@@ -9,6 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx._support.names import brief
+from goafem_dolfinx.chaos.quantiles import quantile_window
 from goafem_dolfinx.problem.quantities import Quantity
 
 
@@ -101,3 +104,23 @@ class StandardDeviation(Variance):
         variance, derivative = super().evaluate(samples, weights)
         std = math.sqrt(variance)
         return std, derivative / (2 * std) if std else derivative
+
+
+class Quantile(Statistic):
+    """The least value that q stays at or below with a probability, such as 0.95."""
+
+    def __init__(self, quantity: Quantity, probability: float) -> None:
+        super().__init__(quantity)
+        is_number = isinstance(probability, Real) and not isinstance(probability, bool)
+        if not (is_number and 0 < probability < 1):
+            percent = " Write 95% as 0.95." * bool(is_number and 1 < probability < 100)
+            raise InputError(
+                f"goal.probability: give a number between 0 and 1, not {brief(probability)}."
+                + percent
+            )
+        self.probability = float(probability)
+
+    def evaluate(self, samples: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """The derivative is that of the mean over the quantile's window."""
+        window = quantile_window(samples[0], weights, self.probability)
+        return window.value, window.weights[None]

@@ -10,15 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from goafem_dolfinx._support.parallel import dealt
-from goafem_dolfinx.chaos.joint import multipliers
-from goafem_dolfinx.chaos.scores import Proposal, germs_at, padded
+from goafem_dolfinx.chaos.joint import germs_at, multipliers
+from goafem_dolfinx.chaos.scores import Proposal, padded
 from goafem_dolfinx.galerkin.weights import VOLUME
 from goafem_dolfinx.reduced.forms import Affine
 from goafem_dolfinx.reduced.model import ENERGY, NO_TEST, ProjectedQuantity, ReducedModel
 from goafem_dolfinx.reduced.plain import PlainSolution, PlainSolver
 from goafem_dolfinx.reduced.quantities import Excess
 from goafem_dolfinx.reduced.solution import ReducedSolution
-from goafem_dolfinx.reduced.terms import AffineTerm, Piece, by_patch
+from goafem_dolfinx.reduced.terms import AffineTerm, Piece, by_patch, with_tensors
 from goafem_dolfinx.reduced.zones import ZoneEnergies, zones_of
 
 #: A solution adds nothing if the basis holds it to this relative error in energy.
@@ -27,7 +27,6 @@ _DEPENDENT = 1e-8
 _DUALS = 4
 _BLOCK = 16  # So many solutions are orthogonalised against the basis at once.
 _CELLS = 1024  # The derivatives of all functions are held on so many cells at once.
-_FITTED = 96  # The samples at which the rule of a nonlinear integral is made exact.
 
 #: u and the duals at one point, less their lifts, as rows of unit energy; and all quantities.
 type Snapshots = tuple[np.ndarray, list[float]]
@@ -53,7 +52,8 @@ class Trainer:
         self._solved: dict[tuple[bytes, tuple[int, ...]], Snapshots] = {}
         none = np.empty((0, len(solver.space.dofmap)))
         self._first = start.functions[:, : start.model.size].T if start else none
-        self._median = median = solver.solve(np.zeros(len(solver.equation.laws)))
+        laws = solver.equation.laws
+        self._median = median = solver.separated(germs_at(laws, np.zeros((len(laws), 1))))
         self._outflows = [k for k, reading in enumerate(solver.readings) if reading.test]
         # The certain lift holds the level of u, which must not blur the basis.
         lifts = [
@@ -85,17 +85,19 @@ class Trainer:
         basis = _orthonormal(snapshots, self._median.matrix, self._comm)
         functions = np.ascontiguousarray(np.hstack([basis.T, self._border]))
         model = self._projected(functions, len(basis), patches)
-        if not any(reading.integral for reading in solver.readings):
+        if not any(reading.nonlinear for reading in solver.readings):
             return model, functions
         laws, width = model.laws, model.size + len(model.lifts)
-        plain = Proposal.centred(len(laws)).random(_FITTED // 2, np.random.default_rng(0))
-        y = germs_at(laws, np.hstack([plain, training[:, -_FITTED // 2 :]]))
-        samples = model.coefficients(y)[0, :width], y, multipliers(laws, y)
         quantities = list(model.quantities)
         for k, reading in enumerate(solver.readings):
-            if reading.integral:
-                cubature, states = reading.integral.compressed(functions[:, :width], *samples)
-                quantities[k] = quantities[k]._replace(cubature=cubature, states=states)
+            if reading.nonlinear:
+                half, rng = reading.nonlinear.samples // 2, np.random.default_rng(0)
+                plain = Proposal.centred(len(laws)).random(half, rng)
+                wide = 2 * plain[:, : max(0, half - training.shape[1])]
+                y = germs_at(laws, np.hstack([plain, wide, training[:, -half:]]))
+                samples = model.coefficients(y)[0, :width], multipliers(laws, y)
+                rule, states = reading.nonlinear.compressed(functions[:, :width], *samples)
+                quantities[k] = quantities[k]._replace(cubature=rule, states=states)
         return replace(model, quantities=quantities), functions
 
     def solve[T](
@@ -113,7 +115,7 @@ class Trainer:
 
         def solved(i: int) -> tuple[Snapshots, T | None]:
             sample = self._solver.solve(np.frombuffer(new[i][0]))
-            return self._snapshots(sample, new[i][1]), look(i, sample) if look else None
+            return self._snapshots(sample, *new[i]), look(i, sample) if look else None
 
         def tell(done: int) -> None:
             self._phase(f"solving for the basis, {done} of {len(new)}")
@@ -122,17 +124,19 @@ class Trainer:
         self._solved |= zip(new, (snapshots for snapshots, _ in results), strict=True)
         return [seen for _, seen in results]
 
-    def _snapshots(self, sample: PlainSolution, duals: Sequence[int]) -> Snapshots:
+    def _snapshots(self, sample: PlainSolution, scores: bytes, duals: Sequence[int]) -> Snapshots:
         """What one solve adds to the basis. A solution that is all rounding adds nothing."""
         solver, count = self._solver, len(self._solver.lift.vectors)
-        factors = sample.xi[solver.lift.monomials, 0].prod(axis=1)
+        laws = solver.equation.laws
+        xi = multipliers(laws, germs_at(laws, np.frombuffer(scores)[:, None]))
+        factors = xi[solver.lift.monomials, 0].prod(axis=1)
         pairs = [(sample.u, sample.u - self._border[:, :count] @ factors + sample.rest)]
         for k in duals:
             if k in self._outflows:
                 test = self._border[:, count + self._outflows.index(k)]
-                pairs.append((z := solver.dual(sample, k), z - test))
+                pairs.append((z := sample.dual(k), z - test))
             elif not solver.readings[k].is_energy:
-                pairs.append((z := solver.dual(sample, k), z))
+                pairs.append((z := sample.dual(k), z))
         rows, matrix = [], self._median.matrix
         for whole, unlifted in pairs:
             noise = 1e-14 * np.ptp(whole) + 1e-24 * np.abs(whole).max()
@@ -140,18 +144,16 @@ class Trainer:
             if (size := np.abs(rest).max()) > noise:
                 rest /= size
                 rows.append(rest / np.sqrt(rest @ (matrix @ rest)))
-        values = [solver.quantity(sample, k) for k in range(len(solver.readings))]
+        values = [sample.quantity(k) for k in range(len(solver.readings))]
         return np.reshape(rows, (len(rows), len(sample.u))), values
 
     def _projected(self, functions: np.ndarray, size: int, patches: int) -> ReducedModel:
         """Project operator, load and quantities on some functions, the first ``size`` a basis."""
         solver = self._solver
         separated = dealt(self._comm, lambda term: term.separated(patches), solver.terms)
-        pieces = [
-            (t, p)
-            for t, (summands, _) in zip(solver.terms, separated, strict=True)
-            for p in summands
-        ]
+        roots, tensors = solver.space.leaf_meshes.roots, solver.equation.problem.tensors
+        summands = [with_tensors(separated[0][0], tensors, roots), *(s for s, _ in separated[1:])]
+        pieces = [(t, p) for t, own in zip(solver.terms, summands, strict=True) for p in own]
 
         def blocks(task: tuple[AffineTerm, Piece]) -> tuple[np.ndarray, np.ndarray]:
             matrix = self._matrix(functions, task)
@@ -162,9 +164,9 @@ class Trainer:
         for k, reading in enumerate(solver.readings):
             affine, test = reading.affine, ENERGY if reading.is_energy else NO_TEST
             rows: list[tuple[np.ndarray, np.ndarray | float, float]] = []
-            if reading.integral:
+            if reading.nonlinear:
                 median = self._median
-                derivative = reading.integral.derivative(median.u, median.y, median.xi)
+                derivative = reading.nonlinear.derivative(median.u, median.xi)
                 affine = Affine.of([((), derivative, 0.0)], len(derivative))
             elif reading.test:  # F(w) must follow w to its extension.
                 test = count + self._outflows.index(k)
@@ -188,7 +190,7 @@ class Trainer:
             solver.lift.monomials,
             solver.load._replace(vectors=solver.load.vectors @ functions[:, :size]),
             quantities,
-            self._zones(functions, separated[0][0]),
+            self._zones(functions, summands[0]),
         )
 
     def _zones(self, functions: np.ndarray, pieces: Sequence[Piece]) -> ZoneEnergies | None:
@@ -196,11 +198,20 @@ class Trainer:
         if not functions.size or (labels := zones_of(pieces, len(moments))) is None:
             return None
         whole = Piece((), -1, VOLUME, term.cells, moments)
-        tasks = [(term, piece) for piece in by_patch(whole, labels)]
-        sums = [
-            np.bincount(labels[p.cells], term.integrals(p.moments), len(tasks))
-            for p in (whole, *pieces)
-        ]
+        zones, tensor = list(by_patch(whole, labels)), self._median.tensor
+        if tensor is not None:
+            zones = [piece._replace(tensor=tensor[piece.cells]) for piece in zones]
+
+        def integrals(piece: Piece) -> np.ndarray:
+            """A tensor counts by its mean principal value, over that at the medians."""
+            result = term.integrals(piece.moments)
+            if tensor is None or piece.tensor is None:
+                return result
+            relative = np.linalg.solve(tensor[piece.cells], piece.tensor)
+            return result * np.einsum("cii->c", relative) / tensor.shape[1]
+
+        tasks = [(term, piece) for piece in zones]
+        sums = [np.bincount(labels[p.cells], integrals(p), len(tasks)) for p in (whole, *pieces)]
         matrices = dealt(self._comm, partial(self._matrix, functions), tasks)
         return ZoneEnergies(np.transpose(sums[1:]) / sums[0][:, None], np.array(matrices))
 
@@ -219,7 +230,8 @@ class Trainer:
             for column, k in enumerate(self._outflows, start=width - len(self._outflows)):
                 if term.derivative.order and (test := self._solver.readings[k].test):
                     fields[..., column] += test[1][cells].mT
-            weighted = term.weighted(moments, fields, degree, degree)
+            tensor = None if piece.tensor is None else piece.tensor[start : start + _CELLS]
+            weighted = term.weighted(moments, fields, degree, degree, tensor)
             matrix += fields.reshape(-1, width).T @ weighted.reshape(-1, width)
         return matrix
 

@@ -20,6 +20,7 @@ from goafem_dolfinx.goals.integrand import Integrand, bind_integral
 from goafem_dolfinx.goals.pieces import Cutter, roughness_of
 from goafem_dolfinx.goals.sampling import Quadrature
 from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.packing import serial_forest
 from goafem_dolfinx.problem.binding import BoundProblem
@@ -27,6 +28,7 @@ from goafem_dolfinx.problem.quantities import Integral
 from goafem_dolfinx.quadrature.adaptive import Resolution
 from goafem_dolfinx.quadrature.rules import physical
 from goafem_dolfinx.reduced.forms import Affine
+from goafem_dolfinx.reduced.freezing import frozen_at
 from goafem_dolfinx.reduced.patches import Patches
 from goafem_dolfinx.reduced.quantities import Excess, QuantityReader, on_facets, tested
 from goafem_dolfinx.reduced.rules import MeshRule
@@ -54,9 +56,13 @@ class Equation:
     """
 
     def __init__(
-        self, problem: BoundProblem, quantities: Sequence[Basic | None], degree: int
+        self,
+        problem: BoundProblem,
+        quantities: Sequence[Basic | None],
+        degree: int,
+        forest: Forest | None = None,
     ) -> None:
-        self.forest = forest = serial_forest(problem.mesh)
+        self.forest = forest = forest or serial_forest(problem.mesh)
         self.problem = replace(problem, mesh=forest.mesh)
         self.quantities = [
             replace(q, mesh=forest.mesh) if isinstance(q, Integrand) else q for q in quantities
@@ -69,6 +75,17 @@ class Equation:
             QuantityReader(q, self.discretisation, self._count, self.is_levelled)
             for q in self.quantities
         ]
+
+    def frozen(self, y: np.ndarray) -> tuple[BoundProblem, list[Basic | None]]:
+        """The problem and the quantities at one column of germs, with nothing uncertain."""
+        return frozen_at(self.problem, self.quantities, self.laws, y)
+
+    def exact(self, y: np.ndarray) -> "Equation":
+        """This equation if its sums hold at a column of germs, and else the one frozen there."""
+        named = self.problem.parameters
+        if all(sums.holds(named.values_at(y)) for sums in named.interpolations.values()):
+            return self
+        return Equation(*self.frozen(y), self.discretisation.element.degree, self.forest)
 
     def leaf_meshes(self, depths: np.ndarray) -> LeafMeshes:
         """The mesh whose cells have these depths, in depth-first order."""
@@ -186,7 +203,7 @@ def sampled_parameters(problem: BoundProblem) -> tuple[int, float]:
     a relative change of v / (a √w), with the least a.
     """
     if problem.germ_count is not None:
-        return problem.germ_count, 0.0
+        return max(1, problem.germ_count), 0.0  # With none, an idle one gives the samples an axis.
     field, listed = problem.field, problem.field.named + len(problem.source_modes)
     mesh, whole = problem.mesh, field.tail_variance(0)
     centroids = physical(mesh.x[mesh.cells].mean(axis=1))

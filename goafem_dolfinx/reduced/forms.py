@@ -1,7 +1,7 @@
 """Loads, factors and integrals as functions of the parameters. This is plain data, without MPI."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,10 +46,9 @@ def factors(
     monomials: np.ndarray,
     numbers: np.ndarray,
     patches: Patches | None,
-    y: np.ndarray,
     xi: np.ndarray,
 ) -> np.ndarray:
-    """θ for pieces with these parameters and patches, at columns of germs and multipliers."""
+    """θ for pieces with these parameters and patches, at columns of multipliers."""
     theta = products(monomials, xi)
     if patches:
         theta *= np.vstack([patches.factors(xi), xi[-1]])[numbers]
@@ -60,13 +59,14 @@ class Cubature(NamedTuple):
     """A rule with all that an integrand needs at its points but u. It is plain data.
 
     Attributes:
-        formula: The integrand, in u, its derivatives, a, and the rows of ``given``.
+        formula: The integrand, in u, its derivatives, a, the parameters, and the rows of ``given``.
         weights: The points' weights, times the window.
         given: The parts of the integrand that depend on the place alone.
         monomials: The products θ_k of multipliers in a = Σ θ_k a_k(x) exp(Σ y_m g_m(x)).
         parts: The a_k, as rows.
         exponents: The g_m of a lognormal field, as rows.
         first: The first of those parameters.
+        parameters: For each parameter in the integrand: its multiplier, its offset and its scale.
     """
 
     formula: StoredFormula
@@ -76,9 +76,10 @@ class Cubature(NamedTuple):
     parts: np.ndarray
     exponents: np.ndarray
     first: int
+    parameters: Sequence[Sequence[Any]] = ()
 
-    def coefficient(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray | float:
-        """a at the points, for each column of germs and multipliers, if the integrand has it."""
+    def coefficient(self, xi: np.ndarray) -> np.ndarray | float:
+        """a at the points, for each column of multipliers, if the integrand has it."""
         if not len(self.parts):
             return 0.0
         a = self.parts.T @ products(self.monomials, xi)
@@ -86,10 +87,15 @@ class Cubature(NamedTuple):
             a *= np.exp(self.exponents.T @ xi[self.first : self.first + len(self.exponents)])
         return a
 
-    def integrand(self, state: list, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
+    def named(self, xi: np.ndarray) -> list[np.ndarray]:
+        """The values of the integrand's parameters, for each column of multipliers."""
+        return [offset + scale * xi[m] for m, offset, scale in self.parameters]
+
+    def integrand(self, state: list, xi: np.ndarray) -> np.ndarray:
         """The integrand, shape (points, samples), given u and its derivatives in that shape."""
-        values = evaluate(self.formula, [*state, self.coefficient(y, xi), *self.given[..., None]])
-        values = np.broadcast_to(values, (len(self.weights), y.shape[1]))
+        variables = [*state, self.coefficient(xi), *self.named(xi), *self.given[..., None]]
+        values = evaluate(self.formula, variables)
+        values = np.broadcast_to(values, (len(self.weights), xi.shape[1]))
         return values if self.weights.all() else np.where(self.weights[:, None] != 0, values, 0.0)
 
     def take(self, points: np.ndarray) -> "Cubature":
@@ -98,9 +104,9 @@ class Cubature(NamedTuple):
         return self._replace(**arrays)
 
     def reduced(
-        self, states: np.ndarray, x: np.ndarray, y: np.ndarray, xi: np.ndarray
+        self, states: np.ndarray, x: np.ndarray, xi: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The integral, and that of the integrand's size, for columns x of coefficients.
+        """The integral, and the scale of its error, for columns x of coefficients.
 
         ``states`` has u and its derivatives for each basis function: (1 + dim, points, basis).
         """
@@ -111,7 +117,22 @@ class Cubature(NamedTuple):
             state = [
                 s @ x[:, k] if is_used else 0.0 for s, is_used in zip(states, used, strict=True)
             ]
-            values = self.integrand(state, y[:, k], xi[:, k])
+            values = self.integrand(state, xi[:, k])
             with np.errstate(all="ignore"):
                 result[:, k] = self.weights @ values, np.abs(self.weights) @ np.abs(values)
-        return result[0], result[1]
+        return result[0], result[1] * bool(used.any() or len(self.parts))
+
+
+class Candidates(NamedTuple):
+    """``sign`` times the maximum of ``sign`` times u over some points. It is plain data."""
+
+    sign: float
+
+    def reduced(
+        self, states: np.ndarray, x: np.ndarray, xi: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The extreme for columns x of coefficients, and NaN, since it has no scale of its own.
+
+        ``states`` has each basis function at the points: shape (1, points, basis).
+        """
+        return self.sign * (self.sign * states[0] @ x).max(axis=0), np.full(x.shape[1], np.nan)

@@ -7,6 +7,7 @@ from goafem_dolfinx.chaos.scores import padded
 from goafem_dolfinx.galerkin.projection import partial
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.nonlinear import Nonlinear
+from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.goals.stored_formula import formula_of
 from goafem_dolfinx.reduced.forms import Cubature
 from goafem_dolfinx.reduced.rules import MeshRule
@@ -18,6 +19,9 @@ _POINTS = 1024
 class SampledIntegral:
     """A nonlinear integral on one mesh, for a problem of ``count`` parameters."""
 
+    #: The reduced model's rule is made exact at so many samples.
+    samples = 96
+
     def __init__(self, expander: Nonlinear, space: Space, count: int) -> None:
         rules, field = expander.quadratures(space.leaf_meshes, 3), expander.field
         self._dofmap, self._integrand = space.dofmap, rules[0].integrand
@@ -28,7 +32,9 @@ class SampledIntegral:
         self._known = self._integrand.surroundings(*where, [-1])
         self._used = [k for k in self._integrand.state if f.degree([k])]
         self._window = expander.normalisation(space) * self._integrand.window(*where)
-        given, uses_a = f.constant_parts(), f.degree([self._integrand.coefficient])
+        named, uses_a = self._integrand.parameters, f.degree([self._integrand.coefficient])
+        f = Pointwise(f.expression, [*f.variables, *named], f.key) if named else f
+        given = f.constant_parts()
         parts = field.separated(count) if uses_a else []
         exponents = np.array(field.exponential if uses_a else [], dtype=int)
         rows = [np.broadcast_to(part.evaluate(dict(self._known)), size) for part in given]
@@ -40,6 +46,7 @@ class SampledIntegral:
             np.reshape([part(*where) for _, part in parts], (len(parts), size)),
             field.exponents(exponents, *where),
             field.exponential.start,
+            list(named.values()),
         )
 
     def state(self, values: np.ndarray) -> list:
@@ -49,17 +56,18 @@ class SampledIntegral:
             for k in self._integrand.state
         ]
 
-    def value(self, u: np.ndarray, y: np.ndarray, xi: np.ndarray) -> float:
-        """The integral of one function, for one column of germs and of multipliers."""
+    def value(self, u: np.ndarray, xi: np.ndarray) -> float:
+        """The integral of one function, for one column of multipliers."""
         with np.errstate(all="ignore"):
-            values = self.cubature.integrand(self.state(u[:, None]), y, xi)
+            values = self.cubature.integrand(self.state(u[:, None]), xi)
             return float(self.cubature.weights @ values[:, 0])
 
-    def derivative(self, u: np.ndarray, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
+    def derivative(self, u: np.ndarray, xi: np.ndarray) -> np.ndarray:
         """The derivative of :meth:`value` by the value of u at each node."""
         f, result = self._integrand.expression, np.zeros((len(self._dofmap), 1))
-        variables = [*self.state(u[:, None]), self.cubature.coefficient(y, xi)]
+        variables = [*self.state(u[:, None]), self.cubature.coefficient(xi)]
         known = f.at([np.ravel(v) if np.ndim(v) else v for v in variables], self._known)
+        known |= zip(self._integrand.parameters, self.cubature.named(xi[:, 0]), strict=True)
         for k in self._used:
             degree = self._dofmap.degree - (k > 0)
             moments = self._rule.moments(self._window * f.slope(k, known), degree)
@@ -67,7 +75,7 @@ class SampledIntegral:
         return result[:, 0]
 
     def compressed(
-        self, basis: np.ndarray, x: np.ndarray, y: np.ndarray, xi: np.ndarray
+        self, basis: np.ndarray, x: np.ndarray, xi: np.ndarray
     ) -> tuple[Cubature, np.ndarray]:
         """A rule of few points, and the ``states`` of a basis there.
 
@@ -76,10 +84,13 @@ class SampledIntegral:
         """
         cubature, kept = self.cubature, np.flatnonzero(self.cubature.weights)
         weights = cubature.weights[kept]
+        if self._integrand.is_of_parameters:
+            none = np.zeros((len(self._integrand.state), 1, basis.shape[1]))
+            return cubature.take(kept[:1])._replace(weights=np.ones(1)), none
         if len(kept) > _POINTS:
             totals, sizes, squares = [], [], np.zeros(len(cubature.weights))
             for k in np.array_split(np.arange(x.shape[1]), -(-x.shape[1] // 16)):
-                values = _finite(cubature.integrand(self.state(basis @ x[:, k]), y[:, k], xi[:, k]))
+                values = _finite(cubature.integrand(self.state(basis @ x[:, k]), xi[:, k]))
                 sizes.append(cubature.weights @ np.abs(values) + 1e-300)
                 totals.append(cubature.weights @ values / sizes[-1])
                 squares += np.square(values / sizes[-1]).mean(axis=1)
@@ -102,7 +113,7 @@ class SampledIntegral:
                 states[j, :, start : start + 16] = state[j][kept]
         small = cubature.take(kept)
         if len(kept) < np.count_nonzero(cubature.weights):
-            values = _finite(small.integrand(list(states @ x), y, xi)) / np.concatenate(sizes)
+            values = _finite(small.integrand(list(states @ x), xi)) / np.concatenate(sizes)
             misses = np.concatenate(totals) - weights @ values
             weights = weights * (
                 1 + np.linalg.lstsq((weights[:, None] * values).T, misses, 1e-7)[0]

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx.chaos.joint import Laws, multipliers
-from goafem_dolfinx.chaos.scores import germs_at, products
+from goafem_dolfinx.chaos.joint import Laws, germs_at, interpolated, multipliers
+from goafem_dolfinx.chaos.scores import products
 from goafem_dolfinx.reduced.dense import solve_dense
-from goafem_dolfinx.reduced.forms import Affine, Cubature, factors
+from goafem_dolfinx.reduced.forms import Affine, Candidates, Cubature, factors
 from goafem_dolfinx.reduced.patches import Patches
 from goafem_dolfinx.reduced.zones import ZoneEnergies, scale
 
@@ -25,14 +25,14 @@ NO_TEST, ENERGY = -1, -2
 
 
 class ProjectedQuantity(NamedTuple):
-    """q = affine(u) - B(u, test) for the coefficients of u, or else an integral.
+    """q = affine(u) - B(u, test) for the coefficients of u, or else an integral or an extreme.
 
-    For an integral, ``affine`` is its derivative at the medians, and gives its dual solution.
+    For those, ``affine`` is its derivative at the medians, and gives its dual solution.
     """
 
     affine: Affine
     test: int
-    cubature: Cubature | None = None
+    cubature: Cubature | Candidates | None = None
     states: np.ndarray | None = None
 
 
@@ -100,7 +100,8 @@ class ReducedModel:
         The basis is orthonormal at the medians, so this is about the condition number.
         """
         y = np.hstack([germs_at(self.laws, np.zeros((len(self.laws), 1))), y])
-        theta = factors(self.monomials, self.numbers, self.patches, y, multipliers(self.laws, y))
+        theta = factors(self.monomials, self.numbers, self.patches, multipliers(self.laws, y))
+        theta[np.isin(self.monomials, interpolated(self.laws)).any(axis=1)] = 1.0  # These cancel.
         ratios = np.abs(theta[:, 1:] / np.where(theta[:, :1], theta[:, :1], np.nan))
         return np.fmax.reduce(ratios) / np.fmin.reduce(ratios).clip(min=1e-300)
 
@@ -128,7 +129,7 @@ class ReducedModel:
 
     def _system(self, y: np.ndarray, chosen: Sequence[int]) -> "_DenseSystem":
         xi, r, count = multipliers(self.laws, y), self.size, len(self.lifts)
-        theta = factors(self.monomials, self.numbers, self.patches, y, xi).T
+        theta = factors(self.monomials, self.numbers, self.patches, xi).T
         border = theta @ self.border.reshape(len(self.border), -1)
         border = border.reshape(len(theta), *self.border.shape[1:])
         lifts = products(self.lifts, xi).T
@@ -166,7 +167,7 @@ class ReducedModel:
             if test == ENERGY:
                 value, size, change = energy, energy, added
             elif cubature and states is not None:
-                value, whole = cubature.reduced(states, x[:, 0, : states.shape[2]].T, y, system.xi)
+                value, whole = cubature.reduced(states, x[:, 0, : states.shape[2]].T, system.xi)
                 size = np.where(np.isfinite(whole), whole, size)
                 change = size * np.sqrt(added / (energy + 1e-300))
             elif local:

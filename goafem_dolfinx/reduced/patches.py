@@ -38,14 +38,14 @@ class Patches(NamedTuple):
     exponents: np.ndarray
     radii: np.ndarray
 
-    def factors(self, y: np.ndarray) -> np.ndarray:
-        """θ for 1 and for each ξ_i, patch after patch, at columns of germs.
+    def factors(self, xi: np.ndarray) -> np.ndarray:
+        """θ for 1 and for each ξ_i, patch after patch, at columns of multipliers.
 
         With the slope s of the exponent, the mean of exp(s · ξ) is about exp(|s|² / 2), and its
         slope is s times that. The slope is limited, so that the function stays positive.
         """
         count, width, modes = self.exponents.shape
-        theta = self.exponents.reshape(-1, modes) @ y[self.first : self.first + modes]
+        theta = self.exponents.reshape(-1, modes) @ xi[self.first : self.first + modes]
         theta = theta.reshape(count, width, -1)
         squares = np.square(theta[:, 1:]).sum(axis=1)
         theta[:, 0] = np.exp(theta[:, 0] + np.minimum(squares, np.sqrt(squares)) / 2)

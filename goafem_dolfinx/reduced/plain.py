@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from goafem_dolfinx.chaos.joint import multipliers
-from goafem_dolfinx.chaos.scores import germs_at
+from goafem_dolfinx.chaos.joint import germs_at, multipliers
+from goafem_dolfinx.fields.anisotropy import tensor_at
 from goafem_dolfinx.galerkin.defect import added, is_constant
 from goafem_dolfinx.galerkin.weights import VOLUME
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
@@ -23,20 +23,32 @@ class PlainSolution(NamedTuple):
     """The finite element solution at one value of the parameters.
 
     Attributes:
+        solver: The solver that made it, which holds its factor until the next solve.
         y: The germs, as a column.
         xi: The germs' multipliers.
         moments: The moments of each term's coefficient.
+        tensor: K on each cell, if it is uncertain.
         matrix: The matrix of B on all nodes, the Dirichlet ones too.
         u: The solution.
         rest: What rounding drops from u.
     """
 
+    solver: "PlainSolver"
     y: np.ndarray
     xi: np.ndarray
     moments: list[np.ndarray]
+    tensor: np.ndarray | None
     matrix: sparse.csr_array
     u: np.ndarray
     rest: np.ndarray
+
+    def quantity(self, k: int) -> float:
+        """The value of quantity k."""
+        return self.solver.quantity(self, k)
+
+    def dual(self, k: int) -> np.ndarray:
+        """The dual solution of quantity k."""
+        return self.solver.dual(self, k)
 
 
 class PlainSolver(ExitStack):
@@ -54,7 +66,7 @@ class PlainSolver(ExitStack):
     def __init__(self, equation: Equation, leaf_meshes: LeafMeshes) -> None:
         super().__init__()
         self.equation, self.space = equation, equation.space(leaf_meshes)
-        self.terms = equation.terms(leaf_meshes)
+        self.terms, self._exact = equation.terms(leaf_meshes), self.enter_context(ExitStack())
         dofmap, free = self.space.dofmap, self.space.free
         self.load, self.lift = equation.load(dofmap, driving=True), equation.lift(dofmap)
         self._transfers = equation.transfers(dofmap)
@@ -66,37 +78,52 @@ class PlainSolver(ExitStack):
     @cached_property
     def _factor(self) -> Refactorised:
         def at_medians() -> np.ndarray:
-            return self._assembled(np.zeros(len(self.equation.laws)))[-1].data[self._inner]
+            laws = self.equation.laws
+            xi = multipliers(laws, germs_at(laws, np.zeros((len(laws), 1))))
+            return self._assembled(xi)[-1].data[self._inner]
 
         free, dim = np.flatnonzero(self.space.free), self.space.leaf_meshes.forest.dim
         inner = self._pattern.matrix(np.ones(len(self._pattern.rows)))[free][:, free]
         return self.enter_context(Refactorised(inner.sorted_indices(), dim, at_medians))
 
     def _assembled(
-        self, scores: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], sparse.csr_array]:
-        """The first four entries of a ``PlainSolution``."""
-        laws, element = self.equation.laws, self.space.discretisation.element
-        y = germs_at(laws, scores[:, None])
-        xi = multipliers(laws, y)
-        moments, count = [term.moments(y, xi) for term in self.terms], len(self._pattern.rows)
+        self, xi: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray | None, sparse.csr_array]:
+        """The moments, the tensor and the matrix of a ``PlainSolution``."""
+        element, tensors = self.space.discretisation.element, self.equation.problem.tensors
+        moments, count = [term.moments(xi) for term in self.terms], len(self._pattern.rows)
+        tensor = tensor_at(tensors, xi)[self.space.leaf_meshes.roots] if tensors else None
+        parts = zip(self.terms, moments, (tensor, None), self._places, strict=False)
         entries = sum(
-            np.bincount(places, term.matrices(table, element).ravel(), count)
-            for term, table, places in zip(self.terms, moments, self._places, strict=True)
+            np.bincount(places, term.matrices(table, element, k).ravel(), count)
+            for term, table, k, places in parts
         )
-        return y, xi, moments, self._pattern.matrix(np.asarray(entries))
+        return moments, tensor, self._pattern.matrix(np.asarray(entries))
 
     def solve(self, scores: np.ndarray) -> PlainSolution:
-        """The solution at one point, given by its normal scores."""
-        y, xi, moments, matrix = self._assembled(scores)
+        """The solution at one point, given by its normal scores.
+
+        Where an interpolation of the data does not hold, another solver is set up for that point.
+        """
+        y = germs_at(self.equation.laws, scores[:, None])
+        if (equation := self.equation.exact(y)) is not self.equation:
+            self._exact.close()
+            solver = self._exact.enter_context(PlainSolver(equation, self.space.leaf_meshes))
+            return solver.solve(np.zeros(len(equation.laws)))
+        return self.separated(y)
+
+    def separated(self, y: np.ndarray) -> PlainSolution:
+        """The solution for the data's sums, at a column of germs."""
+        moments, tensor, matrix = self._assembled(xi := multipliers(self.equation.laws, y))
 
         def contrast() -> float:
-            a = self.terms[0].means(y, xi, moments[0])[VOLUME]
+            a = self.terms[0].means(xi, moments[0])[VOLUME]
+            a = a if tensor is None else a[:, None] * np.einsum("cii->ci", tensor)
             return float(a.max() / a.min()) if a.min() > 0 else np.inf
 
         self._factor.factorise(matrix.data[self._inner], contrast)
         u = self.refined(matrix, xi, self.lift.at(xi)[0][0], self.load.at(xi)[0][0])
-        return PlainSolution(y, xi, moments, matrix, *u)
+        return PlainSolution(self, y, xi, moments, tensor, matrix, *u)
 
     def refined(
         self, matrix: sparse.csr_array, xi: np.ndarray, lift: np.ndarray, load: np.ndarray | float
@@ -138,8 +165,8 @@ class PlainSolver(ExitStack):
         reading, u = self.readings[k], sample.u
         if reading.is_energy:
             return float(u @ self._applied(sample.matrix, sample.xi, u, sample.rest))
-        if reading.integral:
-            return reading.integral.value(u, sample.y, sample.xi)
+        if reading.nonlinear:
+            return reading.nonlinear.value(u, sample.xi)
         if reading.excesses:
             parts = ((*weights.at(sample.xi), level) for weights, level in reading.excesses)
             return float(sum(v[0] @ (u - level + sample.rest) + c[0] for v, c, level in parts))
@@ -155,8 +182,8 @@ class PlainSolver(ExitStack):
         reading, none = self.readings[k], np.zeros(len(sample.u))
         if reading.is_energy:
             return sample.u
-        if reading.integral:
-            load = reading.integral.derivative(sample.u, sample.y, sample.xi)
+        if reading.nonlinear:
+            load = reading.nonlinear.derivative(sample.u, sample.xi)
             return self.extended(sample.matrix, none, load)
         if reading.test:
             return self.extended(sample.matrix, reading.test[0], -self._correction(sample, k))
@@ -171,11 +198,11 @@ class PlainSolver(ExitStack):
         reading, term, dofmap, u = self.readings[k], self.terms[0], self.space.dofmap, sample.u
         pair, degree = np.column_stack([u, self.dual(sample, k)]), dofmap.degree - 1
         fields = term.derivatives(dofmap, pair, term.cells)
-        squares = fields * term.weighted(sample.moments[0], fields, degree, degree)
+        squares = fields * term.weighted(sample.moments[0], fields, degree, degree, sample.tensor)
         scale = float(np.sqrt(np.abs(squares.sum(axis=(0, 1, 2))).prod()))
         (vector,), (constant,) = reading.affine.at(sample.xi)
-        if reading.integral:
-            vector = reading.integral.derivative(u, sample.y, sample.xi)
+        if reading.nonlinear:
+            vector = reading.nonlinear.derivative(u, sample.xi)
         gross = np.abs(vector) @ np.abs(u) + abs(constant)
         if not (reading.test or reading.excesses):  # The dual vanishes where u is given.
             scale = max(scale, gross * np.ptp(u) / (np.abs(u).max() or 1.0))
@@ -198,5 +225,6 @@ class PlainSolver(ExitStack):
         if not len(cells := np.flatnonzero(test[1].any(axis=(1, 2)))):
             return 0.0
         field, degree = test[1][cells].mT[..., None], dofmap.degree - 1
-        moments = term.weighted(sample.moments[0][cells], field, degree, degree)
+        tensor = None if sample.tensor is None else sample.tensor[cells]
+        moments = term.weighted(sample.moments[0][cells], field, degree, degree, tensor)
         return term.tested(dofmap, moments, cells)[:, 0]

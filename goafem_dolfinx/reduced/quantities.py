@@ -10,13 +10,16 @@ from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.forms import Form, assemble, integrate
 from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.galerkin.weights import Weight
 from goafem_dolfinx.goals.binding import Basic
 from goafem_dolfinx.goals.direct import Direct, DirectTerm
+from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.functional import expander_of
 from goafem_dolfinx.goals.nonlinear import Nonlinear
 from goafem_dolfinx.goals.outflow import OutflowExpander
 from goafem_dolfinx.goals.polynomial import AffineIntegral
 from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.reduced.extremes import SampledExtreme
 from goafem_dolfinx.reduced.forms import Affine, Monomial
 from goafem_dolfinx.reduced.integrals import SampledIntegral
 
@@ -30,20 +33,20 @@ class Excess(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """q = affine(u) - B(u, test) + integral(u), or else the energy B(u, u).
+    """q = affine(u) - B(u, test) + nonlinear(u), or else the energy B(u, u).
 
     Attributes:
         affine: The part that is a sum of functionals times functions of the parameters.
         test: For an outflow, the function that is one on its part; and the field that is added to
             its gradient, shape (cells, monomials, dim).
-        integral: An integral that is not of that form.
+        nonlinear: An integral that is not of that form, or an extreme.
         is_energy: Whether it is B(u, u), which stands in for a goal where there is none.
         excesses: For a Robin part's outflow, ``affine`` again as a sum of these.
     """
 
     affine: Affine
     test: tuple[np.ndarray, np.ndarray] | None = None
-    integral: SampledIntegral | None = None
+    nonlinear: SampledIntegral | SampledExtreme | None = None
     is_energy: bool = False
     excesses: tuple[Excess, ...] = ()
 
@@ -62,17 +65,25 @@ class QuantityReader:
     def __init__(
         self, quantity: Basic | None, discretisation: Discretisation, count: int, levelled: bool
     ) -> None:
-        self._expander = expander_of(quantity, discretisation, False) if quantity else None
+        self._extreme = self._expander = None
+        if isinstance(quantity, BoundExtreme):
+            window, resolution = quantity.window, discretisation.resolution()
+            place = window.per_cell, quantity.facets
+            self._extreme = quantity, Weight(discretisation.forest, window, 0, resolution, *place)
+        elif quantity:
+            self._expander = expander_of(quantity, discretisation, False)
         self._count, self._is_levelled = count, levelled
 
     def on(self, space: Space) -> Reading:
         """The quantity on a space of one mesh, in any degree."""
         expander, dofmap, size = self._expander, space.dofmap, len(space.dofmap)
+        if self._extreme:
+            return Reading(Affine.of([], size), nonlinear=SampledExtreme(*self._extreme, dofmap))
         if expander is None:
             return Reading(Affine.of([], size), is_energy=True)
         if isinstance(expander, Nonlinear):
             return Reading(
-                Affine.of([], size), integral=SampledIntegral(expander, space, self._count)
+                Affine.of([], size), nonlinear=SampledIntegral(expander, space, self._count)
             )
         if isinstance(expander, OutflowExpander):
             w, correction = expander.shape(dofmap)

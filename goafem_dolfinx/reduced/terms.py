@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from goafem_dolfinx.chaos.scores import padded
+from goafem_dolfinx.fields.anisotropy import Tensors
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.element import Derivative, Element
 from goafem_dolfinx.galerkin.weights import VOLUME, Weight
@@ -27,7 +28,7 @@ class Piece(NamedTuple):
     """θ(y) times a function of x, given by its moments on the cells where it is not zero.
 
     θ is the product of the multipliers of some parameters, and of a patch's factor unless that
-    is -1.
+    is -1. A piece of the diffusion may have a matrix on each of its cells, which multiplies it.
     """
 
     parameters: tuple[int, ...]
@@ -35,6 +36,7 @@ class Piece(NamedTuple):
     face: int
     cells: np.ndarray
     moments: np.ndarray
+    tensor: np.ndarray | None = None
 
 
 class AffineTerm:
@@ -69,28 +71,31 @@ class AffineTerm:
         """Pieces that sum to c, or come near it with about so many patches."""
         return self.pieces, self.patches
 
-    def moments(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
-        """The moments of c on each of its cells, for one column of germs and of multipliers."""
-        return (self._table @ self.factors(y, xi)).reshape(len(self.cells), -1)
+    def moments(self, xi: np.ndarray) -> np.ndarray:
+        """The moments of c on each of its cells, for one column of multipliers."""
+        return (self._table @ self.factors(xi)).reshape(len(self.cells), -1)
 
     def integrals(self, moments: np.ndarray) -> np.ndarray:
         """The integral of a function over each cell, from its moments."""
         return moments @ polynomials.raising(self.leaf_meshes.forest.dim, 0, self.degree)[0]
 
-    def means(self, y: np.ndarray, xi: np.ndarray, moments: np.ndarray) -> dict[int, np.ndarray]:
+    def means(self, xi: np.ndarray, moments: np.ndarray) -> dict[int, np.ndarray]:
         """The integral of c over the volume of each of all cells: inside, or by local facet."""
         if self.derivative.order:
             return {VOLUME: self.integrals(moments) / self.leaf_meshes.volumes}
-        result, theta = dict[int, np.ndarray](), self.factors(y, xi)[:, 0]
-        for factor, (*_, face, cells, table) in zip(theta, self.pieces, strict=True):
+        result, theta = dict[int, np.ndarray](), self.factors(xi)[:, 0]
+        for factor, (_, _, face, cells, table, _) in zip(theta, self.pieces, strict=True):
             means = result.setdefault(face, np.zeros(len(self.leaf_meshes.nodes)))
             means[cells] += factor * self.integrals(table) / self.leaf_meshes.volumes[cells]
         return result
 
-    def matrices(self, moments: np.ndarray, element: Element) -> np.ndarray:
-        """The matrix ∫ c (D φ_i) · (D φ_j) of each cell, flattened."""
+    def matrices(
+        self, moments: np.ndarray, element: Element, tensor: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The matrix ∫ c (D φ_i) · K (D φ_j) of each cell, flattened, for any ``tensor`` K."""
+        metric = self._metric if tensor is None else self._frames @ tensor @ self._frames.mT
         lowering, reference = _reference(element, self.derivative.order, self.degree)
-        factors = self._metric[:, :, None] * (moments @ lowering)[:, None]
+        factors = metric.reshape(len(metric), -1, 1) * (moments @ lowering)[:, None]
         return factors.reshape(len(factors), -1) @ reference
 
     def derivatives(self, dofmap: DofMap, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -104,9 +109,16 @@ class AffineTerm:
         return result.reshape(len(cells), frames.shape[2], table.shape[2], -1)
 
     def weighted(
-        self, moments: np.ndarray, fields: np.ndarray, trial: int, test: int
+        self,
+        moments: np.ndarray,
+        fields: np.ndarray,
+        trial: int,
+        test: int,
+        tensor: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The moments, in the degree ``test``, of c times some derivatives of degree ``trial``."""
+        """The moments, in the degree ``test``, of c K times derivatives of degree ``trial``."""
+        if tensor is not None:
+            fields = (tensor @ fields.reshape(*fields.shape[:2], -1)).reshape(fields.shape)
         dim = self.leaf_meshes.forest.dim
         lowered = moments @ polynomials.raising(dim, trial + test, self.degree).T
         return lowered[:, None, polynomials.products(dim, test, trial)] @ fields
@@ -121,16 +133,16 @@ class AffineTerm:
         columns = [np.bincount(rows, local[..., k].ravel(), len(dofmap)) for k in range(count)]
         return np.column_stack(columns)
 
-    def factors(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
-        """The θ of each piece, at columns of germs and of their multipliers."""
-        return factors(self._monomials, self._patch_numbers, self.patches, y, xi)
+    def factors(self, xi: np.ndarray) -> np.ndarray:
+        """The θ of each piece, at columns of multipliers."""
+        return factors(self._monomials, self._patch_numbers, self.patches, xi)
 
-    def means_on(self, cells: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        """The diffusion's mean on each of some cells, as a function of germs and multipliers."""
+    def means_on(self, cells: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The diffusion's mean on each of some cells, as a function of the multipliers."""
         row = polynomials.raising(self.leaf_meshes.forest.dim, 0, self.degree)
         means = sparse.kron(sparse.diags_array(1 / self.leaf_meshes.volumes), row, format="csr")
         matrix = means[cells] @ self._table if len(cells) else np.empty((0, len(self.pieces)))
-        return lambda y, xi: matrix @ self.factors(y, xi)
+        return lambda xi: matrix @ self.factors(xi)
 
     @cached_property
     def _monomials(self) -> np.ndarray:
@@ -167,18 +179,18 @@ class LognormalTerm(AffineTerm):
         self._exponents = field.exponents(np.array(self._modes), rule.x, rule.roots)
         self._separated: dict[int, tuple[Sequence[Piece], Patches]] = {}
 
-    def moments(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
-        return self._rule.moments(self._values(y, xi, np.s_[:])[:, 0], self.degree)
+    def moments(self, xi: np.ndarray) -> np.ndarray:
+        return self._rule.moments(self._values(xi, np.s_[:])[:, 0], self.degree)
 
-    def means_on(self, cells: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    def means_on(self, cells: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         rule, at = self._rule, np.flatnonzero(np.isin(self._rule.cells, cells))
         weights = rule.weights[at] / self.leaf_meshes.volumes[rule.cells[at]]
         pattern, shape = (rule.cells[at], np.arange(len(at))), (len(self.cells), len(at))
         matrix = sparse.csr_array((weights, pattern), shape)[cells]
-        return lambda y, xi: matrix @ self._values(y, xi, at)
+        return lambda xi: matrix @ self._values(xi, at)
 
-    def _values(self, y: np.ndarray, xi: np.ndarray, at: np.ndarray | slice) -> np.ndarray:
-        """The coefficient at some of the rule's points, for columns of germs and multipliers."""
+    def _values(self, xi: np.ndarray, at: np.ndarray | slice) -> np.ndarray:
+        """The coefficient at some of the rule's points, for columns of multipliers."""
         median = sum(np.outer(values[at], xi[list(m)].prod(axis=0)) for m, values in self._parts)
         return median * np.exp(xi[self._modes].T @ self._exponents[:, at]).T
 
@@ -208,6 +220,18 @@ def pieces_of(
         if len(cells := np.flatnonzero(rows >= 0)):
             moments = table.values[rows[cells]] * leaf_meshes.volumes[cells, None]
             yield Piece(parameters, -1, face, cells, moments)
+
+
+def with_tensors(pieces: Sequence[Piece], tensors: Tensors, roots: np.ndarray) -> list[Piece]:
+    """The products of some pieces with the summands of an uncertain K, where they are not zero."""
+    result = []
+    for piece in pieces:
+        for m, tensor in tensors.items():
+            acts = tensor.any(axis=(1, 2))[roots[piece.cells]] & piece.moments.any(axis=1)
+            if len(cells := piece.cells[acts]):
+                where = cells, piece.moments[acts], tensor[roots[cells]]
+                result.append(Piece(piece.parameters + m, piece.patch, piece.face, *where))
+    return result if tensors else list(pieces)
 
 
 def by_patch(piece: Piece, labels: np.ndarray) -> Iterator[Piece]:

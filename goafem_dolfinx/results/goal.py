@@ -24,6 +24,16 @@ from goafem_dolfinx.results.solution import SolutionData
 UNFINISHED = "The run has not finished."
 
 
+def quantity_unit(goal: GoalResult) -> str | None:
+    """The unit of a goal's quantity: the goal's own, unless a square or a scale changes that."""
+    return goal._description.unit(goal._position)[1]
+
+
+def with_unit(text: str, goal: GoalResult) -> str:
+    """An answer, followed by its goal's unit if that has one."""
+    return f"{text} {goal.unit}" if goal.unit else text
+
+
 class GoalMethods(Unpicklable):
     """What can be asked of a goal. A ``Result`` answers for its first. All of it is collective."""
 
@@ -108,6 +118,7 @@ class GoalResult(GoalMethods):
         reason: Why it stopped, or that it did not.
         level: The number of the level that all this is of.
         history: The record of each level on which it was estimated.
+        unit: The unit that the problem states for it, or None.
         method: ``"galerkin"`` or ``"sampling"``: the one that gave the answer.
         parts: The estimate, divided among ``"mesh"``, ``"model"`` and ``"sampling"``. It is empty
             for the published estimator, and for results of earlier formats.
@@ -132,6 +143,7 @@ class GoalResult(GoalMethods):
         self.reason: str = record.stop.reason if record.stop else UNFINISHED
         self.level: int = last.level
         self.history: tuple[Level, ...] = record.history
+        self.unit: str | None = run.description.unit(position)[0]
         self.method: str = record.parts.method if record.parts else "galerkin"
         names = ("mesh", "model", "sampling") if record.parts else ()
         self.parts: dict[str, float] = {name: float(getattr(record.parts, name)) for name in names}

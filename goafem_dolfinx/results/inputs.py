@@ -11,9 +11,11 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded, look_up
 from goafem_dolfinx.chaos.distributions import Distribution, Uniform
+from goafem_dolfinx.chaos.germs import Normal
 from goafem_dolfinx.chaos.parameters import Parameter
 
 _NUMBERED = re.compile(r"y[ _]?(\d{1,4})", re.IGNORECASE)
+_IN_UNITS = ("mode", "mean", "std", "median", "loc", "scale")
 #: A value in its own units may pass the end of its range by this fraction, as rounding can make it.
 _SLACK = 1e-12
 #: Past so many standard deviations lies a probability of 6e-7, which no error estimate notices.
@@ -46,11 +48,13 @@ class Inputs:
         named: The named parameters, which come first. The value of any other is its germ.
         distributions: The distribution of each germ.
         count: The number of parameters, or None if there is no end to them.
+        correlation: That of the named parameters' normal scores, unless they are independent.
     """
 
     named: Mapping[str, Parameter] = field(default_factory=dict)
     distributions: GermLaws = GermLaws((Uniform(),))
     count: int | None = None
+    correlation: Sequence[Sequence[float]] | None = None
 
     def name(self, m: int) -> str:
         """A parameter's name, such as wool or y2."""
@@ -83,13 +87,23 @@ class Inputs:
         """A parameter's values, at some values of its germ."""
         return parameter.value(germs) if (parameter := self._parameter(m)) else germs
 
+    def drawn(self, unit: np.ndarray) -> np.ndarray:
+        """Samples of the parameters' values, from rows of independent uniform numbers."""
+        if self.correlation is not None:
+            unit, count = unit.copy(), len(self.named)
+            scores = Normal().quantile(unit[:, :count]) @ np.linalg.cholesky(self.correlation).T
+            unit[:, :count] = Normal().cdf(scores)
+        columns = (self.value(m, self.distributions(m).quantile(p)) for m, p in enumerate(unit.T))
+        return np.reshape([*columns], unit.shape[::-1]).T
+
     def germ(self, m: int, values: Any) -> np.ndarray:
         """The inverse of :meth:`value`: NaN for a value that the parameter cannot take."""
         parameter = self._parameter(m)
         y = parameter.standardised(values) if parameter else np.asarray(values, dtype=float)
-        if not (parameter.germ if parameter else self.distributions(m)).bounded:
+        if not (law := parameter.germ if parameter else self.distributions(m)).bounded:
             return np.where(np.isfinite(y), y, np.nan)
-        return np.where(np.abs(y) <= 1 + _SLACK * bool(parameter), np.clip(y, -1, 1), np.nan)
+        inside, slack = np.clip(y, *law.support), _SLACK * np.ptp(law.support) / 2
+        return np.where(np.abs(y - inside) <= slack * bool(parameter), inside, np.nan)
 
     def wanted(self, m: int) -> str:
         """The values that a parameter can take, in words."""
@@ -98,8 +112,11 @@ class Inputs:
         low, high = parameter.limits if parameter else (-end, end)
         unit = f" {self.unit(m)}" if self.unit(m) else ""
         if high < math.inf:
-            return f"a number from {low:.12g} to {high:.12g}{unit}"
-        return "a positive number" if low == 0 else "a finite number"
+            start = f"from {low:.12g} to" if low > -math.inf else "up to"
+            return f"a number {start} {high:.12g}{unit}"
+        if low == 0:
+            return "a positive number"
+        return f"a number from {low:.12g}{unit}" if low > -math.inf else "a finite number"
 
     def values(self, y: Any, key: str = "y") -> np.ndarray:
         """A user's sample, or rows of samples, checked and with every named parameter.
@@ -139,8 +156,8 @@ class Inputs:
 
     def extrapolation(self, germs: np.ndarray) -> str | None:
         """A warning if some samples lie further out than the result was fitted or tested."""
-        outlying = np.flatnonzero((np.abs(np.atleast_2d(germs)) > _TAIL).any(axis=0))
-        if not outlying.size:
+        far = np.flatnonzero((np.abs(np.atleast_2d(germs)) > _TAIL).any(axis=0))
+        if not (outlying := [m for m in far.tolist() if not self.distributions(m).bounded]):
             return None
         return (
             f"a value of {self.name(outlying[0])} is over {_TAIL:g} standard deviations from its "
@@ -180,8 +197,11 @@ def stated(parameter: Parameter) -> str:
     kind, ends = entry.pop("distribution"), entry.pop("range", None)
     unit = f" {entry.pop('unit')}" if parameter.unit else ""
     parts = [f"{kind} from {ends[0]:.6g} to {ends[1]:.6g}{unit}" if ends else kind]
+    if values := entry.pop("values", None):
+        count = f"{len(values):,} values from {min(values):.6g} to {max(values):.6g}{unit}"
+        return f"{kind}, {count}" if kind == "empirical" else "a distribution given as an object"
     for key, value in entry.items():
-        parts.append(f"{key} {value:.6g}{unit if key in ('mode', 'mean', 'std', 'median') else ''}")
+        parts.append(f"{key} {value:.6g}{unit if key in _IN_UNITS else ''}")
     return ", ".join(parts)
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.distributions import Distribution
-from goafem_dolfinx.chaos.germs import germ_from_dict
 from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.chaos.joint import germ_from_dict
 from goafem_dolfinx.estimators.quantities import Findings, completed_quantities
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.functional import Functional

@@ -1,7 +1,6 @@
 """The goal's quantity as a function of the germs: what all models of it have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +9,9 @@ import numpy.typing as npt
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
-from goafem_dolfinx.chaos.distributions import Distribution
 from goafem_dolfinx.chaos.expansion import basis
 from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.chaos.joint import Laws, independent
 from goafem_dolfinx.goals.stored_formula import (
     StoredFormula,
     evaluate,
@@ -44,7 +43,7 @@ class QuantityModel(ABC):
     """
 
     formulas: list[StoredFormula]
-    distributions: tuple[Distribution, ...]
+    distributions: Laws
     unknown: str
     _log2_size = 16  # Of the number of samples.
 
@@ -97,7 +96,9 @@ class QuantityModel(ABC):
             coefficients = projection(values, self._moments, self.distributions, indices)
         names = tuple(map(inputs.name, range(len(self.distributions))))
         shown = tuple(indices), np.asarray(coefficients), is_polynomial, names, self.error
-        return QuantitySurrogate(*shown, inputs, self.formulas[0], self._basic_at)
+        return QuantitySurrogate(
+            *shown, inputs, self.formulas[0], self._basic_at, self.distributions
+        )
 
     def accuracy(self, name: str = "q") -> tuple[str, bool]:
         """Some sentences on the error of q, and whether they are a warning."""
@@ -174,7 +175,7 @@ class QuantityModel(ABC):
 
 
 def projection(
-    values: np.ndarray, points: SampleMoments, laws: Sequence[Distribution], indices: Indices
+    values: np.ndarray, points: SampleMoments, laws: Laws, indices: Indices
 ) -> np.ndarray:
     """E[f P_nu] = E[f] E[P_nu] + E[(f - E f) P_nu], for values of f at some weighted points.
 
@@ -183,7 +184,9 @@ def projection(
     mean = (values @ points.weights)[..., None]
     result, parameters = mean * ~indices.degrees.any(axis=1), np.arange(len(laws))
     for c in chunks(len(points.weights)):
-        polynomials = basis(indices, laws.__getitem__, parameters, points.y[:, c])
+        polynomials = basis(
+            indices, laws.__getitem__, parameters, independent(laws, points.y[:, c])
+        )
         result += (values[..., c] - mean) @ (polynomials * points.weights[c]).T
     return result
 

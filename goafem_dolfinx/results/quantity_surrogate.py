@@ -11,6 +11,7 @@ import numpy.typing as npt
 from goafem_dolfinx.chaos.distributions import Distribution
 from goafem_dolfinx.chaos.expansion import basis
 from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.chaos.joint import Laws, independent
 from goafem_dolfinx.goals.stored_formula import StoredFormula, evaluate
 from goafem_dolfinx.results.inputs import Inputs, columns
 from goafem_dolfinx.results.sobol import chunks
@@ -77,14 +78,18 @@ class QuantitySurrogate:
     _inputs: Inputs = field(repr=False)
     _formula: StoredFormula = field(repr=False)
     _basic: BasicValues = field(repr=False)
+    _laws: Laws = field(default=(), repr=False)
 
     def __call__(self, y: npt.ArrayLike | Mapping[str, npt.ArrayLike]) -> Any:
         return quantity_at(self._formula, self._basic, self._germs(y))
 
     def polynomials(self, y: npt.ArrayLike | Mapping[str, npt.ArrayLike]) -> np.ndarray:
-        """P_nu for each of ``indices``, at one sample or as a row for each of several."""
+        """P_nu for each of ``indices``, at one sample or as a row for each of several.
+
+        Of correlated parameters, they take the part that the earlier ones do not explain.
+        """
         germs, count = self._germs(y), len(self.names)
-        at = columns(np.atleast_2d(germs), count)
+        at = independent(self._laws, columns(np.atleast_2d(germs), count))
         values = basis(Indices.of(self.indices), self._inputs.distributions, np.arange(count), at)
         return values.T if germs.ndim == 2 else values[:, 0]
 

@@ -21,10 +21,12 @@ from goafem_dolfinx.goals.binding import (
     BoundPointValue,
     BoundRobinOutflow,
 )
+from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.problem.statement import Problem
+from goafem_dolfinx.problem.statistics import Mean, Quantile, StandardDeviation, Statistic
 from goafem_dolfinx.quadrature.adaptive import Resolution
 from goafem_dolfinx.results.inputs import GermLaws, Inputs
 from goafem_dolfinx.solvers.primal_dual import Accuracy
@@ -41,6 +43,8 @@ class Description:
         parameters: The number of parameters, or None if there is no end to them.
         has_goal: False if the run adapts in the energy norm.
         named: The named parameters, as a problem file states them.
+        units: The unit of each goal and that of its quantity, or None where one is not known.
+        correlation: That of the named parameters' normal scores, unless they are independent.
     """
 
     name: str | None
@@ -49,11 +53,17 @@ class Description:
     parameters: int | None
     has_goal: bool
     named: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    units: Sequence[Sequence[str | None]] = ()
+    correlation: list[list[float]] | None = None
+
+    def unit(self, goal: int) -> Sequence[str | None]:
+        """The entry of ``units`` for a goal. Formats before 4 have none."""
+        return self.units[goal] if self.units else (None, None)
 
     def inputs(self, distributions: GermLaws) -> Inputs:
         """The parameters, given the distributions of their germs."""
         named = {name: Parameter(**entry) for name, entry in self.named.items()}
-        return Inputs(named, distributions, self.parameters)
+        return Inputs(named, distributions, self.parameters, self.correlation)
 
 
 class Identity(NamedTuple):
@@ -143,6 +153,8 @@ def describe(problem: Problem, bound: BoundProblem, goals: Sequence[Target]) -> 
         "Materials": listing(name for name in mesh.materials if isinstance(name, str)),
         "Coefficient": (spread if field.log_std else least) + captured,
         "Parameters": "infinitely many" if count is None else str(count or ""),
+        "Fixed values": listing(f"{n} = {v:.6g}" for n, v in bound.parameters.fixed.items()),
+        "Correlations": correlations(bound),
         "Distribution of y1, y2, ..." if first else "Distribution": listing(
             dict.fromkeys(str(field.distribution(m)) for m in numbered)
         ).replace("()", ""),
@@ -155,7 +167,15 @@ def describe(problem: Problem, bound: BoundProblem, goals: Sequence[Target]) -> 
         count,
         goals[0].goal is not None,
         {name: parameter.to_dict() for name, parameter in bound.parameters.items()},
+        [[target.unit, target.unit if _keeps_unit(target.goal) else None] for target in goals],
+        None if (matrix := bound.parameters.correlation) is None else matrix.tolist(),
     )
+
+
+def correlations(bound: BoundProblem) -> str:
+    """The correlated pairs of parameters in words; empty if there is none."""
+    pairs = (bound.parameters.correlations or {}).items()
+    return listing(f"{value:g} between {first} and {second}" for (first, second), value in pairs)
 
 
 def sampled_data(bound: BoundProblem, goals: Sequence[Target]) -> str:
@@ -173,15 +193,31 @@ def sampled_data(bound: BoundProblem, goals: Sequence[Target]) -> str:
 def _goal(goal: BoundGoal | None, parameters: int | None) -> str:
     if goal is None:
         return "the energy norm"
-    statistics = listing(dict.fromkeys(type(leaf.statistic).__name__ for leaf in goal.leaves))
+    statistics = listing(dict.fromkeys(_statistic(leaf.statistic) for leaf in goal.leaves))
     source = f"from {listing(dict.fromkeys(map(_quantity, goal.quantities)))}"
     return source if (parameters, statistics) == (0, "Mean") else f"{statistics}, {source}"
 
 
+def _keeps_unit(goal: BoundGoal | None) -> bool:
+    """Whether a goal is one statistic, in the unit of its quantity."""
+    if goal is None or goal.function.formula.name != "variable":
+        return False
+    return type(goal.leaves[0].statistic) in (Mean, StandardDeviation, Quantile)
+
+
+def _statistic(statistic: Statistic) -> str:
+    share = f"{100 * statistic.probability:.10g}% " if isinstance(statistic, Quantile) else ""
+    return share + type(statistic).__name__
+
+
 def _quantity(quantity: Basic) -> str:
+    if isinstance(quantity, BoundExtreme):
+        return "a maximum" if quantity.sign > 0 else "a minimum"
     if isinstance(quantity, BoundOutflow | BoundRobinOutflow):
         return "an outflow"
     if isinstance(quantity, BoundPointValue) or quantity.focus is not None:
         return "a point value"
+    if quantity.is_of_parameters:
+        return "the parameters"
     where = "" if quantity.facets is None else " on the boundary"
     return ("an average" if quantity.average else "an integral") + where

@@ -13,7 +13,8 @@ from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.adaptivity import costs
 from goafem_dolfinx.adaptivity.sampled.readout import Readout
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.chaos.scores import Proposal, germs_at
+from goafem_dolfinx.chaos.joint import germs_at
+from goafem_dolfinx.chaos.scores import Proposal
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.goals.stored_formula import StoredFormula
 from goafem_dolfinx.meshes.dofmap import DofMap

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from goafem_dolfinx.chaos.distributions import Distribution
 from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.chaos.joint import correlation_root
 from goafem_dolfinx.goals.stored_formula import operands
 from goafem_dolfinx.reduced.solution import leading_indices
 from goafem_dolfinx.results import sobol
@@ -22,7 +22,7 @@ class ReducedQuantity(QuantityModel):
 
     def __init__(self, reduced: Reduced, goal: GoalFormulas) -> None:
         self._reduced, self._places, self.formulas = reduced, list(goal.places), list(goal.formulas)
-        self.distributions: tuple[Distribution, ...] = tuple(reduced.model.laws)
+        self.distributions = reduced.model.laws
         self._log2_size = reduced.log2_size(13, 16)
 
     def __getitem__(self, k: int) -> "ReducedQuantity":
@@ -68,6 +68,7 @@ class ReducedQuantity(QuantityModel):
             return sobol.undefined(len(self.distributions))
         first, total, scatter = self._sampled_sobol
         result = SobolIndices(first.copy(), total.copy())
+        result.is_correlated = correlation_root(self.distributions) is not None
         result.error = sobol.index_error(self.error, self.moments()[1], scatter)
         return result
 
@@ -83,4 +84,6 @@ class ReducedQuantity(QuantityModel):
         first, total = (ratios := blocks.mean(axis=2) / whole.mean()).T.clip(0, 1)
         misses = (blocks - ratios[..., None] * whole) / whole.mean()
         scatter = 2 * misses.std(axis=2, ddof=1).max() / np.sqrt(len(whole))
-        return np.minimum(first, total), total, float(scatter)
+        if correlation_root(self.distributions) is None:
+            first = np.minimum(first, total)
+        return first, total, float(scatter)

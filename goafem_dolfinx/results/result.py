@@ -94,6 +94,7 @@ class Result(GoalMethods):
         self.estimate: float = last.estimate
         self.converged: bool = bool(record.stop and record.stop.converged)
         self.reason: str = record.stop.reason if record.stop else UNFINISHED
+        self.unit: str | None = self._goals[0].unit
         self.method: str = self._goals[0].method
         self.parts: dict[str, float] = self._goals[0].parts
         self.level: int = last.level

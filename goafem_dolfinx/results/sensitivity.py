@@ -11,6 +11,7 @@ import numpy as np
 
 from goafem_dolfinx._support.names import look_up
 from goafem_dolfinx._support.parallel import total as total_of
+from goafem_dolfinx.chaos.joint import correlation_root
 from goafem_dolfinx.galerkin.element import VALUE
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.transfer import interpolate, sum_of_squares
@@ -111,7 +112,7 @@ class _Sampled(Statistics):
         if self.count == 1:
             return self.variance
         part, whole = map(self._form, self._reduced.explained(m, total))
-        if not total:
+        if not total and correlation_root(self._reduced.model.laws) is None:
             part = np.minimum(part, self._form(self._reduced.explained(m, True)[0]))
         ratios = np.divide(part, whole, out=np.zeros(len(part)), where=whole > 0)
         return self.variance * ratios.clip(max=1.0)  # Samples can put an index above one.

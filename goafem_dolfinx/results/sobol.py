@@ -33,10 +33,13 @@ class SobolIndices(_FirstAndTotal):
         total: The fraction that it takes part in, with all its interactions.
         error: An estimate of the error of any of them, from that of the quantity; NaN if unknown.
         names: The parameters' names. Like ``error``, they are no entry of the tuple.
+        is_correlated: Whether the parameters are. A first-order index then includes what acts
+            through the others, and a total one is what is left when all others are known.
     """
 
     error: float = np.nan
     names: tuple[str, ...] = ()
+    is_correlated: bool = False
 
     def by_name(self) -> dict[str, tuple[float, float]]:
         """The first-order and the total index of each parameter."""
@@ -45,7 +48,8 @@ class SobolIndices(_FirstAndTotal):
 
     def __repr__(self) -> str:
         pair = super().__repr__().removesuffix(")")
-        return f"{pair}, error={self.error:.2g}, names=({listing(self.names)}))"
+        label = ", is_correlated=True" * self.is_correlated
+        return f"{pair}, error={self.error:.2g}, names=({listing(self.names)}){label})"
 
 
 def undefined(count: int) -> SobolIndices:

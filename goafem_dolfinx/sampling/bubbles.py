@@ -4,6 +4,7 @@ It is that of ``estimators/spatial.py``, on data that are integrated once for al
 the refinement, and says where the checked estimate of ``frozen.py`` is worth its cost.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,13 @@ from goafem_dolfinx.estimators.cell_terms import resolved_terms
 from goafem_dolfinx.estimators.descent import conjugate_gradients
 from goafem_dolfinx.estimators.spatial import dirichlet_terms
 from goafem_dolfinx.galerkin.element import Element, Selection
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.transfer import interpolate
+from goafem_dolfinx.reduced.extremes import Peak, SampledExtreme, point_load
 from goafem_dolfinx.reduced.plain import PlainSolution, PlainSolver
 from goafem_dolfinx.sampling.cross_points import CrossPoints
+from goafem_dolfinx.sampling.envelope import Envelope
+from goafem_dolfinx.sampling.oscillation import Oscillation
 
 
 class QuickEstimate(NamedTuple):
@@ -46,15 +51,80 @@ class Bubbles:
         self._load, self._lift = equation.load(self._test.dofmap), equation.lift(self._test.dofmap)
         self._readings = [reader.on(self._test) for reader in equation.readers]
         self._frames = [term.derivative.frames(leaf_meshes) for term in solver.terms]
+        self._exact: Bubbles | None = None
         self.cross_points = CrossPoints(equation, solver.terms[0])
 
     def estimate(self, sample: PlainSolution, k: int) -> QuickEstimate:
         """For quantity k, at the solver's last sample."""
+        if sample.solver is not self.solver:
+            return self.of(sample).estimate(sample, k)
+        reading = self._readings[k]
+        if isinstance(extreme := self.solver.readings[k].nonlinear, SampledExtreme):
+            return self._of_extreme(sample, extreme)
+        if reading.is_energy:
+            return self._weighted(sample, sample.u, None)[0]
+        derivative = reading.affine.at(sample.xi)[0][0]
+        if reading.nonlinear:
+            u = interpolate(self.solver.space.dofmap, sample.u[:, None], self._test.dofmap)[:, 0]
+            derivative = reading.nonlinear.derivative(u, sample.xi)
+        return self._weighted(sample, sample.dual(k), derivative, self.solver.readings[k].test)[0]
+
+    def of(self, sample: PlainSolution) -> "Bubbles":
+        """The estimator for the solver that made a sample."""
+        if sample.solver is self.solver:
+            return self
+        if not (self._exact and self._exact.solver is sample.solver):
+            self._exact = Bubbles(sample.solver)
+        return self._exact
+
+    def envelope(
+        self, sample: PlainSolution, extreme: SampledExtreme
+    ) -> tuple[Envelope, QuickEstimate]:
+        """The envelope of a sample's solution, and the estimate for the value at its peak.
+
+        Bubbles are local. What their error causes far away is found by one solve on the mesh.
+        """
+        solver, dofmap = self.solver, self._test.dofmap
+        estimate, error = self._at_point(sample, extreme.peak(sample.u))
+        load = -self._applied(sample, dofmap, error[:, None], solver.space.dofmap)[:, 0]
+        coarse = np.column_stack([sample.u, solver.extended(sample.matrix, 0 * sample.u, load)])
+        functions = interpolate(solver.space.dofmap, coarse, dofmap)
+        functions[:, 1] += error
+        return Envelope(sample, extreme, dofmap, functions, self._oscillation), estimate
+
+    @cached_property
+    def _oscillation(self) -> Oscillation:
+        return Oscillation(self.solver.equation, self.solver.space.leaf_meshes)
+
+    def _of_extreme(self, sample: PlainSolution, extreme: SampledExtreme) -> QuickEstimate:
+        """The error at a rival peak may come from afar, so its dual solution marks cells too."""
+        envelope, estimate = self.envelope(sample, extreme)
+        size, local, rival = envelope.excess(estimate.guess, estimate.bar)
+        if rival and (there := self._at_point(sample, rival)[0]).bar > 0:
+            share = min(0.5, there.bar / size)
+            local = (1 - share) * local + share * size * there.local / there.local.sum()
+        return estimate._replace(bar=estimate.bar + size, local=estimate.local + local)
+
+    def _at_point(self, sample: PlainSolution, peak: Peak) -> tuple[QuickEstimate, np.ndarray]:
+        load = point_load(self.solver.space.dofmap, peak)
+        z = self.solver.extended(sample.matrix, np.zeros(len(load)), load)
+        return self._weighted(sample, z, point_load(self._test.dofmap, peak))
+
+    def _weighted(
+        self,
+        sample: PlainSolution,
+        z: np.ndarray,
+        derivative: np.ndarray | None,
+        test: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> tuple[QuickEstimate, np.ndarray]:
+        """The estimate for a dual solution and its load, or else for the energy; and u's error."""
         solver, dofmap, free = self.solver, self._test.dofmap, self._test.free
-        leaf_meshes, is_energy = dofmap.leaf_meshes, solver.readings[k].is_energy
-        pair = np.column_stack([sample.u, solver.dual(sample, k)])
+        leaf_meshes, is_energy = dofmap.leaf_meshes, derivative is None
+        pair, source = np.column_stack([sample.u, z]), self._load.at(sample.xi)[0][0]
         u = interpolate(solver.space.dofmap, pair[:, :1], dofmap)[:, 0]
-        residuals, stiffness = self._residuals(sample, k, pair, u), self._stiffness(sample)
+        residuals = np.column_stack([source, source if derivative is None else derivative])
+        residuals -= self._applied(sample, solver.space.dofmap, pair, dofmap, test)
+        stiffness = self._stiffness(sample)
         errors, fixed = np.zeros((len(dofmap), 2)), np.flatnonzero(~free)
         misfit = (self._lift.at(sample.xi)[0][0] - u)[fixed]
         misfit *= np.abs(misfit) > 1e-13 * np.abs(u[fixed])
@@ -67,41 +137,51 @@ class Bubbles:
         )
         conjugate_gradients(stiffness, dofmap, free * diagonal, errors, residuals, steps)
         energies = stiffness.energies(errors[None])[0]
-        factors = self.cross_points.amplification(sample.y, sample.xi)
+        factors = self.cross_points.amplification(sample.xi)
         cells = resolved_terms(energies, stiffness, factors, None)
         if misfit.any() and not is_energy:
             cells += dirichlet_terms(dofmap, fixed, errors, residuals)
         whole = cells.sum()
         bar, norms = float(first_order_error(whole)), np.sqrt([whole.primal2, whole.dual2])
-        return QuickEstimate(float(whole.signed), bar, first_order_error(cells), norms)
+        estimate = QuickEstimate(float(whole.signed), bar, first_order_error(cells), norms)
+        return estimate, errors[:, 0]
 
-    def _residuals(
-        self, sample: PlainSolution, k: int, pair: np.ndarray, u: np.ndarray
+    def _applied(
+        self,
+        sample: PlainSolution,
+        trial: DofMap,
+        values: np.ndarray,
+        tested: DofMap,
+        test: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> np.ndarray:
-        solver, reading, own = self.solver, self._readings[k], self.solver.readings[k]
-        source, derivative = self._load.at(sample.xi)[0][0], reading.affine.at(sample.xi)[0][0]
-        if reading.integral:
-            derivative = reading.integral.derivative(u, sample.y, sample.xi)
-        result = np.column_stack([source, source if reading.is_energy else derivative])
-        for term, moments in zip(solver.terms, sample.moments, strict=True):
-            _, degree, fields = term.derivative.of(solver.space.dofmap, pair)
-            if own.test and term.derivative.order:
-                fields[:, :, 1] += own.test[1]
-            cells, count = term.cells, len(term.cells)
+        """B of some functions in one degree, on each basis function of another.
+
+        An outflow's ``test`` adds its field to the gradient of the second function.
+        """
+        result = np.zeros((len(tested), values.shape[1]))
+        for term, moments in zip(self.solver.terms, sample.moments, strict=True):
+            _, degree, fields = term.derivative.of(trial, values)
+            if test and term.derivative.order:
+                fields[:, :, 1] += test[1]
+            if sample.tensor is not None and term.derivative.order:
+                fields = fields @ sample.tensor[:, None]
+            cells, count, other = term.cells, len(term.cells), tested.degree - term.derivative.order
             fields = fields[cells] if count < len(fields) else fields
             fluxes = term.weighted(
-                moments, fields.reshape(count, 1, fields.shape[1], -1), degree, degree + 1
+                moments, fields.reshape(count, 1, fields.shape[1], -1), degree, other
             )
             fluxes = fluxes.reshape(count, -1, *fields.shape[2:])
-            chosen = Selection(cells, np.arange(count, dtype=np.int32), np.full(count, -1.0))
-            term.derivative.test(self._test.dofmap, degree + 1, fluxes, result, chosen)
+            chosen = Selection(cells, np.arange(count, dtype=np.int32), np.ones(count))
+            term.derivative.test(tested, other, fluxes, result, chosen)
         return result
 
     def _stiffness(self, sample: PlainSolution) -> Stiffness:
-        dofmap, terms = self._test.dofmap, self.solver.terms
+        dofmap, terms, every = self._test.dofmap, self.solver.terms, list(self._frames)
+        if sample.tensor is not None:
+            every[0] = every[0] @ np.linalg.cholesky(sample.tensor)
         parts = [
             AveragedTerm(term.derivative, face, frames, means, means)
-            for term, frames, moments in zip(terms, self._frames, sample.moments, strict=True)
-            for face, means in term.means(sample.y, sample.xi, moments).items()
+            for term, frames, moments in zip(terms, every, sample.moments, strict=True)
+            for face, means in term.means(sample.xi, moments).items()
         ]
         return Stiffness(Element.of(dofmap), dofmap.of_cells, dofmap.leaf_meshes.volumes, parts)

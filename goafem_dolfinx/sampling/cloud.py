@@ -11,8 +11,9 @@ from scipy.special import stdtrit
 
 from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.chaos.joint import germs_at, has_jumps
 from goafem_dolfinx.chaos.quadrature import picks
-from goafem_dolfinx.chaos.scores import Proposal, germs_at, shifted_lattice
+from goafem_dolfinx.chaos.scores import Proposal, shifted_lattice
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.reduced.model import Evaluated, ReducedModel
@@ -106,7 +107,10 @@ class GoalSamples:
         parts = zip(*dealt(comm, replicate, range(count), tell), strict=True)
         values, weights, self.scores, first, *pool = (np.concatenate(a, axis=-1) for a in parts)
         self.evaluated, self.whole = Evaluated(*pool), SampledGoal(goal, values, weights)
-        self.weights, self.is_bounded = first, all(law.bounded for law in model.laws)
+        self.weights, self.is_bounded = (
+            first,
+            all(np.isfinite(law.support).all() for law in model.laws),
+        )
         self.pool = SampledGoal(goal, self.evaluated.values, first) if size > _POOL else self.whole
         self.scales = error_scales(self.evaluated.sizes, self.evaluated.values, self.pool.weights)
         self.is_lattice = rule.is_lattice
@@ -163,12 +167,13 @@ class GoalSamples:
         return float(whole.lost * np.abs(whole.influence[rim]).max())
 
     def _grain(self) -> float:
-        """What one sample at a jump adds to the goal."""
-        whole = self.whole
-        if not whole.jumps:
+        """What one sample at a jump adds to the goal. A jump of the data may lie anywhere."""
+        whole, is_stepped = self.whole, has_jumps(self._model.laws)
+        if not (whole.jumps or whole.windows or is_stepped):
             return 0.0
-        terms, result = whole.weights * np.abs(whole.influence), 0.0
-        for _, argument in whole.arguments:
+        terms = whole.weights * np.abs(whole.influence)
+        result = float(terms.max()) if is_stepped else 0.0
+        for argument in whole.thresholds:
             nearest = np.argpartition(np.nan_to_num(np.abs(argument), nan=np.inf), 64)[:64]
             result = max(result, float(np.sqrt(2 * np.mean(terms[nearest] ** 2))))
         return result

@@ -12,8 +12,7 @@ from itertools import combinations
 import numpy as np
 
 from goafem_dolfinx.calibration import CALIBRATION
-from goafem_dolfinx.chaos.joint import multipliers
-from goafem_dolfinx.chaos.scores import germs_at
+from goafem_dolfinx.chaos.joint import germs_at, multipliers
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.reduced.solution import ReducedSolution
@@ -41,8 +40,8 @@ class CrossPoints:
         dofmap, corners = DofMap(leaf_meshes), np.arange(leaf_meshes.forest.dim + 1)
         zones = zone_labels(diffusion.pieces, len(leaf_meshes.nodes))
         # Cells differ if other parameters act on them, or if a jumps between them at the medians.
-        xi = multipliers(laws, y := germs_at(laws, np.zeros((len(laws), 1))))
-        median = diffusion.integrals(diffusion.moments(y, xi)) / leaf_meshes.volumes
+        xi = multipliers(laws, germs_at(laws, np.zeros((len(laws), 1))))
+        median = diffusion.integrals(diffusion.moments(xi)) / leaf_meshes.volumes
         traits = np.column_stack([zones, np.log(median.clip(min=1e-300))])
         traits[:, 1] /= np.log(CALIBRATION.sampling.least_contrast)
         least, most = np.full((len(dofmap), 2), np.inf), np.full((len(dofmap), 2), -np.inf)
@@ -76,11 +75,11 @@ class CrossPoints:
         self._starts, self._ridges, counts = np.unique(ridges[kept], True, True, True)[1:]
         self._longest, self._means = counts.max(initial=0), diffusion.means_on(self.cells)
 
-    def amplification(self, y: np.ndarray, xi: np.ndarray) -> np.ndarray:
-        """The factor on each cell's estimate, for one column of germs and of their multipliers."""
+    def amplification(self, xi: np.ndarray) -> np.ndarray:
+        """The factor on each cell's estimate, for one column of multipliers."""
         result = np.ones(len(self._term.cells))
         if len(self.cells):
-            np.maximum.at(result, self.cells, self._factors(self._means(y, xi))[:, 0])
+            np.maximum.at(result, self.cells, self._factors(self._means(xi))[:, 0])
         return result
 
     def holding(self, local: np.ndarray) -> np.ndarray | None:
@@ -104,7 +103,7 @@ class CrossPoints:
         functions, places = solution.functions[nodes], places.reshape(len(self.cells), -1)
         sizes = leaf_meshes.volumes[self.cells, None] ** (1 - 2 / leaf_meshes.forest.dim)
         for chunk in np.array_split(y, -(-y.shape[1] // _SAMPLES), axis=1):
-            a = self._means(chunk, multipliers(model.laws, chunk))
+            a = self._means(multipliers(model.laws, chunk))
             u, *duals = (
                 (functions @ x)[places].std(axis=1) for x in model.coefficients(chunk, chosen)
             )

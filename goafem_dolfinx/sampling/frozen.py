@@ -4,7 +4,6 @@ It solves and integrates by the Galerkin code, and so it also checks the plain s
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,17 +12,16 @@ from goafem_dolfinx._support.errors import SolverError, UndefinedGoalError
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.default import DefaultEstimator
 from goafem_dolfinx.estimators.initial import InitialProblem
-from goafem_dolfinx.fields.bound import CertainField
-from goafem_dolfinx.fields.data import CoefficientFunction, combined
-from goafem_dolfinx.fields.multipliers import Named
+from goafem_dolfinx.estimators.spatial import spread_over_edges
 from goafem_dolfinx.galerkin.discretisation import Discretisation
-from goafem_dolfinx.galerkin.lower import product, separated
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.binding import statistic_of
+from goafem_dolfinx.goals.binding import BoundPointValue, statistic_of
 from goafem_dolfinx.goals.functional import Functional
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.problem.statistics import Mean
-from goafem_dolfinx.reduced.plain import PlainSolution, PlainSolver
+from goafem_dolfinx.reduced.extremes import SampledExtreme
+from goafem_dolfinx.reduced.plain import PlainSolution
+from goafem_dolfinx.sampling.bubbles import Bubbles
 from goafem_dolfinx.solvers.primal_dual import Accuracy, solve_goals
 
 
@@ -47,41 +45,8 @@ class CheckedEstimate(NamedTuple):
     caveat: str | None
 
 
-def frozen(problem: BoundProblem, y: np.ndarray, xi: np.ndarray) -> BoundProblem:
-    """The problem at one value of the germs, with these multipliers."""
-    mesh = problem.mesh
-
-    def summed(
-        parts: Sequence[tuple[tuple[int, ...], CoefficientFunction]], facets: np.ndarray | None
-    ) -> CoefficientFunction:
-        weights = [float(xi[list(m)].prod()) for m, _ in parts]
-        return combined([part for _, part in parts], weights, mesh, facets)
-
-    def at(data: CoefficientFunction, facets: np.ndarray | None = None) -> CoefficientFunction:
-        return summed(separated(data), facets) if data.modes else data
-
-    a = summed(problem.field.separated(len(xi) - 1), None)
-    modes = enumerate(problem.source_modes, start=problem.field.named)
-    sources = [*separated(problem.source), *(((m,), mode) for m, mode in modes)]
-    return replace(
-        problem,
-        field=CertainField(mesh, product(a, f) if (f := problem.field.factor(xi)) else a),
-        source=summed(sources, None) if problem.source_modes else at(problem.source),
-        flux=tuple(map(at, problem.flux)),
-        source_modes=(),
-        dirichlet=tuple((mask, at(data, mask)) for mask, data in problem.dirichlet),
-        neumann=tuple((mask, at(data, mask)) for mask, data in problem.neumann),
-        reaction=problem.reaction and at(problem.reaction),
-        robin=tuple(
-            r._replace(h=at(r.h, r.facets), ambient=at(r.ambient, r.facets)) for r in problem.robin
-        ),
-        points=tuple(point._replace(rate=at(point.rate)) for point in problem.points),
-        parameters=Named(),
-    )
-
-
 def checked_estimates(
-    solver: PlainSolver,
+    bubbles: Bubbles,
     sample: PlainSolution,
     chosen: Sequence[int],
     allows: Callable[[float], bool],
@@ -90,8 +55,13 @@ def checked_estimates(
 
     ``allows`` tells whether so many more bytes can be taken.
     """
+    quantities = bubbles.solver.equation.quantities
+    inexact = [k for k in chosen if not getattr(quantities[k], "is_of_parameters", False)]
     try:
-        return list(_estimates(solver, sample, chosen, allows))
+        found = dict(
+            zip(inexact, _estimates(bubbles.of(sample), sample, inexact, allows), strict=False)
+        )
+        return [found.get(k, CheckedEstimate(0.0, 0.0, 0.0, 0.0, False, None)) for k in chosen]
     except UndefinedGoalError:
         return [CheckedEstimate(0.0, np.inf, 0.0, 0.0, True, None)] * len(chosen)
     except SolverError as error:
@@ -103,16 +73,24 @@ def checked_estimates(
 
 
 def _estimates(
-    solver: PlainSolver,
+    bubbles: Bubbles,
     sample: PlainSolution,
     chosen: Sequence[int],
     allows: Callable[[float], bool],
 ) -> Iterator[CheckedEstimate]:
+    solver = sample.solver
     equation, dofmap = solver.equation, solver.space.dofmap
-    problem = frozen(equation.problem, sample.y[:, 0], sample.xi[:, 0])
+    problem, quantities = equation.frozen(sample.y)
+    envelopes = {}
+    for k in chosen:
+        if isinstance(extreme := solver.readings[k].nonlinear, SampledExtreme):
+            envelopes[k] = bubbles.envelope(sample, extreme)
+            quantities[k] = BoundPointValue(extreme.location(envelopes[k][0].peak))
     discretisation = Discretisation(problem, equation.forest, dofmap.degree, dofmap.degree + 1)
-    quantities = [equation.quantities[k] for k in chosen]
-    goals = [Functional(statistic_of(Mean(), q), discretisation) if q else None for q in quantities]
+    goals = [
+        Functional(statistic_of(Mean(), q), discretisation) if (q := quantities[k]) else None
+        for k in chosen
+    ]
     guess = np.column_stack([sample.u, *(solver.dual(sample, k) for k in chosen)])
     space = Space(discretisation, solver.space.indices, dofmap)
     solutions = solve_goals(space, goals, guess, [Accuracy()] * len(goals))
@@ -129,9 +107,19 @@ def _estimates(
                 is_coarse &= (
                     estimate.value > CALIBRATION.estimator.coarse_error**2 * solution.norms.prod()
                 )
+            guessed, bar = estimate.guess + change, estimate.value**power + abs(change) + tail
+            if k in envelopes:
+                envelope, quick = envelopes[k]
+                understated = estimate.mu / quick.energies[0] if quick.energies[0] else 1.0
+                size, cells, _ = envelope.excess(guessed, bar, understated)
+                local = bar * local / (local.sum() or 1.0)
+                local, bar = (
+                    local + spread_over_edges(DofMap(dofmap.leaf_meshes, 2), cells),
+                    bar + size,
+                )
             yield CheckedEstimate(
-                estimate.guess + change,
-                estimate.value**power + abs(change) + tail,
+                guessed,
+                bar,
                 estimate.floor**power + tail,
                 local / (local.sum() or 1.0),
                 bool(is_coarse),

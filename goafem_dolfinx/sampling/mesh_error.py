@@ -15,7 +15,6 @@ from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.spatial import spread_over_edges
 from goafem_dolfinx.meshes.dofmap import DofMap
-from goafem_dolfinx.reduced.plain import PlainSolver
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling.bubbles import Bubbles
 from goafem_dolfinx.sampling.cloud import GoalSamples, student
@@ -94,7 +93,7 @@ class MeshError:
         self.probes, self._pool_error = draw_probes(
             response, cloud.scores, solution, bubbles, chosen, count, rng, comm
         )
-        self._solver, self._comm, self._is_nonsmooth = bubbles.solver, comm, bool(pool.arguments)
+        self._bubbles, self._comm, self._is_nonsmooth = bubbles, comm, bool(pool.arguments)
         self.quick = quick_estimates(bubbles, self.probes, comm)
         self.crossing = comm.bcast(bubbles.cross_points.holding(self.quick.local))
         scales, odds = self.probes.scales, self.probes.odds
@@ -110,7 +109,7 @@ class MeshError:
         ranks = np.linspace(0, 0.75 * len(terms), count).astype(int)
         which = self._comm.bcast(np.argsort(-terms, kind="stable")[np.unique(ranks)])
         probes = self.probes.take(which)
-        checked, rest = full_estimates(self._solver, probes, self._comm, allows)
+        checked, rest = full_estimates(self._bubbles, probes, self._comm, allows)
         quick, bars = self.quick.guesses[:, which], self._bars[:, which]
         # The error lies within bar - |guess| of the checked guess.
         beyond = checked.bars - np.abs(checked.guesses) + np.abs(checked.guesses - quick)
@@ -138,6 +137,7 @@ class MeshError:
         means, count = terms.mean(axis=1), len(signed)
         of_probes = student(count) * terms.std(axis=1, ddof=1) / np.sqrt(count)
         limits = means + np.hypot(of_probes, student(np.inf) * self._pool_error * means)
+        limits = np.maximum(limits, _skewed_limit(signed))
         relative = (np.abs(guesses) + radii) / self.probes.scales
         typical = np.sqrt(np.mean(self.probes.odds * relative**2, axis=1))
         typical = typical if factors.any() else relative.max(axis=1)
@@ -149,6 +149,18 @@ class MeshError:
     def relative(self) -> float:
         """The mean of the quick bars over their scales."""
         return float((self.probes.odds * self.quick.bars / self.probes.scales).mean())
+
+
+def _skewed_limit(terms: np.ndarray) -> float:
+    """For terms of one sign, Student's limit for the logarithm of their mean: m exp(t s / m √n).
+
+    Such terms are skewed if they scatter widely, and a sample without the large ones then has both
+    a low mean and a low spread. The radii, which are slack, mostly hide that in the plain limit.
+    """
+    if not ((terms > 0).all() or (terms < 0).all()):
+        return 0.0
+    mean, count = abs(terms.mean()), len(terms)
+    return float(mean * np.exp(student(count) * (terms / mean).std(ddof=1) / np.sqrt(count)))
 
 
 def quick_estimates(bubbles: Bubbles, probes: Probes, comm: MPI.Comm) -> Estimates:
@@ -172,13 +184,13 @@ def quick_estimates(bubbles: Bubbles, probes: Probes, comm: MPI.Comm) -> Estimat
 
 
 def full_estimates(
-    solver: PlainSolver, probes: Probes, comm: MPI.Comm, allows: Callable[[float], bool]
+    bubbles: Bubbles, probes: Probes, comm: MPI.Comm, allows: Callable[[float], bool]
 ) -> tuple[Estimates, tuple[float, bool, str | None]]:
     """The estimates from fluxes, and the last three entries of a ``Check``. Collective."""
-    importance = probes.importance
+    solver, importance = bubbles.solver, probes.importance
 
     def estimated(i: int) -> list:
-        return checked_estimates(solver, solver.solve(probes.scores[:, i]), probes.chosen, allows)
+        return checked_estimates(bubbles, solver.solve(probes.scores[:, i]), probes.chosen, allows)
 
     by_probe = dealt(comm, estimated, range(importance.shape[1]))
     flat = [estimate for at_probe in by_probe for estimate in at_probe]

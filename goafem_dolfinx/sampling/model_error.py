@@ -84,12 +84,12 @@ def model_error(
 
     def scales() -> np.ndarray:
         sample = solver.solve(cloud.scores[:, point := int(pool.weights.argmax())])
-        at_point = np.transpose([solver.scales(sample, k) for k in chosen])
+        at_point = np.transpose([sample.solver.scales(sample, k) for k in chosen])
         return at_point[..., None] * (response.scales / response.scales[:, [point]])
 
     def quantities(point: int) -> list[float]:
         sample = solver.solve(cloud.scores[:, point])
-        return [solver.quantity(sample, k) for k in chosen]
+        return [sample.quantity(k) for k in chosen]
 
     solved[:, distinct] = np.transpose(dealt(comm, quantities, distinct.tolist(), tell))
     exact = solved[:, drawn]

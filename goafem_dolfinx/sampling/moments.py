@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from goafem_dolfinx.chaos import proposals
-from goafem_dolfinx.chaos.joint import Laws
-from goafem_dolfinx.chaos.scores import Proposal, germs_at
+from goafem_dolfinx.chaos.joint import Laws, correlation_root, germs_at
+from goafem_dolfinx.chaos.scores import Proposal
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.sampling.cloud import SamplingRule
 
@@ -53,7 +53,8 @@ class SampleMoments:
 
     def decomposition(self, log2_size: int) -> "Decomposition":
         """Sobol's decomposition, with 2 to the power ``log2_size`` points for each parameter."""
-        return Decomposition(self._at, self._proposal, self.mean, log2_size)
+        root = correlation_root(self._laws)
+        return Decomposition(self._at, self._proposal, self.mean, log2_size, root)
 
     def _at(self, scores: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -65,6 +66,9 @@ class Decomposition:
 
     A is a weighted point, and B a plain one. A^m is A with the parameter m of B, and B^m the
     reverse. Each result has a covariance matrix for each of some blocks of the points.
+
+    Correlated parameters have the scores L z, with the ``root`` L. Parameter m is then fixed by the
+    part of z along row m of L, and changes alone along column m of the inverse of L.
     """
 
     def __init__(
@@ -73,9 +77,12 @@ class Decomposition:
         proposal: Proposal,
         mean: np.ndarray,
         log2_size: int,
+        root: np.ndarray | None = None,
     ) -> None:
         self._function, self._proposal, self._mean = function, proposal, mean[:, None]
         count, first = proposal.centres.shape[1], proposal.dimension
+        self._fixing = np.eye(count) if root is None else root
+        self._moving = np.linalg.inv(self._fixing).T
         unit = scrambled_sobol(first + count, log2_size, np.random.default_rng(1))
         self._a, self._b = (
             proposal.scores(unit[:first]),
@@ -93,7 +100,7 @@ class Decomposition:
 
         Given the others, A and A^m are independent and alike, so they share their weight.
         """
-        mixed = _mixed(self._a, self._b, m)
+        mixed = _mixed(self._a, self._b, self._moving[m])
         change = self._at_a + self._mean - self._function(mixed)
         return _products(
             change, change, 1 / (1 / self._weights + 1 / self._proposal.weights(mixed))
@@ -104,7 +111,7 @@ class Decomposition:
 
         B^m shares only y_m with A. The term f(B) has no mean, and cancels noise.
         """
-        change = self._function(_mixed(self._b, self._a, m)) - self._at_b
+        change = self._function(_mixed(self._b, self._a, self._fixing[m])) - self._at_b
         return _products(self._at_a, change, self._weights)
 
     @cached_property
@@ -112,8 +119,9 @@ class Decomposition:
         return self._function(self._b)
 
 
-def _mixed(base: np.ndarray, other: np.ndarray, m: int) -> np.ndarray:
-    return np.vstack([base[:m], other[m], base[m + 1 :]])
+def _mixed(base: np.ndarray, other: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """Some scores, with their part along a direction taken from others."""
+    return base + np.outer(direction, direction @ (other - base)) / (direction @ direction)
 
 
 def _products(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> np.ndarray:

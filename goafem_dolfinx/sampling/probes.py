@@ -6,10 +6,11 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+from scipy.special import ndtr
 
 from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.calibration import CALIBRATION
-from goafem_dolfinx.chaos.scores import germs_at
+from goafem_dolfinx.chaos.joint import germs_at
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling.bubbles import Bubbles
 from goafem_dolfinx.sampling.response import Response, drawn_from
@@ -73,10 +74,10 @@ def draw_probes(
         return Probes(scores[:, drawn], chosen, factors, scales, odds)
 
     crossings = bubbles.cross_points
-    size = CALIBRATION.sampling.probe_candidates if len(crossings.cells) else count
-    drawn = comm.bcast(drawn_from(response.density, size, rng, scores))
     if not len(crossings.cells):
-        return at(drawn, np.ones(count)), 0.0
+        return at(comm.bcast(_balanced(response.density, count, rng, scores)), np.ones(count)), 0.0
+    size = CALIBRATION.sampling.probe_candidates
+    drawn = comm.bcast(drawn_from(response.density, size, rng, scores))
     drawn, counts = np.unique(drawn, return_counts=True)
     candidates, probabilities = at(drawn, np.ones(len(drawn))), counts / size
     y = germs_at(solution.model.laws, candidates.scores)
@@ -99,3 +100,19 @@ def draw_probes(
     return at(drawn[picked], 1 / forecast[picked]), float(
         np.linalg.norm(probabilities * (forecast - 1))
     )
+
+
+def _balanced(
+    density: np.ndarray, count: int, rng: np.random.Generator, scores: np.ndarray
+) -> np.ndarray:
+    """Of several draws, the one that leans least to one side of any parameter.
+
+    The mesh's error may grow steeply toward one end of a parameter. A few probes that all miss that
+    end agree with each other, and their interval is then narrow and too low.
+    """
+    tries = CALIBRATION.sampling.probe_draws
+    draws = np.array([drawn_from(density, count, rng, scores) for _ in range(tries)])
+    places = ndtr(scores)
+    places -= (places @ density)[:, None]
+    places /= np.sqrt(places**2 @ density)[:, None] + 1e-12
+    return draws[np.abs(places[:, draws].mean(axis=2)).max(axis=0).argmin()]

@@ -4,9 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
+from goafem_dolfinx.chaos.quantiles import Window, quantile_window
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.discontinuities import Kind
 from goafem_dolfinx.goals.poles import beyond_poles
+from goafem_dolfinx.problem.statistics import Quantile
 
 #: Stands in for a weight of zero, so that a derivative can be divided by it.
 _WEIGHTLESS = 1e-250
@@ -66,7 +68,31 @@ class SampledGoal:
         pairs = zip(self.goal.leaves, self._filled(self.variables), strict=True)
         weights = np.append(0.0, self.weights[part] / self.weights[part].sum())
         samples = ((leaf, np.hstack([v[:, [self._typical]], v[:, part]])) for leaf, v in pairs)
-        return np.array([leaf.evaluate(v, weights)[0] for leaf, v in samples])
+        result = np.array([leaf.evaluate(v, weights)[0] for leaf, v in samples])
+        # The quantile of a part scatters otherwise than the whole's does, so it is linearised.
+        for k, influence in self._quantile_influences.items():
+            result[k] = self.statistics[k] + weights[1:] @ influence[part]
+        return result
+
+    @cached_property
+    def windows(self) -> dict[int, Window]:
+        """The window of each statistic that is a quantile."""
+        return {
+            k: quantile_window(v[0], self.weights, leaf.statistic.probability)
+            for k, (leaf, v) in enumerate(
+                zip(self.goal.leaves, self._filled(self.variables), strict=True)
+            )
+            if isinstance(leaf.statistic, Quantile)
+        }
+
+    @cached_property
+    def _quantile_influences(self) -> dict[int, np.ndarray]:
+        """±(1[v beyond Q] - P(v beyond Q)) dQ/dp, with the sign of the nearer tail."""
+        result = {}
+        for k, window in self.windows.items():
+            beyond = window.side * window.sparsity * window.is_beyond
+            result[k] = beyond - beyond @ self.weights
+        return result
 
     @cached_property
     def influence(self) -> np.ndarray:
@@ -78,9 +104,11 @@ class SampledGoal:
         result = np.zeros(len(self.weights))
         factors = self.gradient if self.gradient.any() else np.ones(len(self.gradient))
         with np.errstate(all="ignore"):
-            for f, d, v in zip(
-                factors, self._derivatives, self._filled(self.variables), strict=True
-            ):
+            parts = zip(factors, self._derivatives, self._filled(self.variables), strict=True)
+            for k, (f, d, v) in enumerate(parts):
+                if k in self.windows:
+                    result += f * self._quantile_influences[k]
+                    continue
                 centred = v - v[:, [self._typical]]
                 centred -= (centred @ self.weights)[:, None]
                 result += f * (d / self.weights * centred).sum(axis=0)
@@ -93,10 +121,12 @@ class SampledGoal:
         """
         result, new = np.zeros(values.shape[1]), self._variables(values)
         with np.errstate(all="ignore"):
-            for f, d, old, v in zip(
-                self.gradient, self._derivatives, self.variables, new, strict=True
-            ):
-                result += f * (d[:, which] * (v - old[:, which])).sum(axis=0)
+            parts = zip(self.gradient, self._derivatives, self.variables, new, strict=True)
+            for k, (f, d, old, v) in enumerate(parts):
+                if window := self.windows.get(k):
+                    result += f * self.weights[which] * window.change(old[0, which], v[0])
+                else:
+                    result += f * (d[:, which] * (v - old[:, which])).sum(axis=0)
         return np.where(self.defined[which], np.where(np.isfinite(result), result, np.nan), 0.0)
 
     def moved(self, values: np.ndarray) -> float:
@@ -109,6 +139,12 @@ class SampledGoal:
     def arguments(self) -> list[tuple[Kind, np.ndarray]]:
         """At each sample, the argument of each condition and kink, which lies at its zero."""
         return self._arguments(self.values)
+
+    @property
+    def thresholds(self) -> list[np.ndarray]:
+        """What changes its sign at each condition, kink and quantile, at each sample."""
+        beyond = (self.variables[k][0] - window.value for k, window in self.windows.items())
+        return [*(argument for _, argument in self.arguments), *beyond]
 
     def crosses(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Whether a condition changes at each sample, between two sets of the quantities."""

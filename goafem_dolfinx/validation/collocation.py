@@ -19,7 +19,6 @@ from goafem_dolfinx.goals.pointwise import Pointwise, symbol
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.validation import interfaces
 from goafem_dolfinx.validation.coefficient import reach
-from goafem_dolfinx.validation.draws import draw
 from goafem_dolfinx.validation.experiment import ENERGY, ERRORS, REPEATED, Experiment
 from goafem_dolfinx.validation.goals import Goals, settled
 from goafem_dolfinx.validation.quantities import finite
@@ -63,7 +62,7 @@ def reference(experiment: Experiment) -> list[Reference]:
         f"solving the reference of level {number} on a sparse grid, with P{experiment.degree} on "
         f"{len(mesh.leaf_meshes.nodes):,} cells"
     )
-    draws = draw(problem.field, last.indices, experiment.parameters, REPEATED, 0)
+    draws = experiment.draws(REPEATED, 0)
     wanted, done = _wanted(goals, number), 0
     with experiment.observer(mesh, _RTOL) as observe:
         most = np.clip(_WORK / max(experiment.dofs, 1), *_SOLVES)

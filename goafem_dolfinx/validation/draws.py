@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from goafem_dolfinx.chaos.germs import Normal
 from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.chaos.joint import Laws, germs_at
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.goals.binding import BoundGoal, Leaf
 
@@ -27,17 +29,25 @@ class Draws(NamedTuple):
         return mean, np.sqrt(squares / (count * max(count - 1, 1)))
 
 
-def quantiles(field: BoundField, unit: np.ndarray) -> np.ndarray:
-    """The germs at some probabilities, with a row for each parameter."""
-    return np.reshape([field.distribution(m).quantile(p) for m, p in enumerate(unit)], unit.shape)
+class Spread(NamedTuple):
+    """The joint law of the first germs, and the standard deviation of ln a."""
+
+    laws: Laws
+    log_std: float
+
+    @classmethod
+    def of(cls, field: BoundField, count: int) -> "Spread":
+        """For so many independent germs of a field."""
+        return cls([field.distribution(m) for m in range(count)], field.log_std)
 
 
-def draw(field: BoundField, indices: Indices, parameters: int, samples: int, seed: int) -> Draws:
-    """Independent samples of the first so many germs."""
-    return weighted(field, indices, np.random.default_rng(seed).random((parameters, samples)))
+def draw(spread: Spread, indices: Indices, samples: int, seed: int) -> Draws:
+    """Independent samples of the germs."""
+    unit = np.random.default_rng(seed).random((len(spread.laws), samples))
+    return weighted(spread, indices, unit)
 
 
-def weighted(field: BoundField, indices: Indices, unit: np.ndarray) -> Draws:
+def weighted(spread: Spread, indices: Indices, unit: np.ndarray) -> Draws:
     """Germs from uniform points; if some are normal, from a mixture with a wider density.
 
     The error of polynomials of degree k, or a square of exp(σ y), has its mass where |y|² exceeds
@@ -46,18 +56,18 @@ def weighted(field: BoundField, indices: Indices, unit: np.ndarray) -> Draws:
     all, divided by the squares of the indices' degrees. Each sample is weighted by the true
     density over the mixture's, which is at most about 2, and falls faster than the errors grow.
     """
-    y, (parameters, samples) = quantiles(field, unit), unit.shape
-    normal = [m for m in range(parameters) if not field.distribution(m).bounded]
+    y, (parameters, samples), laws = Normal().quantile(unit), unit.shape, spread.laws
+    normal = [m for m in range(parameters) if not laws[m].bounded]
     if not normal:
-        return Draws(y, np.ones(samples))
+        return Draws(germs_at(laws, y), np.ones(samples))
     degrees, wide = indices.padded(parameters)[:, normal], samples // 2
     portions = degrees.max(axis=0) ** 2.0 + 1 / len(normal)
-    excess = degrees.sum(axis=1).max() + 1 + 4 * field.log_std**2
+    excess = degrees.sum(axis=1).max() + 1 + 4 * spread.log_std**2
     variances = np.minimum(1 + excess * portions / portions.sum(), _WIDEST)
     y[normal, -wide:] *= np.sqrt(variances)[:, None]
     log_ratio = ((1 - 1 / variances) @ y[normal] ** 2 - np.log(variances).sum()) / 2
     weights = expit(-log_ratio - np.log(wide / (samples - wide)))
-    return Draws(y, weights / weights.mean())
+    return Draws(germs_at(laws, y), weights / weights.mean())
 
 
 def contributions(

@@ -12,12 +12,15 @@ from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.packing import serial_forest
 from goafem_dolfinx.problem.binding import BoundProblem
-from goafem_dolfinx.validation import forecast, interfaces
+from goafem_dolfinx.validation import forecast, interfaces, pointwise
 from goafem_dolfinx.validation.coefficient import CoefficientTerms
-from goafem_dolfinx.validation.draws import Draws, contributions
+from goafem_dolfinx.validation.draws import Draws, Spread, contributions, draw
 from goafem_dolfinx.validation.goals import Goals
+from goafem_dolfinx.validation.lagrange import Lagrange
+from goafem_dolfinx.validation.pointwise import PointwiseSolver
 from goafem_dolfinx.validation.sampling import SampleSolver
 from goafem_dolfinx.validation.snapshot import Snapshot
+from goafem_dolfinx.validation.triangulation import Triangulation
 
 #: So many samples are solved again, for the error that jumps inside cells leave. Chosen: for cost.
 REPEATED = 16
@@ -52,12 +55,16 @@ class Experiment:
         self.problem, self.goals, self.levels, self.phase = problem, goals, levels, phase
         self.comm, self._memory, self._grade = problem.mesh.comm, memory, grade
         field, named = problem.field, len(problem.parameters)
-        self.parameters = max(parameters, levels[-1].parameters, named, field.exponential.stop)
-        if field.terms is not None:
-            most = max(field.terms, named + len(problem.source_modes))
-            self.parameters = min(self.parameters, most)
-        self.coefficient = CoefficientTerms(problem, self.parameters)
+        factors, most = len(problem.parameters.factors), problem.germ_count
+        count = max(parameters, levels[-1].parameters, named, field.exponential.stop - factors)
+        self.parameters = count if most is None else min(count, most)
+        self.spread = Spread(problem.laws(self.parameters), field.log_std)
+        self.coefficient = CoefficientTerms(problem, self.parameters + factors)
         self.forest, self.degree = serial_forest(problem.mesh), levels[-1].degree + 1
+
+    def draws(self, samples: int, seed: int) -> Draws:
+        """Independent samples of the parameters that are varied."""
+        return draw(self.spread, self.levels[-1].indices, samples, seed)
 
     def mesh(self, level: Snapshot, few: float) -> interfaces.Graded:
         """A mesh that refines all the meshes of a level. Collective.
@@ -89,8 +96,7 @@ class Experiment:
         Without a goal, its rows are POTENTIAL, ENERGY and ERRORS. ``dofs`` is set to the number of
         unknowns in a solve.
         """
-        arguments = self.problem, self.goals, mesh.leaf_meshes, self.degree, self.parameters, rtol
-        with SampleSolver(*arguments, homogenised=homogenised) as solver:
+        with self._solver(mesh.leaf_meshes, rtol, homogenised) as solver:
             self.dofs, solutions = solver.dofs, self._solutions
             if solutions:
                 target, embedding = solver.space.embedding(self.degree - 1)
@@ -105,6 +111,15 @@ class Experiment:
                 return np.append(solver.potential(), solver.energies(np.array([u, *errors])))
 
             yield lambda y: np.column_stack(dealt(self.comm, observed, list(y.T)))
+
+    def _solver(
+        self, mesh: LeafMeshes, rtol: float, homogenised: np.ndarray | None
+    ) -> SampleSolver | PointwiseSolver:
+        problem, goals = self.problem, self.goals
+        if pointwise.is_needed(problem, goals):
+            return PointwiseSolver(problem, goals, mesh, self.degree, self.spread.laws, homogenised)
+        space, count = Lagrange(Triangulation(mesh), self.degree), self.parameters
+        return SampleSolver(problem, goals.quantities, space, count, rtol, True, homogenised)
 
     def uncertainty(self, mesh: interfaces.Graded, draws: Draws, exact: np.ndarray) -> np.ndarray:
         """The error that jumps inside cells leave in each goal, or in energy. Collective."""

@@ -21,7 +21,6 @@ from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.quadrature.rules import polynomials
 from goafem_dolfinx.validation.coefficient import CoefficientTerms
-from goafem_dolfinx.validation.draws import quantiles
 from goafem_dolfinx.validation.triangulation import Patch, Subcells, Triangulation, data_degree
 
 #: A check's own error is taken as this many times the change, since a flux can go round the worst
@@ -129,7 +128,9 @@ def _samples(coefficient: CoefficientTerms, count: int) -> np.ndarray:
     """The factors of the terms at a fixed Latin hypercube of parameters."""
     rng = np.random.default_rng(0)
     strata = np.reshape([rng.permutation(count) for _ in coefficient.modes], (-1, count))
-    return coefficient.factors(quantiles(coefficient.field, (strata + 0.5) / count))
+    laws = map(coefficient.field.distribution, coefficient.modes.tolist())
+    y = [law.quantile((row + 0.5) / count) for law, row in zip(laws, strata, strict=True)]
+    return coefficient.factors(np.reshape(y, strata.shape))
 
 
 class Homogenised(CoefficientTerms):

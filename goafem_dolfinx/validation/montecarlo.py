@@ -11,7 +11,7 @@ from goafem_dolfinx._support.parallel import together, total
 from goafem_dolfinx.goals.binding import BoundOutflow
 from goafem_dolfinx.validation import interfaces
 from goafem_dolfinx.validation.blocks import columns
-from goafem_dolfinx.validation.draws import Draws, contributions, draw, resolution
+from goafem_dolfinx.validation.draws import Draws, contributions, resolution
 from goafem_dolfinx.validation.experiment import ERRORS, Experiment
 from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.quantities import direct
@@ -35,10 +35,12 @@ def monte_carlo(experiment: Experiment, samples: int, seed: int) -> list[MonteCa
     """Compare each level with solves at random parameters, for each goal. Collective."""
     goals, levels, parameters = experiment.goals, experiment.levels, experiment.parameters
     samples, final = samples if parameters else 1, levels[-1]
-    draws = draw(experiment.problem.field, final.indices, parameters, samples, seed)
+    draws = experiment.draws(samples, seed)
     if goals.each:
         experiment.phase("evaluating the levels at the samples")
-        approximate = np.stack([_quantities(experiment, level, draws.y) for level in levels], 1)
+        approximate = np.stack(
+            [level_quantities(experiment, level, draws.y) for level in levels], 1
+        )
         final = _cheapest(experiment, draws.y[:, :_TRIALS], approximate[:, -1, :_TRIALS])
     mesh = experiment.mesh(final, _FEW_CELLS)
     cells = len(mesh.leaf_meshes.nodes)
@@ -66,7 +68,7 @@ def monte_carlo(experiment: Experiment, samples: int, seed: int) -> list[MonteCa
         numbers = [level.level.level for level in levels]
         if goals.each and final.is_sampled:
             numbers = [goals.histories[k][-1].level]
-            offset, error = _offset(experiment, k)
+            offset, error = model_offset(experiment, k)
             rows[0], rows[2], unseen = rows[0] + abs(offset), rows[2] + offset, unseen + error
         table = np.full((len(rows), len(values)), np.nan)
         table[:, numbers] = rows
@@ -79,7 +81,7 @@ def monte_carlo(experiment: Experiment, samples: int, seed: int) -> list[MonteCa
     return checks
 
 
-def _offset(experiment: Experiment, k: int) -> tuple[float, float]:
+def model_offset(experiment: Experiment, k: int) -> tuple[float, float]:
     """Goal k of a sampled level's model less the run's answer, and the error of that.
 
     The solves show the model's error. The answer differs from the model's goal by the run's
@@ -87,10 +89,11 @@ def _offset(experiment: Experiment, k: int) -> tuple[float, float]:
     """
     level, goals = experiment.levels[-1], experiment.goals
     (goal, places), answer = goals.split(range(len(goals.quantities)))[k], goals.histories[k][-1]
+    spread = experiment.spread._replace(laws=experiment.problem.laws(max(1, level.parameters)))
     value, error = sampled_value(
         goal,
         lambda rule: np.array([level.quantities[j](rule.y) for j in places]),
-        partial(sobol_rule, experiment.problem.field, level.indices, level.parameters),
+        partial(sobol_rule, spread, level.indices),
         _BLUR * answer.estimate,
         level.log2_samples or 0,
     )
@@ -113,7 +116,7 @@ def _norms(draws: Draws, squares: np.ndarray) -> list[np.ndarray]:
     return [np.sqrt(means), standard / np.where(means, 2 * np.sqrt(means), 1.0)]
 
 
-def _quantities(experiment: Experiment, level: Snapshot, y: np.ndarray) -> np.ndarray:
+def level_quantities(experiment: Experiment, level: Snapshot, y: np.ndarray) -> np.ndarray:
     """The basic quantities of a level's solution, shape (quantities, samples)."""
     basic, comm = experiment.goals.quantities, experiment.comm
     result, mine = np.zeros((len(basic), y.shape[1])), np.arange(comm.rank, y.shape[1], comm.size)
@@ -144,8 +147,10 @@ def _cheapest(experiment: Experiment, y: np.ndarray, last: np.ndarray) -> Snapsh
     forest, trials = final.forest(problem), []
     for level in (final, early):
         mesh = level.on(forest, problem)[0].leaf_meshes.overlay()
-        arguments = problem, experiment.goals, mesh, experiment.degree, len(y)
-        with SampleSolver(*arguments, tabulate=False) as solver:
+        space = Lagrange(Triangulation(mesh), experiment.degree)
+        with SampleSolver(
+            problem, experiment.goals.quantities, space, len(y), tabulate=False
+        ) as solver:
             trials.append(np.column_stack([solver.solve(point) for point in y.T]))
     change, error = (np.abs(q - trials[0]).sum(axis=1) for q in (trials[1], last))
     return early if experiment.comm.bcast(all(change <= _BLUR * error)) else final

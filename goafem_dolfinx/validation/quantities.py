@@ -13,9 +13,11 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import together, total
 from goafem_dolfinx.goals.binding import BoundPointValue, BoundRobinOutflow
+from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.quadrature.rules import PointFunction
 from goafem_dolfinx.validation.coefficient import CoefficientTerms
+from goafem_dolfinx.validation.extremes import ExtremeQuantity
 from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.linear import LinearQuantity
 from goafem_dolfinx.validation.separated import Separated, pieces, products
@@ -23,11 +25,13 @@ from goafem_dolfinx.validation.triangulation import Patch, Subcells, data_degree
 
 
 def direct(
-    q: Integrand | BoundPointValue | BoundRobinOutflow,
+    q: Integrand | BoundPointValue | BoundRobinOutflow | BoundExtreme,
     space: Lagrange,
     coefficient: CoefficientTerms,
-) -> "IntegralQuantity | LinearQuantity":
+) -> "IntegralQuantity | LinearQuantity | ExtremeQuantity":
     """The fastest way to evaluate a quantity that needs no residual."""
+    if isinstance(q, BoundExtreme):
+        return ExtremeQuantity(q, space)
     if isinstance(q, Integrand):
         in_u, in_a = (q.expression.degree(v) for v in (q.state, [q.coefficient]))
         return (QuadraticQuantity if in_u <= 2 and not in_a else IntegralQuantity)(

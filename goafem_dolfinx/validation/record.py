@@ -27,9 +27,9 @@ class Reference:
             goal, the energy norm of the difference of the solutions. It is NaN if the level could
             not be solved again, or if the run did not estimate this goal on it.
         uncertainty: An estimate of its own error from jumps of the coefficient inside its cells,
-            and from its sparse grid.
+            and from its sparse grid or its samples.
         notes: What limits this check, in sentences.
-        solves: The number of points of its sparse grid, or 0 if it is a Galerkin solution.
+        solves: Its sparse grid's points or its samples, or 0 if it is a Galerkin solution.
     """
 
     level: int

@@ -15,11 +15,11 @@ from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.quadrature import Rule, sobol_points
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.goals.binding import BoundGoal
-from goafem_dolfinx.validation.draws import contributions, resolution, weighted
+from goafem_dolfinx.validation.draws import Spread, contributions, resolution, weighted
 
 #: The value is from so many independent scramblings, and its error so many standard errors.
 #: Derived: Student's two-sided quantile for 99.5%.
-_BATCHES, _STUDENT = 8, 4.0
+BATCHES, STUDENT = 8, 4.0
 #: As powers of two, the fewest and most points in one, and those of a gradient. Chosen: for cost.
 FEWEST, MOST, _GRADIENT = 11, 17, 13
 #: The most points of one, times the polynomials of an expansion. Chosen: for cost.
@@ -29,11 +29,11 @@ _WORK = 1e8
 _BANDWIDTH = 0.01
 
 
-def sobol_rule(field: BoundField, indices: Indices, count: int, log2_size: int, seed: int) -> Rule:
-    """Scrambled Sobol points for so many germs, in the mixture that Monte Carlo draws from."""
-    unit = sobol_points(count, log2_size, seed)
-    y, weights = weighted(field, indices, unit)
-    return Rule(field.distribution, np.arange(count), y, weights / len(weights))
+def sobol_rule(spread: Spread, indices: Indices, log2_size: int, seed: int) -> Rule:
+    """Scrambled Sobol points for some germs, in the mixture that Monte Carlo draws from."""
+    count = len(spread.laws)
+    y, weights = weighted(spread, indices, sobol_points(count, log2_size, seed))
+    return Rule(spread.laws.__getitem__, np.arange(count), y, weights / len(weights))
 
 
 def sampled_value(
@@ -45,12 +45,12 @@ def sampled_value(
 ) -> tuple[float, float]:
     """A goal and its error, from enough samples for an accuracy if that many are allowed."""
     for size in range(FEWEST, int(np.clip(log2_most, FEWEST, MOST)) + 1, 2):
-        rules = (rule_of(size, seed) for seed in range(_BATCHES))
+        rules = (rule_of(size, seed) for seed in range(BATCHES))
         batches = [(quantities(rule), rule.weights) for rule in rules]
         samples, weights = map(np.hstack, zip(*batches, strict=True))
         value, left_out = _value(goal, samples, weights)
         each = [_value(goal, *batch)[0] for batch in batches]
-        error = _STUDENT * np.std(each, ddof=1) / np.sqrt(_BATCHES)
+        error = STUDENT * np.std(each, ddof=1) / np.sqrt(BATCHES)
         if error <= 1e-14 * abs(value):  # All samples may have missed an event.
             error += resolution(goal, samples, weights / weights.mean())
         if error <= accuracy:
@@ -73,7 +73,7 @@ class SampledOutcome:
         Each sample gives a central difference quotient. Its step follows the spacing of the
         samples, so that some of them straddle a jump on whatever scale that lies.
         """
-        rule = self._rule(_GRADIENT, _BATCHES)
+        rule = self._rule(_GRADIENT, BATCHES)
         samples, count, result = self._at(rule), len(rule.weights), []
         for j, q in enumerate(self.expansions):
             step = np.zeros(samples.shape)
@@ -91,7 +91,7 @@ class SampledOutcome:
     def _rule(self, log2_size: int, seed: int) -> Rule:
         indices = self.expansions[0].indices
         count = int(indices.parameters.max(initial=0)) + 1
-        return sobol_rule(self.field, indices, count, log2_size, seed)
+        return sobol_rule(Spread.of(self.field, count), indices, log2_size, seed)
 
     def _at(self, rule: Rule) -> np.ndarray:
         return np.array([rule.values(q) for q in self.expansions])

@@ -1,6 +1,6 @@
 """Plain DOLFINx solves, one for each value of the parameters."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 import dolfinx.fem.petsc
@@ -9,17 +9,14 @@ from petsc4py import PETSc
 
 from goafem_dolfinx._support.errors import SolverError
 from goafem_dolfinx._support.parallel import together
-from goafem_dolfinx.goals.binding import BoundGoal, BoundOutflow
-from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
+from goafem_dolfinx.goals.binding import Basic, BoundOutflow
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.validation.coefficient import CoefficientTerms
 from goafem_dolfinx.validation.forms import Forms, table_bytes
-from goafem_dolfinx.validation.goals import Goals
 from goafem_dolfinx.validation.interfaces import Homogenised
 from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.linear import OutflowQuantity
 from goafem_dolfinx.validation.quantities import direct
-from goafem_dolfinx.validation.triangulation import Triangulation
 
 #: The projected modes are kept if they take no more bytes than this, and else made for each solve.
 TABLE_BYTES = 2**30
@@ -38,9 +35,8 @@ class SampleSolver(ExitStack):
 
     Args:
         problem: The problem.
-        goal: The problem's goal or goals, if it has any.
-        mesh: A stack of one mesh, of a ``serial_forest`` if each rank has samples of its own.
-        degree: The degree of the Lagrange elements.
+        quantities: The basic quantities of its goals.
+        space: The functions on a mesh, which is a rank's own if each has samples of its own.
         parameters: How many are sampled, the named ones at least. Later ones stay at their means.
         rtol: How far CG reduces the residual that the mean coefficient's solution leaves.
         tabulate: Whether to project the modes in advance, which pays from a few solves on.
@@ -54,16 +50,15 @@ class SampleSolver(ExitStack):
     def __init__(
         self,
         problem: BoundProblem,
-        goal: BoundGoal | Goals | None,
-        mesh: LeafMeshes,
-        degree: int,
+        quantities: Sequence[Basic],
+        space: Lagrange,
         parameters: int,
         rtol: float = 1e-8,
         tabulate: bool = True,
         homogenised: np.ndarray | None = None,
     ) -> None:
         super().__init__()
-        self.space = space = Lagrange(Triangulation(mesh), degree)
+        self.space, degree = space, space.degree
         coefficient = CoefficientTerms(problem, parameters)
         if homogenised is not None:
             coefficient = Homogenised(problem, parameters, space.mesh, homogenised)
@@ -76,7 +71,7 @@ class SampleSolver(ExitStack):
                 OutflowQuantity(q.facets, forms)
                 if isinstance(q, BoundOutflow)
                 else direct(q, space, coefficient)
-                for q in (goal.quantities if goal else [])
+                for q in quantities
             ]
         with together(everyone):
             fits = tabulate and table_bytes(coefficient, degree, len(space.dofs)) <= TABLE_BYTES
@@ -105,6 +100,10 @@ class SampleSolver(ExitStack):
             self._forms.use(self._projection(coefficient.factors(y)), multipliers)
         self.u.x.array[:] = self._start
         self._solve(multipliers)
+        return self.quantities(y)
+
+    def quantities(self, y: np.ndarray) -> np.ndarray:
+        """The basic quantities of the last solve, which was at this column of germs."""
         return np.array([q(self.u.x.array[:, None], y)[0] for q in self._quantities])
 
     def energies(self, functions: np.ndarray) -> np.ndarray:

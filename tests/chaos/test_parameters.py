@@ -10,8 +10,9 @@ from scipy import special, stats
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.chaos.distributions import Distribution
 from goafem_dolfinx.chaos.expansion import basis
-from goafem_dolfinx.chaos.germs import LogNormal, LogUniform, SkewedNormal, germ_from_dict
+from goafem_dolfinx.chaos.germs import LogNormal, LogUniform, SkewedNormal
 from goafem_dolfinx.chaos.indices import Indices, coupling_matrices
+from goafem_dolfinx.chaos.joint import germ_from_dict
 from goafem_dolfinx.chaos.parameters import Parameter
 
 

@@ -8,8 +8,7 @@ import pytest
 
 import goafem_dolfinx as goafem
 from goafem_dolfinx import AffineField, InputError, Parameter
-from goafem_dolfinx.chaos.joint import JointLaw, multipliers, restored_laws, stored_laws
-from goafem_dolfinx.chaos.scores import germs_at
+from goafem_dolfinx.chaos.joint import JointLaw, germs_at, multipliers, restored_laws, stored_laws
 from goafem_dolfinx.fields.named import bind_affine, declared
 from tests.support.field_meshes import layers, scatter
 

@@ -128,7 +128,7 @@ def test_a_constant_tensor_is_an_anisotropy():
     msh = mesh.origin.mesh
     c = fem.Constant(msh, 2.0)
     for given in (fem.Constant(msh, matrix), ufl.as_matrix([[c, 1 / c], [0.5, 1]])):
-        assert (anisotropy(given, mesh) == matrix).all()
+        assert (anisotropy(given, mesh)[()] == matrix).all()
     with pytest.raises(goafem.InputError, match="give a list of 2 numbers"):
         anisotropy(ufl.SpatialCoordinate(msh), mesh)
 

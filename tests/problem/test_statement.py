@@ -58,10 +58,10 @@ def test_size_and_divisions_by_axis(name, size, divisions):
 
 def test_anisotropy_by_material():
     mesh, full = layers(3), [[2, 1e-4, 0], [1e-4, 1e-8, 0], [0, 0, 1]]
-    found = anisotropy({"sand": (1, 2, 3), "lens": np.array(full)}, mesh)
+    found = anisotropy({"sand": (1, 2, 3), "lens": np.array(full)}, mesh)[()]
     for tag, matrix in {1: np.eye(3), 3: np.diag([1, 2, 3]), 4: full}.items():
         assert (found[mesh.cell_tags == tag] == matrix).all()
-    assert anisotropy([1, 1, 1], mesh) is None
+    assert anisotropy([1, 1, 1], mesh) == {}
 
 
 def test_several_goals_and_an_outflow_through_two_kinds_of_part():

@@ -105,5 +105,5 @@ def test_the_median_of_a_smooth_field_may_have_cross_points():
     found = crossings(equation)
     assert equation.forest.trees.x[found.vertices][:, :2].tolist() == [[0.5, 0.5]]
     power = 4 / np.pi * np.arctan(1 / 6)
-    factors = found.amplification(np.zeros((1, 1)), np.ones((2, 1)))
+    factors = found.amplification(np.array([[0.0], [1.0]]))
     assert factors.max() == pytest.approx(0.75 / (1 - 4**-power))

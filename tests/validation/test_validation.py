@@ -22,7 +22,9 @@ from goafem_dolfinx.output.manifest import Manifest
 from goafem_dolfinx.problem.binding import bind
 from goafem_dolfinx.validation import forms, montecarlo, sampling
 from goafem_dolfinx.validation.draws import contributions
+from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.sampling import SampleSolver
+from goafem_dolfinx.validation.triangulation import Triangulation
 from tests.support.pictures import unrendered  # noqa: F401
 from tests.support.stored_runs import integral
 
@@ -80,7 +82,8 @@ def draws(samples, seed=0):
 def solver(problem, degree, parameters, **keywords):
     bound = bind(problem)
     mesh = bisect_every_edge(LeafMeshes.initial(serial_forest(bound.mesh)))
-    return SampleSolver(bound, bind_goal(bound), mesh, degree, parameters, **keywords)
+    space, goal = Lagrange(Triangulation(mesh), degree), bind_goal(bound)
+    return SampleSolver(bound, goal.quantities if goal else [], space, parameters, **keywords)
 
 
 def total(*quantities):

@@ -16,7 +16,7 @@ from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.goals.binding import bind_goal
 from goafem_dolfinx.problem.binding import bind
 from goafem_dolfinx.validation import collocation
-from goafem_dolfinx.validation.draws import contributions, draw, resolution
+from goafem_dolfinx.validation.draws import Spread, contributions, draw, resolution
 from goafem_dolfinx.validation.experiment import Experiment
 from goafem_dolfinx.validation.goals import Goals
 from goafem_dolfinx.validation.snapshot import Snapshot
@@ -149,7 +149,7 @@ def test_weighted_samples_and_their_standard_error_hold_for_heavy_tails():
     cut = np.exp(1.5**2 / 2) * 1.5**k / np.sqrt(special.factorial(k))
     misses = 0
     for seed in range(100):
-        draws = draw(field, indices, 1, 150, seed)
+        draws = draw(Spread.of(field, 1), indices, 150, seed)
         pair = np.exp(1.5 * draws.y), cut[None] @ Normal().polynomials(5, draws.y[0])
         mean, standard = draws.mean(contributions(goal, *pair, draws.weights))
         misses += abs(mean - (np.exp(4.5) - cut @ cut)) > 3 * standard

@@ -23,8 +23,8 @@ from goafem_dolfinx.adaptivity.sampled.stops import has_stalled
 from goafem_dolfinx.adaptivity.steps import Marks, Steps
 from goafem_dolfinx.adaptivity.stopping import Stop
 from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.chaos.joint import germs_at
 from goafem_dolfinx.chaos.quadrature import Rule
-from goafem_dolfinx.chaos.scores import germs_at
 from goafem_dolfinx.goals.binding import BoundGoal, Leaf
 from goafem_dolfinx.goals.outcome import is_exact
 from goafem_dolfinx.goals.pointwise import Pointwise, symbol

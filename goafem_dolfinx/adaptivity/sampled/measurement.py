@@ -22,7 +22,7 @@ from goafem_dolfinx.adaptivity.sampled.state import Allocation
 from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos import proposals
-from goafem_dolfinx.chaos.scores import germs_at
+from goafem_dolfinx.chaos.joint import germs_at, has_jumps
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.discontinuities import Kind
 from goafem_dolfinx.reduced.solution import ReducedSolution
@@ -85,7 +85,8 @@ class Measurement:
         kinds = {
             discontinuity.kind for leaf in goal.leaves for discontinuity in leaf.discontinuities
         }
-        rule = SamplingRule.of(proposal, not kinds & {Kind.JUMP, Kind.KINK})
+        is_rough = kinds & {Kind.JUMP, Kind.KINK} or goal.has_quantile
+        rule = SamplingRule.of(proposal, not (is_rough or has_jumps(solution.model.laws)))
         cloud = GoalSamples(
             goal, solution.model, chosen, rule, allocation.log2_size, seed, comm, phase
         )
@@ -187,7 +188,7 @@ def _proposal(
     def judge(values: np.ndarray, weights: np.ndarray) -> proposals.Judged:
         sampled = SampledGoal(goal, values, weights)
         influence = np.where(sampled.overflows, np.inf, np.abs(sampled.influence))
-        return proposals.Judged(influence, [argument for _, argument in sampled.arguments])
+        return proposals.Judged(influence, sampled.thresholds)
 
     samples = CALIBRATION.sampling.replicates * 2**allocation.log2_size
     evaluate = partial(in_chunks, tools.comm, at_scores)

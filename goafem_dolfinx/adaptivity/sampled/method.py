@@ -20,7 +20,7 @@ from goafem_dolfinx.adaptivity.sampled.state import Allocation, Design, SampledS
 from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.targets import SampledGoals, rebound
 from goafem_dolfinx.calibration import CALIBRATION
-from goafem_dolfinx.chaos.scores import germs_at
+from goafem_dolfinx.chaos.joint import germs_at
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import naming_goal
 from goafem_dolfinx.reduced.basis import Trainer
@@ -34,7 +34,7 @@ from goafem_dolfinx.sampling.bubbles import Bubbles
 _MOST_ENTRIES, _MOST_BASIS = 3e7, 600
 _DEAR = 1e7  # From this cost of a plain solve, half as many probes are checked by fluxes.
 #: A few plain solves can miss a tail in which the model is poor, so a level makes as many as these
-#: operations pay for, up to the second number.
+#: operations pay for, up to the second number. It makes a quarter as many probes.
 _TESTING, _TESTS = 1.5e8, 128
 
 
@@ -66,7 +66,10 @@ class Sampling(Method):
         for k in goals:
             with naming_goal(context.targets[k].name):
                 seed = [context.settings.seed, number, k]
-                allocation = design.efforts[k]._replace(solves=max(design.efforts[k].solves, cheap))
+                allocation = design.efforts[k]._replace(
+                    solves=max(design.efforts[k].solves, cheap),
+                    probes=max(design.efforts[k].probes, cheap // 4),
+                )
                 measurement = Measurement(*self._goals[k], tools, allocation, seed)
                 self.measurements[k], visits[k] = measurement, self._judged(state, k, measurement)
         return state, visits
@@ -180,7 +183,11 @@ class Sampling(Method):
             mesh = parts.mesh / math.sqrt(squares or 1.0)
             sampling = parts.sampling / (value or 1.0)
             parts = parts._replace(mesh=mesh, model=math.sqrt(squares) - mesh, sampling=sampling)
-        sizes = self._solver.dofs, len(leading_indices(count)), count
+        sizes = (
+            self._solver.dofs,
+            len(leading_indices(count)),
+            count * (state.problem.germ_count != 0),
+        )
         mu, zeta = measurement.mesh.quick.energies
         values = float(value), mu, zeta, parts.mesh + parts.model + parts.sampling
         level = Level(len(state.history), *sizes, *values, self.context.seconds, 0)

@@ -14,7 +14,8 @@ import numpy as np
 
 from goafem_dolfinx.adaptivity import costs
 from goafem_dolfinx.calibration import CALIBRATION
-from goafem_dolfinx.chaos.scores import Proposal, germs_at
+from goafem_dolfinx.chaos.joint import germs_at
+from goafem_dolfinx.chaos.scores import Proposal
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.reduced.basis import Trainer
 from goafem_dolfinx.reduced.equation import Equation
@@ -105,7 +106,7 @@ class _Test:
 
         def compared(i: int, sample: PlainSolution) -> tuple[list[float], float, list[float]]:
             bars = [bubbles().estimate(sample, k).bar for k in every if i < probes]
-            exact = [solver.quantity(sample, k) for k in every]
+            exact = [sample.quantity(k) for k in every]
             return exact, float(np.square(sample.u - u[:, i]).sum()), bars
 
         exact, squares, bars = zip(*trainer.solve(scores, every, compared), strict=True)

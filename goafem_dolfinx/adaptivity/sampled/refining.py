@@ -152,9 +152,9 @@ def _unmet(
             if demand.needs_size and solver.dofs >= CALIBRATION.estimator.tested_dofs:
                 continue
             if demand.is_checked:
-                estimates = full_estimates(solver, demand.probes, comm, context.memory.allows_each)[
-                    0
-                ]
+                estimates = full_estimates(
+                    bubbles, demand.probes, comm, context.memory.allows_each
+                )[0]
             else:
                 estimates = quick_estimates(bubbles, demand.probes, comm)
             now = comm.bcast(demand.probes.mean(estimates.bars))

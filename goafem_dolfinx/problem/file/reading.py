@@ -55,7 +55,7 @@ def naming(path: str | Path) -> Iterator[None]:
 def build(file: ProblemFile, comm: MPI.Comm, stored: Domain | None = None) -> Problem:
     """A file's problem. A stored domain stands in for its mesh and its boundary parts."""
     given = schema.sections(decoding.read_tables(file.text))
-    named = read_parameters(given.get("parameters", {}))
+    named = read_parameters(given.get("parameters", {}), given.get("correlation"))
     adaptivity = sections.adaptivity(given.get("adaptivity", {}))
     domain = stored or sections.domain(given.get("mesh", {}), file.path.parent, comm)
     coefficient, source = given.get("coefficient", {}), given.get("source", {})

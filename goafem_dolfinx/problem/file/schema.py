@@ -11,6 +11,7 @@ from goafem_dolfinx.problem.settings import Adaptivity
 SECTIONS = {
     "mesh": ("domain", "divisions", "size", "file", "facets", "merge"),
     "parameters": (),
+    "correlation": (),
     "coefficient": (
         *("mean", "modes", "distribution", "expansion", "decay", "amplitude", "terms"),
         *("covariance", "std", "length", "captured", "smoothness"),
@@ -20,7 +21,8 @@ SECTIONS = {
     "boundary": ("dirichlet", "neumann", "robin", "parts"),
     "goal": (
         *("integrand", "region", "boundary", "average", "point", "radius", "outflow"),
-        *("transform", "statistic", "scale"),
+        *("maximum", "minimum", "expression"),
+        *("transform", "statistic", "probability", "scale", "unit"),
     ),
     "goals": (),
     "adaptivity": tuple(field.name for field in fields(Adaptivity)),

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -33,7 +34,7 @@ def domain(section: Table, folder: Path, comm: MPI.Comm) -> Domain:
         )
     name = text.choice(section["domain"], DOMAINS, "mesh.domain", "domain")
     text.only(section, ["domain", "divisions", "size"], "mesh", "without mesh.file")
-    kinds = {"divisions": text.whole, "size": text.number}
+    kinds: dict[str, Any] = {"divisions": text.whole, "size": text.number}
     given = {k: text.numbers(section[k], f"mesh.{k}", kinds[k]) for k in kinds if k in section}
     return builtin_domain(name, comm=comm, **given)
 

@@ -1,0 +1,88 @@
+"""Correlated inputs, products, quantiles, extremes and units, from the file to each reader."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy import special
+
+import goafem_dolfinx as goafem
+from goafem_dolfinx.cli.main import main
+from tests.support.stored_runs import COMM, assert_same_history, strict, written
+
+pytestmark = pytest.mark.long
+
+FILE = """
+[mesh]
+domain = "square"
+divisions = 2
+[parameters]
+k = { distribution = "weibull_min", c = 4, scale = 2, unit = "m/d" }
+depth = { distribution = "lognormal", mean = 1, std = 0.2, range = [0.5, 2] }
+H = { distribution = "empirical", values = [9, 13, 8, 9.5] }
+half = 0.5
+[correlation]
+k.depth = 0.6
+[coefficient]
+value = "k * exp(-x/depth)"
+anisotropy = [1, "k"]
+[boundary]
+dirichlet = { left = "H", right = 0 }
+[goals.flow]
+outflow = "right"
+statistic = "quantile"
+probability = 0.9
+unit = "<m3>/d"
+[goals.head]
+maximum = "u"
+region = "x > half"
+transform = "q / H"
+[adaptivity]
+degree = 2
+rtol = 0.01
+"""
+
+
+def flow(k, depth, head):
+    return head * k / (depth * np.expm1(1 / depth))
+
+
+def test_it_is_checked_run_stored_sampled_and_resumed(shared_path, capsys):
+    path, folder = written(shared_path / "known.toml", FILE), shared_path / "out"
+    assert main(["check", str(path)]) == 0
+    assert main(["run", str(path), "-o", str(folder), "--max-levels", "1", "--no-fields"]) in (0, 3)
+    assert main(["run", str(path), "-o", str(folder), "--resume"]) == 0
+    assert main(["sample", str(folder), "-n", "4000", "-o", str(shared_path / "q.csv")]) == 0
+    printed, loaded = capsys.readouterr().out, goafem.load(folder)
+    assert_same_history(loaded.history[1:], goafem.solve(goafem.read_problem(path)).history[1:])
+    for words in ("fixed at 0.5", "0.6 between k and depth", "c 4, scale 2 [m/d]", " <m3>/d\n"):
+        assert words in printed or COMM.rank
+
+    stored, report = strict(folder / "result.json"), (folder / "report.html").read_text()
+    assert (stored["format"], stored["goals"]["flow"]["unit"]) == (4, loaded.unit)
+    assert "&lt;m3&gt;/d" in report and "The parameters are correlated" in report
+    assert loaded.sobol().is_correlated
+    heading, *rows = (shared_path / "q.csv").read_text().splitlines()
+    assert heading == "k [m/d],depth,H,q(flow) [<m3>/d],q(head)"
+    k, depth, head, q, ratio = np.loadtxt(rows, delimiter=",").T
+    assert q == pytest.approx(flow(k, depth, head), rel=3e-3)
+    assert ratio == pytest.approx(1 / (1 + np.exp(-0.5 / depth)), rel=3e-3)
+    scores = special.ndtri((np.argsort(np.argsort([k, depth])) + 0.5) / len(k))
+    assert np.corrcoef(scores)[0, 1] == pytest.approx(0.6, abs=0.03)
+    surrogate = pickle.loads(pickle.dumps(loaded.surrogate()))
+    assert surrogate([2, 0.8, 10]) == pytest.approx(flow(2, 0.8, 10), rel=3e-3)
+
+    for old, new, part in (("0.6", "0.5", "correlation"), ("0.9", "0.91", "goals.flow")):
+        other = goafem.read_problem(written(shared_path / "other.toml", FILE.replace(old, new)))
+        with pytest.raises(goafem.InputError, match=part):
+            goafem.solve(other, output=folder, resume=True)
+
+
+@pytest.mark.acceptance
+def test_validate_measures_an_error_within_the_bar(shared_path):
+    result = goafem.solve(goafem.read_problem(written(shared_path / "known.toml", FILE)))
+    for name, check in goafem.validate(result, samples=40).goals.items():
+        goal, reference = result.goals[name], check.reference
+        assert reference.errors[goal.level] <= goal.estimate
+        assert reference.uncertainty < goal.estimate
+        assert check.monte_carlo.errors[goal.level] <= goal.estimate
