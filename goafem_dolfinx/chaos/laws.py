@@ -1,5 +1,6 @@
 """The distributions that a parameter can have: their keys, and the checks of their numbers."""
 
+import difflib
 import math
 from collections.abc import Callable, Mapping
 from numbers import Real
@@ -48,7 +49,9 @@ def checked(entry: Mapping[str, Any], key: str) -> Table:
     spellings = {plain(name): name for name in (*law.keys, *law.optional)}
     for word, value in given.items():
         if (name := spellings.get(plain(word))) is None:
-            raise InputError(f"{key}.{word}: a {kind} distribution has only the keys {law}.")
+            near = difflib.get_close_matches(plain(word)[:100], spellings, n=1)
+            hint = f" Did you mean {spellings[near[0]]!r}?" if near else ""
+            raise InputError(f"{key}.{word}: a {kind} distribution has only the keys {law}.{hint}")
         if name in result:
             raise InputError(f"{key}.{word}: this is given twice, in two spellings. Remove one.")
         result[name] = _READERS.get(name, _number)(value, f"{key}.{name}")

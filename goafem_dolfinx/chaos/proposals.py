@@ -69,7 +69,7 @@ def fit(
     if previous:
         candidates = _shifted_components(previous)
     size = min(max(_PILOT, samples // 8), _LARGEST)
-    rounds_left = 1 if previous and size == _PILOT else 2
+    rounds_left, divergent = 1 if previous and size == _PILOT else 2, None
     for number in range(_ROUNDS):
         pilot = _exploring(candidates)
         scores = pilot.random(size, rng)
@@ -77,7 +77,8 @@ def fit(
         judged = judge(np.hstack([values, scanned]), np.pad(weights, (0, scanned.shape[1])))
         influence, along = np.split(judged.influence, [size])
         terms = _scaled(weights * influence)
-        peaks, divergent = scans.peaks(along, float(_finite(weights * influence).mean()))
+        peaks, rising = scans.peaks(along, float(_finite(weights * influence).mean()))
+        divergent = rising if divergent is None else divergent  # Later means would hide it.
         unseen = _apart(peaks, candidates, 2 * same)
         climbed = _climbed([argument[:size] for argument in judged.arguments], scores, weights)
         ahead = _apart(climbed, candidates, same / 2)

@@ -70,7 +70,7 @@ def _matrix(given: Any, mesh: InitialMesh, key: str, named: Named) -> Tensors:
         entries = np.array(listed, dtype=object)
     except ValueError:
         entries = np.empty(0)
-    if entries.shape not in ((dim,), (dim, dim)) or not all(entries.flat):
+    if entries.shape not in ((dim,), (dim, dim)) or not all(type(e) is dict for e in entries.flat):
         raise InputError(
             f"{key}: in {dim}D, give a list of {dim} numbers for the diagonal, or {dim} such lists "
             f"for a symmetric matrix, not {brief(given)}. They may depend on parameters, but not "

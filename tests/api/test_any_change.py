@@ -99,6 +99,35 @@ max_levels = 3
 max_dofs = 100000
 new_parameters = 2
 """,
+    "design": """
+[mesh]
+domain = "square"
+divisions = 2
+[parameters]
+k = { distribution = "weibull_min", c = 4, scale = 2 }
+b = { distribution = "empirical", values = [1, 2, 4] }
+half = 0.5
+[correlation]
+k.b = 0.3
+[coefficient]
+value = "k * exp(-half * x / b)"
+anisotropy = [1, "2 * b"]
+[source]
+value = 1
+[goals.top]
+maximum = "u"
+region = "x < 0.5"
+statistic = "quantile"
+probability = 0.9
+rtol = 1e-9
+[goals.foot]
+minimum = "u"
+transform = "q + 3 * k"
+[goals.ratio]
+expression = "2 * k / b"
+[adaptivity]
+max_levels = 1
+""",
     "fourier": """
 [mesh]
 domain = "square"
@@ -271,8 +300,8 @@ def check(name, folder, monkeypatch, count, stored="signature"):
 
 
 def test_the_problems_have_every_key():
-    """But for the file of a mesh's facets, whose parts are compared as any others are."""
-    found = {"mesh.facets"}
+    """But for the file of a mesh's facets, whose parts are compared, and for a unit, a mere label."""
+    found = {"mesh.facets", "goal.unit"}
     for tables in map(tomllib.loads, PROBLEMS.values()):
         goals = (("goal", table) for table in tables.get("goals", {}).values())
         found |= {f"{name}.{key}" for name, table in (*tables.items(), *goals) for key in table}

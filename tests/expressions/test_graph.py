@@ -141,7 +141,7 @@ def test_the_terms_add_up_and_each_factor_has_its_own_arguments(case):
         ("(k + x)*(b + y)", [True] * 4, False),
         ("(k*x)**2/(b*y) + 1", [True] * 2, False),
         ("k*exp(-x/depth)", [False], False),
-        ("where(x > 0.5, log(k*x - 0.5*k), b)", [False], False),
+        ("where(x > 0.5, log(k*x - 0.5*k), b)", [False, True], False),
         ("k*sin(x) + where(y < 0.5, b, 2*k) - 1", [True] * 3, True),
     ],
 )

@@ -81,7 +81,7 @@ def test_a_long_sum_is_not_deep():
         ("sine(x)", "Did you mean 'sin'"),
         ("t + 1", "no variable 't'.*x, y"),
         ("z", "2D"),
-        ("exp(y1 * x)", "affine"),
+        ("exp(y1 * x)", "under modes"),
         ("x # + y", "cannot read"),
         ("", "cannot read"),
         ("1j", "cannot read"),

@@ -136,16 +136,16 @@ def test_refused_values(value, message):
 @pytest.mark.parametrize(
     ("names", "message"),
     [
-        (["X"], "coordinate"),
-        (["Q"], "quantity"),
+        (["x"], "coordinate"),
+        (["q"], "quantity"),
         (["y12"], "mode"),
-        (["E"], "constant"),
+        (["e"], "constant"),
+        (["PI"], "constant"),
         (["exp"], "function"),
         (["not"], "operator"),
         (["k 1"], "cannot stand"),
         (["π"], "cannot stand"),
         ([3], "cannot stand"),
-        (["k", "K"], "letter case"),
     ],
 )
 def test_refused_names(names, message):

@@ -70,10 +70,11 @@ def test_a_function_of_the_parameters_may_return_ufl():
     )
     assert goafem.solve(problem, rtol=1e-6).goal == pytest.approx(0.75)
     for bent in (
-        lambda k: k * k * w,
         lambda k: np.exp(k) * w,
         lambda k: w if k > 2.999 else x[0],
         lambda k: ufl.conditional(x[0] < k, w, 1),
     ):
-        with pytest.raises(goafem.InputError, match=r"^source.value: .*not affine in k"):
+        with pytest.raises(
+            goafem.InputError, match=r"^source.value: .*(k is a UFL symbol|parameter k)"
+        ):
             bind(goafem.Problem(msh, source=bent, parameters=K))

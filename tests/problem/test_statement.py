@@ -108,15 +108,6 @@ def test_each_body_needs_something_that_fixes_its_level():
         bind(goafem.Problem(domain, **common))
 
 
-def test_an_integrand_cannot_take_a_parameter_for_the_coefficient():
-    named, goal = (
-        {"h": goafem.Parameter("uniform", range=(1, 2))},
-        goafem.Integral(lambda u, x, h: h * u),
-    )
-    with pytest.raises(InputError, match=r"^goal.integrand: its argument h is named like a"):
-        bind_goal(bind(goafem.Problem(layers().origin.mesh, 1, "h", goal, parameters=named)))
-
-
 @pytest.mark.parametrize(
     "text",
     [
@@ -153,7 +144,7 @@ REFUSED = [
     ('mesh.domain = "slit"\nmesh.divisions = [2, 4]', "mesh.divisions: .*one number"),
     ('parameters.κ = { distribution = "normal", mean = 0, std = 1 }', "line 1.*letters in quotes"),
     ("boundary.robin = { left = { h = 1, ambient = 0 },\n}", "line 1.*on one line"),
-    ("parameters.k = 3", "parameters.k: give a table"),
+    ("parameters.k = [1, 3]", "parameters.k: give a table"),
     ('parameters.k = { distribution = "unifrom" }', "parameters.k.distribution: .*'uniform'"),
     (
         'parameters.k = { distribution = "normal", mean = "k", std = 1 }',
@@ -168,7 +159,7 @@ REFUSED = [
     ("coefficient.anisotropy = [[1, 0.1], [0, 1]]", "coefficient.anisotropy: .*not symmetric"),
     ("coefficient.anisotropy = [[1, 0], [1]]", "coefficient.anisotropy: in 2D"),
     ("coefficient.anisotropy = 0.25", "coefficient.anisotropy: in 2D"),
-    ('coefficient.anisotropy = [1, "k"]', "coefficient.anisotropy: .*cannot be uncertain"),
+    ('coefficient.anisotropy = [1, "-k"]', "coefficient.anisotropy: .*, when k = "),
     ('coefficient.reaction = "x - 0.1"', "coefficient.reaction: .*at least 0"),
     ('coefficient.reaction = "t"', "coefficient.reaction: t is normal"),
     ('coefficient.reaction = "leak"\nboundary = {}', "coefficient.reaction: .*level of u"),
@@ -204,8 +195,8 @@ REFUSED = [
     (WELL_3D + 'goal.integrand = "(u + 1000)^3"', "goal.integrand: .*no finite value"),
     ("boundary.dirichlet = { left = 1, top = 0 }\ngoal.point = [0, 1]", "goal.point: .*jump"),
     ('boundary.dirichlet = "300 + (x > 0.3)"\ngoal.point = [0.3, 1]', "goal.point: .*jump"),
-    ('goal.integrand = "k*u"', "goal.integrand: .*names the parameter k"),
-    ('goals.g = { outflow = "left", transform = "q > T" }', "goals.g.transform: .*parameter t"),
+    ('goal.integrand = "u*(x < k)"', "goal.integrand: .*names the parameter k"),
+    ('goals.g = { outflow = "left", scale = "T" }', "goals.g.scale: .*parameter t"),
     ('goal.outflow = "left"\ngoals.g.outflow = "left"', "goal: .*not both"),
     ("goals = {}", "goals: there is none"),
     ('goals.outflow = "left"', r"goals.outflow: .*\[goals.NAME\]"),

@@ -103,13 +103,13 @@ def test_a_shared_quantity_stays_one_in_a_long_sum(domain):
 
 BAD = [
     ('goal.integrand = "u_z"', {"goal": goafem.Integral("u_z")}),
-    ('goals.g.integrand = "k*u"', {"goal": {"g": goafem.Integral("k*u")}}),
+    ('goals.g.integrand = "kk*u"', {"goal": {"g": goafem.Integral("kk*u")}}),
     ('goal = { integrand = "u", region = "x < k" }', {"goal": goafem.Integral("u", "x < k")}),
     (
         'goal = { outflow = 1, transform = "floor(q)" }',
         {"goal": goafem.Transform(goafem.Outflow(1), "floor(q)")},
     ),
-    ('coefficient.anisotropy = [1, "k"]', {"anisotropy": [1, "k"]}),
+    ('coefficient.anisotropy = [1, "kk"]', {"anisotropy": [1, "kk"]}),
     ('source.value = { data = "prem" }', {"source": {"data": "prem"}}),
     ('boundary.robin.1 = { h = "1 +", ambient = 0 }', {"robin": {1: ("1 +", 0)}}),
 ]

@@ -29,7 +29,7 @@ def solved(dim=2):
         source=1.0,
         goal=goafem.Variance(goafem.Integral(lambda u, x: u)),
     )
-    return goafem.solve(problem, rtol=1e-6, max_dofs=6000 if dim == 2 else 2500)
+    return goafem.solve(problem, rtol=1e-6, theta=0.5, max_dofs=6000 if dim == 2 else 2500)
 
 
 def rule(n=24):
