@@ -233,7 +233,8 @@ def _meshes(result: Result, images: Mapping[str, bytes], plane: Plane | None) ->
 
 
 def _problem(result: Result) -> Iterator[str]:
-    settings = stored_settings(result._settings).items()
+    varied = {"theta": "chosen on each level"} if result._settings.chooses_steps else {}
+    settings = (stored_settings(result._settings) | varied).items()
     given = ", ".join(f"{key} = {value}" for key, value in settings if value is not None)
     yield tag("h2", "The problem")
     above = {f"Goal {name}" for name in result.goals}

@@ -125,8 +125,9 @@ minimum = "u"
 transform = "q + 3 * k"
 [goals.ratio]
 expression = "2 * k / b"
+rtol = 0.5
 [adaptivity]
-max_levels = 1
+max_levels = 2
 """,
     "fourier": """
 [mesh]
@@ -300,7 +301,7 @@ def check(name, folder, monkeypatch, count, stored="signature"):
 
 
 def test_the_problems_have_every_key():
-    """But for the file of a mesh's facets, whose parts are compared, and for a unit, a mere label."""
+    """But for the file of a mesh's facets, whose parts are compared, and for a unit."""
     found = {"mesh.facets", "goal.unit"}
     for tables in map(tomllib.loads, PROBLEMS.values()):
         goals = (("goal", table) for table in tables.get("goals", {}).values())
