@@ -23,7 +23,6 @@ from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.goals.outcome import Outcome
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest
-from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.solvers.primal_dual import Solution
 
 
@@ -110,10 +109,10 @@ def _with_bubbles(space: Space) -> Space:
     and their moments would take more memory than the whole run.
     """
     old, meshes = space.discretisation, space.leaf_meshes
+    old.operator.forget_modes()
     forest = Forest(old.forest.partition)
     new = Discretisation(old.problem, forest, old.element.degree, old.test_degree + 1)
-    meshes = LeafMeshes.from_depths(forest, meshes.offsets, meshes.walk.depth)
-    dofmap = DofMap(meshes, space.dofmap.degree)
+    dofmap = DofMap(meshes.on(forest), space.dofmap.degree)
     new.operator.update(space.indices.parameters)
     return Space(new, space.indices, dofmap)
 

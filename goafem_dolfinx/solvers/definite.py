@@ -18,6 +18,12 @@ def shared_cholesky(dim: int) -> dict[str, str]:
     factor = options.cholesky(dim, large=True)
     if "pc_factor_mat_solver_type" in factor:  # Only MUMPS factorises across ranks.
         return factor
+    return repeated_cholesky(dim)
+
+
+def repeated_cholesky(dim: int) -> dict[str, str]:
+    """The settings of a factorisation that each rank makes whole, which suits many solves."""
+    factor = options.cholesky(dim, large=True)
     return {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in factor.items()}
 
 

@@ -24,7 +24,7 @@ from goafem_dolfinx.galerkin.metric import diameters
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.leaf_meshes import offsets_of
 from goafem_dolfinx.solvers import options
-from goafem_dolfinx.solvers.definite import DefiniteSolver, shared_cholesky
+from goafem_dolfinx.solvers.definite import DefiniteSolver, repeated_cholesky, shared_cholesky
 from goafem_dolfinx.solvers.multigrid import global_numbers
 
 #: With more coarse unknowns in a mesh, algebraic multigrid takes the place of their factorisation.
@@ -122,7 +122,8 @@ class TwoLevel(ExitStack):
         self._linear = PETSc.Mat().createAIJ(sizes, csr=csr, comm=self._comm)
         for thing in (self._restricted, self._linear):
             self.callback(thing.destroy)
-        settings = options.block_options(None, 1, 1) if self._is_large else shared_cholesky(3)
+        direct = (repeated_cholesky if self._comm.size > 1 else shared_cholesky)(3)
+        settings = options.block_options(None, 1, 1) if self._is_large else direct
         solver = DefiniteSolver(self._coarse_matrix, "flux_coarse_", settings)
         self._coarse = self.enter_context(solver)
 
