@@ -10,10 +10,6 @@ proportion to its error, so that the runs differ in their size alone.
 import argparse
 import itertools
 import json
-import os
-import shutil
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
@@ -21,6 +17,8 @@ from pathlib import Path
 
 import meshio
 import numpy as np
+
+from benchmarks.processes import python
 
 #: The sizes of the table, and the relative tolerance at the larger one.
 CELLS, _RTOL = (20_000, 200_000), 0.01
@@ -47,7 +45,7 @@ points = [
 
 [boundary]
 parts = {{ river = "x == 0", lake = "x == 1000", ground = "z == 0" }}
-dirichlet = {{ river = 0, lake = 0.5 }}
+dirichlet = {{ river = 0, lake = 1 }}
 neumann = {{ ground = 1e-8 }}
 
 [goal]
@@ -59,7 +57,7 @@ rtol = {rtol:.3g}
 """
 #: Runs the command, and then notes the peak memory of its process in the first argument's folder.
 _COMMAND = """\
-import os, pathlib, shutil, sys
+import os, pathlib, sys
 from goafem_dolfinx.cli.main import main
 try:
     sys.exit(main(sys.argv[2:]))
@@ -112,26 +110,19 @@ def write_study(folder: Path, cells: int, uniform: bool = False) -> int:
 
 def _run(folder: Path, ranks: int) -> list[str]:
     """The final unknowns, the seconds, the sum of the ranks' peak MB, the goal and its bar."""
-    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
-    launcher = [shutil.which("mpirun", path=path) or "mpirun", "-n", str(ranks)] * (ranks > 1)
     with tempfile.TemporaryDirectory() as scratch:
-        words = scratch, "run", folder / "site.toml", "-o", f"{scratch}/out"
+        words = scratch, "run", str(folder / "site.toml"), "-o", f"{scratch}/out"
         began = time.perf_counter()
-        subprocess.run(
-            [*launcher, sys.executable, "-c", _COMMAND, *words],
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-            check=True,
-            stdout=subprocess.DEVNULL,
-        )
+        python("-c", _COMMAND, *words, ranks=ranks)
         seconds = time.perf_counter() - began
         notes = (file.read_text() for file in Path(scratch).glob("*.status"))
         peak = sum(1024 * int(note.partition("VmHWM:")[2].split()[0]) for note in notes)
         result = json.loads(Path(scratch, "out", "result.json").read_text())
-    costs = f"{result['dofs']:,}", f"{seconds:.1f}", f"{peak / 1e6:,.0f}"
+    costs = f"{result['history'][-1]['dofs']:,}", f"{seconds:.1f}", f"{peak / 1e6:,.0f}"
     return [*costs, f"{result['goal']:.4f}", f"{result['estimate']:.2g}"]
 
 
-def table(sizes: Sequence[int] = CELLS, uniform: bool = False) -> Iterator[list[str]]:
+def site_study(sizes: Sequence[int] = CELLS, uniform: bool = False) -> Iterator[list[str]]:
     """Five zones on a large mesh from a file: the whole command, with its report and fields."""
     yield ["Cells", "Ranks", "Unknowns", "Seconds", "Peak MB of all ranks", "Goal", "Bar"]
     with tempfile.TemporaryDirectory() as folder:
@@ -154,7 +145,7 @@ def main() -> None:
         options.write.mkdir(parents=True, exist_ok=True)
         print(f"{write_study(options.write, options.cells[-1], options.uniform):,} cells")
         return
-    for number, row in enumerate(table(options.cells, options.uniform)):
+    for number, row in enumerate(site_study(options.cells, options.uniform)):
         print("|", " | ".join(row), "|", flush=True)
         if not number:
             print("|---" * len(row) + "|")

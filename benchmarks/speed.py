@@ -18,6 +18,7 @@ import numpy as np
 import goafem_dolfinx as goafem
 from benchmarks import collocation, goal_cost, sampling, shared_mesh
 from benchmarks.commands import commands, start
+from benchmarks.large_mesh import site_study
 from benchmarks.processes import Table, python
 from benchmarks.workloads import GROUNDWATER, SETUPS, fine_mesh
 from benchmarks.yardstick import yardstick
@@ -214,6 +215,7 @@ PARTS: dict[str, Callable[[], Table]] = {
         small,
         large,
         solids,
+        site_study,
         goals,
         samples,
         sharing,
