@@ -41,14 +41,25 @@ def test_groundwater(demo):
 
 @pytest.mark.acceptance
 def test_thermal_bridge(demo):
-    """The values are extrapolated from plain cubic solves on three meshes, at Gauss nodes."""
+    """The values are extrapolated from plain cubic DOLFINx solves on four uniform refinements.
+
+    Those give the least nodal temperature of the surface and the loss, at Chebyshev points of the
+    conductivities. Both are linear in the outside temperature, so the factor does not depend on it.
+    """
     found = demo("thermal_bridge")
-    true = {"corner": (14.202, 3e-3), "loss": (30.005, 0.01), "dew": (0.0158, 1e-4)}
+    true = {
+        "coldest": (14.202, 1e-3),
+        "factor": (0.74472, 5e-5),
+        "loss": (30.007, 4e-3),
+        "dew": (0.0158, 1e-4),
+    }
     assert found["result"].converged
     for name, (value, uncertainty) in true.items():
         goal = found["result"].goals[name]
         assert abs(goal.goal - value) <= goal.estimate + uncertainty
     assert found["frost"] < found["DEW_POINT"]
+    assert found["rating"].sobol().by_name()["winter"][1] < 1e-4
+    assert (found["temperature"].unit, found["loss"].unit) == ("°C", "W/m")
 
 
 @pytest.mark.acceptance
