@@ -1,13 +1,15 @@
 """Correlated inputs, products, quantiles, extremes and units, from the file to each reader."""
 
 import pickle
+import shutil
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import goafem_dolfinx as goafem
 from goafem_dolfinx.cli.main import main
+from tests.support.paths import DATA
 from tests.support.stored_runs import COMM, assert_same_history, strict, written
 
 pytestmark = pytest.mark.long
@@ -61,7 +63,7 @@ def test_it_is_checked_run_stored_sampled_and_resumed(shared_path, capsys):
     stored, report = strict(folder / "result.json"), (folder / "report.html").read_text()
     assert (stored["format"], stored["goals"]["flow"]["unit"]) == (4, loaded.unit)
     assert "&lt;m3&gt;/d" in report and "The parameters are correlated" in report
-    assert loaded.sobol().is_correlated
+    assert loaded.sobol().is_correlated and "The quantity of flow [&lt;m3&gt;/d]" in report
     heading, *rows = (shared_path / "q.csv").read_text().splitlines()
     assert heading == "k [m/d],depth,H,q(flow) [<m3>/d],q(head)"
     k, depth, head, q, ratio = np.loadtxt(rows, delimiter=",").T
@@ -76,6 +78,39 @@ def test_it_is_checked_run_stored_sampled_and_resumed(shared_path, capsys):
         other = goafem.read_problem(written(shared_path / "other.toml", FILE.replace(old, new)))
         with pytest.raises(goafem.InputError, match=part):
             goafem.solve(other, output=folder, resume=True)
+
+
+def true_quantile():
+    """That of the flow, by Sobol points that SciPy takes through the copula."""
+    cov, unit = [[1, 0.6], [0.6, 1]], stats.norm.cdf
+    scores = stats.qmc.MultivariateNormalQMC([0, 0], cov, rng=0).random(2**16).T
+    wide = stats.lognorm(np.sqrt(np.log(1.04)), scale=1 / np.sqrt(1.04))
+    depth = wide.ppf(np.interp(unit(scores[1]), [0, 1], wide.cdf([0.5, 2])))
+    k = stats.weibull_min(4, scale=2).ppf(unit(scores[0]))
+    return np.quantile(flow(k, depth, np.array([[9], [13], [8], [9.5]])), 0.9)
+
+
+def test_a_folder_of_the_first_release_loads_samples_and_resumes(shared_path):
+    """That release wrote it from FILE, with --max-levels 1. Never write it again."""
+    folder = shared_path / "run"
+    if COMM.rank == 0:
+        shutil.copytree(DATA / "format-4-file", folder)
+    COMM.barrier()
+    stored, true = goafem.load(folder), true_quantile()
+    assert (stored.unit, stored.method, stored.converged) == ("<m3>/d", "sampling", False)
+    assert abs(stored.goal - true) <= stored.estimate
+    assert stored.goals["head"].quantity([2, 1, 9]) == pytest.approx(special.expit(0.5), rel=1e-2)
+
+    assert main(["sample", str(folder), "-n", "2000", "-o", str(shared_path / "q.csv")]) == 0
+    k, depth, head, q, _ = np.loadtxt(shared_path / "q.csv", delimiter=",", skiprows=1).T
+    assert q == pytest.approx(flow(k, depth, head), rel=1e-2)
+    assert stats.spearmanr(k, depth)[0] == pytest.approx(6 / np.pi * np.arcsin(0.3), abs=0.04)
+
+    problem = goafem.read_problem(written(shared_path / "known.toml", FILE))
+    resumed = goafem.solve(problem, output=folder, resume=True, fields=False)
+    assert resumed.converged and resumed.level > stored.level
+    assert abs(resumed.history[0].goal - stored.goal) <= stored.estimate
+    assert abs(resumed.goal - true) <= resumed.estimate + 3e-4 * true
 
 
 @pytest.mark.acceptance
