@@ -51,7 +51,9 @@ def checked(entry: Mapping[str, Any], key: str) -> Table:
         if (name := spellings.get(plain(word))) is None:
             near = difflib.get_close_matches(plain(word)[:100], spellings, n=1)
             hint = f" Did you mean {spellings[near[0]]!r}?" if near else ""
-            raise InputError(f"{key}.{word}: a {kind} distribution has only the keys {law}.{hint}")
+            raise InputError(
+                f"{key}.{word}: the {kind} distribution has only the keys {law}.{hint}"
+            )
         if name in result:
             raise InputError(f"{key}.{word}: this is given twice, in two spellings. Remove one.")
         result[name] = _READERS.get(name, _number)(value, f"{key}.{name}")
@@ -59,7 +61,7 @@ def checked(entry: Mapping[str, Any], key: str) -> Table:
             raise InputError(f"{key}.{name}: give a positive number, not {brief(value)}.")
     for name in law.keys:
         if name not in result:
-            raise InputError(f"{key}.{name}: this is missing. A {kind} distribution has {law}.")
+            raise InputError(f"{key}.{name}: this is missing. The {kind} distribution has {law}.")
     marginal(result, key)
     return result
 
@@ -94,6 +96,11 @@ def _range(value: Any, key: str) -> tuple[float, float]:
     ends = value.tolist() if isinstance(value, np.ndarray) else value
     if not isinstance(ends, list | tuple) or len(ends) != 2:
         raise InputError(f"{key}: give the least and the greatest value, not {brief(value)}.")
+    if any(isinstance(end, float) and math.isinf(end) for end in ends):
+        raise InputError(
+            f"{key}: give a finite number for each end. For a limit on one side only, put the "
+            "other far out, such as eight standard deviations from the mean."
+        )
     low, high = (_number(end, key) for end in ends)
     if low > high:
         raise InputError(f"{key}: give the least value first: [{high:g}, {low:g}].")
@@ -105,6 +112,8 @@ def _range(value: Any, key: str) -> tuple[float, float]:
 
 
 def _list(value: Any, key: str) -> tuple[float, ...]:
+    if isinstance(value, np.ma.MaskedArray) and value.ndim == 1:
+        value = value.compressed()
     if np.ndim(value := np.asarray(value, dtype=object)) != 1:
         raise InputError(f"{key}: give a list of numbers, not {brief(value.tolist())}.")
     return tuple(_number(entry, f"{key}[{k}]") for k, entry in enumerate(value, start=1))
@@ -246,6 +255,9 @@ LAWS = {
     "empirical": _Law(("values",), _empirical),
     "tabulated": _Law(("nodes", "values"), _tabulated, ("least", "greatest")),
 }
-_CHOICES = f"Choose from: {listing(LAWS)}, or any continuous distribution of scipy.stats."
+_CHOICES = (
+    f"Choose from: {listing(name for name in LAWS if name != 'tabulated')}, or any continuous "
+    "distribution of scipy.stats. A fixed value is a number in place of the table."
+)
 _READERS: dict[str, Callable[[Any, str], Any]] = {"range": _range, "values": _list, "nodes": _list}
 _POSITIVE = ("alpha", "beta", "std", "median", "log_std", "log10_std")

@@ -16,7 +16,10 @@ _DISCRETE = (
     '"empirical", and repeat each under values in proportion to its probability.'
 )
 #: Common names of distributions that SciPy calls otherwise, for a message to suggest.
-_USUAL = {"weibull": "weibull_min", "gumbel": "gumbel_r", "gaussian": "normal", "student": "t"}
+_USUAL = {
+    **{"weibull": "weibull_min", "gumbel": "gumbel_r", "gaussian": "normal", "student": "t"},
+    **{"exponential": "expon", "gev": "genextreme", "pert": "beta"},
+}
 _TABLES: dict[tuple, Tabulated] = {}
 
 

@@ -58,7 +58,9 @@ def _lines(file: BinaryIO) -> Iterator[str]:
 def _heading(cell: str, inputs: Inputs) -> tuple[int | None, str | None]:
     """The parameter that a cell such as ``wool [W/(m K)]`` names, if any, and the unit it gives."""
     match = _UNIT.fullmatch(cell)
-    return inputs.position(match[1] if match else cell), match and (match[2] or match[3])
+    if (name := match[1] if match else cell) in ("q", "u"):  # Our own columns, and not Q or U.
+        return None, None
+    return inputs.position(name), match and (match[2] or match[3])
 
 
 def _is_name(cell: str, inputs: Inputs) -> bool:

@@ -132,9 +132,8 @@ def _quantities(result: Result, chosen: list[str] | None) -> dict[str, QuantityM
         for k in range(len(quantity)):
             label = f"q{k + 1}" if len(quantity) > 1 else "q"
             label = label if name is None else f"{label}({name})"
-            by_heading[label + (f" [{unit}]" if (unit := quantity_unit(goal)) else "")] = quantity[
-                k
-            ]
+            label += f" [{unit}]" if (unit := quantity_unit(goal)) else ""
+            by_heading[label] = quantity[k]
     return by_heading
 
 

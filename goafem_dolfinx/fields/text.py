@@ -15,6 +15,7 @@ from goafem_dolfinx.expressions.scope import telling_the_equation
 from goafem_dolfinx.expressions.syntax import names_in
 from goafem_dolfinx.expressions.text import parse
 from goafem_dolfinx.fields.arguments import is_finite
+from goafem_dolfinx.fields.multipliers import Named
 
 type Table = dict[str, Any]
 
@@ -112,3 +113,14 @@ def require_certain(raw: object, key: str, named: Collection[str], advice: str =
             f"{key}: this cannot be uncertain, but it names the parameter {names[0]}. "
             + (advice or "Give a number in its place.")
         )
+
+
+def certain(raw: object, key: str, named: Named) -> Any:
+    """Numbers that cannot be uncertain, with each text that names a fixed value worked out."""
+
+    def read(entry: object, place: str) -> Any:
+        is_fixed = isinstance(entry, str) and names_in(entry, named.fixed)
+        return number(entry, place, named.fixed) if is_fixed else entry
+
+    require_certain(raw, key, named)
+    return numbers(raw, key, read)

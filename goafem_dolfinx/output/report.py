@@ -21,6 +21,7 @@ from goafem_dolfinx.output.manifest import Manifest
 from goafem_dolfinx.output.markup import facts, figure, number, table, tag
 from goafem_dolfinx.output.report_answer import answer, last_method
 from goafem_dolfinx.output.tables import stored_settings
+from goafem_dolfinx.results.goal import quantity_unit
 from goafem_dolfinx.results.inputs import Inputs, stated
 from goafem_dolfinx.results.sensitivity import ranking
 from goafem_dolfinx.validation import record
@@ -90,7 +91,8 @@ def _quantities(result: Result) -> Iterator[tuple[str, QuantityModel]]:
             continue
         for k in range(min(len(quantity), _MOST_QUANTITIES)):
             title = f"Quantity {k + 1}" if len(quantity) > 1 else "The quantity"
-            yield title if name is None else f"{title} of {name}", quantity[k]
+            title = title if name is None else f"{title} of {name}"
+            yield title + (f" [{unit}]" if (unit := quantity_unit(goal)) else ""), quantity[k]
 
 
 def _validations(result: Result, folder: Path) -> list[Mapping[str, Any]]:
@@ -162,11 +164,12 @@ def _solution(result: Result, images: Mapping[str, bytes], plane: Plane | None) 
         "materials. The error bar does not cover fields: a run resolves them where its goal needs "
         "them.",
     )
+    note = _CORRELATED if result._description.correlation else ""
     yield figure(
         images.get("sobol_fields"),
         "Sobol indices of the solution",
         "Where each parameter matters: its total Sobol index, the share of the variance of u that "
-        "it takes part in. It is undefined (white) where u does not vary.",
+        "it takes part in. It is undefined (white) where u does not vary." + note,
     )
 
 

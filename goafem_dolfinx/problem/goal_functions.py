@@ -40,9 +40,9 @@ class GoalFunctions:
             return raw
         if _is_function(raw):
             function = with_fixed(raw, self._named.fixed)
-            if not (names := [name for name in _needed(function)[2:] if name in self._named]):
+            if not (names := [name for name in needed(function)[2:] if name in self._named]):
                 return function
-            count = len(_needed(function)) - len(names)
+            count = len(needed(function)) - len(names)
             return GoalFunction(lambda u, x, a, p: function(*(u, x, a)[:count], **p), names)
         axes = self._axes
         variables = ["u", *(f"u_{c}" for c in axes), "a", *axes]
@@ -64,8 +64,8 @@ class GoalFunctions:
         key = "goal.expression"
         if _is_function(raw):
             function = with_fixed(raw, self._named.fixed)
-            names = [look_up(n, self._named, key, "parameter") for n in _needed(function)]
-            arguments = dict(zip(_needed(function), names, strict=True))
+            names = [look_up(n, self._named, key, "parameter") for n in needed(function)]
+            arguments = dict(zip(needed(function), names, strict=True))
 
             def value(parameters: dict[str, Any]) -> Any:
                 given = {argument: parameters[name] for argument, name in arguments.items()}
@@ -83,7 +83,7 @@ class GoalFunctions:
         quantities, raw = operands(given), given.function
         if callable(raw):
             function = with_fixed(raw, self._named.fixed)
-            names = [name for name in _needed(function)[len(quantities) :] if name in self._named]
+            names = [name for name in needed(function)[len(quantities) :] if name in self._named]
         elif len(quantities) != 1:
             raise InputError(
                 "goal.transform: text is an expression in one quantity q. For several, "
@@ -119,7 +119,7 @@ def _is_function(raw: Any) -> bool:
     return callable(raw) and not hasattr(raw, "ufl_shape")
 
 
-def _needed(function: Any) -> list[str]:
+def needed(function: Any) -> list[str]:
     """The arguments of a function that have no default."""
     try:
         given = inspect.signature(function).parameters.values()

@@ -30,7 +30,7 @@ from goafem_dolfinx.fields.ufl_values import components, ufl_predicate
 from goafem_dolfinx.meshes.arrays import AT_POINTS
 from goafem_dolfinx.meshes.domain import Domain
 from goafem_dolfinx.meshes.notices import notify
-from goafem_dolfinx.problem.goal_functions import GoalFunctions
+from goafem_dolfinx.problem.goal_functions import GoalFunctions, needed
 from goafem_dolfinx.problem.goal_tree import changed, with_quantities
 from goafem_dolfinx.problem.limits import require_few
 from goafem_dolfinx.problem.quantities import Expression as OfParameters
@@ -66,6 +66,7 @@ def read_parameters(given: Any, correlation: Any = None) -> Named:
         if not isinstance(raw, Mapping):
             return raw
         words = {word for word in raw if plain(word) in ("distribution", "unit")}
+        words |= {word for word in raw if plain(word) == "values" and isinstance(raw[word], str)}
         return {
             w: v if w in words else text.numbers(v, f"{key}.{w}", number) for w, v in raw.items()
         }
@@ -219,13 +220,19 @@ class Reader:
     def _condition(self, raw: Any, key: str) -> Any:
         """A predicate on a (3, n) array of points."""
         if callable(raw) and not hasattr(raw, "ufl_shape"):
-            return with_fixed(raw, self._named.fixed)
+            return with_fixed(self._of_the_place(raw, key), self._named.fixed)
         text.require_certain(raw, key, self._named, _FIXED_PLACE)
         axes, fixed = tuple("xyz"[: self._dim]), self._named.fixed
         expression = parse(raw, axes, key, fixed=fixed) if isinstance(raw, str) else None
         if expression is None or not expression.is_condition:
             raise InputError(f'{key}: give a condition such as "x < 0.5", not {brief(raw)}.')
         return expression.holds
+
+    def _of_the_place(self, function: Any, key: str) -> Any:
+        """A function that selects points, unless it has an argument for a parameter."""
+        if _is_function(function):
+            text.require_certain(needed(function)[1:], key, self._named, _FIXED_PLACE)
+        return function
 
     def _field(self, given: Any) -> RandomField:
         """The only place that asks whether a coefficient is a random field or a value."""
@@ -297,10 +304,11 @@ class Reader:
         return given
 
     def _region(self, raw: Any) -> Any:
+        key = "goal.region"
         is_text = isinstance(raw, str) and folded(raw) not in map(folded, self._domain.materials)
         if is_text and re.search("[<>=≤≥]", raw):
-            return self._condition(raw, "goal.region")
-        return self._plain(raw, "goal.region") if callable(raw) else raw
+            return self._condition(raw, key)
+        return self._plain(self._of_the_place(raw, key), key) if callable(raw) else raw
 
 
 def _is_function(raw: object) -> TypeGuard[Callable[..., Any]]:

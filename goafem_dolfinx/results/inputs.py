@@ -156,8 +156,8 @@ class Inputs:
 
     def extrapolation(self, germs: np.ndarray) -> str | None:
         """A warning if some samples lie further out than the result was fitted or tested."""
-        far = np.flatnonzero((np.abs(np.atleast_2d(germs)) > _TAIL).any(axis=0))
-        if not (outlying := [m for m in far.tolist() if not self.distributions(m).bounded]):
+        far = np.flatnonzero((np.abs(np.atleast_2d(germs)) > _TAIL).any(axis=0)).tolist()
+        if not (outlying := [m for m in far if np.isinf(self.distributions(m).support).any()]):
             return None
         return (
             f"a value of {self.name(outlying[0])} is over {_TAIL:g} standard deviations from its "

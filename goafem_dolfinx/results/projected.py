@@ -20,7 +20,8 @@ class Projected(SolutionData):
 
     def __init__(self, initial: InitialMesh, inputs: Inputs, source: Source) -> None:
         assert source.level is not None
-        self._begin(initial, leading_indices(len(source.level.model.laws)), inputs, source)
+        count = 0 if inputs.count == 0 else len(source.level.model.laws)
+        self._begin(initial, leading_indices(count), inputs, source)
 
     @cached_property
     def forest(self) -> Forest:  # type: ignore[override]

@@ -74,5 +74,6 @@ def test_the_commented_lines_of_the_template_are_valid(shared_path):
     keys = "anisotropy|reaction|distribution|expansion|covariance|log_std|length|terms|points|robin"
     keys += "|neumann|parts|max_dofs"
     text = path.read_text().replace('value = "where', 'median = "where')
-    once(path.write_text, re.sub(rf"(?m)^# ({keys}) =", r"\1 =", text))
+    text = text.replace("# [correlation]\n# ", "[correlation]\n").replace('"mean" ', '"quantile" ')
+    once(path.write_text, re.sub(rf"(?m)^# ({keys}|probability|unit) =", r"\1 =", text))
     assert check(path) == 0

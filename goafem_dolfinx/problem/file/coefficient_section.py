@@ -1,6 +1,5 @@
 """The coefficient section of a problem file: which random field its keys describe."""
 
-from collections.abc import Collection
 from typing import Any
 
 from goafem_dolfinx._support.errors import InputError
@@ -10,6 +9,7 @@ from goafem_dolfinx.fields.covariance import COVARIANCES
 from goafem_dolfinx.fields.fourier import FourierField
 from goafem_dolfinx.fields.karhunen_loeve import KarhunenLoeveField
 from goafem_dolfinx.fields.lognormal import LognormalField
+from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.named import Keyed
 from goafem_dolfinx.fields.random_field import RandomField
 from goafem_dolfinx.fields.text import Table
@@ -33,11 +33,13 @@ _REPLACED = {
 }
 
 
-def field(section: Table, named: Collection[str]) -> RandomField:
+def field(section: Table, named: Named) -> RandomField:
     """The random field of a section that has neither ``anisotropy`` nor ``reaction``."""
-    for key in _NUMBERS:
-        text.require_certain(section.get(key), f"coefficient.{key}", named)
-    given = {key: raw for key, raw in section.items() if key != "expansion"}
+    given = {
+        key: text.certain(raw, f"coefficient.{key}", named) if key in _NUMBERS else raw
+        for key, raw in section.items()
+        if key != "expansion"
+    }
     distribution = section.get("distribution")
     if isinstance(distribution, dict) and list(map(text.plain, distribution)) == ["name"]:
         (distribution,) = distribution.values()

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx._support.names import plain
 from goafem_dolfinx.fields import text
 from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.text import Table
@@ -88,7 +89,11 @@ def _goal(section: Table, named: Named) -> Any:
     quantity = make(section[kind], **{key: section[key] for key in keywords if key in section})
     if "transform" in section:
         quantity = Transform(quantity, section["transform"])
-    name = text.choice(section.get("statistic", "mean"), _STATISTICS, "goal.statistic", "statistic")
+    if plain(written := section.get("statistic", "mean")) in ("median", "percentile"):
+        raise InputError(
+            'goal.statistic: write "quantile", and give its probability, which is 0.5 for a median.'
+        )
+    name = text.choice(written, _STATISTICS, "goal.statistic", "statistic")
     if name == "quantile":
         text.require(section, ["probability"], "goal", "a quantile")
         statistic = Quantile(quantity, _number(section, "probability", named))

@@ -56,8 +56,8 @@ def build(file: ProblemFile, comm: MPI.Comm, stored: Domain | None = None) -> Pr
     """A file's problem. A stored domain stands in for its mesh and its boundary parts."""
     given = schema.sections(decoding.read_tables(file.text))
     named = read_parameters(given.get("parameters", {}), given.get("correlation"))
-    adaptivity = sections.adaptivity(given.get("adaptivity", {}))
-    domain = stored or sections.domain(given.get("mesh", {}), file.path.parent, comm)
+    adaptivity = sections.adaptivity(given.get("adaptivity", {}), named)
+    domain = stored or sections.domain(given.get("mesh", {}), file.path.parent, named, comm)
     coefficient, source = given.get("coefficient", {}), given.get("source", {})
     terms = {key: coefficient.pop(key, None) for key in ("anisotropy", "reaction")}
     # With a section for the boundary, the parts that it does not list have no flux.

@@ -9,13 +9,14 @@ from mpi4py import MPI
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, listing
 from goafem_dolfinx.fields import text
+from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.text import Table
 from goafem_dolfinx.meshes.builtin import DOMAINS, builtin_domain
 from goafem_dolfinx.meshes.domain import Domain
 from goafem_dolfinx.problem.settings import Adaptivity
 
 
-def domain(section: Table, folder: Path, comm: MPI.Comm) -> Domain:
+def domain(section: Table, folder: Path, named: Named, comm: MPI.Comm) -> Domain:
     """The mesh, with a file looked for relative to ``folder``. Collective."""
     if "file" in section:
         text.only(section, ["file", "facets", "merge"], "mesh", "beside mesh.file")
@@ -35,7 +36,8 @@ def domain(section: Table, folder: Path, comm: MPI.Comm) -> Domain:
     name = text.choice(section["domain"], DOMAINS, "mesh.domain", "domain")
     text.only(section, ["domain", "divisions", "size"], "mesh", "without mesh.file")
     kinds: dict[str, Any] = {"divisions": text.whole, "size": text.number}
-    given = {k: text.numbers(section[k], f"mesh.{k}", kinds[k]) for k in kinds if k in section}
+    written = {k: text.certain(section[k], f"mesh.{k}", named) for k in kinds if k in section}
+    given = {k: text.numbers(raw, f"mesh.{k}", kinds[k]) for k, raw in written.items()}
     return builtin_domain(name, comm=comm, **given)
 
 
@@ -48,11 +50,10 @@ def _path(written: object, folder: Path, key: str) -> Path:
     return path.expanduser() if path.parts[:1] == ("~",) else folder / path
 
 
-def adaptivity(section: Table) -> Adaptivity:
+def adaptivity(section: Table, named: Named) -> Adaptivity:
     """The settings of the adaptive loop."""
-    words = ("estimator", "marking", "method")
-    given: Table = {
-        key: raw if key in words else text.number(raw, f"adaptivity.{key}")
-        for key, raw in section.items()
-    }
+    words, given = ("estimator", "marking", "method"), dict(section)
+    for name in (name for name in section if name not in words):
+        key = f"adaptivity.{name}"
+        given[name] = text.number(text.certain(section[name], key, named), key)
     return Adaptivity(**given)
