@@ -41,9 +41,7 @@ def must_sample(
     Raises:
         InputError: If so, and the settings ask for that method.
     """
-    parts = [goal.sampled_part for goal in goals if goal]
-    if not problem.has_chaos:
-        parts.append("data that are not affine in independent parameters of our own distributions")
+    parts = [problem.sampled_part, *(goal.sampled_part for goal in goals if goal)]
     if settings.estimator == "paper" and any(goal and goal.has_quantile for goal in goals):
         parts.append("a quantile")
     if not (part := next(filter(None, parts), None)):

@@ -23,7 +23,7 @@ from goafem_dolfinx.chaos.germs import Normal
 _SCORES = np.concatenate([[-14.0, -12.0, -10.0], np.arange(-8.0, 8.1, 0.5), [10.0, 12.0, 14.0]])
 #: A gap is halved until its middle is right to this, relative to the distance from the nearer end
 #: of the range. A kink needs the rounds, and noise in a distribution function ends at the nodes.
-_ERROR, _ROUNDS, _NODES = 1e-10, 40, 4000
+TABLE_ERROR, _ROUNDS, _NODES = 1e-10, 40, 4000
 _EPS = float(np.finfo(float).eps)
 
 type Function = Callable[[np.ndarray], np.ndarray]
@@ -222,7 +222,7 @@ def tabulated(law: Continuous) -> Tabulated | None:
             new = np.where((x[:-1] < new) & (new < x[1:]), new, (x[:-1] + x[1:]) / 2)
             scores = law.scores(new)
             fitted = table.multiplier(scores)
-            is_off = np.abs(table.stretched(fitted) - table.stretched(new)) > _ERROR
+            is_off = np.abs(table.stretched(fitted) - table.stretched(new)) > TABLE_ERROR
             # Neither the rounding of a value nor that of its probability can be mended.
             is_off &= np.abs(fitted - new) > 16 * _EPS * np.abs(new)
             is_off &= np.abs(np.diff(ndtr([scores, (z[:-1] + z[1:]) / 2]), axis=0)[0]) > 8 * _EPS

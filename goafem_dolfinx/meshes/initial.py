@@ -147,7 +147,7 @@ class InitialMesh:
         if self.inner[mask].all():
             raise InputError(
                 f"{key}: the part {label!r} lies inside the domain, where it has no outward side. "
-                "It can take a Dirichlet condition and an outflow; here, name a boundary part."
+                "It can take a condition and an outflow; here, name a boundary part."
             )
         notify(self.comm, f"{key}: the facets of {label!r} inside the domain are left out.")
         return mask & ~self.inner

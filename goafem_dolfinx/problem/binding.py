@@ -110,11 +110,20 @@ class BoundProblem:
         return max(spreads, key=lambda spread: round(spread.std, 9))  # A tie names the first.
 
     @property
+    def sampled_part(self) -> str | None:
+        """Words for a part of it that polynomials cannot expand, if it has one."""
+        named = self.parameters
+        keys = [f"the expression of {factor.key}, which is not affine" for factor in named.factors]
+        keys += [f"the distribution of {n}" for n, p in named.items() if not p.germ.has_chaos]
+        keys += ["correlated parameters"] * (named.correlation is not None)
+        keys += ["an uncertain anisotropy"] * bool(self.tensors)
+        keys += ["a value that is not affine"] * bool(named.interpolations)
+        return keys[0] if keys else None
+
+    @property
     def has_chaos(self) -> bool:
         """Whether the data are affine in independent multipliers that polynomials can expand."""
-        named = self.parameters
-        is_plain = named.correlation is None and not (self.tensors or named.interpolations)
-        return is_plain and all(law.has_chaos for law in named.germs)
+        return self.sampled_part is None
 
     @cached_property
     def names_in_goals(self) -> set[str]:

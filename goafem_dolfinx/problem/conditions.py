@@ -2,14 +2,16 @@
 
 import itertools
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import together
+from goafem_dolfinx.expressions.formula import lifted, node
 from goafem_dolfinx.fields.arguments import same
-from goafem_dolfinx.fields.data import CoefficientFunction
+from goafem_dolfinx.fields.data import CoefficientFunction, combined
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.meshes.simplices import place, row_numbers
@@ -57,30 +59,49 @@ def boundary_conditions(
                     "have only one kind of condition. Use parts that do not overlap."
                 )
 
-    def values(entries: _Entries) -> tuple[Condition, ...]:
+    def density(value: Any, mesh: InitialMesh, key: str, facets: np.ndarray) -> CoefficientFunction:
+        """A value for each unit of area. Each side of a facet inside the domain gets half of it."""
+        data = read(value, mesh, key, facets=facets)
+        return _halved(data, mesh, facets) if mesh.inner[facets].all() else data
+
+    def values(
+        entries: _Entries, read: Callable[..., CoefficientFunction]
+    ) -> tuple[Condition, ...]:
         given = _disjoint(mesh, entries)
         bound = [(held, read(value, mesh, key, facets=part)) for key, part, held, value in given]
         return tuple((held, data) for held, data in bound if held.any())
 
-    conditions = values(fixed)
+    conditions = values(fixed, read)
     with together(mesh.comm):
         for mask, data in conditions:
             for piece in data.pieces:
                 _check_single_valued(mesh, mask & mesh.inner, piece)
     robin = (
         BoundRobin(
-            held, read(h, mesh, f"{key}.h", facets=at), read(u, mesh, f"{key}.ambient", facets=at)
+            held, density(h, mesh, f"{key}.h", at), read(u, mesh, f"{key}.ambient", facets=at)
         )
         for key, at, held, (h, u) in _disjoint(mesh, cooled)
     )
-    return Conditions(conditions, values(loaded), tuple(r for r in robin if r.facets.any()))
+    return Conditions(
+        conditions, values(loaded, density), tuple(r for r in robin if r.facets.any())
+    )
+
+
+def _halved(
+    data: CoefficientFunction, mesh: InitialMesh, facets: np.ndarray
+) -> CoefficientFunction:
+    base, *modes = (combined([piece], [0.5], mesh, facets) for piece in data.pieces)
+    mixed = data.mixed and node("multiply", data.mixed, lifted(0.5))
+    return replace(base, modes=dict(zip(data.modes, modes, strict=True)), mixed=mixed)
 
 
 def _by_key(mesh: InitialMesh, values: Any, section: str, inner: bool = False) -> _Entries:
     entries = {}
     for name, value in (values or {}).items():
         key = f"{section}.{name}"
-        mask = mesh.part(name, key, inner)
+        mask = mesh.part(name, key, inner=True)
+        if not (inner or mesh.inner[mask].all()):  # Of a mixed part, the outer facets count.
+            mask = mesh.part(name, key)
         entries[key] = mask, value
         if mesh.inner[mask].any() and not mesh.inner[mask].all():
             notify(

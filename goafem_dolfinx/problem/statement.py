@@ -52,10 +52,11 @@ class Problem(Unpicklable):
         source_modes: Values added to f, the m-th times the parameter y_m of the coefficient.
         dirichlet: The value of u by boundary part (a name or a facet tag), or one value for the
             whole boundary. With no condition of any kind, u = 0 on the whole boundary.
-            Otherwise the parts that are not listed have no flux. A part may also be a tagged line
-            or surface inside the domain. In place of all this: a ``fem.DirichletBC`` or a list of
-            them, which fix whole facets in a scalar Lagrange space on ``mesh``.
-        neumann: The value of the inflow a K grad u . n by boundary part.
+            Otherwise the parts that are not listed have no flux. In place of all this: a
+            ``fem.DirichletBC`` or a list of them, which fix whole facets in a scalar Lagrange space
+            on ``mesh``.
+        neumann: The value of the inflow a K grad u . n by boundary part. The part of any
+            condition may also be a tagged line or surface inside the domain.
         robin: ``{"h": value, "ambient": value}`` by boundary part: the outflow is h (u - ambient).
         parts: Further boundary parts by name. Each is a condition such as ``"x < 0.5"``, or one on
             a (3, n) array of points.

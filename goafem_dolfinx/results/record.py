@@ -144,7 +144,7 @@ def describe(problem: Problem, bound: BoundProblem, goals: Sequence[Target]) -> 
     first, count = field.named, bound.germ_count
     numbered = range(first, first + (64 if count is None else count - len(bound.parameters)))
     captured = "" if field.captured is None else f", {field.captured:.1%} of the variance"
-    least = f"at least {field.lower_bound:.6g}"
+    least = f"at least {field.lower_bound:.6g}" + " at the values tried" * (not bound.has_chaos)
     spread = f"lognormal, with a standard deviation of ln a up to {field.log_std:.3g}"
     facts = {
         "Initial mesh": f"{len(mesh.cells):,} {cells}, {len(mesh.x):,} vertices",

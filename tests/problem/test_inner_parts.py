@@ -1,5 +1,6 @@
-"""Dirichlet conditions on lines and surfaces inside the domain, against closed forms."""
+"""Conditions on lines and surfaces inside the domain, against closed forms."""
 
+import dataclasses
 import logging
 
 from mpi4py import MPI
@@ -111,7 +112,6 @@ def test_the_tag_of_all_other_facets_stays_on_the_boundary(dim):
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"neumann": {"river": 1}}, r"boundary\.neumann\.river: .*inside the domain"),
         ({"goal": goafem.Integral(lambda u, x: u, boundary="river")}, "goal.boundary: .*inside"),
         ({"goal": goafem.Outflow("river")}, "goal.outflow: .*not wholly a Dirichlet"),
         ({"dirichlet": {"river": {0: 1.0, 1: 2.0}}}, r"boundary\.dirichlet\.river: .*one side"),
@@ -141,3 +141,22 @@ def test_the_fingerprint_sees_only_inner_parts_that_are_used():
     assert taken(PLANES, "left") == taken({1: 0.0}, "left")
     moved = [taken(PLANES | {2: at}, "left", "river") for at in (0.25, 0.5)]
     assert fingerprint.differences(*moved) == ["boundary.dirichlet"]
+
+
+@pytest.mark.parametrize("method", ["galerkin", "sampling"])
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.acceptance)])
+def test_a_leaky_river_and_a_line_source(dim, method):
+    """With u = 0 on both ends and a source of 2, the banks bring 1 - 16 u / 3 to the river."""
+    named = {"bed": goafem.Parameter("uniform", range=(1, 3))}
+    ends, settings = {"left": 0, "right": 0}, {"method": method, "degree": 2, "rtol": 1e-4}
+    robin = {"river": {"h": "bed", "ambient": -1}}
+    leaky = goafem.Problem(
+        valley(dim), 1, 2, goafem.Outflow("river"), parameters=named, dirichlet=ends, robin=robin
+    )
+    result = goafem.solve(leaky, **settings)
+    exact = 19 / 3 * (1 - 8 / 3 * np.log(25 / 19))  # The mean of 19 bed / (3 bed + 16).
+    assert result.converged and abs(result.goal - exact) <= result.estimate
+
+    head = goafem.PointValue([0.25] + [0.3] * (dim - 1))
+    fed = dataclasses.replace(leaky, goal=head, robin=None, neumann={"river": "bed"})
+    assert goafem.solve(fed, **settings).goal == pytest.approx(3 * (1 + 2) / 16)

@@ -23,6 +23,7 @@ from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos import proposals
 from goafem_dolfinx.chaos.joint import germs_at, has_jumps
+from goafem_dolfinx.chaos.marginals import TABLE_ERROR, Tabulated
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.discontinuities import Kind
 from goafem_dolfinx.reduced.solution import ReducedSolution
@@ -103,6 +104,7 @@ class Measurement:
             doubts=allocation.doubts + 1 if cloud.whole.lost else 0,
         )
         self.cloud, self._comm, self._dofs = cloud, comm, bubbles.solver.dofs
+        self._has_tables = any(isinstance(law, Tabulated) for law in solution.model.laws)
         self.guide: tuple[Probes, Estimates] | None = None
         self._sum_up()
 
@@ -162,8 +164,9 @@ class Measurement:
 
     @property
     def rounding(self) -> float:
-        """What the last places of the samples and of their sums leave in the goal."""
-        return float(np.dot(_ROUNDING, [abs(np.nan_to_num(self.value)), self.mesh.size]))
+        """What the last places of the samples, their sums and a law's table leave in the goal."""
+        tables = TABLE_ERROR * self._has_tables * self.mesh.size
+        return float(np.dot(_ROUNDING, [abs(np.nan_to_num(self.value)), self.mesh.size]) + tables)
 
     @property
     def unseen(self) -> float:

@@ -174,7 +174,8 @@ class Sampling(Method):
 
     def _record(self, state: SampledState, k: int, measurement: Measurement) -> tuple[Level, Parts]:
         """The level's record. Without a goal, the samples were of the squared energy norm."""
-        value, parts, count = measurement.value, measurement.parts, len(self._equation.laws)
+        value, parts = measurement.value, measurement.parts
+        count = 0 if state.problem.germ_count == 0 else len(self._equation.laws)
         if self.context.targets[k].goal is None:
             value, squares = (
                 math.sqrt(abs(value)),
@@ -183,11 +184,7 @@ class Sampling(Method):
             mesh = parts.mesh / math.sqrt(squares or 1.0)
             sampling = parts.sampling / (value or 1.0)
             parts = parts._replace(mesh=mesh, model=math.sqrt(squares) - mesh, sampling=sampling)
-        sizes = (
-            self._solver.dofs,
-            len(leading_indices(count)),
-            count * (state.problem.germ_count != 0),
-        )
+        sizes = self._solver.dofs, len(leading_indices(count)), count
         mu, zeta = measurement.mesh.quick.energies
         values = float(value), mu, zeta, parts.mesh + parts.model + parts.sampling
         level = Level(len(state.history), *sizes, *values, self.context.seconds, 0)
