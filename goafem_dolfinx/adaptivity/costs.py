@@ -20,6 +20,11 @@ def plain_solve(dofs: float, dim: int) -> float:
     return 4e5 + factorisation_cost(dofs, dim)
 
 
+def integration(cells: float) -> float:
+    """What a plain solve takes more if it must integrate its own data, since no sum holds."""
+    return 2.5e7 + 1e4 * cells
+
+
 def dense_solve(parameters: int, size: float, entries: float) -> float:
     """One sample of a reduced model of some size, whose terms have so many entries in all."""
     return 600 + 80 * parameters + 0.08 * entries + 0.03 * size**3

@@ -45,6 +45,7 @@ class FieldCalibration:
     #: solve uses it up to the second. Derived: the first is some thousand roundings, which leaves
     #: room for a contrast of 10,000 below the second. The check by fluxes measures what is left.
     interpolation_errors: tuple[float, float] = (1e-12, 1e-8)
-    #: The most terms that it gets. Chosen: each is integrated on every mesh, and costs the reduced
-    #: model a matrix.
-    interpolation_terms: int = 96
+    #: It ends sooner with so many terms, if its error is down to the second number: each term is
+    #: integrated on every mesh. Measured: a source that moves by nine widths in two directions
+    #: leaves 17% in a quantile's bar with 96 terms, which thousands of plain solves must correct.
+    interpolation_terms: tuple[tuple[int, float], ...] = ((96, 1e-3), (320, float("inf")))

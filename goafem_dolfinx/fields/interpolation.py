@@ -27,12 +27,13 @@ class Interpolation:
         points: The table's rows: points of shape (3, n), and the initial cell of each.
         trials: Its columns: the values of each parameter. The first are the medians.
         weights: How much each column counts.
-        is_relative: Whether f must be right beside its own size at each point, as a conductivity
-            must, and not only beside its largest.
+        scale: What f must be right beside at each point, as a term of a conductivity must be beside
+            the whole. With None, that is its own largest value.
 
     Attributes:
         snapshots: The p_k.
         factors: The θ_k.
+        is_complete: Whether they leave only rounding in the table.
     """
 
     def __init__(
@@ -41,13 +42,14 @@ class Interpolation:
         points: tuple[np.ndarray, np.ndarray],
         trials: Values,
         weights: np.ndarray,
-        is_relative: bool,
+        scale: Formula | None,
     ) -> None:
-        self._function, self._is_relative = at_points(function, *points), is_relative
+        self._function = at_points(function, *points)
+        self._scale = at_points(scale, *points) if scale else None
         table = np.broadcast_to(self._function.values(trials), (len(points[1]), len(weights)))
         table = np.where(np.isfinite(table).all(axis=0), table, 0.0)
         sizes = np.abs(table).max(axis=0).clip(min=1e-300)
-        rows, columns, self._is_complete = _pivots(table / sizes * weights)
+        rows, columns, self.is_complete = _pivots(table / sizes * weights)
         self.snapshots = [{name: float(v[k]) for name, v in trials.items()} for k in columns]
         self._table, pivots = table[:, columns], (points[0][:, rows], points[1][rows])
         self._weights = Formula("solve", (at_points(function, *pivots),), self._table[rows])
@@ -55,10 +57,10 @@ class Interpolation:
 
     def holds(self, values: Values) -> bool:
         """Whether the sum can stand for f, at one value of the parameters."""
-        if not (self._is_complete and self.factors):
+        if not (self.is_complete and self.factors):
             return False
         exact = self._function.values(values)
-        sizes = np.abs(exact) if self._is_relative else np.abs(exact).max()
+        sizes = np.abs(self._scale.values(values)) if self._scale else np.abs(exact).max()
         errors = np.abs(self._table @ self._weights.values(values) - exact)
         allowed = CALIBRATION.fields.interpolation_errors[1]
         return bool(exact.any() and (errors <= allowed * sizes).all())
@@ -90,7 +92,7 @@ def _pivots(table: np.ndarray) -> tuple[list[int], list[int], bool]:
     """
     tuned, rows, columns = CALIBRATION.fields, list[int](), list[int]()
     while (sizes := np.abs(table).max(axis=0)).max() > tuned.interpolation_errors[0]:
-        if len(rows) == tuned.interpolation_terms:
+        if any(len(rows) >= n and sizes.max() <= error for n, error in tuned.interpolation_terms):
             return rows, columns, False
         column = int((sizes >= 0.9 * sizes.max()).argmax()) if rows or not sizes[0] else 0
         row = int((np.abs(table[:, column]) >= 0.9 * sizes[column]).argmax())

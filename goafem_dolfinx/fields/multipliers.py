@@ -102,22 +102,20 @@ class Named(Mapping[str, Parameter]):
         return len(self) + known.index(theta)
 
     def interpolated(
-        self, theta: Formula, key: str, points: tuple[np.ndarray, np.ndarray]
+        self, theta: Formula, key: str, points: tuple[np.ndarray, np.ndarray], scale: Formula | None
     ) -> dict[int, dict[str, float]]:
         """Enter the factors of a function that does not separate, which is needed at some points.
+
+        The ``scale`` is that of ``Interpolation``.
 
         Returns:
             For the number of each factor, the values of the parameters in its snapshot.
         """
-        if (identity := (theta, points[0].tobytes())) not in self.interpolations:
+        if (identity := (theta, points[0].tobytes(), scale)) not in self.interpolations:
             self.require_finite(theta, at_points(theta, *points).values(self.trials), key)
-            unit = scrambled_sobol(len(self), _LOG2_COLUMNS, np.random.default_rng(0))
-            scores = np.pad(Proposal.centred(len(self), _WIDER).scores(unit), ((0, 0), (1, 0)))
             is_open = [n in theta.variables and not p.germ.bounded for n, p in self.items()]
-            weights = np.exp(-np.square(scores[is_open]).sum(axis=0) / 4)
-            values = self.values_at(germs_at([p.germ for p in self.values()], scores))
-            is_relative = key.startswith("coefficient")
-            new = Interpolation(theta, points, values, weights, is_relative)
+            weights = np.exp(-np.square(self._column_scores[is_open]).sum(axis=0) / 4)
+            new = Interpolation(theta, points, self.columns, weights, scale)
             self.interpolations[identity], shared = new, dict[Formula, Any]()
             for factor in new.factors:
                 self._enter(factor, key, factor.values(self.trials, results=shared))
@@ -202,6 +200,16 @@ class Named(Mapping[str, Parameter]):
         points spread evenly over the scores in that box; and last, typical samples.
         """
         return self.values_at(self._germs)
+
+    @cached_property
+    def columns(self) -> dict[str, np.ndarray]:
+        """The values of the parameters in an interpolation's table. The first are the medians."""
+        return self.values_at(germs_at([p.germ for p in self.values()], self._column_scores))
+
+    @cached_property
+    def _column_scores(self) -> np.ndarray:
+        unit = scrambled_sobol(len(self), _LOG2_COLUMNS, np.random.default_rng(0))
+        return np.pad(Proposal.centred(len(self), _WIDER).scores(unit), ((0, 0), (1, 0)))
 
     def when(self, trial: int, names: Iterable[str]) -> str:
         """The values of some parameters at a trial, as a clause."""

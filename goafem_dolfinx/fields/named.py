@@ -18,7 +18,8 @@ from goafem_dolfinx.expressions.text import parse
 from goafem_dolfinx.fields.data import CoefficientFunction, bind_value
 from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.probing import ParametricFunction
-from goafem_dolfinx.fields.separating import MIXED, Pieces, Place, separated
+from goafem_dolfinx.fields.separating import MIXED, Pieces, separated
+from goafem_dolfinx.fields.table_rows import Place
 from goafem_dolfinx.fields.text import number
 from goafem_dolfinx.meshes.initial import InitialMesh
 

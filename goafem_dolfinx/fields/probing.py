@@ -28,7 +28,8 @@ from goafem_dolfinx.fields import sampling
 from goafem_dolfinx.fields.calls import checked_call, reproduces
 from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, combined, written_ufl
 from goafem_dolfinx.fields.multipliers import Named
-from goafem_dolfinx.fields.separating import Pieces, Place, separated
+from goafem_dolfinx.fields.separating import Pieces, separated
+from goafem_dolfinx.fields.table_rows import Place
 from goafem_dolfinx.fields.ufl_values import ParameterSymbol
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import place

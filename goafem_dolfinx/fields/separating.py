@@ -1,8 +1,6 @@
 """A value's formula as a function of the place for each multiplier."""
 
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
@@ -10,28 +8,17 @@ from goafem_dolfinx.expressions.formula import DISCONTINUITIES, ONE, Formula, li
 from goafem_dolfinx.expressions.operations import CONDITIONS
 from goafem_dolfinx.expressions.separation import SeparatedTerm, split
 from goafem_dolfinx.expressions.text import Expression, simplified
-from goafem_dolfinx.fields.calls import simplices_of
 from goafem_dolfinx.fields.multipliers import Named
-from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.quadrature.rules import physical
+from goafem_dolfinx.fields.table_rows import Place, table_rows
 
 #: The operations at which a value jumps.
 _JUMPS = (*CONDITIONS, *DISCONTINUITIES, "ceil", "mod")
-#: An interpolation's table has so many rows. They are chosen among the second number of points.
-_ROWS, _CANDIDATES = 1024, 32_768
+_ARITHMETIC = ("add", "negative", "multiply", "divide")
 #: The key of the terms that do not separate, beside the numbers of the multipliers.
 MIXED = "mixed"
 
 #: What each multiplier multiplies, by its number; under None the rest; and any ``MIXED`` formula.
 type Pieces = dict[Any, Any]
-
-
-class Place(NamedTuple):
-    """Where a value is needed: on a mask of the initial cells, or on their facets in a mask."""
-
-    mesh: InitialMesh
-    cells: np.ndarray
-    facets: np.ndarray | None
 
 
 def separated(expression: Expression, named: Named, key: str, place: Place) -> Pieces:
@@ -46,13 +33,16 @@ def separated(expression: Expression, named: Named, key: str, place: Place) -> P
     mixed = [term for term in terms if not term.separates]
     for theta, spatial in terms:
         if theta is not ONE and not theta.is_spatial:
-            scale = named[theta.detail].scale if theta.name == "variable" else 1.0
-            piece = simplified(node("multiply", spatial, lifted(scale)), text, key)
+            factor = named[theta.detail].scale if theta.name == "variable" else 1.0
+            piece = simplified(node("multiply", spatial, lifted(factor)), text, key)
             if piece.number != 0:
                 pieces[named.number(theta, key)] = piece
-    for term in mixed:
+    for term in _merged(mixed):
         _require_fixed_geometry(term.theta, text, key)
-        for m, values in named.interpolated(term.theta, key, _points(term, place)).items():
+        is_relative = key.startswith("coefficient")
+        scale = node("divide", expression.formula, term.spatial) if is_relative else None
+        points = table_rows(term, place, named.columns)
+        for m, values in named.interpolated(term.theta, key, points, scale).items():
             pieces[m] = simplified(node("multiply", *term), text, key, values)
     # Stored signatures hold an affine value's rest as it was written.
     rest, affine = expression.formula, [t for t in terms if not t.theta.operands]
@@ -61,6 +51,18 @@ def separated(expression: Expression, named: Named, key: str, place: Place) -> P
     pieces[None] = simplified(rest, text, key, {name: p.offset for name, p in named.items()})
     result: Pieces = {m: _value(piece, text) for m, piece in pieces.items()}
     return result | ({MIXED: _sum(mixed)} if mixed else {})
+
+
+def _merged(terms: list[SeparatedTerm]) -> list[SeparatedTerm]:
+    """The terms, with those added up that have the same peaks, and so can share an interpolation.
+
+    A function of the place with a jump or a spike stays outside, since a table could miss it.
+    """
+    groups: dict[Any, list[SeparatedTerm]] = {}
+    for term in terms:
+        steep = (p for p in term.theta.nodes if not p.is_plain and p.name not in _ARITHMETIC)
+        groups.setdefault(frozenset(steep) if term.spatial.is_plain else term, []).append(term)
+    return [g[0] if len(g) == 1 else SeparatedTerm(_sum(g), ONE) for g in groups.values()]
 
 
 def _sum(terms: list[SeparatedTerm]) -> Formula:
@@ -72,20 +74,6 @@ def _value(piece: Formula, text: str) -> float | Expression | Formula:
         return piece.number
     has_functions = any(part.name in ("smooth", "table") for part in piece.nodes)
     return piece if has_functions else Expression(text, piece, False)
-
-
-def _points(term: SeparatedTerm, place: Place) -> tuple[np.ndarray, np.ndarray]:
-    """Random points where a term acts, with their cells. Many lie near the cells' corners."""
-    mesh, rng = place.mesh, np.random.default_rng(0)
-    simplices, cells = simplices_of(mesh, place.facets)
-    inside = np.flatnonzero(place.cells[cells])
-    chosen = rng.choice(inside if len(inside) else len(cells), _CANDIDATES)
-    weights = 1e-9 + rng.random((_CANDIDATES, simplices.shape[1])) ** 4
-    weights /= weights.sum(axis=1, keepdims=True)
-    x = physical(np.einsum("pv,pvd->pd", weights, mesh.x[simplices[chosen]]))
-    acts = np.flatnonzero(term.spatial.evaluate(x, cells[chosen]))
-    kept = acts[:_ROWS] if len(acts) else np.arange(_ROWS)
-    return x[:, kept], cells[chosen[kept]]
 
 
 def _require_fixed_geometry(theta: Formula, text: str, key: str) -> None:

@@ -281,12 +281,20 @@ def _interfaces(
 
 
 def _rims(problem: Problem, mesh: InitialMesh) -> list[Interface]:
-    """The rims of the regions of maxima and minima, on which those often lie. Collective."""
-    regions = (q.region for q in quantities_in(problem.goal) if isinstance(q, Extreme))
+    """The rims of the regions of maxima and minima, on which those often lie. Collective.
+
+    Straight jumps of the source count too: the bar of a peak must allow for them inside any cell.
+    """
+    if not (regions := [q.region for q in quantities_in(problem.goal) if isinstance(q, Extreme)]):
+        return []
     with silence():
         formulas = [bind_value(r, mesh, "goal.region").formula for r in regions if callable(r)]
+        named = declared(problem.parameters, problem.correlation)
+        source = _generic([bind_affine(problem.source, mesh, "source.value", named=named)])
     with together(mesh.comm):
-        return [face for formula in formulas for face in interfaces(mesh, formula, None)]
+        jumps = (face for face in interfaces(mesh, source) if face.node.name == "sign")
+        straight = [face for face in jumps if not face.needs_fitting(Subdivision.of(mesh))]
+        return [face for formula in formulas for face in interfaces(mesh, formula)] + straight
 
 
 def bind_on(bound: BoundProblem, stored: InitialMesh) -> BoundProblem:

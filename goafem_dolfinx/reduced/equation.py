@@ -16,6 +16,7 @@ from goafem_dolfinx.galerkin.projection import Layer
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.weights import Weight
 from goafem_dolfinx.goals.binding import Basic
+from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.integrand import Integrand, bind_integral
 from goafem_dolfinx.goals.pieces import Cutter, roughness_of
 from goafem_dolfinx.goals.sampling import Quadrature
@@ -33,6 +34,7 @@ from goafem_dolfinx.reduced.patches import Patches
 from goafem_dolfinx.reduced.quantities import Excess, QuantityReader, on_facets, tested
 from goafem_dolfinx.reduced.rules import MeshRule
 from goafem_dolfinx.reduced.terms import AffineTerm, LognormalTerm, by_patch, pieces_of
+from goafem_dolfinx.reduced.witnesses import Witnesses, witnesses_of
 
 MEAN = Indices.of([()])
 #: A lognormal field with up to so many zones is separated exactly. Each costs the model a matrix.
@@ -71,6 +73,7 @@ class Equation:
         count, self.tail = sampled_parameters(problem)
         self.laws, self._count = problem.laws(count), count + len(problem.parameters.factors)
         self.is_levelled = any(self.discretisation.ambients) and all(quantities)
+        self._witnesses: dict[BoundExtreme, list[Witnesses]] = {}
         self.readers = [
             QuantityReader(q, self.discretisation, self._count, self.is_levelled)
             for q in self.quantities
@@ -86,6 +89,12 @@ class Equation:
         if all(sums.holds(named.values_at(y)) for sums in named.interpolations.values()):
             return self
         return Equation(*self.frozen(y), self.discretisation.element.degree, self.forest)
+
+    def witnesses(self, extreme: BoundExtreme) -> list[Witnesses]:
+        """Where the Dirichlet data are extreme, within the place of a quantity."""
+        if extreme not in self._witnesses:
+            self._witnesses[extreme] = list(witnesses_of(self.problem, extreme))
+        return self._witnesses[extreme]
 
     def leaf_meshes(self, depths: np.ndarray) -> LeafMeshes:
         """The mesh whose cells have these depths, in depth-first order."""

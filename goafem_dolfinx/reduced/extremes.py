@@ -12,6 +12,7 @@ from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.location import Location
 from goafem_dolfinx.quadrature.rules import physical
 from goafem_dolfinx.reduced.forms import Candidates
+from goafem_dolfinx.reduced.rims import clipped
 from goafem_dolfinx.reduced.terms import pieces_of
 
 _WHOLE = 1 - 1e-9  # A cell with this share in the region lies in it, to the quadrature's accuracy.
@@ -26,7 +27,7 @@ class Peak(NamedTuple):
 
 
 class SampledExtreme:
-    """An extreme over the cells or facets that meet its region.
+    """An extreme over facets, or over the cells in its region and the parts of those on its rim.
 
     Args:
         extreme: The quantity.
@@ -34,9 +35,9 @@ class SampledExtreme:
         dofmap: The Lagrange nodes of the mesh.
 
     Attributes:
-        cells: Those cells, or the cell of each of those facets.
+        cells: The cell of each of those simplices.
         faces: The local facet of each, or -1.
-        is_cut: Whether a part of each lies outside the region.
+        is_cut: Whether a part of each may lie outside the region.
     """
 
     #: The reduced model looks for the extreme where so many samples have it.
@@ -50,10 +51,44 @@ class SampledExtreme:
         faces = np.concatenate([np.full(len(p.cells), p.face) for p in pieces])
         shares = np.concatenate([p.moments[:, 0] for p in pieces]) / leaf_meshes.volumes[cells]
         meets = shares > 1e-9 * min(1.0, shares.max()) * (extreme.facets is None)
-        self.cells, self.faces = cells[meets], faces[meets]
-        self.is_cut = (shares[meets] < _WHOLE) & (extreme.facets is None)
-        self._nodes = dofmap.of_cells[self.cells]
+        is_cut = meets & (shares < _WHOLE) & (extreme.facets is None)
+        whole, cut = meets & ~is_cut, cells[is_cut]
+        x = leaf_meshes.forest.corners(leaf_meshes.nodes[cut])
+        parts = clipped(extreme.window.formula, x, leaf_meshes.roots[cut])
+        self.cells = np.append(cells[whole], cut[parts.owners])
+        self.faces = np.append(faces[whole], np.full(len(parts.owners), -1))
+        self.is_cut = np.append(np.zeros(whole.sum(), dtype=bool), parts.is_cut)
+        self._first_part, self._corners = int(whole.sum()), parts.corners
+        self._by_degree: dict[int, tuple[np.ndarray, sparse.csr_array]] = {}
+        self._nodes, self._restriction = self.nodes_in(dofmap)
         self._is_on = peaks.lies_on(polynomials.exponents(*self._shape), self.faces)
+
+    def nodes_in(self, dofmap: DofMap) -> tuple[np.ndarray, sparse.csr_array]:
+        """The Lagrange nodes of each simplex, and what takes a function to its values at them.
+
+        The nodes of the parts of cells are numbered after those of the mesh.
+        """
+        if dofmap.degree not in self._by_degree:
+            self._by_degree[dofmap.degree] = self._numbered(dofmap)
+        return self._by_degree[dofmap.degree]
+
+    def _numbered(self, dofmap: DofMap) -> tuple[np.ndarray, sparse.csr_array]:
+        shape, count = (dofmap.forest.dim, dofmap.degree), len(dofmap)
+        nodes, points = dofmap.of_cells[self.cells], polynomials.lattice(*shape) @ self._corners
+        cells = self.cells[self._first_part :].repeat(nodes.shape[1])
+        points = points.reshape(-1, shape[0] + 1)
+        _, kept, numbers = np.unique(np.c_[cells, points.round(9)], True, True, axis=0)
+        nodes[self._first_part :] = count + numbers.reshape(-1, nodes.shape[1])
+        weights = polynomials.monomials(points[kept], shape[1]) @ polynomials.lagrange(*shape).T
+        places = np.arange(len(kept)).repeat(nodes.shape[1]), dofmap.of_cells[cells[kept]].ravel()
+        added = sparse.csr_array((weights.ravel(), places), (len(kept), count))
+        return nodes, sparse.vstack([sparse.eye_array(count), added], format="csr")
+
+    def found(self, value: float, row: int, point: np.ndarray) -> Peak:
+        """A peak at a barycentric point of one of the simplices."""
+        if row >= self._first_part:
+            point = point @ self._corners[row - self._first_part]
+        return Peak(float(value), int(self.cells[row]), point)
 
     def value(self, u: np.ndarray, xi: np.ndarray) -> float:
         """The extreme of one function."""
@@ -66,7 +101,7 @@ class SampledExtreme:
     def peak(self, u: np.ndarray, among: np.ndarray | None = None) -> Peak:
         """Where one function has its extreme, among all ``cells`` or those in a mask."""
         rows = np.arange(len(self.cells)) if among is None else np.flatnonzero(among)
-        nodal = self.extreme.sign * u[self._nodes[rows]]
+        nodal = self.extreme.sign * (self._restriction @ u)[self._nodes[rows]]
         best = np.where(self._is_on[rows], nodal, -np.inf).max(axis=1)
         coefficients = (nodal - (level := best.max())) @ polynomials.lagrange(*self._shape)
         upper = peaks.bounds(coefficients, self.faces[rows], *self._shape)[1]
@@ -77,7 +112,7 @@ class SampledExtreme:
         rows = rows[is_open]
         values, points = peaks.peaks(coefficients[is_open], self.faces[rows], *self._shape)
         first = int((values >= values.max() - noise).argmax())
-        return Peak(float(level + values[first]), int(self.cells[rows[first]]), points[first])
+        return self.found(level + values[first], rows[first], points[first])
 
     def location(self, peak: Peak) -> Location:
         """A peak's place in the initial mesh."""
@@ -103,7 +138,7 @@ class SampledExtreme:
 
         The samples' solutions have the coefficients x. Each is searched around its best node.
         """
-        rows, local = np.nonzero(self._is_on)
+        basis, (rows, local) = self._restriction @ basis, np.nonzero(self._is_on)
         nodes, places = np.unique(self._nodes[rows, local], return_inverse=True)
         x, at_nodes = self.extreme.sign * np.nan_to_num(x, posinf=0.0, neginf=0.0), basis[nodes]
         best = np.concatenate([(at_nodes @ c).argmax(axis=0) for c in np.array_split(x, 16, 1)])

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from scipy import sparse
 
 from goafem_dolfinx.galerkin.element import Broken
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
@@ -11,6 +12,8 @@ from goafem_dolfinx.quadrature.rules import physical
 
 #: Cells; barycentric points in each, or in all alike; and their weights, shape (cells, points).
 type Group = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+_KEPT = 2**24  # Values of monomials, which take 128 MB.
 
 
 class MeshRule:
@@ -25,6 +28,7 @@ class MeshRule:
 
     def __init__(self, leaf_meshes: LeafMeshes, groups: Iterable[Group]) -> None:
         self.leaf_meshes, self._groups = leaf_meshes, list(groups)
+        self._tables: dict[int, list[np.ndarray]] = {}
         none = np.empty(0, dtype=np.int64)
         self.cells = np.concatenate([none, *(c.repeat(w.shape[1]) for c, _, w in self._groups)])
         self.weights = np.concatenate([none, *(w.ravel() for *_, w in self._groups)])
@@ -37,24 +41,37 @@ class MeshRule:
     def moments(self, values: np.ndarray, degree: int) -> np.ndarray:
         """On each cell, the integrals of a function times the monomials of a degree."""
         result = np.zeros((len(self.leaf_meshes.nodes), size(self.leaf_meshes.forest.dim, degree)))
-        for (cells, at, weights), span in self._ranges():
+        for ((cells, at, weights), span), table in zip(
+            self._ranges(), self._monomials(degree), strict=True
+        ):
             weighted = values[span].reshape(weights.shape) * weights
             if len(at) == 1:
-                result[cells] += weighted @ monomials(at[0], degree)
+                result[cells] += weighted @ table[0]
             else:
-                np.add.at(result, cells, (weighted[:, None] @ monomials(at, degree))[:, 0])
+                np.add.at(result, cells, (weighted[:, None] @ table)[:, 0])
         return result
 
     def moments_by(self, groups: np.ndarray, values: np.ndarray, degree: int) -> np.ndarray:
         """The moments over each numbered group of points. A group lies in one cell."""
         result = np.zeros((groups.max() + 1, size(self.leaf_meshes.forest.dim, degree)))
-        for (_, at, weights), span in self._ranges():
-            weighted = values[span].reshape(weights.shape) * weights
-            for k, monomial in enumerate(np.moveaxis(monomials(at, degree), 2, 0)):
-                result[:, k] += np.bincount(
-                    groups[span], (weighted * monomial).ravel(), len(result)
-                )
+        for ((_, _, weights), span), table in zip(
+            self._ranges(), self._monomials(degree), strict=True
+        ):
+            table = table.reshape(-1, result.shape[1])
+            places = groups[span], np.arange(weights.size) % len(table)
+            entries = values[span] * weights.ravel()
+            result += sparse.coo_array((entries, places), (len(result), len(table))) @ table
         return result
+
+    def _monomials(self, degree: int) -> Iterable[np.ndarray]:
+        """The monomials at the points of each group. They are kept unless they are many."""
+        if degree in self._tables:
+            return self._tables[degree]
+        tables = (monomials(at, degree) for _, at, _ in self._groups)
+        points = sum(at[..., 0].size for _, at, _ in self._groups)
+        if points * size(self.leaf_meshes.forest.dim, degree) > _KEPT:
+            return tables
+        return self._tables.setdefault(degree, list(tables))
 
     def values(self, broken: Broken) -> np.ndarray:
         """Scalar functions at the points, shape (points, functions)."""

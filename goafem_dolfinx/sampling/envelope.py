@@ -55,14 +55,18 @@ class Envelope:
         functions: np.ndarray,
         oscillation: Oscillation,
     ) -> None:
-        self._witnesses = oscillation.witnesses(extreme.extreme)
+        self._witnesses = sample.solver.equation.witnesses(extreme.extreme)
         self._sample, self._extreme, self.peak = sample, extreme, extreme.peak(sample.u)
         self._shape, self._sign = (dofmap.forest.dim, dofmap.degree), extreme.extreme.sign
         u, error = self._sign * functions.T[:, dofmap.of_cells[extreme.cells]]
         lagrange = polynomials.lagrange(*self._shape)
-        self._u, self._error = (u - self.peak.value) @ lagrange, error @ lagrange
+        self._least = peaks.bounds((u - self.peak.value) @ lagrange, extreme.faces, *self._shape)[0]
         is_on = peaks.lies_on(polynomials.exponents(*self._shape), extreme.faces)
         self._spread = np.abs(error * is_on).max(axis=1)
+        if extreme.is_cut.any():
+            nodes, restriction = extreme.nodes_in(dofmap)
+            u, error = self._sign * (restriction @ functions).T[:, nodes]
+        self._u, self._error = (u - self.peak.value) @ lagrange, error @ lagrange
         a = sample.solver.terms[0].means(sample.xi, sample.moments[0])[VOLUME]
         self._rise = (oscillation.at(sample.xi) / a / _least_ratios(sample))[extreme.cells]
 
@@ -88,7 +92,7 @@ class Envelope:
         values, points = peaks.peaks(coefficients[rows], extreme.faces[rows], *self._shape)
         result[rows] = (values + offsets[rows]).clip(0)
         top = int(result[rows].argmax())
-        return result, Peak(float(values[top]), int(extreme.cells[rows[top]]), points[top])
+        return result, extreme.found(values[top], rows[top], points[top])
 
     def _known(self, reach: float, count: int) -> np.ndarray:
         """By how much the Dirichlet data pass u_h(p) + ``reach``, in the cells where they peak."""
@@ -106,13 +110,13 @@ class Envelope:
     def _below(self) -> np.ndarray:
         """How far a peak outside the region may lie above the region's own, in the cells to blame.
 
-        The region has a point in each cut cell, and all of each other one.
+        The region has a point in each cell, and all of each simplex that is not cut.
         """
         extreme = self._extreme
         if extreme.is_inside(self.peak):
             return np.zeros(len(extreme.cells))
-        lower, upper = peaks.bounds(self._u, extreme.faces, *self._shape)
-        reached = (lower - 2 * self._spread).max()
+        upper = peaks.bounds(self._u, extreme.faces, *self._shape)[1]
+        reached = (self._least - 2 * self._spread).max()
         if not extreme.is_cut.all():
             reached = max(
                 reached, extreme.peak(self._sample.u, ~extreme.is_cut).value - self.peak.value

@@ -108,17 +108,18 @@ def model_error(
     known = float(linear.mean()), float(relative.max()), worst, scales, bool(len(undefined))
     factor = student(count) / np.sqrt(count)
 
-    # Where a condition seldom changes at the points, their terms understate their own variance.
+    # Where a condition seldom changes at the points, or few of them lie in a quantile's window,
+    # their terms understate their own variance.
     terms = odds * pool.change(exact, drawn)
     terms = np.where(np.isnan(terms), odds * response.linear(drawn, errors), terms)
-    foreseen = np.mean(linear * odds * response.steps[drawn]) if pool.jumps else 0.0
+    foreseen = np.mean(linear * odds * response.steps[drawn]) if pool.jumps or pool.windows else 0.0
     spread = np.sqrt(max(np.mean(terms**2), foreseen))
     corrected = ModelError(float(terms.mean()), factor * spread, hidden, *known)
     # The secant over twice the errors also sees a condition that they bring halfway nearer.
     secant = np.nan_to_num(odds * np.abs(pool.change(values[:, drawn] + 2 * errors, drawn)) / 2)
     size = max(known[0] + whole, float(secant.mean()))
     bounded = ModelError(0.0, factor * np.sqrt(np.mean(linear**2)), size, *known)
-    # Errors that reach beyond the band switch conditions at samples that are hardly ever drawn.
-    is_blind = not response.secants.any() or (pool.arguments and relative.max() > response.band)
+    # Errors that reach beyond the band cross thresholds at samples that are hardly ever drawn.
+    is_blind = not response.secants.any() or (pool.thresholds and relative.max() > response.band)
     candidates = [bounded] if is_blind else [corrected, bounded]
     return min(candidates, key=lambda error: error.half_width + error.remainder)

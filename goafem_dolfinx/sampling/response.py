@@ -57,7 +57,8 @@ class Response:
         if has_jumps := sampled.jumps:
             spreads = _mean_deviations(sampled.values, weights) / np.exp(np.log(scales) @ weights)
             expected = min([expected, *(spreads[spreads > 0] / 2)])
-        self.band = band = float(np.clip(expected, _NARROWEST, 0.1))
+        band = float(np.clip(expected, _NARROWEST, 0.1))
+        self.band = band = self._narrowed(band) if sampled.windows and not has_jumps else band
         self.secants, steps, count = self._across(band)
         self.steps = steps
         needed = (
@@ -101,6 +102,16 @@ class Response:
                 hidden, np.nan_to_num(abs(change - np.nansum(sampled.change(values))), nan=np.inf)
             )
         return whole / stretch**2, hidden / stretch**2
+
+    def _narrowed(self, band: float) -> float:
+        """A band that at most doubles a quantile's derivative, which its window already gives.
+
+        A wider one reaches from a tail into the bulk, and takes the density there for the tail's.
+        """
+        most = 2 * np.abs(self._across(_NARROWEST)[0]).sum()
+        while 0 < most < np.abs(self._across(band)[0]).sum() and band > 3 * _NARROWEST:
+            band /= 3
+        return band
 
     def _across(self, band: float) -> tuple[np.ndarray, np.ndarray, float]:
         """The secants and the steps for a band, and the effective number of samples behind them.

@@ -7,6 +7,10 @@ from scipy import special, stats
 import goafem_dolfinx as goafem
 from goafem_dolfinx import InputError, Maximum, Minimum, Problem, Quantile
 from goafem_dolfinx.chaos.quantiles import quantile_window
+from goafem_dolfinx.goals.binding import bind_goal
+from goafem_dolfinx.problem.binding import bind
+from goafem_dolfinx.sampling.response import Response
+from goafem_dolfinx.sampling.statistics import SampledGoal
 from tests.support.known_inputs import ACROSS, FLOW, assert_holds, box, draws
 
 long = pytest.mark.acceptance
@@ -36,6 +40,30 @@ def test_a_quantile_of_a_few_readings_is_one_of_them():
     named = {"k": np.array([9, 13, 8, 9.5])}
     goal = Quantile(FLOW, 0.6) - Quantile(FLOW, 0.1)
     assert_holds(goafem.solve(Problem(box(), "k", goal=goal, parameters=named, **ACROSS)), 1.5, 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_quantile_of_a_model_whose_errors_pass_its_window(seed):
+    """The first basis cannot follow so many layers."""
+    laws, layers = [stats.lognorm(1)] * 24, goafem.builtin_domain("square", divisions=(24, 1))
+    layered = " + ".join(f"k{i} * ({i} <= 24*x < {i + 1})" for i in range(1, 23))
+    problem = Problem(
+        layers,
+        f"k0 * (24*x < 1) + {layered} + k23 * (24*x >= 23)",
+        goal=Quantile(FLOW, 0.05),
+        parameters={f"k{i}": law for i, law in enumerate(laws)},
+        **ACROSS,
+    )
+    flows = 1 / np.mean(np.reciprocal(draws(*laws)), axis=0)
+    result = goafem.solve(problem, degree=2, max_levels=1, seed=seed)
+    assert abs(result.goal - np.quantile(flows, 0.05)) < result.estimate
+
+
+def test_a_far_quantile_moves_with_its_samples_however_large_their_errors():
+    goal = bind_goal(bind(Problem(box(), **ACROSS)), Quantile(FLOW, 1e-3))
+    values = stats.lognorm(0.4).ppf((np.arange(2**16) + 0.5) / 2**16)[None]
+    response = Response(SampledGoal(goal, values, np.ones(2**16)), np.full_like(values, 3), 0.1)
+    assert 3 * 0.9 < response.secants.sum() < 3 * 2.1
 
 
 @pytest.mark.parametrize("p", [0, 1, 95, "high", True])
@@ -81,6 +109,15 @@ def test_a_narrow_peak_that_the_first_mesh_hides_behind_a_broad_one(degree):
     assert result.history[-1].parameters == 0
 
 
+def test_a_heated_strip_inside_cells_needs_no_refinement():
+    """u is quadratic in the strip, and linear beside it."""
+    source, ends = "where(abs(x - 0.5) < 0.03, 1, 0)", {"left": 0, "right": 0}
+    problem = Problem(box(2, 3), 1, source, Maximum(), dirichlet=ends)
+    result = goafem.solve(problem, degree=2, rtol=1e-4)
+    assert_holds(result, 0.03 * 0.47 + 0.03**2 / 2)
+    assert len(result.history) == 1
+
+
 def test_a_spike_in_the_dirichlet_values():
     ends = {"left": "2 * exp(-(y - 0.3137)^2 / 0.002^2)", "right": 1}
     problem = Problem(box(2, 4), goal=Maximum(), dirichlet=ends)
@@ -94,6 +131,15 @@ def test_the_rim_of_a_round_region():
         box(2, 4), goal=goal, dirichlet={"left": "k", "right": 0}, parameters={"k": K}
     )
     assert_holds(goafem.solve(problem, degree=2, rtol=2e-3), 0.37 * K.mean())
+
+
+def test_the_rim_of_a_ball_is_found_within_the_cells():
+    """u = 1 - x is exact, so all of the error is that of the rim."""
+    centre, radius = (0.52, 0.45, 0.41), 0.23
+    squares = " + ".join(f"({x} - {c})^2" for x, c in zip("xyz", centre, strict=True))
+    problem = Problem(box(3), goal=Maximum(region=f"{squares} < {radius}^2"), **ACROSS)
+    result = goafem.solve(problem, rtol=1e-2, max_dofs=1000)
+    assert_holds(result, 1 - centre[0] + radius, 0)
 
 
 def test_a_point_source_has_no_maximum_but_a_sink_leaves_one():

@@ -6,7 +6,9 @@ import ufl
 from scipy import integrate, special, stats
 
 import goafem_dolfinx as goafem
+from benchmarks.hard.statement import function
 from goafem_dolfinx import Expression, InputError, Integral, Problem, Transform
+from goafem_dolfinx.problem.binding import bind
 from tests.support.known_inputs import ACROSS, FLOW, assert_holds, box, draws, middle
 
 K, B = stats.gamma(3, scale=0.5), stats.uniform(0.5, 1.5)
@@ -56,6 +58,40 @@ def test_a_source_whose_place_is_uncertain(width, moves_up):
 
     result = goafem.solve(problem, degree=2, rtol=1e-2)
     assert_holds(result, named["s"].expect(lambda s: flow(s) ** 2))
+
+
+@pytest.mark.acceptance
+def test_a_moving_source_that_random_points_miss():
+    """Its rate is one, and the share s of that leaves on the right."""
+    law, source = stats.uniform(0.3, 0.1), "exp(-((x - s)^2 + (y - 0.37)^2) / 4e-5) / (4e-5 * pi)"
+    goal, ends = goafem.StandardDeviation(FLOW), {"left": 0, "right": 0}
+    problem = Problem(box(2, 4), 1, source, goal, parameters={"s": law}, dirichlet=ends)
+    assert_holds(goafem.solve(problem, rtol=1e-2), law.std())
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        {"source": "exp(-((x - s)^2 + (y - 0.37)^2) / 0.005^2)"},
+        {"source": "(1 - (x - s)^2 - y^2) * exp(-(x - s)^2 - y^2)"},
+        {"coefficient": "0.02 + exp(-(x / (s - 0.15))^2)"},
+    ],
+    ids=["narrow", "multiplied out", "tail of a term"],
+)
+def test_one_interpolation_holds_between_its_points(value):
+    bound = bind(Problem(box(), parameters={"s": stats.uniform(0.3, 0.1)}, **value))
+    (sums,), (text,) = bound.parameters.interpolations.values(), value.values()
+    x = np.array([np.linspace(0, 1, 2001), np.full(2001, 0.37), np.zeros(2001)])
+
+    def f(s):
+        return function(text.replace("^", "**"), "s")(x, s=s)
+
+    for s in np.linspace(0.3, 0.4, 8):
+        values = {"s": np.array([s])}
+        terms = zip(sums.factors, sums.snapshots, strict=True)
+        assert sums.holds(values)
+        if "source" in value:
+            assert sum(t.values(values) * f(**p) for t, p in terms) == pytest.approx(f(s), abs=1e-7)
 
 
 def test_functions_and_ufl_take_any_expression_and_fixed_values():

@@ -253,7 +253,13 @@ class Sampling(Method):
 
     @property
     def _solve_cost(self) -> float:
-        return costs.plain_solve(self._solver.dofs, self._equation.forest.dim)
+        cost, named = (
+            costs.plain_solve(self._solver.dofs, self._equation.forest.dim),
+            self._equation.problem.parameters,
+        )
+        if all(sums.is_complete for sums in named.interpolations.values()):
+            return cost
+        return cost + costs.integration(len(self._solver.space.leaf_meshes.nodes))
 
     @property
     def _checks(self) -> int:
