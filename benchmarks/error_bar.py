@@ -4,10 +4,10 @@ python -m benchmarks.error_bar [NAME ...] [--tuning | --held-out] [--every N [--
 python -m benchmarks.error_bar --judge DIR ...
 
 A run misses unless it converges with its error inside its bar. The exit status is 0 only if each of
-three groups passes. Of the wide runs one may miss, and their median of estimate / error may be 6.
-The same holds for the other runs with a lognormal or log-uniform input, whose bar is statistical
-too. Of the rest none may miss, and the median may be 4. Errors below the uncertainty of the true
-value have no such ratio.
+four groups passes. Of the wide runs one may miss, and their median of estimate / error may be 6.
+The same holds for the design runs, and for the other runs with a lognormal or log-uniform input,
+whose bar is statistical too. Of the rest none may miss, and the median may be 4. Errors below the
+uncertainty of the true value have no such ratio.
 """
 
 import argparse
@@ -22,10 +22,10 @@ import numpy as np
 
 from benchmarks.figures import save
 from benchmarks.hard import catalogue
-from benchmarks.runs import GENERAL, KINDS, WIDE, Outcome, Run, all_runs, sweep
+from benchmarks.runs import DESIGN, GENERAL, KINDS, WIDE, Outcome, Run, all_runs, sweep
 
 #: For each group of runs, how many may miss, and the greatest median of estimate over error.
-RULES = {WIDE: (1, 6), "statistical": (1, 6), "deterministic": (0, 4)}
+RULES = {WIDE: (1, 6), DESIGN: (1, 6), "statistical": (1, 6), "deterministic": (0, 4)}
 _STORED = "error-bar.json"
 
 
@@ -53,7 +53,9 @@ def ratios(outcomes: list[Outcome]) -> list[float]:
 
 def rule(o: Outcome) -> str:
     """The group with which a run is judged."""
-    return WIDE if o.run.kind == WIDE else "statistical" if o.statistical else "deterministic"
+    if o.run.kind in RULES:
+        return o.run.kind
+    return "statistical" if o.statistical else "deterministic"
 
 
 def faults(outcomes: list[Outcome]) -> list[str]:
@@ -85,7 +87,11 @@ def line(o: Outcome) -> str:
 def summary(outcomes: list[Outcome]) -> str:
     """A Markdown table of estimate over error at the stopping level, and the runs that failed."""
     groups = {kind.capitalize(): [o for o in outcomes if o.run.kind == kind] for kind in KINDS}
-    groups |= {f"Wide: {f}": [o for o in outcomes if o.run.family == f] for f in KINDS[WIDE]}
+    for kind in (WIDE, DESIGN):
+        for family in KINDS[kind]:
+            groups[f"{kind.capitalize()}: {family}"] = [
+                o for o in outcomes if o.run.family == family
+            ]
     groups |= {f"{dim}D": [o for o in outcomes if o.dim == dim] for dim in (2, 3)}
     groups |= {f"Degree {p}": [o for o in outcomes if o.degree == p] for p in (1, 2, 3)}
     groups |= {"Held out": [o for o in outcomes if o.run.held_out], "All": outcomes}

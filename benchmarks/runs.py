@@ -18,11 +18,12 @@ from benchmarks.hard import catalogue
 MAX_DOFS = 1_500_000
 #: The kind, and the family, of the problems whose true values are stored.
 GENERAL = "general"
-WIDE = "wide"
+WIDE, DESIGN = "wide", "design"
 KINDS = {GENERAL: [GENERAL]} | {
     kind: [family.__name__ for family in families] for kind, families in catalogue.KINDS.items()
 }
 KINDS[WIDE] = list(catalogue.WIDE)
+KINDS[DESIGN] = list(catalogue.DESIGN)
 
 
 class Run(NamedTuple):

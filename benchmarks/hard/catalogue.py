@@ -13,6 +13,8 @@ from benchmarks.hard import (
     tails,
     terms,
 )
+from benchmarks.hard.design import extremes, values
+from benchmarks.hard.design.questions import DesignDice
 from benchmarks.hard.dice import Dice
 from benchmarks.hard.statement import Example
 from benchmarks.hard.wide import duality, fields, layered, zones
@@ -52,6 +54,15 @@ WIDE = {
 WIDE_TUNING = range(24)
 WIDE_HELD_OUT = range(2000, 2012)
 
+#: These have dice of their own too, and the usual seeds.
+DESIGN = {
+    family.__name__: family
+    for family in (
+        *(values.products, values.decay, values.seams, values.plume, values.fabric, values.stack),
+        *(extremes.ridge, extremes.wanderer, extremes.rivals, extremes.notch),
+    )
+}
+
 
 def seeds(family: str) -> tuple[range, range]:
     """A family's tuning seeds, and its held-out ones."""
@@ -60,13 +71,14 @@ def seeds(family: str) -> tuple[range, range]:
 
 def draw(family: str, seed: int) -> Example:
     """A family's problem, with how it is stated and solved."""
-    dice = (WideDice if family in WIDE else Dice)(family, seed)
-    example = (FAMILIES | WIDE)[family](dice)
+    dice = (WideDice if family in WIDE else DesignDice if family in DESIGN else Dice)(family, seed)
+    example = (FAMILIES | WIDE | DESIGN)[family](dice)
     # A computed expansion keeps its symmetry to rounding only on a square along the axes.
+    is_fixed = example.lognormal or family == "fabric"  # Its tensors are text.
     return replace(
         example,
         degree=dice.degree,
         rtol=dice.tolerance(example.rtol, example.leeway),
         from_file=dice.chance(0.5),
-        rotation=dice.rotation() if dice.chance(0.3) and not example.lognormal else None,
+        rotation=dice.rotation() if dice.chance(0.3) and not is_fixed else None,
     )

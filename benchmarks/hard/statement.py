@@ -64,6 +64,7 @@ class Example:
         reaction: The coefficient c.
         robin: ``h`` and ``ambient``, by part.
         points: The point sources.
+        materials: The tag of each cell in the mesh file, as an expression at its middle.
         leeway: The tolerance is drawn from up to so many times the tightest.
         degree: That of the elements.
         from_file: Whether the solver reads it from a problem file and a mesh file.
@@ -88,6 +89,7 @@ class Example:
     reaction: str = ""
     robin: dict[str, dict[str, str]] = field(default_factory=dict)
     points: list[dict[str, Any]] = field(default_factory=list)
+    materials: str | None = None
     leeway: float = math.inf
     degree: int = 1
     from_file: bool = False
@@ -100,8 +102,9 @@ class Example:
 
     def problem(self) -> goafem.Problem:
         """The problem as the solver takes it. Collective."""
-        if not self.from_file:
-            return _in_python(self._mesh(), self._sections())
+        return self._read() if self.from_file else _in_python(self._mesh(), self._sections())
+
+    def _read(self) -> goafem.Problem:
         with TemporaryDirectory() as folder:
             path = self.write(Path(folder) / "problem.toml")
             problem = goafem.read_problem(MPI.COMM_WORLD.bcast(path))
@@ -111,7 +114,8 @@ class Example:
     def write(self, path: Path) -> Path:
         """Write the problem file, and its mesh beside it."""
         mesh = path.with_suffix(".msh")
-        mesh.write_text(_gmsh(*self._mesh()))
+        tags = function(self.materials or "1")(self.grid[0][self.grid[1]].mean(axis=1).T)
+        mesh.write_text(_gmsh(*self._mesh(), tags.tolist()))
         sections = {"mesh": {"file": mesh.name}} | self._sections()
         sections["adaptivity"] = {"rtol": self.rtol, "degree": self.degree}
         lines = []
@@ -258,7 +262,7 @@ def _toml(value: Any) -> str:
     return f"[{', '.join(map(_toml, value))}]" if isinstance(value, list) else json.dumps(value)
 
 
-def _gmsh(points: np.ndarray, cells: np.ndarray) -> str:
+def _gmsh(points: np.ndarray, cells: np.ndarray, tags: list[int]) -> str:
     dim = points.shape[1]
     nodes = enumerate(np.pad(points, ((0, 0), (0, 3 - dim))).tolist(), 1)
     elements = enumerate((cells + 1).tolist(), 1)
@@ -266,7 +270,7 @@ def _gmsh(points: np.ndarray, cells: np.ndarray) -> str:
         *(["$MeshFormat"], [2.2, 0, 8], ["$EndMeshFormat"], ["$Nodes"], [len(points)]),
         *([i, *x] for i, x in nodes),
         *(["$EndNodes"], ["$Elements"], [len(cells)]),
-        *([i, 2 if dim == 2 else 4, 2, 1, 1, *cell] for i, cell in elements),
+        *([i, 2 if dim == 2 else 4, 2, tags[i - 1], 1, *cell] for i, cell in elements),
         ["$EndElements"],
     ]
     return "".join(" ".join(map(str, row)) + "\n" for row in rows)

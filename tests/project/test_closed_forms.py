@@ -94,6 +94,12 @@ def quantity(example, y):
     jacobi = sparse.diags_array(1 / A.diagonal()[free])
     u[free], _ = sparse.linalg.cg(A[free][:, free], (b - A @ u)[free], rtol=1e-7, M=jacobi)
 
+    if "maximum" in goal or "minimum" in goal:
+        nodes = parts.get(goal.get("boundary"), cells)
+        if isinstance(region := goal.get("region", "1"), int):
+            nodes, region = cells[function(example.materials)(middles) == region], "1"
+        values = u[nodes.ravel()][function(region)(points[nodes.ravel()].T) > 0]
+        return values.max() if "maximum" in goal else values.min()
     if "point" in goal:
         return hats(goal["point"]) @ u
     if goal.get("outflow") in films:
@@ -103,7 +109,9 @@ def quantity(example, y):
         return (b - A @ u)[np.unique(parts[goal["outflow"]])].sum()
     names = {"u": u[cells].mean(axis=1), "u_x": (gradients[:, 0] * u[cells]).sum(axis=1), "a": a}
     weights = volumes * function(goal.get("region", "1"))(middles)
-    integral = eval(goal["integrand"], names | {"max": np.maximum}) @ weights
+    integral = (
+        eval(goal["integrand"], names | named | {"max": np.maximum, "sqrt": np.sqrt}) @ weights
+    )
     return integral / weights.sum() if goal.get("average") else integral
 
 
