@@ -103,9 +103,11 @@ def is_due(
     for k, visit in visits.items():
         target, history, parts = context.targets[k], visit.track.history, visit.track.parts
         last, dofs = history[-1], float(largest)
-        if not (
-            parts and target.goal and (wanted := stopping.tolerance(target.settings, last.goal))
-        ):
+        if not (parts and target.goal):
+            continue
+        # A probability that the polynomial does not see yet may be as large as its bar.
+        value = last.goal or last.estimate * _jumps(target.goal)
+        if not 0 < (wanted := stopping.tolerance(target.settings, value)) < math.inf:
             continue
         if wanted < last.estimate < math.inf and parts.model > max(parts.mesh, wanted):
             galerkin = max(galerkin, _galerkin_cost(history, wanted, count) / tuned.handover_margin)
@@ -119,7 +121,7 @@ def is_due(
             galerkin = max(galerkin, tuned.handover_margin * spent)
         else:  # Sampling would need the same mesh.
             continue
-        samples = _samples(target.goal, last.goal, spreads[k], wanted)
+        samples = _samples(target.goal, value, spreads[k], wanted)
         needs.append((samples if samples <= stopping.MOST_SAMPLES else math.inf, dofs))
     return context.comm.bcast(bool(galerkin > costs.sampled_run(needs, count, dim)))
 

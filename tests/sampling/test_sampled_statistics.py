@@ -39,3 +39,12 @@ def test_rules_that_agree_by_luck_do_not_shrink_the_bar():
     assert result.converged
     assert example.truth.error(result.goal) <= result.estimate
     assert len({round(level.goal, 12) for level in result.history}) == len(result.history)
+
+
+@pytest.mark.acceptance
+def test_a_probability_that_the_polynomial_does_not_see_is_handed_over():
+    """Its first value is exactly zero, which leaves a relative tolerance nothing to go by."""
+    example = catalogue.draw("chain", 4)
+    result = goafem.solve(example.problem(), rtol=0.15, degree=example.degree)
+    assert (result.history[0].goal, result.method, result.converged) == (0, "sampling", True)
+    assert example.truth.error(result.goal) <= result.estimate
