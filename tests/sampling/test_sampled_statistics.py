@@ -1,6 +1,7 @@
 """Statistics in many parameters, whose rules are random."""
 
 import numpy as np
+import pytest
 from scipy import special
 
 import goafem_dolfinx as goafem
