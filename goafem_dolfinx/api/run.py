@@ -243,11 +243,6 @@ class Run:
         findings = Findings(record.accuracy.goal, misled, bar)
         return PolynomialQuantity.of(functional, space, u, findings)
 
-    def _first_difference(self, laws: GermLaws) -> str:
-        named = enumerate(self._inputs.named)
-        keys = (f"parameters.{name}" for m, name in named if laws(m) != self._laws(m))
-        return next(keys, "coefficient.distribution")
-
     def _affected(self, keys: Collection[str]) -> set[int]:
         """The goals that depend on some parts of the problem."""
         goals = [key_of(target) for target in self.targets]
@@ -276,8 +271,9 @@ class Run:
         keys, unproven = comparing.compare(
             checkpoint.identity, self._identity(), checkpoint.record, checkpoint.mesh
         )
-        if checkpoint.laws != self._laws:
-            keys.append(self._first_difference(checkpoint.laws))
+        named = {m: f"parameters.{name}" for m, name in enumerate(self._inputs.named)}
+        for m in checkpoint.laws.differences(self._laws)[:1]:
+            keys.append(named.get(m, "coefficient.distribution"))
         changes = [f"{key} has changed" for key in dict.fromkeys(keys)]
         before, now = map(stored_settings, (checkpoint.record.settings, self._settings))
         for key in _PATH + ("method", "seed") * bool(checkpoint.record.design):

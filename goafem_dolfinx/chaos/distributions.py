@@ -53,6 +53,10 @@ class Distribution(ABC):
                 )
             object.__setattr__(self, parameter, float(value))
 
+    def is_like(self, other: "Distribution") -> bool:
+        """Whether another is the same distribution, wherever that was computed."""
+        return self == other
+
     @abstractmethod
     def quantile(self, p: npt.ArrayLike) -> np.ndarray:
         """The values that a parameter stays below with the probabilities ``p``."""

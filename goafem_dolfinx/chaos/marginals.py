@@ -161,6 +161,13 @@ class Tabulated(Normal):
         beyond = np.where(y < 0, first, last) * (y**2 - inside**2)
         return self._value((self._spline(inside) + beyond).clip(-345, 345))
 
+    def is_like(self, other: Distribution) -> bool:
+        """Another machine or release of SciPy may choose other nodes, so the values decide."""
+        if not isinstance(other, Tabulated):
+            return False
+        ours, theirs = (law.multiplier(np.linspace(-3, 3, 49)) for law in (self, other))
+        return np.allclose(ours, theirs, rtol=0, atol=100 * TABLE_ERROR * np.abs(ours).max())
+
     def germ(self, value: np.ndarray) -> np.ndarray:
         """The inverse of :meth:`multiplier`, by bisection. It is NaN outside the range."""
         y, (low, high) = np.zeros(value.shape), self.support

@@ -1,5 +1,6 @@
 """The multipliers that values may have: those of the named parameters, and then the factors."""
 
+from bisect import bisect
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -128,6 +129,14 @@ class Named(Mapping[str, Parameter]):
         k = m - len(self)
         return 0 <= k < len(self.factors) and is_interpolated(self.factors[k].formula)
 
+    def stated[T](self, entries: Iterable[tuple[int, T]]) -> dict[int, T]:
+        """Entries by multiplier, without those of interpolations, and numbered without them.
+
+        How a term is interpolated is no part of the problem, and another release may differ in it.
+        """
+        skipped = list(filter(self.is_interpolated, range(len(self.germs))))
+        return {m - bisect(skipped, m): entry for m, entry in entries if m not in skipped}
+
     def require_finite(self, theta: Formula, values: np.ndarray, key: str) -> None:
         """Refuse a function unless its values at the trials, along the last axis, are finite."""
         bad = np.isnan(values) | (np.isinf(values) & ~self.is_far(theta.variables))
@@ -180,9 +189,9 @@ class Named(Mapping[str, Parameter]):
         return [name for name in listed if name in used]
 
     def by_value(self) -> dict[str, list[Formula]]:
-        """The factors, under words for the value that each first stands in."""
+        """The stated factors, under words for the value that each first stands in."""
         result: dict[str, list[Formula]] = {}
-        for factor in self.factors:
+        for factor in self.stated(enumerate(self.factors, len(self))).values():
             result.setdefault(f"the expression of {factor.key}", []).append(factor.formula)
         return result
 

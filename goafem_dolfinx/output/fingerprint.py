@@ -11,8 +11,11 @@ from scipy.special import logit
 
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.chaos.parameters import Parameter
+from goafem_dolfinx.expressions.formula import Formula
 from goafem_dolfinx.fields.calls import simplices_of
 from goafem_dolfinx.fields.data import CoefficientFunction
+from goafem_dolfinx.fields.interpolation import at_points
+from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.goals.binding import BoundGoal, BoundPointValue, bind_goal
 from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.integrand import Integrand
@@ -38,47 +41,48 @@ def take(problem: BoundProblem, goal: BoundGoal | None) -> Fingerprint:
 
     ``goal`` is the problem's, bound. Named goals are bound here. Collective.
     """
-    mesh, field = problem.mesh, problem.field.as_bound
+    mesh, field, named = problem.mesh, problem.field.as_bound, problem.parameters
     with silence():
         goals = {f"goals.{name}": bind_goal(problem, g.goal) for name, g in problem.goals.items()}
     with together(mesh.comm):
         inside = _points(mesh)
-        modes = np.arange(field.mode_count(_MODES))
+        count = field.mode_count(_MODES + field.named - len(named.stated(enumerate(named.germs))))
+        modes = np.array([*named.stated(enumerate(range(count))).values()], dtype=int)
         step = 1 + len(modes) * len(inside[1]) // _MODE_VALUES
         values = {
             "coefficient.mean": [field.mean(*inside)],
             "coefficient.modes": [
                 *field.evaluate(modes, inside[0][:, ::step], inside[1][::step]),
                 np.array([field.is_infinite]),
+                *_mixed(field.mixed, inside, named),
             ],
-            "source.value": _values([problem.source], inside),
-            "source.flux": _values(problem.flux, inside),
-            "source.modes": _values(problem.source_modes, inside),
-            "boundary.dirichlet": _conditions(problem.dirichlet, mesh),
-            "boundary.neumann": _conditions(problem.neumann, mesh),
+            "source.value": _values([problem.source], inside, named),
+            "source.flux": _values(problem.flux, inside, named),
+            "source.modes": _values(problem.source_modes, inside, named),
+            "boundary.dirichlet": _conditions(problem.dirichlet, mesh, named),
+            "boundary.neumann": _conditions(problem.neumann, mesh, named),
             "goal": [] if goals else _goal(goal, mesh),
-        }
-        typical = {
-            name: parameter.value(parameter.germ.quantile(_uniform(m, 64)))
-            for m, (name, parameter) in enumerate(problem.parameters.items())
         }
         # Format 1 has the keys above. These are left out where they are empty.
         later = {
-            **{f"parameters.{name}": _parameter(p) for name, p in problem.parameters.items()},
+            **{f"parameters.{name}": _parameter(p) for name, p in named.items()},
             **{
-                key: [np.arcsinh(theta.values(typical)) for theta in thetas]
-                for key, thetas in problem.parameters.by_value().items()
+                key: [np.arcsinh(theta.values(_typical(named, 64))) for theta in thetas]
+                for key, thetas in named.by_value().items()
             },
-            "correlation": _given(problem.parameters.correlation),
+            "correlation": _given(named.correlation),
             "coefficient.anisotropy": [*_given(problem.anisotropy), *problem.tensors.values()],
-            "coefficient.reaction": _values([problem.reaction] if problem.reaction else [], inside),
+            "coefficient.reaction": _values(_given(problem.reaction), inside, named),
             "source.points": [
                 array
                 for at, rate in problem.points
-                for array in (at.x, *_values([rate], (physical(at.x[None]), np.array([at.cell]))))
+                for array in (
+                    at.x,
+                    *_values([rate], (physical(at.x[None]), np.array([at.cell])), named),
+                )
             ],
-            "boundary.robin": _conditions(problem.robin, mesh),
-            **{key: _goal(named, mesh) for key, named in goals.items()},
+            "boundary.robin": _conditions(problem.robin, mesh, named),
+            **{key: _goal(bound, mesh) for key, bound in goals.items()},
         }
         values |= {key: arrays for key, arrays in later.items() if arrays}
     return {key: [x for array in arrays for x in _digest(array)] for key, arrays in values.items()}
@@ -94,8 +98,16 @@ def differences(old: Fingerprint, new: Fingerprint) -> list[str]:
     return [key for key in old | new if not same(key)]
 
 
-def _given(array: np.ndarray | None) -> list[np.ndarray]:
-    return [] if array is None else [array]
+def _given[T](part: T | None) -> list[T]:
+    return [] if part is None else [part]
+
+
+def _typical(named: Named, count: int) -> dict[str, np.ndarray]:
+    """So many values of each named parameter."""
+    return {
+        name: parameter.value(parameter.germ.quantile(_uniform(m, count)))
+        for m, (name, parameter) in enumerate(named.items())
+    }
 
 
 def _uniform(seed: int, *shape: int) -> np.ndarray:
@@ -127,22 +139,30 @@ def _points(mesh: InitialMesh, facets: np.ndarray | None = None) -> tuple[np.nda
 
 
 def _values(
-    data: Iterable[CoefficientFunction], at: tuple[np.ndarray, np.ndarray]
+    data: Iterable[CoefficientFunction], at: tuple[np.ndarray, np.ndarray], named: Named
 ) -> list[np.ndarray]:
     """The values of some data at points, each followed by its modes' numbers and values."""
     result = []
     for function in data:
         result.append(function(*at))
-        for m in sorted(function.modes):
-            result += [np.array([m]), function.modes[m](*at)]
+        for m, mode in named.stated(sorted(function.modes.items())).items():
+            result += [np.array([m]), mode(*at)]
+        result += _mixed(function.mixed, at, named)
     return result
 
 
-def _conditions(conditions: Iterable[tuple], mesh: InitialMesh) -> list[np.ndarray]:
+def _mixed(
+    terms: Formula | None, at: tuple[np.ndarray, np.ndarray], named: Named
+) -> list[np.ndarray]:
+    """The values of any terms that do not separate, at points and at some values of parameters."""
+    return [np.arcsinh(at_points(terms, *at).values(_typical(named, 8)))] if terms else []
+
+
+def _conditions(conditions: Iterable[tuple], mesh: InitialMesh, named: Named) -> list[np.ndarray]:
     """The facets of each boundary condition, and its values on them."""
     result = []
     for facets, *data in conditions:
-        result += [_selection(mesh, facets), *_values(data, _points(mesh, facets))]
+        result += [_selection(mesh, facets), *_values(data, _points(mesh, facets), named)]
     return result
 
 

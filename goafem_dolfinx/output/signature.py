@@ -17,6 +17,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from goafem_dolfinx.adaptivity.targets import Target
 from goafem_dolfinx.expressions.formula import Formula
 from goafem_dolfinx.fields.data import CoefficientFunction
+from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.piecewise import NormalComponent, PiecewisePolynomial
 from goafem_dolfinx.fields.ufl_values import ParameterSymbol
 from goafem_dolfinx.goals.binding import Basic, BoundGoal, BoundPointValue
@@ -56,9 +57,17 @@ def take(problem: BoundProblem, coefficient: Any, goals: Sequence[Target]) -> Si
 
     ``coefficient`` is the problem's as it was given, which has the settings of an expansion.
     """
-    mesh, field = problem.mesh, problem.field.as_bound
-    modes = {str(m): mode for m, mode in field.separated(field.terms or field.named + 1) if m}
-    modes |= {f"exponent {m}": field.exponent(m) for m in field.exponential}
+    mesh, field, named = problem.mesh, problem.field.as_bound, problem.parameters
+
+    def stated[T](entries: Iterable[tuple[tuple[int, ...], T]]) -> dict[str, T]:
+        return {str((m,)): f for m, f in named.stated((m[0], f) for m, f in entries if m).items()}
+
+    exponents = named.stated((m, field.exponent(m)) for m in field.exponential)
+    modes = stated(field.separated(field.terms or field.named + 1))
+    modes |= {f"exponent {m}": exponent for m, exponent in exponents.items()}
+    terms = field.terms and len(named.stated(enumerate(range(field.terms))))
+    tensors = {str(m): k for m, k in problem.tensors.items() if not m}
+    tensors |= stated(problem.tensors.items())
 
     def conditions(given: Iterable[tuple]) -> list:
         return [[mesh.facets[facets], *data] for facets, *data in given]
@@ -67,10 +76,10 @@ def take(problem: BoundProblem, coefficient: Any, goals: Sequence[Target]) -> Si
         "coefficient.mean": _Expanded(field.mean),
         "coefficient.modes": [
             *([m, _Expanded(mode)] for m, mode in modes.items()),
-            *(str(field.terms), _settings(coefficient)),
+            *(str(terms), _settings(coefficient)),
+            *([field.mixed] if field.mixed else []),
         ],
-        "coefficient.anisotropy": [[str(m), k] for m, k in problem.tensors.items()]
-        or problem.anisotropy,
+        "coefficient.anisotropy": [*map(list, tensors.items())] or problem.anisotropy,
         "coefficient.reaction": problem.reaction,
         "source.value": problem.source,
         "source.flux": problem.flux,
@@ -81,13 +90,13 @@ def take(problem: BoundProblem, coefficient: Any, goals: Sequence[Target]) -> Si
         "boundary.robin": conditions(problem.robin),
         **{
             f"parameters.{name}": sorted((parameter.to_dict() | {"unit": None}).items())
-            for name, parameter in problem.parameters.items()
+            for name, parameter in named.items()
         },
-        **problem.parameters.by_value(),
-        **({} if (matrix := problem.parameters.correlation) is None else {"correlation": matrix}),
+        **named.by_value(),
+        **({} if named.correlation is None else {"correlation": named.correlation}),
         **{key_of(target): _goal(target.goal, mesh) for target in goals},
     }
-    return {key: _Digester().entry(part) for key, part in parts.items()}
+    return {key: _Digester(named).entry(part) for key, part in parts.items()}
 
 
 def key_of(target: Target) -> str:
@@ -133,8 +142,8 @@ class _Digester:
     Anything else, such as a function, cannot be compared.
     """
 
-    def __init__(self) -> None:
-        self._numbers, self._is_traced = set[float](), True
+    def __init__(self, named: Named) -> None:
+        self._named, self._numbers, self._is_traced = named, set[float](), True
 
     def entry(self, part: Any) -> Entry:
         """The part's signature."""
@@ -153,8 +162,9 @@ class _Digester:
             case np.ndarray():
                 return _Digests(_hashed((part + 0.0).astype("<f8").tobytes()), "array")
             case CoefficientFunction():
-                modes = ([str(m), part.modes[m]] for m in sorted(part.modes))
-                return _joined("datum", self._formula(part.formula), *map(self._any, modes))
+                modes = self._named.stated(sorted(part.modes.items())).items()
+                rest = [*([str(m), f] for m, f in modes), *([part.mixed] if part.mixed else [])]
+                return _joined("datum", self._formula(part.formula), *map(self._any, rest))
             case Formula():
                 return self._formula(part)
             case _Expanded():

@@ -39,6 +39,11 @@ class GermLaws:
     def __call__(self, m: int) -> Distribution:
         return self.listed[min(m, len(self.listed) - 1)]
 
+    def differences(self, other: "GermLaws") -> list[int]:
+        """The parameters that others give another distribution, up to the last one listed."""
+        count = max(len(self.listed), len(other.listed))
+        return [m for m in range(count) if not self(m).is_like(other(m))]
+
 
 @dataclass(frozen=True)
 class Inputs:

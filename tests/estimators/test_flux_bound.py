@@ -112,7 +112,7 @@ def test_the_bar_of_a_point_value_falls_though_the_dual_energy_grows(degree, rto
         goafem.PointValue([0.5, 0.5, 0.5]),
         parameters={"k": goafem.Parameter("uniform", range=(0.4, 1.6))},
     )
-    result = goafem.solve(problem, degree=degree, rtol=rtol, max_dofs=15_000)
+    result = goafem.solve(problem, degree=degree, rtol=rtol, max_dofs=15_000, theta=0.5)
     error = abs(result.goal - np.log(4) / 1.2)
     assert result.converged and error <= result.estimate <= 5 * error
 
@@ -153,7 +153,8 @@ def test_a_flux_solve_that_stalls_is_told():
 
 
 def test_fluxes_end_a_smooth_run_a_level_before_the_bubbles_would():
-    problem, settings = goafem.read_problem("setup3"), {"estimator": "calibrated", "max_dofs": 9000}
+    problem = goafem.read_problem("setup3")
+    settings = {"estimator": "calibrated", "max_dofs": 9000, "theta": 0.5}
     cheap = goafem.solve(problem, tol=1e-12, **settings).history
     with mock.patch.dict(vars(CALIBRATION.loop), check_dofs=500):
         result = goafem.solve(problem, tol=0.85 * cheap[-1].estimate, **settings)

@@ -2,12 +2,15 @@
 
 import pickle
 import shutil
+from unittest import mock
 
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import goafem_dolfinx as goafem
+from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.chaos import marginals, scipy_laws
 from goafem_dolfinx.cli.main import main
 from tests.support.paths import DATA
 from tests.support.stored_runs import COMM, assert_same_history, strict, written
@@ -78,6 +81,50 @@ def test_it_is_checked_run_stored_sampled_and_resumed(shared_path, capsys):
         other = goafem.read_problem(written(shared_path / "other.toml", FILE.replace(old, new)))
         with pytest.raises(goafem.InputError, match=part):
             goafem.solve(other, output=folder, resume=True)
+
+
+MIXED = """
+[mesh]
+domain = "square"
+divisions = 2
+[parameters]
+k = { distribution = "gamma", a = 9, scale = 0.1 }
+s = { distribution = "uniform", range = [0.5, 1.5] }
+[coefficient]
+value = "k * exp(-x/s)"
+anisotropy = [1, "k^2"]
+[source]
+value = "sin(s*y) + k*s"
+[goal]
+point = [0.5, 0.5]
+[adaptivity]
+rtol = 1e-4
+max_levels = 1
+"""
+
+
+def test_a_run_resumes_under_other_interpolations_and_tables(shared_path, caplog):
+    """They are the solver's, not the problem's, and another release may compute others."""
+
+    def run(text, **options):
+        problem = goafem.read_problem(written(shared_path / "mixed.toml", text))
+        return goafem.solve(problem, output=shared_path / "out", fields=False, **options)
+
+    with (
+        mock.patch.dict(vars(CALIBRATION.fields), interpolation_terms=((3, 1.0),)),
+        mock.patch.object(marginals, "TABLE_ERROR", 3e-10),
+        mock.patch.dict(scipy_laws._TABLES, clear=True),
+    ):
+        first = run(MIXED)
+    for old, new, key in (
+        ("-x/s", "-1.001*x/s", "coefficient"),
+        ("s*y", "s*x", "source.value"),
+        ("a = 9", "a = 9.001", "parameters.k"),
+    ):
+        with pytest.raises(goafem.InputError, match=key):
+            run(MIXED.replace(old, new), resume=True)
+    assert run(MIXED, resume=True, max_levels=2).level > first.level
+    assert "cannot be shown" not in caplog.text
 
 
 def true_quantile():
