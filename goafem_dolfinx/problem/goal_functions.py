@@ -36,8 +36,12 @@ class GoalFunctions:
 
     def integrand(self, raw: Any) -> Callable[..., Any]:
         """A function of (u, x) or (u, x, a), or a :class:`GoalFunction`."""
-        if isinstance(raw, GoalFunction):
-            return raw
+        if isinstance(raw, GoalFunction):  # It was read before, perhaps with other parameters.
+            fixed = {name: v for name, v in self._named.fixed.items() if name in raw.names}
+            names = [name for name in raw.names if name not in fixed]
+            for name in names:
+                look_up(name, self._named, "goal", "parameter")
+            return GoalFunction(lambda u, x, a, p: raw(u, x, a, **fixed, **p), names)
         if _is_function(raw):
             function = with_fixed(raw, self._named.fixed)
             if not (names := [name for name in needed(function)[2:] if name in self._named]):

@@ -30,7 +30,7 @@ from goafem_dolfinx.fields.ufl_values import components, ufl_predicate
 from goafem_dolfinx.meshes.arrays import AT_POINTS
 from goafem_dolfinx.meshes.domain import Domain
 from goafem_dolfinx.meshes.notices import notify
-from goafem_dolfinx.problem.goal_functions import GoalFunctions, needed
+from goafem_dolfinx.problem.goal_functions import GoalFunction, GoalFunctions, needed
 from goafem_dolfinx.problem.goal_tree import changed, with_quantities
 from goafem_dolfinx.problem.limits import require_few
 from goafem_dolfinx.problem.quantities import Expression as OfParameters
@@ -106,6 +106,13 @@ class Reader:
     def problem(self, given: Problem) -> Problem:
         """A copy of a problem with its text read, and a random field for its coefficient."""
         require_few("goals", given.goal)
+        for name, value in given._fixed.items():
+            if self._named.fixed.get(name) != value:
+                raise InputError(
+                    f"parameters.{name}: its fixed value {value:g} was put in when the file was "
+                    "read, so a copy cannot change it. Change it in the file, or make it uncertain "
+                    "there and fix it in the copy."
+                )
         parts = _by_name(given.parts, "boundary.parts", self._part)
         return dataclasses.replace(
             given,
@@ -113,6 +120,7 @@ class Reader:
             cell_tags=None,
             facet_tags=None,
             parameters=self._named.fixed | dict(self._named) or None,
+            _fixed=self._named.fixed,
             correlation=self._named.correlations,
             parts=parts,
             dirichlet=self._dirichlet(given.dirichlet, [*(parts or ()), *self._domain.boundaries]),
@@ -274,13 +282,11 @@ class Reader:
     def _quantity(self, given: Quantity) -> Quantity:
         match given:
             case Integral(integrand, region, boundary, average):
+                if _is_function(integrand) and not isinstance(integrand, GoalFunction):
+                    integrand = self._snapshots.of_results(integrand)
                 return changed(
                     given,
-                    integrand=self._goals.integrand(
-                        self._snapshots.of_results(integrand)
-                        if _is_function(integrand)
-                        else integrand
-                    ),
+                    integrand=self._goals.integrand(integrand),
                     region=self._region(_name(region, "goal.region")),
                     boundary=_name(boundary, "goal.boundary"),
                     average=text.flag(average, "goal.average")

@@ -87,6 +87,8 @@ class Problem(Unpicklable):
     facet_tags: dolfinx.mesh.MeshTags | None = None
     adaptivity: Adaptivity = field(default_factory=Adaptivity)
     file: ProblemFile | None = field(default=None, init=False)
+    #: The fixed values that were put in when its text was read.
+    _fixed: Mapping[str, float] = field(default_factory=dict, repr=False)
 
     _instead_of_pickling = (
         "Pass the path of its file and call read_problem, or a function that builds the problem."

@@ -116,7 +116,7 @@ anisotropy = [1, "2 * b"]
 value = 1
 [goals.top]
 maximum = "u"
-region = "x < 0.5"
+region = "x < 0.4"
 statistic = "quantile"
 probability = 0.9
 rtol = 1e-9

@@ -111,7 +111,7 @@ def smooth(dim):
 @pytest.mark.acceptance
 def test_a_smooth_problem_converges_at_the_optimal_rate(dim, degree, least, most):
     problem, true = smooth(dim)
-    result = goafem.solve(problem, degree=degree, tol=1e-14, max_dofs=most)
+    result = goafem.solve(problem, degree=degree, tol=1e-14, max_dofs=most, theta=0.5)
     assert slope(result, true, least) == pytest.approx(-2 * degree / dim, rel=0.2)
     assert max(level.iterations for level in result.history) <= 25
 

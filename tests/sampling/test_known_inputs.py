@@ -1,5 +1,7 @@
 """Inputs as they are known: products, any distribution, tensors, and terms that do not separate."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
@@ -10,6 +12,7 @@ from benchmarks.hard.statement import function
 from goafem_dolfinx import Expression, InputError, Integral, Problem, Transform
 from goafem_dolfinx.problem.binding import bind
 from tests.support.known_inputs import ACROSS, FLOW, assert_holds, box, draws, middle
+from tests.support.stored_runs import written
 
 K, B = stats.gamma(3, scale=0.5), stats.uniform(0.5, 1.5)
 SHAPES = [(2, 2), pytest.param(2, 1, marks=pytest.mark.acceptance)]
@@ -130,6 +133,24 @@ def test_parameters_in_integrands_transforms_and_expressions():
     }
     for name, truth in truths.items():
         assert_holds(result.goals[name], truth, 2e-4)
+
+
+def test_a_copy_of_a_problem_from_a_file_may_fix_a_parameter_but_not_change_a_fixed_one(
+    shared_path,
+):
+    text = """
+    mesh = { domain = "square" }
+    parameters = { k = { distribution = "uniform", range = [1, 2] }, head = 3 }
+    coefficient = { value = "k" }
+    boundary = { dirichlet = { left = "head", right = 0 } }
+    goal = { outflow = "right", transform = "q * k" }
+    """
+    problem = goafem.read_problem(written(shared_path / "fixed.toml", text))
+    assert_holds(goafem.solve(replace(problem)), 7)
+    fixed = replace(problem, parameters=problem.parameters | {"k": 2})
+    assert goafem.solve(fixed).goal == pytest.approx(12)
+    with pytest.raises(InputError, match=r"parameters\.head: its fixed value 3 "):
+        goafem.solve(replace(problem, parameters=problem.parameters | {"head": 4}))
 
 
 def test_one_outlier_among_many_readings_is_not_missed():
