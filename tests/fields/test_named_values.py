@@ -293,7 +293,8 @@ def test_every_value_may_name_parameters_and_interfaces_are_cut(caplog):
 )
 def test_signatures_are_those_that_released_checkpoints_hold(value, digest):
     named = declared({"k": {"distribution": "uniform", "range": [1, 3]}})
-    assert _Digester().entry(bind_affine(value, layers(), "k", named=named))["exact"] == digest
+    datum = bind_affine(value, layers(), "k", named=named)
+    assert _Digester(named).entry(datum)["exact"] == digest
 
 
 def test_a_function_whose_formula_is_not_affine_or_not_its_own_is_judged_by_its_values():
