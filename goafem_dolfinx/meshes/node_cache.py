@@ -107,12 +107,12 @@ def update_caches(
     """
     missing = {key: cache.missing(nodes) for key, cache in caches.items()}
     while missing := {key: new for key, new in missing.items() if len(new)}:
-        todo = min(missing.values(), key=lambda new: new[0])
-        later = [todo.searchsorted(new[0]) for new in missing.values() if new[0] > todo[0]]
-        todo = todo[: min(later, default=None)]
-        keys = [key for key, new in missing.items() if np.array_equal(new[: len(todo)], todo)]
-        for start in range(0, len(todo), step := math.ceil(batch / math.sqrt(len(keys)))):
-            part = todo[start : start + step]
+        pending = min(missing.values(), key=lambda new: new[0])
+        later = [pending.searchsorted(new[0]) for new in missing.values() if new[0] > pending[0]]
+        pending = pending[: min(later, default=None)]
+        keys = [key for key, new in missing.items() if np.array_equal(new[: len(pending)], pending)]
+        for start in range(0, len(pending), step := math.ceil(batch / math.sqrt(len(keys)))):
+            part = pending[start : start + step]
             for key, rows in zip(keys, compute(keys, part), strict=True):
                 caches[key].store(part, *rows)
-        missing |= {key: missing[key][len(todo) :] for key in keys}
+        missing |= {key: missing[key][len(pending) :] for key in keys}
