@@ -21,6 +21,9 @@ def summary(bound: BoundProblem) -> Iterator[str]:
     yield "Mesh"
     yield f"  {len(mesh.cells)} {cells}, {len(mesh.x)} vertices, {size} {mesh.volumes.sum():.8g}"
     yield f"  within {box}"
+    if mesh.axisymmetric:
+        volume = 2 * np.pi * mesh.volumes @ mesh.x[mesh.cells, 0].mean(axis=1)
+        yield f"  axisymmetric, with x as the radius: the body has the volume {volume:.8g}"
 
     materials = _titled({name: np.isin(mesh.cell_tags, t) for name, t in mesh.materials.items()})
     yield "Materials" if materials else "Materials: none"
@@ -30,6 +33,7 @@ def summary(bound: BoundProblem) -> Iterator[str]:
     measures = np.linalg.norm(facet_normals(mesh.x[mesh.facet_vertices]), axis=1)
     kinds = np.full(len(mesh.facets), "no flux", dtype=object)
     kinds[mesh.inner] = "no condition"
+    kinds[mesh.on_axis] = "axis"
     weights = np.where(mesh.inner, 0.5, 1.0)  # An inner facet is listed from both its sides.
     for kind, conditions in (("Dirichlet", bound.dirichlet), ("Neumann", bound.neumann)):
         for mask, _ in conditions:

@@ -11,6 +11,7 @@ from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices, coupling_mat
 from goafem_dolfinx.expressions.tracing import SymbolicPoints
 from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, cellwise
 from goafem_dolfinx.fields.expansion import Joined, Listed, Modes
+from goafem_dolfinx.fields.measure import WeightedModes, measure, weighted
 from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.positivity import field_range
 from goafem_dolfinx.fields.ranges import Ranges, require_sign
@@ -37,6 +38,7 @@ class BoundField:
     """a(x, y) = a_0(x) + the sum of ξ_m(y_m) a_m(x), with m from 0. The same on every rank.
 
     Making one is collective, and checks that a is positive. Its methods do not communicate.
+    Its functions include the body's ``measure``, and ``lower_bound`` does not.
 
     Args:
         mesh: The initial mesh.
@@ -109,6 +111,11 @@ class BoundField:
             (shifts[self.named :], variances[self.named :], self.tail_variance(joined.head)),
             log_variance,
         )
+        if factor := measure(mesh):
+            self._expansion = WeightedModes(joined, mesh, factor)
+            self.mixed, is_centred = weighted(mean, mesh).mixed, self.expected is self.mean
+            self.mean = weighted(self.mean, mesh)
+            self.expected = self.mean if is_centred else weighted(self.expected, mesh)
 
     def distribution(self, m: int) -> Distribution:
         """The distribution of y_m."""

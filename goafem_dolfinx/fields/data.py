@@ -199,6 +199,17 @@ def combined(
     return bind_value(CoefficientFunction(key, rule, formula), mesh, key, facets=facets)
 
 
+def product(first: CoefficientFunction, second: CoefficientFunction) -> CoefficientFunction:
+    """The product of two functions of x that name no parameter. It has the second's key."""
+    if first.is_zero or second.is_zero:
+        return replace(first if first.is_zero else second, key=second.key)
+    if first.per_cell is not None and second.per_cell is not None:
+        return cellwise(first.per_cell * second.per_cell, second.key)
+    return CoefficientFunction(
+        second.key, lambda x, c: first(x, c) * second(x, c), first.formula * second.formula
+    )
+
+
 def smooth(rule: Rule, key: str) -> CoefficientFunction:
     """The coefficient function of a rule that has no jump and no spike inside an initial cell."""
     return CoefficientFunction(key, rule, Formula("smooth", (), rule))

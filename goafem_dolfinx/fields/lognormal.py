@@ -13,7 +13,7 @@ from goafem_dolfinx.chaos.indices import CouplingMatrices, Indices
 from goafem_dolfinx.expressions.formula import Formula, Rule, lifted, node
 from goafem_dolfinx.expressions.tracing import SymbolicPoints
 from goafem_dolfinx.fields.bound import BoundField
-from goafem_dolfinx.fields.data import CoefficientFunction, cellwise
+from goafem_dolfinx.fields.data import CoefficientFunction, cellwise, product
 from goafem_dolfinx.fields.eigenfunctions import Eigenfunctions
 from goafem_dolfinx.fields.expansion import Listed, Modes
 from goafem_dolfinx.fields.karhunen_loeve import Correlation, SplineModes
@@ -120,7 +120,7 @@ class BoundLognormal(BoundField):
         self.exponential = range(self.named, self.named + exponents.head)
         self.terms, self._median = self.exponential.stop, self.expected
         self._factor = _root_exponential(self._variance)
-        self.expected = _product(self._median, self._factor)
+        self.expected = product(self._factor, self._median)
 
     def exponent(self, m: int) -> CoefficientFunction:
         if m not in self.exponential:
@@ -154,8 +154,8 @@ class BoundLognormal(BoundField):
 
     def _mode(self, m: int) -> CoefficientFunction:
         if m in self.exponential:
-            return _product(self.expected, self.exponent(m))
-        return _product(super()._mode(m), self._factor)
+            return product(self.exponent(m), self.expected)
+        return product(self._factor, super()._mode(m))
 
     def _evaluate(self, modes: np.ndarray, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         values = self.exponents(modes, x, cells) * self._median(x, cells)
@@ -179,13 +179,3 @@ def _exponential(key: str, rule: Rule, exponent: Formula) -> CoefficientFunction
     if exponent.is_plain and not exponent.is_sampled:
         return CoefficientFunction(key, rule, Formula("smooth", (), rule))
     return CoefficientFunction(key, rule, node("exp", exponent))
-
-
-def _product(one: CoefficientFunction, other: CoefficientFunction) -> CoefficientFunction:
-    if one.is_zero or other.is_zero:
-        return one if one.is_zero else other
-    if one.per_cell is not None and other.per_cell is not None:
-        return cellwise(one.per_cell * other.per_cell, one.key)
-    return CoefficientFunction(
-        one.key, lambda x, at: one(x, at) * other(x, at), one.formula * other.formula
-    )

@@ -184,4 +184,5 @@ class Subdivision:
             cell_data={name: values[parents] for name, values in old.cell_data.items()},
             point_data=dict(zip(old.point_data, vertices.T[old.dim :].copy(), strict=True)),
             origin=origin,
+            axisymmetric=old.axisymmetric,
         )

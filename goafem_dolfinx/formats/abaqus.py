@@ -19,15 +19,16 @@ from goafem_dolfinx.formats.abaqus_cards import (
     node_table,
 )
 from goafem_dolfinx.formats.contents import (
+    SHAPES,
     CellBlock,
     Contents,
     Sets,
     Unreadable,
-    axisymmetric,
     elements,
     in_space,
     joined,
     unknown_cells,
+    with_kinds,
 )
 from goafem_dolfinx.formats.labelled import ABAQUS_SIDES, Labelled, counted, names_of
 from goafem_dolfinx.formats.parsing import Labels, integers, unused_nodes
@@ -35,10 +36,12 @@ from goafem_dolfinx.formats.parsing import Labels, integers, unused_nodes
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 13: "pyramid", 6: "wedge", 15: "wedge"}
 _SOLIDS |= dict.fromkeys([8, 20, 27], "hexahedron")
 _PLANE = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
+_AXISYMMETRIC = r"(?:DCC?|AC|CG?)AX([3468])[A-Z]*"
 # Each family of elements, with its number of nodes in the last group, and its shapes.
 _FAMILIES = [
     (r"(?:DC|DCC|AC|EC|EMC|Q|C)3D(\d+)[A-Z]*", _SOLIDS),
     (r"(?:CPS|CPEG?|(?:DC|DCC|AC|EMC)2D|D?S|M3D|SFM3D|R3D)(\d)\w*", _PLANE),
+    (_AXISYMMETRIC, _PLANE),
     (r"(?:T[23]D|DC1D|R2D|RB[23]D)([23])[A-Z]*", {2: "line", 3: "line"}),
 ]
 _OTHERS = {"STRI3": ("triangle", 3), "STRI65": ("triangle", 6), "MASS": ("vertex", 1)}
@@ -221,12 +224,12 @@ def read(path: Path) -> Contents:
                 "Copy or export it again; if it is whole, add a last line *Heading."
             )
         contents.notices.append("it ends among its elements, and is taken to be whole.")
-    return contents
+    types = (card.options["TYPE"].upper() for card in cards if card.keyword == "ELEMENT")
+    solid = [name for name in types if SHAPES[_shape(name)[0]][0] > 1]
+    return with_kinds(contents, [bool(re.fullmatch(_AXISYMMETRIC, name)) for name in solid])
 
 
 def _shape(name: str) -> tuple[str, int]:
-    if re.match(r"[A-Z]*AX[A-Z]?\d", name):
-        raise axisymmetric(name, "DC2D3, DC2D4 or the like")
     for pattern, shapes in _FAMILIES:
         if (
             name not in _OTHERS

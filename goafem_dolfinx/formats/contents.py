@@ -90,6 +90,7 @@ class Contents:
         point_data: Named arrays with a row for each node.
         node_sets: The nodes of each set that may stand for a part.
         pieces: The piece of each node, if the pieces have own copies of the nodes between them.
+        axisymmetric: Whether its elements are those of a body of revolution.
     """
 
     x: np.ndarray
@@ -99,6 +100,7 @@ class Contents:
     point_data: Mapping[str, np.ndarray] = field(default_factory=dict)
     node_sets: Sets = field(default_factory=dict)
     pieces: np.ndarray | None = None
+    axisymmetric: bool = False
 
     def __post_init__(self) -> None:
         if self.x.ndim != 2 or not 1 <= self.x.shape[1] <= 3:
@@ -126,17 +128,16 @@ def unknown_cells(cell_type: object) -> Unreadable:
     )
 
 
-def axisymmetric(cell_type: object, plane_type: str) -> Unreadable:
-    """The refusal of the elements of a body of revolution, with the way to solve it."""
-    return Unreadable(
-        f"has axisymmetric elements ({cell_type}), which would be solved as plane ones. Revolve "
-        f"the mesh, or change their type to {plane_type} and, with x as the radius, multiply by "
-        "2*pi*x: the coefficient, the reaction, the source's value and flux, Neumann data, h, and "
-        "each integrand that has no factor a; also modes, unless they are lognormal. Leave "
-        "Dirichlet data and ambient as they are. An outflow or a point source's rate is then that "
-        "of the whole ring. In place of average, divide by the volume or area of revolution with "
-        "scale. If the mesh reaches the axis, keep the coefficient positive, as with max(x, 1e-6)."
-    )
+def with_kinds(contents: Contents, is_axisymmetric: Sequence[bool]) -> Contents:
+    """The contents as a body of revolution if its cells are, as told for each type."""
+    if not any(is_axisymmetric):
+        return contents
+    if not all(is_axisymmetric):
+        raise Unreadable(
+            "has axisymmetric elements beside plane or solid ones. Give them all one kind."
+        )
+    contents.notices.append("its elements are axisymmetric, so x is taken as the radius.")
+    return replace(contents, axisymmetric=True)
 
 
 def periodic(points: Sequence[np.ndarray]) -> Unreadable:

@@ -97,7 +97,7 @@ def read(path: Path) -> Contents:
     if [name.lower() for name in texts("coor_names")] == ["r", "z"]:
         notices.append(
             "its coordinates are named r and z, but are taken as x and y in a plane. For an "
-            "axisymmetric problem, see 'Bodies of revolution' in the manual's page on mesh files."
+            "axisymmetric problem, set mesh.axisymmetric."
         )
     return Contents(x, blocks + sides, names, notices, point_data, node_sets)
 

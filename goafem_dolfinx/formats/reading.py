@@ -97,6 +97,7 @@ def read_arrays(
         key += f" with the facets of {facets}"
     with _blaming(key), np.errstate(all="ignore"):
         arrays = tidy(contents, key, merge)
+    arrays = replace(arrays, axisymmetric=contents.axisymmetric)
     if arrays.point_rows:  # the nodes of the second file do not count
         arrays = replace(arrays, point_rows=arrays.point_rows._replace(length=nodes))
     return arrays, list(dict.fromkeys(contents.notices))

@@ -11,14 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from goafem_dolfinx.formats.contents import (
+    SHAPES,
     CellBlock,
     Contents,
     Sets,
     Unreadable,
-    axisymmetric,
     elements,
     placed,
     unknown_cells,
+    with_kinds,
 )
 from goafem_dolfinx.formats.labelled import Labelled, names_of
 from goafem_dolfinx.formats.parsing import (
@@ -33,15 +34,16 @@ from goafem_dolfinx.formats.parsing import (
 
 # The descriptors of plane elements and of shells differ in their tens only.
 _PLANE = {1: "triangle", 2: "triangle", 3: "triangle", 4: "quad", 5: "quad", 6: "quad"}
+_AXISYMMETRIC = {81: "triangle", 82: "triangle", 84: "quad", 85: "quad"}
 _SHAPES = {
     **dict.fromkeys([11, 21, 22, 23, 24, 25, 31, 32], "line"),
     **{tens + unit: shape for tens in (40, 50, 70, 90) for unit, shape in _PLANE.items()},
     **{61: "triangle", 62: "triangle", 63: "triangle", 64: "quad", 65: "quad", 66: "quad"},
+    **_AXISYMMETRIC,
     **{71: "quad", 74: "triangle"},
     **{111: "tetra", 118: "tetra", 112: "wedge", 113: "wedge", 115: "hexahedron"},
     **{116: "hexahedron", 119: "pyramid", 312: "pyramid", 161: "vertex"},
 }
-_AXISYMMETRIC = (*range(81, 87), 171, 172)
 # Where the corners stand among the nodes of a higher order, which go round each face in turn.
 _CORNERS = {
     "vertex": {1: [0]},
@@ -75,7 +77,7 @@ def read(path: Path) -> Contents:
     table = numbers(b" ".join(nodes).translate(bytes.maketrans(b"Dd", b"ee"))).reshape(-1, 7)
     labels, x = Labels(integers(table[:, 0]), "node"), table[:, 4:]
     labels.check(x)
-    labelled = _elements(integers(numbers(b" ".join(sets[2412]))), labels)
+    labelled, types = _elements(integers(numbers(b" ".join(sets[2412]))), labels)
 
     blocks, names = list(labelled.blocks), dict[tuple[int, int], str]()
     node_sets: Sets = {}
@@ -93,11 +95,12 @@ def read(path: Path) -> Contents:
         if (members[:, 0] == _NODE).any():
             rows = labels.rows(members[members[:, 0] == _NODE, 1])
             node_sets[name, number] = np.append(node_sets.get((name, number), rows[:0]), rows)
-    return Contents(x, blocks, names, node_sets=node_sets)
+    solid = [number in _AXISYMMETRIC for number in types if SHAPES[_SHAPES[number]][0] > 1]
+    return with_kinds(Contents(x, blocks, names, node_sets=node_sets), solid)
 
 
-def _elements(values: np.ndarray, nodes: Labels) -> Labelled:
-    """The elements of data set 2412.
+def _elements(values: np.ndarray, nodes: Labels) -> tuple[Labelled, set[int]]:
+    """The elements of data set 2412, and the numbers of their types.
 
     A record has six numbers, the last its count of nodes; three more for a beam; and the nodes.
     """
@@ -108,14 +111,12 @@ def _elements(values: np.ndarray, nodes: Labels) -> Labelled:
     blocks: list[CellBlock] = []
     for records in kinds:
         number, size = int(types[records[0]]), int(sizes[records[0]])
-        if number in _AXISYMMETRIC:
-            raise axisymmetric(f"type {number}", "a plane one (41 for 81, 44 for 84, and so on)")
         if (corners := _CORNERS.get(_SHAPES.get(number, ""), {}).get(size)) is None:
             raise unknown_cells(f"{number} (the number in I-DEAS) with {size} nodes")
         order = corners + [i for i in range(size) if i not in corners]
         table = values[(records + headers[records])[:, None] + order]
         blocks.append(placed(elements(_SHAPES[number], nodes.rows(table)), records))
-    return Labelled(blocks, values[np.concatenate([starts[:0], *kinds])])
+    return Labelled(blocks, values[np.concatenate([starts[:0], *kinds])]), {*types[starts].tolist()}
 
 
 def _groups(body: bytes, kind: int) -> list[tuple[int, str, np.ndarray]]:

@@ -12,10 +12,10 @@ from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.expansion import Expansion
 from goafem_dolfinx.chaos.indices import Indices
-from goafem_dolfinx.fields.data import CoefficientFunction
+from goafem_dolfinx.fields.data import CoefficientFunction, product
 from goafem_dolfinx.galerkin.element import VALUE, Derivative, Element
 from goafem_dolfinx.galerkin.forms import Form, Summand
-from goafem_dolfinx.galerkin.lower import product, separated
+from goafem_dolfinx.galerkin.lower import separated
 from goafem_dolfinx.galerkin.metric import aspect_ratios
 from goafem_dolfinx.galerkin.operator import Operator
 from goafem_dolfinx.galerkin.variables import ONE, leading, monomial

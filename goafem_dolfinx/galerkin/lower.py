@@ -62,15 +62,6 @@ def separated(value: CoefficientFunction) -> list[tuple[tuple[int, ...], Coeffic
     return [(m, f) for m, f in parts if not f.is_zero]
 
 
-def product(first: CoefficientFunction, second: CoefficientFunction) -> CoefficientFunction:
-    """The product of two functions of x that name no parameter."""
-    if first.per_cell is not None and second.per_cell is not None:
-        return cellwise(first.per_cell * second.per_cell, second.key)
-    return CoefficientFunction(
-        second.key, lambda x, c: first(x, c) * second(x, c), first.formula * second.formula
-    )
-
-
 def _sum(summands: Sequence[tuple[np.ndarray, CoefficientFunction]]) -> CoefficientFunction:
     """Σ factor × function, with factors by initial cell. A zero factor skips the evaluation."""
     key = summands[0][1].key

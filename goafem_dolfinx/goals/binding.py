@@ -287,7 +287,7 @@ def _bind_outflow(part: str | int, problem: BoundProblem) -> list[Basic]:
     cooled = reduce(operator.or_, (robin.facets for robin in problem.robin), none)
     if (facets & ~mesh.inner).any() and not (facets & fixed & mesh.inner).any():
         facets = mesh.part(part, "goal.outflow")  # Only its boundary can be meant.
-    if (facets & ~fixed & ~cooled).any():
+    if not (facets := facets & ~mesh.on_axis).any() or (facets & ~fixed & ~cooled).any():
         raise InputError(
             f"goal.outflow: {part!r} is not wholly a Dirichlet or Robin boundary, and elsewhere "
             "the flux is given, not computed. Name a part that is listed in boundary.dirichlet or "

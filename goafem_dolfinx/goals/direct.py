@@ -10,11 +10,12 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.expansion import Expansion
+from goafem_dolfinx.fields.data import product
 from goafem_dolfinx.galerkin.defect import excess
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.forms import Form, Summand, assemble, integrate
 from goafem_dolfinx.galerkin.loads import Load, Separable
-from goafem_dolfinx.galerkin.lower import product, separated
+from goafem_dolfinx.galerkin.lower import separated
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.variables import monomial, plus, times
 from goafem_dolfinx.galerkin.weights import PointWeight

@@ -21,6 +21,7 @@ from goafem_dolfinx.expressions.operations import CONDITIONS
 from goafem_dolfinx.expressions.tracing import SymbolicPoints, Traced, formulas_of
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, cellwise
+from goafem_dolfinx.fields.measure import measure, weighted
 from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.piecewise import NormalComponent
 from goafem_dolfinx.fields.ufl_values import ParameterSymbol
@@ -32,6 +33,9 @@ from goafem_dolfinx.problem.quantities import Integral, PointValue
 from goafem_dolfinx.quadrature.adaptive import Resolution, adapted_rule
 from goafem_dolfinx.quadrature.rules import PointFunction
 
+#: The symbol for the body's measure, by dimension.
+_MEASURES = {dim: symbol(dim) for dim in (2, 3)}
+
 
 @dataclass(frozen=True, eq=False)
 class Integrand:
@@ -41,7 +45,7 @@ class Integrand:
         mesh: The initial mesh.
         expression: Its variables are u, the derivatives of u, and a, in that order.
         terminals: How to evaluate each of the integrand's other terminals.
-        window: Usually the region's indicator function.
+        window: Usually the region's indicator function, times the body's measure.
         cells: The window on each initial cell, if it is constant on each.
         facets: The boundary facets to integrate over, or None for the volume.
         average: Whether q is divided by the integral of the window.
@@ -151,7 +155,7 @@ def bind_integral(quantity: Integral, mesh: InitialMesh, named: Named | None = N
         }
         function = partial(function, **symbols)
     with together(mesh.comm):
-        integrand = _trace(function, mesh.dim)
+        integrand = _trace(function, mesh)
         _require_fixed_geometry(integrand)
     terminals, parameters = dict[Any, PointFunction](), {}
     for term in integrand.terminals:
@@ -162,7 +166,15 @@ def bind_integral(quantity: Integral, mesh: InitialMesh, named: Named | None = N
         else:
             terminals[term] = _terminal(term, mesh, facets)
     place = window, window.per_cell, facets, quantity.average
-    return Integrand(mesh, integrand, terminals, *place, parameters=parameters)
+    return _on_the_body(Integrand(mesh, integrand, terminals, *place, parameters=parameters))
+
+
+def _on_the_body(integrand: Integrand) -> Integrand:
+    """An integrand with the body's measure in its window."""
+    if integrand.is_of_parameters:
+        return integrand
+    window = weighted(integrand.window, integrand.mesh)
+    return replace(integrand, window=window, cells=window.per_cell)
 
 
 def bind_window(
@@ -227,8 +239,8 @@ def bind_point_value(quantity: PointValue, mesh: InitialMesh) -> Integrand:
         return result
 
     window = CoefficientFunction("goal.point", bump, Formula("sampled", (), bump))
-    integrand = _trace(lambda u, x: u, mesh.dim)
-    return Integrand(mesh, integrand, {}, window, None, None, True, (centre, radius))
+    integrand = _trace(lambda u, x: u, mesh)
+    return _on_the_body(Integrand(mesh, integrand, {}, window, None, None, True, (centre, radius)))
 
 
 def outward_normal(mesh: InitialMesh, facets: np.ndarray) -> PointFunction:
@@ -243,11 +255,15 @@ def outward_normal(mesh: InitialMesh, facets: np.ndarray) -> PointFunction:
     return normal
 
 
-def _trace(integrand: Any, dim: int) -> Pointwise:
-    """Call the user's function once, and make the gradient of u a variable of its own."""
-    key = "goal.integrand"
+def _trace(integrand: Any, mesh: InitialMesh) -> Pointwise:
+    """Call the user's function once, and make the gradient of u a variable of its own.
+
+    The bound coefficient includes the body's measure, which the user's a does not.
+    """
+    key, dim = "goal.integrand", mesh.dim
     u, a, gradient = symbol(dim), symbol(dim), [symbol(dim) for _ in range(dim)]
-    for arguments in ((u, coordinates(dim)), (u, coordinates(dim), a)):
+    own = a / _MEASURES[dim] if measure(mesh) else a
+    for arguments in ((u, coordinates(dim)), (u, coordinates(dim), own)):
         try:
             inspect.signature(integrand).bind(*arguments)
         except TypeError:
@@ -284,6 +300,8 @@ def _indicator(region: CoefficientFunction) -> CoefficientFunction:
 def _terminal(terminal: Any, mesh: InitialMesh, facets: np.ndarray | None) -> PointFunction:
     if isinstance(terminal, ufl.SpatialCoordinate):
         return lambda x, _: x
+    if terminal is _MEASURES[mesh.dim] and (factor := measure(mesh)):
+        return factor
     if isinstance(terminal, dolfinx.fem.Constant):
         return _constant(np.array(terminal.value))
     if isinstance(terminal, dolfinx.fem.Function):

@@ -4,8 +4,9 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.fields.data import CoefficientFunction
+from goafem_dolfinx.fields.measure import measure
 from goafem_dolfinx.goals.integrand import Integrand
-from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.meshes.initial import SLACK, InitialMesh
 from goafem_dolfinx.meshes.location import Location
 from goafem_dolfinx.meshes.simplices import place
 from goafem_dolfinx.problem.binding import BoundProblem
@@ -65,7 +66,8 @@ def require_integrable(integrand: Integrand, problem: BoundProblem) -> None:
     """Refuse an integral that diverges at a point source.
 
     Near one, u is rate / a times -ln(r) / 2π in 2D, and times 1 / 4πr in 3D. An integral over k
-    dimensions converges if r^k times its integrand falls off with r.
+    dimensions converges if r^k times its integrand falls off with r. A source on the axis of a body
+    of revolution is one in 3D.
     """
     mesh, field = problem.mesh, problem.field
     for source in problem.points:
@@ -75,17 +77,20 @@ def require_integrable(integrand: Integrand, problem: BoundProblem) -> None:
             continue
         x, cells, arms = x[:, inside], cells[inside], arms[:, inside]
         a, lengths = field.expected(x, cells), np.linalg.norm(arms, axis=0)
-        least = np.maximum(field.lower_bound, a * (1 - field.spread[cells]))
+        is_axial = mesh.axisymmetric and source.at.x[0] <= SLACK * lengths.max()
+        factor = f(x, cells) if (f := measure(mesh)) else 1.0
+        least = np.maximum(field.lower_bound, a / factor * (1 - field.spread[cells]))
+        dim, least = (3, least) if is_axial else (mesh.dim, least * factor)
         for rate in _extremes(source, problem):
             sizes = []
             for share in _RADII:
-                r, strength = share * lengths, rate / least / (2 * np.pi * (mesh.dim - 1))
-                u = strength * (-np.log(share) if mesh.dim == 2 else 1 / r)
-                gradient = -strength * arms / lengths / r ** (mesh.dim - 1)
+                r, strength = share * lengths, rate / least / (2 * np.pi * (dim - 1))
+                u = strength * (-np.log(share) if dim == 2 else 1 / r)
+                gradient = -strength * arms / lengths / r ** (dim - 1)
                 known = integrand.expression.at(
                     [u, *gradient, a], integrand.surroundings(x, cells, [-1])
                 )
-                k = mesh.dim - (integrand.facets is not None)
+                k = dim - (integrand.facets is not None)
                 sizes.append(np.abs(integrand.expression.evaluate(known)).max() * share**k)
             if not (np.isfinite(sizes).all() and sizes[1] <= sizes[0] / 2):
                 raise InputError(

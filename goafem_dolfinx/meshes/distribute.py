@@ -28,6 +28,7 @@ class MeshArrays:
         point_data: The file's named arrays with a row for each vertex.
         cell_rows: Which of the file's cells each cell is, or is a piece of, if that is known.
         point_rows: Which of the file's nodes each vertex is, if that is known.
+        axisymmetric: Whether it is the section of a body of revolution.
     """
 
     x: np.ndarray
@@ -41,6 +42,7 @@ class MeshArrays:
     point_data: Mapping[str, np.ndarray] = field(default_factory=dict)
     cell_rows: Rows | None = None
     point_rows: Rows | None = None
+    axisymmetric: bool = False
 
 
 def distribute(comm: MPI.Comm, arrays: MeshArrays) -> Domain:
@@ -82,5 +84,8 @@ def distribute(comm: MPI.Comm, arrays: MeshArrays) -> Domain:
     kinds = {"cell": arrays.cell_rows, "point": arrays.point_rows}
     lengths = {kind: known.length for kind, known in kinds.items() if known}
     return Domain(
-        msh, cell_tags, facet_tags, arrays.materials, arrays.boundaries, data=data, _lengths=lengths
+        *(msh, cell_tags, facet_tags, arrays.materials, arrays.boundaries),
+        data=data,
+        axisymmetric=arrays.axisymmetric,
+        _lengths=lengths,
     )

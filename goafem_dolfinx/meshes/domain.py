@@ -30,6 +30,7 @@ class Domain:
         boundaries: The facet tag, or tags, of each boundary part's name.
         data: The cell and point data of a mesh file by name, as piecewise constant and as
             continuous piecewise linear functions on ``mesh``.
+        axisymmetric: Whether the mesh is the section of a body of revolution, with x as the radius.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -38,6 +39,7 @@ class Domain:
     materials: Mapping[str | int, int | Sequence[int]] = field(default_factory=dict)
     boundaries: Mapping[str | int, int | Sequence[int]] = field(default_factory=dict)
     data: Mapping[str, dolfinx.fem.Function] = field(default_factory=dict, kw_only=True)
+    axisymmetric: bool = field(default=False, kw_only=True)
     _lengths: Mapping[str, int] = field(default_factory=dict, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
@@ -45,6 +47,10 @@ class Domain:
             raise InputError(
                 f"mesh: {brief(self.mesh)} is not a DOLFINx mesh. Make one with dolfinx.mesh, "
                 "or read a file with read_mesh."
+            )
+        if not isinstance(self.axisymmetric, bool | np.bool_):
+            raise InputError(
+                f"mesh.axisymmetric: give true or false, not {brief(self.axisymmetric)}."
             )
         tdim = self.mesh.topology.dim
         for key, dim in (("cell_tags", tdim), ("facet_tags", tdim - 1)):

@@ -17,7 +17,7 @@ from goafem_dolfinx.meshes.initial import InitialMesh, Origin
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.meshes.parts import Predicate, select_facets
 from goafem_dolfinx.meshes.simplices import facet_corners, find_simplices, geometric_order, place
-from goafem_dolfinx.meshes.validity import boundary_facets, own_coordinates
+from goafem_dolfinx.meshes.validity import boundary_facets, own_coordinates, radii
 
 WHOLE_BOUNDARY = "boundary"
 
@@ -45,6 +45,8 @@ def initial_mesh(
     x = np.zeros((vertices.max() + 1, 3))
     x[vertices] = corners
     x = own_coordinates(x, dim, "mesh")
+    if domain.axisymmetric:
+        x[:, 0] = radii(x)
 
     order, by_place = geometric_order(x, vertices)
     number = np.argsort(by_place).astype(np.int32)
@@ -61,6 +63,7 @@ def initial_mesh(
         boundary_facets(x, cells, "mesh"),
         materials=_groups(domain.materials, cell_tags if tagged else cell_tags[:0], "materials"),
         origin=Origin(msh, order, vertices),
+        axisymmetric=bool(domain.axisymmetric),
     )
     if not isinstance(domain, StoredDomain):
         _check_conformity(mesh)

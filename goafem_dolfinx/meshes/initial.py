@@ -55,6 +55,7 @@ class InitialMesh:
         cell_data: The arrays that the problem's file names, with a value for each cell.
         point_data: The named arrays with a value for each vertex.
         origin: The way back to the user's mesh, which :meth:`gather` takes.
+        axisymmetric: Whether it is the section of a body of revolution, with x as the radius.
     """
 
     comm: MPI.Comm
@@ -67,6 +68,7 @@ class InitialMesh:
     cell_data: Mapping[str, np.ndarray] = field(default_factory=dict)
     point_data: Mapping[str, np.ndarray] = field(default_factory=dict)
     origin: Origin | None = None
+    axisymmetric: bool = False
 
     @property
     def dim(self) -> int:
@@ -97,6 +99,11 @@ class InitialMesh:
         return np.bincount(numbers)[numbers] == 2
 
     @cached_property
+    def on_axis(self) -> np.ndarray:
+        """Which of ``facets`` lie on the axis of a body of revolution, and so have no area."""
+        return self.axisymmetric & ~self.x[self.facet_vertices, 0].any(axis=1)
+
+    @cached_property
     def facet_numbers(self) -> np.ndarray:
         """A number for the facet opposite each vertex of each cell, shared by its two cells."""
         facets = self.cells[:, facet_corners(self.dim)].reshape(-1, self.dim)
@@ -111,8 +118,9 @@ class InitialMesh:
         return csgraph.connected_components(incidence @ incidence.T, directed=False)[1]
 
     def has_cells_of(self, other: "InitialMesh") -> bool:
-        """Whether another mesh has the same vertices and cells. Tags may differ."""
-        return np.array_equal(self.x, other.x) and np.array_equal(self.cells, other.cells)
+        """Whether another mesh has the same cells, of the same body. Tags may differ."""
+        same = np.array_equal(self.x, other.x) and np.array_equal(self.cells, other.cells)
+        return same and self.axisymmetric == other.axisymmetric
 
     def material(self, name: str | int, key: str) -> np.ndarray:
         """A mask over the cells of a material, given by its name in any case or by its tag.

@@ -32,6 +32,22 @@ def own_coordinates(x: np.ndarray, dim: int, key: str) -> np.ndarray:
     return np.ascontiguousarray(x[:, :dim], dtype=np.float64)
 
 
+def radii(x: np.ndarray) -> np.ndarray:
+    """The x of a section's vertices as radii. Those within rounding of the axis are put on it."""
+    if x.shape[1] != 2:
+        raise InputError(
+            "mesh.axisymmetric: this needs the section of the body, a mesh of triangles. A mesh "
+            "of tetrahedra is the body itself: remove the key."
+        )
+    noise = 1e-7 * np.ptp(x[:, 0])  # Files in single precision have that much.
+    if x[:, 0].min() < -noise:
+        raise InputError(
+            f"mesh.axisymmetric: x is the radius, but the mesh reaches x = {x[:, 0].min():.6g}. "
+            "Mesh only the half of the section with x >= 0, and put the axis at x = 0."
+        )
+    return np.where(x[:, 0] < 1e-5 * noise, 0.0, x[:, 0])
+
+
 def boundary_facets(x: np.ndarray, cells: np.ndarray, key: str) -> np.ndarray:
     """The (cell, opposite local vertex) of each boundary facet, if the cells form a valid mesh.
 

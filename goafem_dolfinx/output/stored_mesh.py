@@ -22,6 +22,7 @@ def mesh_header(mesh: InitialMesh) -> dict[str, Any]:
     return {
         "materials": list(mesh.materials.items()),
         "boundary_parts": list(mesh.parts),
+        "axisymmetric": mesh.axisymmetric,
         **{kind: list(getattr(mesh, kind)) for kind in _DATA},
     }
 
@@ -51,6 +52,7 @@ def stored_mesh(
         parts=dict(zip(header["boundary_parts"], arrays["mesh/parts"], strict=True)),
         cell_data=cell_data,
         point_data=point_data,
+        axisymmetric=header.get("axisymmetric", False),
     )
 
 
@@ -66,5 +68,6 @@ def domain_of(mesh: InitialMesh) -> Domain:
     arrays = MeshArrays(
         *(mesh.x, mesh.cells, cell_tags, mesh.facet_vertices, tags.ravel()),
         *(mesh.materials, boundaries, mesh.cell_data, mesh.point_data),
+        axisymmetric=mesh.axisymmetric,
     )
     return StoredDomain(**vars(distribute(mesh.comm, arrays)))

@@ -16,6 +16,7 @@ from goafem_dolfinx.fields.anisotropy import Tensors, anisotropy
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction, bind_value
 from goafem_dolfinx.fields.lognormal import MAX_LOG_STD
+from goafem_dolfinx.fields.measure import weighted
 from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.named import bind_affine, bind_certain, declared
 from goafem_dolfinx.fields.text import entries
@@ -53,6 +54,8 @@ class LogSpread(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class BoundProblem:
     """All that the solver reads. The same on every rank.
+
+    Values for each unit of volume or area include the body's measure (``fields/measure.py``).
 
     Attributes:
         mesh: The initial mesh.
@@ -231,17 +234,17 @@ def _bind(
     bound = BoundProblem(
         mesh=mesh,
         field=coefficient.with_values(lambda *_: data.pop(0)).bind(mesh, len(modes), named),
-        source=source,
-        flux=flux,
-        source_modes=modes,
+        source=weighted(source, mesh),
+        flux=tuple(weighted(component, mesh) for component in flux),
+        source_modes=tuple(weighted(mode, mesh) for mode in modes),
         dirichlet=conditions.dirichlet,
-        neumann=conditions.neumann,
+        neumann=tuple((mask, weighted(g, mesh)) for mask, g in conditions.neumann),
         goal=next(iter(every_goal(problem.goal).values())).goal,
         uncut=uncut,
         anisotropy=tensors.get(()) if is_certain else None,
         tensors={} if is_certain else tensors,
-        reaction=None if reaction.is_zero else reaction,
-        robin=conditions.robin,
+        reaction=None if reaction.is_zero else weighted(reaction, mesh),
+        robin=tuple(part._replace(h=weighted(part.h, mesh)) for part in conditions.robin),
         points=points,
         parameters=named,
         goals=goals,
@@ -347,4 +350,6 @@ def _domain(problem: Problem) -> Domain:
     if problem.facet_tags is not None:
         names = domain.boundaries if domain.facet_tags is None else {}
         domain = dataclasses.replace(domain, facet_tags=problem.facet_tags, boundaries=names)
+    if problem.axisymmetric is not None:
+        domain = dataclasses.replace(domain, axisymmetric=problem.axisymmetric)
     return domain

@@ -45,7 +45,7 @@ def boundary_conditions(
     dirichlet = problem.dirichlet
     if dirichlet is None:
         dirichlet = 0.0 if problem.neumann is None and problem.robin is None else {}
-    fixed = {"boundary.dirichlet": (~mesh.inner, dirichlet)}
+    fixed = {"boundary.dirichlet": (~mesh.inner & ~mesh.on_axis, dirichlet)}
     if isinstance(dirichlet, Mapping):
         fixed = _by_key(mesh, dirichlet, "boundary.dirichlet", inner=True)
     loaded = _by_key(mesh, problem.neumann, "boundary.neumann")
@@ -102,7 +102,14 @@ def _by_key(mesh: InitialMesh, values: Any, section: str, inner: bool = False) -
         mask = mesh.part(name, key, inner=True)
         if not (inner or mesh.inner[mask].all()):  # Of a mixed part, the outer facets count.
             mask = mesh.part(name, key)
-        entries[key] = mask, value
+        if mesh.on_axis[mask].all():
+            if section == "boundary.neumann" and same(value, 0):
+                continue
+            raise InputError(
+                f"{key}: this part lies on the axis, which has no area and needs no condition. "
+                "Remove it, or mesh the well or the wire with its own radius."
+            )
+        entries[key] = mask & ~mesh.on_axis, value
         if mesh.inner[mask].any() and not mesh.inner[mask].all():
             notify(
                 mesh.comm,

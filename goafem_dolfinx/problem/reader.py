@@ -119,6 +119,7 @@ class Reader:
             mesh=self._domain,
             cell_tags=None,
             facet_tags=None,
+            axisymmetric=None,
             parameters=self._named.fixed | dict(self._named) or None,
             _fixed=self._named.fixed,
             correlation=self._named.correlations,

@@ -62,6 +62,8 @@ class Problem(Unpicklable):
             a (3, n) array of points.
         cell_tags: The materials, in place of the domain's.
         facet_tags: The boundary parts, in place of the domain's.
+        axisymmetric: Whether the mesh is the section of a body of revolution, with x as the radius
+            and y as the axis. By default, the domain says so.
         adaptivity: The defaults for the keywords of ``solve``.
         file: Where ``read_problem`` found the problem. A copy made with ``dataclasses.replace``
             is another problem, and has none.
@@ -85,6 +87,7 @@ class Problem(Unpicklable):
     parts: Mapping[str, Any] | None = None
     cell_tags: dolfinx.mesh.MeshTags | None = None
     facet_tags: dolfinx.mesh.MeshTags | None = None
+    axisymmetric: bool | None = None
     adaptivity: Adaptivity = field(default_factory=Adaptivity)
     file: ProblemFile | None = field(default=None, init=False)
     #: The fixed values that were put in when its text was read.

@@ -11,9 +11,9 @@ from goafem_dolfinx.expressions.formula import Formula
 from goafem_dolfinx.expressions.text import simplified
 from goafem_dolfinx.fields.anisotropy import tensor_at
 from goafem_dolfinx.fields.bound import CertainField
-from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, combined
+from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, combined, product
 from goafem_dolfinx.fields.multipliers import Named
-from goafem_dolfinx.galerkin.lower import product, separated
+from goafem_dolfinx.galerkin.lower import separated
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.problem.binding import BoundProblem
 

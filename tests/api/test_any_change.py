@@ -214,6 +214,7 @@ max_levels = 1
 [mesh]
 file = "grid.vtk"
 merge = false
+axisymmetric = true
 [coefficient]
 value = { data = "perm" }
 [source]

@@ -71,8 +71,7 @@ def test_groups_of_nodes_of_ideas_keep_their_numbers(tmp_path):
     arrays = read_arrays(tmp_path / "a.unv")[0]
     assert [nodes_of(arrays, name) for name in (2, "left", 1)] == [LEFT, LEFT, RIGHT]
     (tmp_path / "a.unv").write_text(text.replace(" 44 ", " 84 "))
-    with pytest.raises(InputError, match=r"axisymmetric.*Neumann data, h,"):
-        read_arrays(tmp_path / "a.unv")
+    assert read_arrays(tmp_path / "a.unv")[0].axisymmetric and not arrays.axisymmetric
 
 
 def test_names_that_are_numbers_are_their_own_tags(tmp_path):

@@ -9,7 +9,7 @@ from goafem_dolfinx.problem.settings import Adaptivity
 
 #: The keys of each section. A section without any has the user's own names.
 SECTIONS = {
-    "mesh": ("domain", "divisions", "size", "file", "facets", "merge"),
+    "mesh": ("domain", "divisions", "size", "file", "facets", "merge", "axisymmetric"),
     "parameters": (),
     "correlation": (),
     "coefficient": (

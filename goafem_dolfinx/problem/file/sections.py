@@ -1,6 +1,7 @@
 """The mesh and adaptivity sections, as Python objects."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,13 @@ from goafem_dolfinx.problem.settings import Adaptivity
 
 def domain(section: Table, folder: Path, named: Named, comm: MPI.Comm) -> Domain:
     """The mesh, with a file looked for relative to ``folder``. Collective."""
+    result = _cells({k: v for k, v in section.items() if k != "axisymmetric"}, folder, named, comm)
+    if "axisymmetric" not in section:
+        return result
+    return replace(result, axisymmetric=text.flag(section["axisymmetric"], "mesh.axisymmetric"))
+
+
+def _cells(section: Table, folder: Path, named: Named, comm: MPI.Comm) -> Domain:
     if "file" in section:
         text.only(section, ["file", "facets", "merge"], "mesh", "beside mesh.file")
         from goafem_dolfinx.formats.reading import read_mesh  # The readers are slow to load.
