@@ -21,6 +21,9 @@ def summary(bound: BoundProblem) -> Iterator[str]:
     yield "Mesh"
     yield f"  {len(mesh.cells)} {cells}, {len(mesh.x)} vertices, {size} {mesh.volumes.sum():.8g}"
     yield f"  within {box}"
+    if mesh.warp:
+        curved = mesh.warp.is_curved.sum()
+        yield f"  {curved} cells are curved, and are solved so; these sizes are of their chords"
     if mesh.axisymmetric:
         volume = 2 * np.pi * mesh.volumes @ mesh.x[mesh.cells, 0].mean(axis=1)
         yield f"  axisymmetric, with x as the radius: the body has the volume {volume:.8g}"

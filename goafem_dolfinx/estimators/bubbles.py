@@ -31,7 +31,8 @@ from goafem_dolfinx.meshes.polynomials import lattice
 class AveragedTerm(NamedTuple):
     """A term on some cells, with its expected coefficient replaced by the mean on each.
 
-    On a local facet, that is the integral there over the cell's volume.
+    On a local facet, that is the integral there over the cell's volume. On a curved cell, the
+    ``frames`` include the mean of the strain.
     """
 
     derivative: Derivative
@@ -52,9 +53,12 @@ def averaged_terms(
     result = []
     for term in operator:
         d = term.derivative
-        means = (term.initial_coefficient if initial else term.coefficient).means(meshes)
+        tables = term.initial_coefficient if initial else term.coefficient
+        means, frames = tables.means(meshes), d.frames(meshes)
         least = means * d.least(meshes.roots) if d.metric else means
-        result.append(AveragedTerm(d, term.face, d.frames(meshes), means, least))
+        if (factors := tables.mean_factors(meshes)) is not None:
+            frames, least = frames @ factors, least * np.linalg.eigvalsh(factors @ factors.mT)[:, 0]
+        result.append(AveragedTerm(d, term.face, frames, means, least))
     return result
 
 

@@ -37,18 +37,20 @@ def cross_terms(space: Space, dofmap: DofMap, errors: np.ndarray) -> BarTerms:
             continue
         term.coefficient.update(np.unique(couplings.parameter))
         for (slab,) in slabs(space.leaf_meshes):
-            meshes, degree, coefficients = term.derivative.of(on_slab(dofmap, slab), errors)
-            cells, n, _, components = coefficients.shape
-            monomials, lanes, part = constant(n), constant(2 * components), np.zeros((2, cells))
-            shared = (
-                product(forest.dim, term.coefficient.degree, 0, 0),
-                Prolongation.of(forest, degree),
-                mass_on(forest.dim, degree, term.face),
-                coefficients.reshape(-1, 2 * n * components),
-            )
+            whole = term.derivative.of(on_slab(dofmap, slab), errors)
+            (cells, n), walk = whole.coefficients.shape[:2], whole.leaf_meshes.walk
+            part = np.zeros((2, cells))
+            p = product(forest.dim, term.coefficient.degree, 0, 0)
+            h = Prolongation.of(forest, whole.degree)
+            mass = mass_on(forest.dim, whole.degree, term.face)
             for m, entries in couplings.by_parameter():
-                table = term.coefficient.table(m)
-                _add(monomials, lanes, meshes.walk, entries, table, *shared, part)
+                strained = ((whole.along(t), table) for t, table in term.coefficient.strained(m))
+                for broken, table in ((whole, term.coefficient.table(m)), *strained):
+                    width = 2 * broken.coefficients.shape[3]
+                    values = broken.coefficients.reshape(-1, n * width)
+                    _add(
+                        constant(n), constant(width), walk, entries, table, p, h, mass, values, part
+                    )
             result[:, slab[0]] += part
     factors = StrengthClasses.of(space.discretisation).amplification[space.leaf_meshes.roots]
     with_signs, without = factors * result

@@ -48,7 +48,8 @@ def _boundable(solver: DetailSolver) -> np.ndarray:
     """Which details have no load, and only the diffusion's couplings to unrefined meshes."""
     space, (diffusion, *lower) = solver.solution.space, solver.couplings
     roots, operator = len(space.dofmap.forest.mesh.cells), space.discretisation.operator
-    if roots < CALIBRATION.estimator.screened_cells or len(operator.logarithmic):
+    is_plain = not len(operator.logarithmic) and not operator.diffusion.coefficient.strain
+    if roots < CALIBRATION.estimator.screened_cells or not is_plain:
         return np.zeros(len(solver.details), dtype=bool)
     is_refined = total(solver.initial.comm, np.diff(space.leaf_meshes.offsets)) > roots
     result = ~np.any([load.reaches(solver.details) for load in solver.solution.loads], axis=0)

@@ -112,7 +112,7 @@ class BoundField:
             log_variance,
         )
         if factor := measure(mesh):
-            self._expansion = WeightedModes(joined, mesh, factor)
+            self._expansion = WeightedModes(joined, factor)
             self.mixed, is_centred = weighted(mean, mesh).mixed, self.expected is self.mean
             self.mean = weighted(self.mean, mesh)
             self.expected = self.mean if is_centred else weighted(self.expected, mesh)

@@ -16,6 +16,7 @@ from goafem_dolfinx._support.names import brief
 from goafem_dolfinx.expressions.formula import ONE, Formula, Rule, lifted, table, where
 from goafem_dolfinx.expressions.tracing import SymbolicPoints, formulas_of, trace
 from goafem_dolfinx.fields.arguments import is_finite
+from goafem_dolfinx.fields.body import OfTheBody, on_the_body
 from goafem_dolfinx.fields.calls import checked_call, verified
 from goafem_dolfinx.fields.materials import owners, require_covered
 from goafem_dolfinx.fields.piecewise import NormalComponent, PiecewisePolynomial
@@ -27,7 +28,7 @@ from goafem_dolfinx.quadrature.rules import physical
 
 @dataclass(frozen=True, eq=False)
 class CoefficientFunction:
-    """A real function on the domain. The same on every rank.
+    """A real function on the straight cells. The same on every rank.
 
     Attributes:
         key: The problem-file key that it came from.
@@ -37,7 +38,8 @@ class CoefficientFunction:
         modes: For a value that names parameters, what the multiplier of each parameter m
             multiplies. All the rest then describes the value where the multipliers are zero.
         mixed: The terms in which the place and the parameters do not come apart, as a formula in
-            both. The modes of an interpolation's factors only come near to them.
+            both, at the body's own x. The modes of an interpolation's factors only come
+            near to them.
     """
 
     key: str
@@ -147,7 +149,8 @@ def _datum(
     if isinstance(value, ufl.form.BaseForm | dolfinx.fem.Form):
         raise InputError(f"{key}: a form is not a value. Give f alone, and not f * v * dx.")
     if callable(value):
-        return _from_rule(lambda x, _: value(x), trace(value, mesh.dim), mesh, key, facets)
+        traced = (formula := trace(value, mesh.dim)) and on_the_body(formula, mesh)
+        return _from_rule(lambda *at: value(mesh.placed(*at)), traced, mesh, key, facets)
     if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         value = value.item()
     if isinstance(value, np.ndarray | list | tuple):
@@ -215,7 +218,9 @@ def smooth(rule: Rule, key: str) -> CoefficientFunction:
     return CoefficientFunction(key, rule, Formula("smooth", (), rule))
 
 
-def _piecewise(function: PiecewisePolynomial | NormalComponent, key: str) -> CoefficientFunction:
+def _piecewise(
+    function: PiecewisePolynomial | NormalComponent | OfTheBody, key: str
+) -> CoefficientFunction:
     return smooth(function, key) if function.per_cell is None else cellwise(function.per_cell, key)
 
 
@@ -247,7 +252,8 @@ def _from_formula(
     written: Formula, mesh: InitialMesh, key: str, facets: np.ndarray | None
 ) -> CoefficientFunction:
     (traced,) = formulas_of(written.evaluate, mesh.dim)
-    result = _from_rule(written.evaluate, None if traced.is_sampled else traced, mesh, key, facets)
+    known = None if traced.is_sampled else on_the_body(traced, mesh)
+    result = _from_rule(on_the_body(written, mesh).evaluate, known, mesh, key, facets)
     varies_in_cells = any(part.name in ("coordinate", "smooth") for part in traced.nodes)
     return result if varies_in_cells else _by_zone(result, mesh, key)
 

@@ -91,6 +91,7 @@ class _Cosines(Modes):
         self, mesh: InitialMesh, decay: float, amplitude: float, terms: int | None
     ) -> None:
         self._dim, self._decay, self._amplitude = mesh.dim, decay, amplitude
+        self._placed = mesh.placed
         self._low, self._high = mesh.x.min(axis=0), mesh.x.max(axis=0)
         self.terms, self.head = terms, terms or _SAMPLED
         self.tail = 0.0 if terms else abs(amplitude) * _zeta(decay, self.head + 1)
@@ -104,7 +105,7 @@ class _Cosines(Modes):
         amplitudes, frequencies = self._describe(modes)
         values = np.empty((len(modes), x.shape[1]))
         table = np.ones((3, max(frequencies.max(), 1) + 1, _BLOCK))
-        x = np.ascontiguousarray(x, dtype=float)
+        x = np.ascontiguousarray(self._placed(x, cells), dtype=float)
         _products(amplitudes, frequencies, frequencies.max(axis=0), x, table, values)
         return values
 

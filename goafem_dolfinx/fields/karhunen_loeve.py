@@ -76,7 +76,7 @@ class KarhunenLoeveField(RandomField):
         def bound(basis: Eigenfunctions, captured: float) -> BoundField:
             terms = len(basis.eigenvalues)
             laws = arguments.one_each(self.distribution, terms, parameters)
-            modes = SplineModes(basis, np.sqrt([law.variance for law in laws[:terms]]), std)
+            modes = SplineModes(mesh, basis, np.sqrt([law.variance for law in laws[:terms]]), std)
             return BoundField(mesh, mean, modes, laws, True, captured, named)
 
         return Correlation.of(self).expanded(mesh, bound, False)
@@ -220,9 +220,13 @@ class SplineModes(Modes):
     """The modes std sqrt(lambda_m) phi_m, over some divisors."""
 
     def __init__(
-        self, basis: Eigenfunctions, divisors: np.ndarray | float, std: CoefficientFunction
+        self,
+        mesh: InitialMesh,
+        basis: Eigenfunctions,
+        divisors: np.ndarray | float,
+        std: CoefficientFunction,
     ) -> None:
-        coefficients = basis.coefficients / divisors
+        coefficients, self._placed = basis.coefficients / divisors, mesh.placed
         self._grid, self._coefficients, self._std = basis.grid, coefficients, std
         self._last: tuple[np.ndarray, np.ndarray] = (np.zeros(0), coefficients[:, :0])
         self.key, self.head = std.key, coefficients.shape[1]
@@ -230,13 +234,13 @@ class SplineModes(Modes):
 
     def mode(self, m: int) -> CoefficientFunction:
         spline = Formula(
-            "smooth", (), lambda x, _: self._grid.evaluate(self._coefficients[:, [m]], x)[0]
+            "smooth", (), lambda *at: self._splines(self._coefficients[:, [m]], *at)[0]
         )
         return CoefficientFunction(self.key, super().mode(m).rule, spline * self._std.formula)
 
     def square(self) -> CoefficientFunction:
-        def splines(x: np.ndarray, _: np.ndarray) -> np.ndarray:
-            return np.square(self._grid.evaluate(self._coefficients, x)).sum(axis=0)
+        def splines(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+            return np.square(self._splines(self._coefficients, x, cells)).sum(axis=0)
 
         formula = Formula("smooth", (), splines) * power(self._std.formula, 2)
         return CoefficientFunction(self.key, super().square().rule, formula)
@@ -249,9 +253,12 @@ class SplineModes(Modes):
         # Callers ask for the same modes on chunk after chunk.
         if not np.array_equal(modes, self._last[0]):
             self._last = modes.copy(), self._coefficients.take(modes, axis=1)
-        values = self._grid.evaluate(self._last[1], x)
+        values = self._splines(self._last[1], x, cells)
         values *= std
         return values
+
+    def _splines(self, coefficients: np.ndarray, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return self._grid.evaluate(coefficients, self._placed(x, cells))
 
     def advice(self, factor: float) -> str:
         advice, std = f"Multiply std by less than {rounded_down(factor)}", self._std.per_cell

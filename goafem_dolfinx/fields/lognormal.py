@@ -93,7 +93,9 @@ class LognormalField(RandomField):
         unit = 1.0 if self.log10_std is None else 1 / math.log(10)
 
         def bound(basis: Eigenfunctions, captured: float) -> BoundField:
-            return BoundLognormal(mesh, median, SplineModes(basis, unit, rest[0]), captured, named)
+            return BoundLognormal(
+                mesh, median, SplineModes(mesh, basis, unit, rest[0]), captured, named
+            )
 
         return Correlation.of(self).expanded(mesh, bound, not parameters)
 

@@ -16,6 +16,7 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.expressions.formula import Formula, lifted, node
 from goafem_dolfinx.expressions.from_ufl import differentiated, from_ufl
 from goafem_dolfinx.expressions.nesting import deep_stack
+from goafem_dolfinx.fields.body import OfTheBody, body_normal, inverse_jacobian
 from goafem_dolfinx.fields.piecewise import NormalComponent, PiecewisePolynomial
 from goafem_dolfinx.meshes.initial import InitialMesh
 
@@ -33,7 +34,7 @@ def ufl_formula(
     mesh: InitialMesh,
     key: str,
     facets: np.ndarray | None,
-    piecewise: Callable[[PiecewisePolynomial | NormalComponent], Formula],
+    piecewise: Callable[[PiecewisePolynomial | NormalComponent | OfTheBody], Formula],
 ) -> Formula:
     """The formula of a scalar expression, with the current values of its constants. Collective.
 
@@ -50,7 +51,19 @@ def ufl_formula(
         terminal, component, axes = _taken_apart(part)
         if isinstance(terminal, dolfinx.fem.Function):
             polynomial = PiecewisePolynomial(_component(terminal, component, key), mesh, key)
-            return piecewise(reduce(PiecewisePolynomial.derivative, axes, polynomial))
+            if not (axes and mesh.warp):
+                return piecewise(reduce(PiecewisePolynomial.derivative, axes, polynomial))
+            if len(axes) > 1:
+                raise InputError(
+                    f"{key}: on curved cells, a Function has only its first derivatives. "
+                    "Interpolate the higher one into a Function."
+                )
+            parts = (
+                piecewise(polynomial.derivative(i))
+                * piecewise(inverse_jacobian(mesh.warp, i, *axes))
+                for i in range(mesh.dim)
+            )
+            return sum(parts, lifted(0))
         if isinstance(terminal, ufl.FacetNormal):
             _require_on(msh, terminal, key)
             if facets is None or (facets & mesh.inner).any():
@@ -58,6 +71,8 @@ def ufl_formula(
                     f"{key}: FacetNormal has a value on the boundary only, and this is needed "
                     "inside the domain."
                 )
+            if mesh.warp:
+                return piecewise(body_normal(mesh, facets, component[0]))
             return piecewise(NormalComponent(mesh, facets, component[0]))
         return _plain_leaf(part, msh, key)
 

@@ -185,4 +185,5 @@ class Subdivision:
             point_data=dict(zip(old.point_data, vertices.T[old.dim :].copy(), strict=True)),
             origin=origin,
             axisymmetric=old.axisymmetric,
+            warp=old.warp and old.warp.on(x[cells], parents),
         )

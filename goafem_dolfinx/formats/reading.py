@@ -59,7 +59,7 @@ def read_mesh(
 ) -> Domain:
     """Read a mesh with its materials, parts and data. Collective; only rank 0 opens the file.
 
-    Curved cells are straightened and other shapes are split into triangles or tetrahedra, with a
+    Second-order cells stay curved. Other shapes are split into triangles or tetrahedra, with a
     notice in the logger ``goafem_dolfinx``.
 
     Args:

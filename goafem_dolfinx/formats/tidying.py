@@ -1,4 +1,4 @@
-"""From the contents of a mesh file to a mesh of straight simplices."""
+"""From the contents of a mesh file to a mesh of simplices."""
 
 import functools
 from dataclasses import replace
@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from goafem_dolfinx._support.names import listing
-from goafem_dolfinx.formats import gluing, splitting
+from goafem_dolfinx.formats import curving, gluing, splitting
 from goafem_dolfinx.formats.contents import (
     POSITION,
     UNTAGGED,
@@ -24,6 +24,7 @@ from goafem_dolfinx.meshes.arrays import Rows
 from goafem_dolfinx.meshes.distribute import MeshArrays
 from goafem_dolfinx.meshes.simplices import facet_corners, row_numbers
 from goafem_dolfinx.meshes.validity import boundary_facets, own_coordinates
+from goafem_dolfinx.meshes.warp import STRAIGHTENED
 
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")
 _PLURALS = {
@@ -52,6 +53,7 @@ def tidy(contents: Contents, key: str, merge: bool = False) -> MeshArrays:
     solid, sides = _gathered(_in_order(contents.blocks), dim), _gathered(contents.blocks, dim - 1)
     _announce(contents, solid, dim)
     x = _coordinates(contents, solid, dim, key)
+    bulges = curving.bulges_of(solid, x)
     places = functools.cache(functools.partial(gluing.places, x, solid))
 
     apart = gluing.share_no_node(solid, len(x))
@@ -92,6 +94,8 @@ def tidy(contents: Contents, key: str, merge: bool = False) -> MeshArrays:
     point_data = {name: _with_centres(v, centres)[used] for name, v in point_data.items()}
     traced = (same[corners] == corners).all() and not any(map(len, centres))
     point_rows = Rows(np.flatnonzero(used), len(x)) if traced else None
+    if bulges and np.abs(bulges.vectors).max() > 1e-14 * np.abs(arrays.x).max():
+        arrays = replace(arrays, bulges=bulges._replace(ends=number[same[bulges.ends]]))
     return replace(arrays, point_data=point_data, point_rows=point_rows)
 
 
@@ -120,9 +124,9 @@ def _joined(simplices: list[CellBlock], dim: int) -> CellBlock:
 
 
 def _announce(contents: Contents, solid: list[CellBlock], dim: int) -> None:
-    """Say what becomes of the elements that are not straight simplices or their facets."""
-    if any(block.nodes.shape != block.corners.shape for block in solid):
-        contents.notices.append("its curved cells were straightened; only their corners are kept.")
+    """Say what becomes of the elements that are not simplices or their facets."""
+    if any(b.nodes.shape != b.corners.shape and not curving.is_second_order(b) for b in solid):
+        contents.notices.append(STRAIGHTENED)
     for shape, plural in _PLURALS.items():
         corners = [np.sort(block.corners, axis=1) for block in solid if block.shape == shape]
         if count := sum(row_numbers(rows).max() + 1 for rows in corners):

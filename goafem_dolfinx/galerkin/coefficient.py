@@ -16,6 +16,7 @@ from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.expansion import weighted
 from goafem_dolfinx.galerkin.lower import LowerField
+from goafem_dolfinx.galerkin.strain import Strain, StrainTables, directions, mean_factors
 from goafem_dolfinx.galerkin.tables import Table
 from goafem_dolfinx.galerkin.weights import VOLUME, area_moments, cells_on
 from goafem_dolfinx.meshes import polynomials
@@ -39,6 +40,7 @@ class CoefficientTables:
     """A :class:`Table` of moments for each mode in use, on all nodes or on the ``roots_only``.
 
     The modes' moments have the ``degree``, and their squares' the degree ``squares``, unless None.
+    The diffusion of a curved body has a ``strain``, and then tables of a_m times each part of that.
     """
 
     face = VOLUME
@@ -52,8 +54,10 @@ class CoefficientTables:
         degree: int,
         squares: int | None,
         roots_only: bool = False,
+        strain: Strain | None = None,
     ) -> None:
-        self.field, self.forest, self.degree = field, forest, degree
+        self.field, self.forest, self.degree, self.strain = field, forest, degree, strain
+        self._strained: dict[int, StrainTables] = {}
         self._resolution, self._squares = resolution, squares
         self._nodes = LeafMeshes.initial(forest).nodes if roots_only else None
         self._caches: dict[int, NodeCache] = {}
@@ -71,6 +75,19 @@ class CoefficientTables:
         values, squares = self._caches[m].arrays
         return Table(self.degree, values, squares, rows=self._caches[m].rows)
 
+    def strained(self, m: int) -> list[tuple[np.ndarray, Table]]:
+        """Each direction t_k of the strain with the table of a_m e_k, if there is a strain."""
+        if not self.strain:
+            return []
+        return list(zip(directions(self.forest.dim), self._strained[m].tables, strict=True))
+
+    def mean_factors(self, leaf_meshes: LeafMeshes) -> np.ndarray | None:
+        """On each cell, the factor C of the mean of I + E, if there is a strain. Collective."""
+        if not self.strain:
+            return None
+        means, where = self.means(leaf_meshes), (self.forest.dim, leaf_meshes.nodes)
+        return mean_factors(means, [table.means(*where) for _, table in self.strained(EXPECTED)])
+
     def means(self, leaf_meshes: LeafMeshes) -> np.ndarray:
         """The mean of E[a] on each cell. Collective."""
         self.update([])
@@ -80,8 +97,8 @@ class CoefficientTables:
         """Extend the tables of E[a] and of some modes to the forest's new nodes. Collective."""
         forest, degrees = self.forest, (self.degree, self._squares)
         shapes = [(0 if n is None else polynomials.size(forest.dim, n),) for n in degrees]
-        caches = {}
-        for m in (EXPECTED, *map(int, modes)):
+        caches, modes = {}, [EXPECTED, *map(int, modes)]
+        for m in modes:
             if (constants := self._constant_values(m)) is None:
                 caches[m] = self._caches[m] = self._caches.get(m) or NodeCache(forest, *shapes)
             elif m not in self._constants:
@@ -91,10 +108,16 @@ class CoefficientTables:
         batch = _BATCH[self._resolution.precise] if self.face == VOLUME else 2**31
         with together(forest.comm):
             update_caches(caches, self._moments, batch, self._nodes)
+            for m in modes if self.strain else ():
+                if self.strain and m not in self._strained:
+                    f, quadrature = self.function(m), self._quadrature
+                    self._strained[m] = StrainTables(self.strain, f, quadrature, *degrees)
+                self._strained[m].update(self._nodes)
 
     def forget_modes(self) -> None:
         """Free the tables of all but E[a]. The next :meth:`update` of a mode computes it anew."""
         self._caches = {m: cached for m, cached in self._caches.items() if m == EXPECTED}
+        self._strained = {m: tables for m, tables in self._strained.items() if m == EXPECTED}
 
     def _constant_values(self, m: int) -> np.ndarray | None:
         """A mode's value on each initial cell, if its moments are the same on all descendants."""

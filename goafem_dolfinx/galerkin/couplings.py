@@ -24,8 +24,9 @@ from goafem_dolfinx._support.allocation import grown
 from goafem_dolfinx._support.jit import constant, helper, kernel, signed, unsigned
 from goafem_dolfinx._support.vectors import add_to, load_of, store, zeros
 from goafem_dolfinx.chaos.indices import CouplingMatrices
-from goafem_dolfinx.galerkin.element import Tabulation
+from goafem_dolfinx.galerkin.element import Derivative, Tabulation
 from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.galerkin.strain import directions
 from goafem_dolfinx.galerkin.tables import Product, Table, integrate, product, row_of
 from goafem_dolfinx.meshes.leaf_meshes import Walk, merge, offsets_of
 from goafem_dolfinx.meshes.transfer import DEPTHS, Prolongation, push_down
@@ -74,7 +75,14 @@ class BlockAssembler:
                 product(dim, term.coefficient.degree, degree, degree),
                 Prolongation.of(dofmap.forest, degree),
             )
-            self._terms.append((term.coefficient, local))
+            along = []
+            if term.coefficient.strain:
+                one = Derivative(1, 0).tabulated(space.discretisation.element)
+                along = [
+                    local._replace(tabulation=one, frames=local.frames @ direction[:, None])
+                    for direction in directions(dim)
+                ]
+            self._terms.append((term.coefficient, [local, *along]))
 
     def of(
         self, chosen: Sequence[CouplingMatrices], tests: np.ndarray, trials: np.ndarray
@@ -105,12 +113,13 @@ class BlockAssembler:
     ) -> dict[tuple[int, int], list[_Summand]]:
         """The summands of each block, by its test and its trial index."""
         pairs = defaultdict(list)
-        for (coefficient, local), couplings in zip(self._terms, chosen, strict=True):
+        for (coefficient, each), couplings in zip(self._terms, chosen, strict=True):
             between = np.isin(couplings.test, tests) & np.isin(couplings.trial, trials)
             for m, of_mode in couplings.take(between).by_parameter():
-                table = coefficient.table(m)
+                tables = [coefficient.table(m), *(table for _, table in coefficient.strained(m))]
                 for a, b, _, weight in zip(*(array.tolist() for array in of_mode), strict=True):
-                    pairs[a, b].append((local, table, self._scale * weight))
+                    for local, table in zip(each, tables, strict=True):
+                        pairs[a, b].append((local, table, self._scale * weight))
         return pairs
 
     def _by_test(self, pairs: dict[tuple[int, int], list[_Summand]]) -> Iterator[Entries]:

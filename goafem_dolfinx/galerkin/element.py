@@ -66,6 +66,10 @@ class Broken(NamedTuple):
     degree: int
     coefficients: np.ndarray
 
+    def along(self, direction: np.ndarray) -> "Broken":
+        """The component of these vectors along a direction."""
+        return self._replace(coefficients=self.coefficients @ direction[:, None])
+
     def squares(self, face: int = VOLUME) -> np.ndarray:
         """The integral of each function's square, shape (cells, functions).
 

@@ -98,6 +98,18 @@ class Flux:
                 parts = parts if affine else summed_by_test(trial, of_mode)
             for functions, entries in parts:
                 self.add_weighted(coefficient.table(m), functions, entries, coefficient.face)
+                self.add_strained(coefficient.strained(m), functions, entries)
+
+    def add_strained(
+        self, tables: Sequence[tuple[np.ndarray, Table]], trial: Broken, couplings: CouplingMatrices
+    ) -> None:
+        """Add g f t (t · D w_nu) for each entry, and each direction t with its table of f."""
+        for direction, table in tables:
+            shape = self.degree, self.moments.shape[2], 1, bool(len(self.oscillation))
+            part = Flux(self.leaf_meshes, *shape)
+            part.add_weighted(table, trial.along(direction), couplings)
+            self.moments += part.moments * direction
+            self.oscillation += part.oscillation * (direction @ direction)
 
     def add_weighted(
         self, table: Table, trial: Broken, couplings: CouplingMatrices, face: int = VOLUME

@@ -11,6 +11,7 @@ from goafem_dolfinx.galerkin.element import VALUE, Derivative
 from goafem_dolfinx.galerkin.exponential import LognormalOperator
 from goafem_dolfinx.galerkin.lower import LowerField
 from goafem_dolfinx.galerkin.metric import Metric
+from goafem_dolfinx.galerkin.strain import Strain
 from goafem_dolfinx.galerkin.weights import VOLUME, faces_of
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.problem.binding import BoundProblem
@@ -22,7 +23,8 @@ class Term:
 
     Between two indices it is Σ g ∫ a_m (D u) · (D v), over their coupling entries (m, g). Assembly
     and residuals know no more of a term than that. u has the degree ``trial``, and v at most
-    ``test``. The integral is over the volume, or over one ``face`` of the field's cells.
+    ``test``. The integral is over the volume, or over one ``face`` of the field's cells. On curved
+    cells, the diffusion also has a ``strain`` between its two derivatives.
 
     Attributes:
         coefficient: The moments of the modes on all nodes.
@@ -39,6 +41,7 @@ class Term:
         trial: int,
         test: int,
         face: int = VOLUME,
+        strain: Strain | None = None,
     ) -> None:
         self.field, self.derivative, self.face = field, derivative, face
         self.exponential = None
@@ -48,8 +51,8 @@ class Term:
         # An estimator that tests with a higher degree also measures what that degree misses.
         settings = forest, resolution, of_u + of_v, 2 * of_u if test > trial else None
         if face == VOLUME:
-            self.coefficient = CoefficientTables(field, *settings)
-            self.initial_coefficient = CoefficientTables(field, *settings, roots_only=True)
+            self.coefficient = CoefficientTables(field, *settings, False, strain)
+            self.initial_coefficient = CoefficientTables(field, *settings, True, strain)
         else:
             assert isinstance(field, LowerField)
             self.coefficient = self.initial_coefficient = FacetTables(field, *settings, face)
@@ -75,7 +78,9 @@ class Operator(tuple[Term, ...]):
         """The bilinear form of a problem, for trial and test functions of some degrees."""
         settings, laws = (forest, resolution, trial, test), problem.field.distribution
         metric = None if problem.anisotropy is None else Metric.of(problem.anisotropy)
-        terms = [Term(problem.field, Derivative(1, metric=metric), *settings)]
+        warp, inverses = problem.mesh.warp, metric.inverses if metric else None
+        strain = Strain(warp, problem.anisotropy, inverses) if warp else None
+        terms = [Term(problem.field, Derivative(1, metric=metric), *settings, strain=strain)]
         # Values have a higher degree than gradients, too high for linear elements' cheap rule.
         settings = forest, Resolution.of(forest.mesh, precise=True), trial, test
         if problem.reaction is not None:

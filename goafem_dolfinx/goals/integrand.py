@@ -19,9 +19,10 @@ from goafem_dolfinx.expressions.formula import Formula, truth
 from goafem_dolfinx.expressions.nesting import deep_stack
 from goafem_dolfinx.expressions.operations import CONDITIONS
 from goafem_dolfinx.expressions.tracing import SymbolicPoints, Traced, formulas_of
+from goafem_dolfinx.fields.body import body_normal, inverse_jacobian, position
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, cellwise
-from goafem_dolfinx.fields.measure import measure, weighted
+from goafem_dolfinx.fields.measure import as_function, measure, weighted
 from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.piecewise import NormalComponent
 from goafem_dolfinx.fields.ufl_values import ParameterSymbol
@@ -33,8 +34,9 @@ from goafem_dolfinx.problem.quantities import Integral, PointValue
 from goafem_dolfinx.quadrature.adaptive import Resolution, adapted_rule
 from goafem_dolfinx.quadrature.rules import PointFunction
 
-#: The symbol for the body's measure, by dimension.
+#: The symbols for the body's measure and for the entries of J⁻¹, by dimension.
 _MEASURES = {dim: symbol(dim) for dim in (2, 3)}
+_INVERSES = {dim: {symbol(dim): ij for ij in np.ndindex(dim, dim)} for dim in (2, 3)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +175,7 @@ def _on_the_body(integrand: Integrand) -> Integrand:
     """An integrand with the body's measure in its window."""
     if integrand.is_of_parameters:
         return integrand
-    window = weighted(integrand.window, integrand.mesh)
+    window = weighted(integrand.window, integrand.mesh, integrand.facets)
     return replace(integrand, window=window, cells=window.per_cell)
 
 
@@ -232,19 +234,21 @@ def bind_point_value(quantity: PointValue, mesh: InitialMesh) -> Integrand:
             f"goal.radius: {radius:g} is too small to resolve. Give {least:.1g} or more."
         )
 
-    def bump(x: np.ndarray, _: np.ndarray) -> np.ndarray:
-        gap = 1 - np.square((x[: mesh.dim] - centre[:, None]) / radius).sum(axis=0)
+    def bump(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        gap = 1 - np.square((mesh.placed(x, cells)[: mesh.dim] - centre[:, None]) / radius).sum(
+            axis=0
+        )
         result, inside = np.zeros(len(gap)), np.flatnonzero(gap > 0)
         result[inside] = np.exp(-1 / gap[inside])
         return result
 
     window = CoefficientFunction("goal.point", bump, Formula("sampled", (), bump))
-    integrand = _trace(lambda u, x: u, mesh)
-    return _on_the_body(Integrand(mesh, integrand, {}, window, None, None, True, (centre, radius)))
+    integrand, focus = _trace(lambda u, x: u, mesh), (mesh.preimage(centre), radius)
+    return _on_the_body(Integrand(mesh, integrand, {}, window, None, None, True, focus))
 
 
 def outward_normal(mesh: InitialMesh, facets: np.ndarray) -> PointFunction:
-    """The unit normal, shape (dim, n), at points on some boundary facets."""
+    """The straight cells' unit normal, shape (dim, n), at points on some boundary facets."""
     components = [NormalComponent(mesh, facets, axis) for axis in range(mesh.dim)]
 
     def normal(x: np.ndarray, cells: np.ndarray) -> Any:
@@ -263,6 +267,10 @@ def _trace(integrand: Any, mesh: InitialMesh) -> Pointwise:
     key, dim = "goal.integrand", mesh.dim
     u, a, gradient = symbol(dim), symbol(dim), [symbol(dim) for _ in range(dim)]
     own = a / _MEASURES[dim] if measure(mesh) else a
+    turned = gradient
+    if mesh.warp:  # The variables are the derivatives along the straight cells' axes.
+        entries = _INVERSES[dim].items()
+        turned = [sum(s * gradient[i] for s, (i, j) in entries if j == k) for k in range(dim)]
     for arguments in ((u, coordinates(dim)), (u, coordinates(dim), own)):
         try:
             inspect.signature(integrand).bind(*arguments)
@@ -271,7 +279,7 @@ def _trace(integrand: Any, mesh: InitialMesh) -> Pointwise:
         try:
             with deep_stack(key):
                 expression = lowered(integrand(*arguments), key)
-                expression = ufl.replace(expression, {ufl.grad(u): ufl.as_vector(gradient)})
+                expression = ufl.replace(expression, {ufl.grad(u): ufl.as_vector(turned)})
         except InputError:
             raise
         except (TypeError, ValueError, IndexError) as error:
@@ -299,7 +307,10 @@ def _indicator(region: CoefficientFunction) -> CoefficientFunction:
 
 def _terminal(terminal: Any, mesh: InitialMesh, facets: np.ndarray | None) -> PointFunction:
     if isinstance(terminal, ufl.SpatialCoordinate):
-        return lambda x, _: x
+        axes = range(mesh.dim)
+        return _vector([position(mesh.warp, k) for k in axes]) if mesh.warp else lambda x, _: x
+    if mesh.warp and terminal in _INVERSES[mesh.dim]:
+        return as_function(inverse_jacobian(mesh.warp, *_INVERSES[mesh.dim][terminal]))
     if terminal is _MEASURES[mesh.dim] and (factor := measure(mesh)):
         return factor
     if isinstance(terminal, dolfinx.fem.Constant):
@@ -307,11 +318,22 @@ def _terminal(terminal: Any, mesh: InitialMesh, facets: np.ndarray | None) -> Po
     if isinstance(terminal, dolfinx.fem.Function):
         return bind_value(terminal, mesh, "goal.integrand")
     if isinstance(terminal, ufl.FacetNormal) and facets is not None:
+        if mesh.warp:
+            return _vector([body_normal(mesh, facets, k).formula for k in range(mesh.dim)])
         return outward_normal(mesh, facets)
     raise InputError(
         f"goal.integrand: {type(terminal).__name__} is not supported here. Use u, x, a, DOLFINx "
         "constants and functions and, on a boundary, the normal."
     )
+
+
+def _vector(components: list[Formula]) -> PointFunction:
+    def values(x: np.ndarray, cells: np.ndarray) -> Any:
+        if isinstance(x, SymbolicPoints):
+            return Traced([[formula] for formula in components])
+        return np.array([formula.evaluate(x, cells) for formula in components])
+
+    return values
 
 
 def _require_support(window: CoefficientFunction, mesh: InitialMesh) -> None:

@@ -1,7 +1,9 @@
 """From plain arrays to a distributed DOLFINx mesh with tags."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -11,7 +13,15 @@ import numpy as np
 from goafem_dolfinx.meshes.arrays import AT_POINTS, Rows, functions
 from goafem_dolfinx.meshes.domain import Domain
 from goafem_dolfinx.meshes.export import coordinate_element, in_place
-from goafem_dolfinx.meshes.simplices import centroids, find_simplices, hilbert_order
+from goafem_dolfinx.meshes.simplices import centroids, find_simplices, hilbert_order, row_numbers
+from goafem_dolfinx.meshes.warp import edge_ends
+
+
+class Bulges(NamedTuple):
+    """The two ends of some edges, and how far the middle of each lies from that of its chord."""
+
+    ends: np.ndarray
+    vectors: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +39,7 @@ class MeshArrays:
         cell_rows: Which of the file's cells each cell is, or is a piece of, if that is known.
         point_rows: Which of the file's nodes each vertex is, if that is known.
         axisymmetric: Whether it is the section of a body of revolution.
+        bulges: Those of the edges, if it is of second order. Any other edge is straight.
     """
 
     x: np.ndarray
@@ -43,6 +54,7 @@ class MeshArrays:
     cell_rows: Rows | None = None
     point_rows: Rows | None = None
     axisymmetric: bool = False
+    bulges: Bulges | None = None
 
 
 def distribute(comm: MPI.Comm, arrays: MeshArrays) -> Domain:
@@ -58,8 +70,13 @@ def distribute(comm: MPI.Comm, arrays: MeshArrays) -> Domain:
     rows, length = arrays.point_rows or (np.arange(len(arrays.x)), len(arrays.x))
     x, vertex = np.zeros((length, dim)), np.zeros(length, dtype=np.int64)
     x[rows], vertex[rows] = arrays.x, np.arange(len(rows))
-    local_cells, local_x = rows[arrays.cells[mine]], np.array_split(x, comm.size)[comm.rank]
-    element, partitioner = coordinate_element(dim), in_place(comm, len(mine))
+    nodes, degree = rows[arrays.cells], 1
+    if arrays.bulges:  # The nodes on the edges follow the file's.
+        edges, middles = _edges(arrays, arrays.bulges)
+        nodes, x, degree = np.hstack([nodes, length + edges]), np.vstack([x, middles]), 2
+        vertex = np.pad(vertex, (0, len(middles)))
+    local_cells, local_x = nodes[mine], np.array_split(x, comm.size)[comm.rank]
+    element, partitioner = coordinate_element(dim, degree), in_place(comm, len(mine))
     msh = dolfinx.mesh.create_mesh(comm, local_cells, element, local_x, partitioner=partitioner)
     cells = order[msh.topology.original_cell_index]
     vertices = vertex[msh.geometry.input_global_indices]
@@ -73,14 +90,15 @@ def distribute(comm: MPI.Comm, arrays: MeshArrays) -> Domain:
     if len(arrays.facets):
         msh.topology.create_connectivity(dim - 1, dim)
         local = np.arange(msh.topology.connectivity(dim - 1, 0).num_nodes, dtype=np.int32)
-        nodes = dolfinx.mesh.entities_to_geometry(msh, dim - 1, local).reshape(-1, dim)
+        nodes = dolfinx.mesh.entities_to_geometry(msh, dim - 1, local)
+        nodes = nodes.reshape(-1, math.comb(dim - 1 + degree, degree))[:, :dim]
         tagged = find_simplices(vertices[nodes], arrays.facets)
         values = arrays.facet_tags[tagged[tagged >= 0]].astype(np.int32)
         facet_tags = dolfinx.mesh.meshtags(msh, dim - 1, local[tagged >= 0], values)
         facet_tags.name = "facet_tags"
     data = functions(msh, arrays.cell_data, cells[:, None])
     at_points = {name + AT_POINTS * (name in data): a for name, a in arrays.point_data.items()}
-    data |= functions(msh, at_points, vertices[msh.geometry.dofmaps[0]])
+    data |= functions(msh, at_points, vertices[msh.geometry.dofmaps[0][:, : dim + 1]])
     kinds = {"cell": arrays.cell_rows, "point": arrays.point_rows}
     lengths = {kind: known.length for kind, known in kinds.items() if known}
     return Domain(
@@ -89,3 +107,13 @@ def distribute(comm: MPI.Comm, arrays: MeshArrays) -> Domain:
         axisymmetric=arrays.axisymmetric,
         _lengths=lengths,
     )
+
+
+def _edges(arrays: MeshArrays, bulges: Bulges) -> tuple[np.ndarray, np.ndarray]:
+    """A number for each edge of each cell, and the middle of the curved edge with each number."""
+    ends = np.sort(arrays.cells[:, edge_ends(arrays.x.shape[1])], axis=2).reshape(-1, 2)
+    numbers = row_numbers(ends)
+    distinct = ends[np.unique(numbers, return_index=True)[1]]
+    listed = find_simplices(distinct, bulges.ends)
+    middles = arrays.x[distinct].mean(axis=1) + bulges.vectors[listed] * (listed >= 0)[:, None]
+    return numbers.reshape(len(arrays.cells), -1), middles

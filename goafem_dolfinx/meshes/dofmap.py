@@ -123,6 +123,14 @@ class DofMap:
         result[dofs] = values
         return result
 
+    def in_the_body(self) -> np.ndarray:
+        """The :meth:`coordinates` of all points, as the map of a curved body moves them."""
+        x, mesh = self.coordinates(), self.forest.mesh
+        if not mesh.warp:
+            return x
+        columns = np.pad(x.T, ((0, 3 - mesh.dim), (0, 0)))
+        return mesh.placed(columns, self.leaf_meshes.roots[self.places()[0]])[: mesh.dim].T.copy()
+
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """A cell that has each dof, and the dof's local number in that cell."""
         places = np.empty(len(self), dtype=np.int64)

@@ -12,6 +12,7 @@ import numpy.typing as npt
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx.meshes.arrays import functions
+from goafem_dolfinx.meshes.warp import Warp
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,8 @@ class Domain:
     def point_function(self, values: npt.ArrayLike) -> dolfinx.fem.Function:
         """The piecewise linear function with a value for each node of the mesh file. Collective."""
         geometry = self.mesh.geometry
-        rows = np.asarray(geometry.input_global_indices)[geometry.dofmaps[0]]
+        vertices = geometry.dofmaps[0][:, : self.mesh.topology.dim + 1]
+        rows = np.asarray(geometry.input_global_indices)[vertices]
         return self._function(values, "point", rows)
 
     def _function(self, values: npt.ArrayLike, kind: str, rows: np.ndarray) -> dolfinx.fem.Function:
@@ -94,5 +96,11 @@ class Domain:
         return functions(self.mesh, {key: array}, rows)[key]
 
 
+@dataclass(frozen=True, eq=False)
 class StoredDomain(Domain):
-    """The domain of a stored result. It was solved on, so its cells are taken as they are."""
+    """The domain of a stored result. It was solved on, so its cells are taken as they are.
+
+    They are the straight ones, and ``warp`` is the map to the body if that is curved.
+    """
+
+    warp: Warp | None = field(default=None, kw_only=True)

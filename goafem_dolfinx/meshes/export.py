@@ -28,9 +28,10 @@ class Exported:
 
 
 @cache
-def coordinate_element(dim: int) -> basix.ufl._ElementBase:
-    """The coordinate element of straight triangles or tetrahedra."""
-    return basix.ufl.element("Lagrange", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
+def coordinate_element(dim: int, degree: int = 1) -> basix.ufl._ElementBase:
+    """The coordinate element of straight triangles or tetrahedra, or of curved ones."""
+    cell = ("triangle", "tetrahedron")[dim - 2]
+    return basix.ufl.element("Lagrange", cell, degree, shape=(dim,))
 
 
 def in_place(comm: MPI.Comm, cells: int) -> Callable[..., object]:
@@ -40,8 +41,9 @@ def in_place(comm: MPI.Comm, cells: int) -> Callable[..., object]:
 
 
 def export(dofmap: DofMap) -> Exported:
-    """Build the DOLFINx mesh of a stack of one mesh, from its vertices. Collective.
+    """Build the DOLFINx mesh of a stack of one mesh, from its points. Collective.
 
+    Those of degree 1 give the straight cells, and those of degree 2 the body's curved ones.
     It holds several MPI communicators, so keep few alive, and drop them on all ranks alike.
     """
     forest, comm = dofmap.forest, dofmap.forest.comm
@@ -49,7 +51,8 @@ def export(dofmap: DofMap) -> Exported:
     numbers = np.zeros(len(dofmap), dtype=np.int64)
     numbers[dofmap.owned] = before(comm, owned) + np.arange(owned)
     cells = dofmap.combine(numbers)[dofmap.of_cells]
-    x = forest.trees.x[dofmap.vertices[dofmap.owned]]
+    x = (dofmap.coordinates() if dofmap.degree == 1 else dofmap.in_the_body())[dofmap.owned]
     partitioner = in_place(comm, len(cells)) if comm.size > 1 else None
-    msh = dolfinx.mesh.create_mesh(comm, cells, coordinate_element(forest.dim), x, partitioner)
+    element = coordinate_element(forest.dim, dofmap.degree)
+    msh = dolfinx.mesh.create_mesh(comm, cells, element, x, partitioner)
     return Exported(msh, msh.topology.original_cell_index - before(comm, len(cells)))

@@ -11,6 +11,7 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded
 from goafem_dolfinx._support.parallel import together
+from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.conformity import require_conforming
 from goafem_dolfinx.meshes.domain import Domain, StoredDomain
 from goafem_dolfinx.meshes.initial import InitialMesh, Origin
@@ -18,6 +19,7 @@ from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.meshes.parts import Predicate, select_facets
 from goafem_dolfinx.meshes.simplices import facet_corners, find_simplices, geometric_order, place
 from goafem_dolfinx.meshes.validity import boundary_facets, own_coordinates, radii
+from goafem_dolfinx.meshes.warp import STRAIGHTENED, Warp, edge_ends
 
 WHOLE_BOUNDARY = "boundary"
 
@@ -64,6 +66,7 @@ def initial_mesh(
         materials=_groups(domain.materials, cell_tags if tagged else cell_tags[:0], "materials"),
         origin=Origin(msh, order, vertices),
         axisymmetric=bool(domain.axisymmetric),
+        warp=_warp(domain, x, order, vertices),
     )
     if not isinstance(domain, StoredDomain):
         _check_conformity(mesh)
@@ -96,8 +99,22 @@ def _check_cell_type(msh: dolfinx.mesh.Mesh) -> None:
             f"mesh: its cells are of type {name}, but refinement by bisection "
             "needs a 2D mesh of triangles or a 3D mesh of tetrahedra. Create it with those."
         )
-    if msh.geometry.cmaps[0].degree > 1:
-        notify(msh.comm, "mesh: curved cells were straightened; only their vertices are kept.")
+    if msh.geometry.cmaps[0].degree > 2:
+        notify(msh.comm, f"mesh: {STRAIGHTENED}")
+
+
+def _warp(domain: Domain, x: np.ndarray, order: np.ndarray, vertices: np.ndarray) -> Warp | None:
+    """The map of a second-order mesh, on cells in some order with some ``vertices``. Collective."""
+    msh, dim = domain.mesh, x.shape[1]
+    if isinstance(domain, StoredDomain):
+        return domain.warp
+    if msh.geometry.cmaps[0].degree != 2:
+        return None
+    nodes = msh.geometry.dofmaps[0][: msh.topology.index_map(dim).size_local]
+    middles = _all(msh.comm, msh.geometry.x[nodes, :dim])[order]
+    first, second = np.moveaxis(vertices.argsort(axis=1)[:, edge_ends(dim)], 2, 0)
+    numbers = polynomials.products(dim, 1, 1)[first, second]
+    return Warp.of(x[np.sort(vertices)], np.take_along_axis(middles, numbers[..., None], axis=1))
 
 
 def _check_conformity(mesh: InitialMesh) -> None:

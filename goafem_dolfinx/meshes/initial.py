@@ -17,6 +17,7 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import look_up
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.meshes.simplices import barycentric, facet_corners, row_numbers, signed_volumes
+from goafem_dolfinx.meshes.warp import Warp
 
 #: A barycentric coordinate within this of zero counts as zero. Typed coordinates are no better.
 SLACK = 1e-9
@@ -56,6 +57,7 @@ class InitialMesh:
         point_data: The named arrays with a value for each vertex.
         origin: The way back to the user's mesh, which :meth:`gather` takes.
         axisymmetric: Whether it is the section of a body of revolution, with x as the radius.
+        warp: The map to the curved body, if some cells are curved. All else is of straight ones.
     """
 
     comm: MPI.Comm
@@ -69,6 +71,7 @@ class InitialMesh:
     point_data: Mapping[str, np.ndarray] = field(default_factory=dict)
     origin: Origin | None = None
     axisymmetric: bool = False
+    warp: Warp | None = None
 
     @property
     def dim(self) -> int:
@@ -120,7 +123,17 @@ class InitialMesh:
     def has_cells_of(self, other: "InitialMesh") -> bool:
         """Whether another mesh has the same cells, of the same body. Tags may differ."""
         same = np.array_equal(self.x, other.x) and np.array_equal(self.cells, other.cells)
-        return same and self.axisymmetric == other.axisymmetric
+        return (
+            same and self.axisymmetric == other.axisymmetric and _are_alike(self.warp, other.warp)
+        )
+
+    def placed(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Where some points of the straight cells, shape (3, n), lie in the body."""
+        return x + self.warp.displacement(x, cells) if self.warp else x
+
+    def preimage(self, point: np.ndarray) -> np.ndarray:
+        """Where a point of the body lies in the straight cells. One outside is in none of them."""
+        return self.warp.preimage(point) if self.warp else point
 
     def material(self, name: str | int, key: str) -> np.ndarray:
         """A mask over the cells of a material, given by its name in any case or by its tag.
@@ -161,8 +174,9 @@ class InitialMesh:
         return mask & ~self.inner
 
     def contains(self, point: npt.ArrayLike) -> bool:
-        """Whether a point lies in the closed domain. Coordinates past ``dim`` are ignored."""
-        return bool(len(self.cells_at(np.asarray(point, dtype=float)[: self.dim])[0]))
+        """Whether a point lies in the closed body. Coordinates past ``dim`` are ignored."""
+        x = self.preimage(np.asarray(point, dtype=float)[: self.dim])
+        return bool(len(self.cells_at(x)[0]))
 
     def cells_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cells whose closure holds a point, and its barycentric coordinates in each."""
@@ -205,3 +219,11 @@ class InitialMesh:
         local = function.x.array[V.dofmap.list[:owned]].astype(np.float64)
         values = np.concatenate(self.comm.allgather(local))
         return V.element.basix_element, values[self.origin.cells], self.x[self.origin.vertices]
+
+
+def _are_alike(one: Warp | None, other: Warp | None) -> bool:
+    """Whether two maps on the same cells agree, but for the rounding of a subdivision."""
+    if not (one and other):
+        return one is other
+    size = np.abs(one.displacements).max()
+    return np.allclose(one.displacements, other.displacements, rtol=0, atol=1e-9 * size)

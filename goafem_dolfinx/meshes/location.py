@@ -12,7 +12,7 @@ from goafem_dolfinx.meshes.simplices import place
 
 
 class Location(NamedTuple):
-    """A point, an initial cell that holds it, and its barycentric coordinates there."""
+    """A point of the straight cells, one that holds it, and its barycentric coordinates there."""
 
     x: np.ndarray
     cell: int
@@ -57,19 +57,19 @@ def locate(point: Any, mesh: InitialMesh, key: str) -> Location:
         x = np.empty(0)
     if not mesh.dim <= len(x) <= 3 or x[mesh.dim :].any() or not np.isfinite(x).all():
         raise InputError(f"{key}: give {mesh.dim} coordinates, not {brief(point)}.")
-    x = x[: mesh.dim]
+    given, x = x[: mesh.dim], mesh.preimage(x[: mesh.dim])
     cells, weights = mesh.cells_at(x)
     if not len(cells):
         box = " × ".join(f"[{axis.min():.6g}, {axis.max():.6g}]" for axis in mesh.x.T)
         raise InputError(
-            f"{key}: {x.tolist()} lies outside the domain, whose bounding box is {box}. "
+            f"{key}: {given.tolist()} lies outside the domain, whose bounding box is {box}. "
             "Give a point inside it."
         )
     weights = np.where(weights > SLACK, weights, 0.0)
     leading = mesh.cells[cells[0], weights[0].argmax()]
     if not (mesh.cells[cells] == leading).any(axis=1).all():
         raise InputError(
-            f"{key}: {place(x)} lies on a crack, where u has a value on each side. Move it a "
+            f"{key}: {place(given)} lies on a crack, where u has a value on each side. Move it a "
             "little to one side."
         )
     return Location(x, int(cells[0]), weights[0] / weights[0].sum())

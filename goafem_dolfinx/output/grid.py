@@ -58,7 +58,7 @@ class Gatherer:
         numbers = np.zeros(len(dofmap), dtype=np.int64)
         numbers[dofmap.owned] = np.arange(counts.sum()) + np.repeat(shifts, counts)
         self._numbers = dofmap.combine(numbers)
-        self._x = dofmap.coordinates()
+        self._x = dofmap.in_the_body()
 
     def grid(self, mesh: int = 0) -> Grid:
         """The mesh with a given number in the stack."""

@@ -16,6 +16,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from goafem_dolfinx.adaptivity.targets import Target
 from goafem_dolfinx.expressions.formula import Formula
+from goafem_dolfinx.fields.body import OfTheBody
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.piecewise import NormalComponent, PiecewisePolynomial
@@ -175,6 +176,8 @@ class _Digester:
                 return self._any([a for a in vars(part).values() if isinstance(a, np.ndarray)])
             case NormalComponent():
                 return _joined(f"normal {part.axis}")
+            case OfTheBody():
+                return _joined(f"body {part.name}")
             case list() | tuple():
                 return _joined("list", *map(self._any, part))
         self._is_traced = False

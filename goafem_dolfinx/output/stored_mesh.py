@@ -11,6 +11,7 @@ from goafem_dolfinx._support.files import Arrays
 from goafem_dolfinx.meshes.distribute import MeshArrays, distribute
 from goafem_dolfinx.meshes.domain import Domain, StoredDomain
 from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.meshes.warp import Warp
 
 _ARRAYS = ("x", "cells", "cell_tags", "facets")
 #: The header lists the names of each kind, and an array has a row for each. Format 1 has neither.
@@ -31,6 +32,8 @@ def mesh_arrays(mesh: InitialMesh) -> Arrays:
     """The mesh's arrays in the checkpoint."""
     masks = np.array(list(mesh.parts.values()), dtype=bool).reshape(-1, len(mesh.facets))
     arrays = {name: getattr(mesh, name) for name in _ARRAYS} | {"parts": masks}
+    if mesh.warp:
+        arrays["displacements"] = mesh.warp.displacements
     for kind in _DATA:
         if data := getattr(mesh, kind):
             arrays[kind] = np.array(list(data.values()))
@@ -45,6 +48,10 @@ def stored_mesh(
         dict(zip(header.get(kind, ()), arrays.get(f"mesh/{kind}", ()), strict=True))
         for kind in _DATA
     )
+    corners, displacements = (
+        arrays["mesh/x"][arrays["mesh/cells"]],
+        arrays.get("mesh/displacements"),
+    )
     return InitialMesh(
         comm,
         **{name: arrays[f"mesh/{name}"] for name in _ARRAYS},  # type: ignore[arg-type]
@@ -53,6 +60,7 @@ def stored_mesh(
         cell_data=cell_data,
         point_data=point_data,
         axisymmetric=header.get("axisymmetric", False),
+        warp=None if displacements is None else Warp(corners, displacements),
     )
 
 
@@ -70,4 +78,4 @@ def domain_of(mesh: InitialMesh) -> Domain:
         *(mesh.materials, boundaries, mesh.cell_data, mesh.point_data),
         axisymmetric=mesh.axisymmetric,
     )
-    return StoredDomain(**vars(distribute(mesh.comm, arrays)))
+    return StoredDomain(**vars(distribute(mesh.comm, arrays)), warp=mesh.warp)

@@ -7,7 +7,7 @@ ones, so a cubic cell is written as the linear pieces between its points.
 import io
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -16,6 +16,8 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from goafem_dolfinx._support.parallel import together
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.transfer import interpolate
 from goafem_dolfinx.output.grid import Gatherer, Grid
 from goafem_dolfinx.output.layout import COLLECTION, MODES, STATISTICS
 from goafem_dolfinx.output.manifest import Manifest
@@ -76,24 +78,26 @@ def write_fields(solution: SolutionData, folder: str | Path) -> list[str]:
     stems = comm.bcast(stems)
 
     collection = Element("Grid", Name=MODES, GridType="Collection", CollectionType="Spatial")
-    gatherer = Gatherer(solution.dofmap)
+    dofmap, shown = _shown(solution.dofmap)
+    gatherer, values = Gatherer(dofmap), shown(solution.values[:, :2])
     for k, stem in enumerate(stems):
         grid = gatherer.grid(k)
-        u, z = gatherer.values(solution.values[solution.dofmap.of_mesh(k), :2], k).T
+        u, z = gatherer.values(values[dofmap.of_mesh(k)], k).T
         with together(comm):
             if comm.rank == 0:
                 content = _Content.of(grid, {"u": u, "z": z})
                 _write(manifest, Path(stem), content)
                 collection.append(_element(Path(stem).name, f"{stem}.h5", content))
 
-    gatherer, statistics = Gatherer(solution.common), Statistics.of(solution)
-    grid, variance = gatherer.grid(), gatherer.values(statistics.variance)
-    fields = {"mean": gatherer.values(statistics.mean), "variance": variance}
+    dofmap, shown = _shown(solution.common)
+    gatherer, statistics = Gatherer(dofmap), Statistics.of(solution)
+    grid, variance = gatherer.grid(), gatherer.values(shown(statistics.variance))
+    fields = {"mean": gatherer.values(shown(statistics.mean)), "variance": variance}
     fields["std"] = np.sqrt(variance)
     labels = {}
     for m in np.sort(statistics.leading()[:_MOST_SOBOL_FIELDS]):
         for total in (False, True):
-            sobol = statistics.sobol(m, total).astype(np.float32)
+            sobol = shown(statistics.sobol(m, total)).astype(np.float32)
             fields[name := sobol_name(inputs.name(m), total)] = gatherer.values(sobol)
             labels[name] = inputs.label(m)
     with together(comm):
@@ -101,6 +105,19 @@ def write_fields(solution: SolutionData, folder: str | Path) -> list[str]:
             _write(manifest, Path(STATISTICS[0]), _Content.of(grid, fields)._replace(labels=labels))
             manifest.write(COLLECTION, _document(collection), flush=False)
     return [f"{stem}.xdmf" for stem in stems]
+
+
+def _shown(dofmap: DofMap) -> tuple[DofMap, Callable[[np.ndarray], np.ndarray]]:
+    """The points to write, and what takes values to them. Curved cells need quadratic ones."""
+    if dofmap.degree > 1 or not dofmap.forest.mesh.warp:
+        return dofmap, lambda values: values
+    finer = DofMap(dofmap.leaf_meshes, 2)
+
+    def raised(values: np.ndarray) -> np.ndarray:
+        columns = np.ascontiguousarray(values[:, None] if values.ndim == 1 else values)
+        return interpolate(dofmap, columns, finer).reshape(-1, *values.shape[1:])
+
+    return finer, raised
 
 
 def _free(manifest: Manifest, stem: str) -> str:

@@ -16,7 +16,7 @@ from goafem_dolfinx.fields.anisotropy import Tensors, anisotropy
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction, bind_value
 from goafem_dolfinx.fields.lognormal import MAX_LOG_STD
-from goafem_dolfinx.fields.measure import weighted
+from goafem_dolfinx.fields.measure import weighted, weighted_flux
 from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.named import bind_affine, bind_certain, declared
 from goafem_dolfinx.fields.text import entries
@@ -120,6 +120,9 @@ class BoundProblem:
         keys += [f"the distribution of {n}" for n, p in named.items() if not p.germ.has_chaos]
         keys += ["correlated parameters"] * (named.correlation is not None)
         keys += ["an uncertain anisotropy"] * bool(self.tensors)
+        keys += ["a lognormal field on curved cells"] * bool(
+            self.field.is_lognormal and self.mesh.warp
+        )
         keys += ["a value that is not affine"] * bool(named.interpolations)
         return keys[0] if keys else None
 
@@ -235,16 +238,18 @@ def _bind(
         mesh=mesh,
         field=coefficient.with_values(lambda *_: data.pop(0)).bind(mesh, len(modes), named),
         source=weighted(source, mesh),
-        flux=tuple(weighted(component, mesh) for component in flux),
+        flux=weighted_flux(flux, mesh),
         source_modes=tuple(weighted(mode, mesh) for mode in modes),
         dirichlet=conditions.dirichlet,
-        neumann=tuple((mask, weighted(g, mesh)) for mask, g in conditions.neumann),
+        neumann=tuple((mask, weighted(g, mesh, mask)) for mask, g in conditions.neumann),
         goal=next(iter(every_goal(problem.goal).values())).goal,
         uncut=uncut,
         anisotropy=tensors.get(()) if is_certain else None,
         tensors={} if is_certain else tensors,
         reaction=None if reaction.is_zero else weighted(reaction, mesh),
-        robin=tuple(part._replace(h=weighted(part.h, mesh)) for part in conditions.robin),
+        robin=tuple(
+            part._replace(h=weighted(part.h, mesh, part.facets)) for part in conditions.robin
+        ),
         points=points,
         parameters=named,
         goals=goals,

@@ -159,7 +159,7 @@ class Trainer:
             matrix = self._matrix(functions, task)
             return matrix[:size, :size][np.tri(size, dtype=bool)], matrix[size:].copy()
 
-        matrices = dealt(self._comm, blocks, pieces)
+        pieces, matrices = _merged(pieces, dealt(self._comm, blocks, pieces))
         count, quantities = len(solver.lift.vectors), []
         for k, reading in enumerate(solver.readings):
             affine, test = reading.affine, ENERGY if reading.is_energy else NO_TEST
@@ -230,10 +230,26 @@ class Trainer:
             for column, k in enumerate(self._outflows, start=width - len(self._outflows)):
                 if term.derivative.order and (test := self._solver.readings[k].test):
                     fields[..., column] += test[1][cells].mT
-            tensor = None if piece.tensor is None else piece.tensor[start : start + _CELLS]
+            tensor = term.tensor if piece.tensor is None else piece.tensor[start : start + _CELLS]
             weighted = term.weighted(moments, fields, degree, degree, tensor)
             matrix += fields.reshape(-1, width).T @ weighted.reshape(-1, width)
         return matrix
+
+
+def _merged(
+    pieces: Sequence[tuple[AffineTerm, Piece]], matrices: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> tuple[list[tuple[AffineTerm, Piece]], list[tuple[np.ndarray, np.ndarray]]]:
+    """Pieces and their matrices, with those of a strain added to the first with the same factor."""
+    kept, sums = list[tuple[AffineTerm, Piece]](), list[tuple[np.ndarray, np.ndarray]]()
+    first: dict[tuple, int] = {}
+    for (term, piece), (inner, border) in zip(pieces, matrices, strict=True):
+        k = first.setdefault((piece.parameters, piece.patch), len(kept))
+        if term.tensor is None or k == len(kept):
+            kept.append((term, piece))
+            sums.append((inner, border))
+        else:
+            sums[k] = sums[k][0] + inner, sums[k][1] + border
+    return kept, sums
 
 
 def _keys(points: np.ndarray, duals: Sequence[int]) -> list[tuple[bytes, tuple[int, ...]]]:

@@ -14,6 +14,7 @@ from goafem_dolfinx.galerkin.forms import Summand
 from goafem_dolfinx.galerkin.lower import separated
 from goafem_dolfinx.galerkin.projection import Layer
 from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.galerkin.strain import Strain, StrainTables, dyads
 from goafem_dolfinx.galerkin.weights import Weight
 from goafem_dolfinx.goals.binding import Basic
 from goafem_dolfinx.goals.extreme import BoundExtreme
@@ -26,14 +27,22 @@ from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.packing import serial_forest
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.quantities import Integral
-from goafem_dolfinx.quadrature.adaptive import Resolution
+from goafem_dolfinx.quadrature.adaptive import Resolution, typical_size
+from goafem_dolfinx.quadrature.nodes import NodeQuadrature
 from goafem_dolfinx.quadrature.rules import physical
 from goafem_dolfinx.reduced.forms import Affine
 from goafem_dolfinx.reduced.freezing import frozen_at
 from goafem_dolfinx.reduced.patches import Patches
 from goafem_dolfinx.reduced.quantities import Excess, QuantityReader, on_facets, tested
 from goafem_dolfinx.reduced.rules import MeshRule
-from goafem_dolfinx.reduced.terms import AffineTerm, LognormalTerm, by_patch, pieces_of
+from goafem_dolfinx.reduced.terms import (
+    AffineTerm,
+    LognormalTerm,
+    Piece,
+    by_patch,
+    pieces_of,
+    table_pieces,
+)
 from goafem_dolfinx.reduced.witnesses import Witnesses, witnesses_of
 
 MEAN = Indices.of([()])
@@ -137,28 +146,67 @@ class Equation:
         return Affine.of(parts, len(dofmap))
 
     def terms(self, leaf_meshes: LeafMeshes) -> list[AffineTerm]:
-        """The diffusion on a mesh, and then the term that takes values, if there is one."""
+        """The diffusion on a mesh, any summands of its strain, and any term that takes values."""
         degree = 2 * self.discretisation.element.degree + 1
         lower = [
             piece for m, weight, *_ in self._lower for piece in pieces_of(m, weight, leaf_meshes)
         ]
         return [
-            self._diffusion(leaf_meshes, degree - 2),
+            *self._diffusion(leaf_meshes, degree - 2),
             *([AffineTerm(VALUE, leaf_meshes, degree, lower)] if lower else []),
         ]
 
-    def _diffusion(self, leaf_meshes: LeafMeshes, degree: int) -> AffineTerm:
+    def _diffusion(self, leaf_meshes: LeafMeshes, degree: int) -> list[AffineTerm]:
         field, gradient = self.problem.field, self.discretisation.operator.diffusion.derivative
         if field.is_lognormal and self._zones is None:
             layer = Layer(leaf_meshes, self.discretisation.element.degree, [])
             rule = MeshRule(leaf_meshes, Quadrature(self._cutter, field, layer, 3).points())
-            return LognormalTerm(gradient, rule, degree, field)
-        pieces = [piece for part in self._conductivity for piece in pieces_of(*part, leaf_meshes)]
-        if self._zones is None:
-            return AffineTerm(gradient, leaf_meshes, degree, pieces)
-        patches, labels = self._zones
-        pieces = [part for p in pieces for part in by_patch(p, labels[leaf_meshes.roots[p.cells]])]
-        return AffineTerm(gradient, leaf_meshes, degree, pieces, patches)
+            term = LognormalTerm(gradient, rule, degree, field)
+            return [term, *(term.strained(self._strains) if self._strains else ())]
+
+        def affine(pieces: list[Piece], tensor: np.ndarray | None = None) -> AffineTerm:
+            patches, labels = self._zones or (None, None)
+            if labels is not None:
+                pieces = [
+                    q for p in pieces for q in by_patch(p, labels[leaf_meshes.roots[p.cells]])
+                ]
+            return AffineTerm(gradient, leaf_meshes, degree, pieces, patches, tensor)
+
+        terms = [affine([p for part in self._conductivity for p in pieces_of(*part, leaf_meshes)])]
+        for _, tables in self._strained:
+            tables.update(leaf_meshes.nodes)
+        for k, dyad in enumerate(dyads(self.forest.dim)):
+            each = (table_pieces(m, tables.tables[k], leaf_meshes) for m, tables in self._strained)
+            if pieces := [piece for part in each for piece in part if piece.moments.any()]:
+                terms.append(affine(pieces, dyad[None]))
+        return terms
+
+    @cached_property
+    def _strains(self) -> dict[tuple[int, ...], Strain]:
+        """On a curved body, the strain of each summand of K."""
+        strain, tensors = (
+            self.discretisation.operator.diffusion.coefficient.strain,
+            self.problem.tensors,
+        )
+        if strain is None:
+            return {}
+        return {m: Strain(strain.warp, tensor) for m, tensor in tensors.items()} or {(): strain}
+
+    @cached_property
+    def _strained(self) -> list[tuple[tuple[int, ...], StrainTables]]:
+        """The products of the conductivity's summands with those strains."""
+        mesh, degree, result = self.forest.mesh, 2 * self.discretisation.element.degree - 1, []
+        resolution = Resolution.of(mesh, precise=True)
+        for m, f in self.problem.field.separated(self._count) if self._strains else ():
+            for n, strain in self._strains.items():
+                sizes = np.ones(len(mesh.cells))
+                if self.problem.tensors:
+                    sizes = np.abs(self.problem.tensors[n]).max(axis=(1, 2))
+                quadrature = NodeQuadrature(
+                    self.forest, sizes * typical_size(f, mesh, resolution), resolution
+                )
+                result.append((m + n, StrainTables(strain, f, quadrature, degree, None)))
+        return result
 
     @cached_property
     def _zones(self) -> tuple[Patches, np.ndarray] | None:

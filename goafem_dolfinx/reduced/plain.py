@@ -1,5 +1,6 @@
 """Plain finite element solves on one mesh, one value of the parameters at a time."""
 
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.reduced.cholesky import Refactorised
 from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.reduced.pattern import Pattern
+from goafem_dolfinx.reduced.terms import AffineTerm
 
 _SOLVES = 6  # The most that iterative refinement makes with one factor.
 
@@ -41,6 +43,10 @@ class PlainSolution(NamedTuple):
     matrix: sparse.csr_array
     u: np.ndarray
     rest: np.ndarray
+
+    def parts(self) -> Iterator[tuple[AffineTerm, np.ndarray, np.ndarray | None]]:
+        """Each term, with its coefficient's moments and any matrix between its derivatives."""
+        return _parts(self.solver.terms, self.moments, self.tensor)
 
     def quantity(self, k: int) -> float:
         """The value of quantity k."""
@@ -93,10 +99,10 @@ class PlainSolver(ExitStack):
         element, tensors = self.space.discretisation.element, self.equation.problem.tensors
         moments, count = [term.moments(xi) for term in self.terms], len(self._pattern.rows)
         tensor = tensor_at(tensors, xi)[self.space.leaf_meshes.roots] if tensors else None
-        parts = zip(self.terms, moments, (tensor, None), self._places, strict=False)
+        parts = zip(_parts(self.terms, moments, tensor), self._places, strict=True)
         entries = sum(
             np.bincount(places, term.matrices(table, element, k).ravel(), count)
-            for term, table, k, places in parts
+            for (term, table, k), places in parts
         )
         return moments, tensor, self._pattern.matrix(np.asarray(entries))
 
@@ -220,11 +226,21 @@ class PlainSolver(ExitStack):
 
     def _correction(self, sample: PlainSolution, k: int) -> np.ndarray | float:
         """∫ a g · ∇φ_i for the field g that an outflow adds to its test function's gradient."""
-        test, dofmap, term = self.readings[k].test, self.space.dofmap, self.terms[0]
+        test, dofmap = self.readings[k].test, self.space.dofmap
         assert test is not None
-        if not len(cells := np.flatnonzero(test[1].any(axis=(1, 2)))):
-            return 0.0
-        field, degree = test[1][cells].mT[..., None], dofmap.degree - 1
-        tensor = None if sample.tensor is None else sample.tensor[cells]
-        moments = term.weighted(sample.moments[0][cells], field, degree, degree, tensor)
-        return term.tested(dofmap, moments, cells)[:, 0]
+        acts, degree, result = test[1].any(axis=(1, 2)), dofmap.degree - 1, []
+        for term, table, tensor in sample.parts():
+            if term.derivative.order and len(rows := np.flatnonzero(acts[term.cells])):
+                cells = term.cells[rows]
+                own = tensor if tensor is None or tensor is term.tensor else tensor[cells]
+                field = test[1][cells].mT[..., None]
+                moments = term.weighted(table[rows], field, degree, degree, own)
+                result.append(term.tested(dofmap, moments, cells)[:, 0])
+        return sum(result, 0.0)
+
+
+def _parts(
+    terms: Sequence[AffineTerm], moments: Sequence[np.ndarray], tensor: np.ndarray | None
+) -> Iterator[tuple[AffineTerm, np.ndarray, np.ndarray | None]]:
+    """The first term has the tensor of an uncertain K, and the others have their own."""
+    return zip(terms, moments, [tensor, *(term.tensor for term in terms[1:])], strict=True)

@@ -1,10 +1,12 @@
 """The operator at one value of the parameters, on one mesh that this rank holds whole.
 
 It has two terms: the diffusion, and all that takes values, which is the reaction and the Robin
-parts. Each is known by the moments of its coefficient on the cells (``meshes/polynomials.py``).
+parts. A curved body adds the summands of its strain. Each is known by the moments of its
+coefficient on the cells (``meshes/polynomials.py``).
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -15,6 +17,8 @@ from goafem_dolfinx.chaos.scores import padded
 from goafem_dolfinx.fields.anisotropy import Tensors
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.galerkin.element import Derivative, Element
+from goafem_dolfinx.galerkin.strain import Strain, dyads
+from goafem_dolfinx.galerkin.tables import Table
 from goafem_dolfinx.galerkin.weights import VOLUME, Weight
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.dofmap import DofMap
@@ -48,6 +52,7 @@ class AffineTerm:
         degree: The degree of the moments, which is enough to test with one more than u has.
         pieces: The summands θ_k(y) c_k(x) of c, if it is such a sum.
         patches: The patches of a lognormal factor on c.
+        tensor: For a summand of a curved body's strain, the matrix between the two derivatives.
     """
 
     def __init__(
@@ -57,11 +62,12 @@ class AffineTerm:
         degree: int,
         pieces: Sequence[Piece],
         patches: Patches | None = None,
+        tensor: np.ndarray | None = None,
     ) -> None:
         self.derivative, self.leaf_meshes, self.degree = derivative, leaf_meshes, degree
-        self.pieces, self.patches = pieces, patches
+        self.pieces, self.patches, self.tensor = pieces, patches, tensor
         self.cells = np.arange(len(leaf_meshes.nodes))
-        if not derivative.order:
+        if not derivative.order or tensor is not None:
             self.cells = np.unique(np.concatenate([piece.cells for piece in pieces]))
         frames = derivative.frames(leaf_meshes)
         shape = len(leaf_meshes.nodes), *frames.shape[1:]
@@ -82,7 +88,10 @@ class AffineTerm:
     def means(self, xi: np.ndarray, moments: np.ndarray) -> dict[int, np.ndarray]:
         """The integral of c over the volume of each of all cells: inside, or by local facet."""
         if self.derivative.order:
-            return {VOLUME: self.integrals(moments) / self.leaf_meshes.volumes}
+            volumes = self.leaf_meshes.volumes
+            return {
+                VOLUME: np.bincount(self.cells, self.integrals(moments), len(volumes)) / volumes
+            }
         result, theta = dict[int, np.ndarray](), self.factors(xi)[:, 0]
         for factor, (_, _, face, cells, table, _) in zip(theta, self.pieces, strict=True):
             means = result.setdefault(face, np.zeros(len(self.leaf_meshes.nodes)))
@@ -179,6 +188,17 @@ class LognormalTerm(AffineTerm):
         self._exponents = field.exponents(np.array(self._modes), rule.x, rule.roots)
         self._separated: dict[int, tuple[Sequence[Piece], Patches]] = {}
 
+    def strained(self, strains: Mapping[tuple[int, ...], Strain]) -> Iterator["LognormalTerm"]:
+        """The summands of the strain, given that of each summand of K."""
+        rows = {
+            n: strain.components(self._rule.x, self._rule.roots) for n, strain in strains.items()
+        }
+        for k, dyad in enumerate(dyads(self.leaf_meshes.forest.dim)):
+            term = copy.copy(self)
+            term._parts = [(m + n, a * e[k]) for m, a in self._parts for n, e in rows.items()]
+            term.tensor, term._separated = dyad[None], {}
+            yield term
+
     def moments(self, xi: np.ndarray) -> np.ndarray:
         return self._rule.moments(self._values(xi, np.s_[:])[:, 0], self.degree)
 
@@ -216,10 +236,17 @@ def pieces_of(
 ) -> Iterator[Piece]:
     """A weight on a mesh: in the volume, or on each local facet that it has."""
     for face, table, *_ in weight.parts():
-        rows = table.rows_of(leaf_meshes.nodes)
-        if len(cells := np.flatnonzero(rows >= 0)):
-            moments = table.values[rows[cells]] * leaf_meshes.volumes[cells, None]
-            yield Piece(parameters, -1, face, cells, moments)
+        yield from table_pieces(parameters, table, leaf_meshes, face)
+
+
+def table_pieces(
+    parameters: tuple[int, ...], table: Table, leaf_meshes: LeafMeshes, face: int = VOLUME
+) -> Iterator[Piece]:
+    """A table on a mesh, unless it has none of its cells."""
+    rows = table.rows_of(leaf_meshes.nodes)
+    if len(cells := np.flatnonzero(rows >= 0)):
+        moments = table.values[rows[cells]] * leaf_meshes.volumes[cells, None]
+        yield Piece(parameters, -1, face, cells, moments)
 
 
 def with_tensors(pieces: Sequence[Piece], tensors: Tensors, roots: np.ndarray) -> list[Piece]:

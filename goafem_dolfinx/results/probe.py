@@ -21,10 +21,11 @@ def coefficients_at(surrogate: SolutionData, point: np.ndarray, key: str) -> np.
     leaf_meshes, mesh = dofmap.leaf_meshes, surrogate.initial
     if len(point) != mesh.dim:
         raise InputError(f"{key}: give {mesh.dim} coordinates in {mesh.dim}D, not {len(point)}.")
+    given, point = point, mesh.preimage(point)
     depth = barycentric(mesh.x[mesh.cells], point).min(axis=1)
     if not depth.max() >= -1e-9:
         raise InputError(
-            f"{key}: {place(point)} is outside the domain, which lies between "
+            f"{key}: {place(given)} is outside the domain, which lies between "
             f"{place(mesh.x.min(axis=0))} and {place(mesh.x.max(axis=0))}. Give a point in it."
         )
     cells = np.flatnonzero(leaf_meshes.roots == depth.argmax())

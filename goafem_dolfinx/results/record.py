@@ -148,6 +148,7 @@ def describe(problem: Problem, bound: BoundProblem, goals: Sequence[Target]) -> 
     spread = f"lognormal, with a standard deviation of ln a up to {field.log_std:.3g}"
     facts = {
         "Initial mesh": f"{len(mesh.cells):,} {cells}, {len(mesh.x):,} vertices",
+        "Curved cells": f"{mesh.warp.is_curved.sum():,}" if mesh.warp else "",
         "Axisymmetric": "x is the radius, and y the axis" * mesh.axisymmetric,
         "Cut along interfaces": f"from {len(bound.uncut.cells):,} {cells}" if bound.uncut else "",
         "Sampled data": sampled_data(bound, goals),

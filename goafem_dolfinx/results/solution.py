@@ -163,7 +163,10 @@ class SolutionData:
         else:
             for stale in equal:
                 del self._alive[stale]
-            exported = export(dofmap if dofmap.degree == 1 else DofMap(dofmap.leaf_meshes))
+            order = 2 if self.initial.warp else 1
+            exported = export(
+                dofmap if dofmap.degree == order else DofMap(dofmap.leaf_meshes, order)
+            )
             tags = dofmap.forest.mesh.cell_tags[dofmap.leaf_meshes.roots[exported.cells]]
             msh = exported.mesh
             self._alive[msh] = _Layout(digest, exported.cells, tags)

@@ -50,7 +50,7 @@ class Bubbles:
         self.solver, self._test = solver, equation.space(leaf_meshes, 1)
         self._load, self._lift = equation.load(self._test.dofmap), equation.lift(self._test.dofmap)
         self._readings = [reader.on(self._test) for reader in equation.readers]
-        self._frames = [term.derivative.frames(leaf_meshes) for term in solver.terms]
+        self._frames = {d: d.frames(leaf_meshes) for d in {t.derivative for t in solver.terms}}
         self._exact: Bubbles | None = None
         self.cross_points = CrossPoints(equation, solver.terms[0])
 
@@ -159,14 +159,15 @@ class Bubbles:
         An outflow's ``test`` adds its field to the gradient of the second function.
         """
         result = np.zeros((len(tested), values.shape[1]))
-        for term, moments in zip(self.solver.terms, sample.moments, strict=True):
-            _, degree, fields = term.derivative.of(trial, values)
-            if test and term.derivative.order:
-                fields[:, :, 1] += test[1]
-            if sample.tensor is not None and term.derivative.order:
-                fields = fields @ sample.tensor[:, None]
+        broken = {derivative: derivative.of(trial, values) for derivative in self._frames}
+        if test:
+            broken[self.solver.terms[0].derivative].coefficients[:, :, 1] += test[1]
+        for term, moments, tensor in sample.parts():
+            _, degree, fields = broken[term.derivative]
             cells, count, other = term.cells, len(term.cells), tested.degree - term.derivative.order
             fields = fields[cells] if count < len(fields) else fields
+            if tensor is not None:
+                fields = fields @ tensor[:, None]
             fluxes = term.weighted(
                 moments, fields.reshape(count, 1, fields.shape[1], -1), degree, other
             )
@@ -176,12 +177,16 @@ class Bubbles:
         return result
 
     def _stiffness(self, sample: PlainSolution) -> Stiffness:
-        dofmap, terms, every = self._test.dofmap, self.solver.terms, list(self._frames)
-        if sample.tensor is not None:
-            every[0] = every[0] @ np.linalg.cholesky(sample.tensor)
-        parts = [
-            AveragedTerm(term.derivative, face, frames, means, means)
-            for term, frames, moments in zip(terms, every, sample.moments, strict=True)
-            for face, means in term.means(sample.xi, moments).items()
-        ]
+        """The terms by their means on the cells. The strain's go into the diffusion's frames."""
+        dofmap, parts, tensor = self._test.dofmap, list[AveragedTerm](), sample.tensor
+        for term, moments, _ in sample.parts():
+            frames = self._frames[term.derivative]
+            for face, means in term.means(sample.xi, moments).items():
+                if term.tensor is None:
+                    parts.append(AveragedTerm(term.derivative, face, frames, means, means))
+                else:
+                    tensor = np.eye(dofmap.forest.dim) if tensor is None else tensor
+                    tensor = tensor + (means / parts[0].means)[:, None, None] * term.tensor
+        if tensor is not None:
+            parts[0] = parts[0]._replace(frames=parts[0].frames @ np.linalg.cholesky(tensor))
         return Stiffness(Element.of(dofmap), dofmap.of_cells, dofmap.leaf_meshes.volumes, parts)

@@ -18,6 +18,16 @@ def reach(field: BoundField, active: int) -> int:
     return field.mode_count(2 * active + 24)
 
 
+def conductance(problem: BoundProblem, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """K at points, shape (n, dim, dim). On the straight cells of a curved body, J⁻¹ K J⁻ᵀ."""
+    mesh, given = problem.mesh, problem.anisotropy
+    K = np.tile(np.eye(mesh.dim), (len(cells), 1, 1)) if given is None else given[cells]
+    if not mesh.warp:
+        return K
+    inverses = mesh.warp.inverse_jacobians(x, cells)[0].transpose(2, 0, 1)
+    return inverses @ K @ inverses.mT
+
+
 class CoefficientTerms:
     """The terms of the coefficient for the first so many parameters.
 

@@ -17,13 +17,15 @@ from petsc4py import PETSc
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.quadrature.rules import gauss, physical
-from goafem_dolfinx.validation.coefficient import CoefficientTerms
+from goafem_dolfinx.validation.coefficient import CoefficientTerms, conductance
 from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.separated import Separated, pieces, products
 from goafem_dolfinx.validation.triangulation import Patch, Subcells, data_degree
 
 #: The most unknowns for which a Cholesky factor beats algebraic multigrid in 3D.
 FACTORISABLE_3D = 20_000
+#: On curved cells, the matrix J⁻¹ K J⁻ᵀ is interpolated in this degree.
+_CURVED_DEGREE = 3
 
 
 class Forms:
@@ -52,9 +54,13 @@ class Forms:
         self._a = dolfinx.fem.Function(dolfinx.fem.functionspace(msh, self._element))
         u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
         flux = self._a * ufl.grad(u)
-        if problem.anisotropy is not None:
-            tensors = dolfinx.fem.functionspace(msh, ("DG", 0, problem.anisotropy.shape[1:]))
-            K, values = dolfinx.fem.Function(tensors), problem.anisotropy[space.mesh.roots]
+        if problem.anisotropy is not None or problem.mesh.warp:
+            dim, order = space.mesh.dim, _CURVED_DEGREE if problem.mesh.warp else 0
+            tensors = dolfinx.fem.functionspace(msh, ("DG", order, (dim, dim)))
+            x = tensors.element.interpolation_points
+            x = np.column_stack([1 - x.sum(axis=1), x]) @ space.mesh.corners
+            K = dolfinx.fem.Function(tensors)
+            values = conductance(problem, physical(x), space.mesh.roots.repeat(x.shape[1]))
             K.x.array.reshape(values.shape)[tensors.dofmap.list.ravel()] = values
             flux = K * flux
         form = ufl.inner(flux, ufl.grad(v)) * ufl.dx

@@ -8,7 +8,7 @@ import numpy as np
 from goafem_dolfinx._support.parallel import together, total
 from goafem_dolfinx.goals.integrand import outward_normal
 from goafem_dolfinx.quadrature.rules import PointFunction
-from goafem_dolfinx.validation.coefficient import CoefficientTerms
+from goafem_dolfinx.validation.coefficient import CoefficientTerms, conductance
 from goafem_dolfinx.validation.forms import Forms
 from goafem_dolfinx.validation.lagrange import Lagrange
 from goafem_dolfinx.validation.separated import Separated, pieces
@@ -90,9 +90,9 @@ class OutflowQuantity(LinearQuantity):
 
     def _add(self, patch: Patch, weights: np.ndarray) -> None:
         """Add the sum over the points of a vector of weights, dotted with a K grad u."""
-        shape, K = (*patch.weights.shape, -1), self.coefficient.problem.anisotropy
-        if K is not None:
-            weights = np.einsum("pjk,jp->kp", K[patch.roots], weights)
+        shape, problem = (*patch.weights.shape, -1), self.coefficient.problem
+        if problem.anisotropy is not None or problem.mesh.warp:
+            weights = np.einsum("pjk,jp->kp", conductance(problem, patch.x, patch.roots), weights)
         tests = np.sum(
             [w.reshape(shape) * self.space.basis(patch, k + 1) for k, w in enumerate(weights)], 0
         )

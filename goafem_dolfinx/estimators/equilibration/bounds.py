@@ -32,12 +32,14 @@ def flux_terms(fluxes: Equilibrium, test: Space, lifting: np.ndarray | float = 0
     ratios = np.divide(np.sqrt(u2 * z2), summed, out=np.ones(len(meshes)), where=summed > 0)
     products = np.minimum(ratios, CALIBRATION.estimator.locality)[meshes.meshes] * of_u * of_z
     hidden = np.sqrt(fluxes.flux_oscillation.prod(axis=1))  # Its part of (r_u, r_z) is not known.
+    # With B in place of A, the error changes by (A - B)(e, f), which is at most δ |e| |f| by cell.
+    strained = fluxes.variation * np.sqrt(primal2) * np.sqrt(dual2)
     factors = StrengthClasses.of(test.discretisation).amplification[meshes.roots]
     return BarTerms.of(
         primal2=primal2,
         dual2=dual2,
         signed=factors * (fluxes.known[:, 0, 1] + fluxes.residual[:, 0, 1] / 2),
-        unresolved=factors * (products + hidden) / 2,
+        unresolved=factors * ((products + hidden) / 2 + strained),
         unresolved_primal2=unknown[:, 0],
     )
 

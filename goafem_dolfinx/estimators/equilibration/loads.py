@@ -5,6 +5,7 @@ import numpy as np
 from goafem_dolfinx.estimators.bubbles import averaged_terms
 from goafem_dolfinx.estimators.equilibration import points
 from goafem_dolfinx.estimators.equilibration.reference import HybridElement
+from goafem_dolfinx.galerkin.coefficient import EXPECTED
 from goafem_dolfinx.galerkin.element import VALUE
 from goafem_dolfinx.galerkin.flux import Flux
 from goafem_dolfinx.galerkin.forms import LoadMoments
@@ -34,6 +35,8 @@ class ResidualData:
         higher: The moments, one degree up, of what the multipliers leave of f and g.
         oscillation: The squared energy norm of the error from what even those moments miss.
         terms: The operator's terms on the cells.
+        factors: On curved cells, the C of the mean strain. Gradients are then taken times Cᵀ, and
+            fluxes times C⁻¹.
         values: The coefficients of ẽ and f̃, if a term takes values.
     """
 
@@ -52,6 +55,9 @@ class ResidualData:
         flux = Flux(test.leaf_meshes, degree, 2, dim, True)
         flux.add_term(operator.diffusion, test.indices, trial, solution.derivatives[0], own=False)
         self.flux, self.flux_oscillation = flux.moments, flux.oscillation
+        self.factors = operator.diffusion.coefficient.mean_factors(test.leaf_meshes)
+        if self.factors is not None:
+            self._add_strain(solution, test, flux, self.factors)
         self.balanced = np.zeros((cells, element.weak_gradient.shape[2], 2))
         self.higher = np.zeros((cells, polynomials.size(dim, degree + 1), 2))
         self.oscillation = np.zeros((cells, 2))
@@ -78,6 +84,22 @@ class ResidualData:
                 arrays = -flux.moments[:, :, k : k + 1], None, flux.oscillation[:, k]
                 self._add(k, LoadMoments(VALUE, term.face, degree + 1, *arrays))
 
+    def _add_strain(self, solution: Solution, test: Space, flux: Flux, factors: np.ndarray) -> None:
+        """Add E[a] (I + E - C Cᵀ) D w to F, and take F to the coordinates of the cells' C."""
+        term, gradients = test.discretisation.operator.diffusion, solution.derivatives[0]
+        own = term.couplings(test.indices, solution.space.indices)
+        own = own.take(own.parameter == EXPECTED)
+        flux.add_strained(term.coefficient.strained(EXPECTED), gradients, own)
+        plain = Flux(test.leaf_meshes, flux.degree, 2, factors.shape[1], True)
+        plain.add_weighted(term.coefficient.table(EXPECTED), gradients, own)
+        mean = factors @ factors.mT - np.eye(factors.shape[1])
+        values = np.linalg.eigvalsh(mean)
+        self.flux = (flux.moments - plain.moments @ mean[:, None]) @ np.linalg.inv(factors).mT[
+            :, None
+        ]
+        self.flux_oscillation += plain.oscillation * np.square(values).max(axis=1, keepdims=True)
+        self.flux_oscillation /= 1 + values[:, :1]
+
     def _lower(self, face: int, cells: np.ndarray) -> np.ndarray | float:
         """The integral of the expected reaction, or of h on a local facet, over the volume."""
         return sum(term.means[cells] for term in self.terms[1:] if term.face == face)
@@ -95,6 +117,8 @@ class ResidualData:
         if load.test.order:
             metric = self.terms[0].derivative.metric
             axes = metric.inverses[leaf_meshes.roots[cells]] if metric else np.eye(dim)[None]
+            if self.factors is not None:
+                axes = np.linalg.inv(self.factors[cells]) @ axes
             axis = axes[:, :, load.test.axis]
             self.flux[cells, :, k] -= moments[:, :, None] * axis[:, None]
             if load.face == VOLUME:

@@ -46,6 +46,7 @@ class Equilibrium(NamedTuple):
     oscillation: np.ndarray  #: The squared energy norm of the error from loads that hide in one.
     reaction: np.ndarray  #: The moments of z's residual on each facet: zero unless it is Dirichlet.
     flux: np.ndarray  #: The moments of the σ of u, shape (cells, components, monomials).
+    variation: np.ndarray  #: By what share a curved cell's form differs from its mean, A, at most.
     converged: bool
 
     @property
@@ -77,6 +78,7 @@ class MixedProblem(ExitStack):
         self._system = self.enter_context(
             MultiplierSystem(discretisation, leaf_meshes, self._element, self._terms[0])
         )
+        self._strain = discretisation.operator.diffusion.coefficient.strain
         self._kept: dict[int, CellMatrices] = {}
         self._entries = self._element.weak_gradient.shape[2] ** 2
         #: The entries in the matrices of all ranks' cells.
@@ -108,7 +110,9 @@ class MixedProblem(ExitStack):
         shape = len(test.leaf_meshes) // len(self._meshes), len(self._meshes.nodes)
         loads = ResidualData(solution, test, element, np.tile(system.fixed, (shape[0], 1)), errors)
         errors = loads.terms[0].derivative.of(test.dofmap, errors).coefficients
-        whole = errors if gradients is None else errors + gradients
+        whole, factors = errors if gradients is None else errors + gradients, loads.factors
+        if factors is not None:
+            errors, whole = errors @ factors[:, None], whole @ factors[:, None]
         given = whole, loads.flux, loads.balanced, loads.higher
         oscillations, values = (loads.flux_oscillation, loads.oscillation), loads.values
 
@@ -136,4 +140,9 @@ class MixedProblem(ExitStack):
                 part = part.reshape(*result.shape[2:], shape[0], -1)
                 result[:, chunk] = np.moveaxis(part, (-2, -1), (0, 1))
         known, residual, reaction, flux = (r.reshape(-1, *r.shape[2:]) for r in results)
-        return Equilibrium(known, residual, *oscillations, reaction, flux, system.converged)
+        variation = np.zeros(len(known))
+        if factors is not None and self._strain:
+            flux, variation = factors @ flux, self._strain.variation(test.leaf_meshes, factors)
+        return Equilibrium(
+            known, residual, *oscillations, reaction, flux, variation, system.converged
+        )
