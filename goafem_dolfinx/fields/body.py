@@ -10,7 +10,7 @@ from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.warp import Warp
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class OfTheBody:
     """A smooth rule that the mesh determines, so that a signature needs only its name."""
 
@@ -19,18 +19,28 @@ class OfTheBody:
     per_cell = None
 
     def __call__(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        return self.rule(x, cells)
+        return np.array(self.rule(x, cells))
 
     @property
     def formula(self) -> Formula:
         """The leaf with this rule."""
-        return Formula("smooth", (), self)
+        return node("smooth", detail=self)
+
+
+@dataclass(frozen=True)
+class _Shift:
+    """A component of F(x) - x. Equal ones are one leaf, so that data can share an interface."""
+
+    warp: Warp
+    axis: int
+
+    def __call__(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return self.warp.displacement(x, cells)[self.axis]
 
 
 def position(warp: Warp, axis: int) -> Formula:
     """A coordinate of F(x)."""
-    shift = OfTheBody(f"d {axis}", lambda x, cells: warp.displacement(x, cells)[axis])
-    return node("coordinate", detail=axis) + shift.formula
+    return node("coordinate", detail=axis) + OfTheBody(f"d {axis}", _Shift(warp, axis)).formula
 
 
 def on_the_body(formula: Formula, mesh: InitialMesh) -> Formula:

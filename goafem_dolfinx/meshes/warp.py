@@ -5,7 +5,7 @@ is the geometry of a second-order mesh. All meshes are bisections of the straigh
 stay nested, and each of them has this same geometry.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +41,7 @@ class Warp:
 
     corners: np.ndarray
     displacements: np.ndarray
+    _last: list[np.ndarray] = field(default_factory=list, init=False, repr=False)
 
     @classmethod
     def of(cls, corners: np.ndarray, middles: np.ndarray) -> "Warp | None":
@@ -72,7 +73,7 @@ class Warp:
         return self.displacements.any(axis=(1, 2))
 
     def displacement(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """d at points, shape (3, n)."""
+        """d at points, shape (3, n). Like the next, it is read-only."""
         return self._at(x, cells)[:3]
 
     def inverse_jacobians(self, x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -115,8 +116,13 @@ class Warp:
         return x[gaps.argmin()] if np.isfinite(gaps).any() else np.full(self.dim, np.nan)
 
     def _at(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        x, cells = np.ascontiguousarray(x, float), np.ascontiguousarray(cells, np.int64)
-        return _evaluate(self._taylor, x, cells)
+        """The parts of one formula ask for the same points in turn, so the last are kept."""
+        last = self._last
+        if not (last and np.array_equal(last[1], cells) and np.array_equal(last[0], x)):
+            x, cells = np.array(x, float, order="C"), np.array(cells, np.int64)
+            last[:] = x, cells, _evaluate(self._taylor, x, cells)
+            last[2].flags.writeable = False
+        return last[2]
 
     @cached_property
     def _taylor(self) -> np.ndarray:

@@ -32,7 +32,7 @@ def flux_terms(fluxes: Equilibrium, test: Space, lifting: np.ndarray | float = 0
     ratios = np.divide(np.sqrt(u2 * z2), summed, out=np.ones(len(meshes)), where=summed > 0)
     products = np.minimum(ratios, CALIBRATION.estimator.locality)[meshes.meshes] * of_u * of_z
     hidden = np.sqrt(fluxes.flux_oscillation.prod(axis=1))  # Its part of (r_u, r_z) is not known.
-    # With B in place of A, the error changes by (A - B)(e, f), which is at most δ |e| |f| by cell.
+    # With B in place of A, the error changes by (A - B)(e, f), which is within δ |e| |f| by cell.
     strained = fluxes.variation * np.sqrt(primal2) * np.sqrt(dual2)
     factors = StrengthClasses.of(test.discretisation).amplification[meshes.roots]
     return BarTerms.of(

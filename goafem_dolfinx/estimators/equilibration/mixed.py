@@ -46,7 +46,7 @@ class Equilibrium(NamedTuple):
     oscillation: np.ndarray  #: The squared energy norm of the error from loads that hide in one.
     reaction: np.ndarray  #: The moments of z's residual on each facet: zero unless it is Dirichlet.
     flux: np.ndarray  #: The moments of the σ of u, shape (cells, components, monomials).
-    variation: np.ndarray  #: By what share a curved cell's form differs from its mean, A, at most.
+    variation: np.ndarray  #: By what share a curved cell's form differs from its mean, A.
     converged: bool
 
     @property
