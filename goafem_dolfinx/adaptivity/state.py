@@ -15,7 +15,7 @@ from goafem_dolfinx.galerkin.space import Enrichment, Space
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.packing import Packed, forest_for, pack, unpack
-from goafem_dolfinx.meshes.partition import Partition, busiest, divide
+from goafem_dolfinx.meshes.partition import Partition, busiest, shares
 from goafem_dolfinx.meshes.skeleton import Skeleton
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
@@ -131,7 +131,7 @@ class State:
         cells = total(
             forest.comm, np.bincount(space.leaf_meshes.roots, minlength=len(forest.mesh.cells))
         )
-        best = busiest(cells, divide(cells, forest.comm.size))
+        best = busiest(cells, shares(forest.mesh, cells))
         if best > (1 - _IMBALANCE) * busiest(cells, forest.partition.bounds):
             return self
         return self.restored(space.indices, pack(space.dofmap, self.guess))

@@ -38,7 +38,8 @@ def summary(bound: BoundProblem) -> Iterator[str]:
     kinds[mesh.inner] = "no condition"
     kinds[mesh.on_axis] = "axis"
     weights = np.where(mesh.inner, 0.5, 1.0)  # An inner facet is listed from both its sides.
-    for kind, conditions in (("Dirichlet", bound.dirichlet), ("Neumann", bound.neumann)):
+    given = {"Dirichlet": bound.dirichlet, "Neumann": bound.neumann, "contact": bound.contacts}
+    for kind, conditions in given.items():
         for mask, _ in conditions:
             kinds[mask] = kind
     for part in bound.robin:

@@ -24,6 +24,7 @@ from goafem_dolfinx.galerkin.metric import diameters
 from goafem_dolfinx.galerkin.operator import Operator
 from goafem_dolfinx.galerkin.weights import mass_factors, measures
 from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.jumps import Jumps
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.polynomials import lattice
 
@@ -76,18 +77,27 @@ def resistances(terms: Sequence[AveragedTerm], meshes: LeafMeshes) -> list[np.nd
 
 @dataclass(frozen=True, eq=False)
 class Stiffness:
-    """The form A, a sum of averaged terms. Pairs of functions have shape (pairs, nodes, 2)."""
+    """The form A, a sum of averaged terms. Pairs of functions have shape (pairs, nodes, 2).
+
+    Its last terms are the contacts, for each of which it has the ``jumps``.
+    """
 
     element: Element
     of_cells: np.ndarray
     volumes: np.ndarray
     terms: list[AveragedTerm]
+    jumps: Sequence[Jumps] = ()
 
     @classmethod
     def of(cls, operator: Operator, dofmap: DofMap) -> "Stiffness":
         """An operator at its expected coefficients, on a dofmap's basis. Collective."""
-        terms = averaged_terms(operator, dofmap.leaf_meshes)
-        return cls(Element.of(dofmap), dofmap.of_cells, dofmap.leaf_meshes.volumes, terms)
+        return cls.of_terms(averaged_terms(operator, dofmap.leaf_meshes), dofmap)
+
+    @classmethod
+    def of_terms(cls, terms: list[AveragedTerm], dofmap: DofMap) -> "Stiffness":
+        """Some terms on a dofmap's basis."""
+        jumps = [dofmap.jumps(term.face) for term in terms if term.derivative.across is not None]
+        return cls(Element.of(dofmap), dofmap.of_cells, dofmap.leaf_meshes.volumes, terms, jumps)
 
     @property
     def means(self) -> np.ndarray:
@@ -100,12 +110,29 @@ class Stiffness:
             AveragedTerm(d, face, frames[cells] if d.order else frames, means[cells], least[cells])
             for d, face, frames, means, least in self.terms
         ]
-        return Stiffness(self.element, self.of_cells[cells], self.volumes[cells], terms)
+        jumps = [each.among(np.arange(*cells.indices(len(self.volumes)))) for each in self.jumps]
+        return Stiffness(self.element, self.of_cells[cells], self.volumes[cells], terms, jumps)
 
     def _arrays(self) -> Iterator[tuple[Tabulation, np.ndarray, np.ndarray, np.ndarray]]:
-        for derivative, face, frames, means, _ in self.terms:
+        for derivative, face, frames, means, _ in self.terms[: len(self.terms) - len(self.jumps)]:
             table = _orthonormal(derivative.order, face, self.element)
             yield table, frames, self.of_cells, means * self.volumes
+
+    def _contacts(self) -> Iterator[tuple[Jumps, np.ndarray]]:
+        """Each contact's jumps, and its form on those of each cell."""
+        count = self.of_cells.shape[1]
+        for term, (cells, own, twins) in zip(self.terms[::-1], self.jumps[::-1], strict=False):
+            table, weights = (
+                _orthonormal(0, term.face, self.element).table,
+                term.means * self.volumes,
+            )
+            form = weights[cells, None, None] * (table[:, 0] @ table[:, 0].T)
+            yield Jumps(cells, own[:, :count], twins[:, :count]), form
+
+    def _with_contacts(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        return sum(
+            (jumps.matrix(form, matrix.shape[0]) for jumps, form in self._contacts()), matrix
+        )
 
     def _entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """By cell, the form of some combinations of the basis with others."""
@@ -123,29 +150,44 @@ class Stiffness:
         for t, frames, of_cells, weights in self._arrays():
             reference = np.einsum("ila,ima->ilm", t.table, t.table).copy()
             _add_norms2(reference, frames, of_cells, weights, corners, result)
+        for (_, own, twins), form in self._contacts():
+            squares = np.einsum("cii->ci", form) * (own != twins)
+            for dofs in (own, twins):
+                np.add.at(result, dofs[:, corners:], squares[:, corners:])
         return result
 
-    def bubbles_with_linear(self, shape: tuple[int, int]) -> sparse.csr_array:
-        """The form of each bubble with the linear function that is one at each vertex."""
+    def bubbles_with_linear(self, linear: sparse.csr_array) -> sparse.csr_array:
+        """The form of each bubble with the ``linear`` function that is one at each vertex.
+
+        Those are given as columns, and the vertices are the first nodes.
+        """
         dim, of_cells = self.element.dim, self.of_cells
         bubbles = np.eye(of_cells.shape[1])[dim + 1 :]
         entries = self._entries(bubbles, lattice(dim, self.element.degree).T)
         rows, columns = np.broadcast_arrays(
             of_cells[:, dim + 1 :, None], of_cells[:, None, : dim + 1]
         )
-        return sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape)
+        result = sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())), linear.shape)
+        is_bubble = sparse.diags_array(1.0 * (np.arange(linear.shape[0]) >= linear.shape[1]))
+        contacts = self._with_contacts(sparse.csr_array(2 * linear.shape[:1]))
+        return result + is_bubble @ contacts @ linear
 
     def matrix(self) -> sparse.csr_array:
         """The form of each basis function with each."""
         rows, columns = np.broadcast_arrays(self.of_cells[:, :, None], self.of_cells[:, None, :])
         entries = self._entries(*2 * [np.eye(self.of_cells.shape[1])])
-        return sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())))
+        return self._with_contacts(
+            sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())))
+        )
 
     def apply(self, pairs: np.ndarray) -> np.ndarray:
         """The form of each function with each basis function."""
         result, pairs = np.zeros(pairs.shape), np.ascontiguousarray(pairs)
         for arrays in self._arrays():
             _apply(*arrays, pairs, result)
+        for jumps, form in self._contacts():
+            local = np.einsum("cij,cjpk->cipk", form, jumps.of(pairs.swapaxes(0, 1)))
+            jumps.add_tested(local, result.swapaxes(0, 1))
         return result
 
     def energies(self, pairs: np.ndarray) -> np.ndarray:
@@ -161,6 +203,11 @@ class Stiffness:
         for arrays in self._arrays():
             result.append(np.zeros((len(pairs), len(self.volumes), 4)))
             _add_energies(*arrays, pairs, self.element.dim + 1, result[-1])
+        plain = len(result)
+        for jumps, form in self._contacts():
+            local = np.moveaxis(jumps.of(pairs.swapaxes(0, 1)), 2, 0)
+            result.insert(plain, np.zeros_like(result[0]))
+            result[plain][:, jumps.cells, :3] = (local.mT @ form @ local)[..., [0, 1, 0], [0, 1, 1]]
         return result
 
 

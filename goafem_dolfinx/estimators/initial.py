@@ -13,6 +13,7 @@ from goafem_dolfinx.estimators.bubbles import AveragedTerm, Stiffness, averaged_
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.element import Element
 from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.jumps import Jumps
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.polynomials import lattice
 from goafem_dolfinx.solvers import options
@@ -49,11 +50,16 @@ class InitialProblem(ExitStack):
         masks = skeleton.masks[: self.dofmap.of_cells.shape[1]]
         terms = averaged_terms(discretisation.operator, roots, initial=True)
         self.resistances = resistances(terms, roots)
+        carriers, jumps = self.dofmap.carriers, []
+        for cells, own, twins in Stiffness.of_terms(terms, self.dofmap).jumps:
+            arrays = forest.partition.cells[cells], carriers[own], carriers[twins]
+            jumps.append(Jumps(*map(self.everywhere, arrays)))
         for k, (derivative, face, frames, *means) in enumerate(terms):
             frames = np.broadcast_to(frames, (len(roots.nodes), *frames.shape[1:]))
             terms[k] = AveragedTerm(derivative, face, *map(self.everywhere, (frames, *means)))
         of_cells = np.ascontiguousarray(skeleton.entities[:, masks])
-        self.stiffness = Stiffness(Element.of(self.dofmap), of_cells, forest.mesh.volumes, terms)
+        element = Element.of(self.dofmap)
+        self.stiffness = Stiffness(element, of_cells, forest.mesh.volumes, terms, jumps)
         self.free = discretisation.conditions[: skeleton.starts[self.dofmap.degree]] < 0
         self.vertices = int(self.free[: skeleton.starts[1]].sum())
         self._carriers = self.comm.allgather(self.dofmap.carriers)
@@ -139,7 +145,7 @@ class InitialProblem(ExitStack):
     @cached_property
     def _extension(self) -> sparse.csr_array:
         """A linear function at all nodes, less each bubble's answer to it."""
-        coupling = self.stiffness.bubbles_with_linear(self.linear.shape)
+        coupling = self.stiffness.bubbles_with_linear(self.linear)
         return sparse.csr_array(self.linear - sparse.diags_array(self._inverse_diagonal) @ coupling)
 
     @cached_property

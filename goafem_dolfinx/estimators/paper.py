@@ -16,7 +16,6 @@ from goafem_dolfinx.estimators.indicators import Choices, Estimate, Trace, accur
 from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.estimators.rounding import negligible
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
-from goafem_dolfinx.galerkin.element import Element
 from goafem_dolfinx.galerkin.residuals import applied_by_slab
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.meshes.closure import bisect_every_edge
@@ -96,8 +95,8 @@ def _norms2(space: Space) -> np.ndarray:
             means = term.coefficient.table(EXPECTED).means(dofmap.forest.dim, meshes.nodes)
             frames = term.derivative.frames(meshes)
             terms.append(AveragedTerm(term.derivative, term.face, frames, means, means))
-        cells = on_slab(dofmap, slab).of_cells, meshes.volumes
-        result += Stiffness(Element.of(dofmap), *cells, terms).diagonal(len(dofmap), vertices=True)
+        stiffness = Stiffness.of_terms(terms, on_slab(dofmap, slab))
+        result += stiffness.diagonal(len(dofmap), vertices=True)
     return dofmap.combine(result)
 
 

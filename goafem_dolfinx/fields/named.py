@@ -14,7 +14,7 @@ from goafem_dolfinx.chaos.correlation import correlation_matrix
 from goafem_dolfinx.chaos.parameters import Parameter
 from goafem_dolfinx.expressions.formula import Formula, lifted, node, table
 from goafem_dolfinx.expressions.syntax import FUNCTIONS, RESERVED, TYPESET
-from goafem_dolfinx.expressions.text import parse
+from goafem_dolfinx.expressions.text import Expression, parse
 from goafem_dolfinx.fields.data import CoefficientFunction, bind_value
 from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.probing import ParametricFunction
@@ -22,6 +22,7 @@ from goafem_dolfinx.fields.separating import MIXED, Pieces, separated
 from goafem_dolfinx.fields.table_rows import Place
 from goafem_dolfinx.fields.text import number
 from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.quadrature.rules import physical
 
 #: What an expression already means by some names, in any letter case.
 _TAKEN = {
@@ -80,8 +81,9 @@ def bind_affine(
     missing: float | None = None,
     facets: np.ndarray | None = None,
     named: Named | None = None,
+    reciprocal: bool = False,
 ) -> CoefficientFunction:
-    """Tie a value that may be text, and may name parameters, to the mesh. Collective.
+    """Tie a value that may be text, and may name parameters, or its ``reciprocal``. Collective.
 
     The result has a mode for each multiplier that acts on it, by its number in ``named``, which
     gains any new factors. The other arguments are those of ``bind_value`` in fields/data.py.
@@ -95,13 +97,15 @@ def bind_affine(
     def split(entry: Any, label: str, *materials: Any) -> Pieces:
         function = None if isinstance(entry, str) else ParametricFunction.of(entry, named, label)
         if not (function or isinstance(entry, str)):
-            return {None: entry}
+            return {None: _over(entry, mesh, label, facets) if reciprocal else entry}
         masks = [mesh.material(name, key) for name in materials]
         place = Place(mesh, np.any(masks or [np.ones(len(mesh.cells))], axis=0), facets)
         if function:
-            pieces = function.split(named, label, place)
+            pieces = (function.reciprocal() if reciprocal else function).split(named, label, place)
         else:
             expression = parse(entry, "xyz"[: mesh.dim], label, named=named, fixed=named.fixed)
+            if reciprocal:
+                expression = Expression(f"1 / ({entry})", _inverted(expression.formula), False)
             pieces = separated(expression, named, label, place)
         if MIXED in pieces:
             mixed.append(node("where", table(place.cells), pieces.pop(MIXED), lifted(0)))
@@ -129,6 +133,31 @@ def bind_affine(
     if mixed:
         base = replace(base, mixed=node("add", lifted(0), *mixed))
     return replace(base, modes=modes) if modes else base
+
+
+def _over(
+    value: Any, mesh: InitialMesh, key: str, facets: np.ndarray | None
+) -> CoefficientFunction:
+    """One over a certain value, which must be positive."""
+    data = bind_value(value, mesh, key, facets=facets)
+
+    def rule(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        if (values := data(x, cells)).min() <= 0:
+            raise InputError(
+                f"{key}: the resistance must be positive, but is {values.min():g}. A perfect "
+                "contact needs no condition."
+            )
+        return 1 / values
+
+    if data.formula.number is not None:
+        return bind_value(rule(physical(mesh.x[mesh.cells[0, :1]]), np.zeros(1, int))[0], mesh, key)
+    return CoefficientFunction(key, rule, _inverted(data.formula))
+
+
+def _inverted(formula: Formula) -> Formula:
+    """One over a formula. That of a quotient is one again, so 1 / (1 / h) is affine in h."""
+    pair = formula.operands[::-1] if formula.name == "divide" else (lifted(1), formula)
+    return node("divide", *pair)
 
 
 def bind_certain(

@@ -82,6 +82,11 @@ class ParametricFunction:
             arguments |= {name: name for name in named if name not in arguments.values()}
         return cls(value, arguments, takes_x) if arguments else None
 
+    def reciprocal(self) -> "ParametricFunction":
+        """One over this function."""
+        function = self._function
+        return type(self)(lambda *x, **y: 1 / function(*x, **y), self._arguments, self._takes_x)
+
     def formula(self, dim: int) -> Formula | None:
         """The function's unverified formula in the parameters, if it can be traced."""
         names = list(self._arguments.values())

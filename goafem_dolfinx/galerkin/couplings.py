@@ -24,11 +24,12 @@ from goafem_dolfinx._support.allocation import grown
 from goafem_dolfinx._support.jit import constant, helper, kernel, signed, unsigned
 from goafem_dolfinx._support.vectors import add_to, load_of, store, zeros
 from goafem_dolfinx.chaos.indices import CouplingMatrices
-from goafem_dolfinx.galerkin.element import Derivative, Tabulation
-from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.galerkin.element import Derivative, Element, Tabulation
+from goafem_dolfinx.galerkin.operator import Term
 from goafem_dolfinx.galerkin.strain import directions
 from goafem_dolfinx.galerkin.tables import Product, Table, integrate, product, row_of
-from goafem_dolfinx.meshes.leaf_meshes import Walk, merge, offsets_of
+from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.leaf_meshes import Walk, merge
 from goafem_dolfinx.meshes.transfer import DEPTHS, Prolongation, push_down
 
 
@@ -61,54 +62,35 @@ class _Local(NamedTuple):
 type _Summand = tuple[_Local, Table, float]
 
 
-class BlockAssembler:
-    """Assembles blocks, times a ``scale``, with the matrix rows ``numbers`` (-1: none)."""
+class CellAssembler:
+    """Assembles some terms on the dofs of their cells, times a ``scale``.
 
-    def __init__(self, space: Space, numbers: np.ndarray, scale: float) -> None:
-        dofmap, dim = space.dofmap, space.dofmap.forest.dim
+    The matrix rows are ``numbers``, in which -1 stands for none.
+    """
+
+    def __init__(
+        self, dofmap: DofMap, terms: Sequence[Term], numbers: np.ndarray, scale: float
+    ) -> None:
+        dim, element = dofmap.forest.dim, Element.of(dofmap)
         self._dofmap, self._numbers, self._terms, self._scale = dofmap, numbers, [], scale
-        for term in space.discretisation.operator:
+        for term in terms:
             degree = dofmap.degree - term.derivative.order
             local = _Local(
-                term.derivative.tabulated(space.discretisation.element),
-                term.derivative.frames(space.leaf_meshes),
+                term.derivative.tabulated(element),
+                term.derivative.frames(dofmap.leaf_meshes),
                 product(dim, term.coefficient.degree, degree, degree),
                 Prolongation.of(dofmap.forest, degree),
             )
             along = []
             if term.coefficient.strain:
-                one = Derivative(1, 0).tabulated(space.discretisation.element)
+                one = Derivative(1, 0).tabulated(element)
                 along = [
                     local._replace(tabulation=one, frames=local.frames @ direction[:, None])
                     for direction in directions(dim)
                 ]
             self._terms.append((term.coefficient, [local, *along]))
 
-    def of(
-        self, chosen: Sequence[CouplingMatrices], tests: np.ndarray, trials: np.ndarray
-    ) -> list[Entries]:
-        """The blocks between two sets of indices, of the chosen coupling entries of each term.
-
-        Each item holds the rows of one test index. The tables of the modes must be up to date.
-        """
-        pairs = self._pairs(chosen, tests, trials)
-        return [Entries(*(array.copy() for array in part)) for part in self._by_test(pairs)]
-
-    def compressed(
-        self, chosen: Sequence[CouplingMatrices], tests: np.ndarray, trials: np.ndarray, rows: int
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The CSR arrays of the blocks that :meth:`of` gives. Row numbers must ascend by mesh."""
-        pairs, dofs = self._pairs(chosen, tests, trials), np.diff(self._dofmap.offsets).tolist()
-        likely = self._dofmap.of_cells.shape[1] * sum(max(dofs[a], dofs[b]) for a, b in pairs)
-        counts, cursors = np.zeros((2, rows), dtype=np.int64)
-        columns, values, size = np.empty(0, dtype=np.int32), np.empty(0), 0
-        for entries in self._by_test(pairs):
-            needed = max(likely, size + len(entries.rows))
-            columns, values = grown(columns, size, needed), grown(values, size, needed)
-            size = _compress(entries, size, counts, cursors, columns, values)
-        return offsets_of(counts), columns[:size], values[:size]
-
-    def _pairs(
+    def pairs(
         self, chosen: Sequence[CouplingMatrices], tests: np.ndarray, trials: np.ndarray
     ) -> dict[tuple[int, int], list[_Summand]]:
         """The summands of each block, by its test and its trial index."""
@@ -122,8 +104,10 @@ class BlockAssembler:
                         pairs[a, b].append((local, table, self._scale * weight))
         return pairs
 
-    def _by_test(self, pairs: dict[tuple[int, int], list[_Summand]]) -> Iterator[Entries]:
-        """The entries of one test index after the other, each in the memory of the one before."""
+    def by_test(
+        self, pairs: dict[tuple[int, int], list[_Summand]]
+    ) -> Iterator[tuple[int, Entries]]:
+        """One test index after the other, with its entries in the memory of the one before."""
         dofmap, n = self._dofmap, self._dofmap.of_cells.shape[1]
         cells = np.diff(dofmap.leaf_meshes.offsets).tolist()
         room = 1 + n * max((cells[a] + cells[b] * (a != b) for a, b in pairs), default=0)
@@ -139,7 +123,7 @@ class BlockAssembler:
                 if most > len(out.rows):
                     out = Entries(*(grown(array, size, most) for array in out))
                 size = _sum(strips, *stack, fine, coarse, fine != a, out, size)
-            yield Entries(out.rows[:size], out.columns[:size], out.values[:size])
+            yield a, Entries(out.rows[:size], out.columns[:size], out.values[:size])
 
     def _fill(self, strips: _Strips, a: int, b: int, summands: list[_Summand]) -> int:
         """Write the strips of a block, and return their number."""
@@ -150,30 +134,6 @@ class BlockAssembler:
             lanes = constant(n * len(local.tabulation.components))
             count = _add_strips(*meshes, *local, table, weight, lanes, strips, count == 0)
         return count
-
-
-@kernel
-def _compress(
-    entries: Entries,
-    size: int,
-    counts: np.ndarray,
-    cursors: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-) -> int:
-    """Append some whole rows to CSR arrays that hold ``size`` entries. Returns the new size."""
-    low, high = len(counts), -1
-    for row in entries.rows:
-        counts[unsigned(row)] += 1
-        low, high = min(low, row), max(high, row)
-    for row in range(low, high + 1):
-        cursors[row] = size
-        size += counts[row]
-    for k, row in enumerate(entries.rows):
-        place = cursors[unsigned(row)]
-        columns[unsigned(place)], values[unsigned(place)] = entries.columns[k], entries.values[k]
-        cursors[unsigned(row)] = place + 1
-    return size
 
 
 @kernel

@@ -69,7 +69,9 @@ def driving_derivatives(
         for part, level in zip(discretisation.problem.robin, discretisation.ambients, strict=True)
     ]
     for k, term in enumerate(discretisation.operator):
-        if term.face != VOLUME:
+        if term.derivative.across is not None and np.any(rest):
+            result[k].coefficients[:] += term.derivative.of(dofmap, np.c_[rest]).coefficients
+        elif term.derivative.across is None and term.face != VOLUME:
             on_face = np.zeros_like(result[k].coefficients)
             for faces, values in parts:
                 cells = np.flatnonzero(faces[dofmap.leaf_meshes.roots, term.face])

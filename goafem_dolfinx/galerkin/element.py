@@ -83,12 +83,14 @@ class Broken(NamedTuple):
 class Derivative:
     """D: the function itself (order 0), its gradient (order 1), or one ``axis`` of the gradient.
 
-    With a ``metric`` K = L Lᵀ, the gradient is Lᵀ ∇u.
+    With a ``metric`` K = L Lᵀ, the gradient is Lᵀ ∇u. With a local facet ``across``, D u is the
+    jump of u where that facet lies in a crack: this side's value less the other's.
     """
 
     order: int
     axis: int | None = None
     metric: Metric | None = None
+    across: int | None = None
 
     def components(self, dim: int) -> int:
         """The number of components of D u."""
@@ -116,8 +118,12 @@ class Derivative:
         """D u, for the functions u with these values, shape (dofs, functions)."""
         degree = dofmap.degree - self.order if degree is None else degree
         tabulation = self.tabulated(Element.of(dofmap), degree)
-        frames = self.frames(dofmap.leaf_meshes)
-        result = _differentiate(tabulation, frames, dofmap.of_cells, np.ascontiguousarray(values))
+        frames, of_cells = self.frames(dofmap.leaf_meshes), dofmap.of_cells
+        if self.across is not None:
+            jumps = dofmap.jumps(self.across)
+            rows = jumps.of(values).reshape(-1, values.shape[1])
+            of_cells, values = jumps.numbered(len(of_cells)), np.pad(rows, ((0, 1), (0, 0)))
+        result = _differentiate(tabulation, frames, of_cells, np.ascontiguousarray(values))
         return Broken(dofmap.leaf_meshes, degree, result)
 
     def test(
@@ -130,8 +136,14 @@ class Derivative:
     ) -> None:
         """Add ∫ σ · D φ for all basis functions φ to ``out``, given the moments of σ."""
         tabulation = self.tabulated(Element.of(dofmap), degree)
-        frames = self.frames(dofmap.leaf_meshes)
-        _test(tabulation, frames, dofmap.of_cells, moments, cells or _EVERY_CELL, out)
+        frames, cells = self.frames(dofmap.leaf_meshes), cells or _EVERY_CELL
+        if self.across is None:
+            _test(tabulation, frames, dofmap.of_cells, moments, cells, out)
+            return
+        jumps = dofmap.jumps(self.across)
+        rows = np.zeros((jumps.own.size + 1, out.shape[1]))
+        _test(tabulation, frames, jumps.numbered(len(dofmap.of_cells)), moments, cells, rows)
+        jumps.add_tested(rows[:-1].reshape(*jumps.own.shape, out.shape[1]), out)
 
 
 @cache

@@ -69,7 +69,7 @@ class Term:
 
 
 class Operator(tuple[Term, ...]):
-    """B(u, v), the sum of some terms. The first is the diffusion, and the others take values."""
+    """B(u, v), the sum of some terms. The diffusion comes first, and any contacts last."""
 
     @classmethod
     def of(
@@ -87,10 +87,12 @@ class Operator(tuple[Term, ...]):
             everywhere = np.ones(len(forest.mesh.cells), dtype=bool)
             terms.append(Term(LowerField([(everywhere, problem.reaction)], laws), VALUE, *settings))
         # Bisection keeps the local number of a facet, so each number has one reference facet.
-        parts = [(faces_of(forest, robin.facets), robin.h) for robin in problem.robin]
-        for face in range(forest.dim + 1):
-            if pieces := [(faces[:, face], h) for faces, h in parts if faces[:, face].any()]:
-                terms.append(Term(LowerField(pieces, laws), VALUE, *settings, face))
+        for given, jumps in ((problem.robin, False), (problem.contacts, True)):
+            parts = [(faces_of(forest, facets), h) for facets, h, *_ in given]
+            for face in range(forest.dim + 1):
+                if pieces := [(faces[:, face], h) for faces, h in parts if faces[:, face].any()]:
+                    derivative = Derivative(0, across=face) if jumps else VALUE
+                    terms.append(Term(LowerField(pieces, laws), derivative, *settings, face))
         return cls(terms)
 
     @property
@@ -100,7 +102,7 @@ class Operator(tuple[Term, ...]):
 
     @property
     def lower_parameters(self) -> list[int]:
-        """The parameters of the reaction and of the Robin coefficients."""
+        """The parameters of the reaction, of the Robin coefficients and of the contacts."""
         fields = [term.field for term in self if isinstance(term.field, LowerField)]
         return sorted({m for field in fields for m in field.parameters})
 

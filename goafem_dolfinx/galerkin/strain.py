@@ -59,9 +59,7 @@ class Strain:
         given = (
             none if m is None else np.ascontiguousarray(m) for m in (self.tensor, self.inverses)
         )
-        return _strains(
-            constant(len(inverse)), inverse.copy(), cells.astype(np.int64), *given
-        )
+        return _strains(constant(len(inverse)), inverse.copy(), cells.astype(np.int64), *given)
 
     def components(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The e_k at points, in rows."""

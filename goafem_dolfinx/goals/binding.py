@@ -285,6 +285,11 @@ def _bind_outflow(part: str | int, problem: BoundProblem) -> list[Basic]:
     facets, none = mesh.part(part, "goal.outflow", inner=True), np.zeros(len(mesh.facets), bool)
     fixed = reduce(operator.or_, (mask for mask, _ in problem.dirichlet), none)
     cooled = reduce(operator.or_, (robin.facets for robin in problem.robin), none)
+    if any((facets & mask).any() for mask, _ in problem.contacts):
+        raise InputError(
+            f"goal.outflow: {part!r} has a contact resistance, so what leaves one side enters the "
+            "other. Ask for the outflow through the parts where that flow leaves the domain."
+        )
     if (facets & ~mesh.inner).any() and not (facets & fixed & mesh.inner).any():
         facets = mesh.part(part, "goal.outflow")  # Only its boundary can be meant.
     if not (facets := facets & ~mesh.on_axis).any() or (facets & ~fixed & ~cooled).any():

@@ -9,6 +9,7 @@ from goafem_dolfinx._support.jit import helper, kernel
 from goafem_dolfinx._support.parallel import Route
 from goafem_dolfinx.meshes.dofmap import DofMap, VertexSets
 from goafem_dolfinx.meshes.forest import Forest, Trees, bisect, find_midpoint, newest_vertex
+from goafem_dolfinx.meshes.jumps import lacking_twins
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes, labels_of
 
 
@@ -41,6 +42,16 @@ def bisect_every_edge(leaf_meshes: LeafMeshes) -> LeafMeshes:
 
 
 def _close_locally(leaf_meshes: LeafMeshes, wanted: VertexSets) -> tuple[LeafMeshes, VertexSets]:
+    """The closure on this rank, with the same bisections on both sides of a crack."""
+    leaf_meshes, new = _close_cells(leaf_meshes, wanted)
+    while leaf_meshes.forest.mesh.crack and len((twins := lacking_twins(leaf_meshes))[0]):
+        leaf_meshes, more = _close_cells(leaf_meshes, VertexSets.of(*twins, len(leaf_meshes)))
+        meshes = np.append(labels_of(new.offsets), labels_of(more.offsets))
+        new = VertexSets.of(meshes, np.append(new.vertices, more.vertices), len(leaf_meshes))
+    return leaf_meshes, new
+
+
+def _close_cells(leaf_meshes: LeafMeshes, wanted: VertexSets) -> tuple[LeafMeshes, VertexSets]:
     forest, cells = leaf_meshes.forest, (leaf_meshes.offsets, leaf_meshes.nodes)
     room = 1024 + (4 if forest.dim == 2 else 12) * len(wanted.vertices)  # Bisections, usually.
     while True:  # Bisection is idempotent, so an attempt that runs out of room loses only time.

@@ -12,6 +12,7 @@ from goafem_dolfinx._support.jit import kernel
 from goafem_dolfinx._support.parallel import Route
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.forest import Trees, edge_midpoint, hashed
+from goafem_dolfinx.meshes.jumps import Jumps, jumps_of
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes, labels_of
 from goafem_dolfinx.meshes.skeleton import EDGES
 
@@ -41,7 +42,11 @@ class DofMap:
         of_cells: The dofs of each cell, in the order of ``polynomials.exponents``.
         offsets: Mesh k has the dofs from ``offsets[k]`` up to ``offsets[k + 1]``.
         vertices: Up to degree 2, the forest vertex at each dof.
+        part_of: For a slab, the dofmap of the whole stack and the slab's cells in that.
     """
+
+    part_of: tuple["DofMap", np.ndarray] | None = None
+    _alpha: np.ndarray | None = None
 
     def __init__(
         self, leaf_meshes: LeafMeshes, degree: int = 1, alpha: np.ndarray | None = None
@@ -50,8 +55,8 @@ class DofMap:
         self.leaf_meshes, self.degree, self.forest = leaf_meshes, degree, leaf_meshes.forest
         offsets, nodes = leaf_meshes.offsets, leaf_meshes.nodes
         if degree > 2:
-            alpha = polynomials.exponents(self.forest.dim, degree) if alpha is None else alpha
-            numbered = _number_by_key(self.forest.trees, offsets, nodes, alpha)
+            self._alpha = alpha
+            numbered = _number_by_key(self.forest.trees, offsets, nodes, self._exponents)
             self.of_cells, self.offsets, self.keys, self.carriers = numbered
             return
         edges = EDGES[self.forest.dim][: 0 if degree == 1 else None]
@@ -78,6 +83,21 @@ class DofMap:
             seen[other.vertices[other.of_mesh(mesh)]] = mesh
             result[self.of_mesh(mesh)] = seen[self.vertices[self.of_mesh(mesh)]] == mesh
         return result
+
+    @property
+    def _exponents(self) -> np.ndarray:
+        every = polynomials.exponents(self.forest.dim, self.degree)
+        return every if self._alpha is None else self._alpha
+
+    def jumps(self, face: int) -> Jumps:
+        """The dofs on both sides of a crack, where that is a local facet."""
+        if self.part_of:
+            return self.part_of[0].jumps(face).among(self.part_of[1])
+        return self._jumps[face]
+
+    @cached_property
+    def _jumps(self) -> list[Jumps]:
+        return jumps_of(self.leaf_meshes, self.of_cells, self._exponents)
 
     def of_mesh(self, mesh: int) -> slice:
         """The range of one mesh's dofs."""

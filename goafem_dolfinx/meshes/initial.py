@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -38,6 +39,14 @@ class Origin:
     vertices: np.ndarray
 
 
+class Crack(NamedTuple):
+    """How a mesh was opened along the facets of its contacts (``crack.py``)."""
+
+    pairs: np.ndarray  #: The two rows of ``facets`` that each such facet has.
+    vertices: np.ndarray  #: The vertex that each is a copy of.
+    cells: np.ndarray  #: The number that each cell had.
+
+
 @dataclass(frozen=True, eq=False)
 class InitialMesh:
     """A simplex mesh in an order that depends on its geometry alone. Every rank holds all of it.
@@ -58,6 +67,7 @@ class InitialMesh:
         origin: The way back to the user's mesh, which :meth:`gather` takes.
         axisymmetric: Whether it is the section of a body of revolution, with x as the radius.
         warp: The map to the curved body, if some cells are curved. All else is of straight ones.
+        crack: Where it is opened. Those facets still count as inside the domain.
     """
 
     comm: MPI.Comm
@@ -72,6 +82,7 @@ class InitialMesh:
     origin: Origin | None = None
     axisymmetric: bool = False
     warp: Warp | None = None
+    crack: Crack | None = None
 
     @property
     def dim(self) -> int:
@@ -98,8 +109,13 @@ class InitialMesh:
     @cached_property
     def inner(self) -> np.ndarray:
         """Which of ``facets`` lie inside the domain."""
-        numbers = row_numbers(self.facet_vertices)
-        return np.bincount(numbers)[numbers] == 2
+        return np.bincount(self.pair_numbers)[self.pair_numbers] == 2
+
+    @cached_property
+    def pair_numbers(self) -> np.ndarray:
+        """A number for each of ``facets``, which the two sides of an inner one share."""
+        vertices = self.facet_vertices
+        return row_numbers(self.crack.vertices[vertices] if self.crack else vertices)
 
     @cached_property
     def on_axis(self) -> np.ndarray:
@@ -109,13 +125,13 @@ class InitialMesh:
     @cached_property
     def facet_numbers(self) -> np.ndarray:
         """A number for the facet opposite each vertex of each cell, shared by its two cells."""
-        facets = self.cells[:, facet_corners(self.dim)].reshape(-1, self.dim)
-        return row_numbers(facets).reshape(self.cells.shape)
+        return _facet_numbers(self.cells)
 
     @cached_property
     def components(self) -> np.ndarray:
         """A label for each cell, shared by the cells that are connected through facets."""
-        facets = self.facet_numbers.ravel()
+        cells = self.crack.vertices[self.cells] if self.crack else None
+        facets = (self.facet_numbers if cells is None else _facet_numbers(cells)).ravel()
         cells = np.arange(len(facets)) // (self.dim + 1)
         incidence = sparse.csr_array((np.ones(len(facets)), (cells, facets)))
         return csgraph.connected_components(incidence @ incidence.T, directed=False)[1]
@@ -219,6 +235,11 @@ class InitialMesh:
         local = function.x.array[V.dofmap.list[:owned]].astype(np.float64)
         values = np.concatenate(self.comm.allgather(local))
         return V.element.basix_element, values[self.origin.cells], self.x[self.origin.vertices]
+
+
+def _facet_numbers(cells: np.ndarray) -> np.ndarray:
+    dim = cells.shape[1] - 1
+    return row_numbers(cells[:, facet_corners(dim)].reshape(-1, dim)).reshape(cells.shape)
 
 
 def _are_alike(one: Warp | None, other: Warp | None) -> bool:

@@ -69,7 +69,7 @@ def locate(point: Any, mesh: InitialMesh, key: str) -> Location:
     leading = mesh.cells[cells[0], weights[0].argmax()]
     if not (mesh.cells[cells] == leading).any(axis=1).all():
         raise InputError(
-            f"{key}: {place(given)} lies on a crack, where u has a value on each side. Move it a "
-            "little to one side."
+            f"{key}: {place(given)} lies on a crack or a contact, where u has a value on each "
+            "side. Move it a little to one side."
         )
     return Location(x, int(cells[0]), weights[0] / weights[0].sum())

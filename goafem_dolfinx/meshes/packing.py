@@ -13,7 +13,7 @@ from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest, mix
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes, labels_of, offsets_of
-from goafem_dolfinx.meshes.partition import Partition, divide, ranges
+from goafem_dolfinx.meshes.partition import Partition, ranges, shares
 from goafem_dolfinx.meshes.polynomials import exponents
 from goafem_dolfinx.meshes.skeleton import Skeleton
 
@@ -47,7 +47,7 @@ def forest_for(skeleton: Skeleton, blocks: np.ndarray) -> Forest:
     """A new forest that divides the cells of all ranks' blocks evenly. Collective."""
     comm = skeleton.mesh.comm
     weights = np.bincount(blocks[:, 1], blocks[:, 2], len(skeleton.entities)).astype(np.int64)
-    return Forest(Partition(skeleton, divide(total(comm, weights), comm.size)))
+    return Forest(Partition(skeleton, shares(skeleton.mesh, total(comm, weights))))
 
 
 def serial_forest(mesh: InitialMesh) -> Forest:

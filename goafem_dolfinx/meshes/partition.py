@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from goafem_dolfinx.meshes.crack import weights_by_group
+from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.skeleton import Skeleton
 
 
@@ -22,6 +24,11 @@ def divide(weights: np.ndarray, parts: int) -> np.ndarray:
     return fill(high)
 
 
+def shares(mesh: InitialMesh, weights: np.ndarray) -> np.ndarray:
+    """The bounds of each rank's initial cells. Those that face each other stay together."""
+    return divide(weights_by_group(mesh, weights), mesh.comm.size)
+
+
 def busiest(weights: np.ndarray, bounds: np.ndarray) -> int:
     """The total weight of the heaviest of the ranges with these bounds."""
     return int(np.diff(np.concatenate([[0], np.cumsum(weights)])[bounds]).max())
@@ -40,7 +47,7 @@ class Partition:
         self.skeleton = skeleton
         self.comm = comm = skeleton.mesh.comm
         if bounds is None:
-            bounds = divide(np.ones(len(skeleton.entities), dtype=np.int64), comm.size)
+            bounds = shares(skeleton.mesh, np.ones(len(skeleton.entities), dtype=np.int64))
         self.bounds = bounds
         self.cells = np.arange(bounds[comm.rank], bounds[comm.rank + 1], dtype=np.int32)
 

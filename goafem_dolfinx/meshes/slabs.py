@@ -62,6 +62,7 @@ def on_slab(dofmap: DofMap, slab: Slab) -> DofMap:
         return dofmap
     result = copy.copy(dofmap)
     result.leaf_meshes, result.of_cells = leaf_meshes, dofmap.of_cells.take(cells, axis=0)
+    result.part_of = dofmap, cells
     return result
 
 

@@ -82,6 +82,7 @@ def take(problem: BoundProblem, goal: BoundGoal | None) -> Fingerprint:
                 )
             ],
             "boundary.robin": _conditions(problem.robin, mesh, named),
+            "boundary.contact": _conditions(problem.contacts, mesh, named),
             **{key: _goal(bound, mesh) for key, bound in goals.items()},
         }
         values |= {key: arrays for key, arrays in later.items() if arrays}

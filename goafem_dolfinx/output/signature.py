@@ -89,6 +89,7 @@ def take(problem: BoundProblem, coefficient: Any, goals: Sequence[Target]) -> Si
         "boundary.dirichlet": conditions(problem.dirichlet),
         "boundary.neumann": conditions(problem.neumann),
         "boundary.robin": conditions(problem.robin),
+        **({"boundary.contact": conditions(problem.contacts)} if problem.contacts else {}),
         **{
             f"parameters.{name}": sorted((parameter.to_dict() | {"unit": None}).items())
             for name, parameter in named.items()

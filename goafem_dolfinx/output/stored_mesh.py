@@ -8,9 +8,10 @@ from mpi4py import MPI
 import numpy as np
 
 from goafem_dolfinx._support.files import Arrays
+from goafem_dolfinx.meshes.crack import healed
 from goafem_dolfinx.meshes.distribute import MeshArrays, distribute
 from goafem_dolfinx.meshes.domain import Domain, StoredDomain
-from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.meshes.initial import Crack, InitialMesh
 from goafem_dolfinx.meshes.warp import Warp
 
 _ARRAYS = ("x", "cells", "cell_tags", "facets")
@@ -34,6 +35,8 @@ def mesh_arrays(mesh: InitialMesh) -> Arrays:
     arrays = {name: getattr(mesh, name) for name in _ARRAYS} | {"parts": masks}
     if mesh.warp:
         arrays["displacements"] = mesh.warp.displacements
+    if mesh.crack:
+        arrays |= {f"crack_{name}": array for name, array in mesh.crack._asdict().items()}
     for kind in _DATA:
         if data := getattr(mesh, kind):
             arrays[kind] = np.array(list(data.values()))
@@ -52,6 +55,7 @@ def stored_mesh(
         arrays["mesh/x"][arrays["mesh/cells"]],
         arrays.get("mesh/displacements"),
     )
+    crack = [arrays[key] for name in Crack._fields if (key := f"mesh/crack_{name}") in arrays]
     return InitialMesh(
         comm,
         **{name: arrays[f"mesh/{name}"] for name in _ARRAYS},  # type: ignore[arg-type]
@@ -61,12 +65,13 @@ def stored_mesh(
         point_data=point_data,
         axisymmetric=header.get("axisymmetric", False),
         warp=None if displacements is None else Warp(corners, displacements),
+        crack=Crack(*crack) if crack else None,
     )
 
 
 def domain_of(mesh: InitialMesh) -> Domain:
     """The domain with a mesh's names. Facets get one tag for each combination of parts."""
-    masks = np.array(list(mesh.parts.values()))
+    mesh, masks = healed(mesh), np.array(list(mesh.parts.values()))
     kinds, tags = np.unique(masks, axis=1, return_inverse=True)
     boundaries = {
         name: tuple(np.flatnonzero(row).tolist())

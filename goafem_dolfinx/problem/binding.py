@@ -23,11 +23,13 @@ from goafem_dolfinx.fields.text import entries
 from goafem_dolfinx.fitting.fitted_mesh import fitted
 from goafem_dolfinx.fitting.interfaces import Interface, interfaces
 from goafem_dolfinx.fitting.splitting import Subdivision
+from goafem_dolfinx.meshes.crack import healed
 from goafem_dolfinx.meshes.domain import Domain, StoredDomain
 from goafem_dolfinx.meshes.gather import initial_mesh
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.notices import notify, silence
 from goafem_dolfinx.problem.conditions import BoundRobin, Condition, Conditions, boundary_conditions
+from goafem_dolfinx.problem.contacts import opened, unpinned
 from goafem_dolfinx.problem.curves import Curves
 from goafem_dolfinx.problem.dirichlet_bcs import by_parts
 from goafem_dolfinx.problem.goal_functions import GoalFunction
@@ -71,6 +73,7 @@ class BoundProblem:
         tensors: The summands of a K that is uncertain.
         reaction: c, unless it is zero.
         robin: The Robin conditions, on facets that have no other.
+        contacts: The facets of each contact, each of whose sides has half of its 1 / R.
         points: The point sources.
         parameters: The named parameters, which come first, with the factors in the values.
         goals: Several goals by name. It is empty for a single one.
@@ -92,6 +95,7 @@ class BoundProblem:
     tensors: Tensors = dataclasses.field(default_factory=dict)
     reaction: CoefficientFunction | None = None
     robin: tuple[BoundRobin, ...] = ()
+    contacts: tuple[Condition, ...] = ()
     points: tuple[BoundPoint, ...] = ()
     parameters: Named = dataclasses.field(default_factory=Named)
     goals: dict[str, NamedGoal] = dataclasses.field(default_factory=dict)
@@ -158,7 +162,7 @@ class BoundProblem:
         """All values of the problem, but for the modes of an infinite expansion."""
         modes = map(self.field.mode, range(self.field.mode_count(0)))
         given = [self.source, *self.flux, *self.source_modes]
-        given += [data for _, data in (*self.dirichlet, *self.neumann)]
+        given += [data for _, data in (*self.dirichlet, *self.neumann, *self.contacts)]
         given += [data for _, *pair in self.robin for data in pair]
         given += [self.reaction] if self.reaction else []
         given += [point.rate for point in self.points]
@@ -197,7 +201,7 @@ def _subdivided(
 ) -> BoundProblem:
     with silence():
         bound = _bind(problem, mesh, False, curves)
-    return dataclasses.replace(bound, uncut=None if mesh is given else given)
+    return dataclasses.replace(bound, uncut=bound.uncut if mesh is given else given)
 
 
 def _bind(
@@ -213,17 +217,22 @@ def _bind(
 
     conditions, reaction = terms()
     data = coefficient.data(mesh, named)  # The factors are numbered as they are met.
+    finer = mesh
     if cut:
         jumps, rims = _interfaces(mesh, [*data, reaction], conditions), _rims(problem, mesh)
         with together(mesh.comm):
             finer, curves = fitted(mesh, jumps + rims), Curves.of(problem, mesh, jumps)
-        if finer is not mesh:
-            mesh, uncut = finer, mesh
-            with silence():
-                (conditions, reaction), data = terms(), coefficient.data(mesh, named)
+    if (finer := unpinned(finer, problem.contact)) is not mesh:
+        mesh, uncut = finer, mesh
+        with silence():
+            (conditions, reaction), data = terms(), coefficient.data(mesh, named)
     if curves:
         with silence():
             curves = curves.on(mesh, _generic([*data, reaction]))
+    if problem.contact:
+        mesh = opened(mesh, problem.contact)
+        with silence():
+            (conditions, reaction), data = terms(), coefficient.data(mesh, named)
     require_unique(mesh, conditions, None if reaction.is_zero else reaction, named)
     source = read(problem.source, mesh, "source.value")
     flux = tuple(read(v, mesh, key) for v, key in entries(problem.flux or (), "source.flux"))
@@ -250,6 +259,7 @@ def _bind(
         robin=tuple(
             part._replace(h=weighted(part.h, mesh, part.facets)) for part in conditions.robin
         ),
+        contacts=tuple((mask, weighted(h, mesh, mask)) for mask, h in conditions.contacts),
         points=points,
         parameters=named,
         goals=goals,
@@ -282,7 +292,8 @@ def _interfaces(
     mesh: InitialMesh, inside: list[CoefficientFunction], conditions: Conditions
 ) -> list[Interface]:
     """Where the operator's data and the Dirichlet values have jumps or kinks. Collective."""
-    outside = [*conditions.dirichlet, *((part.facets, part.h) for part in conditions.robin)]
+    outside = [*conditions.dirichlet, *conditions.contacts]
+    outside += [(part.facets, part.h) for part in conditions.robin]
     formulas = [(_generic(inside), None), *((_generic([data]), at) for at, data in outside)]
     with together(mesh.comm):
         return [face for formula, mask in formulas for face in interfaces(mesh, formula, mask)]
@@ -314,7 +325,7 @@ def bind_on(bound: BoundProblem, stored: InitialMesh) -> BoundProblem:
     given = bound.curves.given if bound.curves else bound.uncut
     if given is None or bound.mesh.has_cells_of(stored):
         return bound
-    if not (subdivision := Subdivision.matching(given, stored)):
+    if not (subdivision := Subdivision.matching(given, healed(stored))):
         return bound
     assert bound.statement is not None
     return _subdivided(bound.statement, given, subdivision.as_mesh(), bound.curves)

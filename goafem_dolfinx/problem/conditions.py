@@ -14,12 +14,18 @@ from goafem_dolfinx.fields.arguments import same
 from goafem_dolfinx.fields.data import CoefficientFunction, combined
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.notices import notify
-from goafem_dolfinx.meshes.simplices import place, row_numbers
+from goafem_dolfinx.meshes.simplices import place
 from goafem_dolfinx.problem.statement import Problem
 
 type Condition = tuple[np.ndarray, CoefficientFunction]
 #: By problem-file key: the facets of a part, and what is given on them.
 type _Entries = dict[str, tuple[np.ndarray, Any]]
+
+_CONTINUOUS = (
+    "the value is {low:g} on one side of the facet at {at} and {high:g} on the other, but u is "
+    "continuous inside the domain"
+)
+_ONE_RESISTANCE = "the two sides of the facet at {at} give it different resistances"
 
 
 class BoundRobin(NamedTuple):
@@ -31,11 +37,12 @@ class BoundRobin(NamedTuple):
 
 
 class Conditions(NamedTuple):
-    """The conditions of each kind, on disjoint facets."""
+    """The conditions of each kind, on disjoint facets. A contact has its conductance 1 / R."""
 
     dirichlet: tuple[Condition, ...]
     neumann: tuple[Condition, ...]
     robin: tuple[BoundRobin, ...]
+    contacts: tuple[Condition, ...]
 
 
 def boundary_conditions(
@@ -51,7 +58,8 @@ def boundary_conditions(
     loaded = _by_key(mesh, problem.neumann, "boundary.neumann")
     pairs = {name: (entry["h"], entry["ambient"]) for name, entry in (problem.robin or {}).items()}
     cooled = _by_key(mesh, pairs, "boundary.robin")
-    for one, other in itertools.combinations((fixed, loaded, cooled), 2):
+    joints = _by_key(mesh, problem.contact, "boundary.contact", inner=True, outer=False)
+    for one, other in itertools.combinations((fixed, loaded, cooled, joints), 2):
         for (first, (a, _)), (second, (b, _)) in itertools.product(one.items(), other.items()):
             if (a & b).any():
                 raise InputError(
@@ -64,6 +72,9 @@ def boundary_conditions(
         data = read(value, mesh, key, facets=facets)
         return _halved(data, mesh, facets) if mesh.inner[facets].all() else data
 
+    def conductance(value: Any, *where: Any, facets: np.ndarray) -> CoefficientFunction:
+        return _halved(read(value, *where, facets=facets, reciprocal=True), mesh, facets)
+
     def values(
         entries: _Entries, read: Callable[..., CoefficientFunction]
     ) -> tuple[Condition, ...]:
@@ -71,20 +82,22 @@ def boundary_conditions(
         bound = [(held, read(value, mesh, key, facets=part)) for key, part, held, value in given]
         return tuple((held, data) for held, data in bound if held.any())
 
-    conditions = values(fixed, read)
+    conditions, contacts = values(fixed, read), values(joints, conductance)
     with together(mesh.comm):
         for mask, data in conditions:
             for piece in data.pieces:
-                _check_single_valued(mesh, mask & mesh.inner, piece)
+                _check_single_valued(mesh, mask & mesh.inner, piece, _CONTINUOUS)
+        for mask, data in contacts:
+            for piece in data.pieces:
+                _check_single_valued(mesh, mask, piece, _ONE_RESISTANCE)
     robin = (
         BoundRobin(
             held, density(h, mesh, f"{key}.h", at), read(u, mesh, f"{key}.ambient", facets=at)
         )
         for key, at, held, (h, u) in _disjoint(mesh, cooled)
     )
-    return Conditions(
-        conditions, values(loaded, density), tuple(r for r in robin if r.facets.any())
-    )
+    held = tuple(part for part in robin if part.facets.any())
+    return Conditions(conditions, values(loaded, density), held, contacts)
 
 
 def _halved(
@@ -95,11 +108,19 @@ def _halved(
     return replace(base, modes=dict(zip(data.modes, modes, strict=True)), mixed=mixed)
 
 
-def _by_key(mesh: InitialMesh, values: Any, section: str, inner: bool = False) -> _Entries:
+def _by_key(
+    mesh: InitialMesh, values: Any, section: str, inner: bool = False, outer: bool = True
+) -> _Entries:
     entries = {}
     for name, value in (values or {}).items():
         key = f"{section}.{name}"
         mask = mesh.part(name, key, inner=True)
+        if not outer and not mesh.inner[mask].all():
+            raise InputError(
+                f"{key}: the facet at {_where(mesh, mask & ~mesh.inner)} lies on the boundary, and "
+                "a contact needs cells on both sides. If two bodies touch there, join them with "
+                "merge = true under [mesh]. A resistance to the outside is a boundary.robin."
+            )
         if not (inner or mesh.inner[mask].all()):  # Of a mixed part, the outer facets count.
             mask = mesh.part(name, key)
         if mesh.on_axis[mask].all():
@@ -140,20 +161,22 @@ def _disjoint(
     return [(key, mask, masks[key], value) for key, (mask, value) in entries.items()]
 
 
-def _check_single_valued(mesh: InitialMesh, inner: np.ndarray, data: CoefficientFunction) -> None:
+def _check_single_valued(
+    mesh: InitialMesh, inner: np.ndarray, data: CoefficientFunction, fault: str
+) -> None:
     """Refuse a value, as by material, that differs between the two sides of an inner facet."""
     sides = np.flatnonzero(inner)
-    sides = sides[np.argsort(row_numbers(mesh.facet_vertices[sides]))]
+    sides = sides[np.argsort(mesh.pair_numbers[sides])]
     middles = mesh.x[mesh.facet_vertices[sides]].mean(axis=1)
     x = np.pad(middles.T, ((0, 3 - mesh.dim), (0, 0)))
     values = data(x, mesh.facets[sides, 0]).reshape(-1, 2)
     jumps = np.ptp(values, axis=1)
     if (jumps > 1e-6 * np.abs(values).max(initial=0.0) + 1e-12).any():
         worst = jumps.argmax()
+        (low, high), at = np.sort(values[worst]), place(middles[2 * worst])
         raise InputError(
-            f"{data.key}: the value is {values[worst].min():g} on one side of the facet at "
-            f"{place(middles[2 * worst])} and {values[worst].max():g} on the other, but u is "
-            "continuous inside the domain. Give a number, an expression or point data."
+            f"{data.key}: {fault.format(low=low, high=high, at=at)}. Give a number, an expression "
+            "or point data."
         )
 
 

@@ -14,6 +14,7 @@ def require_published(bound: BoundProblem) -> None:
         "anisotropy": bound.anisotropy is not None,
         "reaction term": bound.reaction is not None,
         "Robin conditions": bound.robin,
+        "contact resistances": bound.contacts,
         "point sources": bound.points,
         "lognormal field": bound.field.is_lognormal,
         **{

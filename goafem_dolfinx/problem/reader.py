@@ -127,6 +127,7 @@ class Reader:
             dirichlet=self._dirichlet(given.dirichlet, [*(parts or ()), *self._domain.boundaries]),
             neumann=_by_name(given.neumann, "boundary.neumann", self._value),
             robin=self._robin(given.robin),
+            contact=_by_name(given.contact, "boundary.contact", self._value),
             coefficient=self._field(given.coefficient),
             anisotropy=self._anisotropy(given.anisotropy),
             reaction=self._value(given.reaction, "coefficient.reaction"),

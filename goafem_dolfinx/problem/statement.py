@@ -58,6 +58,8 @@ class Problem(Unpicklable):
         neumann: The value of the inflow a K grad u . n by boundary part. The part of any
             condition may also be a tagged line or surface inside the domain.
         robin: ``{"h": value, "ambient": value}`` by boundary part: the outflow is h (u - ambient).
+        contact: A resistance R > 0 by part inside the domain. The flux through the part is the
+            jump of u over R.
         parts: Further boundary parts by name. Each is a condition such as ``"x < 0.5"``, or one on
             a (3, n) array of points.
         cell_tags: The materials, in place of the domain's.
@@ -84,6 +86,7 @@ class Problem(Unpicklable):
     dirichlet: Any = None
     neumann: Mapping[str | int, Any] | None = None
     robin: Mapping[str | int, Any] | None = None
+    contact: Mapping[str | int, Any] | None = None
     parts: Mapping[str, Any] | None = None
     cell_tags: dolfinx.mesh.MeshTags | None = None
     facet_tags: dolfinx.mesh.MeshTags | None = None

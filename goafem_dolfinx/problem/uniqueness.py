@@ -15,12 +15,15 @@ from goafem_dolfinx.problem.conditions import Conditions
 def require_unique(
     mesh: InitialMesh, conditions: Conditions, reaction: CoefficientFunction | None, named: Named
 ) -> None:
-    """Refuse a negative c or h, and a body where u is known only up to a constant. Collective."""
+    """Refuse a negative c, h or R, and a body on which nothing fixes the level of u. Collective."""
     held = np.zeros(len(mesh.cells), dtype=bool)
     for mask, _ in conditions.dirichlet:
         held[mesh.facets[mask, 0]] = True
     for part in conditions.robin:
         held |= positive_cells(part.h, named, mesh, "the transfer coefficient h", part.facets)
+    for mask, h in conditions.contacts:
+        if not (positive_cells(h, named, mesh, "1 / R", mask)[mesh.facets[mask, 0]]).all():
+            raise InputError(f"{h.key}: the resistance can be infinite. Give it an upper bound.")
     if reaction:
         held |= positive_cells(reaction, named, mesh, "the reaction", None)
     loose = ~np.isin(mesh.components, mesh.components[held])

@@ -9,7 +9,7 @@ import numpy as np
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.galerkin.discretisation import Discretisation
-from goafem_dolfinx.galerkin.element import VALUE
+from goafem_dolfinx.galerkin.element import VALUE, Derivative
 from goafem_dolfinx.galerkin.forms import Summand
 from goafem_dolfinx.galerkin.lower import separated
 from goafem_dolfinx.galerkin.projection import Layer
@@ -146,14 +146,17 @@ class Equation:
         return Affine.of(parts, len(dofmap))
 
     def terms(self, leaf_meshes: LeafMeshes) -> list[AffineTerm]:
-        """The diffusion on a mesh, any summands of its strain, and any term that takes values."""
+        """The diffusion on a mesh, any summands of its strain, and terms of values or jumps."""
         degree = 2 * self.discretisation.element.degree + 1
         lower = [
             piece for m, weight, *_ in self._lower for piece in pieces_of(m, weight, leaf_meshes)
         ]
+        taking = {VALUE: lower}
+        for piece in (p for part in self._contacts for p in pieces_of(*part, leaf_meshes)):
+            taking.setdefault(Derivative(0, across=piece.face), []).append(piece)
         return [
             *self._diffusion(leaf_meshes, degree - 2),
-            *([AffineTerm(VALUE, leaf_meshes, degree, lower)] if lower else []),
+            *(AffineTerm(d, leaf_meshes, degree, pieces) for d, pieces in taking.items() if pieces),
         ]
 
     def _diffusion(self, leaf_meshes: LeafMeshes, degree: int) -> list[AffineTerm]:
@@ -245,6 +248,11 @@ class Equation:
             for at, value, level in values
             for m, f in separated(value)
         ]
+
+    @cached_property
+    def _contacts(self) -> list[tuple[tuple[int, ...], Weight]]:
+        given = self.problem.contacts
+        return [(m, self._weight(f, 0, at)) for at, h in given for m, f in separated(h)]
 
     def _weight(self, f: CoefficientFunction, order: int, facets: np.ndarray | None) -> Weight:
         degree = 2 * (self.discretisation.element.degree - order) + 1

@@ -67,6 +67,7 @@ def frozen(problem: BoundProblem, xi: np.ndarray, values: Mapping[str, float]) -
         robin=tuple(
             r._replace(h=at(r.h, r.facets), ambient=at(r.ambient, r.facets)) for r in problem.robin
         ),
+        contacts=tuple((mask, at(h, mask)) for mask, h in problem.contacts),
         points=tuple(point._replace(rate=at(point.rate)) for point in problem.points),
         parameters=Named(),
     )

@@ -1,21 +1,24 @@
 """Where the entries of the cells' matrices go in the matrix of a mesh."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
 
 class Pattern:
-    """The pairs of nodes that share a cell, given the nodes of each cell and their number.
+    """The pairs of nodes that share a row in one of some arrays, such as the nodes of each cell.
 
     Attributes:
         rows: The first node of each pair, in the order of a compressed matrix.
         columns: The second.
     """
 
-    def __init__(self, of_cells: np.ndarray, size: int) -> None:
-        self._of_cells, starts = of_cells, np.arange(0, of_cells.size + 1, of_cells.shape[1])
-        arrays = np.ones(of_cells.size, dtype=bool), of_cells.ravel(), starts
-        incidence = sparse.csr_array(arrays, (len(of_cells), size))
+    def __init__(self, groups: Sequence[np.ndarray], size: int) -> None:
+        widths = np.concatenate([[0], *(np.full(*nodes.shape) for nodes in groups)])
+        nodes = np.concatenate(groups, axis=None)
+        arrays = np.ones(len(nodes), dtype=bool), nodes, widths.cumsum().astype(nodes.dtype)
+        incidence = sparse.csr_array(arrays, (len(widths) - 1, size))
         self._pairs = (incidence.T.tocsr() @ incidence).sorted_indices()
         self.rows = np.arange(size).repeat(np.diff(self._pairs.indptr))
         self.columns = self._pairs.indices.astype(np.intp)
@@ -25,8 +28,7 @@ class Pattern:
         pairs = self._pairs
         return sparse.csr_array((entries, pairs.indices, pairs.indptr), pairs.shape)
 
-    def places(self, cells: np.ndarray) -> np.ndarray:
-        """The pair that each entry of some cells' matrices belongs to, in one flat array."""
-        nodes = self._of_cells[cells]
+    def places(self, nodes: np.ndarray) -> np.ndarray:
+        """The pair that each entry of the matrices on some rows belongs to, in one flat array."""
         rows, columns = nodes.repeat(nodes.shape[1], axis=1), np.tile(nodes, nodes.shape[1])
         return self.matrix(np.arange(len(self.rows)))[rows.ravel(), columns.ravel()]

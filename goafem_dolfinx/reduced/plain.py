@@ -77,8 +77,17 @@ class PlainSolver(ExitStack):
         self.load, self.lift = equation.load(dofmap, driving=True), equation.lift(dofmap)
         self._transfers = equation.transfers(dofmap)
         self.readings = [reader.on(self.space) for reader in equation.readers]
-        self.dofs, self._pattern = int(free.sum()), Pattern(dofmap.of_cells, len(dofmap))
-        self._places = [self._pattern.places(term.cells) for term in self.terms]
+        self._jumps = [term.jumps(dofmap, term.cells) for term in self.terms]
+        nodes = [
+            np.hstack(jumps[1:]) if jumps else dofmap.of_cells[term.cells]
+            for term, jumps in zip(self.terms, self._jumps, strict=True)
+        ]
+        groups = [
+            dofmap.of_cells,
+            *(n for n, jumps in zip(nodes, self._jumps, strict=True) if jumps),
+        ]
+        self.dofs, self._pattern = int(free.sum()), Pattern(groups, len(dofmap))
+        self._places = list(map(self._pattern.places, nodes))
         self._inner = np.flatnonzero(free[self._pattern.rows] & free[self._pattern.columns])
 
     @cached_property
@@ -99,12 +108,12 @@ class PlainSolver(ExitStack):
         element, tensors = self.space.discretisation.element, self.equation.problem.tensors
         moments, count = [term.moments(xi) for term in self.terms], len(self._pattern.rows)
         tensor = tensor_at(tensors, xi)[self.space.leaf_meshes.roots] if tensors else None
-        parts = zip(_parts(self.terms, moments, tensor), self._places, strict=True)
-        entries = sum(
-            np.bincount(places, term.matrices(table, element, k).ravel(), count)
-            for (term, table, k), places in parts
-        )
-        return moments, tensor, self._pattern.matrix(np.asarray(entries))
+        parts, entries = _parts(self.terms, moments, tensor), np.zeros(count)
+        for (term, table, k), places, jumps in zip(parts, self._places, self._jumps, strict=True):
+            local = term.matrices(table, element, k)
+            local = jumps.on_both_sides(local.reshape(*jumps.own.shape, -1)) if jumps else local
+            entries += np.bincount(places, local.ravel(), count)
+        return moments, tensor, self._pattern.matrix(entries)
 
     def solve(self, scores: np.ndarray) -> PlainSolution:
         """The solution at one point, given by its normal scores.

@@ -1,8 +1,8 @@
 """The operator at one value of the parameters, on one mesh that this rank holds whole.
 
 It has two terms: the diffusion, and all that takes values, which is the reaction and the Robin
-parts. A curved body adds the summands of its strain. Each is known by the moments of its
-coefficient on the cells (``meshes/polynomials.py``).
+parts. A curved body adds the summands of its strain, and contacts add terms of jumps. Each is known
+by the moments of its coefficient on the cells (``meshes/polynomials.py``).
 """
 
 import copy
@@ -22,6 +22,7 @@ from goafem_dolfinx.galerkin.tables import Table
 from goafem_dolfinx.galerkin.weights import VOLUME, Weight
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.jumps import Jumps
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.reduced.forms import factors
 from goafem_dolfinx.reduced.patches import Patches, linear_patches
@@ -107,10 +108,16 @@ class AffineTerm:
         factors = metric.reshape(len(metric), -1, 1) * (moments @ lowering)[:, None]
         return factors.reshape(len(factors), -1) @ reference
 
+    def jumps(self, dofmap: DofMap, cells: np.ndarray) -> Jumps | None:
+        """The jumps on some of its cells, if it takes those."""
+        face = self.derivative.across
+        return None if face is None else dofmap.jumps(face).on(dofmap.of_cells, cells)
+
     def derivatives(self, dofmap: DofMap, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """D of some functions on some of its cells: (cells, components, monomials, functions)."""
         table = self.derivative.tabulated(Element.of(dofmap)).table
-        local = values[dofmap.of_cells[cells]]
+        jumps = self.jumps(dofmap, cells)
+        local = jumps.of(values) if jumps else values[dofmap.of_cells[cells]]
         local = local - self.derivative.order * local[:, :1]  # A constant would cancel inexactly.
         reference = table.reshape(len(table), -1).T @ local
         frames = self._frames[np.searchsorted(self.cells, cells)]

@@ -11,8 +11,8 @@ from petsc4py import PETSc
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.adaptivity.history import active_index
+from goafem_dolfinx.galerkin.assembler import BlockAssembler
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
-from goafem_dolfinx.galerkin.couplings import BlockAssembler
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.polynomials import lattice

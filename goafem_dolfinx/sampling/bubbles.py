@@ -15,7 +15,7 @@ from goafem_dolfinx.estimators.bubbles import AveragedTerm, Stiffness
 from goafem_dolfinx.estimators.cell_terms import resolved_terms
 from goafem_dolfinx.estimators.descent import conjugate_gradients
 from goafem_dolfinx.estimators.spatial import dirichlet_terms
-from goafem_dolfinx.galerkin.element import Element, Selection
+from goafem_dolfinx.galerkin.element import Selection
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.transfer import interpolate
 from goafem_dolfinx.reduced.extremes import Peak, SampledExtreme, point_load
@@ -189,4 +189,4 @@ class Bubbles:
                     tensor = tensor + (means / parts[0].means)[:, None, None] * term.tensor
         if tensor is not None:
             parts[0] = parts[0]._replace(frames=parts[0].frames @ np.linalg.cholesky(tensor))
-        return Stiffness(Element.of(dofmap), dofmap.of_cells, dofmap.leaf_meshes.volumes, parts)
+        return Stiffness.of_terms(parts, dofmap)

@@ -17,8 +17,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from goafem_dolfinx.chaos.indices import CouplingMatrices
+from goafem_dolfinx.galerkin.assembler import BlockAssembler
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
-from goafem_dolfinx.galerkin.couplings import BlockAssembler
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.solvers.multigrid import global_numbers
 from goafem_dolfinx.solvers.sharing import Kronecker, shared

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.chaos.indices import CouplingMatrices
+from goafem_dolfinx.galerkin.assembler import BlockAssembler
 from goafem_dolfinx.galerkin.coefficient import EXPECTED
-from goafem_dolfinx.galerkin.couplings import BlockAssembler
 from goafem_dolfinx.galerkin.space import Space
 
 #: From so many unknowns on, a mesh's factorisation costs more than the calls that sharing adds.
@@ -70,7 +70,7 @@ class Kronecker:
             for m, entries in couplings.by_parameter():
                 one = CouplingMatrices(meshes[:1], meshes[:1], np.array([m]), np.ones(1))
                 ((i, j, values),) = assembler.of([*none[:k], one, *none[k + 1 :]], *one[:2])
-                first = i[:1]  # An index's own block has its whole diagonal.
+                first = assembler.numbers[self._places[0, :1]]
                 matrix = sparse.csr_array((values, (i - first, j - first)), (len(free), len(free)))
                 matrix.eliminate_zeros()
                 tests, places = np.unique(meshes.searchsorted(entries.test), return_inverse=True)

@@ -1,6 +1,7 @@
 """The matrix, the load and the boundary values of a problem in one Lagrange space.
 
-The bilinear form is the integral of a K grad u · grad v + c u v, and of h u v over the Robin parts.
+The bilinear form is the integral of a K grad u · grad v + c u v, of h u v over the Robin parts, and
+of [u] [v] / R over the contacts.
 """
 
 import math
@@ -37,7 +38,7 @@ class Forms:
 
     Attributes:
         form: The diffusion's form, with the coefficient that :meth:`use` set.
-        masses: This rank's share of the matrix of the reaction and the Robin parts.
+        masses: This rank's share of the matrix of the reaction, the Robin parts and the contacts.
         loads: This rank's share of the load.
         fixed: The Dirichlet dofs, ghosts included.
         lifts: The Dirichlet values at those, and zero elsewhere.
@@ -117,6 +118,8 @@ class Forms:
     def assemble(self, A: PETSc.Mat) -> None:
         """Assemble the bilinear form, without Dirichlet conditions. Collective on the mesh."""
         A.zeroEntries()
+        if self.problem.contacts:  # The form's pattern does not reach across them.
+            A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         dolfinx.fem.petsc.assemble_matrix(A, self.form)
         if self.masses:
             mass = self.masses.at(self._multipliers)
@@ -161,6 +164,9 @@ class Forms:
         for function, part in terms:
             for monomial, f in pieces(function) if function else ():
                 masses.add(monomial, self.space.mass(f, part))
+        for part, h in problem.contacts:
+            for monomial, f in pieces(h):
+                masses.add(monomial, self.space.jump_mass(f, part))
         return masses
 
     def _loads(self) -> Separated:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import dolfinx
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.meshes import polynomials
@@ -69,6 +70,38 @@ class Lagrange:
             cells.append(patch.cells[used])
             blocks.append(((basis * weights[..., None]).mT @ basis)[used])
         return self.matrix(np.concatenate(cells), np.concatenate(blocks))
+
+    def jump_mass(self, f: CoefficientFunction, part: np.ndarray) -> sparse.csr_array:
+        """Like :meth:`mass` on both sides of a crack, for the jumps of the basis functions.
+
+        The two sides of a facet are paired by their middles, and their dofs by their places.
+        """
+        cells, facets = self.mesh.facets(part)
+        if not len(cells):
+            return sparse.csr_array((self.size, self.size))
+        local = np.array(self.element.entity_closure_dofs[self.mesh.dim - 1])[facets]
+        dofs, x = self.dofs[cells[:, None], local], self._nodes[local] @ self.mesh.corners[cells]
+        nearest = KDTree(middles := x.mean(axis=1)).query(middles, 2)[1]
+        opposite = nearest.sum(axis=1) - np.arange(len(cells))
+        distances = np.linalg.norm(x[:, :, None] - x[opposite][:, None], axis=3)
+        twins = np.take_along_axis(dofs[opposite], distances.argmin(axis=2), axis=1)
+        rows = np.full(self.mesh.corners.shape[:2], -1)
+        rows[cells, facets], result = np.arange(len(cells)), sparse.csr_array((self.size,) * 2)
+        for facet in range(self.mesh.dim + 1):
+            on = facets == facet
+            typical = f if f.per_cell is None else None
+            for patch in Subcells(self.mesh, typical, cells[on], facets[on]).patches(
+                data_degree(self.degree)
+            ):
+                at = rows[patch.cells, facet]
+                weights = patch.weights * f(patch.x, patch.roots).reshape(patch.weights.shape)
+                basis = self.basis(patch)[..., local[on][0]]
+                basis = np.concatenate([basis, -basis], axis=-1)
+                both = np.hstack([dofs[at], twins[at]])
+                places = np.repeat(both, both.shape[1]), np.tile(both, both.shape[1]).ravel()
+                blocks = (basis * weights[..., None]).mT @ basis
+                result += sparse.csr_array((blocks.ravel(), places), shape=result.shape)
+        return result
 
     def matrix(self, cells: np.ndarray, blocks: np.ndarray) -> sparse.csr_array:
         """The sum of a square block for each of some cells."""

@@ -148,11 +148,11 @@ def test_large_and_small_coordinates(read, dim, scale, shift):
     assert mesh.volumes.sum() == pytest.approx(scale**dim, rel=1e-8, abs=0)
 
 
-def test_second_order_cells_are_straightened(read, caplog):
+def test_second_order_cells_stay_curved(read):
     x = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0.5, 0, 0), (0.7, 0.7, 0), (0, 0.5, 0)]
     mesh = read(gmsh_bytes(x, [(2, [range(6)], [])]))
     assert (len(mesh.x), mesh.volumes.tolist()) == (3, [0.5])
-    assert_notice(caplog, "straightened")
+    assert mesh.contains([0.69, 0.69]) and not mesh.contains([0.75, 0.75])
 
 
 @pytest.mark.parametrize("start", range(4))

@@ -199,12 +199,13 @@ def test_gather_a_function(family):
         initial_mesh(builtin_domain("cube", 1)).gather(function)
 
 
-def test_curved_cells_are_straightened(caplog):
+def test_curved_cells_are_kept(caplog):
     x = [(0, 0), (1, 0), (0, 1), (0.6, 0.6), (0, 0.5), (0.5, 0)]
     with caplog.at_level(logging.WARNING, "goafem_dolfinx"):
         mesh = initial_mesh(serial_mesh(x, [range(6)], degree=2))
     assert mesh.volumes.tolist() == [0.5]
-    assert "straightened" in caplog.text
+    assert mesh.contains([0.59, 0.59]) and not mesh.contains([0.63, 0.63])
+    assert "straightened" not in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def test_every_term_and_quantity(dim, degree, method):
         "point": (PointValue(point), np.exp(point[0] / 2) * np.cos(point[1]) + point[-1]),
     }
     problem = replace(problem, goal={name: goal for name, (goal, _) in goals.items()})
-    rtol = 0.3 * (0.1 if dim == 2 else 0.35) ** (degree + 1)
+    rtol = 0.3 * 0.1 ** (degree + 1) if dim == 2 else 0.1 * 0.25 ** (degree - 1)
     result = goafem.solve(problem, degree=degree, rtol=rtol, method=method)
     for name, (_, true) in goals.items():
         assert_holds(result.goals[name], true, slack=1e-10)

@@ -13,6 +13,7 @@ from goafem_dolfinx.estimators.equilibration.coefficient import WeightedMasses
 from goafem_dolfinx.estimators.equilibration.lanes import flat, inverted, products, solved, times
 from goafem_dolfinx.estimators.equilibration.lower import LowerOrderTerms
 from goafem_dolfinx.estimators.equilibration.reference import HybridElement
+from goafem_dolfinx.galerkin.element import VALUE
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 
@@ -39,7 +40,8 @@ class CellMatrices:
         self.element, self.volumes = element, leaf_meshes.volumes[chunk]
         self._frames = terms[0].frames[chunk].T.copy()
         self.weighted, self.inverse = weights.masses(leaf_meshes.nodes[chunk], element.degree)
-        self.lower = LowerOrderTerms(element, terms[1:], chunk, self.volumes)
+        lower = [term for term in terms if term.derivative == VALUE]
+        self.lower = LowerOrderTerms(element, lower, chunk, self.volumes)
         weak = self._in_frames(element.weak_gradient)
         self.weak = np.multiply(flat(weak).swapaxes(0, 1), self.volumes, order="C")
         self.fluxes = flat(times(self.inverse, weak))

@@ -18,8 +18,8 @@ from goafem_dolfinx.solvers.primal_dual import Solution
 class ResidualData:
     """Each residual as v ↦ ∫ f v + ∮ g v - ∫ (E[a] grad w + F) · grad v; w is the index's own part.
 
-    The reaction and the Robin parts of u + ẽ count among f and g. Making it is collective. The
-    last axes of the arrays run over u and z, and over components.
+    The reaction, the Robin parts and the contacts of u + ẽ count among f and g. Making it is
+    collective. The last axes of the arrays run over u and z, and over components.
 
     Args:
         solution: What the residuals are of.
@@ -38,6 +38,7 @@ class ResidualData:
         factors: On curved cells, the C of the mean strain. Gradients are then taken times Cᵀ, and
             fluxes times C⁻¹.
         values: The coefficients of ẽ and f̃, if a term takes values.
+        jumps: Those of their jumps, for each term that takes jumps.
     """
 
     def __init__(
@@ -72,17 +73,22 @@ class ResidualData:
                 self._add(k, moments)
         self.flux_oscillation /= self.terms[0].means[:, None]
 
-        self.values = np.empty((cells, 0, 2))
+        self.values, self.jumps = np.empty((cells, 0, 2)), list[np.ndarray]()
         if len(operator) > 1:
             self.values = VALUE.of(test.dofmap, errors).coefficients[..., 0]
         for term, mean, u in [*zip(operator, self.terms, solution.derivatives, strict=True)][1:]:
             flux = Flux(test.leaf_meshes, degree + 1, 2, 1, True)
             flux.add_term(term, test.indices, trial, u)
-            tested = mass_on(dim, degree + 1, term.face) @ self.values
+            values, sides = self.values, 1
+            if term.derivative.across is not None:  # The other side's term acts on this one alike.
+                values, sides = term.derivative.of(test.dofmap, errors).coefficients[..., 0], 2
+                self.jumps.append(values)
+            tested = mass_on(dim, degree + 1, term.face) @ values
             flux.moments[..., 0] += (mean.means * test.leaf_meshes.volumes)[:, None, None] * tested
             for k in range(2):
-                arrays = -flux.moments[:, :, k : k + 1], None, flux.oscillation[:, k]
-                self._add(k, LoadMoments(VALUE, term.face, degree + 1, *arrays))
+                taken = -sides * flux.moments[:, :, k : k + 1]
+                hidden = sides**2 * flux.oscillation[:, k]
+                self._add(k, LoadMoments(VALUE, term.face, degree + 1, taken, None, hidden))
 
     def _add_strain(self, solution: Solution, test: Space, flux: Flux, factors: np.ndarray) -> None:
         """Add E[a] (I + E - C Cᵀ) D w to F, and take F to the coordinates of the cells' C."""
@@ -102,7 +108,7 @@ class ResidualData:
 
     def _lower(self, face: int, cells: np.ndarray) -> np.ndarray | float:
         """The integral of the expected reaction, or of h on a local facet, over the volume."""
-        return sum(term.means[cells] for term in self.terms[1:] if term.face == face)
+        return sum(t.means[cells] for t in self.terms if t.face == face and t.derivative == VALUE)
 
     def _add(self, k: int, load: LoadMoments) -> None:
         leaf_meshes, dim, degree = self._meshes, self._element.dim, self._element.degree

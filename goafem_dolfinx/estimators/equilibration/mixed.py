@@ -76,7 +76,7 @@ class MixedProblem(ExitStack):
         weights.update(leaf_meshes.nodes)
         self._terms = averaged_terms(discretisation.operator, leaf_meshes)
         self._system = self.enter_context(
-            MultiplierSystem(discretisation, leaf_meshes, self._element, self._terms[0])
+            MultiplierSystem(discretisation, leaf_meshes, self._element, self._terms)
         )
         self._strain = discretisation.operator.diffusion.coefficient.strain
         self._kept: dict[int, CellMatrices] = {}
@@ -115,6 +115,7 @@ class MixedProblem(ExitStack):
             errors, whole = errors @ factors[:, None], whole @ factors[:, None]
         given = whole, loads.flux, loads.balanced, loads.higher
         oscillations, values = (loads.flux_oscillation, loads.oscillation), loads.values
+        jumps = loads.jumps
 
         def columns(array: np.ndarray, chunk: slice) -> np.ndarray:
             array = array.reshape(*shape, *array.shape[1:])[:, chunk]
@@ -133,12 +134,13 @@ class MixedProblem(ExitStack):
         sizes = (2, 2), (2, 2), element.traces.shape, (element.dim, errors.shape[1])
         results = [np.empty((*shape, *size)) for size in sizes]
         for chunk, cell_fluxes in zip(self._chunks, fields, strict=True):
-            outer = np.moveaxis(multipliers[chunk], 0, -1)
+            outer = np.moveaxis(multipliers.take(system.of_cells[chunk], axis=0), 0, -1)
             arrays = outer, columns(errors, chunk), columns(values, chunk)
             weighed = cell_fluxes.weighed(self._matrices(chunk), *arrays)
             for result, part in zip(results, weighed, strict=True):
                 part = part.reshape(*result.shape[2:], shape[0], -1)
                 result[:, chunk] = np.moveaxis(part, (-2, -1), (0, 1))
+        system.contacts.weigh(multipliers, jumps, results[0], results[1])
         known, residual, reaction, flux = (r.reshape(-1, *r.shape[2:]) for r in results)
         variation = np.zeros(len(known))
         if factors is not None and self._strain:

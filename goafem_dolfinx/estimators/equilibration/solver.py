@@ -1,5 +1,6 @@
 """The symmetric positive definite system for the facets' multipliers."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.bubbles import AveragedTerm
+from goafem_dolfinx.estimators.equilibration.contacts import Contacts
 from goafem_dolfinx.estimators.equilibration.reference import HybridElement
 from goafem_dolfinx.estimators.equilibration.two_level import Columns, TwoLevel, columns_of
 from goafem_dolfinx.galerkin.discretisation import Discretisation
@@ -28,6 +30,8 @@ class MultiplierSystem(ExitStack):
 
     Attributes:
         fixed: Which facets of each cell are Dirichlet facets, where the multipliers are zero.
+        of_cells: The multipliers of each cell's facets.
+        contacts: The terms between the multipliers on the two sides of a crack.
         assembled: Whether the matrix is complete, as it is from the first solve on.
         converged: Whether the last solve has reached its tolerance.
     """
@@ -37,11 +41,12 @@ class MultiplierSystem(ExitStack):
         discretisation: Discretisation,
         leaf_meshes: LeafMeshes,
         element: HybridElement,
-        diffusion: AveragedTerm,
+        terms: Sequence[AveragedTerm],
     ) -> None:
         super().__init__()
         self._dofmap = dofmap = element.dofmap(leaf_meshes)
-        self._element, self._comm = element, discretisation.comm
+        self._element, self._comm, diffusion = element, discretisation.comm, terms[0]
+        self.of_cells, self.contacts = dofmap.of_cells, Contacts(element, dofmap, terms)
         free, width = (discretisation.conditions < 0)[dofmap.carriers], element.traces.shape[1]
         self.fixed = ~free[dofmap.of_cells[:, ::width]]
         self.assembled, self.converged = False, True
@@ -65,7 +70,9 @@ class MultiplierSystem(ExitStack):
             self._matrix = new.createSBAIJ(sizes, width, tuple(nnz), comm=self._comm)
             self._matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
             columns = columns if self._has_columns else Columns(np.zeros_like(self.fixed), 0)
-            two_level = TwoLevel(element, dofmap, self._numbers, diffusion.means, columns)
+            two_level = TwoLevel(
+                element, dofmap, self._numbers, diffusion.means, columns, self.contacts
+            )
             self._two_level = self.enter_context(two_level)
         else:
             self._matrix = new.createAIJ(sizes, width, tuple(width * nnz), comm=self._comm)
@@ -90,8 +97,11 @@ class MultiplierSystem(ExitStack):
         self._two_level.add(cells, matrices, ordered, blocks)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
-        """The multipliers of each cell, for its loads: (cells, multipliers on facets, columns)."""
+        """All multipliers, for loads of shape (cells, multipliers on facets, columns)."""
         if not self.assembled:
+            for pairs, form in self.contacts.matrices():
+                numbers, entries = self._numbers[pairs], form.reshape(len(pairs), -1)
+                self._matrix.setValuesRCV(numbers, numbers, entries, addv=True)
             self._matrix.assemble()
             self._solver = self.enter_context(DefiniteSolver(self._matrix, "flux_", self._direct()))
             self.assembled = True
@@ -109,7 +119,7 @@ class MultiplierSystem(ExitStack):
             self._solver.use(self._direct())
             result[self._rows] = self._solver.solve(loads).T
         self.converged = self._solver.converged
-        return dofmap.combine(result).take(dofmap.of_cells, axis=0)
+        return dofmap.combine(result)
 
     def _direct(self) -> dict[str, str]:
         return shared_cholesky(self._element.dim)

@@ -19,6 +19,7 @@ from scipy.sparse import csgraph
 
 from goafem_dolfinx._support.parallel import total
 from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.estimators.equilibration.contacts import Contacts
 from goafem_dolfinx.estimators.equilibration.reference import HybridElement, hybrid
 from goafem_dolfinx.galerkin.metric import diameters
 from goafem_dolfinx.meshes.dofmap import DofMap
@@ -60,6 +61,7 @@ class TwoLevel(ExitStack):
         numbers: Their rows in the system, or -1.
         a: The mean diffusion on each cell.
         columns: The facets that S couples.
+        contacts: Their two sides are coupled too.
     """
 
     def __init__(
@@ -69,6 +71,7 @@ class TwoLevel(ExitStack):
         numbers: np.ndarray,
         a: np.ndarray,
         columns: Columns,
+        contacts: Contacts,
     ) -> None:
         super().__init__()
         self._element, self._dofmap, self._comm = element, dofmap, dofmap.forest.comm
@@ -80,6 +83,8 @@ class TwoLevel(ExitStack):
         self._kept |= np.eye(facets, dtype=bool) & is_free[:, None]
         others = (self._kept.sum(axis=2) - is_free).repeat(width)
         others = np.bincount(dofmap.of_cells.ravel(), others, len(dofmap)).astype(PETSc.IntType)
+        for pairs, _ in contacts.matrices():
+            others[pairs[:, :width]] += 1
         others = dofmap.combine(others)[self._rows]
         self._coupled = np.flatnonzero(others).astype(PETSc.IntType)
         size, whole, counts = len(self._rows), comm.allreduce(len(self._rows)), 1 + others[::width]
@@ -96,6 +101,18 @@ class TwoLevel(ExitStack):
         # The multipliers of each barycentric coordinate on each facet by itself.
         on_facet = np.kron(np.eye(facets), np.ones((width, element.dim)))
         self._traces = on_facet * element.linear[:, linear.traces.ravel()]
+        for pairs, form in contacts.matrices():
+            self._add_contact(pairs, numbers[pairs], form)
+
+    def _add_contact(self, pairs: np.ndarray, rows: np.ndarray, form: np.ndarray) -> None:
+        """Add the form on the multipliers of some facets and of their twins, in some ``rows``."""
+        self._strong.setValuesRCV(rows, rows, form.reshape(len(form), -1), addv=True)
+        cells, places = (array[pairs] for array in self._dofmap.places())
+        sides = np.eye(2).repeat(pairs.shape[1] // 2, axis=0)
+        traces = (sides[..., None] * self._traces[places][:, :, None]).reshape(*pairs.shape, -1)
+        corners = self._corners[cells[:, [0, -1]]].reshape(len(pairs), -1)
+        entries = (traces.mT @ form @ traces).reshape(len(pairs), -1)
+        self._coarse_matrix.setValuesRCV(corners, corners, entries, addv=True)
 
     def add(self, cells: slice, matrices: np.ndarray, blocks: np.ndarray, rows: np.ndarray) -> None:
         """Add some cells' matrices, which are also given in ``blocks`` for some block ``rows``."""

@@ -18,7 +18,7 @@ SECTIONS = {
         *("value", "anisotropy", "reaction", "median", "log_std", "log10_std"),
     ),
     "source": ("value", "flux", "modes", "points"),
-    "boundary": ("dirichlet", "neumann", "robin", "parts"),
+    "boundary": ("dirichlet", "neumann", "robin", "contact", "parts"),
     "goal": (
         *("integrand", "region", "boundary", "average", "point", "radius", "outflow"),
         *("maximum", "minimum", "expression"),
