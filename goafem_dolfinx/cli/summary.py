@@ -17,10 +17,12 @@ def summary(bound: BoundProblem) -> Iterator[str]:
     cells, size, facet_size = (
         ("triangles", "area", "length") if mesh.dim == 2 else ("tetrahedra", "volume", "area")
     )
-    box = " x ".join(f"[{axis.min() + 0.0:.7g}, {axis.max() + 0.0:.7g}]" for axis in mesh.x.T)
+    box = " x ".join(
+        f"[{axis.min() + 0.0:.7g}, {axis.max() + 0.0:.7g}]" for axis in mesh.in_space(mesh.x).T
+    )
     yield "Mesh"
     yield f"  {len(mesh.cells)} {cells}, {len(mesh.x)} vertices, {size} {mesh.volumes.sum():.8g}"
-    yield f"  within {box}"
+    yield f"  within {box}" + (f", in {mesh.plane}" if mesh.plane else "")
     if mesh.warp:
         curved = mesh.warp.is_curved.sum()
         yield f"  {curved} cells are curved, and are solved so; these sizes are of their chords"

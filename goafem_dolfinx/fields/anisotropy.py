@@ -65,7 +65,8 @@ def _entries(given: Any, mesh: InitialMesh, key: str, named: Named) -> Any:
 
 
 def _matrix(given: Any, mesh: InitialMesh, key: str, named: Named) -> Tensors:
-    dim, listed = mesh.dim, _entries(given, mesh, key, named)
+    listed = _entries(given, mesh, key, named)
+    dim = mesh.gdim if isinstance(listed, list) and len(listed) == mesh.gdim else mesh.dim
     try:
         entries = np.array(listed, dtype=object)
     except ValueError:
@@ -82,6 +83,8 @@ def _matrix(given: Any, mesh: InitialMesh, key: str, named: Named) -> Tensors:
     }
     parts = {m: np.diag(part) if part.ndim == 1 else part for m, part in parts.items()}
     _require_definite(parts, given, key, named)
+    if mesh.plane and dim == 3:
+        parts = {m: mesh.plane.axes.T @ part @ mesh.plane.axes for m, part in parts.items()}
     return {m: (part + part.T) / 2 for m, part in parts.items()}
 
 

@@ -1,10 +1,12 @@
-"""The position, the normal and the Jacobian of a curved body, as formulas on its straight cells."""
+"""The position, the normal and the Jacobian of the body, as formulas on its straight cells."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from goafem_dolfinx.expressions.formula import Formula, Rule, node
+from goafem_dolfinx.expressions.formula import Formula, Rule, lifted, node
 from goafem_dolfinx.fields.piecewise import NormalComponent
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.warp import Warp
@@ -38,20 +40,37 @@ class _Shift:
         return self.warp.displacement(x, cells)[self.axis]
 
 
-def position(warp: Warp, axis: int) -> Formula:
-    """A coordinate of F(x)."""
-    return node("coordinate", detail=axis) + OfTheBody(f"d {axis}", _Shift(warp, axis)).formula
+def position(mesh: InitialMesh) -> list[Formula]:
+    """The user's coordinates of a point of the straight cells."""
+    x = [node("coordinate", detail=axis) for axis in range(mesh.dim)]
+    if mesh.warp:
+        x = [c + OfTheBody(f"d {k}", _Shift(mesh.warp, k)).formula for k, c in enumerate(x)]
+    if not mesh.plane:
+        return x
+    pairs = zip(mesh.plane.origin.tolist(), in_space(x, mesh), strict=True)
+    return [lifted(at) + c if at else lifted(c) for at, c in pairs]
+
+
+def in_space(vector: Sequence[Any], mesh: InitialMesh) -> list[Any]:
+    """The components of a vector in the user's coordinates, which a section may have more of."""
+    if not mesh.plane:
+        return list(vector)
+    result = []
+    for row in mesh.plane.axes.tolist():
+        terms = [v if f == 1 else v * f for v, f in zip(vector, row, strict=True) if f]
+        result.append(sum(terms[1:], terms[0]) if terms else 0.0)
+    return result
 
 
 def on_the_body(formula: Formula, mesh: InitialMesh) -> Formula:
     """A formula in the body's coordinates, in those of the straight cells."""
-    if mesh.warp is None:
+    if not (mesh.warp or mesh.plane):
         return formula
-    positions = [position(mesh.warp, axis) for axis in range(mesh.dim)]
+    positions = position(mesh)
 
     def moved(part: Formula, operands: list[Formula]) -> Formula:
         if part.name == "coordinate":
-            return positions[part.detail]
+            return positions[part.detail] if part.detail < len(positions) else part
         if operands == list(part.operands):
             return part
         result = node(part.name, *operands, detail=part.detail)
@@ -69,7 +88,8 @@ def inverse_jacobian(warp: Warp, i: int, j: int) -> OfTheBody:
 def area_vectors(mesh: InitialMesh, facets: np.ndarray) -> Rule:
     """det J J⁻ᵀ n on some facets: the body's normal, times its area for each unit of theirs."""
     warp, normal = mesh.warp, NormalComponent(mesh, facets, 0)
-    assert warp is not None
+    if warp is None:
+        return normal.vectors
 
     def vectors(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         inverses, volumes = warp.inverse_jacobians(x, cells)
@@ -79,10 +99,10 @@ def area_vectors(mesh: InitialMesh, facets: np.ndarray) -> Rule:
 
 
 def body_normal(mesh: InitialMesh, facets: np.ndarray, axis: int) -> OfTheBody:
-    """A component of the curved boundary's outward unit normal."""
+    """A component of the body's outward unit normal."""
     vectors = area_vectors(mesh, facets)
 
     def component(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        return (v := vectors(x, cells))[axis] / np.linalg.norm(v, axis=0)
+        return in_space(list(v := vectors(x, cells)), mesh)[axis] / np.linalg.norm(v, axis=0)
 
     return OfTheBody(f"normal {axis}", component)

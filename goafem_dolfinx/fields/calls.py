@@ -43,7 +43,8 @@ def reproduces(
     facets: np.ndarray | None,
 ) -> bool:
     """Whether a formula, at some values of its variables, gives those of a function of x."""
-    at = _random_points(mesh, facets)
+    x, cells = _random_points(mesh, facets)
+    at = mesh.placed(x, cells), cells
     values = np.broadcast_to(formula.values(variables, *at), _VERIFIED)
     return _agree(values, _tried(lambda x, _: function(x), *at))
 

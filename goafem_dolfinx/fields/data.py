@@ -149,7 +149,7 @@ def _datum(
     if isinstance(value, ufl.form.BaseForm | dolfinx.fem.Form):
         raise InputError(f"{key}: a form is not a value. Give f alone, and not f * v * dx.")
     if callable(value):
-        traced = (formula := trace(value, mesh.dim)) and on_the_body(formula, mesh)
+        traced = (formula := trace(value, mesh.gdim)) and on_the_body(formula, mesh)
         return _from_rule(lambda *at: value(mesh.placed(*at)), traced, mesh, key, facets)
     if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         value = value.item()

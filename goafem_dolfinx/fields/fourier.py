@@ -91,7 +91,7 @@ class _Cosines(Modes):
         self, mesh: InitialMesh, decay: float, amplitude: float, terms: int | None
     ) -> None:
         self._dim, self._decay, self._amplitude = mesh.dim, decay, amplitude
-        self._placed = mesh.placed
+        self._placed = mesh.curved
         self._low, self._high = mesh.x.min(axis=0), mesh.x.max(axis=0)
         self.terms, self.head = terms, terms or _SAMPLED
         self.tail = 0.0 if terms else abs(amplitude) * _zeta(decay, self.head + 1)

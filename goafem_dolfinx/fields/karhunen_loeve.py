@@ -226,7 +226,7 @@ class SplineModes(Modes):
         divisors: np.ndarray | float,
         std: CoefficientFunction,
     ) -> None:
-        coefficients, self._placed = basis.coefficients / divisors, mesh.placed
+        coefficients, self._placed = basis.coefficients / divisors, mesh.curved
         self._grid, self._coefficients, self._std = basis.grid, coefficients, std
         self._last: tuple[np.ndarray, np.ndarray] = (np.zeros(0), coefficients[:, :0])
         self.key, self.head = std.key, coefficients.shape[1]

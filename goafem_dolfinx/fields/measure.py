@@ -13,7 +13,7 @@ import numpy as np
 
 from goafem_dolfinx.expressions.formula import lifted, node
 from goafem_dolfinx.fields.body import OfTheBody, area_vectors, inverse_jacobian
-from goafem_dolfinx.fields.data import CoefficientFunction, product
+from goafem_dolfinx.fields.data import CoefficientFunction, cellwise, product
 from goafem_dolfinx.fields.expansion import Modes
 from goafem_dolfinx.meshes.initial import InitialMesh
 
@@ -27,7 +27,7 @@ def measure(mesh: InitialMesh, facets: np.ndarray | None = None) -> CoefficientF
     warp, bore = mesh.warp, _BORE * float(mesh.x[:, 0].max())
 
     def ring(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        return 2 * np.pi * (np.abs(mesh.placed(x, cells)[0]) + bore)
+        return 2 * np.pi * (np.abs(mesh.curved(x, cells)[0]) + bore)
 
     if warp is None:
         formula = (node("coordinate", detail=0) + bore) * (2 * np.pi)
@@ -60,6 +60,11 @@ def weighted_flux(
     flux: Sequence[CoefficientFunction], mesh: InitialMesh
 ) -> tuple[CoefficientFunction, ...]:
     """A flux f in the body as that in the mesh: Piola's det J J⁻¹ f."""
+    if mesh.plane and flux:
+        constants = (
+            [cellwise(np.full(len(mesh.cells), c), "mesh") for c in a] for a in mesh.plane.axes.T
+        )
+        flux = [_combination(row, flux) for row in constants]
     if warp := mesh.warp:
         axes = range(len(flux))
         rows = ([as_function(inverse_jacobian(warp, i, j)) for j in axes] for i in axes)

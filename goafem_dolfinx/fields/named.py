@@ -103,7 +103,7 @@ def bind_affine(
         if function:
             pieces = (function.reciprocal() if reciprocal else function).split(named, label, place)
         else:
-            expression = parse(entry, "xyz"[: mesh.dim], label, named=named, fixed=named.fixed)
+            expression = parse(entry, "xyz"[: mesh.gdim], label, named=named, fixed=named.fixed)
             if reciprocal:
                 expression = Expression(f"1 / ({entry})", _inverted(expression.formula), False)
             pieces = separated(expression, named, label, place)

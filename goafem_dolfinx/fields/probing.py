@@ -159,7 +159,7 @@ class ParametricFunction:
         self, used: Mapping[str, Parameter], mesh: InitialMesh, facets: np.ndarray | None
     ) -> Formula | None:
         """The formula that it traces to, if that gives its values in all trials."""
-        if (formula := self.formula(mesh.dim)) is None:
+        if (formula := self.formula(mesh.gdim)) is None:
             return None
         is_right = all(
             reproduces(
@@ -188,7 +188,8 @@ class ParametricFunction:
         offsets, scales = np.array([(p.offset, p.scale) for p in used.values()]).T
         trials, multipliers = [self._at(used, row) for row in values], (values - offsets) / scales
         for x, cells in batches:
-            actual = np.array([checked_call(f, x, key, mesh.dim) for f in trials])
+            at = mesh.placed(x, cells)
+            actual = np.array([checked_call(f, at, key, mesh.gdim) for f in trials])
             try:
                 base, *moved = (probe(x, cells) for probe in probes)
             except InputError:
@@ -199,9 +200,11 @@ class ParametricFunction:
             size = np.outer(1 + np.abs(multipliers).sum(axis=1), size + 1e-2 * size.max())
             wrong = np.abs(base + multipliers @ modes - actual) > _ROUNDING * size
             if wrong.any():
-                refuse(f"its values at {place(x[: mesh.dim, wrong.any(axis=0).argmax()])} show so")
+                refuse(
+                    f"its values at {place(at[: mesh.gdim, wrong.any(axis=0).argmax()])} show so"
+                )
         # Points miss a small feature that moves with a parameter. Its formula does not.
-        one, other = (trace(f, mesh.dim) for f in trials[:2])
+        one, other = (trace(f, mesh.gdim) for f in trials[:2])
         if one and other and _nonlinear_parts(one) != _nonlinear_parts(other):
             refuse("a condition, or the argument of a function, depends on a parameter")
 

@@ -42,27 +42,31 @@ def table_rows(term: SeparatedTerm, place: Place, columns: Values) -> Rows:
         simplices, cells = simplices[place.cells[cells]], cells[place.cells[cells]]
     corners, chosen = mesh.x[simplices], rng.choice(len(cells), _CANDIDATES)
     x = _inside(corners[chosen], rng)
-    acts = np.flatnonzero(term.spatial.evaluate(physical(x), cells[chosen]))
+
+    def rows(points: np.ndarray, at: np.ndarray) -> Rows:
+        return mesh.placed(physical(points), cells[at].ravel()), cells[at].ravel()
+
+    acts = np.flatnonzero(term.spatial.evaluate(*rows(x, chosen)))
     kept = acts[:_ROWS] if len(acts) else np.arange(_ROWS)
     x, chosen = x[kept], chosen[kept]
     if not term.theta.is_plain:
 
         def heights(points: np.ndarray, at: np.ndarray) -> np.ndarray:
             """|θ| at points of shape (columns, tries, dim), in some simplices."""
-            flat = at_points(term.theta, physical(points), cells[at].ravel())
+            flat = at_points(term.theta, *rows(points, at))
             values = {name: v.repeat(at.shape[1])[:, None] for name, v in columns.items()}
             return _finite(flat.values(values)).reshape(at.shape)
 
-        table = _finite(at_points(term.theta, physical(x), cells[chosen]).values(columns))
+        table = _finite(at_points(term.theta, *rows(x, chosen)).values(columns))
         best = table.argmax(axis=0)
         peaks, owners = _peaks(heights, x[best], chosen[best], corners, rng)
         is_missed = table.max(axis=0) < _SEEN * heights(peaks[:, None], owners[:, None])[:, 0]
-        is_missed &= term.spatial.evaluate(physical(peaks), cells[owners]) != 0
+        is_missed &= term.spatial.evaluate(*rows(peaks, owners)) != 0
         peaks, owners = peaks[is_missed], owners[is_missed]
         shares = 2.0 ** rng.uniform(-10, 0, (len(peaks), 1))
         flanks = peaks + shares * (_inside(corners[owners], rng) - peaks)
         x, chosen = np.vstack([x, peaks, flanks]), np.concatenate([chosen, owners, owners])
-    return physical(x), cells[chosen]
+    return rows(x, chosen)
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.expressions.formula import Formula, lifted, node
 from goafem_dolfinx.expressions.from_ufl import differentiated, from_ufl
 from goafem_dolfinx.expressions.nesting import deep_stack
-from goafem_dolfinx.fields.body import OfTheBody, body_normal, inverse_jacobian
+from goafem_dolfinx.fields.body import OfTheBody, body_normal, in_space, inverse_jacobian
 from goafem_dolfinx.fields.piecewise import NormalComponent, PiecewisePolynomial
 from goafem_dolfinx.meshes.initial import InitialMesh
 
@@ -51,19 +51,21 @@ def ufl_formula(
         terminal, component, axes = _taken_apart(part)
         if isinstance(terminal, dolfinx.fem.Function):
             polynomial = PiecewisePolynomial(_component(terminal, component, key), mesh, key)
-            if not (axes and mesh.warp):
+            if not (axes and (mesh.warp or mesh.plane)):
                 return piecewise(reduce(PiecewisePolynomial.derivative, axes, polynomial))
             if len(axes) > 1:
                 raise InputError(
-                    f"{key}: on curved cells, a Function has only its first derivatives. "
-                    "Interpolate the higher one into a Function."
+                    f"{key}: on curved cells or a section in 3D, a Function has only its first "
+                    "derivatives. Interpolate the higher one into a Function."
                 )
-            parts = (
-                piecewise(polynomial.derivative(i))
-                * piecewise(inverse_jacobian(mesh.warp, i, *axes))
-                for i in range(mesh.dim)
-            )
-            return sum(parts, lifted(0))
+            slopes = [piecewise(polynomial.derivative(i)) for i in range(mesh.dim)]
+            if warp := mesh.warp:
+                rows = [
+                    [s * piecewise(inverse_jacobian(warp, i, j)) for i, s in enumerate(slopes)]
+                    for j in range(mesh.dim)
+                ]
+                slopes = [sum(row, lifted(0)) for row in rows]
+            return lifted(in_space(slopes, mesh)[axes[0]])
         if isinstance(terminal, ufl.FacetNormal):
             _require_on(msh, terminal, key)
             if facets is None or (facets & mesh.inner).any():
@@ -71,7 +73,7 @@ def ufl_formula(
                     f"{key}: FacetNormal has a value on the boundary only, and this is needed "
                     "inside the domain."
                 )
-            if mesh.warp:
+            if mesh.warp or mesh.plane:
                 return piecewise(body_normal(mesh, facets, component[0]))
             return piecewise(NormalComponent(mesh, facets, component[0]))
         return _plain_leaf(part, msh, key)

@@ -185,5 +185,6 @@ class Subdivision:
             point_data=dict(zip(old.point_data, vertices.T[old.dim :].copy(), strict=True)),
             origin=origin,
             axisymmetric=old.axisymmetric,
+            plane=old.plane,
             warp=old.warp and old.warp.on(x[cells], parents),
         )

@@ -22,6 +22,7 @@ from goafem_dolfinx.formats.facets import attached, with_node_sets
 from goafem_dolfinx.formats.groups import NodeSets, grouped
 from goafem_dolfinx.meshes.arrays import Rows
 from goafem_dolfinx.meshes.distribute import MeshArrays
+from goafem_dolfinx.meshes.plane import SectionPlane
 from goafem_dolfinx.meshes.simplices import facet_corners, row_numbers
 from goafem_dolfinx.meshes.validity import boundary_facets, own_coordinates
 from goafem_dolfinx.meshes.warp import STRAIGHTENED
@@ -52,7 +53,7 @@ def tidy(contents: Contents, key: str, merge: bool = False) -> MeshArrays:
         )
     solid, sides = _gathered(_in_order(contents.blocks), dim), _gathered(contents.blocks, dim - 1)
     _announce(contents, solid, dim)
-    x = _coordinates(contents, solid, dim, key)
+    x, plane = _coordinates(contents, solid, dim, key)
     bulges = curving.bulges_of(solid, x)
     places = functools.cache(functools.partial(gluing.places, x, solid))
 
@@ -96,7 +97,7 @@ def tidy(contents: Contents, key: str, merge: bool = False) -> MeshArrays:
     point_rows = Rows(np.flatnonzero(used), len(x)) if traced else None
     if bulges and np.abs(bulges.vectors).max() > 1e-14 * np.abs(arrays.x).max():
         arrays = replace(arrays, bulges=bulges._replace(ends=number[same[bulges.ends]]))
-    return replace(arrays, point_data=point_data, point_rows=point_rows)
+    return replace(arrays, point_data=point_data, point_rows=point_rows, plane=plane)
 
 
 def _in_order(blocks: list[CellBlock]) -> list[CellBlock]:
@@ -145,15 +146,20 @@ def _announce(contents: Contents, solid: list[CellBlock], dim: int) -> None:
         )
 
 
-def _coordinates(contents: Contents, solid: list[CellBlock], dim: int, key: str) -> np.ndarray:
-    """The ``dim`` coordinates of all nodes, once those of the cells are found fit."""
+def _coordinates(
+    contents: Contents, solid: list[CellBlock], dim: int, key: str
+) -> tuple[np.ndarray, SectionPlane | None]:
+    """The ``dim`` coordinates of all nodes, if the cells' are fit; and a section's plane."""
     used = np.zeros(len(contents.x), dtype=bool)
     for block in solid:
         used[block.corners] = True
-    extent = np.ptp(own_coordinates(contents.x[used], dim, key))
-    if contents.x.shape[1] > dim and abs(height := contents.x[used][0, 2]) > 1e-9 * extent:
+    x = np.nan_to_num(contents.x.astype(np.float64), posinf=0, neginf=0)
+    own, plane = own_coordinates(contents.x[used].astype(np.float64), dim, key)
+    if plane:
+        contents.notices.append(f"it is a section, and is solved in {plane}.")
+    elif x.shape[1] > dim and abs(height := x[used][0, 2]) > 1e-9 * np.ptp(own):
         contents.notices.append(f"it lies in the plane z = {height:g}, and is solved in x and y.")
-    return np.nan_to_num(contents.x[:, :dim].astype(np.float64), posinf=0, neginf=0)
+    return plane.inside(x) if plane else x[:, :dim].copy(), plane
 
 
 def _cells(

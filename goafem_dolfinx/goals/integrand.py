@@ -19,7 +19,7 @@ from goafem_dolfinx.expressions.formula import Formula, truth
 from goafem_dolfinx.expressions.nesting import deep_stack
 from goafem_dolfinx.expressions.operations import CONDITIONS
 from goafem_dolfinx.expressions.tracing import SymbolicPoints, Traced, formulas_of
-from goafem_dolfinx.fields.body import body_normal, inverse_jacobian, position
+from goafem_dolfinx.fields.body import body_normal, in_space, inverse_jacobian, position
 from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, cellwise
 from goafem_dolfinx.fields.measure import as_function, measure, weighted
@@ -29,6 +29,7 @@ from goafem_dolfinx.fields.ufl_values import ParameterSymbol
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.goals.pointwise import Pointwise, coordinates, lowered, symbol
 from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.meshes.location import point_in
 from goafem_dolfinx.problem.goal_functions import GoalFunction
 from goafem_dolfinx.problem.quantities import Integral, PointValue
 from goafem_dolfinx.quadrature.adaptive import Resolution, adapted_rule
@@ -152,7 +153,7 @@ def bind_integral(quantity: Integral, mesh: InitialMesh, named: Named | None = N
     function, symbols = quantity.integrand, {}
     if isinstance(function, GoalFunction):
         symbols = {
-            n: ParameterSymbol(extract_unique_domain(coordinates(mesh.dim)), n)
+            n: ParameterSymbol(extract_unique_domain(coordinates(mesh.gdim)), n)
             for n in function.names
         }
         function = partial(function, **symbols)
@@ -216,28 +217,15 @@ def bind_point_value(quantity: PointValue, mesh: InitialMesh) -> Integrand:
     radius = quantity.radius
     if not (isinstance(radius, Real) and 0 < float(radius) < np.inf):
         raise InputError(f"goal.radius: give a positive number, not {brief(radius)}.")
-    try:
-        point = np.array(quantity.point, dtype=float).ravel()
-    except (TypeError, ValueError):
-        point = np.empty(0)
-    if not mesh.dim <= len(point) <= 3 or point[mesh.dim :].any() or not np.isfinite(point).all():
-        raise InputError(f"goal.point: give {mesh.dim} coordinates, not {brief(quantity.point)}.")
-    centre = point[: mesh.dim]
-    if not mesh.contains(centre):
-        box = " × ".join(f"[{axis.min():.6g}, {axis.max():.6g}]" for axis in mesh.x.T)
-        raise InputError(
-            f"goal.point: {centre.tolist()} lies outside the domain, whose bounding box is {box}. "
-            "Give a point inside it."
-        )
+    centre = point_in(quantity.point, mesh, "goal.point")
     if radius < (least := 1e-6 * float(np.ptp(mesh.x, axis=0).max())):
         raise InputError(
             f"goal.radius: {radius:g} is too small to resolve. Give {least:.1g} or more."
         )
 
     def bump(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        gap = 1 - np.square((mesh.placed(x, cells)[: mesh.dim] - centre[:, None]) / radius).sum(
-            axis=0
-        )
+        arms = mesh.placed(x, cells)[: mesh.gdim] - centre[:, None]
+        gap = 1 - np.square(arms / radius).sum(axis=0)
         result, inside = np.zeros(len(gap)), np.flatnonzero(gap > 0)
         result[inside] = np.exp(-1 / gap[inside])
         return result
@@ -264,13 +252,16 @@ def _trace(integrand: Any, mesh: InitialMesh) -> Pointwise:
 
     The bound coefficient includes the body's measure, which the user's a does not.
     """
-    key, dim = "goal.integrand", mesh.dim
-    u, a, gradient = symbol(dim), symbol(dim), [symbol(dim) for _ in range(dim)]
+    key, dim = "goal.integrand", mesh.gdim
+    u, a, gradient = symbol(dim), symbol(dim), [symbol(dim) for _ in range(mesh.dim)]
     own = a / _MEASURES[dim] if measure(mesh) else a
     turned = gradient
     if mesh.warp:  # The variables are the derivatives along the straight cells' axes.
-        entries = _INVERSES[dim].items()
-        turned = [sum(s * gradient[i] for s, (i, j) in entries if j == k) for k in range(dim)]
+        terms = [
+            (s * gradient[i], j) for s, (i, j) in _INVERSES[dim].items() if max(i, j) < mesh.dim
+        ]
+        turned = [sum(term for term, j in terms if j == k) for k in range(mesh.dim)]
+    turned = in_space(turned, mesh)
     for arguments in ((u, coordinates(dim)), (u, coordinates(dim), own)):
         try:
             inspect.signature(integrand).bind(*arguments)
@@ -307,19 +298,18 @@ def _indicator(region: CoefficientFunction) -> CoefficientFunction:
 
 def _terminal(terminal: Any, mesh: InitialMesh, facets: np.ndarray | None) -> PointFunction:
     if isinstance(terminal, ufl.SpatialCoordinate):
-        axes = range(mesh.dim)
-        return _vector([position(mesh.warp, k) for k in axes]) if mesh.warp else lambda x, _: x
-    if mesh.warp and terminal in _INVERSES[mesh.dim]:
-        return as_function(inverse_jacobian(mesh.warp, *_INVERSES[mesh.dim][terminal]))
-    if terminal is _MEASURES[mesh.dim] and (factor := measure(mesh)):
+        return _vector(position(mesh)) if mesh.warp or mesh.plane else lambda x, _: x
+    if mesh.warp and terminal in _INVERSES[mesh.gdim]:
+        return as_function(inverse_jacobian(mesh.warp, *_INVERSES[mesh.gdim][terminal]))
+    if terminal is _MEASURES[mesh.gdim] and (factor := measure(mesh)):
         return factor
     if isinstance(terminal, dolfinx.fem.Constant):
         return _constant(np.array(terminal.value))
     if isinstance(terminal, dolfinx.fem.Function):
         return bind_value(terminal, mesh, "goal.integrand")
     if isinstance(terminal, ufl.FacetNormal) and facets is not None:
-        if mesh.warp:
-            return _vector([body_normal(mesh, facets, k).formula for k in range(mesh.dim)])
+        if mesh.warp or mesh.plane:
+            return _vector([body_normal(mesh, facets, k).formula for k in range(mesh.gdim)])
         return outward_normal(mesh, facets)
     raise InputError(
         f"goal.integrand: {type(terminal).__name__} is not supported here. Use u, x, a, DOLFINx "

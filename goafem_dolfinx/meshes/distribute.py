@@ -13,6 +13,7 @@ import numpy as np
 from goafem_dolfinx.meshes.arrays import AT_POINTS, Rows, functions
 from goafem_dolfinx.meshes.domain import Domain
 from goafem_dolfinx.meshes.export import coordinate_element, in_place
+from goafem_dolfinx.meshes.plane import SectionPlane
 from goafem_dolfinx.meshes.simplices import centroids, find_simplices, hilbert_order, row_numbers
 from goafem_dolfinx.meshes.warp import edge_ends
 
@@ -40,6 +41,7 @@ class MeshArrays:
         point_rows: Which of the file's nodes each vertex is, if that is known.
         axisymmetric: Whether it is the section of a body of revolution.
         bulges: Those of the edges, if it is of second order. Any other edge is straight.
+        plane: For a section in 3D, the plane in whose coordinates ``x`` and the bulges are.
     """
 
     x: np.ndarray
@@ -55,6 +57,7 @@ class MeshArrays:
     point_rows: Rows | None = None
     axisymmetric: bool = False
     bulges: Bulges | None = None
+    plane: SectionPlane | None = None
 
 
 def distribute(comm: MPI.Comm, arrays: MeshArrays) -> Domain:
@@ -75,8 +78,9 @@ def distribute(comm: MPI.Comm, arrays: MeshArrays) -> Domain:
         edges, middles = _edges(arrays, arrays.bulges)
         nodes, x, degree = np.hstack([nodes, length + edges]), np.vstack([x, middles]), 2
         vertex = np.pad(vertex, (0, len(middles)))
+    x = arrays.plane.in_space(x) if arrays.plane else x
     local_cells, local_x = nodes[mine], np.array_split(x, comm.size)[comm.rank]
-    element, partitioner = coordinate_element(dim, degree), in_place(comm, len(mine))
+    element, partitioner = coordinate_element(dim, degree, x.shape[1]), in_place(comm, len(mine))
     msh = dolfinx.mesh.create_mesh(comm, local_cells, element, local_x, partitioner=partitioner)
     cells = order[msh.topology.original_cell_index]
     vertices = vertex[msh.geometry.input_global_indices]

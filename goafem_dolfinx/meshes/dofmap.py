@@ -149,7 +149,7 @@ class DofMap:
         if not mesh.warp:
             return x
         columns = np.pad(x.T, ((0, 3 - mesh.dim), (0, 0)))
-        return mesh.placed(columns, self.leaf_meshes.roots[self.places()[0]])[: mesh.dim].T.copy()
+        return mesh.curved(columns, self.leaf_meshes.roots[self.places()[0]])[: mesh.dim].T.copy()
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """A cell that has each dof, and the dof's local number in that cell."""

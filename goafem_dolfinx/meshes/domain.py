@@ -12,6 +12,7 @@ import numpy.typing as npt
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
 from goafem_dolfinx.meshes.arrays import functions
+from goafem_dolfinx.meshes.plane import SectionPlane, has_height
 from goafem_dolfinx.meshes.warp import Warp
 
 
@@ -100,7 +101,18 @@ class Domain:
 class StoredDomain(Domain):
     """The domain of a stored result. It was solved on, so its cells are taken as they are.
 
-    They are the straight ones, and ``warp`` is the map to the body if that is curved.
+    They are the straight ones, and ``warp`` is the map to the body if that is curved. Those of a
+    section in 3D are in the coordinates of its ``plane``.
     """
 
     warp: Warp | None = field(default=None, kw_only=True)
+    plane: SectionPlane | None = field(default=None, kw_only=True)
+
+
+def coordinate_count(domain: Domain) -> int:
+    """How many of x, y and z a user's data have: all three for a section in 3D. Collective."""
+    msh = domain.mesh
+    if isinstance(domain, StoredDomain) or msh.geometry.dim == msh.topology.dim:
+        return 3 if getattr(domain, "plane", None) else msh.topology.dim
+    x = np.concatenate(msh.comm.allgather(msh.geometry.x))
+    return 3 if len(x) and has_height(x) else msh.topology.dim

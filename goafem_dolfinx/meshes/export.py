@@ -28,10 +28,12 @@ class Exported:
 
 
 @cache
-def coordinate_element(dim: int, degree: int = 1) -> basix.ufl._ElementBase:
+def coordinate_element(
+    dim: int, degree: int = 1, gdim: int | None = None
+) -> basix.ufl._ElementBase:
     """The coordinate element of straight triangles or tetrahedra, or of curved ones."""
     cell = ("triangle", "tetrahedron")[dim - 2]
-    return basix.ufl.element("Lagrange", cell, degree, shape=(dim,))
+    return basix.ufl.element("Lagrange", cell, degree, shape=(gdim or dim,))
 
 
 def in_place(comm: MPI.Comm, cells: int) -> Callable[..., object]:
@@ -40,10 +42,11 @@ def in_place(comm: MPI.Comm, cells: int) -> Callable[..., object]:
     return lambda *_: ranks._cpp_object
 
 
-def export(dofmap: DofMap) -> Exported:
+def export(dofmap: DofMap, in_space: bool = False) -> Exported:
     """Build the DOLFINx mesh of a stack of one mesh, from its points. Collective.
 
-    Those of degree 1 give the straight cells, and those of degree 2 the body's curved ones.
+    Those of degree 1 give the straight cells, and those of degree 2 the body's curved ones. A
+    section has the coordinates of its plane, unless it is put ``in_space``.
     It holds several MPI communicators, so keep few alive, and drop them on all ranks alike.
     """
     forest, comm = dofmap.forest, dofmap.forest.comm
@@ -53,6 +56,7 @@ def export(dofmap: DofMap) -> Exported:
     cells = dofmap.combine(numbers)[dofmap.of_cells]
     x = (dofmap.coordinates() if dofmap.degree == 1 else dofmap.in_the_body())[dofmap.owned]
     partitioner = in_place(comm, len(cells)) if comm.size > 1 else None
-    element = coordinate_element(forest.dim, dofmap.degree)
+    x = forest.mesh.in_space(x) if in_space else x
+    element = coordinate_element(forest.dim, dofmap.degree, x.shape[1])
     msh = dolfinx.mesh.create_mesh(comm, cells, element, x, partitioner)
     return Exported(msh, msh.topology.original_cell_index - before(comm, len(cells)))

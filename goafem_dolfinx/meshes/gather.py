@@ -17,6 +17,7 @@ from goafem_dolfinx.meshes.domain import Domain, StoredDomain
 from goafem_dolfinx.meshes.initial import InitialMesh, Origin
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.meshes.parts import Predicate, select_facets
+from goafem_dolfinx.meshes.plane import SectionPlane
 from goafem_dolfinx.meshes.simplices import facet_corners, find_simplices, geometric_order, place
 from goafem_dolfinx.meshes.validity import boundary_facets, own_coordinates, radii
 from goafem_dolfinx.meshes.warp import STRAIGHTENED, Warp, edge_ends
@@ -46,7 +47,7 @@ def initial_mesh(
         raise InputError("mesh: the mesh has no cells. Give one of triangles or tetrahedra.")
     x = np.zeros((vertices.max() + 1, 3))
     x[vertices] = corners
-    x = own_coordinates(x, dim, "mesh")
+    x, plane = own_coordinates(x, dim, "mesh")
     if domain.axisymmetric:
         x[:, 0] = radii(x)
 
@@ -66,7 +67,8 @@ def initial_mesh(
         materials=_groups(domain.materials, cell_tags if tagged else cell_tags[:0], "materials"),
         origin=Origin(msh, order, vertices),
         axisymmetric=bool(domain.axisymmetric),
-        warp=_warp(domain, x, order, vertices),
+        warp=_warp(domain, x, order, vertices, plane),
+        plane=domain.plane if isinstance(domain, StoredDomain) else plane,
     )
     if not isinstance(domain, StoredDomain):
         _check_conformity(mesh)
@@ -78,7 +80,7 @@ def initial_mesh(
             if name in masks:
                 raise InputError(f"{key}: the mesh already has this part. Choose another name.")
             masks[name] = outer.copy()
-            masks[name][outer] = select_facets(x, mesh.facet_vertices[outer], predicate, key)
+            masks[name][outer] = select_facets(mesh, mesh.facet_vertices[outer], predicate, key)
     if WHOLE_BOUNDARY not in map(folded, masks):
         masks[WHOLE_BOUNDARY] = outer
     cell_data, point_data = {}, {}
@@ -103,7 +105,13 @@ def _check_cell_type(msh: dolfinx.mesh.Mesh) -> None:
         notify(msh.comm, f"mesh: {STRAIGHTENED}")
 
 
-def _warp(domain: Domain, x: np.ndarray, order: np.ndarray, vertices: np.ndarray) -> Warp | None:
+def _warp(
+    domain: Domain,
+    x: np.ndarray,
+    order: np.ndarray,
+    vertices: np.ndarray,
+    plane: SectionPlane | None,
+) -> Warp | None:
     """The map of a second-order mesh, on cells in some order with some ``vertices``. Collective."""
     msh, dim = domain.mesh, x.shape[1]
     if isinstance(domain, StoredDomain):
@@ -111,7 +119,8 @@ def _warp(domain: Domain, x: np.ndarray, order: np.ndarray, vertices: np.ndarray
     if msh.geometry.cmaps[0].degree != 2:
         return None
     nodes = msh.geometry.dofmaps[0][: msh.topology.index_map(dim).size_local]
-    middles = _all(msh.comm, msh.geometry.x[nodes, :dim])[order]
+    middles = _all(msh.comm, msh.geometry.x[nodes])[order]
+    middles = plane.inside(middles) if plane else middles[..., :dim]
     first, second = np.moveaxis(vertices.argsort(axis=1)[:, edge_ends(dim)], 2, 0)
     numbers = polynomials.products(dim, 1, 1)[first, second]
     return Warp.of(x[np.sort(vertices)], np.take_along_axis(middles, numbers[..., None], axis=1))

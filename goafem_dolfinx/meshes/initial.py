@@ -17,6 +17,7 @@ from scipy.sparse import csgraph
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import look_up
 from goafem_dolfinx.meshes.notices import notify
+from goafem_dolfinx.meshes.plane import FLAT, SectionPlane
 from goafem_dolfinx.meshes.simplices import barycentric, facet_corners, row_numbers, signed_volumes
 from goafem_dolfinx.meshes.warp import Warp
 
@@ -67,6 +68,7 @@ class InitialMesh:
         origin: The way back to the user's mesh, which :meth:`gather` takes.
         axisymmetric: Whether it is the section of a body of revolution, with x as the radius.
         warp: The map to the curved body, if some cells are curved. All else is of straight ones.
+        plane: For a section that is stored in 3D, the plane in whose coordinates ``x`` is.
         crack: Where it is opened. Those facets still count as inside the domain.
     """
 
@@ -82,12 +84,18 @@ class InitialMesh:
     origin: Origin | None = None
     axisymmetric: bool = False
     warp: Warp | None = None
+    plane: SectionPlane | None = None
     crack: Crack | None = None
 
     @property
     def dim(self) -> int:
         """The dimension of the domain, 2 or 3."""
         return self.x.shape[1]
+
+    @property
+    def gdim(self) -> int:
+        """The number of coordinates that the user's data have."""
+        return 3 if self.plane else self.dim
 
     @cached_property
     def volumes(self) -> np.ndarray:
@@ -139,16 +147,30 @@ class InitialMesh:
     def has_cells_of(self, other: "InitialMesh") -> bool:
         """Whether another mesh has the same cells, of the same body. Tags may differ."""
         same = np.array_equal(self.x, other.x) and np.array_equal(self.cells, other.cells)
+        same &= np.array_equal(self.in_space(self.x), other.in_space(other.x))
         return (
             same and self.axisymmetric == other.axisymmetric and _are_alike(self.warp, other.warp)
         )
 
-    def placed(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def curved(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Where some points of the straight cells, shape (3, n), lie in the body."""
         return x + self.warp.displacement(x, cells) if self.warp else x
 
+    def placed(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The :meth:`curved` points in the coordinates of the user's data."""
+        x = self.curved(x, cells)
+        return self.plane.in_space(x[:2].T).T if self.plane else x
+
+    def in_space(self, x: np.ndarray) -> np.ndarray:
+        """Points along the last axis, in the coordinates of the user's data."""
+        return self.plane.in_space(x) if self.plane else x
+
     def preimage(self, point: np.ndarray) -> np.ndarray:
-        """Where a point of the body lies in the straight cells. One outside is in none of them."""
+        """Where a user's point lies in the straight cells. One outside is in none of them."""
+        if self.plane:
+            given, point = point, self.plane.inside(point)
+            if np.abs(self.in_space(point) - given).max() > FLAT * np.ptp(self.x, axis=0).max():
+                return np.full(self.dim, np.nan)
         return self.warp.preimage(point) if self.warp else point
 
     def material(self, name: str | int, key: str) -> np.ndarray:
@@ -190,8 +212,8 @@ class InitialMesh:
         return mask & ~self.inner
 
     def contains(self, point: npt.ArrayLike) -> bool:
-        """Whether a point lies in the closed body. Coordinates past ``dim`` are ignored."""
-        x = self.preimage(np.asarray(point, dtype=float)[: self.dim])
+        """Whether a point lies in the closed body. Coordinates past ``gdim`` are ignored."""
+        x = self.preimage(np.asarray(point, dtype=float)[: self.gdim])
         return bool(len(self.cells_at(x)[0]))
 
     def cells_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

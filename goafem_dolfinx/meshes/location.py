@@ -45,26 +45,36 @@ class Location(NamedTuple):
         return np.array(nodes, dtype=np.int32), np.array(weights)[: len(nodes)]
 
 
+def point_in(point: Any, mesh: InitialMesh, key: str) -> np.ndarray:
+    """The coordinates of a user's point, which must lie in the closed domain."""
+    try:
+        x = np.array(point, dtype=float).ravel()
+    except (TypeError, ValueError):
+        x = np.empty(0)
+    if mesh.plane and mesh.plane.names != "st" and len(x) == 2:
+        x = mesh.in_space(x)
+    if not mesh.gdim <= len(x) <= 3 or x[mesh.gdim :].any() or not np.isfinite(x).all():
+        raise InputError(f"{key}: give {mesh.gdim} coordinates, not {brief(point)}.")
+    if not mesh.contains(x):
+        box = " × ".join(
+            f"[{axis.min():.6g}, {axis.max():.6g}]" for axis in mesh.in_space(mesh.x).T
+        )
+        where = f", in {mesh.plane}" if mesh.plane else ""
+        raise InputError(
+            f"{key}: {x[: mesh.gdim].tolist()} lies outside the domain, whose bounding box is "
+            f"{box}{where}. Give a point inside it."
+        )
+    return x[: mesh.gdim]
+
+
 def locate(point: Any, mesh: InitialMesh, key: str) -> Location:
     """Find a point in the closed domain.
 
     Raises:
         InputError: Starting with ``key``, if it is no point, is outside, or lies on a crack.
     """
-    try:
-        x = np.array(point, dtype=float).ravel()
-    except (TypeError, ValueError):
-        x = np.empty(0)
-    if not mesh.dim <= len(x) <= 3 or x[mesh.dim :].any() or not np.isfinite(x).all():
-        raise InputError(f"{key}: give {mesh.dim} coordinates, not {brief(point)}.")
-    given, x = x[: mesh.dim], mesh.preimage(x[: mesh.dim])
+    x = mesh.preimage(given := point_in(point, mesh, key))
     cells, weights = mesh.cells_at(x)
-    if not len(cells):
-        box = " × ".join(f"[{axis.min():.6g}, {axis.max():.6g}]" for axis in mesh.x.T)
-        raise InputError(
-            f"{key}: {given.tolist()} lies outside the domain, whose bounding box is {box}. "
-            "Give a point inside it."
-        )
     weights = np.where(weights > SLACK, weights, 0.0)
     leading = mesh.cells[cells[0], weights[0].argmax()]
     if not (mesh.cells[cells] == leading).any(axis=1).all():

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
+from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.simplices import facet_normals
 
 type Predicate = Callable[[np.ndarray], np.ndarray]
@@ -17,7 +18,9 @@ SMOOTH_COSINE = np.cos(np.radians(40))
 _INSET = 1e-3
 
 
-def select_facets(x: np.ndarray, facets: np.ndarray, predicate: Predicate, key: str) -> np.ndarray:
+def select_facets(
+    mesh: InitialMesh, facets: np.ndarray, predicate: Predicate, key: str
+) -> np.ndarray:
     """A mask of the facets, given by their vertices, that lie where a condition holds.
 
     A facet belongs if the condition holds all over its inside, so ``x < 0.5`` takes a facet that
@@ -26,7 +29,8 @@ def select_facets(x: np.ndarray, facets: np.ndarray, predicate: Predicate, key: 
     """
     if not callable(predicate):
         raise InputError(f"{key}: give a condition on the coordinates, not {brief(predicate)}.")
-    corners = _tidy(x[facets])
+    x = mesh.x
+    corners = _tidy(mesh.in_space(x[facets]))
     # Differences keep a coordinate exact where it is constant on the facet.
     inward = (corners[:, None] - corners[:, :, None]).mean(axis=2)
     at, near, middle = (_holds(predicate, corners + t * inward, key) for t in (0, _INSET, 1))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx.meshes.plane import SectionPlane
 from goafem_dolfinx.meshes.simplices import (
     facet_corners,
     facet_normals,
@@ -12,24 +13,14 @@ from goafem_dolfinx.meshes.simplices import (
 )
 
 
-def own_coordinates(x: np.ndarray, dim: int, key: str) -> np.ndarray:
-    """The ``dim`` coordinates of each vertex. A surface may only lose a z that is constant."""
+def own_coordinates(x: np.ndarray, dim: int, key: str) -> tuple[np.ndarray, SectionPlane | None]:
+    """The ``dim`` coordinates of each vertex, and the plane of a section in which z varies."""
     if not np.isfinite(x).all():
         raise InputError(f"{key}: a vertex has a coordinate that is not finite. Mesh it again.")
     if x.shape[1] < dim:
         raise InputError(f"{key}: the {dim}D cells have {x.shape[1]} coordinates. Mesh it again.")
-    if x.shape[1] > dim and np.ptp(x[:, 2]) > 1e-9 * np.ptp(x[:, :2], axis=0).max():
-        spread = np.linalg.svd(x - x.mean(axis=0), compute_uv=False)
-        shape, remedy = (
-            ("a plane section in 3D", "Rotate it into the x-y plane")
-            if spread[-1] <= 1e-5 * spread[0]
-            else ("a curved surface in 3D", "Mesh the volume (gmsh -3), or a plane in x and y")
-        )
-        raise InputError(
-            f"{key}: the triangles form {shape}, with z from {x[:, 2].min():g} to "
-            f"{x[:, 2].max():g}, and dropping z would distort it. {remedy}."
-        )
-    return np.ascontiguousarray(x[:, :dim], dtype=np.float64)
+    plane = SectionPlane.through(x, key) if dim == 2 else None
+    return np.ascontiguousarray(plane.inside(x) if plane else x[:, :dim], dtype=np.float64), plane
 
 
 def radii(x: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A mesh of a stack, gathered on the first rank as plain arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import permutations, product
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 
 from goafem_dolfinx._support.parallel import before
 from goafem_dolfinx.meshes.dofmap import DofMap
+from goafem_dolfinx.meshes.plane import SectionPlane
 from goafem_dolfinx.meshes.polynomials import exponents, positions
 from goafem_dolfinx.meshes.simplices import signed_volumes
 
@@ -24,20 +25,22 @@ class Grid:
         cells: The points of each positively oriented cell, in the order of ``exponents``.
         tags: The material tag of each cell.
         degree: The degree of the Lagrange elements.
+        plane: For a section in 3D, the plane in whose coordinates the points are.
     """
 
     x: np.ndarray
     cells: np.ndarray
     tags: np.ndarray
     degree: int
+    plane: SectionPlane | None = None
 
     def select(self, cells: np.ndarray) -> "Grid":
         """The grid of some cells, with all the points."""
-        return Grid(self.x, self.cells[cells], self.tags[cells], self.degree)
+        return replace(self, cells=self.cells[cells], tags=self.tags[cells])
 
     def linear(self) -> "Grid":
         """The grid of degree 1 that has these cells."""
-        return Grid(self.x, self.cells[:, : self.x.shape[1] + 1], self.tags, 1)
+        return replace(self, cells=self.cells[:, : self.x.shape[1] + 1], degree=1)
 
     def subdivided(self) -> "Grid":
         """Each cell as degree^dim consecutive simplices, whose vertices are its points."""
@@ -74,6 +77,7 @@ class Gatherer:
             _gather(self._comm, cells),
             _gather(self._comm, dofmap.forest.mesh.cell_tags[trees.root[nodes]]),
             dofmap.degree,
+            dofmap.forest.mesh.plane,
         )
 
     def values(self, values: np.ndarray, mesh: int = 0) -> np.ndarray:

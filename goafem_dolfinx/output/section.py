@@ -64,15 +64,16 @@ class Section:
     tags: np.ndarray
     ends: np.ndarray
     fraction: np.ndarray
+    names: str = "xy"
 
     @classmethod
     def of(cls, grid: Grid, plane: Plane | None) -> "Section":
         """A 2D grid itself, or the section of a 3D one. Cells are subdivided at their points."""
         count = len(grid.x)
         if plane is None:
-            grid = grid.subdivided()
+            names, grid = grid.plane.names if grid.plane else "xy", grid.subdivided()
             ends = np.arange(count)[:, None].repeat(2, axis=1)
-            return cls(None, grid.x, grid.cells, grid.tags, ends, np.zeros(count))
+            return cls(None, grid.x, grid.cells, grid.tags, ends, np.zeros(count), names)
         height = grid.x[:, plane.axis] - plane.level
         height[np.abs(height) <= 1e-12 * np.ptp(height)] = 0.0
         sides = (height <= 0)[grid.cells]
@@ -94,7 +95,7 @@ class Section:
     @property
     def axes(self) -> list[str]:
         """The names of the horizontal and the vertical coordinate."""
-        return [c for k, c in enumerate("xyz") if k != (self.plane.axis if self.plane else 2)]
+        return list("xyz".replace("xyz"[self.plane.axis], "") if self.plane else self.names)
 
     def values(self, at_points: np.ndarray) -> np.ndarray:
         """Values at the grid's points, interpolated linearly to the vertices of the section."""

@@ -12,6 +12,7 @@ from goafem_dolfinx.meshes.crack import healed
 from goafem_dolfinx.meshes.distribute import MeshArrays, distribute
 from goafem_dolfinx.meshes.domain import Domain, StoredDomain
 from goafem_dolfinx.meshes.initial import Crack, InitialMesh
+from goafem_dolfinx.meshes.plane import SectionPlane
 from goafem_dolfinx.meshes.warp import Warp
 
 _ARRAYS = ("x", "cells", "cell_tags", "facets")
@@ -35,8 +36,9 @@ def mesh_arrays(mesh: InitialMesh) -> Arrays:
     arrays = {name: getattr(mesh, name) for name in _ARRAYS} | {"parts": masks}
     if mesh.warp:
         arrays["displacements"] = mesh.warp.displacements
-    if mesh.crack:
-        arrays |= {f"crack_{name}": array for name, array in mesh.crack._asdict().items()}
+    for kind in ("plane", "crack"):
+        if part := getattr(mesh, kind):
+            arrays |= {f"{kind}_{name}": array for name, array in part._asdict().items()}
     for kind in _DATA:
         if data := getattr(mesh, kind):
             arrays[kind] = np.array(list(data.values()))
@@ -55,7 +57,10 @@ def stored_mesh(
         arrays["mesh/x"][arrays["mesh/cells"]],
         arrays.get("mesh/displacements"),
     )
-    crack = [arrays[key] for name in Crack._fields if (key := f"mesh/crack_{name}") in arrays]
+    plane, crack = (
+        [arrays[key] for name in names if (key := f"mesh/{kind}_{name}") in arrays]
+        for kind, names in (("plane", SectionPlane._fields), ("crack", Crack._fields))
+    )
     return InitialMesh(
         comm,
         **{name: arrays[f"mesh/{name}"] for name in _ARRAYS},  # type: ignore[arg-type]
@@ -65,6 +70,7 @@ def stored_mesh(
         point_data=point_data,
         axisymmetric=header.get("axisymmetric", False),
         warp=None if displacements is None else Warp(corners, displacements),
+        plane=SectionPlane(*plane) if plane else None,
         crack=Crack(*crack) if crack else None,
     )
 
@@ -83,4 +89,4 @@ def domain_of(mesh: InitialMesh) -> Domain:
         *(mesh.materials, boundaries, mesh.cell_data, mesh.point_data),
         axisymmetric=mesh.axisymmetric,
     )
-    return StoredDomain(**vars(distribute(mesh.comm, arrays)), warp=mesh.warp)
+    return StoredDomain(**vars(distribute(mesh.comm, arrays)), warp=mesh.warp, plane=mesh.plane)

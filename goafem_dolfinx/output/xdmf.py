@@ -48,12 +48,12 @@ class _Content(NamedTuple):
 
     @classmethod
     def of(cls, grid: Grid, fields: Mapping[str, np.ndarray]) -> "_Content":
-        dim, parents = grid.x.shape[1], {}
+        dim, parents, x = grid.x.shape[1], {}, grid.plane.in_space(grid.x) if grid.plane else grid.x
         if (dim, grid.degree) not in _TOPOLOGIES:
             parents["cell"] = np.arange(len(grid.cells), dtype=np.int32).repeat(grid.degree**dim)
             grid = grid.subdivided()
         kind, order = _TOPOLOGIES[dim, grid.degree]
-        return cls(kind, grid.x, grid.cells[:, order], {"material": grid.tags, **parents}, fields)
+        return cls(kind, x, grid.cells[:, order], {"material": grid.tags, **parents}, fields)
 
 
 def write_fields(solution: SolutionData, folder: str | Path) -> list[str]:

@@ -236,8 +236,8 @@ def _bind(
     require_unique(mesh, conditions, None if reaction.is_zero else reaction, named)
     source = read(problem.source, mesh, "source.value")
     flux = tuple(read(v, mesh, key) for v, key in entries(problem.flux or (), "source.flux"))
-    if problem.flux is not None and len(flux) != mesh.dim:
-        raise InputError(f"source.flux: give {mesh.dim} values in {mesh.dim}D, not {len(flux)}.")
+    if problem.flux is not None and len(flux) != mesh.gdim:
+        raise InputError(f"source.flux: give {mesh.gdim} values in {mesh.gdim}D, not {len(flux)}.")
     listed = entries(problem.source_modes or (), "source.modes")
     modes = tuple(bind_certain(v, mesh, key, 0.0, named) for v, key in listed)
     points = point_sources(problem.points, mesh, conditions.dirichlet, read)

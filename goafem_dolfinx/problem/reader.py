@@ -28,7 +28,7 @@ from goafem_dolfinx.fields.random_field import RandomField
 from goafem_dolfinx.fields.snapshots import Snapshots
 from goafem_dolfinx.fields.ufl_values import components, ufl_predicate
 from goafem_dolfinx.meshes.arrays import AT_POINTS
-from goafem_dolfinx.meshes.domain import Domain
+from goafem_dolfinx.meshes.domain import Domain, coordinate_count
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.problem.goal_functions import GoalFunction, GoalFunctions, needed
 from goafem_dolfinx.problem.goal_tree import changed, with_quantities
@@ -95,7 +95,7 @@ class Reader:
     """
 
     def __init__(self, domain: Domain, named: Named, is_file: bool = False) -> None:
-        self._domain, self._dim, self._named = domain, domain.mesh.topology.dim, named
+        self._domain, self._dim, self._named = domain, coordinate_count(domain), named
         self._is_file = is_file
         self._goals = GoalFunctions(self._dim, named, is_file)
         self._scalars: dict[str, Any] = {}  # Equal texts give one object, so parts may overlap.
@@ -215,7 +215,8 @@ class Reader:
 
     def _point(self, raw: Any, key: str) -> Any:
         x = self._numbers(raw, key)
-        if self._is_file and len(text.entries(x, key)) != self._dim:
+        counts = self._dim, self._domain.mesh.topology.dim
+        if self._is_file and len(text.entries(x, key)) not in counts:
             raise InputError(
                 f"{key}: give {self._dim} coordinates in {self._dim}D, with decimal points, "
                 f"not {len(x)}."

@@ -4,8 +4,9 @@ import numpy as np
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.parallel import total
+from goafem_dolfinx.meshes.location import point_in
 from goafem_dolfinx.meshes.polynomials import lagrange, monomials
-from goafem_dolfinx.meshes.simplices import barycentric, place
+from goafem_dolfinx.meshes.simplices import barycentric
 from goafem_dolfinx.results.solution import SolutionData
 
 
@@ -19,15 +20,10 @@ def coefficients_at(surrogate: SolutionData, point: np.ndarray, key: str) -> np.
     if values is None:
         dofmap, values = surrogate.dofmap, surrogate.values[:, :1]
     leaf_meshes, mesh = dofmap.leaf_meshes, surrogate.initial
-    if len(point) != mesh.dim:
-        raise InputError(f"{key}: give {mesh.dim} coordinates in {mesh.dim}D, not {len(point)}.")
-    given, point = point, mesh.preimage(point)
+    if len(point) not in (mesh.dim, mesh.gdim):
+        raise InputError(f"{key}: give {mesh.gdim} coordinates in {mesh.gdim}D, not {len(point)}.")
+    point = mesh.preimage(point_in(point, mesh, key))
     depth = barycentric(mesh.x[mesh.cells], point).min(axis=1)
-    if not depth.max() >= -1e-9:
-        raise InputError(
-            f"{key}: {place(given)} is outside the domain, which lies between "
-            f"{place(mesh.x.min(axis=0))} and {place(mesh.x.max(axis=0))}. Give a point in it."
-        )
     cells = np.flatnonzero(leaf_meshes.roots == depth.argmax())
     weights, meshes = (
         barycentric(leaf_meshes.forest.corners(leaf_meshes.nodes[cells]), point),

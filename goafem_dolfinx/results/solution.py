@@ -164,9 +164,8 @@ class SolutionData:
             for stale in equal:
                 del self._alive[stale]
             order = 2 if self.initial.warp else 1
-            exported = export(
-                dofmap if dofmap.degree == order else DofMap(dofmap.leaf_meshes, order)
-            )
+            nodes = dofmap if dofmap.degree == order else DofMap(dofmap.leaf_meshes, order)
+            exported = export(nodes, in_space=True)
             tags = dofmap.forest.mesh.cell_tags[dofmap.leaf_meshes.roots[exported.cells]]
             msh = exported.mesh
             self._alive[msh] = _Layout(digest, exported.cells, tags)

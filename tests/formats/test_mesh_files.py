@@ -183,7 +183,6 @@ CUBE = [(i, j, k) for k in (0, 1) for i, j in ((0, 0), (1, 0), (1, 1), (0, 1))]
 @pytest.mark.parametrize(
     ("x", "entities", "message"),
     [
-        (CUBE, [(2, [(0, 1, 5), (0, 4, 5)], [])], "plane section.*Rotate"),
         (CUBE, [(2, [(0, 1, 2), (0, 1, 5)], [])], "curved surface"),
         (CUBE, [(3, [(0, 1, 2, 3), (0, 1, 2, 4)], [])], "1 of 2 cells are degenerate"),
         (CUBE, [(2, [(0, 1, 2), (0, 0, 3)], [])], "degenerate"),

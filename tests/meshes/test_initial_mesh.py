@@ -214,7 +214,6 @@ def test_curved_cells_are_kept(caplog):
         (lambda: dolfinx.mesh.create_unit_interval(WORLD, 9), "interval"),
         (lambda: dolfinx.mesh.create_unit_square(WORLD, 3, 3, CellType.quadrilateral), "quadri"),
         (lambda: serial_mesh([(0, 0), (1, 1), (2, 2)], [(0, 1, 2)]), "degenerate"),
-        (lambda: serial_mesh([(0, 0, 0), (1, 0, 0), (0, 1, 1)], [(0, 1, 2)]), "plane section"),
         (lambda: "square", "not a DOLFINx mesh"),
     ],
 )
