@@ -1,6 +1,7 @@
 """A run of the adaptive loop: where it starts, and what its steps are as results."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -11,7 +12,7 @@ from goafem_dolfinx.adaptivity.driver import Step
 from goafem_dolfinx.adaptivity.sampled.state import SampledState
 from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.adaptivity.targets import Target, rebound, targets
-from goafem_dolfinx.api import comparing, reading_off
+from goafem_dolfinx.api import comparing, polygons, reading_off
 from goafem_dolfinx.api.resuming import Resumed, require_resumable
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.indicators import Trace
@@ -131,8 +132,10 @@ class Run:
         solution, space, quantities = self._solution(step, goals)
         dofs = tuple(space.dofs.tolist()) if space else (step.level.dofs,) * len(solution.indices)
         design = state.design if isinstance(state, SampledState) else None
+        remarks = [polygons.remark(step)] if step.stop else []
+        description = replace(self._description, remarks=[text for text in remarks if text])
         record = Record(
-            self._description, self._settings, history, dofs, step.marked, step.stop, goals, design
+            description, self._settings, history, dofs, step.marked, step.stop, goals, design
         )
         is_restatable = design is None and comparing.is_restatable(self._problem, self._bound)
         misled = [has_misled(track.traces) for track in step.tracks] if is_restatable else None

@@ -140,6 +140,10 @@ class Watcher:
     def level(self, result: Result) -> None:
         """A level is finished, and its checkpoint is written."""
 
+    def remark(self, comm: MPI.Comm, text: str) -> None:
+        """The last level has a remark for its reader. Only this is logged by the base class."""
+        notify(comm, text)
+
 
 def levels(
     problem: Problem,
@@ -191,6 +195,8 @@ def levels(
                     )
                 if finished:
                     steps.close()
+                    for text in result._description.remarks:
+                        watcher.remark(comm, text)
                     if folder:
                         watcher.phase("writing")
                         folder.finish(result, fields)

@@ -103,10 +103,15 @@ class Progress(Watcher, ExitStack):
             self._divide(result._goals[0])
         short = [f"{title}: {g.reason}" for title, g in result.goals.items() if not g.converged]
         self._print("\n".join(short) or result.reason, "green" if result.converged else "yellow")
+        for text in result._description.remarks:
+            self._print(text, "yellow")
         if (degree := result._settings.degree) > 1:
             self._print(f"The elements have degree {degree}.")
         first = os.path.join(output, "report.html" if fields else "result.json")
         self._print(f"The results are in {output}. Start with {first}")
+
+    def remark(self, comm: object, text: str) -> None:
+        """Remarks are kept for the summary."""
 
     def _divide(self, goal: GoalResult) -> None:
         """Say which method gave an answer, and how its bar divides."""

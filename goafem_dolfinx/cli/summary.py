@@ -6,6 +6,8 @@ import numpy as np
 
 from goafem_dolfinx._support.names import listing
 from goafem_dolfinx.fields.data import CoefficientFunction
+from goafem_dolfinx.meshes.crack import healed
+from goafem_dolfinx.meshes.roundness import bulges
 from goafem_dolfinx.meshes.simplices import facet_normals, place
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.results.record import correlations
@@ -26,6 +28,8 @@ def summary(bound: BoundProblem) -> Iterator[str]:
     if mesh.warp:
         curved = mesh.warp.is_curved.sum()
         yield f"  {curved} cells are curved, and are solved so; these sizes are of their chords"
+    elif bulges(bound.uncut or healed(mesh)) is not None:
+        yield "  parts of it look round, but have straight facets: is it meant to be second order?"
     if mesh.axisymmetric:
         volume = 2 * np.pi * mesh.volumes @ mesh.x[mesh.cells, 0].mean(axis=1)
         yield f"  axisymmetric, with x as the radius: the body has the volume {volume:.8g}"

@@ -8,12 +8,10 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.meshes.initial import Crack, InitialMesh, Origin
-from goafem_dolfinx.meshes.simplices import place, row_numbers
+from goafem_dolfinx.meshes.simplices import leaders, place, row_numbers
 from goafem_dolfinx.meshes.warp import Warp
 
 
@@ -28,7 +26,7 @@ def cracked(mesh: InitialMesh, facets: np.ndarray, key: str) -> InitialMesh:
     copies = _copies(mesh, facets, 1)[1].reshape(mesh.cells.shape)
     vertices = np.empty(copies.max() + 1, dtype=np.int32)
     vertices[copies] = mesh.cells
-    order = _leaders(mesh.facets[pairs, 0].T, len(mesh.cells)).argsort(kind="stable")
+    order = leaders(mesh.facets[pairs, 0].T, len(mesh.cells)).argsort(kind="stable")
     result = replace(
         _renumbered(mesh, order, vertices, copies), crack=Crack(pairs, vertices, order)
     )
@@ -64,8 +62,8 @@ def weights_by_group(mesh: InitialMesh, weights: np.ndarray) -> np.ndarray:
     """Cells' weights, with those of the cells that face each other put on the first of them."""
     if not mesh.crack:
         return weights
-    leaders = _leaders(mesh.facets[mesh.crack.pairs, 0].T, len(weights))
-    return np.bincount(leaders, weights, len(weights)).astype(np.int64)
+    first = leaders(mesh.facets[mesh.crack.pairs, 0].T, len(weights))
+    return np.bincount(first, weights, len(weights)).astype(np.int64)
 
 
 def _subsets(dim: int, size: int) -> np.ndarray:
@@ -88,15 +86,8 @@ def _copies(mesh: InitialMesh, facets: np.ndarray, size: int) -> tuple[np.ndarra
     keys = numbers[places] * mesh.cells.size + mesh.facet_numbers[cells, faces]
     order = keys.argsort()
     twice = np.flatnonzero(np.diff(keys[order]) == 0)
-    leaders = _leaders(places[order[[twice, twice + 1]]], len(entities))
-    return entities, np.unique(numbers * len(entities) + leaders, return_inverse=True)[1]
-
-
-def _leaders(ends: np.ndarray, count: int) -> np.ndarray:
-    """For each of so many nodes, the lowest that links with some ``ends`` connect it with."""
-    links = sparse.coo_array((np.ones(ends.shape[1], dtype=bool), tuple(ends)), (count, count))
-    labels = csgraph.connected_components(links, directed=False)[1]
-    return np.unique(labels, return_index=True)[1][labels]
+    first = leaders(places[order[[twice, twice + 1]]], len(entities))
+    return entities, np.unique(numbers * len(entities) + first, return_inverse=True)[1]
 
 
 def _renumbered(

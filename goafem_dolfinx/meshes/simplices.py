@@ -4,6 +4,8 @@ import math
 from itertools import permutations
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 
 def facet_corners(dim: int) -> np.ndarray:
@@ -106,3 +108,10 @@ def geometric_order(x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.nd
 def place(point: np.ndarray) -> str:
     """A point as messages print it."""
     return "(" + ", ".join(f"{value + 0.0:.7g}" for value in point) + ")"
+
+
+def leaders(ends: np.ndarray, count: int) -> np.ndarray:
+    """For each of so many nodes, the lowest that links with some ``ends`` connect it with."""
+    links = sparse.coo_array((np.ones(ends.shape[1], dtype=bool), tuple(ends)), (count, count))
+    labels = csgraph.connected_components(links, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]

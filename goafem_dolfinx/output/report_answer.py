@@ -28,6 +28,7 @@ def answer(result: Result) -> Iterator[str]:
         yield tag("p", f"Not converged: {name}. {reason}")
     if not short:
         yield tag("p", f"{'Converged' if result.converged else 'Not converged'}. {result.reason}")
+    yield from (tag("p", text, "remark") for text in description.remarks)
     yield "</div>"
     sizes = {"Levels": len(result.history), "Element degree": result._settings.degree}
     sizes["Unknowns"] = last.dofs

@@ -196,6 +196,12 @@ def rebind(curves: Curves, mesh: InitialMesh) -> BoundProblem:
     return _subdivided(curves.problem, curves.given, mesh, curves)
 
 
+def bound_to(bound: BoundProblem, mesh: InitialMesh) -> BoundProblem:
+    """A problem on a mesh that is taken as it is. Collective."""
+    assert bound.statement is not None
+    return _subdivided(bound.statement, mesh, mesh, None)
+
+
 def _subdivided(
     problem: Problem, given: InitialMesh, mesh: InitialMesh, curves: Curves | None
 ) -> BoundProblem:

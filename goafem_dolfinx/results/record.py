@@ -45,6 +45,7 @@ class Description:
         named: The named parameters, as a problem file states them.
         units: The unit of each goal and that of its quantity, or None where one is not known.
         correlation: That of the named parameters' normal scores, unless they are independent.
+        remarks: What a reader must know beside the answers, in whole sentences.
     """
 
     name: str | None
@@ -55,6 +56,7 @@ class Description:
     named: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
     units: Sequence[Sequence[str | None]] = ()
     correlation: list[list[float]] | None = None
+    remarks: Sequence[str] = ()
 
     def unit(self, goal: int) -> Sequence[str | None]:
         """The entry of ``units`` for a goal. Formats before 4 have none."""
