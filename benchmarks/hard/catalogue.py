@@ -8,6 +8,7 @@ from benchmarks.hard import (
     limits,
     lognormal,
     manufactured,
+    shapes,
     singular,
     stretched,
     tails,
@@ -36,6 +37,7 @@ KINDS = {
         *(terms.wall, terms.leaky, terms.pumping, terms.fin),
         *(manufactured.bedding, manufactured.junction),
     ),
+    "geometry": (shapes.joint, shapes.rod, shapes.warped),
     "lognormal": (lognormal.zones, lognormal.strata, lognormal.flow_cell, lognormal.exchange),
 }
 FAMILIES = {family.__name__: family for families in KINDS.values() for family in families}

@@ -18,7 +18,7 @@ import numpy as np
 from goafem_dolfinx._support.errors import InputError
 
 #: The number of the stored format. A release reads every format up to its own.
-FORMAT = 4
+FORMAT = 5
 #: Ends the name of a file that is still being written. No file of a user's ends so.
 PARTIAL = ".goafem-partial"
 

@@ -55,7 +55,7 @@ def test_it_resumes_to_the_answer_of_a_fresh_run(name, shared_path):
     assert abs(resumed.goal - fresh.goal) < fresh.estimate
     if name != "two-ranks":  # The paper's estimator is fixed, so even the levels are the same.
         assert_same_history(resumed.history, fresh.history)
-    assert strict(folder / "result.json")["format"] == 4
+    assert strict(folder / "result.json")["format"] == 5
     assert goafem.load(folder).history == resumed.history
     assert not [*folder.glob("*.png"), *folder.glob("modes*"), *folder.glob("report.html")]
 

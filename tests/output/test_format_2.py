@@ -52,5 +52,5 @@ def test_it_resumes_to_the_true_values(name, shared_path):
     assert_holds(resumed.goals["flow"], truths[0], 1e-3)
     assert_holds(resumed.goals["high"], truths[1], 0.02)
     assert resumed.history[: loaded.level] == loaded.history[:-1]
-    assert strict(folder / "result.json")["format"] == 4
+    assert strict(folder / "result.json")["format"] == 5
     assert goafem.load(folder).history == resumed.history

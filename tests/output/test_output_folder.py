@@ -44,7 +44,7 @@ def contents(folder):
 def test_tables(shared_path):
     result = solved(problem(), shared_path, 5)
     stored = strict(shared_path / "result.json")
-    assert (stored["format"], stored["converged"]) == (4, False)
+    assert (stored["format"], stored["converged"]) == (5, False)
     assert (stored["goal"], stored["estimate"]) == (result.goal, result.estimate)
     assert stored["history"] == [vars(level) for level in result.history]
     assert [tuple(mode["index"]) for mode in stored["modes"]] == list(result.indices)

@@ -17,7 +17,9 @@ from benchmarks.hard.statement import function
 
 pytestmark = pytest.mark.long
 
-WITH_RESPONSE = [family for family in catalogue.FAMILIES if family != "flow_cell"]
+#: The plain elements here know no contacts and no curved cells.
+SHAPED = [family.__name__ for family in catalogue.KINDS["geometry"]]
+WITH_RESPONSE = [family for family in catalogue.FAMILIES if family not in ("flow_cell", *SHAPED)]
 
 
 class Mild(Dice):

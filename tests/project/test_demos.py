@@ -2,6 +2,7 @@
 
 import os
 import runpy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -115,3 +116,24 @@ def test_own_marking(demo):
         assert result.converged and abs(result.goal - 2.4653e-3) <= result.estimate
     assert 0.5 < maximum.dofs / paper.dofs < 2 and maximum.dofs != paper.dofs
     assert list(found["rates"].values()) == pytest.approx([1, 1], abs=0.15)
+
+
+@pytest.mark.acceptance
+def test_heat_sink():
+    """All heat crosses the paste, so its mean jump is the power times R over its area."""
+    problem = goafem.read_problem(DEMOS / "heat_sink.toml")
+    goals = goafem.solve(problem).goals
+    assert goals["design"].converged and goals["design"].goal > goals["typical"].goal + 15
+    fixed = {"power": 3, "grease": 2.5, "fan": 100}
+    rises = [
+        goafem.solve(
+            replace(
+                problem,
+                parameters=fixed | {"gap": gap},
+                goal=goafem.Integral("u", "die", average=True),
+            ),
+            tol=0.05,
+        ).goal
+        for gap in (50e-6, 100e-6)
+    ]
+    assert rises[1] - rises[0] == pytest.approx(3 * 50e-6 / 2.5 / 25e-6, rel=0.05)

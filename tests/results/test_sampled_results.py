@@ -103,7 +103,7 @@ def test_a_stored_result_reads_the_same(shared_path):
         assert loaded.goals[name].quantity(at) == pytest.approx(goal.quantity(at), rel=1e-12)
     assert integral(loaded.variance()) == pytest.approx(integral(result.variance()), rel=1e-9)
     stored = strict(shared_path / "o" / "result.json")
-    assert (stored["format"], stored["method"], stored["parts"]) == (4, "sampling", result.parts)
+    assert (stored["format"], stored["method"], stored["parts"]) == (5, "sampling", result.parts)
     assert "How the error bar divides" in (shared_path / "o" / "report.html").read_text()
     assert (shared_path / "o" / "modes.xdmf").exists()
 
