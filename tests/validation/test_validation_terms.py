@@ -17,7 +17,7 @@ SIDES = {"low": lambda x: np.isclose(x[1], 0), "high": lambda x: np.isclose(x[1]
 def test_the_checks_know_every_part_of_a_problem():
     """A part that they did not read would give a false verdict. Add it to them, and then here."""
     known = "mesh field source flux source_modes dirichlet neumann goal uncut anisotropy reaction"
-    known += " tensors robin points parameters goals curves"
+    known += " tensors robin contacts points parameters goals curves"
     known += " statement has_callables"  # These say how it was given, and add nothing to it.
     assert {entry.name for entry in dataclasses.fields(BoundProblem)} == set(known.split())
 
