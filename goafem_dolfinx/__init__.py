@@ -27,6 +27,7 @@ if _typing.TYPE_CHECKING:
     from goafem_dolfinx.meshes.builtin import builtin_domain
     from goafem_dolfinx.meshes.domain import Domain
     from goafem_dolfinx.problem.file.reading import read_problem
+    from goafem_dolfinx.problem.observations import Observation, read_observations
     from goafem_dolfinx.problem.quantities import (
         Expression,
         Integral,
@@ -68,6 +69,7 @@ __all__ = [
     "Mean",
     "Minimum",
     "NamedGoal",
+    "Observation",
     "Outflow",
     "Parameter",
     "PointValue",
@@ -87,12 +89,14 @@ __all__ = [
     "iterate",
     "load",
     "read_mesh",
+    "read_observations",
     "read_problem",
     "solve",
     "validate",
 ]
 
 _HOMES = {
+    "problem.observations": ("Observation", "read_observations"),
     "chaos.distributions": ("Beta", "TruncatedNormal", "Uniform"),
     "problem.file.reading": ("read_problem",),
     "chaos.parameters": ("Parameter",),

@@ -37,6 +37,7 @@ def model_sample(model: ReducedModel) -> float:
         for q in model.quantities
         if q.states is not None
     )
+    integrals += (60 + 3 * model.size) * len(model.likelihood.parts) if model.likelihood else 0
     return (
         dense_solve(len(model.laws), model.size, model.inner.size + model.border.size) + integrals
     )

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.goals.binding import Basic, BoundGoal, BoundPointValue, bind_goal, statistic_of
 from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.integrand import Integrand
+from goafem_dolfinx.goals.likelihood import BoundObservation, Likelihood, bind_observations
 from goafem_dolfinx.meshes.notices import silence
 from goafem_dolfinx.problem.binding import BoundProblem
-from goafem_dolfinx.problem.settings import Adaptivity, every_goal
+from goafem_dolfinx.problem.settings import Adaptivity, every_goal, naming_goal
 from goafem_dolfinx.problem.statistics import Mean
 
 
@@ -21,12 +23,14 @@ class Target:
         goal: None for the energy norm.
         settings: The run's settings, with this goal's tolerance.
         unit: The goal's unit, if one is stated.
+        observations: Those of the problem, which all goals share.
     """
 
     name: str | None
     goal: BoundGoal | None
     settings: Adaptivity
     unit: str | None = None
+    observations: tuple[BoundObservation, ...] = ()
 
 
 def targets(
@@ -37,35 +41,72 @@ def targets(
     A goal's own tolerance replaces both of the settings', unless those are to ``override`` it.
     """
     assert problem.statement is not None
-    result = []
+    result, observations = [], bind_observations(problem)
+    if observations and problem.germ_count == 0:
+        raise InputError(
+            "observations: nothing is uncertain, so there is nothing to calibrate. Give the inputs "
+            "that the observations should determine as [parameters], with what is known of them."
+        )
     for name, named in every_goal(problem.statement.goal).items():
         keeps = not override and (named.tol, named.rtol) != (None, None)
         of_goal = replace(settings, tol=named.tol, rtol=named.rtol) if keeps else settings
-        result.append(Target(name, bind_goal(problem, named.goal), of_goal, named.unit))
+        goal = (
+            _of_posterior(problem, named.goal, name)
+            if observations
+            else bind_goal(problem, named.goal)
+        )
+        result.append(Target(name, goal, of_goal, named.unit, observations))
     return tuple(result)
+
+
+def _of_posterior(problem: BoundProblem, given: object, name: str | None) -> BoundGoal:
+    with naming_goal(name):
+        if given is None or not (goal := bind_goal(problem, given)):
+            raise InputError(
+                "goal: a run with observations needs one, so that it knows when to stop. For the "
+                'mean of a parameter k, write expression = "k" under [goal].'
+            )
+        if any(type(leaf.statistic).__module__ != Mean.__module__ for leaf in goal.leaves):
+            raise InputError(
+                "goal: a statistic of your own cannot be used with observations, since it does not "
+                "tell how it depends on the samples' weights. Combine the built-in ones."
+            )
+    return replace(goal, is_posterior=True)
 
 
 def rebound(problem: BoundProblem, old: Sequence[Target]) -> tuple[Target, ...]:
     """A run's targets, with their goals bound to another initial mesh. Collective."""
     with silence():
         new = targets(problem, old[0].settings)
-    return tuple(replace(a, goal=b.goal) for a, b in zip(old, new, strict=True))
+    return tuple(
+        replace(a, goal=b.goal, observations=b.observations) for a, b in zip(old, new, strict=True)
+    )
 
 
 class SampledGoals(list[tuple[BoundGoal, list[int]]]):
     """Each goal, with the places of its basic quantities among the distinct ones of all goals.
 
-    Without a goal, the mean of the energy stands in for one, and its quantity is None.
+    Without a goal, the mean of the energy stands in for one, and its quantity is None. With
+    observations, theirs follow, and the log-likelihood is the last of all and of each goal.
     """
 
     def __init__(self, goals: Sequence[Target]) -> None:
         places: dict[object, int] = {}
-        self.quantities: list[Basic | None] = []
-        for goal in (target.goal or statistic_of(Mean(), None) for target in goals):
+        self.quantities: list[Basic | Likelihood | None] = []
+
+        def entered(goal: BoundGoal) -> list[int]:
             for quantity in goal.quantities:
                 if places.setdefault(_identity(quantity), len(places)) == len(self.quantities):
                     self.quantities.append(quantity)
-            self.append((goal, [places[_identity(quantity)] for quantity in goal.quantities]))
+            return [places[_identity(quantity)] for quantity in goal.quantities]
+
+        for goal in (target.goal or statistic_of(Mean(), None) for target in goals):
+            self.append((goal, entered(goal)))
+        if observations := goals[0].observations:
+            likelihood = Likelihood.of(observations, [entered(o.goal) for o in observations])
+            for _, own in self:
+                own.append(len(self.quantities))
+            self.quantities.append(likelihood)
 
     def quantities_of(self, goals: Sequence[int]) -> list[int]:
         """The places in ``quantities`` of the basic quantities of some goals."""

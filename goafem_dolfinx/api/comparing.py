@@ -36,9 +36,13 @@ class Comparison(NamedTuple):
 
 def identity(problem: Problem, bound: BoundProblem, goals: Sequence[Target]) -> Identity:
     """What a checkpoint holds to know a problem by. Collective."""
-    return Identity(
-        fingerprint.take(bound, goals[0].goal), signature.take(bound, problem.coefficient, goals)
-    )
+    return Identity(numbers_of(bound, goals), signature.take(bound, problem.coefficient, goals))
+
+
+def numbers_of(bound: BoundProblem, goals: Sequence[Target]) -> fingerprint.Fingerprint:
+    """The fingerprint of a problem, with its goals and observations. Collective."""
+    observed = fingerprint.of_observations(goals[0].observations, bound.mesh)
+    return fingerprint.take(bound, goals[0].goal) | observed
 
 
 def compare(old: Identity, new: Identity, record: Record, mesh: InitialMesh) -> Comparison:

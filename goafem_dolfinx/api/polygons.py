@@ -26,10 +26,11 @@ from goafem_dolfinx.meshes.roundness import bulges
 from goafem_dolfinx.meshes.warp import Warp, edge_ends
 from goafem_dolfinx.problem.binding import BoundProblem, bound_to
 from goafem_dolfinx.reduced.basis import Trainer
-from goafem_dolfinx.reduced.equation import Equation
+from goafem_dolfinx.reduced.equation import Equation, sampled_parameters
 from goafem_dolfinx.reduced.model import ReducedModel
 from goafem_dolfinx.reduced.plain import PlainSolver
 from goafem_dolfinx.sampling.cloud import SamplingRule
+from goafem_dolfinx.sampling.posterior import PosteriorSamples
 from goafem_dolfinx.sampling.statistics import SampledGoal
 
 #: The shares of the way that the mesh is bent, at degree 1 and above. The next set is tried if a
@@ -80,15 +81,21 @@ def _effects(step: Step, vectors: np.ndarray) -> list[float] | None:
         problem.mesh.crack.cells if problem.mesh.crack else ...
     ]
 
+    training = first_training(sampled_parameters(problem)[0], 0)[:, : 1 + _TRAINING]
+    if step.reduced and (density := step.reduced[1].density):
+        posterior = PosteriorSamples(step.reduced[1].model, density, 0)
+        training = posterior.drawn(1 + _TRAINING, np.random.default_rng(0))
+    training = training[:, : 1 if problem.germ_count == 0 else None]
+
     def bent(size: float) -> ReducedModel:
         warp = Warp.of(corners, middles + size * vectors)
         warp = warp.on(mesh.x[mesh.cells], parents) if warp and finer else warp
         other = bound_to(problem, replace(mesh, warp=warp))
-        return _model(other, rebound(other, step.targets), degree, near)
+        return _model(other, rebound(other, step.targets), degree, near, training)
 
     for sizes in _STEPS[degree > 1]:
         with suppress(InputError):
-            models = [*map(bent, sizes), _model(problem, step.targets, degree, near)]
+            models = [*map(bent, sizes), _model(problem, step.targets, degree, near, training)]
             # These weights extrapolate the polynomial through all models to the size 1.
             weights = np.linalg.inv(np.vander([*sizes, 0])).sum(axis=0)
             return mesh.comm.bcast(_changes(step, models, weights))
@@ -96,7 +103,11 @@ def _effects(step: Step, vectors: np.ndarray) -> list[float] | None:
 
 
 def _model(
-    problem: BoundProblem, targets: Sequence[Target], degree: int, near: np.ndarray
+    problem: BoundProblem,
+    targets: Sequence[Target],
+    degree: int,
+    near: np.ndarray,
+    training: np.ndarray,
 ) -> ReducedModel:
     """A small model, on a mesh that resolves the kinks in a mask of cells if that is cheap."""
     equation = Equation(problem, SampledGoals(targets).quantities, degree)
@@ -108,9 +119,6 @@ def _model(
         wanted = edges.vertices[np.unique(edges.of_cells[chosen])]
         meshes = close(meshes, VertexSets(np.array([0, len(wanted)]), wanted))[0]
     with PlainSolver(equation, meshes) as solver:
-        training = first_training(len(equation.laws), 0)[
-            :, : 1 + _TRAINING * (problem.germ_count != 0)
-        ]
         every = range(len(equation.quantities))
         return Trainer(solver, problem.mesh.comm).model(training, every, _PATCHES)[0]
 
@@ -120,10 +128,15 @@ def _changes(step: Step, models: Sequence[ReducedModel], weights: np.ndarray) ->
     result, laws, state = [], models[-1].laws, step.state
     for k, (goal, chosen) in enumerate(SampledGoals(step.targets)):
         used = state.design.efforts[k].proposal if isinstance(state, SampledState) else None
-        rule = SamplingRule(used or Proposal.centred(len(laws), 1 + 1 / (len(laws) + 1)), False)
+        density = step.reduced and step.reduced[1].density
+        wide = Proposal.centred(len(laws), 1 + 1 / (len(laws) + 1))
+        rule = SamplingRule(density or used or wide, False)
         scores, importance = rule.points(_LOG2_SAMPLES, [0])
         with np.errstate(all="ignore"):
             values = [model.values(germs_at(laws, scores), chosen) for model in models]
-            sampled = SampledGoal(goal, values[-1], importance)
-            result.append(sampled.moved(np.tensordot(weights, values, 1)) - sampled.value)
+            base, change = values[-1], np.tensordot(weights, values, 1) - values[-1]
+            if density and step.reduced:  # A small model would misplace the posterior.
+                base = step.reduced[1].model.values(germs_at(laws, scores), chosen)
+            sampled = SampledGoal(goal, base, importance)
+            result.append(sampled.moved(base + change) - sampled.value)
     return result

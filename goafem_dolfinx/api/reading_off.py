@@ -43,7 +43,9 @@ def of_samples(step: Step, settings: Adaptivity) -> Source:
     def tested() -> Reduced:
         start = solution.dofmap.leaf_meshes, solution, design.training, design.patches
         with one_thread():
-            return Reduced(readout(equation, *start, understated, settings.seed, comm), goals, comm)
+            shown = SampledGoals(step.targets).quantities_of(range(len(goals)))
+            trained = readout(equation, *start, understated, settings.seed, comm, shown)
+            return Reduced(trained, goals, comm)
 
     return Source(tested, Reduced(Readout(solution), goals, comm))
 
@@ -106,6 +108,6 @@ def _distance(space: Space, u: np.ndarray, reduced: Reduced) -> float:
 def _formulas(targets: Sequence[Target]) -> list[GoalFormulas | None]:
     pairs = zip(targets, SampledGoals(targets), strict=True)
     return [
-        GoalFormulas(places, formulas_of(goal.leaves)) if t.goal else None
+        GoalFormulas(places[: len(goal.quantities)], formulas_of(goal.leaves)) if t.goal else None
         for t, (goal, places) in pairs
     ]

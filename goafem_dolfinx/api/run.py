@@ -109,7 +109,7 @@ class Run:
         """Refuse to go on if a Python function of the problem now gives other values."""
         if not self._has_callables:
             return
-        now = fingerprint.take(self._bound, self.targets[0].goal)
+        now = comparing.numbers_of(self._bound, self.targets)
         keys = fingerprint.differences(self._identity().fingerprint, now)
         if keys := self._bound.mesh.comm.bcast(keys):
             raise InputError(

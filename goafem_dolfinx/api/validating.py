@@ -90,6 +90,11 @@ def validate(
         folder = Path(result)
         result = load(folder, bound.mesh.comm if bound else MPI.COMM_WORLD)
     comm = result._solution.comm
+    if result._solution.is_posterior or (bound and bound.observations):
+        raise InputError(
+            "observations: the independent checks do not weigh their samples, so they cannot check "
+            "a posterior. Validate a run without the observations, or compare two seeds."
+        )
     if problem and callable(marking := problem.adaptivity.marking):
         result = _with_marking(result, marking)
     if level is not None and not reference:

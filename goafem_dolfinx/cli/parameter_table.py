@@ -13,10 +13,10 @@ from typing import BinaryIO
 
 import numpy as np
 
+from goafem_dolfinx._support.decimal_signs import Column, DecimalSigns, value, values
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, listing, near_file
 from goafem_dolfinx._support.text import decode
-from goafem_dolfinx.cli.decimal_signs import Column, DecimalSigns, value, values
 from goafem_dolfinx.results.inputs import Inputs
 
 _UNIT = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))")

@@ -112,7 +112,11 @@ def main(args: argparse.Namespace) -> int:
     with together(surrogate.comm):
         if surrogate.comm.rank == 0:
             given = args.at is not None or args.table is not None
-            _write(lines((_given if given else _random)(args, inputs, width)), args)
+            blocks = (_given if given else _random)(args, inputs, width)
+            if result.posterior and not given:
+                draws = result.posterior.draws(args.samples or _DEFAULT_SAMPLES, args.seed)
+                blocks = iter([np.column_stack([*draws.values()])])
+            _write(lines(blocks), args)
             for label, q in zip(labels, quantities, strict=True):
                 text, is_large = q.accuracy(label)
                 print(f"{'Warning' if is_large else 'Note'}: {text}", file=sys.stderr)

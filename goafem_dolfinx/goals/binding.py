@@ -153,6 +153,7 @@ class BoundGoal:
     quantities: list[Basic]
     leaves: list[Leaf]
     function: Pointwise
+    is_posterior: bool = False  #: If so, its samples have the log-likelihood in a further row.
 
     @cached_property
     def discontinuities(self) -> list[Discontinuity]:
@@ -162,6 +163,8 @@ class BoundGoal:
     @property
     def sampled_part(self) -> str | None:
         """Words for a part of it that the Galerkin method has no expansion of, if it has one."""
+        if self.is_posterior:
+            return "observations"
         if any(isinstance(q, BoundExtreme) for q in self.quantities):
             return "a maximum or a minimum"
         if any(isinstance(q, Integrand) and q.parameters for q in self.quantities):
@@ -192,6 +195,16 @@ def statistic_of(statistic: Statistic, quantity: Any) -> BoundGoal:
     q, value = symbol(), symbol()
     leaf = Leaf(statistic, [Pointwise(q, [q], "goal")])
     return BoundGoal([quantity], [leaf], Pointwise(value, [value], "goal"))
+
+
+def mean_of_sum(quantities: list[Basic], factors: Sequence[float]) -> BoundGoal:
+    """The goal that is the mean of a weighted sum of basic quantities."""
+    names, value = [symbol() for _ in quantities], symbol()
+    terms = [factor * name for factor, name in zip(factors, names, strict=True)]
+    while len(terms) > 1:  # A sum in pairs is shallow.
+        terms = [reduce(operator.add, terms[k : k + 2]) for k in range(0, len(terms), 2)]
+    leaf = Leaf(Mean(), [Pointwise(terms[0], names, "goal")])
+    return BoundGoal(quantities, [leaf], Pointwise(value, [value], "goal"))
 
 
 def _bind(given: Any, problem: BoundProblem) -> BoundGoal:

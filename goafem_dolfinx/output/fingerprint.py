@@ -4,7 +4,7 @@ They are its values at fixed points, so equal numbers do not prove two parts the
 hold these numbers: how they are formed is part of the stored format, and must not change.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy.special import logit
@@ -19,6 +19,7 @@ from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.goals.binding import BoundGoal, BoundPointValue, bind_goal
 from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.integrand import Integrand
+from goafem_dolfinx.goals.likelihood import BoundObservation
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.notices import silence
@@ -87,6 +88,18 @@ def take(problem: BoundProblem, goal: BoundGoal | None) -> Fingerprint:
         }
         values |= {key: arrays for key, arrays in later.items() if arrays}
     return {key: [x for array in arrays for x in _digest(array)] for key, arrays in values.items()}
+
+
+def of_observations(given: Sequence[BoundObservation], mesh: InitialMesh) -> Fingerprint:
+    """The entries for some observations."""
+    return {
+        f"observations.{name}": [
+            x
+            for array in (*_goal(goal, mesh), [observed], [noise])
+            for x in _digest(np.array(array))
+        ]
+        for name, goal, observed, noise in given
+    }
 
 
 def differences(old: Fingerprint, new: Fingerprint) -> list[str]:

@@ -97,6 +97,10 @@ def take(problem: BoundProblem, coefficient: Any, goals: Sequence[Target]) -> Si
         **named.by_value(),
         **({} if named.correlation is None else {"correlation": named.correlation}),
         **{key_of(target): _goal(target.goal, mesh) for target in goals},
+        **{
+            f"observations.{name}": [_goal(goal, mesh), observed, noise]
+            for name, goal, observed, noise in goals[0].observations
+        },
     }
     return {key: _Digester(named).entry(part) for key, part in parts.items()}
 

@@ -10,7 +10,9 @@ from goafem_dolfinx._support.files import Arrays, strict_json
 from goafem_dolfinx.adaptivity.sampled.readout import Readout
 from goafem_dolfinx.adaptivity.sampled.state import Allocation, Design
 from goafem_dolfinx.chaos.joint import restored_laws, stored_laws
+from goafem_dolfinx.chaos.mixtures import Mixture
 from goafem_dolfinx.chaos.scores import Proposal
+from goafem_dolfinx.goals.likelihood import Likelihood
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.packing import Packed, serial_forest, unpack
 from goafem_dolfinx.reduced.forms import Affine, Candidates, Cubature
@@ -29,6 +31,8 @@ def reduced_arrays(reduced: Reduced) -> Arrays:
     model, solution = reduced.model, reduced.readout.solution
     content = vars(model) | {
         "laws": stored_laws(model.laws),
+        "likelihood": model.likelihood and vars(model.likelihood),
+        "density": solution.density and vars(solution.density),
         "degree": solution.dofmap.degree,
         "packed": reduced.packed,
         "errors": reduced.readout.errors,
@@ -57,13 +61,15 @@ def stored_reduced(arrays: Mapping[str, np.ndarray], mesh: InitialMesh) -> Reduc
         zones=content["zones"] and ZoneEnergies(**content["zones"]),
         load=Affine(**content["load"]),
         quantities=quantities,
+        likelihood=Likelihood(**content["likelihood"]) if content.get("likelihood") else None,
         **{name: content[name] for name in ("monomials", "numbers", "inner", "border", "lifts")},
     )
     dofmap, functions = unpack(
         serial_forest(mesh), Packed(**content["packed"]), 1, content["degree"]
     )
     goals = [goal and GoalFormulas(**goal) for goal in content["goals"]]
-    solution = ReducedSolution(dofmap, functions, model)
+    density = Mixture(**content["density"]) if content.get("density") else None
+    solution = ReducedSolution(dofmap, functions, model, density)
     return Reduced(Readout(solution, content["errors"]), goals, mesh.comm)
 
 

@@ -29,6 +29,8 @@ def result_json(result: Result, files: Sequence[str | None]) -> str:
         **({"goals": {name: _goal(g) for name, g in result.goals.items()}} if result.goals else {}),
         **({"parameters": result._description.named} if result.parameters else {}),
         **({"correlation": matrix} if (matrix := result._description.correlation) else {}),
+        **({"posterior": result.posterior._as_data()} if result.posterior else {}),
+        **({"remarks": remarks} if (remarks := result._description.remarks) else {}),
         "settings": stored_settings(result._settings),
         "history": [vars(level) for level in result.history],
         "modes": [{"index": index, "dofs": dofs, "file": file} for index, dofs, file in modes],

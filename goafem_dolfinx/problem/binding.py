@@ -1,6 +1,7 @@
 """A problem, checked and tied to its initial mesh."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -135,10 +136,17 @@ class BoundProblem:
         """Whether the data are affine in independent multipliers that polynomials can expand."""
         return self.sampled_part is None
 
+    @property
+    def observations(self) -> Mapping[str, Any]:
+        """The observations by name, as they were read."""
+        return (self.statement and self.statement.observations) or {}
+
     @cached_property
     def names_in_goals(self) -> set[str]:
-        """The parameters that the goals name."""
-        quantities = quantities_in(self.statement.goal) if self.statement else []
+        """The parameters that the goals and the observations name."""
+        given = [self.statement.goal] if self.statement else []
+        given += [observation.quantity for observation in self.observations.values()]
+        quantities = [quantity for each in given for quantity in quantities_in(each)]
         integrands = (getattr(quantity, "integrand", None) for quantity in quantities)
         return {name for f in integrands if isinstance(f, GoalFunction) for name in f.names}
 

@@ -33,6 +33,7 @@ from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.problem.goal_functions import GoalFunction, GoalFunctions, needed
 from goafem_dolfinx.problem.goal_tree import changed, with_quantities
 from goafem_dolfinx.problem.limits import require_few
+from goafem_dolfinx.problem.observations import Observation, checked
 from goafem_dolfinx.problem.quantities import Expression as OfParameters
 from goafem_dolfinx.problem.quantities import (
     Extreme,
@@ -42,6 +43,7 @@ from goafem_dolfinx.problem.quantities import (
     Quantity,
     Transform,
 )
+from goafem_dolfinx.problem.settings import naming
 from goafem_dolfinx.problem.statement import Problem
 
 _FIXED_PLACE = "That would move the geometry, which must be certain. Give a number in its place."
@@ -136,7 +138,13 @@ class Reader:
             source_modes=_by_position(given.source_modes, "source.modes", self._value),
             points=_by_position(given.points, "source.points", self._point_source),
             goal=with_quantities(given.goal, self._quantity),
+            observations=_by_name(given.observations, "observations", self._observation) or None,
         )
+
+    def _observation(self, raw: Any, key: str) -> Observation:
+        quantity = checked(raw, key).quantity
+        with naming(key):
+            return changed(raw, quantity=with_quantities(quantity, self._quantity))
 
     def _value(self, raw: Any, key: str) -> Any:
         """A number, an expression, an array's name, or a table of those by material."""

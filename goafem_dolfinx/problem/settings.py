@@ -1,7 +1,7 @@
 """When the adaptive loop stops, and how it gets there."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
@@ -126,15 +126,20 @@ class NamedGoal:
                 object.__setattr__(self, key, number)
 
 
-@contextmanager
-def naming_goal(name: str | None) -> Iterator[None]:
+def naming_goal(name: str | None) -> AbstractContextManager[None]:
     """Start an input error of the block with the key of one of several goals, in place of goal."""
+    return naming(None if name is None else f"goals.{name}")
+
+
+@contextmanager
+def naming(key: str | None) -> Iterator[None]:
+    """Start an input error of the block with a key, if there is one, in place of goal."""
     try:
         yield
     except InputError as error:
-        if name is None or not str(error).startswith(("goal.", "goal:")):
+        if key is None or not str(error).startswith(("goal.", "goal:")):
             raise
-        raise type(error)(f"goals.{name}{str(error).removeprefix('goal')}") from error.__cause__
+        raise type(error)(f"{key}{str(error).removeprefix('goal')}") from error.__cause__
 
 
 def every_goal(given: Any) -> dict[str | None, NamedGoal]:

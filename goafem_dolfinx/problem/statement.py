@@ -66,6 +66,8 @@ class Problem(Unpicklable):
         facet_tags: The boundary parts, in place of the domain's.
         axisymmetric: Whether the mesh is the section of a body of revolution, with x as the radius
             and y as the axis. By default, the domain says so.
+        observations: What was measured: an :class:`Observation` by name. With any, all goals,
+            samples and fields are those of the posterior.
         adaptivity: The defaults for the keywords of ``solve``.
         file: Where ``read_problem`` found the problem. A copy made with ``dataclasses.replace``
             is another problem, and has none.
@@ -91,6 +93,7 @@ class Problem(Unpicklable):
     cell_tags: dolfinx.mesh.MeshTags | None = None
     facet_tags: dolfinx.mesh.MeshTags | None = None
     axisymmetric: bool | None = None
+    observations: Mapping[str, Any] | None = None
     adaptivity: Adaptivity = field(default_factory=Adaptivity)
     file: ProblemFile | None = field(default=None, init=False)
     #: The fixed values that were put in when its text was read.

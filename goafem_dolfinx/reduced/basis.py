@@ -191,6 +191,7 @@ class Trainer:
             solver.load._replace(vectors=solver.load.vectors @ functions[:, :size]),
             quantities,
             self._zones(functions, summands[0]),
+            solver.readings[-1].likelihood,
         )
 
     def _zones(self, functions: np.ndarray, pieces: Sequence[Piece]) -> ZoneEnergies | None:

@@ -19,6 +19,7 @@ from goafem_dolfinx.galerkin.weights import Weight
 from goafem_dolfinx.goals.binding import Basic
 from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.integrand import Integrand, bind_integral
+from goafem_dolfinx.goals.likelihood import Likelihood
 from goafem_dolfinx.goals.pieces import Cutter, roughness_of
 from goafem_dolfinx.goals.sampling import Quadrature
 from goafem_dolfinx.meshes.dofmap import DofMap
@@ -69,7 +70,7 @@ class Equation:
     def __init__(
         self,
         problem: BoundProblem,
-        quantities: Sequence[Basic | None],
+        quantities: Sequence[Basic | Likelihood | None],
         degree: int,
         forest: Forest | None = None,
     ) -> None:
@@ -88,7 +89,7 @@ class Equation:
             for q in self.quantities
         ]
 
-    def frozen(self, y: np.ndarray) -> tuple[BoundProblem, list[Basic | None]]:
+    def frozen(self, y: np.ndarray) -> tuple[BoundProblem, list[Basic | Likelihood | None]]:
         """The problem and the quantities at one column of germs, with nothing uncertain."""
         return frozen_at(self.problem, self.quantities, self.laws, y)
 

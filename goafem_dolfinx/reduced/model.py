@@ -14,6 +14,7 @@ import numpy as np
 
 from goafem_dolfinx.chaos.joint import Laws, germs_at, interpolated, multipliers
 from goafem_dolfinx.chaos.scores import products
+from goafem_dolfinx.goals.likelihood import Likelihood
 from goafem_dolfinx.reduced.dense import solve_dense
 from goafem_dolfinx.reduced.forms import Affine, Candidates, Cubature, factors
 from goafem_dolfinx.reduced.patches import Patches
@@ -67,6 +68,7 @@ class ReducedModel:
         load: F on the basis.
         quantities: The basic quantities.
         zones: The diffusion's zones, if it has a few.
+        likelihood: That of any observations. Its logarithm is then the last quantity.
     """
 
     laws: Laws
@@ -79,6 +81,7 @@ class ReducedModel:
     load: Affine
     quantities: Sequence[ProjectedQuantity]
     zones: ZoneEnergies | None
+    likelihood: Likelihood | None = None
 
     @property
     def size(self) -> int:
@@ -87,7 +90,25 @@ class ReducedModel:
 
     def values(self, y: np.ndarray, chosen: Sequence[int]) -> np.ndarray:
         """Some of the quantities, shape (quantities, samples)."""
-        return np.hstack([self._evaluate(c, chosen, None)[0] for c in self._chunks(y)])
+        if not self.likelihood:
+            return np.hstack([self._evaluate(c, chosen, None)[0] for c in self._chunks(y)])
+        last, parts = len(self.quantities) - 1, self.likelihood.parts
+        needed = sorted({*chosen, *(parts if last in chosen else ())} - {last})
+        rows = np.hstack([self._read(self._system(c, needed), needed) for c in self._chunks(y)])
+        if last in chosen:
+            rows = np.vstack([rows, self.likelihood(rows[np.searchsorted(needed, parts)])])
+        return rows[np.searchsorted(needed, chosen)]
+
+    def _read(self, system: "_DenseSystem", chosen: Sequence[int]) -> np.ndarray:
+        """The quantities of a system, from u alone. That is the quicker way to very many."""
+        x = self._solved(system, ())[:, 0]
+        values = (system.loads[:, 2:] @ x[:, : self.size, None])[..., 0].T
+        values += np.reshape(system.constants, values.shape)
+        for row, k in enumerate(chosen):
+            _, _, cubature, states = self.quantities[k]
+            if cubature and states is not None:
+                values[row] = cubature.reduced(states, x[:, : states.shape[2]].T, system.xi)[0]
+        return values
 
     def evaluate(self, y: np.ndarray, chosen: Sequence[int]) -> Evaluated:
         """Some of the quantities with the scales of their errors, which cost as much again."""
@@ -124,6 +145,7 @@ class ReducedModel:
 
     def _chunks(self, y: np.ndarray) -> list[np.ndarray]:
         entries = self.inner.shape[1] + self.border[0].size + len(self.inner)
+        entries += self.size * len(self.likelihood.parts) if self.likelihood else 0
         step = int(np.clip(_ENTRIES // entries // 8 * 8, 32, 2048))
         return [y[:, start : start + step] for start in range(0, max(1, y.shape[1]), step)]
 
@@ -144,7 +166,25 @@ class ReducedModel:
             constants.append(constant + np.einsum("sl,sl->s", vector[:, r:], lifts))
         energies = np.einsum("sl,sl->s", lifted[:, r:], lifts)
         tests = np.einsum("see->es", border[:, :, r:])
-        return _DenseSystem(xi, theta, theta @ self.inner, loads, lifts, constants, energies, tests)
+        system = _DenseSystem(
+            xi, theta, theta @ self.inner, loads, lifts, constants, energies, tests
+        )
+        if self.likelihood and (last := len(self.quantities) - 1) in chosen:
+            self._linearise(
+                self._system(y, self.likelihood.parts), system, list(chosen).index(last)
+            )
+        return system
+
+    def _linearise(self, observed: "_DenseSystem", system: "_DenseSystem", row: int) -> None:
+        """Give the log-likelihood a typical load, and the constant with which it has its value."""
+        assert self.likelihood
+        values = self._read(observed, self.likelihood.parts)
+        load = np.einsum("ks,skr->sr", self.likelihood.slopes(values, 1.0), observed.loads[:, 2:])
+        x = self._solved(observed, ())[:, 0, : self.size]
+        system.loads[:, 2 + row], system.constants[row] = (
+            load,
+            self.likelihood(values) - _dot(load, x),
+        )
 
     def _evaluate(
         self, y: np.ndarray, chosen: Sequence[int], zones: ZoneEnergies | None

@@ -12,6 +12,7 @@ from goafem_dolfinx.chaos.joint import germs_at, multipliers
 from goafem_dolfinx.fields.anisotropy import tensor_at
 from goafem_dolfinx.galerkin.defect import added, is_constant
 from goafem_dolfinx.galerkin.weights import VOLUME
+from goafem_dolfinx.goals.likelihood import Likelihood
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.reduced.cholesky import Refactorised
 from goafem_dolfinx.reduced.equation import Equation
@@ -75,6 +76,7 @@ class PlainSolver(ExitStack):
         self.terms, self._exact = equation.terms(leaf_meshes), self.enter_context(ExitStack())
         dofmap, free = self.space.dofmap, self.space.free
         self.load, self.lift = equation.load(dofmap, driving=True), equation.lift(dofmap)
+        self._seen: tuple[np.ndarray, np.ndarray] | None = None
         self._transfers = equation.transfers(dofmap)
         self.readings = [reader.on(self.space) for reader in equation.readers]
         self._jumps = [term.jumps(dofmap, term.cells) for term in self.terms]
@@ -180,6 +182,8 @@ class PlainSolver(ExitStack):
         reading, u = self.readings[k], sample.u
         if reading.is_energy:
             return float(u @ self._applied(sample.matrix, sample.xi, u, sample.rest))
+        if reading.likelihood:
+            return float(reading.likelihood(self._observed(sample, reading.likelihood))[0])
         if reading.nonlinear:
             return reading.nonlinear.value(u, sample.xi)
         if reading.excesses:
@@ -194,15 +198,31 @@ class PlainSolver(ExitStack):
 
     def dual(self, sample: PlainSolution, k: int) -> np.ndarray:
         """The dual solution of quantity k at the last sample. An outflow's is one on its part."""
-        reading, none = self.readings[k], np.zeros(len(sample.u))
-        if reading.is_energy:
+        if self.readings[k].is_energy:
             return sample.u
-        if reading.nonlinear:
-            load = reading.nonlinear.derivative(sample.u, sample.xi)
-            return self.extended(sample.matrix, none, load)
-        if reading.test:
-            return self.extended(sample.matrix, reading.test[0], -self._correction(sample, k))
-        return self.extended(sample.matrix, none, reading.affine.at(sample.xi)[0][0])
+        lift, load = np.zeros((2, len(sample.u)))
+        for j, factor in self.linearised(sample, k).items():
+            if (reading := self.readings[j]).nonlinear:
+                load += factor * reading.nonlinear.derivative(sample.u, sample.xi)
+            elif reading.test:
+                lift += factor * reading.test[0]
+                load -= factor * self._correction(sample, j)
+            else:
+                load += factor * reading.affine.at(sample.xi)[0][0]
+        return self.extended(sample.matrix, lift, load)
+
+    def linearised(self, sample: PlainSolution, k: int) -> dict[int, float]:
+        """The factors of the quantities whose sum changes as quantity k does, near a sample."""
+        if not (likelihood := self.readings[k].likelihood):
+            return {k: 1.0}
+        slopes = likelihood.slopes(self._observed(sample, likelihood))[:, 0]
+        return dict(zip(likelihood.parts, slopes.tolist(), strict=True))
+
+    def _observed(self, sample: PlainSolution, likelihood: Likelihood) -> np.ndarray:
+        """The quantities that a likelihood needs, as a column. The last sample's are kept."""
+        if self._seen is None or self._seen[0] is not sample.u:
+            self._seen = sample.u, np.array([[self.quantity(sample, j)] for j in likelihood.parts])
+        return self._seen[1]
 
     def scales(self, sample: PlainSolution, k: int) -> tuple[float, float]:
         """Two sizes of a reading at the last sample: its own scale, and what cancels in it.

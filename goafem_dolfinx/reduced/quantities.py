@@ -15,6 +15,7 @@ from goafem_dolfinx.goals.binding import Basic
 from goafem_dolfinx.goals.direct import Direct, DirectTerm
 from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.functional import expander_of
+from goafem_dolfinx.goals.likelihood import Likelihood
 from goafem_dolfinx.goals.nonlinear import Nonlinear
 from goafem_dolfinx.goals.outflow import OutflowExpander
 from goafem_dolfinx.goals.polynomial import AffineIntegral
@@ -42,6 +43,7 @@ class Reading:
         nonlinear: An integral that is not of that form, or an extreme.
         is_energy: Whether it is B(u, u), which stands in for a goal where there is none.
         excesses: For a Robin part's outflow, ``affine`` again as a sum of these.
+        likelihood: In place of all this, the log-likelihood, which is a function of other readings.
     """
 
     affine: Affine
@@ -49,6 +51,7 @@ class Reading:
     nonlinear: SampledIntegral | SampledExtreme | None = None
     is_energy: bool = False
     excesses: tuple[Excess, ...] = ()
+    likelihood: Likelihood | None = None
 
 
 def tested(form: Form, dofmap: DofMap) -> np.ndarray:
@@ -63,10 +66,17 @@ class QuantityReader:
     """
 
     def __init__(
-        self, quantity: Basic | None, discretisation: Discretisation, count: int, levelled: bool
+        self,
+        quantity: Basic | Likelihood | None,
+        discretisation: Discretisation,
+        count: int,
+        levelled: bool,
     ) -> None:
         self._extreme = self._expander = None
-        if isinstance(quantity, BoundExtreme):
+        self._likelihood = None
+        if isinstance(quantity, Likelihood):
+            self._likelihood = quantity
+        elif isinstance(quantity, BoundExtreme):
             window, resolution = quantity.window, discretisation.resolution()
             place = window.per_cell, quantity.facets
             self._extreme = quantity, Weight(discretisation.forest, window, 0, resolution, *place)
@@ -80,7 +90,8 @@ class QuantityReader:
         if self._extreme:
             return Reading(Affine.of([], size), nonlinear=SampledExtreme(*self._extreme, dofmap))
         if expander is None:
-            return Reading(Affine.of([], size), is_energy=True)
+            is_energy = self._likelihood is None
+            return Reading(Affine.of([], size), is_energy=is_energy, likelihood=self._likelihood)
         if isinstance(expander, Nonlinear):
             return Reading(
                 Affine.of([], size), nonlinear=SampledIntegral(expander, space, self._count)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from goafem_dolfinx.chaos.indices import Indices
+from goafem_dolfinx.chaos.mixtures import Mixture
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.reduced.model import ReducedModel
 
@@ -21,11 +22,13 @@ class ReducedSolution(NamedTuple):
         dofmap: The Lagrange nodes of the whole mesh, in a forest on ``COMM_SELF``.
         functions: The model's functions at the nodes, as columns.
         model: The model.
+        density: With observations, one near the model's posterior, which samples are drawn from.
     """
 
     dofmap: DofMap
     functions: np.ndarray
     model: ReducedModel
+    density: Mixture | None = None
 
 
 @cache

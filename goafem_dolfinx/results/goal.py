@@ -82,6 +82,7 @@ class GoalMethods(Unpicklable):
 
     def sobol(self) -> SobolIndices:
         """The first-order and total Sobol indices of the quantity, by parameter."""
+        self._goal._solution.require_prior("sobol")
         indices = self._goal._required_quantity.sobol()
         indices.names = tuple(map(self._goal._solution.inputs.name, range(len(indices.total))))
         return self._goal._with_warning("sobol", indices)

@@ -20,7 +20,11 @@ class Projected(SolutionData):
 
     def __init__(self, initial: InitialMesh, inputs: Inputs, source: Source) -> None:
         assert source.level is not None
-        count = 0 if inputs.count == 0 else len(source.level.model.laws)
+        count = (
+            0
+            if inputs.count == 0 or source.level.model.likelihood
+            else len(source.level.model.laws)
+        )
         self._begin(initial, leading_indices(count), inputs, source)
 
     @cached_property
@@ -44,8 +48,9 @@ class Projected(SolutionData):
     def mode(self, degrees: tuple[int, ...]) -> tuple[DofMap, np.ndarray]:
         """The mesh's points, and the projections of u and z on any polynomial at them."""
         assert self.source.level is not None
-        if len(degrees) > len(self.source.level.model.laws):
-            return super().mode(degrees)  # It refuses a parameter that the problem lacks.
+        model = self.source.level.model
+        if len(degrees) > (0 if model.likelihood else len(model.laws)):
+            return super().mode(degrees)  # It refuses all but the mean of a posterior, too.
         return self.common, self._modes(Indices.of([degrees]))
 
     def _modes(self, indices: Indices) -> np.ndarray:

@@ -159,7 +159,14 @@ class QuantityModel(ABC):
             return self(y.T)[None]
 
         is_regular = is_smooth(self.formulas[0])
-        return SampleMoments(function, self.distributions, self._log2_size, is_regular)
+        return SampleMoments(
+            function, self.distributions, self._log2_size, is_regular, self._points
+        )
+
+    @property
+    def _points(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The scores and the weights of a posterior's samples."""
+        return None
 
     def _moved(self, errors: np.ndarray) -> float:
         """The mean change of q, if each basic quantity is off by so much to its worse side."""

@@ -23,6 +23,7 @@ from goafem_dolfinx.meshes.packing import Packed, pack, unpack
 from goafem_dolfinx.reduced.model import Evaluated
 from goafem_dolfinx.results.quantity import projection
 from goafem_dolfinx.sampling.moments import Decomposition, SampleMoments
+from goafem_dolfinx.sampling.posterior import PosteriorSamples
 
 #: A statistic may cost about so many operations: half a second.
 _BUDGET = 5e8
@@ -57,9 +58,26 @@ class Reduced:
         return int(np.clip(math.log2(affordable), fewest, most))
 
     @cached_property
+    def posterior(self) -> PosteriorSamples | None:
+        """The samples of the posterior, if there are observations."""
+        density = self.readout.solution.density
+        return PosteriorSamples(self.model, density) if density else None
+
+    @property
+    def points(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The scores and the weights of those that count."""
+        if not (posterior := self.posterior):
+            return None
+        kept = posterior.weights > 1e-16
+        return posterior.scores[:, kept], posterior.weights[kept]
+
+    @cached_property
     def samples(self) -> Evaluated:
-        """All basic quantities at quasi-random points, which are the same at every call."""
+        """The goals' basic quantities at quasi-random points, which are the same at every call."""
         laws, rng = self.model.laws, np.random.default_rng(0)
+        if self.posterior:  # The goals' quantities come first.
+            y = germs_at(laws, self.posterior.drawn(2 ** self.log2_size(13, 15), rng))
+            return self.model.evaluate(y, range(1 + max(max(g.places) for g in self.goals if g)))
         unit = scrambled_sobol(len(laws), self.log2_size(13, 16), rng)
         y = germs_at(laws, Proposal.centred(len(laws)).scores(unit))
         return self.model.evaluate(y, range(len(self.model.quantities)))
@@ -78,7 +96,7 @@ class Reduced:
     def moments(self) -> SampleMoments:
         """The mean and the covariance of the coefficients of u. Collective."""
         function = self._shared(lambda y: self.model.coefficients(y)[0])
-        return SampleMoments(function, self.model.laws, self.log2_size(13, 16))
+        return SampleMoments(function, self.model.laws, self.log2_size(13, 16), given=self.points)
 
     def explained(self, m: int, total: bool) -> tuple[np.ndarray, np.ndarray]:
         """A parameter's part of the covariance of u's coefficients, and the whole. Collective."""

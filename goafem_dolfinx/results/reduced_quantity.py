@@ -31,7 +31,12 @@ class ReducedQuantity(QuantityModel):
         return ReducedQuantity(self._reduced, GoalFormulas(self._places, [self.formulas[k]]))
 
     def _chaos(self, active: Indices) -> tuple[Indices, None]:
-        return active.joined(leading_indices(len(self.distributions))), None
+        count = 0 if self._reduced.model.likelihood else len(self.distributions)
+        return active.joined(leading_indices(count)), None
+
+    @property
+    def _points(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return self._reduced.points
 
     @property
     def _basic_at(self) -> ModelValues:
@@ -53,7 +58,8 @@ class ReducedQuantity(QuantityModel):
     def error(self) -> float:
         if (errors := self._reduced.readout.errors) is None:
             return np.nan
-        scaled = np.nan_to_num(errors[:, None] * self._reduced.samples.sizes)
+        sizes = self._reduced.samples.sizes
+        scaled = np.nan_to_num(errors[: len(sizes), None] * sizes)
         return self._moved(scaled[self._places])
 
     @property
@@ -64,7 +70,7 @@ class ReducedQuantity(QuantityModel):
         return float(self._moments.mean[0]), float(np.sqrt(self._moments.covariance[0, 0]))
 
     def sobol(self) -> SobolIndices:
-        if self.is_constant:
+        if self.is_constant or self._reduced.model.likelihood:
             return sobol.undefined(len(self.distributions))
         first, total, scatter = self._sampled_sobol
         result = SobolIndices(first.copy(), total.copy())

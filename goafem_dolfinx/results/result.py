@@ -24,6 +24,7 @@ from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.results.block_matrix import BlockMatrix, block_matrix
 from goafem_dolfinx.results.goal import UNFINISHED, GoalMethods, GoalResult
 from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
+from goafem_dolfinx.results.posterior import Posterior
 from goafem_dolfinx.results.quantity import QuantityModel
 from goafem_dolfinx.results.record import Identity, Record
 from goafem_dolfinx.results.sensitivity import SobolFields, Statistics, sobol_fields, variance
@@ -105,6 +106,12 @@ class Result(GoalMethods):
         self.indices: tuple[tuple[int, ...], ...] = tuple(solution.indices)
         self.parameters: dict[str, Parameter] = dict(solution.inputs.named)
 
+    @cached_property
+    def posterior(self) -> Posterior | None:
+        """With observations: the parameters' posterior, its samples, the fit and the evidence."""
+        level = self._solution.source.level
+        return Posterior(level, self._solution.inputs) if level and level.posterior else None
+
     def mesh(self, index: Sequence[int] = ()) -> dolfinx.mesh.Mesh:
         """The mesh of an index. Each holds MPI communicators, so do not keep hundreds alive."""
         return self._solution.mesh(self._solution.mode(degrees_of(index))[0])
@@ -160,6 +167,7 @@ class Result(GoalMethods):
 
     def sobol_fields(self) -> SobolFields:
         """The first-order and total Sobol indices of u, by parameter, as functions of x."""
+        self._solution.require_prior("sobol_fields")
         self._warn_of_omission("sobol_fields")
         return sobol_fields(self._solution)
 

@@ -118,6 +118,8 @@ class _Sampled(Statistics):
         return self.variance * ratios.clip(max=1.0)  # Samples can put an index above one.
 
     def weights(self) -> np.ndarray:
+        if self._reduced.model.likelihood:
+            return np.full(self.count, np.nan)
         owned = self._functions[self.dofmap.owned]
         gram = total_of(self._comm, owned.T @ owned)
         parts = (self._reduced.explained(m, True)[0] for m in range(self.count))

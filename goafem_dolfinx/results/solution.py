@@ -107,6 +107,19 @@ class SolutionData:
         return self.inputs.distributions
 
     @property
+    def is_posterior(self) -> bool:
+        """Whether the problem has observations."""
+        return bool(self.source.level and self.source.level.model.likelihood)
+
+    def require_prior(self, key: str) -> None:
+        """Refuse Sobol indices for a posterior."""
+        if self.is_posterior:
+            raise InputError(
+                f"{key}: observations make the parameters depend on each other, so they have no "
+                "Sobol indices. Solve without the observations for those of the prior."
+            )
+
+    @property
     def omission(self) -> str | None:
         """A warning if there are named parameters that u does not depend on. Collective."""
         active = self.indices.parameters.tolist()

@@ -63,11 +63,16 @@ class Bubbles:
             return self._of_extreme(sample, extreme)
         if reading.is_energy:
             return self._weighted(sample, sample.u, None)[0]
-        derivative = reading.affine.at(sample.xi)[0][0]
-        if reading.nonlinear:
-            u = interpolate(self.solver.space.dofmap, sample.u[:, None], self._test.dofmap)[:, 0]
-            derivative = reading.nonlinear.derivative(u, sample.xi)
-        return self._weighted(sample, sample.dual(k), derivative, self.solver.readings[k].test)[0]
+        derivative, fields = np.zeros(len(self._test.dofmap)), []
+        for j, factor in self.solver.linearised(sample, k).items():
+            if nonlinear := self._readings[j].nonlinear:
+                u = interpolate(self.solver.space.dofmap, sample.u[:, None], self._test.dofmap)
+                derivative += factor * nonlinear.derivative(u[:, 0], sample.xi)
+            else:
+                derivative += factor * self._readings[j].affine.at(sample.xi)[0][0]
+            fields += [factor * test[1]] if (test := self.solver.readings[j].test) else []
+        field = np.sum(fields, axis=0) if fields else None
+        return self._weighted(sample, sample.dual(k), derivative, field)[0]
 
     def of(self, sample: PlainSolution) -> "Bubbles":
         """The estimator for the solver that made a sample."""
@@ -115,7 +120,7 @@ class Bubbles:
         sample: PlainSolution,
         z: np.ndarray,
         derivative: np.ndarray | None,
-        test: tuple[np.ndarray, np.ndarray] | None = None,
+        field: np.ndarray | None = None,
     ) -> tuple[QuickEstimate, np.ndarray]:
         """The estimate for a dual solution and its load, or else for the energy; and u's error."""
         solver, dofmap, free = self.solver, self._test.dofmap, self._test.free
@@ -123,7 +128,7 @@ class Bubbles:
         pair, source = np.column_stack([sample.u, z]), self._load.at(sample.xi)[0][0]
         u = interpolate(solver.space.dofmap, pair[:, :1], dofmap)[:, 0]
         residuals = np.column_stack([source, source if derivative is None else derivative])
-        residuals -= self._applied(sample, solver.space.dofmap, pair, dofmap, test)
+        residuals -= self._applied(sample, solver.space.dofmap, pair, dofmap, field)
         stiffness = self._stiffness(sample)
         errors, fixed = np.zeros((len(dofmap), 2)), np.flatnonzero(~free)
         misfit = (self._lift.at(sample.xi)[0][0] - u)[fixed]
@@ -152,16 +157,16 @@ class Bubbles:
         trial: DofMap,
         values: np.ndarray,
         tested: DofMap,
-        test: tuple[np.ndarray, np.ndarray] | None = None,
+        field: np.ndarray | None = None,
     ) -> np.ndarray:
         """B of some functions in one degree, on each basis function of another.
 
-        An outflow's ``test`` adds its field to the gradient of the second function.
+        An outflow adds a ``field`` to the gradient of the second function.
         """
         result = np.zeros((len(tested), values.shape[1]))
         broken = {derivative: derivative.of(trial, values) for derivative in self._frames}
-        if test:
-            broken[self.solver.terms[0].derivative].coefficients[:, :, 1] += test[1]
+        if field is not None:
+            broken[self.solver.terms[0].derivative].coefficients[:, :, 1] += field
         for term, moments, tensor in sample.parts():
             _, degree, fields = broken[term.derivative]
             cells, count, other = term.cells, len(term.cells), tested.degree - term.derivative.order

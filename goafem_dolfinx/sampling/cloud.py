@@ -12,8 +12,9 @@ from scipy.special import stdtrit
 from goafem_dolfinx._support.parallel import dealt
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.joint import germs_at, has_jumps
+from goafem_dolfinx.chaos.mixtures import Mixture
 from goafem_dolfinx.chaos.quadrature import picks
-from goafem_dolfinx.chaos.scores import Proposal, shifted_lattice
+from goafem_dolfinx.chaos.scores import Proposal, effective_size, shifted_lattice
 from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.reduced.model import Evaluated, ReducedModel
@@ -26,6 +27,7 @@ CONFIDENCE = 0.999
 _POOL = 512
 #: At this condition number, a dense solve of some tens of unknowns has no correct digit.
 _CONTRAST = 1e14
+_RESOLVED = 400  # With fewer effective samples, those of a posterior may have missed much of it.
 _CHUNK = 256  # The columns that a rank takes at a time: enough to fill the model's batches.
 
 
@@ -45,7 +47,7 @@ def in_chunks(
 class SamplingRule(NamedTuple):
     """The density that points are drawn from, and whether they are lattices or Sobol points."""
 
-    proposal: Proposal
+    proposal: Proposal | Mixture
     is_lattice: bool
 
     @classmethod
@@ -140,6 +142,8 @@ class GoalSamples:
     def is_dominated(self) -> bool:
         """Whether the goal's spread rests on one sample, so that others like it may be unseen."""
         terms = np.abs(self.whole.weights * self.whole.influence)
+        if self.whole.goal.is_posterior and effective_size(self.whole.weights) < _RESOLVED:
+            return True
         if not (largest := terms.max()):
             return False
         return not CALIBRATION.sampling.dominant_share * np.square(terms / largest).sum() >= 1

@@ -4,7 +4,7 @@ It solves and integrates by the Galerkin code, and so it also checks the plain s
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,9 @@ from goafem_dolfinx.estimators.initial import InitialProblem
 from goafem_dolfinx.estimators.spatial import spread_over_edges
 from goafem_dolfinx.galerkin.discretisation import Discretisation
 from goafem_dolfinx.galerkin.space import Space
-from goafem_dolfinx.goals.binding import BoundPointValue, statistic_of
+from goafem_dolfinx.goals.binding import BoundPointValue, mean_of_sum
 from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.meshes.dofmap import DofMap
-from goafem_dolfinx.problem.statistics import Mean
 from goafem_dolfinx.reduced.extremes import SampledExtreme
 from goafem_dolfinx.reduced.plain import PlainSolution
 from goafem_dolfinx.sampling.bubbles import Bubbles
@@ -56,7 +55,8 @@ def checked_estimates(
     ``allows`` tells whether so many more bytes can be taken.
     """
     quantities = bubbles.solver.equation.quantities
-    inexact = [k for k in chosen if not getattr(quantities[k], "is_of_parameters", False)]
+    parts = {k: getattr(quantities[k], "parts", [k]) for k in chosen}
+    inexact = [k for k in chosen if not all(_is_exact(quantities[j]) for j in parts[k])]
     try:
         found = dict(
             zip(inexact, _estimates(bubbles.of(sample), sample, inexact, allows), strict=False)
@@ -72,6 +72,10 @@ def checked_estimates(
         ) from error
 
 
+def _is_exact(quantity: object) -> bool:
+    return getattr(quantity, "is_of_parameters", False)
+
+
 def _estimates(
     bubbles: Bubbles,
     sample: PlainSolution,
@@ -80,15 +84,29 @@ def _estimates(
 ) -> Iterator[CheckedEstimate]:
     solver = sample.solver
     equation, dofmap = solver.equation, solver.space.dofmap
-    problem, quantities = equation.frozen(sample.y)
+    problem, frozen = equation.frozen(sample.y)
+    quantities: list[Any] = frozen
     envelopes = {}
     for k in chosen:
         if isinstance(extreme := solver.readings[k].nonlinear, SampledExtreme):
             envelopes[k] = bubbles.envelope(sample, extreme)
             quantities[k] = BoundPointValue(extreme.location(envelopes[k][0].peak))
     discretisation = Discretisation(problem, equation.forest, dofmap.degree, dofmap.degree + 1)
+    sums = {
+        k: {
+            j: f
+            for j, f in solver.linearised(sample, k).items()
+            if not _is_exact(equation.quantities[j])
+        }
+        for k in chosen
+    }
     goals = [
-        Functional(statistic_of(Mean(), q), discretisation) if (q := quantities[k]) else None
+        Functional(
+            mean_of_sum([*map(quantities.__getitem__, sums[k])], [*sums[k].values()]),
+            discretisation,
+        )
+        if quantities[k]
+        else None
         for k in chosen
     ]
     guess = np.column_stack([sample.u, *(solver.dual(sample, k) for k in chosen)])
@@ -98,8 +116,9 @@ def _estimates(
         estimator = DefaultEstimator(discretisation, initial, None, allows)
         for k, solution in zip(chosen, solutions, strict=True):
             *_, estimate = estimator.estimates(solution, ())
+            plain = sum(f * solver.quantity(sample, j) for j, f in sums[k].items())
             power = 1 if solution.goal else 2
-            change = solution.value - solver.quantity(sample, k) if solution.goal else 0.0
+            change = solution.value - plain if solution.goal else 0.0
             tail = equation.tail * solution.norms.prod()
             local = estimate.choices.at_points(estimate.local)
             is_coarse = estimate.mu > CALIBRATION.estimator.coarse_error * solution.norms[0]

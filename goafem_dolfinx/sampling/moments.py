@@ -25,6 +25,7 @@ class SampleMoments:
         laws: The parameters' distributions.
         log2_size: There are 2 to this power of points.
         is_smooth: Whether the functions have neither kinks nor jumps.
+        given: The scores and the weights of a posterior's samples, to use in place of those.
 
     Attributes:
         y: The germs of the points.
@@ -39,12 +40,16 @@ class SampleMoments:
         laws: Laws,
         log2_size: int,
         is_smooth: bool = True,
+        given: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
         self._function, self._laws, self._log2_size = function, laws, log2_size
-        self._proposal = proposals.fit(self._at, _judge, laws, None, np.random.default_rng(0))[0]
-        scores, weights = SamplingRule.of(self._proposal, is_smooth).points(log2_size, [0])
+        scores, weights = given or SamplingRule.of(self._proposal, is_smooth).points(log2_size, [0])
         self.y = germs_at(laws, scores)
         self.weights, self.mean, self.deviations = _centred(function(self.y), weights)
+
+    @cached_property
+    def _proposal(self) -> Proposal:
+        return proposals.fit(self._at, _judge, self._laws, None, np.random.default_rng(0))[0]
 
     @cached_property
     def covariance(self) -> np.ndarray:

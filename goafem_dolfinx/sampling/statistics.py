@@ -14,10 +14,18 @@ from goafem_dolfinx.problem.statistics import Quantile
 _WEIGHTLESS = 1e-250
 
 
+def _tilted(weights: np.ndarray, logarithms: np.ndarray) -> np.ndarray:
+    """The weights times the exponential of some logarithms, in any scale."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logarithms = np.nan_to_num(np.log(weights) + logarithms, nan=-np.inf)
+    return np.exp(logarithms - logarithms.max())
+
+
 class SampledGoal:
     """G = f(S_1, S_2, ...), where each S is a statistic of some variables v(q).
 
-    Samples at which a variable is not finite, or lies beyond a pole, are left out.
+    Samples at which a variable is not finite, or lies beyond a pole, are left out. For a
+    posterior, the last row of the values is the log-likelihood ℓ, and the weights gain exp(ℓ).
 
     Args:
         goal: The goal.
@@ -34,11 +42,12 @@ class SampledGoal:
 
     def __init__(self, goal: BoundGoal, values: np.ndarray, weights: np.ndarray) -> None:
         self.goal, self.values = goal, values
+        weights = _tilted(weights, values[-1]) if goal.is_posterior else weights
         self.variables = variables = self._variables(values)
         self.defined = np.all([np.isfinite(v).all(axis=0) for v in variables], axis=0)
         for leaf in goal.leaves:
             if leaf.poles:
-                known = leaf.variables[0].at(list(values))
+                known = leaf.variables[0].at(self._basic(values))
                 self.defined &= ~beyond_poles(leaf.poles, known, weights)
         self.lost = float(weights @ ~self.defined / weights.sum())
         weights = weights * self.defined
@@ -98,8 +107,8 @@ class SampledGoal:
     def influence(self) -> np.ndarray:
         """About how much G changes for each unit of probability that a sample gains.
 
-        This influence function is (∂G/∂v) (v - E v), which is exact for a mean. Where f is flat,
-        its derivatives count as one.
+        This influence function is (∂G/∂v) (v - E v), which is exact for a mean. A posterior's
+        is exact for second moments too. Where f is flat, its derivatives count as one.
         """
         result = np.zeros(len(self.weights))
         factors = self.gradient if self.gradient.any() else np.ones(len(self.gradient))
@@ -111,7 +120,12 @@ class SampledGoal:
                     continue
                 centred = v - v[:, [self._typical]]
                 centred -= (centred @ self.weights)[:, None]
-                result += f * (d / self.weights * centred).sum(axis=0)
+                slopes = d / self.weights
+                if self.goal.is_posterior:  # The statistic is at most quadratic in v.
+                    exact = ((slopes + (slopes @ self.weights)[:, None]) / 2 * centred).sum(axis=0)
+                    result += f * (exact - exact @ self.weights)
+                    continue
+                result += f * (slopes * centred).sum(axis=0)
         return result * self.defined
 
     def change(self, values: np.ndarray, which: np.ndarray | slice = np.s_[:]) -> np.ndarray:
@@ -127,13 +141,20 @@ class SampledGoal:
                     result += f * self.weights[which] * window.change(old[0, which], v[0])
                 else:
                     result += f * (d[:, which] * (v - old[:, which])).sum(axis=0)
+            if self.goal.is_posterior:
+                shifts = values[-1] - self.values[-1, which]
+                result += self.weights[which] * self.influence[which] * shifts
         return np.where(self.defined[which], np.where(np.isfinite(result), result, np.nan), 0.0)
 
     def moved(self, values: np.ndarray) -> float:
         """G for other values of all samples. Those that leave a variable's domain stay."""
         pairs = zip(self._variables(values), self.variables, strict=True)
         variables = [np.where(np.isfinite(new), new, old) for new, old in pairs]
-        return self.combined(self._evaluate(variables, self.weights)[0])
+        weights = self.weights
+        if self.goal.is_posterior:
+            weights = _tilted(weights * (weights > _WEIGHTLESS), values[-1] - self.values[-1])
+            weights = np.maximum(weights / weights.sum(), _WEIGHTLESS)
+        return self.combined(self._evaluate(variables, weights)[0])
 
     @cached_property
     def arguments(self) -> list[tuple[Kind, np.ndarray]]:
@@ -160,13 +181,17 @@ class SampledGoal:
         return [
             (s.kind, np.broadcast_to(s.argument.evaluate(known), len(self.weights)))
             for leaf in self.goal.leaves
-            for known in [leaf.variables[0].at(list(values))]
+            for known in [leaf.variables[0].at(self._basic(values))]
             for s in leaf.discontinuities
             if s.kind in (Kind.JUMP, Kind.KINK)
         ]
 
     def _variables(self, values: np.ndarray) -> list[np.ndarray]:
-        return [np.asarray(leaf.samples(list(values)), dtype=float) for leaf in self.goal.leaves]
+        basic = self._basic(values)
+        return [np.asarray(leaf.samples(basic), dtype=float) for leaf in self.goal.leaves]
+
+    def _basic(self, values: np.ndarray) -> list[np.ndarray]:
+        return list(values[: len(values) - self.goal.is_posterior])
 
     def _filled(self, variables: list[np.ndarray]) -> list[np.ndarray]:
         if self.defined.all():

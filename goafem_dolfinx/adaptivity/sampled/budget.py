@@ -129,6 +129,7 @@ def _bars(measurement: Measurement, aim: float) -> _Bars:
     )
     mesh = measurement.margin * np.array(measurement.mesh_bar[:2])
     parts = np.array([*mesh, model, measurement.cloud.half_width])
+    parts[3] += measurement.unseen * measurement.cloud.whole.goal.is_posterior
     if not (aim > 0 and np.isfinite(parts).all()):
         aim = max(float(np.nan_to_num(parts, posinf=0.0).max()) / 16, 1e-300)
     return _Bars._make([*np.nan_to_num(parts, posinf=16 * aim, nan=16 * aim).tolist(), aim])

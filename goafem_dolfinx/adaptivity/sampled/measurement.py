@@ -24,11 +24,12 @@ from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos import proposals
 from goafem_dolfinx.chaos.joint import germs_at, has_jumps
 from goafem_dolfinx.chaos.marginals import TABLE_ERROR, Tabulated
+from goafem_dolfinx.chaos.scores import effective_size
 from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.discontinuities import Kind
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling.bubbles import Bubbles
-from goafem_dolfinx.sampling.cloud import GoalSamples, SamplingRule, in_chunks
+from goafem_dolfinx.sampling.cloud import CONFIDENCE, GoalSamples, SamplingRule, in_chunks
 from goafem_dolfinx.sampling.mesh_error import Estimates, MeshError
 from goafem_dolfinx.sampling.model_error import model_error
 from goafem_dolfinx.sampling.probes import Probes
@@ -81,13 +82,16 @@ class Measurement:
     ) -> None:
         solution, bubbles, comm, phase, _ = tools
         rng = np.random.default_rng(seed)
-        phase("looking for the tails")
-        proposal = comm.bcast(_proposal(goal, chosen, tools, allocation, rng))
         kinds = {
             discontinuity.kind for leaf in goal.leaves for discontinuity in leaf.discontinuities
         }
         is_rough = kinds & {Kind.JUMP, Kind.KINK} or goal.has_quantile
-        rule = SamplingRule.of(proposal, not (is_rough or has_jumps(solution.model.laws)))
+        if solution.density:
+            proposal, rule = None, SamplingRule(solution.density, False)
+        else:
+            phase("looking for the tails")
+            proposal = comm.bcast(_proposal(goal, chosen, tools, allocation, rng))
+            rule = SamplingRule.of(proposal, not (is_rough or has_jumps(solution.model.laws)))
         cloud = GoalSamples(
             goal, solution.model, chosen, rule, allocation.log2_size, seed, comm, phase
         )
@@ -172,7 +176,10 @@ class Measurement:
     def unseen(self) -> float:
         """For a goal that is flat short of a condition, the probability that a search can miss."""
         whole = self.cloud.whole
-        return proposals.UNSEEN * bool(whole.arguments and not whole.influence.any())
+        missed = proposals.UNSEEN
+        if whole.goal.is_posterior:  # There is no search, so this is the limit for no hit at all.
+            missed = -np.log(1 - CONFIDENCE) / effective_size(whole.weights)
+        return missed * bool(whole.arguments and not whole.influence.any())
 
 
 def _proposal(

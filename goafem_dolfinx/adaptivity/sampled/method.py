@@ -29,6 +29,7 @@ from goafem_dolfinx.reduced.model import ReducedModel
 from goafem_dolfinx.reduced.plain import PlainSolver
 from goafem_dolfinx.reduced.solution import ReducedSolution, leading_indices
 from goafem_dolfinx.sampling.bubbles import Bubbles
+from goafem_dolfinx.sampling.posterior import PosteriorSamples, fitted_density
 
 #: A model has at most so many entries, 240 MB on each rank, and so many basis functions.
 _MOST_ENTRIES, _MOST_BASIS = 3e7, 600
@@ -50,6 +51,7 @@ class Sampling(Method):
         super().__init__(context)
         self.measurements, self.share = dict[int, Measurement](), 1.0
         self._problem: BoundProblem | None = None
+        self._posterior: PosteriorSamples | None = None
         self._on_mesh, self._depths = self.enter_context(ExitStack()), np.empty(0)
 
     def visit(
@@ -60,6 +62,13 @@ class Sampling(Method):
         active = self._goals.quantities_of(goals)
         model, functions = self._trainer.model(design.training, active, design.patches)
         solution = ReducedSolution(self._solver.space.dofmap, functions, model)
+        if model.likelihood:
+            context.phase("finding the posterior")
+            density = fitted_density(model, [context.settings.seed, number], context.comm)
+            solution, self._posterior = (
+                solution._replace(density=density),
+                PosteriorSamples(model, density, 0),
+            )
         self.reduced = self._equation, solution
         tools = Tools(solution, self._bubbles, context.comm, context.phase, self._name)
         self.measurements, visits, cheap = {}, {}, int(min(_TESTS, _TESTING / self._solve_cost))
@@ -157,7 +166,12 @@ class Sampling(Method):
             level, shown = self._record(state, k, measurement)
             history = (*track.history, level)
             stop = stops.after_sampling(settings, history, measurement, shown, self.share)
-            return context.comm.bcast((history, shown, stops.qualified(stop, measurement)))
+            stop = stops.qualified(stop, measurement)
+            if self._posterior:
+                stop = stops.in_conflict(
+                    stop, measurement, self._posterior, [*state.problem.parameters]
+                )
+            return context.comm.bcast((history, shown, stop))
 
         history, shown, stop = judged()
         # A first check shows whether bubbles can be trusted, before many samples are spent.
@@ -184,7 +198,7 @@ class Sampling(Method):
             mesh = parts.mesh / math.sqrt(squares or 1.0)
             sampling = parts.sampling / (value or 1.0)
             parts = parts._replace(mesh=mesh, model=math.sqrt(squares) - mesh, sampling=sampling)
-        sizes = self._solver.dofs, len(leading_indices(count)), count
+        sizes = self._solver.dofs, len(leading_indices(0 if self._posterior else count)), count
         mu, zeta = measurement.mesh.quick.energies
         values = float(value), mu, zeta, parts.mesh + parts.model + parts.sampling
         level = Level(len(state.history), *sizes, *values, self.context.seconds, 0)

@@ -4,7 +4,7 @@ A run trains its model where its goals need it, or has only a polynomial that su
 is trained until it is right at typical values of all parameters.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.reduced.plain import PlainSolution, PlainSolver
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.sampling.bubbles import Bubbles
+from goafem_dolfinx.sampling.posterior import PosteriorSamples
 
 #: A round tests the model at so many fresh points, and estimates the mesh's error at the first few.
 _TESTS, _PROBES = 8, 4
@@ -45,7 +46,7 @@ def readout(
     understated: float,
     seed: int,
     comm: MPI.Comm,
-    phase: Callable[[str], None] = lambda _: None,
+    shown: Sequence[int] | None = None,
 ) -> Readout:
     """Improve a run's model, or build one. Collective.
 
@@ -58,22 +59,28 @@ def readout(
         understated: The factor by which fluxes have shown the bubbles' estimate to fall short.
         seed: The run's seed.
         comm: The ranks.
-        phase: Is told what is under way.
+        shown: The quantities that a result shows, if not all.
     """
     every, count = range(len(equation.quantities)), len(equation.laws)
     rng, solution, before = np.random.default_rng([seed, 2**31]), start, np.inf
+    density = start.density if start else None
+    posterior = PosteriorSamples(start.model, density, 0) if start and density else None
+    duals, shown = every[-1:] if posterior else every, every if shown is None else shown
     with PlainSolver(equation, leaf_meshes) as solver:
-        trainer, mesh = Trainer(solver, comm, phase, start), None
+        trainer, mesh = Trainer(solver, comm, start=start), None
         most = 2 * training.shape[1] + _BUDGET / costs.plain_solve(
             solver.dofs, leaf_meshes.forest.dim
         )
         known = training.shape[1] if start else 0
         while True:
             if solution is None:
-                model, functions = trainer.model(training[:, known:], every, patches)
-                solution = ReducedSolution(solver.space.dofmap, functions, model)
-            scores = Proposal.centred(count).random(max(_TESTS, training.shape[1] // 3), rng)
-            test = _Test(solver, trainer, solution, scores, _PROBES if mesh is None else 0)
+                model, functions = trainer.model(training[:, known:], duals, patches)
+                solution = ReducedSolution(solver.space.dofmap, functions, model, density)
+            draw = posterior.drawn if posterior else Proposal.centred(count).random
+            scores = draw(max(_TESTS, training.shape[1] // 3), rng)
+            test = _Test(
+                solver, trainer, solution, scores, duals, shown, _PROBES if mesh is None else 0
+            )
             mesh = max(1.0, understated) * test.relative(test.bars) if mesh is None else mesh
             excess = comm.bcast(test.excess(mesh))
             is_spent = solution.model.size >= _LARGEST or training.shape[1] >= most
@@ -96,6 +103,8 @@ class _Test:
         trainer: Trainer,
         solution: ReducedSolution,
         scores: np.ndarray,
+        duals: Sequence[int],
+        shown: Sequence[int],
         probes: int,
     ) -> None:
         model, every = solution.model, range(len(solver.readings))
@@ -105,14 +114,19 @@ class _Test:
         bubbles = cache(lambda: Bubbles(solver))
 
         def compared(i: int, sample: PlainSolution) -> tuple[list[float], float, list[float]]:
-            bars = [bubbles().estimate(sample, k).bar for k in every if i < probes]
+            bars = [
+                bubbles().estimate(sample, k).bar if k in shown else 0.0
+                for k in every
+                if i < probes
+            ]
             exact = [sample.quantity(k) for k in every]
             return exact, float(np.square(sample.u - u[:, i]).sum()), bars
 
-        exact, squares, bars = zip(*trainer.solve(scores, every, compared), strict=True)
+        exact, squares, bars = zip(*trainer.solve(scores, duals, compared), strict=True)
         self.errors = np.nan_to_num(np.abs(np.transpose(exact) - values), posinf=0.0)
         self.bars = np.transpose(bars[:probes])
         self._spreads = np.nan_to_num(values, posinf=0.0, neginf=0.0).std(axis=1)
+        self._shown = list(shown)
         noise = 1e-10 * np.linalg.norm(u, axis=0).max()
         self._field = np.sqrt(np.mean(squares) / (u.var(axis=1).sum() + noise**2 or 1.0))
         self._noise = 1e-10 * np.nan_to_num(np.abs(values) + self._sizes, posinf=0.0).max(axis=1)
@@ -129,4 +143,4 @@ class _Test:
         of_quantities, of_u = CALIBRATION.sampling.readout_errors
         allowed = np.maximum(of_quantities * self._spreads, mesh * sizes / 3) + self._noise + 1e-300
         errors = np.sqrt(np.mean(self.errors**2, axis=1))
-        return float(max((errors / allowed).max(), self._field / of_u))
+        return float(max((errors / allowed)[self._shown].max(), self._field / of_u))

@@ -13,9 +13,11 @@ from goafem_dolfinx.adaptivity.sampled.measurement import Measurement
 from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.stopping import Stop
 from goafem_dolfinx.calibration import CALIBRATION
+from goafem_dolfinx.chaos.scores import effective_size
 from goafem_dolfinx.estimators.rounding import negligible
 from goafem_dolfinx.goals.expanded import ROUNDING
 from goafem_dolfinx.problem.settings import Adaptivity
+from goafem_dolfinx.sampling.posterior import PosteriorSamples
 from goafem_dolfinx.sampling.statistics import SampledGoal
 
 
@@ -37,6 +39,25 @@ def qualified(stop: Stop | None, measurement: Measurement) -> Stop | None:
     return stop
 
 
+def in_conflict(
+    stop: Stop | None, measurement: Measurement, posterior: PosteriorSamples, named: list[str]
+) -> Stop | None:
+    """A reason to stop, which is no convergence if the observations contradict the model.
+
+    Such a run does not go on to its tolerance, once its errors are far too small to be the cause.
+    """
+    allocation, cloud = measurement.allocation, measurement.cloud
+    error = (allocation.mesh_error + allocation.model_error) * (
+        cloud.scales[-1] @ cloud.pool.weights
+    )
+    is_plain = allocation.levels >= 4 and error < 0.02 * posterior.misfit
+    if not (stop or is_plain) or not (conflict := posterior.conflict(named)):
+        return stop
+    if not (stop and stop.converged) and error > 0.2 * posterior.misfit:
+        return stop  # The errors may be the cause.
+    return Stop(False, conflict if not stop or stop.converged else f"{conflict} {stop.reason}")
+
+
 def after_sampling(
     settings: Adaptivity,
     history: Sequence[Level],
@@ -55,7 +76,22 @@ def after_sampling(
         return stopping.at_last_level(settings, history)  # A better model will have values there.
     if level.estimate + (measurement.margin - 1) * parts.mesh <= wanted and not is_dominated:
         return stopping.met(level, wanted / share)
-    if measurement.unseen and level.goal == 0 and level.estimate <= 2 * measurement.unseen:
+    is_posterior = cloud.whole.goal.is_posterior
+    is_unseen = measurement.unseen and level.goal == 0 and level.estimate <= 2 * measurement.unseen
+    if is_posterior and is_dominated and parts.samples >= tuned.many_samples:
+        return Stop(
+            False,
+            f"The samples cannot resolve the posterior: {parts.samples:,} of them are worth only "
+            f"{effective_size(cloud.whole.weights):,.0f}, or one holds most of the goal's spread. "
+            "So the error bar cannot be vouched for. Use fewer parameters, or a larger noise.",
+        )
+    if is_unseen and is_posterior and parts.samples >= tuned.many_samples:
+        return Stop(
+            False,
+            "No sample of the posterior meets the condition, so its probability is below "
+            f"{level.estimate:.1e}. Give an absolute tolerance of that size.",
+        )
+    if is_unseen and not is_posterior:
         never = f"The condition is met nowhere down to a probability of {measurement.unseen:.0e}"
         if cloud.is_bounded:
             return Stop(True, f"{never}. The goal is zero.")

@@ -73,13 +73,13 @@ def goals(given: dict[str, Table], named: Named) -> Any:
     return result
 
 
-def _goal(section: Table, named: Named) -> Any:
-    """The goal that the section describes."""
+def quantity_of(section: Table, alternative: str) -> Any:
+    """The quantity that a goal's keys describe. If there is none, the user has an alternative."""
     kind = next((name for name in _QUANTITIES if name in section), None)
     if kind is None:
         raise InputError(
             "goal: say what to compute with integrand, point, outflow, maximum, minimum or "
-            "expression, or remove the section to adapt in the energy norm."
+            f"expression, or {alternative}."
         )
     make, keywords = _QUANTITIES[kind]
     allowed = [kind, *keywords, "transform", "statistic", "probability", "scale"]
@@ -87,8 +87,12 @@ def _goal(section: Table, named: Named) -> Any:
     if "boundary" in section:
         text.only(section, set(section) - {"region"}, "goal", "beside goal.boundary")
     quantity = make(section[kind], **{key: section[key] for key in keywords if key in section})
-    if "transform" in section:
-        quantity = Transform(quantity, section["transform"])
+    return Transform(quantity, section["transform"]) if "transform" in section else quantity
+
+
+def _goal(section: Table, named: Named) -> Any:
+    """The goal that the section describes."""
+    quantity = quantity_of(section, "remove the section to adapt in the energy norm")
     if plain(written := section.get("statistic", "mean")) in ("median", "percentile"):
         raise InputError(
             'goal.statistic: write "quantile", and give its probability, which is 0.5 for a median.'

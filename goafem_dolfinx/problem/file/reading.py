@@ -18,6 +18,7 @@ from goafem_dolfinx.problem.file import (
     schema,
     sections,
 )
+from goafem_dolfinx.problem.file.observation_section import observations
 from goafem_dolfinx.problem.reader import Reader, read_parameters
 from goafem_dolfinx.problem.statement import Problem, ProblemFile
 
@@ -71,6 +72,9 @@ def build(file: ProblemFile, comm: MPI.Comm, stored: Domain | None = None) -> Pr
         points=source.get("points", []),
         flux=source.get("flux"),
         source_modes=source.get("modes", []),
+        observations=observations(given["observations"], file.path.parent, named, comm)
+        if "observations" in given
+        else None,
         adaptivity=adaptivity,
         **terms,
         **boundary,

@@ -25,6 +25,7 @@ SECTIONS = {
         *("transform", "statistic", "probability", "scale", "unit"),
     ),
     "goals": (),
+    "observations": (),
     "adaptivity": tuple(field.name for field in fields(Adaptivity)),
 }
 # The tables in which a key for another equation would stand. The first is the whole file.

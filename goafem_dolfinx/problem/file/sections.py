@@ -31,9 +31,11 @@ def _cells(section: Table, folder: Path, named: Named, comm: MPI.Comm) -> Domain
         from goafem_dolfinx.formats.reading import read_mesh  # The readers are slow to load.
 
         return read_mesh(
-            _path(section["file"], folder, "mesh.file"),
+            path_of(section["file"], folder, "mesh.file"),
             comm,
-            facets=_path(section["facets"], folder, "mesh.facets") if "facets" in section else None,
+            facets=path_of(section["facets"], folder, "mesh.facets")
+            if "facets" in section
+            else None,
             merge=text.flag(section.get("merge", False), "mesh.merge"),
         )
     if "domain" not in section:
@@ -49,7 +51,8 @@ def _cells(section: Table, folder: Path, named: Named, comm: MPI.Comm) -> Domain
     return builtin_domain(name, comm=comm, **given)
 
 
-def _path(written: object, folder: Path, key: str) -> Path:
+def path_of(written: object, folder: Path, key: str) -> Path:
+    """A path as it is written in a problem file, which lies in a folder."""
     if not isinstance(written, str) or not written.strip():
         raise InputError(f"{key}: give a path in quotes, not {brief(written)}.")
     if re.search(r"[\x00-\x1f]", written):

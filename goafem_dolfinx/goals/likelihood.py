@@ -1,0 +1,122 @@
+"""The logarithm ℓ of the observations' likelihood, as a function of basic quantities.
+
+A sampled run takes ℓ as one more quantity. It weighs each sample by exp(ℓ), and one dual solution
+gives the mesh's error in ℓ, however many observations there are.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from goafem_dolfinx._support.errors import InputError
+from goafem_dolfinx.goals.binding import BoundGoal, bind_goal
+from goafem_dolfinx.goals.discontinuities import Kind
+from goafem_dolfinx.goals.extreme import BoundExtreme
+from goafem_dolfinx.goals.stored_formula import StoredFormula, evaluate, formulas_of
+from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.settings import naming
+
+_STEP = 1e-6  # Of a quantity, in the central differences that only weigh a dual's loads.
+
+
+class BoundObservation(NamedTuple):
+    """An observation, whose quantity is that of a goal."""
+
+    name: str
+    goal: BoundGoal
+    observed: float
+    noise: float
+
+
+def bind_observations(problem: BoundProblem) -> tuple[BoundObservation, ...]:
+    """A problem's observations. Collective."""
+    assert problem.statement is not None
+    result = []
+    for name, given in (problem.statement.observations or {}).items():
+        with naming(key := f"observations.{name}"):
+            goal = bind_goal(problem, given.quantity)
+        assert goal is not None
+        if any(isinstance(q, BoundExtreme) for q in goal.quantities):
+            raise InputError(
+                f"{key}: a maximum or a minimum cannot be an observation. Give the point at which "
+                "it was measured."
+            )
+        if any(step.kind is Kind.JUMP for step in goal.leaves[0].discontinuities):
+            raise InputError(f"{key}.transform: it must not jump, as a condition does.")
+        result.append(BoundObservation(name, goal, float(given.observed), float(given.noise)))
+    return tuple(result)
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """ℓ = -Σ r² / 2, where the *residual* r is an observed less its computed value, over its noise.
+
+    It is plain data. Its methods take the values of its ``parts``, shape (parts, samples).
+
+    Attributes:
+        names: The name of each observation.
+        observed: The measured values.
+        noise: The standard deviations of their errors.
+        parts: The places of the basic quantities that it needs, among those of a run.
+        operands: For each observation, which of the parts it is made of.
+        formulas: How it is made of those.
+    """
+
+    names: Sequence[str]
+    observed: np.ndarray
+    noise: np.ndarray
+    parts: Sequence[int]
+    operands: Sequence[Sequence[int]]
+    formulas: Sequence[StoredFormula]
+
+    @classmethod
+    def of(cls, given: Sequence[BoundObservation], places: Sequence[Sequence[int]]) -> "Likelihood":
+        """That of some observations, whose basic quantities have some places."""
+        names, goals, observed, noise = zip(*given, strict=True)
+        parts = sorted({place for own in places for place in own})
+        operands = [np.searchsorted(parts, own).tolist() for own in places]
+        formulas = [formulas_of(goal.leaves)[0] for goal in goals]
+        return cls(names, np.array(observed), np.array(noise), parts, operands, formulas)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """ℓ. Where an observed quantity has no value, the likelihood is as good as zero."""
+        with np.errstate(over="ignore"):
+            squares = np.square(self.residuals(values)).sum(axis=0)
+        return -np.fmin(squares, 1e30) / 2
+
+    def computed(self, values: np.ndarray) -> np.ndarray:
+        """The observed quantities, as rows."""
+        result = values[[own[0] for own in self.operands]]
+        for j in self._transformed:
+            with np.errstate(all="ignore"):
+                result[j] = evaluate(self.formulas[j], values[self.operands[j]])
+        return result
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """The r, as rows."""
+        return (self.observed[:, None] - self.computed(values)) / self.noise[:, None]
+
+    def slopes(self, values: np.ndarray, least: float = 0.0) -> np.ndarray:
+        """The derivative of ℓ by each part; or that for residuals of some ``least`` size."""
+        r, result = (
+            np.nan_to_num(self.residuals(values), posinf=0, neginf=0),
+            np.zeros(values.shape),
+        )
+        factors = np.copysign(np.hypot(r, least), r) / self.noise[:, None]
+        for j, own in enumerate(self.operands):
+            if len(formula := self.formulas[j]) == 1:
+                result[own[0]] += factors[j]
+                continue
+            steps = _STEP * np.where(values[own], np.abs(values[own]), 1.0)
+            for k, unit in enumerate(np.eye(len(own))[..., None]):
+                with np.errstate(all="ignore"):
+                    up, down = (evaluate(formula, values[own] + s * unit * steps) for s in (1, -1))
+                    slope = np.nan_to_num((up - down) / (2 * steps[k]), posinf=0, neginf=0)
+                result[own[k]] += factors[j] * slope
+        return result
+
+    @property
+    def _transformed(self) -> list[int]:
+        return [j for j, f in enumerate(self.formulas) if len(f) > 1 or f[0][0] != "quantity"]
