@@ -59,7 +59,7 @@ def _columns(lines: list[str], needed: Sequence[str], optional: Sequence[str]) -
         strict=True,
         skipinitialspace=True,
     )
-    rows = dict((start + reader.line_num, [*map(str.strip, row)]) for row in reader)  # noqa: C402
+    rows = dict((start + reader.line_num, [*map(str.strip, row)]) for row in reader)
     width = len(header)
     rows = {line: row for line, row in rows.items() if any(row) and not _is_comment(row, width)}
     if not rows:

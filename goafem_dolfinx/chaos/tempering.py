@@ -17,7 +17,7 @@ from goafem_dolfinx.chaos.scores import effective_size
 #: The number of particles; and the most stages, each of which keeps this share of them effective.
 _PARTICLES, _STAGES, _KEPT = 2048, 60, 0.4
 #: The rounds of moves at each stage, and at the last, where all rounds' particles are fitted.
-_ROUNDS, _LAST_ROUNDS = 2, 8
+_ROUNDS, _LAST_ROUNDS = 2, 16
 _MOST_COMPONENTS = 16
 #: Past so many parameters, the informed directions are found from derivatives at a few particles.
 #: Those that are left out hold about this much information, and there are so many at most.
@@ -42,7 +42,7 @@ def fit_posterior(residuals: Residuals, count: int, rng: np.random.Generator) ->
         kept.append(particles.move(mixture))
         if number % (_LAST_ROUNDS // 2) == 0:
             mixture = _fitted(mixture.axes, np.hstack(kept[1::2]), _MOST_COMPONENTS, rng)
-    return mixture.defended()
+    return mixture
 
 
 def resampled(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -94,14 +94,15 @@ class _Particles:
 
     def move(self, mixture: Mixture) -> np.ndarray:
         """One Metropolis step to a fresh point of a mixture, and one to a point nearby."""
-        rng, axes, wide = self._rng, mixture.axes, mixture.defended()
-        fresh = wide.scores(rng.random((wide.dimension, _PARTICLES)))
-        self._accept(fresh, wide.log_weights(fresh) - wide.log_weights(self.scores))
+        rng, axes = self._rng, mixture.axes
+        fresh = mixture.scores(rng.random((mixture.dimension, _PARTICLES)))
+        self._accept(fresh, mixture.log_weights(fresh) - mixture.log_weights(self.scores))
 
         # Across the axes, the step of Crank and Nicolson keeps the prior as it is.
         size, x, noise = axes.shape[1], axes.T @ self.scores, rng.standard_normal(fresh.shape)
-        roots = mixture.roots[rng.choice(len(mixture.shares), _PARTICLES, p=mixture.shares)]
-        moved = x + 2.4 / size**0.5 * self._step * np.einsum("nij,jn->in", roots, axes.T @ noise)
+        roots = mixture.roots[resampled(mixture.shares, _PARTICLES, rng)]
+        steps = 2.4 / size**0.5 * self._step * np.einsum("nij,jn->in", roots, axes.T @ noise)
+        moved = mixture.shear.backward(mixture.shear.forward(x) + steps)
         share = min(0.5, 0.5 * self._step)
         rest = (1 - share**2) ** 0.5 * self.scores + share * noise
         near = rest + axes @ (moved - axes.T @ rest)

@@ -12,6 +12,7 @@ from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.api.solving import Watcher
 from goafem_dolfinx.results.goal import GoalResult, with_unit
 from goafem_dolfinx.results.inputs import stated
+from goafem_dolfinx.results.posterior import Posterior
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.sampling.cloud import CONFIDENCE
 
@@ -101,7 +102,12 @@ class Progress(Watcher, ExitStack):
             answer = f"{name}: {result.goal:.9g} +- {result.estimate:.2e}"
             self._print(with_unit(answer, result._goals[0]), "bold")
             self._divide(result._goals[0])
-        short = [f"{title}: {g.reason}" for title, g in result.goals.items() if not g.converged]
+        if result.posterior:
+            self._print("\n".join(_calibrated(result.posterior)))
+        reasons: dict[str, list[str]] = {}
+        for title, goal in result.goals.items():
+            reasons.setdefault(goal.reason, []).extend([title] * (not goal.converged))
+        short = [f"{', '.join(titles)}: {reason}" for reason, titles in reasons.items() if titles]
         self._print("\n".join(short) or result.reason, "green" if result.converged else "yellow")
         for text in result._description.remarks:
             self._print(text, "yellow")
@@ -140,6 +146,17 @@ class Progress(Watcher, ExitStack):
             self._console.print(line, style=style, markup=False, emoji=False, soft_wrap=True)
         elif self._visible:
             print(line, flush=True)
+
+
+def _calibrated(posterior: Posterior) -> Iterator[str]:
+    """The parameters after the calibration, and how well it fits."""
+    name, worst = max(posterior.observations.items(), key=lambda pair: abs(pair[1].misfit))
+    yield (
+        f"These answers are calibrated on {len(posterior.observations)} observation(s). The "
+        f"largest misfit is that of {name}, at {abs(worst.misfit):.1f} times its noise."
+    )
+    for name, (_, _, low, median, high) in posterior.parameters.items():
+        yield f"  {name}: median {median:.4g}, and with 90% from {low:.4g} to {high:.4g}"
 
 
 def _rows(result: Result, number: int, keys: list[str]) -> Iterator[str]:

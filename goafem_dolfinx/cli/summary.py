@@ -65,6 +65,10 @@ def summary(bound: BoundProblem) -> Iterator[str]:
         yield "Point sources"
     for point in bound.points:
         yield f"  at {place(point.at.x)}: rate {_span(point.rate, bound)}"
+    if bound.observations:
+        yield "Observations"
+    for name, given in bound.observations.items():
+        yield f"  {name}: {given.observed:.8g}, with the noise {given.noise:.4g}"
     if bound.goals:
         yield "Goals"
     for name, goal in bound.goals.items():

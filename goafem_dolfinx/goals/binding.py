@@ -99,7 +99,7 @@ class Leaf:
 
     def samples(self, basic: list, checked: bool = False) -> np.ndarray:
         """The leaf's variables, as rows, given samples of the basic quantities."""
-        known, shape = self.variables[0].at(basic), np.broadcast(*basic, np.empty(1)).shape
+        known, shape = self.variables[0].at(basic), np.broadcast_shapes(*map(np.shape, basic), 1)
         result = np.array([np.broadcast_to(v.evaluate(known), shape) for v in self.variables])
         if checked and not np.isfinite(result).all():
             ranges = (f"{basic[j].min():.4g} to {basic[j].max():.4g}" for j in self.quantities)

@@ -1,7 +1,7 @@
-"""The logarithm ℓ of the observations' likelihood, as a function of basic quantities.
+"""The logarithm L of the observations' likelihood, as a function of basic quantities.
 
-A sampled run takes ℓ as one more quantity. It weighs each sample by exp(ℓ), and one dual solution
-gives the mesh's error in ℓ, however many observations there are.
+A sampled run takes L as one more quantity. It weighs each sample by exp(L), and one dual solution
+gives the mesh's error in L, however many observations there are.
 """
 
 from collections.abc import Sequence
@@ -51,7 +51,7 @@ def bind_observations(problem: BoundProblem) -> tuple[BoundObservation, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """ℓ = -Σ r² / 2, where the *residual* r is an observed less its computed value, over its noise.
+    """L = -Σ r² / 2, where the *residual* r is an observed less its computed value, over its noise.
 
     It is plain data. Its methods take the values of its ``parts``, shape (parts, samples).
 
@@ -81,7 +81,7 @@ class Likelihood:
         return cls(names, np.array(observed), np.array(noise), parts, operands, formulas)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """ℓ. Where an observed quantity has no value, the likelihood is as good as zero."""
+        """L. Where an observed quantity has no value, the likelihood is as good as zero."""
         with np.errstate(over="ignore"):
             squares = np.square(self.residuals(values)).sum(axis=0)
         return -np.fmin(squares, 1e30) / 2
@@ -99,7 +99,7 @@ class Likelihood:
         return (self.observed[:, None] - self.computed(values)) / self.noise[:, None]
 
     def slopes(self, values: np.ndarray, least: float = 0.0) -> np.ndarray:
-        """The derivative of ℓ by each part; or that for residuals of some ``least`` size."""
+        """The derivative of L by each part; or that for residuals of some ``least`` size."""
         r, result = (
             np.nan_to_num(self.residuals(values), posinf=0, neginf=0),
             np.zeros(values.shape),

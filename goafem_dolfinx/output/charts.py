@@ -14,7 +14,7 @@ from goafem_dolfinx.output.maps import WIDTH
 from goafem_dolfinx.results.sensitivity import ranking
 from goafem_dolfinx.results.sobol import SobolIndices
 
-_BLUE, _PALE, _ORANGE, _GREEN, _GREY = "#1f4e79", "#8fb8de", "#d55e00", "#009e73", "#777777"
+BLUE, _PALE, _ORANGE, _GREEN, GREY = "#1f4e79", "#8fb8de", "#d55e00", "#009e73", "#777777"
 _MOST_BARS, _MOST_LINES = 12, 18
 
 
@@ -34,7 +34,7 @@ def convergence(
     dofs, goals, estimates = np.array([(h.dofs, h.goal, h.estimate) for h in history], float).T
     x = dofs if rate else np.arange(len(dofs))
     errors.set(title=f"Error of the {name}")
-    curves = [("Estimate", estimates, None, _BLUE, "o")]
+    curves = [("Estimate", estimates, None, BLUE, "o")]
     if part := validation.get("reference"):
         curves.append(("Error against the reference", part["errors"], None, _ORANGE, "s"))
     if part := validation.get("monte_carlo"):
@@ -52,7 +52,7 @@ def convergence(
         ends = dofs[shown[[0, -1]]]
         power = Fraction(rate).limit_denominator(6)
         line = 2 * estimates[shown[-1]] * (ends / ends[1]) ** -rate
-        errors.loglog(ends, line, "--", color=_GREY, label=f"Slope of $N^{{-{power}}}$", lw=1)
+        errors.loglog(ends, line, "--", color=GREY, label=f"Slope of $N^{{-{power}}}$", lw=1)
     if errors.lines:
         _set_abscissa(errors, by_level=not rate)
         if wanted > 0:
@@ -65,7 +65,7 @@ def convergence(
     levels = np.arange(len(goals))
     shown = np.flatnonzero(np.isfinite(goals))[-10:]
     bars = np.where(np.isfinite(estimates), estimates, np.nan)[shown]
-    values.errorbar(levels[shown], goals[shown], bars, fmt="o-", color=_BLUE, ms=4, capsize=3)
+    values.errorbar(levels[shown], goals[shown], bars, fmt="o-", color=BLUE, ms=4, capsize=3)
     values.set(title=f"The {name} with its error bar")
     _set_abscissa(values, by_level=True)
     values.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 5))
@@ -136,7 +136,7 @@ def histogram(samples: np.ndarray, name: str) -> Figure:
     axes.hist(
         samples, 60, range=shown, weights=weights, color=_PALE, edgecolor="white", linewidth=0.4
     )
-    axes.axvline(median, color=_BLUE, label="Median")
+    axes.axvline(median, color=BLUE, label="Median")
     axes.axvline(samples.mean(), color=_ORANGE, linestyle="--", label="Mean")
     axes.set_xlabel(name, parse_math=False)
     axes.set_ylabel("Probability")
@@ -154,7 +154,7 @@ def sobol(indices: SobolIndices, name: Callable[[int], str]) -> Figure:
     shown = ranking(indices.total)[:count]
     figure = Figure(figsize=(WIDTH, 0.8 + 0.34 * max(2, len(shown))), layout="constrained")
     axes, rows = figure.subplots(), np.arange(len(shown))
-    axes.barh(rows - 0.2, indices.first_order[shown], 0.4, color=_BLUE, label="First order")
+    axes.barh(rows - 0.2, indices.first_order[shown], 0.4, color=BLUE, label="First order")
     axes.barh(rows + 0.2, indices.total[shown], 0.4, color=_PALE, label="Total")
     axes.set_yticks(rows, [name(m) for m in shown], fontsize=11, parse_math=False)
     axes.set(xlim=(0, 1), ylim=(len(shown) - 0.4, -0.6), xlabel="Share of the variance")
@@ -170,4 +170,4 @@ def _padded(numbers: Any, length: int) -> np.ndarray:
 
 def _blank(axes: Axes, text: str) -> None:
     axes.set_axis_off()
-    axes.text(0.5, 0.5, text, ha="center", color=_GREY, transform=axes.transAxes)
+    axes.text(0.5, 0.5, text, ha="center", color=GREY, transform=axes.transAxes)

@@ -17,7 +17,7 @@ from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx._support.runtime import uncollected
 from goafem_dolfinx.adaptivity.stopping import tolerance
 from goafem_dolfinx.meshes.dofmap import DofMap
-from goafem_dolfinx.output import charts, maps
+from goafem_dolfinx.output import charts, maps, posterior_charts
 from goafem_dolfinx.output.grid import Gatherer, Grid
 from goafem_dolfinx.output.markup import RAISED
 from goafem_dolfinx.output.section import Plane, Section, planes
@@ -137,6 +137,10 @@ def _figures(
     name = partial(_name, inputs=inputs)
     yield "convergence", _convergence(result, scene.common.x.shape[1], validations)
     yield "meshes", maps.meshes(scene.meshes)
+    if result.posterior:
+        yield "observations", posterior_charts.fit(result.posterior)
+    if result.posterior and inputs.named:
+        yield "posterior", posterior_charts.marginals(result.posterior, inputs)
 
     sections = [Section.of(scene.common, plane) for plane in scene.planes]
     kinds = [("Mean", scene.mean, "viridis"), ("Std. deviation", scene.std, "magma_r")]

@@ -20,6 +20,7 @@ from goafem_dolfinx.output.layout import REPORT, VALIDATION
 from goafem_dolfinx.output.manifest import Manifest
 from goafem_dolfinx.output.markup import facts, figure, number, table, tag
 from goafem_dolfinx.output.report_answer import answer, last_method
+from goafem_dolfinx.output.report_posterior import calibration
 from goafem_dolfinx.output.tables import stored_settings
 from goafem_dolfinx.results.goal import quantity_unit
 from goafem_dolfinx.results.inputs import Inputs, stated
@@ -59,7 +60,7 @@ def write_report(result: Result, folder: str | Path) -> None:
         quantities = [pictures.Shown(title, q, q.sobol()) for title, q in titled]
         validations = _validations(result, folder)
         images = pictures.draw(result, scene, quantities[:_MOST_QUANTITIES], validations)
-        body = [*answer(result), *_parameters(result)]
+        body = [*answer(result), *_parameters(result), *calibration(result, images)]
         for k, shown in enumerate(quantities):
             charts = [images.get(name + pictures.suffix(k)) for name in ("histogram", "sobol")]
             body += _quantity(shown, inputs, *charts)
@@ -134,7 +135,6 @@ def _quantity(
     yield table(["Mean", "Standard deviation"], [[number(mean, digits), number(std, 4)]])
     yield table(["Quantile", *(f"{p:.0%}" for p in _PROBABILITIES)], [["q", *quantiles]])
     if not np.isfinite(indices.total).any():
-        yield tag("p", "Its Sobol indices are undefined.")
         return
     yield figure(
         bars,

@@ -12,6 +12,7 @@ from goafem_dolfinx.adaptivity.sampled.state import Allocation, Design
 from goafem_dolfinx.chaos.joint import restored_laws, stored_laws
 from goafem_dolfinx.chaos.mixtures import Mixture
 from goafem_dolfinx.chaos.scores import Proposal
+from goafem_dolfinx.chaos.shear import Shear
 from goafem_dolfinx.goals.likelihood import Likelihood
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.packing import Packed, serial_forest, unpack
@@ -32,7 +33,8 @@ def reduced_arrays(reduced: Reduced) -> Arrays:
     content = vars(model) | {
         "laws": stored_laws(model.laws),
         "likelihood": model.likelihood and vars(model.likelihood),
-        "density": solution.density and vars(solution.density),
+        "density": solution.density
+        and vars(solution.density) | {"shear": vars(solution.density.shear)},
         "degree": solution.dofmap.degree,
         "packed": reduced.packed,
         "errors": reduced.readout.errors,
@@ -68,7 +70,8 @@ def stored_reduced(arrays: Mapping[str, np.ndarray], mesh: InitialMesh) -> Reduc
         serial_forest(mesh), Packed(**content["packed"]), 1, content["degree"]
     )
     goals = [goal and GoalFormulas(**goal) for goal in content["goals"]]
-    density = Mixture(**content["density"]) if content.get("density") else None
+    if density := content.get("density"):
+        density = Mixture(**density | {"shear": Shear(**density["shear"])})
     solution = ReducedSolution(dofmap, functions, model, density)
     return Reduced(Readout(solution, content["errors"]), goals, mesh.comm)
 

@@ -39,6 +39,11 @@ class Fit(NamedTuple):
     noise: float
     computed: Summary
 
+    @property
+    def misfit(self) -> float:
+        """The observed value less the computed mean, over the noise."""
+        return (self.observed - self.computed.mean) / self.noise
+
 
 class Posterior:
     """The distribution of the parameters, given the observations. It is the same on every rank.

@@ -159,6 +159,7 @@ def describe(problem: Problem, bound: BoundProblem, goals: Sequence[Target]) -> 
         "Parameters": "infinitely many" if count is None else str(count or ""),
         "Fixed values": listing(f"{n} = {v:.6g}" for n, v in bound.parameters.fixed.items()),
         "Correlations": correlations(bound),
+        "Observations": str(len(bound.observations) or ""),
         "Distribution of y1, y2, ..." if first else "Distribution": listing(
             dict.fromkeys(str(field.distribution(m)) for m in numbered)
         ).replace("()", ""),

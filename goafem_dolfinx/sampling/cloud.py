@@ -27,7 +27,9 @@ CONFIDENCE = 0.999
 _POOL = 512
 #: At this condition number, a dense solve of some tens of unknowns has no correct digit.
 _CONTRAST = 1e14
-_RESOLVED = 400  # With fewer effective samples, those of a posterior may have missed much of it.
+#: A posterior's samples may have missed much of it if fewer are effective, or if one has this share
+#: of the goal's influence.
+_RESOLVED, _GRAIN = 400, 0.03
 _CHUNK = 256  # The columns that a rank takes at a time: enough to fill the model's batches.
 
 
@@ -142,8 +144,11 @@ class GoalSamples:
     def is_dominated(self) -> bool:
         """Whether the goal's spread rests on one sample, so that others like it may be unseen."""
         terms = np.abs(self.whole.weights * self.whole.influence)
-        if self.whole.goal.is_posterior and effective_size(self.whole.weights) < _RESOLVED:
-            return True
+        if (
+            self.whole.goal.is_posterior
+        ):  # Its interval allows for one more sample like the largest.
+            is_coarse = terms.max() > _GRAIN * terms.sum() and not self.whole.thresholds
+            return bool(is_coarse or effective_size(self.whole.weights) < _RESOLVED)
         if not (largest := terms.max()):
             return False
         return not CALIBRATION.sampling.dominant_share * np.square(terms / largest).sum() >= 1
@@ -171,8 +176,12 @@ class GoalSamples:
         return float(whole.lost * np.abs(whole.influence[rim]).max())
 
     def _grain(self) -> float:
-        """What one sample at a jump adds to the goal. A jump of the data may lie anywhere."""
-        whole, is_stepped = self.whole, has_jumps(self._model.laws)
+        """What one sample at a jump adds to the goal.
+
+        A jump of the data may lie anywhere, and so may one of a posterior's rare large weights.
+        """
+        whole = self.whole
+        is_stepped = has_jumps(self._model.laws) or whole.goal.is_posterior
         if not (whole.jumps or whole.windows or is_stepped):
             return 0.0
         terms = whole.weights * np.abs(whole.influence)

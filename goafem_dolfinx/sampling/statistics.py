@@ -25,7 +25,7 @@ class SampledGoal:
     """G = f(S_1, S_2, ...), where each S is a statistic of some variables v(q).
 
     Samples at which a variable is not finite, or lies beyond a pole, are left out. For a
-    posterior, the last row of the values is the log-likelihood ℓ, and the weights gain exp(ℓ).
+    posterior, the last row of the values is the log-likelihood L, and the weights gain exp(L).
 
     Args:
         goal: The goal.
@@ -152,7 +152,8 @@ class SampledGoal:
         variables = [np.where(np.isfinite(new), new, old) for new, old in pairs]
         weights = self.weights
         if self.goal.is_posterior:
-            weights = _tilted(weights * (weights > _WEIGHTLESS), values[-1] - self.values[-1])
+            shifts = np.fmin(values[-1], 0.0) - self.values[-1]  # No fit is better than perfect.
+            weights = _tilted(weights * (weights > _WEIGHTLESS), shifts)
             weights = np.maximum(weights / weights.sum(), _WEIGHTLESS)
         return self.combined(self._evaluate(variables, weights)[0])
 

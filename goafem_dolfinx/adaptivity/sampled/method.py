@@ -60,7 +60,9 @@ class Sampling(Method):
         context, design, number = self.context, state.design, len(state.history)
         self._follow(state)
         active = self._goals.quantities_of(goals)
-        model, functions = self._trainer.model(design.training, active, design.patches)
+        # The likelihood's dual changes with the residuals, so a basis gains more from further u.
+        duals = [] if context.targets[0].observations else active
+        model, functions = self._trainer.model(design.training, duals, design.patches)
         solution = ReducedSolution(self._solver.space.dofmap, functions, model)
         if model.likelihood:
             context.phase("finding the posterior")
@@ -131,6 +133,9 @@ class Sampling(Method):
         if patches_limit:
             return design._replace(patches=int(design.patches * max(2, max(growth.values()) ** 2)))
         share = design.training.shape[1] / math.sqrt(len(growth))
+        if self._posterior:  # It is narrow, so few points in it do much, and all goals share them.
+            share /= math.sqrt(len(growth))
+            growth = {k: min(factor, 1.8) for k, factor in growth.items()}
         counts = {k: max(3, math.ceil(share * (factor - 1))) for k, factor in growth.items()}
         new = [self.measurements[k].model.worst[:, :count] for k, count in counts.items()]
         return design._replace(training=np.hstack([design.training, *new]))
