@@ -2,7 +2,7 @@
 
 The heads in valley_heads.csv and the river's gain are synthetic. They were computed with
 T1 to T8 = 110, 90, 70, 200, 25, 320, 40 and 150 m²/d and R = 1.3e-4 m/d, and noise was added.
-For those values the drawdown is 0.00 m.
+For those values the drawdown is 4.24 m.
 """
 
 from dataclasses import replace

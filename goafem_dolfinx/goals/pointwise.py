@@ -6,7 +6,7 @@ there is no DOLFINx mesh to assemble on. Evaluating it here also spares users a 
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import basix.ufl
@@ -21,6 +21,7 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.expressions.formula import Formula, node
 from goafem_dolfinx.expressions.from_ufl import differentiated, from_ufl
 from goafem_dolfinx.expressions.nesting import deep_stack
+from goafem_dolfinx.expressions.separation import affine_coefficients
 from goafem_dolfinx.meshes.export import coordinate_element
 
 
@@ -51,6 +52,9 @@ def lowered(expression: Any, key: str) -> classes.Expr:
     if expression.ufl_shape or expression.ufl_free_indices:
         raise InputError(f"{key}: return a scalar, not one of shape {expression.ufl_shape}.")
     return differentiated(expression, key)
+
+
+_LONG = 8
 
 
 class Pointwise:
@@ -148,8 +152,21 @@ class Pointwise:
         """What :meth:`evaluate` needs: the variables' values and those of the other terminals."""
         return dict(zip(self.variables, values, strict=True)) | dict(terminals or {})
 
+    @cached_property
+    def _slopes(self) -> dict[Any, float] | None:
+        """Those of a long weighted sum, which UFL would walk once for each variable."""
+        factors = affine_coefficients(self.formula) if len(self.variables) > _LONG else None
+        numbers = {name: factor.number for name, factor in (factors or {}).items()}
+        return (
+            {k: v for k, v in numbers.items() if v}
+            if factors and None not in numbers.values()
+            else None
+        )
+
     def slope(self, variable: int, known: dict[Any, Any]) -> Any:
         """The value of a derivative; zero at a kink such as that of sqrt(s²), where it has none."""
+        if self._slopes is not None:
+            return self._slopes.get(self.variables[variable], 0.0)
         value = self.derivative(variable).evaluate(known)
         with np.errstate(all="ignore"):
             return value if np.isfinite(np.sum(value)) else np.where(np.isfinite(value), value, 0.0)

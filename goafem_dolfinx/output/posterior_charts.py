@@ -45,9 +45,10 @@ def fit(posterior: Posterior) -> Figure:
     mean, _, low, _, high = np.array([f.computed for f in fits]).T
     figure = Figure(figsize=(WIDTH, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2)
-    left.vlines(observed, low, high, color=BLUE, lw=1)
-    left.plot(observed, mean, "o", color=BLUE, ms=4)
-    left.axline((observed[0], observed[0]), slope=1, color=GREY, lw=0.8)
+    alike = np.abs(np.log10(noise / np.sort(noise)[len(noise) // 2])) <= 1
+    left.vlines(observed[alike], low[alike], high[alike], color=BLUE, lw=1)
+    left.plot(observed[alike], mean[alike], "o", color=BLUE, ms=4)
+    left.axline(observed[alike][[0, 0]], slope=1, color=GREY, lw=0.8)
     left.set(xlabel="Observed", ylabel="Computed")
     places = np.arange(1, len(fits) + 1)
     right.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0)

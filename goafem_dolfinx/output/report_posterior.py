@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from goafem_dolfinx.output.markup import figure, number, table, tag
+from goafem_dolfinx.output.markup import figure, table, tag
 from goafem_dolfinx.results.result import Result
 
 _MOST_ROWS = 40
@@ -31,7 +31,8 @@ def calibration(result: Result, images: Mapping[str, bytes]) -> Iterator[str]:
         images.get("observations"),
         "Observed against computed values",
         "The calibrated model beside each observation. If it fits, about 19 of 20 misfits lie in "
-        "the grey band. The bars span 90% of the posterior.",
+        "the grey band. The bars span 90% of the posterior. The left picture leaves out any "
+        "observations whose noise is of another order of size than that of most.",
     )
     fits = list(posterior.observations.items())
     if is_long := len(fits) > _MOST_ROWS:
@@ -39,8 +40,8 @@ def calibration(result: Result, images: Mapping[str, bytes]) -> Iterator[str]:
     rows = [
         [
             name,
-            number(f.observed, 6),
-            number(f.noise, 3),
+            f"{f.observed:.8g}",
+            f"{f.noise:.4g}",
             _near(f.computed.mean, f.noise),
             f"{f.misfit:+.1f}",
         ]
@@ -62,4 +63,4 @@ def _range(low: float, median: float, high: float) -> list[str]:
 def _near(value: float, spread: float) -> str:
     """A value to two digits of its spread, and to two of its own at least."""
     digits = len(f"{abs(value) / spread:.0f}") + 2 if abs(value) >= spread > 0 else 2
-    return number(float(f"{value:.{min(digits, 12)}g}"), max(digits, 6))
+    return f"{float(f'{value:.{min(digits, 12)}g}'):.12g}"

@@ -137,3 +137,13 @@ def test_heat_sink():
         for gap in (50e-6, 100e-6)
     ]
     assert rises[1] - rises[0] == pytest.approx(3 * 50e-6 / 2.5 / 25e-6, rel=0.05)
+
+
+@pytest.mark.acceptance
+def test_calibration(demo):
+    """The observations were made from known values, for which the drawdown is 4.24 m."""
+    found = demo("calibration")
+    low, _, high = found["after"]
+    assert found["calibrated"].converged and low < 4.24 < high < low + 0.2 * np.ptp(found["before"])
+    after = found["calibrated"].posterior.parameters
+    assert after["T4"].low < 200 < after["T4"].high and after["R"].low < 1.3e-4 < after["R"].high
