@@ -17,6 +17,7 @@ from goafem_dolfinx.adaptivity.method import Context, Method, Plan, Visit
 from goafem_dolfinx.adaptivity.refitting import Fits
 from goafem_dolfinx.adaptivity.sampled.measured_galerkin import MeasuredGalerkin
 from goafem_dolfinx.adaptivity.sampled.method import Sampling
+from goafem_dolfinx.adaptivity.sampled.multilevel import Multilevel
 from goafem_dolfinx.adaptivity.sampled.state import SampledState
 from goafem_dolfinx.adaptivity.state import State, Track
 from goafem_dolfinx.adaptivity.targets import Target
@@ -107,4 +108,6 @@ def _limited(
 def _kind(state: State | SampledState) -> type[Method]:
     if isinstance(state, State):
         return Galerkin
+    if state.problem.field.whole:
+        return Multilevel
     return MeasuredGalerkin if state.polynomial else Sampling

@@ -56,7 +56,30 @@ def targets(
             else bind_goal(problem, named.goal)
         )
         result.append(Target(name, goal, of_goal, named.unit, observations))
+    if problem.field.whole:
+        _require_plain(problem, result)
     return tuple(result)
+
+
+def _require_plain(problem: BoundProblem, goals: Sequence[Target]) -> None:
+    """Refuse what needs a model of the solution, which a field with its whole variance lacks."""
+    uses_a = (
+        q.expression.degree([q.coefficient])
+        for target in goals
+        for q in (target.goal.quantities if target.goal else ())
+        if isinstance(q, Integrand)
+    )
+    for key, is_given, what in (
+        ("observations", problem.observations, "cannot be calibrated"),
+        ("source.modes", problem.source_modes, "has no parameters for modes to go with"),
+        ("goal", goals[0].goal is None, "needs a goal"),
+        ("goal.integrand", any(uses_a), "cannot stand in an integrand as a, but has outflows"),
+    ):
+        if is_given:
+            raise InputError(
+                f"{key}: a field with its whole variance {what}. For an expansion that is cut off, "
+                "give terms or captured under [coefficient]."
+            )
 
 
 def _of_posterior(problem: BoundProblem, given: object, name: str | None) -> BoundGoal:

@@ -18,9 +18,8 @@ from goafem_dolfinx.adaptivity.targets import SampledGoals, Target, rebound
 from goafem_dolfinx.chaos.joint import germs_at
 from goafem_dolfinx.chaos.scores import Proposal
 from goafem_dolfinx.fitting.splitting import Subdivision
-from goafem_dolfinx.meshes.closure import close
+from goafem_dolfinx.meshes.closure import bisected
 from goafem_dolfinx.meshes.crack import healed
-from goafem_dolfinx.meshes.dofmap import DofMap, VertexSets
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.roundness import bulges
 from goafem_dolfinx.meshes.warp import Warp, edge_ends
@@ -54,7 +53,7 @@ def remark(step: Step) -> str | None:
     given = problem.uncut or healed(problem.mesh)
     if given.warp or step.targets[0].goal is None or (vectors := bulges(given)) is None:
         return None
-    if (changes := _effects(step, vectors)) is None:
+    if problem.field.whole or (changes := _effects(step, vectors)) is None:
         return f"{_LOOKS} The error bar does not cover the difference. {_REMEDY}"
     listed = [
         f"{target.name or 'the answer'} would be about {abs(change):.2g}"
@@ -113,11 +112,10 @@ def _model(
     equation = Equation(problem, SampledGoals(targets).quantities, degree)
     meshes, dim = LeafMeshes.initial(equation.forest), problem.mesh.dim
     for _ in range(_HALVINGS):
-        chosen, edges = near[meshes.roots], DofMap(meshes, 2)
+        chosen = near[meshes.roots]
         if len(chosen) + 2**dim * chosen.sum() > _CELLS[dim]:
             break
-        wanted = edges.vertices[np.unique(edges.of_cells[chosen])]
-        meshes = close(meshes, VertexSets(np.array([0, len(wanted)]), wanted))[0]
+        meshes = bisected(meshes, chosen)[0]
     with PlainSolver(equation, meshes) as solver:
         every = range(len(equation.quantities))
         return Trainer(solver, problem.mesh.comm).model(training, every, _PATCHES)[0]

@@ -20,6 +20,7 @@ from goafem_dolfinx.goals.stored_formula import formulas_of
 from goafem_dolfinx.meshes.transfer import combination
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.reduced.equation import Equation
+from goafem_dolfinx.reduced.table import SampleTable
 from goafem_dolfinx.results.reduced import GoalFormulas, Reduced
 from goafem_dolfinx.results.solution import Source
 
@@ -37,6 +38,9 @@ def of_samples(step: Step, settings: Adaptivity) -> Source:
     assert isinstance(step.state, SampledState) and step.reduced is not None
     (equation, solution), design = step.reduced, step.state.design
     comm, goals = step.state.problem.mesh.comm, _formulas(step.targets)
+    if isinstance(solution.model, SampleTable):
+        table = Reduced(Readout(solution, np.ones(len(solution.model.errors))), goals, comm)
+        return Source(lambda: table, table)
     understated = max(goal.check.ratio if goal.check else 1.0 for goal in design.efforts)
 
     @cache

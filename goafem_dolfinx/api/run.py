@@ -132,7 +132,7 @@ class Run:
         solution, space, quantities = self._solution(step, goals)
         dofs = tuple(space.dofs.tolist()) if space else (step.level.dofs,) * len(solution.indices)
         design = state.design if isinstance(state, SampledState) else None
-        remarks = [polygons.remark(step)] if step.stop else []
+        remarks = [*self._description.remarks, polygons.remark(step) if step.stop else None]
         description = replace(self._description, remarks=[text for text in remarks if text])
         record = Record(
             description, self._settings, history, dofs, step.marked, step.stop, goals, design

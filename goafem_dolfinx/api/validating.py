@@ -90,6 +90,7 @@ def validate(
         folder = Path(result)
         result = load(folder, bound.mesh.comm if bound else MPI.COMM_WORLD)
     comm = result._solution.comm
+    result._solution.require_model("validate")
     if result._solution.is_posterior or (bound and bound.observations):
         raise InputError(
             "observations: the independent checks do not weigh their samples, so they cannot check "

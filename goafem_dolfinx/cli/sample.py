@@ -74,6 +74,7 @@ def main(args: argparse.Namespace) -> int:
 
     from goafem_dolfinx._support.parallel import together
     from goafem_dolfinx.api.loading import load
+    from goafem_dolfinx.chaos.joint import germs_at
     from goafem_dolfinx.results.probe import coefficients_at
 
     if args.samples is not None and args.samples < 1:
@@ -87,6 +88,8 @@ def main(args: argparse.Namespace) -> int:
         raise InputError(
             f"{args.folder}: the run has no goal, and so no quantity. Sample u with --point X Y."
         )
+    if points or args.at or args.table:
+        surrogate.require_model("--point" if points else "--at" if args.at else "--from")
     inputs, labelled = surrogate.inputs, _quantities(result, args.goal)
     labels, quantities = list(labelled), list(labelled.values())
     probes = [coefficients_at(surrogate, np.array(point), "--point") for point in points]
@@ -116,6 +119,13 @@ def main(args: argparse.Namespace) -> int:
             if result.posterior and not given:
                 draws = result.posterior.draws(args.samples or _DEFAULT_SAMPLES, args.seed)
                 blocks = iter([np.column_stack([*draws.values()])])
+            if table := surrogate.table:  # It has so many samples, and no more.
+                germs = germs_at(table.laws, table.points[0])[:, : args.samples or _DEFAULT_SAMPLES]
+                blocks = iter([np.column_stack([inputs.value(m, y) for m, y in enumerate(germs)])])
+                if germs.shape[1] < (args.samples or 0):
+                    print(
+                        f"Warning: the result has only {germs.shape[1]:,} samples.", file=sys.stderr
+                    )
             _write(lines(blocks), args)
             for label, q in zip(labels, quantities, strict=True):
                 text, is_large = q.accuracy(label)

@@ -112,11 +112,15 @@ def _parameters(bound: BoundProblem) -> Iterator[str]:
 
 def _coefficient(bound: BoundProblem) -> Iterator[str]:
     field = bound.field
-    yield "Coefficient" + ", lognormal" * field.is_lognormal
-    yield f"  modes: {'infinitely many' if field.terms is None else field.terms - field.named}"
+    yield "Coefficient" + ", lognormal" * bool(field.is_lognormal or field.whole)
+    if field.whole:
+        yield f"  sampled with its whole variance, given {len(field.whole.at)} measurement(s)"
+    else:
+        count = "infinitely many" if field.terms is None else field.terms - field.named
+        yield f"  modes: {count}"
     if field.captured is not None:
         yield f"  variance captured: {field.captured:.1%}"
-    if field.lower_bound:
+    if field.lower_bound and not field.whole:
         yield f"  lower bound: {field.lower_bound:.6g}"
     if (spread := bound.log_spread).std:
         yield f"  {spread}: up to {spread.std:.4g}"

@@ -15,6 +15,7 @@ from goafem_dolfinx.fields.measure import WeightedModes, measure, weighted
 from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.positivity import field_range
 from goafem_dolfinx.fields.ranges import Ranges, require_sign
+from goafem_dolfinx.fields.whole import WholeField
 from goafem_dolfinx.meshes.initial import InitialMesh
 
 
@@ -66,10 +67,13 @@ class BoundField:
         variation: On each initial cell, the mean of the variance of a over ``expected`` squared.
         log_std: The largest standard deviation that lognormal parameters and factors give ln a.
         splines: If its modes are computed eigenfunctions, the way to those of other grids.
+        whole: For a lognormal field with its whole variance, its random factor. All else is then
+            of the median.
     """
 
     exponential = range(0)
     splines: "ComputedModes | None" = None
+    whole: WholeField | None = None
 
     @property
     def as_bound(self) -> "BoundField":

@@ -12,8 +12,9 @@ import numpy as np
 from goafem_dolfinx.chaos.distributions import Uniform
 from goafem_dolfinx.fields.splines import SplineSpace
 
-#: Matérn's smoothness for each covariance. That of "matern" is only its default.
-COVARIANCES = {"exponential": 0.5, "gaussian": math.inf, "matern": 1.5}
+#: Matérn's smoothness for each covariance. That of "matern" is only its default. The spherical one
+#: is as rough as the exponential, but no mixture of Gaussians, and has no expansion here.
+COVARIANCES = {"exponential": 0.5, "gaussian": math.inf, "matern": 1.5, "spherical": 0.5}
 # The inverse of the splines' Gram matrix falls by 0.54 from one entry to the next.
 _PADDING = 70
 

@@ -93,7 +93,7 @@ class Correlation:
     smoothness: float | None
 
     @classmethod
-    def of(cls, given: Any) -> "Correlation":
+    def of(cls, given: Any, is_cut: bool = True) -> "Correlation":
         """The attributes of these names of a random field, checked and with their text read."""
         name = text.choice(given.covariance, COVARIANCES, "coefficient.covariance", "covariance")
         length = given.length.tolist() if isinstance(given.length, np.ndarray) else given.length
@@ -105,14 +105,19 @@ class Correlation:
         if (np.array(length) <= 0).any():
             raise InputError(f"{key}: give positive numbers, not {brief(length)}.")
         terms, captured, nu = given.terms, given.captured, given.smoothness
-        if (terms is None) == (captured is None):
+        if is_cut and name == "spherical":
+            raise InputError(
+                "coefficient.covariance: the spherical one is only for a lognormal field with its "
+                "whole variance. Remove terms and captured, or choose another covariance."
+            )
+        if is_cut and (terms is None) == (captured is None):
             raise InputError(
                 "coefficient.terms: say where to cut the expansion with either terms or captured, "
                 "such as terms = 10 or captured = 0.9, but not both."
             )
         if terms is not None:
             terms = term_count(terms, _MAX_TERMS)
-        elif not 0 < (captured := text.number(captured, "coefficient.captured")) < 1:
+        elif is_cut and not 0 < (captured := text.number(captured, "coefficient.captured")) < 1:
             raise InputError(
                 f"coefficient.captured: give a share between 0 and 1, such as 0.9, not {captured}."
             )
@@ -133,13 +138,14 @@ class Correlation:
 
         The field ``is_normal`` if rotating the modes among themselves changes no goal.
         """
-        lengths = self._lengths_on(mesh)
+        lengths = self.lengths_on(mesh)
         smoothness = self.smoothness or COVARIANCES[self.covariance]
         basis = _on_first_rank(mesh, lambda: self._expand(mesh, lengths, smoothness))
         grids = Grids(mesh, lengths, smoothness, basis, is_normal)
         return _GridModes(mesh, grids, bound).field(basis)
 
-    def _lengths_on(self, mesh: InitialMesh) -> np.ndarray:
+    def lengths_on(self, mesh: InitialMesh) -> np.ndarray:
+        """The length along each axis of a mesh."""
         lengths, extent = np.atleast_1d(self.length), np.ptp(mesh.x, axis=0)
         if len(lengths) not in (1, mesh.dim):
             raise InputError(

@@ -41,6 +41,13 @@ def bisect_every_edge(leaf_meshes: LeafMeshes) -> LeafMeshes:
     return close(leaf_meshes, VertexSets(dofmap.offsets, dofmap.vertices))[0]
 
 
+def bisected(leaf_meshes: LeafMeshes, cells: np.ndarray) -> tuple[LeafMeshes, VertexSets]:
+    """The closure of one mesh with the midpoints of all edges of a mask of cells. Collective."""
+    dofmap = DofMap(leaf_meshes, degree=2)
+    wanted = dofmap.vertices[np.unique(dofmap.of_cells[cells])]
+    return close(leaf_meshes, VertexSets(np.array([0, len(wanted)]), wanted))
+
+
 def _close_locally(leaf_meshes: LeafMeshes, wanted: VertexSets) -> tuple[LeafMeshes, VertexSets]:
     """The closure on this rank, with the same bisections on both sides of a crack."""
     leaf_meshes, new = _close_cells(leaf_meshes, wanted)

@@ -83,6 +83,14 @@ def take(problem: BoundProblem, goal: BoundGoal | None) -> Fingerprint:
                 )
             ],
             "boundary.robin": _conditions(problem.robin, mesh, named),
+            "coefficient.covariance": [
+                array
+                for whole in _given(field.whole)
+                for array in (
+                    *(whole.frame, whole.correlation(np.array([0.1, 0.5])), whole.at, whole.values),
+                    *_values([whole.std], inside, named),
+                )
+            ],
             "boundary.contact": _conditions(problem.contacts, mesh, named),
             **{key: _goal(bound, mesh) for key, bound in goals.items()},
         }

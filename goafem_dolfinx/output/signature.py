@@ -79,6 +79,7 @@ def take(problem: BoundProblem, coefficient: Any, goals: Sequence[Target]) -> Si
             *([m, _Expanded(mode)] for m, mode in modes.items()),
             *(str(terms), _settings(coefficient)),
             *([field.mixed] if field.mixed else []),
+            *([field.whole.std] if field.whole else []),
         ],
         "coefficient.anisotropy": [*map(list, tensors.items())] or problem.anisotropy,
         "coefficient.reaction": problem.reaction,

@@ -20,6 +20,7 @@ from goafem_dolfinx.reduced.forms import Affine, Candidates, Cubature
 from goafem_dolfinx.reduced.model import ProjectedQuantity, ReducedModel
 from goafem_dolfinx.reduced.patches import Patches
 from goafem_dolfinx.reduced.solution import ReducedSolution
+from goafem_dolfinx.reduced.table import SampleTable
 from goafem_dolfinx.reduced.zones import ZoneEnergies
 from goafem_dolfinx.results.reduced import GoalFormulas, Reduced
 from goafem_dolfinx.sampling.mesh_error import Check
@@ -35,6 +36,7 @@ def reduced_arrays(reduced: Reduced) -> Arrays:
         "likelihood": model.likelihood and vars(model.likelihood),
         "density": solution.density
         and vars(solution.density) | {"shear": vars(solution.density.shear)},
+        "table_errors": getattr(model, "errors", None),
         "degree": solution.dofmap.degree,
         "packed": reduced.packed,
         "errors": reduced.readout.errors,
@@ -47,6 +49,21 @@ def stored_reduced(arrays: Mapping[str, np.ndarray], mesh: InitialMesh) -> Reduc
     """What :func:`reduced_arrays` wrote, if the arrays have it. It does not communicate."""
     if (content := _content(_REDUCED, arrays)) is None:
         return None
+    model = _model(content)
+    dofmap, functions = unpack(
+        serial_forest(mesh), Packed(**content["packed"]), 1, content["degree"]
+    )
+    goals = [goal and GoalFormulas(**goal) for goal in content["goals"]]
+    if density := content.get("density"):
+        density = Mixture(**density | {"shear": Shear(**density["shear"])})
+    solution = ReducedSolution(dofmap, functions, model, density)
+    return Reduced(Readout(solution, content["errors"]), goals, mesh.comm)
+
+
+def _model(content: dict[str, Any]) -> Any:
+    if "scores" in content:
+        arrays = (content[name] for name in ("scores", "quantities", "size", "table_errors"))
+        return SampleTable(restored_laws(content["laws"]), *arrays)
     quantities = [
         ProjectedQuantity(
             Affine(**q["affine"]),
@@ -57,7 +74,7 @@ def stored_reduced(arrays: Mapping[str, np.ndarray], mesh: InitialMesh) -> Reduc
         )
         for q in content["quantities"]
     ]
-    model = ReducedModel(
+    return ReducedModel(
         laws=restored_laws(content["laws"]),
         patches=content["patches"] and Patches(**content["patches"]),
         zones=content["zones"] and ZoneEnergies(**content["zones"]),
@@ -66,14 +83,6 @@ def stored_reduced(arrays: Mapping[str, np.ndarray], mesh: InitialMesh) -> Reduc
         likelihood=Likelihood(**content["likelihood"]) if content.get("likelihood") else None,
         **{name: content[name] for name in ("monomials", "numbers", "inner", "border", "lifts")},
     )
-    dofmap, functions = unpack(
-        serial_forest(mesh), Packed(**content["packed"]), 1, content["degree"]
-    )
-    goals = [goal and GoalFormulas(**goal) for goal in content["goals"]]
-    if density := content.get("density"):
-        density = Mixture(**density | {"shear": Shear(**density["shear"])})
-    solution = ReducedSolution(dofmap, functions, model, density)
-    return Reduced(Readout(solution, content["errors"]), goals, mesh.comm)
 
 
 def design_arrays(design: Design) -> Arrays:

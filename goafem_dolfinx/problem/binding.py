@@ -124,6 +124,7 @@ class BoundProblem:
         keys = [f"the expression of {factor.key}, which is not affine" for factor in named.factors]
         keys += [f"the distribution of {n}" for n, p in named.items() if not p.germ.has_chaos]
         keys += ["correlated parameters"] * (named.correlation is not None)
+        keys += ["a field with its whole variance"] * bool(self.field.whole)
         keys += ["an uncertain anisotropy"] * bool(self.tensors)
         keys += ["a lognormal field on curved cells"] * bool(
             self.field.is_lognormal and self.mesh.warp

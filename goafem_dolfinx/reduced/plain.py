@@ -104,11 +104,14 @@ class PlainSolver(ExitStack):
         return self.enter_context(Refactorised(inner.sorted_indices(), dim, at_medians))
 
     def _assembled(
-        self, xi: np.ndarray
+        self, xi: np.ndarray, factor: np.ndarray | None = None
     ) -> tuple[list[np.ndarray], np.ndarray | None, sparse.csr_array]:
         """The moments, the tensor and the matrix of a ``PlainSolution``."""
         element, tensors = self.space.discretisation.element, self.equation.problem.tensors
         moments, count = [term.moments(xi) for term in self.terms], len(self._pattern.rows)
+        for term, table in zip(self.terms, moments, strict=True):
+            if factor is not None and term.derivative.order:
+                table *= factor[term.cells, None]
         tensor = tensor_at(tensors, xi)[self.space.leaf_meshes.roots] if tensors else None
         parts, entries = _parts(self.terms, moments, tensor), np.zeros(count)
         for (term, table, k), places, jumps in zip(parts, self._places, self._jumps, strict=True):
@@ -117,8 +120,8 @@ class PlainSolver(ExitStack):
             entries += np.bincount(places, local.ravel(), count)
         return moments, tensor, self._pattern.matrix(entries)
 
-    def solve(self, scores: np.ndarray) -> PlainSolution:
-        """The solution at one point, given by its normal scores.
+    def solve(self, scores: np.ndarray, factor: np.ndarray | None = None) -> PlainSolution:
+        """The solution at one point, given by its normal scores, with any ``factor`` on a by cell.
 
         Where an interpolation of the data does not hold, another solver is set up for that point.
         """
@@ -126,12 +129,12 @@ class PlainSolver(ExitStack):
         if (equation := self.equation.exact(y)) is not self.equation:
             self._exact.close()
             solver = self._exact.enter_context(PlainSolver(equation, self.space.leaf_meshes))
-            return solver.solve(np.zeros(len(equation.laws)))
-        return self.separated(y)
+            return solver.solve(np.zeros(len(equation.laws)), factor)
+        return self.separated(y, factor)
 
-    def separated(self, y: np.ndarray) -> PlainSolution:
+    def separated(self, y: np.ndarray, factor: np.ndarray | None = None) -> PlainSolution:
         """The solution for the data's sums, at a column of germs."""
-        moments, tensor, matrix = self._assembled(xi := multipliers(self.equation.laws, y))
+        moments, tensor, matrix = self._assembled(xi := multipliers(self.equation.laws, y), factor)
 
         def contrast() -> float:
             a = self.terms[0].means(xi, moments[0])[VOLUME]

@@ -53,6 +53,7 @@ class GoalMethods(Unpicklable):
             y: A sample as for :meth:`Result.sample`; or such rows, or a dict of columns.
         """
         quantity, solution = self._goal._required_quantity, self._goal._solution
+        solution.require_model("quantity")
         germs = solution.inputs.germs(solution.inputs.values(y))
         if warning := solution.inputs.extrapolation(germs):
             notify(solution.comm, f"quantity: {warning}")
@@ -64,6 +65,7 @@ class GoalMethods(Unpicklable):
         It has the chaos ``indices`` and ``coefficients`` of q, and is the same on every rank.
         """
         solution = self._goal._solution
+        solution.require_model("surrogate")
         plain = self._goal._required_quantity.surrogate(solution.inputs, solution.indices)
         return self._goal._with_warning("surrogate", plain)
 

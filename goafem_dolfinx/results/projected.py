@@ -20,11 +20,8 @@ class Projected(SolutionData):
 
     def __init__(self, initial: InitialMesh, inputs: Inputs, source: Source) -> None:
         assert source.level is not None
-        count = (
-            0
-            if inputs.count == 0 or source.level.model.likelihood
-            else len(source.level.model.laws)
-        )
+        is_expanded = inputs.count != 0 and source.level.is_of_the_prior
+        count = len(source.level.model.laws) if is_expanded else 0
         self._begin(initial, leading_indices(count), inputs, source)
 
     @cached_property
@@ -48,8 +45,7 @@ class Projected(SolutionData):
     def mode(self, degrees: tuple[int, ...]) -> tuple[DofMap, np.ndarray]:
         """The mesh's points, and the projections of u and z on any polynomial at them."""
         assert self.source.level is not None
-        model = self.source.level.model
-        if len(degrees) > (0 if model.likelihood else len(model.laws)):
+        if len(degrees) > len(self.source.level.model.laws) * self.source.level.is_of_the_prior:
             return super().mode(degrees)  # It refuses all but the mean of a posterior, too.
         return self.common, self._modes(Indices.of([degrees]))
 

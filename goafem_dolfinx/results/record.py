@@ -31,6 +31,11 @@ from goafem_dolfinx.quadrature.adaptive import Resolution
 from goafem_dolfinx.results.inputs import GermLaws, Inputs
 from goafem_dolfinx.solvers.primal_dual import Accuracy
 
+_LEFT_OUT = (
+    "The random field's terms leave out {:.1%} of its variance. The error bar is for the field as "
+    "it is cut, and does not cover that."
+)
+
 
 @dataclass(frozen=True)
 class Description:
@@ -148,6 +153,15 @@ def describe(problem: Problem, bound: BoundProblem, goals: Sequence[Target]) -> 
     captured = "" if field.captured is None else f", {field.captured:.1%} of the variance"
     least = f"at least {field.lower_bound:.6g}" + " at the values tried" * (not bound.has_chaos)
     spread = f"lognormal, with a standard deviation of ln a up to {field.log_std:.3g}"
+    if field.whole:
+        captured, numbered, count_text = (
+            ", with its whole variance",
+            range(0),
+            str(len(bound.parameters) or ""),
+        )
+        captured += f", and {len(field.whole.at)} measurements" * bool(len(field.whole.at))
+    else:
+        count_text = "infinitely many" if count is None else str(count or "")
     facts = {
         "Initial mesh": f"{len(mesh.cells):,} {cells}, {len(mesh.x):,} vertices",
         "Curved cells": f"{mesh.warp.is_curved.sum():,}" if mesh.warp else "",
@@ -156,7 +170,7 @@ def describe(problem: Problem, bound: BoundProblem, goals: Sequence[Target]) -> 
         "Sampled data": sampled_data(bound, goals),
         "Materials": listing(name for name in mesh.materials if isinstance(name, str)),
         "Coefficient": (spread if field.log_std else least) + captured,
-        "Parameters": "infinitely many" if count is None else str(count or ""),
+        "Parameters": count_text,
         "Fixed values": listing(f"{n} = {v:.6g}" for n, v in bound.parameters.fixed.items()),
         "Correlations": correlations(bound),
         "Observations": str(len(bound.observations) or ""),
@@ -174,6 +188,9 @@ def describe(problem: Problem, bound: BoundProblem, goals: Sequence[Target]) -> 
         {name: parameter.to_dict() for name, parameter in bound.parameters.items()},
         [[target.unit, target.unit if _keeps_unit(target.goal) else None] for target in goals],
         None if (matrix := bound.parameters.correlation) is None else matrix.tolist(),
+        [_LEFT_OUT.format(1 - field.captured)]
+        if field.captured and field.captured < 0.9995
+        else [],
     )
 
 

@@ -21,6 +21,7 @@ from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.packing import Packed, pack, unpack
 from goafem_dolfinx.reduced.model import Evaluated
+from goafem_dolfinx.reduced.table import SampleTable
 from goafem_dolfinx.results.quantity import projection
 from goafem_dolfinx.sampling.moments import Decomposition, SampleMoments
 from goafem_dolfinx.sampling.posterior import PosteriorSamples
@@ -54,8 +55,15 @@ class Reduced:
 
     def log2_size(self, fewest: int, most: int, repeats: int = 1) -> int:
         """The binary logarithm of as many samples as the budget allows, within some limits."""
+        if isinstance(self.model, SampleTable):
+            return fewest
         affordable = _BUDGET / (repeats * costs.model_sample(self.model))
         return int(np.clip(math.log2(affordable), fewest, most))
+
+    @property
+    def is_of_the_prior(self) -> bool:
+        """Whether it is a function of parameters with their own laws, which polynomials expand."""
+        return not (self.model.likelihood or isinstance(self.model, SampleTable))
 
     @cached_property
     def posterior(self) -> PosteriorSamples | None:
@@ -65,7 +73,9 @@ class Reduced:
 
     @property
     def points(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The scores and the weights of those that count."""
+        """The scores and the weights of the only samples that there are, if it has no others."""
+        if isinstance(self.model, SampleTable):
+            return self.model.points
         if not (posterior := self.posterior):
             return None
         kept = posterior.weights > 1e-16
@@ -75,6 +85,10 @@ class Reduced:
     def samples(self) -> Evaluated:
         """The goals' basic quantities at quasi-random points, which are the same at every call."""
         laws, rng = self.model.laws, np.random.default_rng(0)
+        if isinstance(self.model, SampleTable):
+            return self.model.evaluate(
+                germs_at(laws, self.model.points[0]), range(len(self.model.errors))
+            )
         if self.posterior:  # The goals' quantities come first.
             y = germs_at(laws, self.posterior.drawn(2 ** self.log2_size(13, 15), rng))
             return self.model.evaluate(y, range(1 + max(max(g.places) for g in self.goals if g)))

@@ -31,7 +31,7 @@ class ReducedQuantity(QuantityModel):
         return ReducedQuantity(self._reduced, GoalFormulas(self._places, [self.formulas[k]]))
 
     def _chaos(self, active: Indices) -> tuple[Indices, None]:
-        count = 0 if self._reduced.model.likelihood else len(self.distributions)
+        count = len(self.distributions) if self._reduced.is_of_the_prior else 0
         return active.joined(leading_indices(count)), None
 
     @property
@@ -70,7 +70,7 @@ class ReducedQuantity(QuantityModel):
         return float(self._moments.mean[0]), float(np.sqrt(self._moments.covariance[0, 0]))
 
     def sobol(self) -> SobolIndices:
-        if self.is_constant or self._reduced.model.likelihood:
+        if self.is_constant or not self._reduced.is_of_the_prior:
             return sobol.undefined(len(self.distributions))
         first, total, scatter = self._sampled_sobol
         result = SobolIndices(first.copy(), total.copy())

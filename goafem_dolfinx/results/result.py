@@ -133,6 +133,7 @@ class Result(GoalMethods):
         """
         names = list(self.goals)
         k = 0 if goal is None else names.index(look_up(goal, names, "goal", "goal"))
+        self._solution.require_model("dual")
         dofmap, values = self._solution.mode(degrees_of(index))
         return self._solution.function(dofmap, values[:, 1 + k], "z")
 
@@ -156,6 +157,7 @@ class Result(GoalMethods):
             y: The named parameters in their own units, and then y1, y2, ...; or a dict by name.
                 A named one that is left out is at its median, and any other is 0.
         """
+        self._solution.require_model("sample")
         inputs = self._solution.inputs
         if (germs := inputs.germs(inputs.values(y))).ndim != 1:
             raise InputError(f"y: give one number for each parameter, not {brief(y)}.")

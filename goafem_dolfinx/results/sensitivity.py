@@ -118,7 +118,7 @@ class _Sampled(Statistics):
         return self.variance * ratios.clip(max=1.0)  # Samples can put an index above one.
 
     def weights(self) -> np.ndarray:
-        if self._reduced.model.likelihood:
+        if not self._reduced.is_of_the_prior:
             return np.full(self.count, np.nan)
         owned = self._functions[self.dofmap.owned]
         gram = total_of(self._comm, owned.T @ owned)

@@ -23,6 +23,7 @@ from goafem_dolfinx.meshes.export import export
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.polynomials import lagrange, monomials
 from goafem_dolfinx.meshes.transfer import combination
+from goafem_dolfinx.reduced.table import SampleTable
 from goafem_dolfinx.results.inputs import GermLaws, Inputs, columns
 from goafem_dolfinx.results.reduced import Reduced
 
@@ -111,8 +112,23 @@ class SolutionData:
         """Whether the problem has observations."""
         return bool(self.source.level and self.source.level.model.likelihood)
 
+    @property
+    def table(self) -> SampleTable | None:
+        """The solved samples of a field with its whole variance."""
+        model: object = self.source.level and self.source.level.model
+        return model if isinstance(model, SampleTable) else None
+
+    def require_model(self, key: str) -> None:
+        """Refuse what needs the solution as a function of the parameters, if it is not known so."""
+        if self.table:
+            raise InputError(
+                f"{key}: a field with its whole variance has no parameters, so the result holds "
+                "only random samples and their statistics. For this, give the field terms."
+            )
+
     def require_prior(self, key: str) -> None:
-        """Refuse Sobol indices for a posterior."""
+        """Refuse Sobol indices for a posterior, or where there is no model."""
+        self.require_model(key)
         if self.is_posterior:
             raise InputError(
                 f"{key}: observations make the parameters depend on each other, so they have no "

@@ -110,6 +110,14 @@ class SampledGoal:
         This influence function is (∂G/∂v) (v - E v), which is exact for a mean. A posterior's
         is exact for second moments too. Where f is flat, its derivatives count as one.
         """
+        return self._influence(self.goal.is_posterior)
+
+    @cached_property
+    def exact_influence(self) -> np.ndarray:
+        """The influence function, which is exact for the built-in statistics."""
+        return self._influence(True)
+
+    def _influence(self, is_exact: bool) -> np.ndarray:
         result = np.zeros(len(self.weights))
         factors = self.gradient if self.gradient.any() else np.ones(len(self.gradient))
         with np.errstate(all="ignore"):
@@ -121,7 +129,7 @@ class SampledGoal:
                 centred = v - v[:, [self._typical]]
                 centred -= (centred @ self.weights)[:, None]
                 slopes = d / self.weights
-                if self.goal.is_posterior:  # The statistic is at most quadratic in v.
+                if is_exact:  # The statistic is at most quadratic in v.
                     exact = ((slopes + (slopes @ self.weights)[:, None]) / 2 * centred).sum(axis=0)
                     result += f * (exact - exact @ self.weights)
                     continue

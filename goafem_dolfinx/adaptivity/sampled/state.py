@@ -1,5 +1,6 @@
 """Where a sampled run stands between two levels. A level is a function of this and the seed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -54,12 +55,14 @@ class Design(NamedTuple):
         training: The scores of the points whose solutions make the basis, as columns.
         patches: About how many patches a lognormal field has in the model.
         efforts: The allocation of each goal.
+        sizes: For a multilevel run, the binary logarithm of each tier's samples in a randomisation.
     """
 
     depths: np.ndarray
     training: np.ndarray
     patches: int
     efforts: tuple[Allocation, ...]
+    sizes: Sequence[int] = ()
 
 
 @dataclass(frozen=True, eq=False)

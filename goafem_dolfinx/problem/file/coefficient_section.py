@@ -1,5 +1,6 @@
 """The coefficient section of a problem file: which random field its keys describe."""
 
+from pathlib import Path
 from typing import Any
 
 from goafem_dolfinx._support.errors import InputError
@@ -13,6 +14,7 @@ from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.fields.named import Keyed
 from goafem_dolfinx.fields.random_field import RandomField
 from goafem_dolfinx.fields.text import Table
+from goafem_dolfinx.problem.file.sections import path_of
 
 #: The class of each expansion, the keys that it needs, and those that it may have.
 _EXPANSIONS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
@@ -23,8 +25,8 @@ _EXPANSIONS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
         ("terms", "captured", "smoothness"),
     ),
 }
-_LOGNORMAL = ("median", "log_std", "log10_std")
-_NUMBERS = ("decay", "amplitude", "terms", "length", "captured", "smoothness")
+_LOGNORMAL = ("median", "log_std", "log10_std", "angle", "measurements")
+_NUMBERS = ("decay", "amplitude", "terms", "length", "captured", "smoothness", "angle")
 #: What a lognormal field takes in place of some keys.
 _REPLACED = {
     "mean": "median, which is the mean over exp(σ²/2), with σ the standard deviation of ln a",
@@ -33,13 +35,15 @@ _REPLACED = {
 }
 
 
-def field(section: Table, named: Named) -> RandomField:
+def field(section: Table, named: Named, folder: Path) -> RandomField:
     """The random field of a section that has neither ``anisotropy`` nor ``reaction``."""
     given = {
         key: text.certain(raw, f"coefficient.{key}", named) if key in _NUMBERS else raw
         for key, raw in section.items()
         if key != "expansion"
     }
+    if isinstance(given.get("measurements"), str):
+        given["measurements"] = path_of(given["measurements"], folder, "coefficient.measurements")
     distribution = section.get("distribution")
     if isinstance(distribution, dict) and list(map(text.plain, distribution)) == ["name"]:
         (distribution,) = distribution.values()

@@ -66,7 +66,7 @@ def build(file: ProblemFile, comm: MPI.Comm, stored: Domain | None = None) -> Pr
     boundary |= given.get("boundary", {}) | ({"parts": None} if stored else {})
     stated = Problem(
         domain,
-        coefficient_section.field(coefficient, named),
+        coefficient_section.field(coefficient, named, file.path.parent),
         source.get("value", 0.0),
         goal_section.goals(given, named),
         points=source.get("points", []),

@@ -14,7 +14,7 @@ SECTIONS = {
     "correlation": (),
     "coefficient": (
         *("mean", "modes", "distribution", "expansion", "decay", "amplitude", "terms"),
-        *("covariance", "std", "length", "captured", "smoothness"),
+        *("covariance", "std", "length", "captured", "smoothness", "angle", "measurements"),
         *("value", "anisotropy", "reaction", "median", "log_std", "log10_std"),
     ),
     "source": ("value", "flux", "modes", "points"),
