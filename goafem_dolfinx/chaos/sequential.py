@@ -3,7 +3,8 @@
 The first few hundred points are drawn exactly, from the eigenvectors of their covariance, so that a
 few leading numbers hold much of the field. Each later point is drawn given its nearest earlier ones
 (Vecchia, 1988). Points that are added leave the earlier ones as they are, so one sample serves a
-whole hierarchy of meshes. Measured values come first of all, which conditions the field on them.
+whole hierarchy of meshes. The points of measured values come first of all, and do not vary. The
+mean is that of simple kriging.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,8 @@ from scipy.spatial import KDTree, distance
 from goafem_dolfinx._support.jit import kernel, unsigned
 from goafem_dolfinx.meshes.simplices import row_numbers
 
-_EXACT, _NEIGHBOURS = 700, 30
+_EXACT = 700
+_NEIGHBOURS = {2: 30, 3: 64}  # By dimension.
 #: Points are rounded to this share of the correlation length, and those that then agree are one.
 _GRAIN = 1e-5
 _NUGGET = 1e-9  # It keeps the covariances of close points in a smooth field definite.
@@ -30,9 +32,9 @@ class SequentialField:
     ) -> None:
         self._correlation, self._x, self._known = correlation, _rounded(at), values
         self._factor = linalg.cho_factor(self._between(at, at) + _NUGGET * np.eye(len(at)))
-        self._mean, self._root = np.empty(0), np.empty((0, 0))
-        self._neighbours = np.empty((0, _NEIGHBOURS), dtype=np.int32)
-        self._weights, self._spreads = np.empty((0, _NEIGHBOURS)), np.empty(0)
+        self._mean, self._root = values, np.empty((0, 0))
+        self._neighbours = np.empty((0, _NEIGHBOURS[at.shape[1]]), dtype=np.int32)
+        self._weights, self._spreads = np.empty(self._neighbours.shape), np.empty(0)
 
     @property
     def size(self) -> int:
@@ -47,6 +49,9 @@ class SequentialField:
         new = np.random.default_rng(start).permutation(first[first >= start])
         rows = np.arange(len(every))
         rows[new], self._x = start + np.arange(len(new)), np.vstack([self._x, every[new]])
+        kriging = linalg.cho_solve(self._factor, self._known)
+        means = self._between(self._x[start:], self._x[: len(self._known)]) @ kriging
+        self._mean = np.append(self._mean, means)
         if not len(self._root):
             start = self._draw_exactly(start)
         while start < len(self._x):
@@ -57,11 +62,11 @@ class SequentialField:
     def sample(self, normal: np.ndarray) -> np.ndarray:
         """The field at the first points, for columns of as many independent normal numbers."""
         head, rest = np.split(normal, [len(self._root)])
-        known = self._known[:, None].repeat(normal.shape[1], axis=1)
+        known = np.zeros((len(self._known), normal.shape[1]))
         rest = self._spreads[: len(rest), None] * rest
-        result = np.vstack([known, self._mean[:, None] + self._root @ head, rest])
+        result = np.vstack([known, self._root @ head, rest])
         _substitute(self._neighbours[: len(rest)], self._weights, result, False)
-        return result
+        return result + self._mean[: len(result), None]
 
     def error(self) -> float:
         """The root mean square error of its covariances, where those are not small."""
@@ -88,15 +93,14 @@ class SequentialField:
 
     def _draw_exactly(self, start: int) -> int:
         x = self._x[start : start + _EXACT]
-        self._mean = self._between(x, self._x[:start]) @ linalg.cho_solve(self._factor, self._known)
         variances, vectors = np.linalg.eigh(self._given_the_known(x, x))
         self._root = np.ascontiguousarray((vectors * np.sqrt(variances.clip(0) + _NUGGET))[:, ::-1])
         return start + len(x)
 
     def _draw_from_neighbours(self, start: int, stop: int) -> None:
         """Krige each point from its nearest earlier ones. Any that it lacks weigh nothing."""
-        tree, count, parts = KDTree(self._x[:stop]), _NEIGHBOURS, []
-        for rows in np.array_split(np.arange(start, stop), 1 + (stop - start) // 512):
+        tree, count, parts = KDTree(self._x[:stop]), self._weights.shape[1], []
+        for rows in np.array_split(np.arange(start, stop), 1 + (stop - start) // 256):
             near = tree.query(self._x[rows], range(1, 2 * count + 1))[1]
             order = np.argsort(near >= rows[:, None], axis=1, kind="stable")[:, :count]
             near = np.take_along_axis(near, order, axis=1)

@@ -26,6 +26,8 @@ from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.reduced.plain import PlainSolver
 
 _QUASI = 64  # So many leading numbers of the field come from Sobol points, and the others do not.
+#: The numbers of samples that a randomisation may have.
+SIZES = np.array([2, 4, 8, *(k * 2**n for n in range(3, 20) for k in (2, 3))])
 _BLOCK = 32  # The most samples of a randomisation whose fields are drawn at once.
 #: A tier keeps the solutions of so many samples, but not more values than the second number.
 _KEPT, _VALUES = 256, 2**22
@@ -77,10 +79,10 @@ class Hierarchy(ExitStack):
             self._cells.append((rows, self._whole.std(*at), self.field.size))
         return self.solvers[tier]
 
-    def samples(self, tier: int, log2_size: int, phase: Callable[[str], None]) -> Tier:
-        """A tier's samples, with 2 to some power in each randomisation. Collective."""
-        count, size, dofs = CALIBRATION.sampling.replicates, 2**log2_size, self.solver(tier).dofs
-        starts = [0, *(2**k for k in range(1, min(log2_size, 5))), *range(_BLOCK, size, _BLOCK)]
+    def samples(self, tier: int, size: int, phase: Callable[[str], None]) -> Tier:
+        """A tier's samples, with one of the ``SIZES`` in each randomisation. Collective."""
+        count, dofs = CALIBRATION.sampling.replicates, self.solver(tier).dofs
+        starts = sorted({*SIZES[size > SIZES].tolist(), *range(0, size, _BLOCK)})
         for start, stop in zip(starts, [*starts[1:], size], strict=True):
             if (tier, start) in self._blocks:
                 continue

@@ -1,6 +1,7 @@
 """A goal from the samples of a hierarchy: its value on the lowest tier, plus each tier's change."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.sampling.cloud import CONFIDENCE, student
 from goafem_dolfinx.sampling.hierarchy import Tier
 from goafem_dolfinx.sampling.statistics import SampledGoal
+
+_SHIFTS = np.linspace(-0.15, 0.15, 16)  # In standard deviations of each quantity.
 
 
 class MultilevelGoal:
@@ -31,19 +34,23 @@ class MultilevelGoal:
         self, goal: BoundGoal, chosen: Sequence[int], tiers: Sequence[Tier], order: float
     ) -> None:
         self._goal, self._ratio = goal, 2.0**-order
+        self._rest = self._ratio / (1 - self._ratio)
         self.base = base = self._sampled(tiers[0].fine[chosen])
-        terms, widths = [base.value], [self._width(base.exact_influence) + self._of_the_base()]
+        terms = [(base.value, self._width(base.exact_influence) + self._of_the_base())]
+        shifts = np.outer(_SHIFTS, base.values.std(axis=1))[..., None]
         for tier in tiers[1:]:
-            fine, coarse = self._sampled(tier.fine[chosen]), self._sampled(tier.coarse[chosen])
-            terms.append(fine.value - coarse.value)
-            seen = self._width(fine.exact_influence - coarse.exact_influence)
-            widths.append(max(seen, self._foreseen(fine.values - coarse.values)))
-        self.terms, self.widths = np.array(terms), np.nan_to_num(widths, nan=np.inf, posinf=np.inf)
+            pair = tier.fine[chosen], tier.coarse[chosen]
+            found = [self._change(*pair, np.zeros((1, 1, 1)))]
+            with suppress(InputError):  # A shift may leave the goal's domain.
+                found += [self._change(*pair, shifts)] if base.jumps else []
+            terms.append(min(found, key=lambda term: term[1]))
+        self.terms, widths = np.transpose(terms)
+        self.widths = np.nan_to_num(widths, nan=np.inf, posinf=np.inf)
 
     @property
     def value(self) -> float:
-        """The goal on the highest tier."""
-        return float(self.terms.sum())
+        """The goal on the highest tier, plus half of what :meth:`bias` expects of finer ones."""
+        return float(self.terms.sum() + self._rest * self.terms[-1] / 2)
 
     def bias(self, widths: np.ndarray) -> float:
         """What all finer meshes would add, if the terms have these intervals.
@@ -54,7 +61,7 @@ class MultilevelGoal:
         last = abs(self.terms[-1]) + widths[-1]
         if len(self.terms) > 2:
             last = max(last, self._ratio * abs(self.terms[-2]))
-        return float(last * self._ratio / (1 - self._ratio))
+        return float(last * self._rest)
 
     @property
     def is_dominated(self) -> bool:
@@ -85,12 +92,26 @@ class MultilevelGoal:
         halves = [self._sampled(half).value for half in np.split(base.values, 2, axis=1)]
         return abs(float(np.mean(halves)) - base.value)
 
-    def _foreseen(self, changes: np.ndarray) -> float:
-        """The interval that some changes would have at the many samples of the lowest tier.
+    def _change(
+        self, fine: np.ndarray, coarse: np.ndarray, shifts: np.ndarray
+    ) -> tuple[float, float]:
+        """A tier's change of the goal, and its interval, in the mean over shifts of both samples.
 
-        Few samples may all miss a threshold or a tail, and then understate their own variance.
+        Few samples cross a threshold between two meshes, and shifts let more of them count. The
+        many samples of the lowest tier are given the same changes. They show what the shifts
+        falsify, and the variance that few samples understate if all miss a threshold or a tail.
         """
         base, count = self.base, len(self.base.weights)
-        effects = base.change(base.values + changes[:, np.arange(count) % changes.shape[1]]) * count
-        spread = np.nan_to_num(effects).std() / np.sqrt(changes.shape[1])
-        return student(CALIBRATION.sampling.replicates) * float(spread)
+        pairs = [(self._sampled(fine + s), self._sampled(coarse + s)) for s in shifts]
+        value = float(np.mean([high.value - low.value for high, low in pairs]))
+        influence = np.mean([high.exact_influence - low.exact_influence for high, low in pairs], 0)
+
+        def effects(shift: np.ndarray | float, offset: int) -> np.ndarray:
+            changes = (fine - coarse)[:, (offset + np.arange(count)) % fine.shape[1]]
+            moved = base.values + shift
+            return count * np.nan_to_num(base.change(moved + changes) - base.change(moved))
+
+        foreseen = np.mean([effects(shift, 0) for shift in shifts], axis=0).std()
+        foreseen *= student(CALIBRATION.sampling.replicates) / np.sqrt(fine.shape[1])
+        falsified = np.mean([effects(s, k) - effects(0.0, k) for k, s in enumerate(shifts)])
+        return value, max(self._width(influence), float(foreseen)) + abs(float(falsified))

@@ -26,6 +26,7 @@ from goafem_dolfinx.sampling.mesh_error import full_estimates, quick_estimates
 from goafem_dolfinx.sampling.multilevel import MultilevelGoal
 
 _MOST_SOLVES = 2**21
+_AIM = 0.9  # Of the tolerance. A level that falls short loses little, since all samples are kept.
 #: Samples whose covariance is off by more than this share of the variance are not vouched for.
 _COVARIANCE_ERROR = 0.02
 #: The shares of the tolerance that the median's error may have on the highest tier, and the bias
@@ -86,7 +87,7 @@ class Multilevel(Method):
         if is_biased or not self._is_resolved:
             sizes, dofs = [*sizes, tiers.FIRST_SIZES[1]], [dofs[-1] * 2**dim]
         else:
-            aims = [(self._sums[k], CALIBRATION.sampling.aim * self._wanted(k)) for k in visits]
+            aims = [(self._sums[k], _AIM * self._wanted(k)) for k in visits]
             sizes = tiers.grown(sizes, prices, aims)
         design = state.design._replace(sizes=context.comm.bcast(sizes))
         return Plan(dofs[-1], 0, lambda done: replace(done, design=design))
@@ -96,7 +97,7 @@ class Multilevel(Method):
         context, track, total = self.context, state.tracks[k], self._sums[k]
         top, solves = (
             len(self._sizes) - 1,
-            CALIBRATION.sampling.replicates * sum(2**n for n in self._sizes),
+            CALIBRATION.sampling.replicates * sum(self._sizes),
         )
         sampling, bias = float(np.linalg.norm(total.widths)), total.bias(total.widths)
         is_due = self._is_resolved and sampling + bias <= self._wanted(k) and not total.is_dominated

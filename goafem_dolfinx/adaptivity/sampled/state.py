@@ -55,7 +55,7 @@ class Design(NamedTuple):
         training: The scores of the points whose solutions make the basis, as columns.
         patches: About how many patches a lognormal field has in the model.
         efforts: The allocation of each goal.
-        sizes: For a multilevel run, the binary logarithm of each tier's samples in a randomisation.
+        sizes: For a multilevel run, each tier's samples in a randomisation.
     """
 
     depths: np.ndarray

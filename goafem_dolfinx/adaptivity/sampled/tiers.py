@@ -15,18 +15,18 @@ from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.reduced.plain import PlainSolver
 from goafem_dolfinx.reduced.solution import ReducedSolution
 from goafem_dolfinx.reduced.table import SampleTable
-from goafem_dolfinx.sampling.hierarchy import Hierarchy, Tier
+from goafem_dolfinx.sampling.hierarchy import SIZES, Hierarchy, Tier
 from goafem_dolfinx.sampling.multilevel import MultilevelGoal
 from goafem_dolfinx.sampling.probes import Probes
 from goafem_dolfinx.sampling.response import Response
 
-#: The binary logarithms of the first samples in each randomisation, on the lowest tier and above.
-FIRST_SIZES = 3, 1
+#: The first samples in each randomisation, on the lowest tier and above.
+FIRST_SIZES = 8, 2
 #: The changes between tiers grow before they fall, so the longest edge of the highest tier must be
 #: below this share of the correlation length. That of the lowest is at most four times as long.
 _RESOLVED = 0.35
 _MOST_CELLS = 5e6
-_GROWTH = 3  # A level doubles a tier's samples so often at most.
+_GROWTH = 6  # A level multiplies a tier's samples by this at most.
 _TABULATED, _LONGEST = (
     256,
     2**13,
@@ -62,23 +62,25 @@ def _longest(equation: Equation, meshes: LeafMeshes) -> np.ndarray:
 def grown(
     sizes: Sequence[int], prices: np.ndarray, aims: Sequence[tuple[MultilevelGoal, float]]
 ) -> list[int]:
-    """Double the samples where that gains most for its price, until the goals reach their aims."""
+    """Add samples where that gains most for its price, until the goals reach their aims."""
     rates = np.where(np.arange(len(sizes)), 0.5, CALIBRATION.sampling.sampling_rates[0])
-    steps = np.zeros(len(sizes), dtype=int)
-    steps[0] = 2 * any(total.is_dominated for total, _ in aims)
+    steps = SIZES.searchsorted(sizes)
+    steps[0] += 3 * any(total.is_dominated for total, _ in aims)
 
     def excess(steps: np.ndarray) -> float:
-        widths = [(np.fmin(t.widths, 1e100) * 2.0 ** -(rates * steps), t, aim) for t, aim in aims]
+        widths = [
+            (np.fmin(t.widths, 1e100) * (sizes / SIZES[steps]) ** rates, t, aim) for t, aim in aims
+        ]
         bars = [((np.linalg.norm(w) + t.bias(w)), aim) for w, t, aim in widths]
         return sum(max(0.0, np.log(bar / (aim or bar / 16))) for bar, aim in bars if bar)
 
-    while (left := excess(steps)) or not steps.any():
+    while (left := excess(steps)) or (SIZES[steps] == sizes).all():
         gains = np.array([left - excess(steps + one) for one in np.eye(len(sizes), dtype=int)])
-        best = int((gains / (prices * 2.0 ** (sizes + steps))).argmax())
-        if steps[best] >= _GROWTH:
+        best = int((gains / (prices * np.diff(SIZES)[steps])).argmax())
+        if SIZES[steps[best] + 1] > _GROWTH * sizes[best]:
             break
         steps[best] += 1
-    return (sizes + steps).tolist()
+    return SIZES[steps].tolist()
 
 
 def probes(total: MultilevelGoal, chosen: Sequence[int], equation: Equation) -> Probes:
