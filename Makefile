@@ -4,7 +4,8 @@
 ACROSS_RANKS := exactness terms lognormal_operator refinement linear_solver shared_blocks \
 	shared_work flux_bound flat_goals goals bad_goals several_goals initial_mesh mesh_files \
 	mesh_data inner_parts refitting problem output_folder field_output sampled_results \
-	own_marking dirichlet_bcs axisymmetric contacts sections
+	own_marking dirichlet_bcs axisymmetric contacts sections \
+	observation_files whole_fields
 MPI_TESTS ?= -m "not long and not acceptance" $(wildcard $(ACROSS_RANKS:%=tests/*/test_%.py))
 RANKS ?= 2
 MPI_SECONDS ?= 1200

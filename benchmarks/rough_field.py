@@ -3,8 +3,9 @@
     python -m benchmarks.rough_field
 
 The mean of the flow's logarithm is zero, by duality in the plane. The rival has our own solver and
-field, on the one mesh, degree and number of samples that would have been quickest. Both errors are
-root mean squares: ours over some seeds, and the rival's from its bias and its variance.
+field, on the one mesh, degree and number of samples that would have been quickest. Our tolerance is
+chosen with hindsight too. Both errors are root mean squares: ours over some seeds, and the rival's
+from its bias and its variance.
 """
 
 import time
@@ -20,7 +21,7 @@ from goafem_dolfinx.problem.binding import bind
 from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.sampling.hierarchy import Hierarchy
 
-ERROR, TOLERANCE, SEEDS = 0.005, 0.02, range(6)
+ERROR, TOLERANCE, SEEDS = 0.005, 0.045, range(10)
 #: By degree, the samples in each randomisation that measure the changes between the tiers.
 SIZES = {1: (256, 96, 32, 8, 4, 2), 2: (256, 64, 16, 4)}
 PROBLEM = goafem.Problem(
