@@ -7,7 +7,8 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx.goals.binding import Basic, BoundGoal, BoundPointValue, bind_goal, statistic_of
 from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.integrand import Integrand
-from goafem_dolfinx.goals.likelihood import BoundObservation, Likelihood, bind_observations
+from goafem_dolfinx.goals.likelihood import Likelihood
+from goafem_dolfinx.goals.observations import BoundObservation, bind_observations, likelihood_of
 from goafem_dolfinx.meshes.notices import silence
 from goafem_dolfinx.problem.binding import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity, every_goal, naming_goal
@@ -126,7 +127,7 @@ class SampledGoals(list[tuple[BoundGoal, list[int]]]):
         for goal in (target.goal or statistic_of(Mean(), None) for target in goals):
             self.append((goal, entered(goal)))
         if observations := goals[0].observations:
-            likelihood = Likelihood.of(observations, [entered(o.goal) for o in observations])
+            likelihood = likelihood_of(observations, [entered(o.goal) for o in observations])
             for _, own in self:
                 own.append(len(self.quantities))
             self.quantities.append(likelihood)

@@ -14,14 +14,13 @@ from scipy import linalg
 from scipy.spatial import KDTree, distance
 
 from goafem_dolfinx._support.jit import kernel, unsigned
-from goafem_dolfinx.meshes.simplices import row_numbers
 
 _EXACT = 700
 _NEIGHBOURS = {2: 30, 3: 64}  # By dimension.
 #: Points are rounded to this share of the correlation length, and those that then agree are one.
 _GRAIN = 1e-5
 _NUGGET = 1e-9  # It keeps the covariances of close points in a smooth field definite.
-_TESTED = 24  # The covariance is checked between so many points and all others.
+_SCALES, _TESTED = 5, 2000  # So many means are checked, each over at most so many points.
 
 
 class SequentialField:
@@ -44,8 +43,7 @@ class SequentialField:
     def add(self, points: np.ndarray) -> np.ndarray:
         """Take in some rows of points, and return their rows in a sample."""
         start, every = len(self._x), np.vstack([self._x, _rounded(points)])
-        numbers = row_numbers(np.unique(every, return_inverse=True)[1].reshape(every.shape))
-        first = np.unique(numbers, return_index=True)[1]
+        _, first, numbers = np.unique(every, return_index=True, return_inverse=True, axis=0)
         new = np.random.default_rng(start).permutation(first[first >= start])
         rows = np.arange(len(every))
         rows[new], self._x = start + np.arange(len(new)), np.vstack([self._x, every[new]])
@@ -68,21 +66,28 @@ class SequentialField:
         _substitute(self._neighbours[: len(rest)], self._weights, result, False)
         return result + self._mean[: len(result), None]
 
-    def error(self) -> float:
-        """The root mean square error of its covariances, where those are not small."""
-        known, later = len(self._known), len(self._spreads)
-        if not later:
-            return 0.0
-        tested = np.random.default_rng(0).integers(known, len(self._x), _TESTED)
-        loads = 1.0 * (np.arange(len(self._x))[:, None] == tested)
-        _substitute(self._neighbours, self._weights, loads, True)
-        normal = np.vstack(
-            [self._root.T @ loads[known:-later], self._spreads[:, None] * loads[-later:]]
+    def error(self, rows: np.ndarray) -> float:
+        """The largest relative error in the variance of the field's mean over some of its points.
+
+        The means are over all of some ``rows``, and over ever smaller neighbourhoods among them.
+        """
+        known, later, rng, worst = (
+            len(self._known),
+            len(self._spreads),
+            np.random.default_rng(0),
+            0.0,
         )
-        actual = self.sample(normal) - self.sample(0 * normal[:, :1])
-        prior = self._between(self._x, self._x[tested])
-        exact = self._given_the_known(self._x, self._x[tested])
-        return float(np.sqrt(np.average(np.square(actual - exact), weights=prior**2)))
+        for count in len(rows) // 4 ** np.arange(_SCALES if later else 0) + 1:
+            distances = np.linalg.norm(self._x[rows] - self._x[rng.choice(rows)], axis=1)
+            tested = rng.permutation(rows[distances.argsort()[:count]])[:_TESTED]
+            loads = np.bincount(tested, minlength=len(self._x))[:, None].astype(float)
+            _substitute(self._neighbours, self._weights, loads, True)
+            factors = np.append(
+                self._root.T @ loads[known:-later], self._spreads * loads[-later:, 0]
+            )
+            exact = self._given_the_known(self._x[tested], self._x[tested]).sum()
+            worst = max(worst, abs(factors @ factors - exact) / (exact + 1e-6 * len(tested) ** 2))
+        return worst
 
     def _between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return self._correlation(distance.cdist(first, second))

@@ -6,47 +6,12 @@ gives the mesh's error in L, however many observations there are.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx.goals.binding import BoundGoal, bind_goal
-from goafem_dolfinx.goals.discontinuities import Kind
-from goafem_dolfinx.goals.extreme import BoundExtreme
-from goafem_dolfinx.goals.stored_formula import StoredFormula, evaluate, formulas_of
-from goafem_dolfinx.problem.binding import BoundProblem
-from goafem_dolfinx.problem.settings import naming
+from goafem_dolfinx.goals.stored_formula import StoredFormula, evaluate
 
 _STEP = 1e-6  # Of a quantity, in the central differences that only weigh a dual's loads.
-
-
-class BoundObservation(NamedTuple):
-    """An observation, whose quantity is that of a goal."""
-
-    name: str
-    goal: BoundGoal
-    observed: float
-    noise: float
-
-
-def bind_observations(problem: BoundProblem) -> tuple[BoundObservation, ...]:
-    """A problem's observations. Collective."""
-    assert problem.statement is not None
-    result = []
-    for name, given in (problem.statement.observations or {}).items():
-        with naming(key := f"observations.{name}"):
-            goal = bind_goal(problem, given.quantity)
-        assert goal is not None
-        if any(isinstance(q, BoundExtreme) for q in goal.quantities):
-            raise InputError(
-                f"{key}: a maximum or a minimum cannot be an observation. Give the point at which "
-                "it was measured."
-            )
-        if any(step.kind is Kind.JUMP for step in goal.leaves[0].discontinuities):
-            raise InputError(f"{key}.transform: it must not jump, as a condition does.")
-        result.append(BoundObservation(name, goal, float(given.observed), float(given.noise)))
-    return tuple(result)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +35,6 @@ class Likelihood:
     parts: Sequence[int]
     operands: Sequence[Sequence[int]]
     formulas: Sequence[StoredFormula]
-
-    @classmethod
-    def of(cls, given: Sequence[BoundObservation], places: Sequence[Sequence[int]]) -> "Likelihood":
-        """That of some observations, whose basic quantities have some places."""
-        names, goals, observed, noise = zip(*given, strict=True)
-        parts = sorted({place for own in places for place in own})
-        operands = [np.searchsorted(parts, own).tolist() for own in places]
-        formulas = [formulas_of(goal.leaves)[0] for goal in goals]
-        return cls(names, np.array(observed), np.array(noise), parts, operands, formulas)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """L. Where an observed quantity has no value, the likelihood is as good as zero."""

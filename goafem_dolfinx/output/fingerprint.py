@@ -19,7 +19,7 @@ from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.goals.binding import BoundGoal, BoundPointValue, bind_goal
 from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.integrand import Integrand
-from goafem_dolfinx.goals.likelihood import BoundObservation
+from goafem_dolfinx.goals.observations import BoundObservation
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.notices import silence

@@ -64,6 +64,7 @@ class Hierarchy(ExitStack):
         self._whole = equation.problem.field.whole
         self.solvers, self.field = list[PlainSolver](), self._whole.simulation()
         self._cells: list[tuple[np.ndarray, np.ndarray, int]] = []
+        self._errors: dict[int, float] = {}
         self._blocks: dict[tuple[int, int], Tier] = {}
 
     def solver(self, tier: int) -> PlainSolver:
@@ -78,6 +79,12 @@ class Hierarchy(ExitStack):
             rows = self.field.add(mesh.curved(*at)[: mesh.dim].T @ self._whole.frame)
             self._cells.append((rows, self._whole.std(*at), self.field.size))
         return self.solvers[tier]
+
+    def variance_error(self, tier: int) -> float:
+        """By what share the field's samples on a tier may miss the variance of its means."""
+        if tier not in self._errors:
+            self._errors[tier] = self.field.error(self._cells[tier][0])
+        return self._errors[tier]
 
     def samples(self, tier: int, size: int, phase: Callable[[str], None]) -> Tier:
         """A tier's samples, with one of the ``SIZES`` in each randomisation. Collective."""

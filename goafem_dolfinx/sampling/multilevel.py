@@ -63,6 +63,15 @@ class MultilevelGoal:
             last = max(last, self._ratio * abs(self.terms[-2]))
         return float(last * self._rest)
 
+    def stretched(self, share: float) -> float:
+        """What the goal changes by, if the variance of its quantities is off by some share."""
+        base = self.base
+        deviations = base.values - np.median(base.values, axis=1, keepdims=True)
+        changes = (
+            base.moved(base.values + s * share / 2 * deviations) - base.value for s in (1, -1)
+        )
+        return float(max(map(abs, changes)))
+
     @property
     def is_dominated(self) -> bool:
         """Whether the goal's spread rests on one sample, so that others like it may be unseen."""

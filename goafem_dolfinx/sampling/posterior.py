@@ -65,8 +65,9 @@ class PosteriorSamples:
         self.evidence_width = float(student(len(means)) * spread)
 
     def drawn(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """The scores of so many samples of equal weight."""
-        return self.scores[:, resampled(self.weights, count, rng)]
+        """The scores of so many samples of equal weight, moved a hair so that none repeats."""
+        scores = self.scores[:, resampled(self.weights, count, rng)]
+        return scores + 1e-12 * rng.standard_normal(scores.shape)
 
     @cached_property
     def misfit(self) -> float:

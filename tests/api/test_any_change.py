@@ -304,9 +304,10 @@ def check(name, folder, monkeypatch, count, stored="signature"):
 def test_the_problems_have_every_key():
     """But for the file of a mesh's facets, whose parts are compared, and for a unit.
 
-    A contact needs tagged facets, so the tests of contacts change one.
+    The tests of contacts and of whole fields change the keys of those, which are slow to solve.
     """
     found = {"mesh.facets", "goal.unit", "boundary.contact"}
+    found |= {"coefficient.angle", "coefficient.measurements"}
     for tables in map(tomllib.loads, PROBLEMS.values()):
         goals = (("goal", table) for table in tables.get("goals", {}).values())
         found |= {f"{name}.{key}" for name, table in (*tables.items(), *goals) for key in table}

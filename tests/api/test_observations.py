@@ -186,6 +186,13 @@ def test_it_is_stored_resumed_sampled_and_reported(shared_path):
             refused()
 
 
+def test_draws_never_repeat_a_point_that_the_basis_has_solved():
+    problem = replace(linear(2, np.array([0.5]))[0], goal=middle(2))
+    posterior = goafem.solve(problem, max_levels=1)._solution.source.level.posterior
+    scores = posterior.drawn(50_000, np.random.default_rng(0))
+    assert np.unique(scores, axis=1).shape == scores.shape
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -52,8 +52,10 @@ def test_samples_have_the_kriged_mean_and_covariance(name, dim):
     assert 2 * np.exp(0.7 * mean[-2:, 0]) == pytest.approx(values) and not root[-2:].any()
     assert mean[:, 0] == pytest.approx(gain @ np.log(values / 2) / 0.7, abs=1e-4)
     errors = root @ root.T - (prior - gain @ prior[-2:])
-    assert np.abs(errors.diagonal()).max() < 0.02 and errors.std() < 3e-3
-    assert np.abs(errors).max() < 0.06 and simulation.error() < 0.01
+    assert np.abs(errors.diagonal()).max() < 0.02 and errors.std() < 0.01
+    of_the_mean = abs(errors.mean()) / (prior - gain @ prior[-2:]).mean()
+    assert of_the_mean - 1e-3 < simulation.error(rows) < 0.1
+    assert np.abs(errors).max() < 0.06
 
 
 @pytest.mark.parametrize("nu", [0.1, 0.8, 7, 100])

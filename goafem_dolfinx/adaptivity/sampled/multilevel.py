@@ -27,8 +27,6 @@ from goafem_dolfinx.sampling.multilevel import MultilevelGoal
 
 _MOST_SOLVES = 2**21
 _AIM = 0.9  # Of the tolerance. A level that falls short loses little, since all samples are kept.
-#: Samples whose covariance is off by more than this share of the variance are not vouched for.
-_COVARIANCE_ERROR = 0.02
 #: The shares of the tolerance that the median's error may have on the highest tier, and the bias
 #: that no samples can lower. Past those, the lowest mesh is graded, or a tier is added.
 _MEDIAN_SHARE, _BIAS_SHARE = 0.3, 0.5
@@ -81,13 +79,13 @@ class Multilevel(Method):
         prices = np.array([costs.plain_solve(n, dim) for n in dofs])
         prices[1:] += prices[:-1].copy()
         is_biased = any(
-            self._sums[k].bias(-self._sums[k].widths / 2) > _BIAS_SHARE * self._wanted(k)
+            self._sums[k].bias(-self._sums[k].widths / 2) > _BIAS_SHARE * self._aim(k) / _AIM
             for k in visits
         )
         if is_biased or not self._is_resolved:
             sizes, dofs = [*sizes, tiers.FIRST_SIZES[1]], [dofs[-1] * 2**dim]
         else:
-            aims = [(self._sums[k], _AIM * self._wanted(k)) for k in visits]
+            aims = [(self._sums[k], self._aim(k)) for k in visits]
             sizes = tiers.grown(sizes, prices, aims)
         design = state.design._replace(sizes=context.comm.bcast(sizes))
         return Plan(dofs[-1], 0, lambda done: replace(done, design=design))
@@ -100,7 +98,9 @@ class Multilevel(Method):
             CALIBRATION.sampling.replicates * sum(self._sizes),
         )
         sampling, bias = float(np.linalg.norm(total.widths)), total.bias(total.widths)
-        is_due = self._is_resolved and sampling + bias <= self._wanted(k) and not total.is_dominated
+        model = self._model_error(k)
+        is_due = sampling + bias + model <= self._wanted(k)
+        is_due = is_due and self._is_resolved and not total.is_dominated
         if is_due and (k, top) not in self._medians:
             context.phase("checking the mesh's error by fluxes")
             probes, bubbles = (
@@ -112,11 +112,18 @@ class Multilevel(Method):
         mesh = max(bias, self._medians.get((k, top), 0.0))
         sizes = self._hierarchy.solver(top).dofs, 1, len(self._equation.laws)
         level = Level(
-            len(state.history), *sizes, total.value, 0.0, 0.0, mesh + sampling, context.seconds, 0
+            len(state.history),
+            *sizes,
+            total.value,
+            0.0,
+            0.0,
+            mesh + model + sampling,
+            context.seconds,
+            0,
         )
         history = (*track.history, level)
         stop = self._stop(k, history, is_due, solves)
-        parts = Parts("sampling", mesh, 0.0, sampling, solves)
+        parts = Parts("sampling", mesh, model, sampling, solves)
         history, parts, stop = context.comm.bcast((history, parts, stop))
         return Visit(replace(track, history=history, parts=parts), not is_due).stopped(stop)
 
@@ -125,11 +132,13 @@ class Multilevel(Method):
     ) -> stopping.Stop | None:
         level, settings = history[-1], self.context.targets[k].settings
         if is_due and level.estimate <= self._wanted(k):
-            stop = stopping.met(level, self._wanted(k))
-            if (error := self._hierarchy.field.error()) > _COVARIANCE_ERROR:
-                why = f"the samples' covariance is off by {error:.1%} of the variance."
-                return stopping.unvouched(stop, why)
-            return stop
+            return stopping.met(level, self._wanted(k))
+        if self._model_error(k) > max(0.8 * self._wanted(k), level.estimate / 2):
+            return stopping.Stop(
+                False,
+                "The field's samples have a slightly wrong covariance, whose effect is near the "
+                "tolerance or above it. Loosen the tolerance.",
+            )
         is_hidden = len(history) >= 4 and all(abs(h.goal) <= h.estimate for h in history[-4:])
         if settings.tol is None and is_hidden and solves >= 2**14:
             return stopping.seems_zero(level)
@@ -159,6 +168,14 @@ class Multilevel(Method):
     @property
     def _is_resolved(self) -> bool:
         return tiers.resolves(self._equation, self._hierarchy.solver(0), len(self._sizes) - 1)
+
+    def _model_error(self, k: int) -> float:
+        """What the error in the covariance of the field's samples may change in a goal."""
+        return self._sums[k].stretched(self._hierarchy.variance_error(len(self._sizes) - 1))
+
+    def _aim(self, k: int) -> float:
+        """What the intervals and the bias are to reach."""
+        return _AIM * max(self._wanted(k) - self._model_error(k), 0.2 * self._wanted(k))
 
     def _wanted(self, k: int) -> float:
         return stopping.tolerance(self.context.targets[k].settings, self._sums[k].value)
