@@ -85,6 +85,8 @@ def request(measurement: Measurement, wanted: float, prices: Prices) -> Request:
     allocation, bars = measurement.allocation, _bars(measurement, tuned.aim * wanted)
     rate = tuned.sampling_rates[measurement.cloud.is_lattice]
     most_samples, most_mesh, most_model = tuned.largest_steps
+    if measurement.cloud.whole.goal.is_posterior:  # One large weight may be most of its interval.
+        most_samples = min(most_samples, 4)
     if (
         allocation.is_stuck
     ):  # Only more probes lower the mesh's part, and the rest must fit beside it.
