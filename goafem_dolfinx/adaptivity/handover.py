@@ -15,7 +15,7 @@ from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.discontinuities import Kind
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.outcome import is_exact
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
 
 _FIRST = 3  # The plain steps before the first forecast, which needs them to show a rate.

@@ -13,7 +13,8 @@ from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.indicators import Choices
 from goafem_dolfinx.galerkin.space import Enrichment, Space
 from goafem_dolfinx.meshes.notices import notify
-from goafem_dolfinx.problem.binding import BoundProblem, rebind
+from goafem_dolfinx.problem.binding import rebind
+from goafem_dolfinx.problem.bound import BoundProblem
 
 #: The user is told if no fit has fewer than so many cells, and so many times the least it may.
 _MANY, _OUT_OF_REACH = 40_000, 6.0

@@ -17,7 +17,7 @@ from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.packing import Packed, forest_for, pack, unpack
 from goafem_dolfinx.meshes.partition import Partition, busiest, shares
 from goafem_dolfinx.meshes.skeleton import Skeleton
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.solvers.primal_dual import Accuracy
 

@@ -10,7 +10,7 @@ from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.likelihood import Likelihood
 from goafem_dolfinx.goals.observations import BoundObservation, bind_observations, likelihood_of
 from goafem_dolfinx.meshes.notices import silence
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity, every_goal, naming_goal
 from goafem_dolfinx.problem.statistics import Mean
 

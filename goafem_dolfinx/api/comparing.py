@@ -12,7 +12,8 @@ from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.notices import silence
 from goafem_dolfinx.output import fingerprint, signature
 from goafem_dolfinx.output.stored_mesh import domain_of
-from goafem_dolfinx.problem.binding import BoundProblem, bind
+from goafem_dolfinx.problem.binding import bind
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.file.reading import build
 from goafem_dolfinx.problem.statement import Problem, ProblemFile
 from goafem_dolfinx.results.record import Description, Identity, Record

@@ -23,7 +23,8 @@ from goafem_dolfinx.meshes.crack import healed
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.roundness import bulges
 from goafem_dolfinx.meshes.warp import Warp, edge_ends
-from goafem_dolfinx.problem.binding import BoundProblem, bound_to
+from goafem_dolfinx.problem.binding import bound_to
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.reduced.basis import Trainer
 from goafem_dolfinx.reduced.equation import Equation, sampled_parameters
 from goafem_dolfinx.reduced.model import ReducedModel

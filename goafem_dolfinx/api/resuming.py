@@ -18,7 +18,7 @@ from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.output.checkpoint import Checkpoint
 from goafem_dolfinx.output.signature import key_of
 from goafem_dolfinx.output.tables import stored_settings
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.settings import STORED_FUNCTION, Adaptivity
 from goafem_dolfinx.results.inputs import GermLaws
 from goafem_dolfinx.results.record import GoalRecord, Identity, Record

@@ -23,7 +23,8 @@ from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.output import fingerprint
 from goafem_dolfinx.output.checkpoint import Checkpoint
 from goafem_dolfinx.output.folder import write_result
-from goafem_dolfinx.problem.binding import BoundProblem, bind, bind_on
+from goafem_dolfinx.problem.binding import bind, bind_on
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.published import require_published
 from goafem_dolfinx.problem.settings import STORED_FUNCTION, Adaptivity
 from goafem_dolfinx.problem.statement import Problem

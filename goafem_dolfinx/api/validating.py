@@ -21,7 +21,8 @@ from goafem_dolfinx.api.loading import load
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.output.layout import REPORT
 from goafem_dolfinx.output.manifest import Manifest
-from goafem_dolfinx.problem.binding import BoundProblem, bind, bind_on
+from goafem_dolfinx.problem.binding import bind, bind_on
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.settings import STORED_FUNCTION, Marking
 from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.results.result import Result

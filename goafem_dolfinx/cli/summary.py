@@ -9,7 +9,7 @@ from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.meshes.crack import healed
 from goafem_dolfinx.meshes.roundness import bulges
 from goafem_dolfinx.meshes.simplices import facet_normals, place
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.results.record import correlations
 
 

@@ -29,7 +29,7 @@ from goafem_dolfinx.galerkin.lower import LowerField
 from goafem_dolfinx.galerkin.operator import Term
 from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.galerkin.weights import VOLUME
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.quadrature.rules import gauss, physical
 
 _LEAST = 1e-4  # A smaller a / ā is taken as this, since a may touch zero at the ranges' ends.

@@ -14,7 +14,7 @@ from goafem_dolfinx.galerkin.metric import Metric
 from goafem_dolfinx.galerkin.strain import Strain
 from goafem_dolfinx.galerkin.weights import VOLUME, faces_of
 from goafem_dolfinx.meshes.forest import Forest
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.quadrature.adaptive import Resolution
 
 

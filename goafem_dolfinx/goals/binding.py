@@ -17,16 +17,13 @@ from goafem_dolfinx.expressions.nesting import deep_stack
 from goafem_dolfinx.goals.continuity import require_continuous
 from goafem_dolfinx.goals.discontinuities import Discontinuity, discontinuities
 from goafem_dolfinx.goals.extreme import BoundExtreme, bind_extreme
-from goafem_dolfinx.goals.integrand import (
-    Integrand,
-    bind_integral,
-    bind_point_value,
-)
+from goafem_dolfinx.goals.integrand import Integrand
+from goafem_dolfinx.goals.integrand_binding import bind_integral, bind_point_value
 from goafem_dolfinx.goals.pointwise import Pointwise, lowered, symbol
 from goafem_dolfinx.goals.poles import Pole, poles
 from goafem_dolfinx.goals.singular import require_integrable, require_point_value
 from goafem_dolfinx.meshes.location import Location, locate
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.quantities import (
     Extreme,
     Integral,

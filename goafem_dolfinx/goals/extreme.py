@@ -8,9 +8,9 @@ from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, folded
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.fields.data import CoefficientFunction
-from goafem_dolfinx.goals.integrand import bind_window
+from goafem_dolfinx.goals.integrand_binding import bind_window
 from goafem_dolfinx.goals.singular import require_bounded
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.quantities import Extreme
 
 

@@ -11,7 +11,7 @@ from goafem_dolfinx.goals.discontinuities import Kind
 from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.likelihood import Likelihood
 from goafem_dolfinx.goals.stored_formula import formulas_of
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.settings import naming
 
 

@@ -24,7 +24,7 @@ from goafem_dolfinx.galerkin.variables import monomial
 from goafem_dolfinx.galerkin.weights import Weight, cells_on, faces_of
 from goafem_dolfinx.goals.binding import BoundOutflow
 from goafem_dolfinx.goals.expanded import Expanded, Expander, Expanding
-from goafem_dolfinx.goals.integrand import outward_normal
+from goafem_dolfinx.goals.integrand_binding import outward_normal
 from goafem_dolfinx.meshes import polynomials
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes

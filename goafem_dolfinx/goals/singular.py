@@ -9,7 +9,7 @@ from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.meshes.initial import SLACK, InitialMesh
 from goafem_dolfinx.meshes.location import Location
 from goafem_dolfinx.meshes.simplices import place
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.points import BoundPoint
 from goafem_dolfinx.quadrature.rules import barycentric_grid, physical
 

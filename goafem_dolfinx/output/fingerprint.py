@@ -23,7 +23,7 @@ from goafem_dolfinx.goals.observations import BoundObservation
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.meshes.initial import InitialMesh
 from goafem_dolfinx.meshes.notices import silence
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.statistics import Quantile
 from goafem_dolfinx.quadrature.rules import physical
 

@@ -26,7 +26,7 @@ from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.pointwise import Pointwise
 from goafem_dolfinx.meshes.initial import InitialMesh
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.statistics import Mean, Quantile
 
 _COMMUTATIVE = ("add", "multiply", "Sum", "Product")

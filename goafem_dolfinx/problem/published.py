@@ -1,7 +1,7 @@
 """Whether the published estimator covers a problem."""
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.goal_tree import nodes
 from goafem_dolfinx.problem.quantities import PointValue
 

@@ -9,20 +9,18 @@ import dataclasses
 import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from numbers import Real
 from typing import Any, TypeGuard
 
 import ufl
 
 from goafem_dolfinx._support.errors import InputError
-from goafem_dolfinx._support.names import brief, folded, look_up, plain
-from goafem_dolfinx.chaos.correlation import pairs
+from goafem_dolfinx._support.names import brief, folded, look_up
 from goafem_dolfinx.expressions.text import Expression, parse
 from goafem_dolfinx.fields import text
 from goafem_dolfinx.fields.affine import AffineField
 from goafem_dolfinx.fields.arguments import record
 from goafem_dolfinx.fields.multipliers import Named
-from goafem_dolfinx.fields.named import Keyed, declared
+from goafem_dolfinx.fields.named import Keyed
 from goafem_dolfinx.fields.probing import ParametricFunction, with_fixed
 from goafem_dolfinx.fields.random_field import RandomField
 from goafem_dolfinx.fields.snapshots import Snapshots
@@ -47,39 +45,6 @@ from goafem_dolfinx.problem.settings import naming
 from goafem_dolfinx.problem.statement import Problem
 
 _FIXED_PLACE = "That would move the geometry, which must be certain. Give a number in its place."
-
-
-def read_parameters(given: Any, correlation: Any = None) -> Named:
-    """The named parameters, of which each may be a table with text for its numbers."""
-    require_few("parameters", given)
-    if not isinstance(given, Mapping):
-        return declared(given, correlation)
-    certain = {name: raw for name, raw in given.items() if isinstance(raw, Real | str)}
-    names = [str(name) for name in given if name not in certain]
-    for name, raw in certain.items():
-        text.require_certain(raw, f"parameters.{name}", names, "Write it where the name is used.")
-    fixed = declared(certain).fixed
-
-    def number(raw: Any, key: str) -> Any:
-        text.require_certain(raw, key, names)
-        return text.number(raw, key, fixed) if isinstance(raw, str) else raw
-
-    def read(raw: Any, key: str) -> Any:
-        if not isinstance(raw, Mapping):
-            return raw
-        words = {word for word in raw if plain(word) in ("distribution", "unit")}
-        words |= {word for word in raw if plain(word) == "values" and isinstance(raw[word], str)}
-        return {
-            w: v if w in words else text.numbers(v, f"{key}.{w}", number) for w, v in raw.items()
-        }
-
-    entries = pairs({} if correlation is None else correlation)
-    by_pair: dict[Any, Any] = {}
-    for first, second, raw in entries:
-        value = number(raw, f"correlation.{first}.{second}")
-        if by_pair.setdefault((first, second), value) != value:
-            raise InputError(f"correlation.{first}.{second}: this is given twice. Remove one.")
-    return declared({n: read(raw, f"parameters.{n}") for n, raw in given.items()}, by_pair)
 
 
 class Reader:

@@ -18,7 +18,8 @@ from goafem_dolfinx.galerkin.strain import Strain, StrainTables, dyads
 from goafem_dolfinx.galerkin.weights import Weight
 from goafem_dolfinx.goals.binding import Basic
 from goafem_dolfinx.goals.extreme import BoundExtreme
-from goafem_dolfinx.goals.integrand import Integrand, bind_integral
+from goafem_dolfinx.goals.integrand import Integrand
+from goafem_dolfinx.goals.integrand_binding import bind_integral
 from goafem_dolfinx.goals.likelihood import Likelihood
 from goafem_dolfinx.goals.pieces import Cutter, roughness_of
 from goafem_dolfinx.goals.sampling import Quadrature
@@ -26,7 +27,7 @@ from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.packing import serial_forest
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.quantities import Integral
 from goafem_dolfinx.quadrature.adaptive import Resolution, typical_size
 from goafem_dolfinx.quadrature.nodes import NodeQuadrature

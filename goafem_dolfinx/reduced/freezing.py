@@ -15,7 +15,7 @@ from goafem_dolfinx.fields.data import CoefficientFunction, bind_value, combined
 from goafem_dolfinx.fields.multipliers import Named
 from goafem_dolfinx.galerkin.lower import separated
 from goafem_dolfinx.goals.integrand import Integrand
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 
 type _Parts = Sequence[tuple[tuple[int, ...], CoefficientFunction]]
 

@@ -8,7 +8,7 @@ import numpy as np
 from goafem_dolfinx.fields import sampling
 from goafem_dolfinx.galerkin.lower import separated
 from goafem_dolfinx.goals.extreme import BoundExtreme
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 
 
 class Witnesses(NamedTuple):

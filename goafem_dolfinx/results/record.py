@@ -23,7 +23,7 @@ from goafem_dolfinx.goals.binding import (
 )
 from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.integrand import Integrand
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.problem.statistics import Mean, Quantile, StandardDeviation, Statistic

@@ -8,7 +8,7 @@ Parameters past those in use are averaged out of a.
 import numpy as np
 
 from goafem_dolfinx.fields.bound import BoundField
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.quadrature.rules import PointFunction
 from goafem_dolfinx.validation.triangulation import Patch
 

@@ -16,7 +16,7 @@ from goafem_dolfinx.fields.bound import BoundField
 from goafem_dolfinx.goals.binding import BoundGoal, Leaf
 from goafem_dolfinx.goals.outcome import Outcome, is_exact
 from goafem_dolfinx.goals.pointwise import Pointwise, symbol
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.validation import interfaces
 from goafem_dolfinx.validation.coefficient import reach
 from goafem_dolfinx.validation.experiment import ENERGY, ERRORS, REPEATED, Experiment

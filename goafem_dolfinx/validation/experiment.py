@@ -11,7 +11,7 @@ from goafem_dolfinx.meshes.closure import bisect_every_edge
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.meshes.packing import serial_forest
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.validation import forecast, interfaces, pointwise
 from goafem_dolfinx.validation.coefficient import CoefficientTerms
 from goafem_dolfinx.validation.draws import Draws, Spread, contributions, draw

@@ -18,7 +18,7 @@ from goafem_dolfinx._support.parallel import together, total
 from goafem_dolfinx.meshes.closure import close
 from goafem_dolfinx.meshes.dofmap import DofMap, VertexSets
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.quadrature.rules import polynomials
 from goafem_dolfinx.validation.coefficient import CoefficientTerms
 from goafem_dolfinx.validation.triangulation import Patch, Subcells, Triangulation, data_degree

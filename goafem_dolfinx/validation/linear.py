@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from goafem_dolfinx._support.parallel import together, total
-from goafem_dolfinx.goals.integrand import outward_normal
+from goafem_dolfinx.goals.integrand_binding import outward_normal
 from goafem_dolfinx.quadrature.rules import PointFunction
 from goafem_dolfinx.validation.coefficient import CoefficientTerms, conductance
 from goafem_dolfinx.validation.forms import Forms

@@ -7,7 +7,7 @@ import numpy as np
 
 from goafem_dolfinx.chaos.joint import Laws
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.reduced.freezing import frozen_at
 from goafem_dolfinx.validation.goals import Goals
 from goafem_dolfinx.validation.lagrange import Lagrange

@@ -13,7 +13,7 @@ from goafem_dolfinx.goals.binding import BoundGoal, BoundOutflow
 from goafem_dolfinx.goals.outcome import Outcome
 from goafem_dolfinx.meshes.closure import bisect_every_edge
 from goafem_dolfinx.meshes.transfer import interpolate
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.validation import interfaces
 from goafem_dolfinx.validation.blocks import BlockSystem, columns
 from goafem_dolfinx.validation.coefficient import CoefficientTerms, reach

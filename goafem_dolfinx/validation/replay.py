@@ -17,7 +17,7 @@ from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.functional import Functional
 from goafem_dolfinx.goals.outcome import is_exact
 from goafem_dolfinx.meshes.packing import pack
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.solvers.primal_dual import solve_goals
 from goafem_dolfinx.validation.goals import Goals

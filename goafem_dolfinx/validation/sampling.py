@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from goafem_dolfinx._support.errors import SolverError
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx.goals.binding import Basic, BoundOutflow
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.validation.coefficient import CoefficientTerms
 from goafem_dolfinx.validation.forms import Forms, table_bytes
 from goafem_dolfinx.validation.interfaces import Homogenised

@@ -18,7 +18,7 @@ from goafem_dolfinx.meshes.forest import Forest
 from goafem_dolfinx.meshes.packing import Packed, forest_for, pack, unpack
 from goafem_dolfinx.meshes.skeleton import Skeleton
 from goafem_dolfinx.meshes.transfer import combination
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.results.projected import Projected
 from goafem_dolfinx.results.reduced_quantity import ReducedQuantity
 from goafem_dolfinx.results.result import Result

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import goafem_dolfinx as goafem
-from goafem_dolfinx.problem.binding import BoundProblem, bind
+from goafem_dolfinx.problem.binding import bind
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.validation import sampling
 from tests.problem.test_inner_parts import valley
 from tests.validation.test_validation import domain, solver, total

@@ -21,7 +21,7 @@ from goafem_dolfinx.adaptivity.state import Parts
 from goafem_dolfinx.adaptivity.targets import SampledGoals, rebound
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.joint import germs_at
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.settings import naming_goal
 from goafem_dolfinx.reduced.basis import Trainer
 from goafem_dolfinx.reduced.equation import Equation

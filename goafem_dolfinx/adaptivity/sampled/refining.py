@@ -13,7 +13,7 @@ from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.galerkin.space import Enrichment, Space
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.reduced.plain import PlainSolver
 from goafem_dolfinx.sampling.bubbles import Bubbles

@@ -9,7 +9,7 @@ import numpy as np
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.adaptivity.state import State, Track
 from goafem_dolfinx.chaos.scores import Proposal
-from goafem_dolfinx.problem.binding import BoundProblem
+from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.reduced.equation import sampled_parameters
 from goafem_dolfinx.sampling.mesh_error import Check
 

@@ -19,7 +19,8 @@ from goafem_dolfinx.problem.file import (
     sections,
 )
 from goafem_dolfinx.problem.file.observation_section import observations
-from goafem_dolfinx.problem.reader import Reader, read_parameters
+from goafem_dolfinx.problem.parameter_text import read_parameters
+from goafem_dolfinx.problem.reader import Reader
 from goafem_dolfinx.problem.statement import Problem, ProblemFile
 
 
