@@ -1,5 +1,6 @@
 """Reading a result back from its folder."""
 
+import json
 from functools import cache, partial
 from pathlib import Path
 
@@ -20,11 +21,14 @@ from goafem_dolfinx.meshes.skeleton import Skeleton
 from goafem_dolfinx.output.checkpoint import Checkpoint, read_checkpoint
 from goafem_dolfinx.output.folder import CHECKPOINT, QUANTITY, write_result
 from goafem_dolfinx.output.integrity import require_whole
+from goafem_dolfinx.output.layout import RESULT
+from goafem_dolfinx.output.manifest import Manifest
 from goafem_dolfinx.output.stored_quantities import MISLED, stored_quantities
 from goafem_dolfinx.output.stored_reduced import stored_reduced
 from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 from goafem_dolfinx.results.projected import Projected
+from goafem_dolfinx.results.record import Flow
 from goafem_dolfinx.results.reduced import Reduced
 from goafem_dolfinx.results.result import Deferred, Result
 from goafem_dolfinx.results.solution import SolutionData, Source
@@ -40,11 +44,12 @@ def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     Raises:
         InputError: On all ranks, if the folder holds no result that can be read.
     """
-    folder, arrays = Path(folder), {}
+    folder, arrays, flows = Path(folder), {}, []
     with together(comm):
         if comm.rank == 0:
-            arrays = _quantities(folder)
+            arrays, flows = _quantities(folder), _budget(folder)
     checkpoint, arrays = read_checkpoint(folder / CHECKPOINT, comm), comm.bcast(arrays)
+    flows = comm.bcast(flows)
     record, mesh, identity = checkpoint.record, checkpoint.mesh, checkpoint.identity
     stored = checkpoint.quantities | stored_quantities(arrays, bare=True)
 
@@ -82,7 +87,7 @@ def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
             return run.quantity(k, state.space, state.guess[:, 0], goal, misled)
 
     quantities = [partial(quantity, k) for k in range(len(record.goals))]
-    deferred = Deferred(problem, quantities, lambda: identity, write_result)
+    deferred = Deferred(problem, quantities, lambda: identity, write_result, None, lambda: flows)
     return Result(solution, record, deferred)
 
 
@@ -95,6 +100,12 @@ def _quantities(folder: Path) -> dict[str, np.ndarray]:
     require_whole(folder / QUANTITY)
     with read_archive(folder / QUANTITY) as (_, archive):
         return dict(archive)
+
+
+def _budget(folder: Path) -> list[Flow]:
+    if not Manifest(folder).owns(RESULT):
+        return []
+    return json.loads((folder / RESULT).read_bytes()).get("budget", [])
 
 
 def _solution(checkpoint: Checkpoint, source: Source) -> SolutionData:

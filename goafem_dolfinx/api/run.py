@@ -13,6 +13,7 @@ from goafem_dolfinx.adaptivity.sampled.state import SampledState
 from goafem_dolfinx.adaptivity.state import State
 from goafem_dolfinx.adaptivity.targets import Target, rebound, targets
 from goafem_dolfinx.api import comparing, polygons, reading_off
+from goafem_dolfinx.api.budget import budget
 from goafem_dolfinx.api.resuming import Resumed, require_resumable
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.estimators.indicators import Trace
@@ -140,7 +141,11 @@ class Run:
         )
         is_restatable = design is None and comparing.is_restatable(self._problem, self._bound)
         misled = [has_misled(track.traces) for track in step.tracks] if is_restatable else None
-        deferred = Deferred(lambda: self._problem, quantities, self._identity, write_result, misled)
+        settings = self._settings
+        flows = cache(partial(budget, self._bound, solution, settings.degree, settings.seed))
+        deferred = Deferred(
+            lambda: self._problem, quantities, self._identity, write_result, misled, flows
+        )
         return Result(solution, record, deferred, space, step.indicators)
 
     def _solution(

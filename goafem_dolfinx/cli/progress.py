@@ -14,6 +14,7 @@ from goafem_dolfinx.results.goal import GoalResult, with_unit
 from goafem_dolfinx.results.inputs import stated
 from goafem_dolfinx.results.posterior import Posterior
 from goafem_dolfinx.results.result import Result
+from goafem_dolfinx.results.shown import warnings
 from goafem_dolfinx.sampling.cloud import CONFIDENCE
 
 if TYPE_CHECKING:  # Rich loads only for a terminal.
@@ -109,7 +110,7 @@ class Progress(Watcher, ExitStack):
             reasons.setdefault(goal.reason, []).extend([title] * (not goal.converged))
         short = [f"{', '.join(titles)}: {reason}" for reason, titles in reasons.items() if titles]
         self._print("\n".join(short) or result.reason, "green" if result.converged else "yellow")
-        for text in result._description.remarks:
+        for text in (*result._description.remarks, *(warnings(result) if fields else ())):
             self._print(text, "yellow")
         if (degree := result._settings.degree) > 1:
             self._print(f"The elements have degree {degree}.")

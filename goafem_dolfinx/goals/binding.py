@@ -151,6 +151,7 @@ class BoundGoal:
     leaves: list[Leaf]
     function: Pointwise
     is_posterior: bool = False  #: If so, its samples have the log-likelihood in a further row.
+    sources: tuple[Quantity, ...] = ()  #: What the user gave for each basic quantity.
 
     @cached_property
     def discontinuities(self) -> list[Discontinuity]:
@@ -207,6 +208,7 @@ def mean_of_sum(quantities: list[Basic], factors: Sequence[float]) -> BoundGoal:
 def _bind(given: Any, problem: BoundProblem) -> BoundGoal:
     basic: dict[Any, Basic] = {}
     sums: dict[Quantity, Any] = {}
+    sources: list[Quantity] = []
     statistics: list[tuple[Statistic, Any, list[Any]]] = []
 
     def variable(quantity: object) -> Any:
@@ -219,6 +221,7 @@ def _bind(given: Any, problem: BoundProblem) -> BoundGoal:
         if quantity not in sums:
             terms = {symbol(): term for term in _bind_quantity(quantity, problem)}
             basic.update(terms)
+            sources.extend([quantity] * len(terms))
             sums[quantity] = reduce(operator.add, terms)
         return sums[quantity]
 
@@ -244,7 +247,7 @@ def _bind(given: Any, problem: BoundProblem) -> BoundGoal:
         for statistic, _, variables in statistics
     ]
     function = _closed(expression, [name for _, name, _ in statistics], "goal")
-    return BoundGoal(list(basic.values()), leaves, function)
+    return BoundGoal(list(basic.values()), leaves, function, sources=tuple(sources))
 
 
 def _call(function: Any, operands: list[Any], key: str) -> Any:

@@ -10,11 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatterSciNotation, MaxNLocator, PercentFormatter
 
 from goafem_dolfinx.adaptivity.history import Level
+from goafem_dolfinx.goals.events import Event
 from goafem_dolfinx.output.maps import WIDTH
 from goafem_dolfinx.results.sensitivity import ranking
 from goafem_dolfinx.results.sobol import SobolIndices
 
 BLUE, _PALE, _ORANGE, _GREEN, GREY = "#1f4e79", "#8fb8de", "#d55e00", "#009e73", "#777777"
+_RED = "#c1002f"
 _MOST_BARS, _MOST_LINES = 12, 18
 
 
@@ -119,15 +121,18 @@ def _set_abscissa(axes: Axes, by_level: bool) -> None:
         axes.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1, 0)))
 
 
-def histogram(samples: np.ndarray, name: str) -> Figure:
-    """The distribution of a quantity, with its median and its central 90%."""
+def histogram(
+    samples: np.ndarray, name: str, event: Event | None = None, quantiles: Sequence[float] = ()
+) -> Figure:
+    """The distribution of a quantity, with an event or some quantiles, or its central 90%."""
     figure = Figure(figsize=(WIDTH, 3.0), layout="constrained")
     axes, samples = figure.subplots(), samples[np.isfinite(samples)]
     if not len(samples) or not np.ptp(samples) > 1e-13 * np.abs(samples).max():
         _blank(axes, "The quantity does not vary.")
         return figure
     low, median, high = np.quantile(samples, [0.05, 0.5, 0.95])
-    axes.axvspan(low, high, color="#edf2f7", label="5% to 95%")
+    if not (event or quantiles):
+        axes.axvspan(low, high, color="#edf2f7", label="5% to 95%")
     weights = np.full(len(samples), 1 / len(samples))
     # A long tail, as of a lognormal, would squeeze all the rest into a few bins.
     inner = np.quantile(samples, [0.002, 0.998])
@@ -138,6 +143,10 @@ def histogram(samples: np.ndarray, name: str) -> Figure:
     )
     axes.axvline(median, color=BLUE, label="Median")
     axes.axvline(samples.mean(), color=_ORANGE, linestyle="--", label="Mean")
+    for p in quantiles:
+        axes.axvline(np.quantile(samples, p), color=_RED, lw=2, label=f"{100 * p:.10g}% quantile")
+    if event:
+        _shade(axes, event)
     axes.set_xlabel(name, parse_math=False)
     axes.set_ylabel("Probability")
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
@@ -146,6 +155,19 @@ def histogram(samples: np.ndarray, name: str) -> Figure:
     axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-3, 5))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure
+
+
+def _shade(axes: Axes, event: Event) -> None:
+    """Mark a threshold and its side. One that is far off would squeeze the histogram."""
+    low, high = axes.get_xlim()
+    width, at = high - low, event.threshold
+    if is_near := low - 3 * width < at < high + 3 * width:
+        low, high = min(low, at - width / 10), max(high, at + width / 10)
+        axes.axvline(at, color=_RED, lw=2)
+    label = event.relation.capitalize() + ", out of view" * (not is_near)
+    end = high if event.is_above else low
+    axes.axvspan(np.clip(at, low, high), end, color=_RED, alpha=0.13, lw=0, label=label)
+    axes.set_xlim(low, high)
 
 
 def sobol(indices: SobolIndices, name: Callable[[int], str]) -> Figure:

@@ -23,6 +23,7 @@ from goafem_dolfinx.output.report import write_report
 from goafem_dolfinx.output.stored_quantities import final_arrays
 from goafem_dolfinx.output.stored_reduced import reduced_arrays
 from goafem_dolfinx.output.xdmf import write_fields
+from goafem_dolfinx.results.record import Flow
 from goafem_dolfinx.results.result import Result
 
 _WITH_FIELDS = *layout.FIELDS, layout.MODES
@@ -105,7 +106,8 @@ class Folder:
             self._on_first(lambda: self._store(arrays))
         if fields:
             self._on_first(lambda: self._make_way(Manifest(self.path), _WITH_FIELDS))
-            self._tables(result, list(write_fields(result._solution, self.path)))
+            files = list[str | None](write_fields(result._solution, self.path))
+            self._tables(result, files, result._deferred.budget())
             write_report(result, self.path)
         self._on_first(lambda: Manifest(self.path).tidy())
 
@@ -184,11 +186,11 @@ class Folder:
         write_archive(partial(self.path / QUANTITY), {"format": FORMAT}, arrays)
         Manifest(self.path).publish(QUANTITY)
 
-    def _tables(self, result: Result, files: list[str | None]) -> None:
+    def _tables(self, result: Result, files: list[str | None], budget: Sequence[Flow] = ()) -> None:
         def write() -> None:
             manifest = Manifest(self.path)
             manifest.write(layout.HISTORY, tables.history_csv(result.history).encode())
-            manifest.write(layout.RESULT, tables.result_json(result, files).encode())
+            manifest.write(layout.RESULT, tables.result_json(result, files, budget).encode())
 
         self._on_first(write)
 

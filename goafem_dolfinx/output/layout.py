@@ -22,6 +22,7 @@ TABLES = RESULT, CHECKPOINT, HISTORY, QUANTITY
 FIELDS = REPORT, COLLECTION, *STATISTICS
 
 _PICTURES = ["convergence", "meshes", "statistics", "sobol_fields", "histogram", "sobol"]
+_PICTURES += ["model", "observations", "posterior"]
 _PICTURES += [f"{kind}_{k}" for kind in ("histogram", "sobol") for k in range(2, 9)]
 
 

@@ -37,6 +37,24 @@ def figure(png: bytes | None, title: str, caption: str) -> str:
     return f"<figure>{image}{tag('figcaption', caption)}</figure>"
 
 
+def folded(title: str, content: str) -> str:
+    """Some markup that opens on a click."""
+    return f"<details>{tag('summary', title)}{content}</details>"
+
+
+def known(value: float, error: float) -> str:
+    """A value, up to the first digit of its error."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return number(value)
+    last = math.floor(math.log10(error))
+    if not (value := round(value, -last)):
+        return "0"
+    leading = math.floor(math.log10(abs(value)))
+    if last >= 0 and leading <= 5:
+        return f"{value:.0f}"
+    return number(value, min(1 + leading - last, 12)).replace(".e", "e")
+
+
 def number(value: float, digits: int = 5) -> str:
     """So many significant digits, or a word for what is not a number."""
     if not math.isfinite(value):

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import matplotlib.style
 import numpy as np
@@ -17,21 +17,20 @@ from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx._support.runtime import uncollected
 from goafem_dolfinx.adaptivity.stopping import tolerance
 from goafem_dolfinx.meshes.dofmap import DofMap
-from goafem_dolfinx.output import charts, maps, posterior_charts
+from goafem_dolfinx.output import charts, maps, model_map, posterior_charts
 from goafem_dolfinx.output.grid import Gatherer, Grid
 from goafem_dolfinx.output.markup import RAISED
+from goafem_dolfinx.output.report_quantity import are_resolved
 from goafem_dolfinx.output.section import Plane, Section, planes
 from goafem_dolfinx.results.inputs import Inputs
-from goafem_dolfinx.results.quantity import QuantityModel
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.results.sensitivity import Statistics, ranking, sizes
+from goafem_dolfinx.results.shown import Shown
 from goafem_dolfinx.results.sobol import SobolIndices
-from goafem_dolfinx.results.solution import SolutionData
 
 _MESHES, _SOBOL_MAPS = 6, 4
 #: By dimension, the linear pieces that make a curved field look smooth; and the most along an edge.
 _PIECES, _FINEST = {2: 50_000, 3: 300_000}, 12
-_LONGEST_NAME = 24
 _PNG = {"compress_level": 3}
 _LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 _STYLE = {
@@ -48,14 +47,6 @@ _STYLE = {
 }
 
 
-class Shown(NamedTuple):
-    """A quantity in the report, under a title."""
-
-    title: str
-    quantity: QuantityModel
-    indices: SobolIndices
-
-
 @dataclass(frozen=True, eq=False)
 class Scene:
     """What the pictures show of the solution. Only the first rank has it."""
@@ -69,35 +60,32 @@ class Scene:
     meshes: list[tuple[str, Section]]
 
 
-def scene(solution: SolutionData, dofs: Sequence[int], has_one_mesh: bool) -> Scene:
+def scene(result: Result, has_one_mesh: bool) -> Scene:
     """Gather the statistics, and the meshes of the mean and of the largest modes. Collective."""
-    comm, inputs, middles = solution.comm, solution.inputs, planes(solution.initial)
-    indices, meshes, gatherer = list(solution.indices), [], Gatherer(solution.dofmap)
+    solution, dofs = result._solution, result._record.dofs
+    comm, inputs, indices = solution.comm, solution.inputs, list(solution.indices)
+    dofmap = _plotted(solution.common)
+    gatherer, statistics = Gatherer(dofmap), Statistics.of(solution, dofmap)
+    common, mean = gatherer.grid(), gatherer.values(statistics.mean)
+    std, leading = gatherer.values(np.sqrt(statistics.variance)), statistics.leading()[:_SOBOL_MAPS]
+    shown = leading.tolist() if len(leading) > 1 else []
+    sobol = {m: gatherer.values(statistics.sobol(m, total=True)) for m in shown}
+    points = np.array([s["x"] for s in result._description.sites if s["kind"] == "goal"])
+    cuts, meshes, gatherer = list[Plane | None](), [], Gatherer(solution.dofmap)
     for k in [0, *(1 + ranking(sizes(solution)[1:]))][: 1 if has_one_mesh else _MESHES]:
         grid = gatherer.grid(k)
         with together(comm):
             if comm.rank == 0:
+                cuts = cuts or planes(common, mean, points)
                 label = "" if has_one_mesh else f"{_label(indices[k], inputs)}: "
-                title = f"{label}{dofs[k]:,} unknowns"
-                meshes.append((title, Section.of(grid.linear(), middles[0])))
-    dofmap = _plotted(solution.common)
-    gatherer, statistics = Gatherer(dofmap), Statistics.of(solution, dofmap)
-    leading = statistics.leading()[:_SOBOL_MAPS].tolist()
-    return Scene(
-        middles,
-        gatherer.grid(),
-        gatherer.values(statistics.mean),
-        gatherer.values(np.sqrt(statistics.variance)),
-        statistics.noise,
-        {m: gatherer.values(statistics.sobol(m, total=True)) for m in leading if len(leading) > 1},
-        meshes,
-    )
+                meshes.append((f"{label}{dofs[k]:,} unknowns", Section.of(grid.linear(), cuts[0])))
+    return Scene(cuts, common, mean, std, statistics.noise, sobol, meshes)
 
 
 def draw(
     result: Result,
     scene: Scene,
-    quantities: Sequence[Shown],
+    quantities: Sequence[tuple[Shown, SobolIndices]],
     validations: Sequence[Mapping[str, Any]],
 ) -> dict[str, bytes]:
     """PNG images by name. The user's Matplotlib settings are neither used nor changed."""
@@ -130,7 +118,7 @@ def _plotted(dofmap: DofMap) -> DofMap:
 def _figures(
     result: Result,
     scene: Scene,
-    quantities: Sequence[Shown],
+    quantities: Sequence[tuple[Shown, SobolIndices]],
     validations: Sequence[Mapping[str, Any]],
 ) -> Iterator[tuple[str, Figure]]:
     inputs = result._solution.inputs
@@ -143,15 +131,18 @@ def _figures(
         yield "posterior", posterior_charts.marginals(result.posterior, inputs)
 
     sections = [Section.of(scene.common, plane) for plane in scene.planes]
+    sites, initial = result._description.sites, result._solution.initial
+    yield "model", model_map.model(initial, sections, result._description.conditions, sites)
     kinds = [("Mean", scene.mean, "viridis"), ("Std. deviation", scene.std, "magma_r")]
     if inputs.count == 0:
         kinds = [("u", scene.mean, "viridis")]
     panels = [
-        maps.Map(title, section, section.values(values), maps.bands(values, scene.noise), colours)
+        maps.Map(title, section, section.values(values), bands, colours)
         for title, values, colours in kinds
+        for bands in [maps.graded_bands(values, sections[0], scene.noise)]
         for section in sections
     ]
-    yield "statistics", maps.fields(panels, min(len(panels), max(2, len(sections))))
+    yield "statistics", maps.fields(panels, min(len(panels), max(2, len(sections[:3]))), sites)
     if scene.sobol and (scene.std > scene.noise).any():
         section, bands = sections[0], np.linspace(0, 1, 11)
         panels = [
@@ -160,10 +151,11 @@ def _figures(
         ]
         yield "sobol_fields", maps.fields(panels, 2)
 
-    for k, (title, quantity, indices) in enumerate(quantities):
-        if not quantity.is_constant:
-            yield f"histogram{suffix(k)}", charts.histogram(quantity.samples, _short(title, 80))
-        if np.isfinite(indices.total).any():
+    for k, (shown, indices) in enumerate(quantities):
+        if not shown.quantity.is_constant:
+            marks = maps.short(shown.label, 100), shown.event, shown.quantiles
+            yield f"histogram{suffix(k)}", charts.histogram(shown.quantity.samples, *marks)
+        if are_resolved(indices):
             yield f"sobol{suffix(k)}", charts.sobol(indices, name)
 
 
@@ -180,7 +172,7 @@ def _convergence(result: Result, dim: int, validations: Sequence[Mapping[str, An
     ):
         errors = (checks.get("reference") or checks.get("monte_carlo") or {}).get("errors", ())
         measured = list(zip(result.history, errors, strict=False))
-        courses.append(charts.Course(_short(name), goal.history, allowed, measured))
+        courses.append(charts.Course(maps.short(name), goal.history, allowed, measured))
     return charts.courses(courses, by_level)
 
 
@@ -197,14 +189,12 @@ def _extended(grid: Grid, sobol: np.ndarray) -> np.ndarray:
     return result
 
 
-def _short(text: str, most: int = _LONGEST_NAME) -> str:
-    return text if len(text) <= most else f"{text[: most - 1]}…"
-
-
 def _name(m: int, inputs: Inputs) -> str:
-    return _short(inputs.name(m)) if m < len(inputs.named) else inputs.name(m).translate(_LOWERED)
+    return (
+        maps.short(inputs.name(m)) if m < len(inputs.named) else inputs.name(m).translate(_LOWERED)
+    )
 
 
 def _label(index: Sequence[int], inputs: Inputs) -> str:
     powers = ((m, str(d).translate(RAISED) * (d > 1)) for m, d in enumerate(index) if d)
-    return _short(" · ".join(_name(m, inputs) + power for m, power in powers)) or "Mean"
+    return maps.short(" · ".join(_name(m, inputs) + power for m, power in powers)) or "Mean"

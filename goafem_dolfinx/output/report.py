@@ -10,37 +10,27 @@ from pathlib import Path
 from string import Template
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx._support.runtime import uncollected
 from goafem_dolfinx._version import __version__
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.output.layout import REPORT, VALIDATION
 from goafem_dolfinx.output.manifest import Manifest
-from goafem_dolfinx.output.markup import facts, figure, number, table, tag
-from goafem_dolfinx.output.report_answer import answer, last_method
+from goafem_dolfinx.output.markup import facts, figure, folded, number, table, tag
+from goafem_dolfinx.output.report_answer import answer, last_method, run
+from goafem_dolfinx.output.report_model import budget, model
 from goafem_dolfinx.output.report_posterior import calibration
+from goafem_dolfinx.output.report_quantity import CORRELATED, distribution, sensitivity
 from goafem_dolfinx.output.tables import stored_settings
-from goafem_dolfinx.results.goal import quantity_unit
-from goafem_dolfinx.results.inputs import Inputs, stated
-from goafem_dolfinx.results.sensitivity import ranking
+from goafem_dolfinx.results.shown import MOST_QUANTITIES, shown
 from goafem_dolfinx.validation import record
 
 if TYPE_CHECKING:
-    from goafem_dolfinx.output.pictures import Shown
     from goafem_dolfinx.output.section import Plane
     from goafem_dolfinx.results.goal import GoalResult
-    from goafem_dolfinx.results.quantity import QuantityModel
     from goafem_dolfinx.results.result import Result
 
-_MOST_QUANTITIES = 8
 _METHODS = {"galerkin": "Stochastic Galerkin", "sampling": "Sampled reduced-basis"}
-_PROBABILITIES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
-_CORRELATED = (
-    " The parameters are correlated. So a first-order index includes what acts through the others, "
-    "and a total one is the share that is left when all the others are known."
-)
 
 
 def write_report(result: Result, folder: str | Path) -> None:
@@ -52,19 +42,20 @@ def write_report(result: Result, folder: str | Path) -> None:
         from goafem_dolfinx.output import pictures  # Matplotlib is slow to import.
 
     folder, comm, inputs = Path(folder), result._solution.comm, result._solution.inputs
-    titled = [] if inputs.count == 0 else list(_quantities(result))
-    scene = pictures.scene(result._solution, result._record.dofs, _has_one_mesh(result))
+    listed, flows = shown(result), result._deferred.budget()
+    scene = pictures.scene(result, _has_one_mesh(result))
     with together(comm):
         if comm.rank != 0:
             return
-        quantities = [pictures.Shown(title, q, q.sobol()) for title, q in titled]
+        quantities = [(entry, entry.quantity.sobol()) for entry in listed]
         validations = _validations(result, folder)
-        images = pictures.draw(result, scene, quantities[:_MOST_QUANTITIES], validations)
-        body = [*answer(result), *_parameters(result), *calibration(result, images)]
-        for k, shown in enumerate(quantities):
-            charts = [images.get(name + pictures.suffix(k)) for name in ("histogram", "sobol")]
-            body += _quantity(shown, inputs, *charts)
+        images = pictures.draw(result, scene, quantities[:MOST_QUANTITIES], validations)
+        body = [*answer(result), *model(result, images), *calibration(result, images)]
+        for k, (entry, indices) in enumerate(quantities):
+            body += distribution(entry, images.get(f"histogram{pictures.suffix(k)}"))
+            body += sensitivity(indices, inputs, images.get(f"sobol{pictures.suffix(k)}"))
         body += _solution(result, images, scene.planes[0])
+        body += [*budget(flows, inputs.count == 0), *run(result)]
         body += _accuracy(result, images, validations)
         body += [*_meshes(result, images, scene.planes[0]), *_problem(result)]
         method = "Finite element" if inputs.count == 0 else _METHODS[last_method(result)]
@@ -84,18 +75,6 @@ def write_report(result: Result, folder: str | Path) -> None:
         manifest.remove(lambda name: name.endswith(".png") and Path(name).stem not in images)
 
 
-def _quantities(result: Result) -> Iterator[tuple[str, QuantityModel]]:
-    """The first few quantities of each goal, with their titles. Collective."""
-    for goal in result._goals:
-        quantity, name = goal._quantity, goal._record.name
-        if quantity is None:
-            continue
-        for k in range(min(len(quantity), _MOST_QUANTITIES)):
-            title = f"Quantity {k + 1}" if len(quantity) > 1 else "The quantity"
-            title = title if name is None else f"{title} of {name}"
-            yield title + (f" [{unit}]" if (unit := quantity_unit(goal)) else ""), quantity[k]
-
-
 def _validations(result: Result, folder: Path) -> list[Mapping[str, Any]]:
     """The checks of each goal that the folder has."""
     stored = record.read(folder) if Manifest(folder).owns(VALIDATION) else record.Validation()
@@ -103,68 +82,20 @@ def _validations(result: Result, folder: Path) -> list[Mapping[str, Any]]:
     return [record.parts(checks) for checks in (stored, *later)]
 
 
-def _parameters(result: Result) -> Iterator[str]:
-    if result.parameters:
-        yield tag("h2", "The uncertain inputs")
-        yield facts((name, stated(parameter)) for name, parameter in result.parameters.items())
-
-
-def _quantity(
-    shown: Shown, inputs: Inputs, histogram: bytes | None, bars: bytes | None
-) -> Iterator[str]:
-    title, quantity, indices = shown
-    yield tag("h2", title)
-    mean, std = quantity.moments()
-    accuracy, is_large = quantity.accuracy("the quantity")
-    yield tag("p", f"Warning: {accuracy}" if is_large else accuracy, "warning" if is_large else "")
-    if quantity.is_constant:
-        yield tag(
-            "p",
-            f"In this solution it is {number(mean, 8)} for all parameters, to rounding, so its "
-            "Sobol indices are undefined.",
-        )
-        return
-    yield figure(
-        histogram,
-        "Histogram of the quantity",
-        f"The quantity that the goal is a statistic of, at {len(quantity.samples):,} samples of "
-        "the parameters. The error bar at the top is for the goal alone.",
-    )
-    digits = 4 + int(np.clip(np.nan_to_num(np.log10(abs(mean) / std + 1)), 0, 8)) if std else 5
-    quantiles = [number(value, digits) for value in quantity.quantiles(_PROBABILITIES)]
-    yield table(["Mean", "Standard deviation"], [[number(mean, digits), number(std, 4)]])
-    yield table(["Quantile", *(f"{p:.0%}" for p in _PROBABILITIES)], [["q", *quantiles]])
-    if not np.isfinite(indices.total).any():
-        return
-    yield figure(
-        bars,
-        "Sobol indices of the quantity",
-        "Sobol indices: the share of the quantity's variance that a parameter explains alone "
-        "(first order), and together with others (total)."
-        + _CORRELATED * indices.is_correlated
-        + (f" Each is good to about {indices.error:.1g}." if np.isfinite(indices.error) else ""),
-    )
-    rows = [
-        [inputs.label(m), f"{indices.first_order[m]:.4f}", f"{indices.total[m]:.4f}"]
-        for m in ranking(indices.total)
-    ]
-    yield _folded("All Sobol indices", table(["Parameter", "First order", "Total"], rows))
-
-
 def _solution(result: Result, images: Mapping[str, bytes], plane: Plane | None) -> Iterator[str]:
     yield tag("h2", "The solution")
     if warning := result._solution.omission:
         yield tag("p", f"Warning: {warning}", "warning")
-    where = ", on three planes through the domain" if plane else ""
+    where = ", on the sections of the model" if plane else ""
     what = "The solution" if result._description.parameters == 0 else "Mean and standard deviation"
     yield figure(
         images["statistics"],
         what,
         f"{what}{' of' * (what != 'The solution')} u{where}. Lines mark the boundary and the "
-        "materials. The error bar does not cover fields: a run resolves them where its goal needs "
-        "them.",
+        "materials. Around a sharp peak, a colour may span a wider range. The error bar does not "
+        "cover fields: a run resolves them where its goal needs them.",
     )
-    note = _CORRELATED if result._description.correlation else ""
+    note = CORRELATED if result._description.correlation else ""
     yield figure(
         images.get("sobol_fields"),
         "Sobol indices of the solution",
@@ -192,7 +123,7 @@ def _accuracy(
         yield tag("p", note)
     for goal, checks in zip(result._goals, validations, strict=True):
         name = goal._record.name
-        yield _folded("All levels" if name is None else f"Levels of {name}", _levels(goal, checks))
+        yield folded("All levels" if name is None else f"Levels of {name}", _levels(goal, checks))
 
 
 def _levels(goal: GoalResult, checks: Mapping[str, Any]) -> str:
@@ -240,17 +171,13 @@ def _problem(result: Result) -> Iterator[str]:
     settings = (stored_settings(result._settings) | varied).items()
     given = ", ".join(f"{key} = {value}" for key, value in settings if value is not None)
     yield tag("h2", "The problem")
-    above = {f"Goal {name}" for name in result.goals}
+    above = {"Goal", *(f"Goal {name}" for name in result.goals)}
     rest = [fact for fact in result._description.facts if fact[0] not in above]
     yield facts([*rest, ("Adaptivity", given)])
     if result._description.text:
         yield tag("pre", result._description.text.strip())
     yield tag("h2", "Versions")
     yield tag("p", f"Written by {_versions()}.", "note")
-
-
-def _folded(title: str, content: str) -> str:
-    return f"<details>{tag('summary', title)}{content}</details>"
 
 
 def _versions() -> str:

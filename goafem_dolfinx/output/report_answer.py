@@ -10,19 +10,15 @@ from goafem_dolfinx.sampling.cloud import CONFIDENCE
 
 
 def answer(result: Result) -> Iterator[str]:
-    """The values, the size of the run, and how each bar divides."""
-    description, last = result._description, result.history[-1]
+    """Each question with its answer, and what the error bars cover."""
+    description = result._description
     yield f'<div class="answer{"" if result.converged else " short"}">'
-    if result.goals:
-        yield tag("p", "The goals, with their estimated errors", "note")
-        yield _goals(result)
-    else:
-        goal = dict(description.facts).get("Goal") if description.has_goal else None
-        name = f"Goal ({goal})" if goal else "Goal" if description.has_goal else "Energy norm"
-        yield tag("p", f"{name}, with its estimated error", "note")
-        yield tag(
-            "p", with_unit(with_error(result.goal, result.estimate), result._goals[0]), "value"
-        )
+    for k, goal in enumerate(result._goals):
+        asked = description.asked(k, name := goal._record.name)
+        yield tag("p", asked if name is None else f"{name}: {asked}", "question")
+        text = with_unit(with_error(goal.goal, goal.estimate), goal)
+        yield tag("p", text, "value one" if len(result._goals) == 1 else "value")
+    yield tag("p", _covered(result), "note")
     short = [(name, goal.reason) for name, goal in result.goals.items() if not goal.converged]
     for name, reason in short:
         yield tag("p", f"Not converged: {name}. {reason}")
@@ -30,6 +26,27 @@ def answer(result: Result) -> Iterator[str]:
         yield tag("p", f"{'Converged' if result.converged else 'Not converged'}. {result.reason}")
     yield from (tag("p", text, "remark") for text in description.remarks)
     yield "</div>"
+
+
+def _covered(result: Result) -> str:
+    parts = [goal._record.parts for goal in result._goals]
+    causes = "the mesh"
+    if any(part and part.samples for part in parts):
+        causes += f", the model of the inputs' effect, and sampling ({CONFIDENCE:.1%} confidence)"
+    elif result._description.parameters != 0:
+        causes += " and the model of the inputs' effect"
+    text = f"The error bar after ± estimates the error of the computation: that of {causes}. "
+    if result._description.parameters != 0:
+        text += "It is not the spread that the uncertain inputs cause. "
+    return text + "It takes the equation and the inputs as they are stated."
+
+
+def run(result: Result) -> Iterator[str]:
+    """The size of the run, and how each bar divides."""
+    description, last = result._description, result.history[-1]
+    yield tag("h2", "The computation")
+    if result.goals:
+        yield _goals(result)
     sizes = {"Levels": len(result.history), "Element degree": result._settings.degree}
     sizes["Unknowns"] = last.dofs
     if last_method(result) == "sampling":
@@ -66,15 +83,13 @@ def _division(result: Result) -> Iterator[str]:
     yield table(header[:columns], [row[:columns] for row in rows])
     text = "The model is what stands in for the solution's dependence on the parameters."
     if is_measured:
-        text += (
-            " Its error was measured by plain solves at points that it had not seen. Where there "
-            f"are samples, the bar is a confidence limit at a nominal {CONFIDENCE:.1%}."
-        )
+        tested = " Its error was measured by plain solves at points that it had not seen."
+        text += tested * any(parts.solves for _, parts in known)
+        text += f" Where there are samples, the bar has a nominal confidence of {CONFIDENCE:.1%}."
     yield tag("p", text, "note")
 
 
 def _goals(result: Result) -> str:
-    kinds = dict(result._description.facts)
     rows = [
         [
             name,
@@ -82,8 +97,7 @@ def _goals(result: Result) -> str:
             f"{tolerance(goal._record.settings, goal.goal):.2g}",
             "yes" if goal.converged else "no",
             str(goal.level),
-            kinds.get(f"Goal {name}", ""),
         ]
         for name, goal in result.goals.items()
     ]
-    return table(["Goal", "Value", "Tolerance", "Converged", "Level", "What it is"], rows, "goals")
+    return table(["Goal", "Value", "Tolerance", "Converged", "Level"], rows, "goals")

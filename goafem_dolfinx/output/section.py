@@ -1,13 +1,16 @@
 """What a flat picture shows of a mesh: all of it in 2D, and a plane section in 3D."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from goafem_dolfinx.meshes.initial import InitialMesh
+from goafem_dolfinx.meshes.simplices import signed_volumes
 from goafem_dolfinx.output.grid import Grid
+from goafem_dolfinx.results.landmarks import Site
 
+_MOST_PLANES = 6
 # With a tetrahedron's corners sorted by height, and the first one, two or three of them below the
 # plane: the edges that it crosses, in order around the section. A triangle repeats its last.
 _CROSSED = np.array(
@@ -21,28 +24,60 @@ _CROSSED = np.array(
 
 @dataclass(frozen=True)
 class Plane:
-    """The points with a given coordinate along one axis."""
+    """The points with a given coordinate along one axis. It shows the cells on its ``side``."""
 
     axis: int
     level: float
+    side: float = 1.0
 
     def __str__(self) -> str:
-        return f"{'xyz'[self.axis]} = {self.level + 0.0:.8g}"
+        return f"{'xyz'[self.axis]} = {self.level + 0.0:.6g}"
+
+    def heights(self, x: np.ndarray) -> np.ndarray:
+        """How far the rows of x lie on its side. What is rounding noise is zero."""
+        heights = self.side * (x[:, self.axis] - self.level)
+        heights[np.abs(heights) <= 1e-12 * np.ptp(heights)] = 0.0
+        return heights
 
 
-def planes(mesh: InitialMesh) -> list[Plane | None]:
-    """The middle planes of a 3D mesh, from the largest section down. A 2D mesh has just None."""
-    if mesh.dim == 2:
+def planes(grid: Grid, u: np.ndarray, points: np.ndarray) -> list[Plane | None]:
+    """Three planes through the extreme of u, from the largest section down. In 2D, just None.
+
+    Up to three more pass through any of some points that the earlier ones miss.
+    """
+    if grid.x.shape[1] == 2:
         return [None]
-    result: list[Plane | None] = []
-    for axis in 2 - np.argsort(np.ptp(mesh.x, axis=0)[::-1], kind="stable"):
-        heights = mesh.x[mesh.cells, axis]
-        level = (heights.min() + heights.max()) / 2
-        if not ((heights.min(axis=1) <= level) & (heights.max(axis=1) > level)).any():
-            centres = heights.mean(axis=1)
-            level = centres[np.abs(centres - level).argmin()]
-        result.append(Plane(int(axis), float(level)))
-    return result
+    axes = 2 - np.argsort(np.ptp(grid.x, axis=0)[::-1], kind="stable")
+    extreme = _extreme(grid, u)
+    result = [_through(grid, int(axis), extreme[axis]) for axis in axes]
+    for x in points:
+        if len(result) < _MOST_PLANES and all(x[p.axis] != p.level for p in result):
+            result.append(_through(grid, int(axes[0]), x[axes[0]]))
+    return [*result]
+
+
+def _extreme(grid: Grid, u: np.ndarray) -> np.ndarray:
+    """Where u is farthest from its average.
+
+    Where that is so on a whole face, as a Dirichlet value is, it is the middle of the domain.
+    """
+    corners = grid.cells[:, :4]
+    volumes = np.abs(signed_volumes(grid.x[corners]))
+    distance = np.abs(u - np.average(u[corners].mean(axis=1), weights=volumes))
+    is_extreme = distance >= distance.max() - 1e-9 * np.abs(u).max()
+    if (is_extreme[corners].sum(axis=1) >= 3).any():
+        return (grid.x.min(axis=0) + grid.x.max(axis=0)) / 2
+    return grid.x[is_extreme.argmax()]
+
+
+def _through(grid: Grid, axis: int, level: float) -> Plane:
+    """The plane at a level, or the nearest that cuts a cell."""
+    for plane in (Plane(axis, float(level), side) for side in (1.0, -1.0)):
+        heights = np.sort(plane.heights(grid.x)[grid.cells[:, :4]], axis=1)
+        if ((heights[:, 3] > 0) & ((heights[:, 0] < 0) | (heights[:, 2] == 0))).any():
+            return plane
+    centres = grid.x[grid.cells[:, :4], axis].mean(axis=1)
+    return Plane(axis, float(centres[np.abs(centres - level).argmin()]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +109,7 @@ class Section:
             names, grid = grid.plane.names if grid.plane else "xy", grid.subdivided()
             ends = np.arange(count)[:, None].repeat(2, axis=1)
             return cls(None, grid.x, grid.cells, grid.tags, ends, np.zeros(count), names)
-        height = grid.x[:, plane.axis] - plane.level
-        height[np.abs(height) <= 1e-12 * np.ptp(height)] = 0.0
+        height = plane.heights(grid.x)
         sides = (height <= 0)[grid.cells]
         grid = grid.select(sides.any(axis=1) & ~sides.all(axis=1)).subdivided()
         below = (height <= 0)[grid.cells].sum(axis=1)
@@ -96,6 +130,19 @@ class Section:
     def axes(self) -> list[str]:
         """The names of the horizontal and the vertical coordinate."""
         return list("xyz".replace("xyz"[self.plane.axis], "") if self.plane else self.names)
+
+    def holding(self, sites: Iterable[Site]) -> Iterator[tuple[Site, np.ndarray]]:
+        """The sites that lie on it, each with its two coordinates."""
+        plane, slack = self.plane, 1e-3 * np.ptp(self.x, axis=0).min()
+        for site in sites:
+            if not plane or abs(site["x"][plane.axis] - plane.level) <= slack:
+                yield site, np.delete(site["x"], plane.axis) if plane else np.array(site["x"])
+
+    @property
+    def areas(self) -> np.ndarray:
+        """The area that belongs to each vertex."""
+        shares = np.abs(signed_volumes(self.x[self.triangles])).repeat(3) / 3
+        return np.bincount(self.triangles.ravel(), shares, len(self.x))
 
     def values(self, at_points: np.ndarray) -> np.ndarray:
         """Values at the grid's points, interpolated linearly to the vertices of the section."""

@@ -11,11 +11,12 @@ from goafem_dolfinx._version import __version__
 from goafem_dolfinx.adaptivity.history import Level
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.results.goal import GoalResult
+from goafem_dolfinx.results.record import Flow
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.sampling.cloud import CONFIDENCE
 
 
-def result_json(result: Result, files: Sequence[str | None]) -> str:
+def result_json(result: Result, files: Sequence[str | None], budget: Sequence[Flow] = ()) -> str:
     """The answer, the history, and the file of each index. What is not finite is null."""
     modes = zip(result.indices, result._record.dofs, files, strict=True)
     content = {
@@ -31,6 +32,7 @@ def result_json(result: Result, files: Sequence[str | None]) -> str:
         **({"correlation": matrix} if (matrix := result._description.correlation) else {}),
         **({"posterior": result.posterior._as_data()} if result.posterior else {}),
         **({"remarks": remarks} if (remarks := result._description.remarks) else {}),
+        **({"budget": budget} if budget else {}),
         "settings": stored_settings(result._settings),
         "history": [vars(level) for level in result.history],
         "modes": [{"index": index, "dofs": dofs, "file": file} for index, dofs, file in modes],
@@ -54,6 +56,8 @@ def _goal(goal: GoalResult) -> dict[str, Any]:
 def _method(goal: GoalResult) -> dict[str, Any]:
     """The method, the parts of the bar, any unit, and what a measured bar rests on."""
     entries: dict[str, Any] = {"method": goal.method, "parts": goal.parts or None}
+    if question := goal._description.question(goal._position):
+        entries["question"] = question["words"]
     entries |= {"unit": goal.unit} if goal.unit else {}
     if (parts := goal._record.parts) and parts.samples:
         counts = {name: getattr(parts, name) for name in ("samples", "solves", "basis")}

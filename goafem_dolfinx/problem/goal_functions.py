@@ -16,8 +16,10 @@ from goafem_dolfinx.problem.quantities import Integral, Transform
 class GoalFunction:
     """An integrand that names parameters. It takes u, x, a, and UFL scalars for those by name."""
 
-    def __init__(self, function: Callable[..., Any], names: Collection[str]) -> None:
-        self._function, self.names = function, tuple(names)
+    def __init__(
+        self, function: Callable[..., Any], names: Collection[str], text: str | None = None
+    ) -> None:
+        self._function, self.names, self.text = function, tuple(names), text
 
     def __call__(self, u: Any, x: Any, a: Any, /, **parameters: Any) -> Any:
         return self._function(u, x, a, parameters)
@@ -41,7 +43,7 @@ class GoalFunctions:
             names = [name for name in raw.names if name not in fixed]
             for name in names:
                 look_up(name, self._named, "goal", "parameter")
-            return GoalFunction(lambda u, x, a, p: raw(u, x, a, **fixed, **p), names)
+            return GoalFunction(lambda u, x, a, p: raw(u, x, a, **fixed, **p), names, raw.text)
         if _is_function(raw):
             function = with_fixed(raw, self._named.fixed)
             if not (names := [name for name in needed(function)[2:] if name in self._named]):
@@ -58,10 +60,14 @@ class GoalFunctions:
             return expression.to_ufl(u=u, a=a, **known)
 
         if names:
-            return GoalFunction(integrand, names)
-        if expression.uses("a"):
-            return lambda u, x, a: integrand(u, x, a, {})
-        return lambda u, x: integrand(u, x, None, {})
+            return GoalFunction(integrand, names, raw)
+        plain: Any = (
+            (lambda u, x, a: integrand(u, x, a, {}))
+            if expression.uses("a")
+            else (lambda u, x: integrand(u, x, None, {}))
+        )
+        plain.text = raw
+        return plain
 
     def expression(self, raw: Any) -> Integral:
         """A quantity of the parameters alone."""
@@ -80,7 +86,8 @@ class GoalFunctions:
             def value(parameters: dict[str, Any]) -> Any:
                 return expression.to_ufl(**parameters)
 
-        return Integral(GoalFunction(lambda u, x, a, p: value(p), names), average=True)
+        text = raw if isinstance(raw, str) else None
+        return Integral(GoalFunction(lambda u, x, a, p: value(p), names, text), average=True)
 
     def transform(self, given: Transform) -> Transform:
         """A transform whose function takes its operands, which include any parameters."""

@@ -101,8 +101,8 @@ class PolynomialQuantity(QuantityModel):
             arrays.get("errors"),
         )
 
-    def __getitem__(self, k: int) -> "PolynomialQuantity":
-        return dataclasses.replace(self, formulas=[self.formulas[k]])
+    def _with(self, formula: StoredFormula) -> "PolynomialQuantity":
+        return dataclasses.replace(self, formulas=[formula])
 
     def _chaos(self, active: Indices) -> tuple[Indices, np.ndarray | None]:
         return self.indices, self._expansion

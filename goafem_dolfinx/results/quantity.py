@@ -50,8 +50,23 @@ class QuantityModel(ABC):
     def __len__(self) -> int:
         return len(self.formulas)
 
+    def __getitem__(self, k: int) -> "QuantityModel":
+        return self.of_formula(self.formulas[k])
+
+    def of_formula(self, formula: StoredFormula) -> "QuantityModel":
+        """The model of any formula in the same basic quantities. It keeps its samples."""
+        if self.formulas == [formula]:
+            return self
+        if (key := str(formula)) not in self._others:
+            self._others[key] = self._with(formula)
+        return self._others[key]
+
     @abstractmethod
-    def __getitem__(self, k: int) -> "QuantityModel": ...
+    def _with(self, formula: StoredFormula) -> "QuantityModel": ...
+
+    @cached_property
+    def _others(self) -> dict[str, "QuantityModel"]:
+        return {}
 
     def __call__(self, y: npt.ArrayLike) -> Any:
         """q at values of the germs, or at each row of them. Those past the end of a row are 0."""

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 from goafem_dolfinx._support.names import listing
 from goafem_dolfinx.adaptivity.history import Level
@@ -15,20 +15,17 @@ from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.parameters import Parameter
 from goafem_dolfinx.estimators.indicators import Trace
 from goafem_dolfinx.goals.binding import (
-    Basic,
     BoundGoal,
-    BoundOutflow,
-    BoundPointValue,
-    BoundRobinOutflow,
 )
-from goafem_dolfinx.goals.extreme import BoundExtreme
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.problem.bound import BoundProblem
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.problem.statement import Problem
-from goafem_dolfinx.problem.statistics import Mean, Quantile, StandardDeviation, Statistic
+from goafem_dolfinx.problem.statistics import Mean, Quantile, StandardDeviation
 from goafem_dolfinx.quadrature.adaptive import Resolution
 from goafem_dolfinx.results.inputs import GermLaws, Inputs
+from goafem_dolfinx.results.landmarks import Site, conditions, sites
+from goafem_dolfinx.results.questions import Question, capitalised, question
 from goafem_dolfinx.solvers.primal_dual import Accuracy
 
 _LEFT_OUT = (
@@ -51,6 +48,9 @@ class Description:
         units: The unit of each goal and that of its quantity, or None where one is not known.
         correlation: That of the named parameters' normal scores, unless they are independent.
         remarks: What a reader must know beside the answers, in whole sentences.
+        questions: Each goal in words.
+        conditions: The kind and the part of each condition on facets.
+        sites: The wells, and the points of the observations and of the goals.
     """
 
     name: str | None
@@ -62,6 +62,20 @@ class Description:
     units: Sequence[Sequence[str | None]] = ()
     correlation: list[list[float]] | None = None
     remarks: Sequence[str] = ()
+    questions: Sequence[Question] = ()
+    conditions: Sequence[Sequence[Any]] = ()
+    sites: Sequence[Site] = ()
+
+    def question(self, goal: int) -> Question | None:
+        """The entry of ``questions`` for a goal. Formats before 5 have none."""
+        return self.questions[goal] if self.questions else None
+
+    def asked(self, goal: int, name: str | None) -> str:
+        """What a goal is, as a title."""
+        if question := self.question(goal):
+            return capitalised(question["words"])
+        title = "Goal" if name is None else f"Goal {name}"
+        return dict(self.facts).get(title, "Goal") if self.has_goal else "Energy norm"
 
     def unit(self, goal: int) -> Sequence[str | None]:
         """The entry of ``units`` for a goal. Formats before 4 have none."""
@@ -71,6 +85,14 @@ class Description:
         """The parameters, given the distributions of their germs."""
         named = {name: Parameter(**entry) for name, entry in self.named.items()}
         return Inputs(named, distributions, self.parameters, self.correlation)
+
+
+class Flow(TypedDict):
+    """A row of a budget: the mean net inflow by some way, and its estimated error."""
+
+    name: str
+    inflow: float
+    error: float
 
 
 class Identity(NamedTuple):
@@ -177,7 +199,6 @@ def describe(problem: Problem, bound: BoundProblem, goals: Sequence[Target]) -> 
         "Distribution of y1, y2, ..." if first else "Distribution": listing(
             dict.fromkeys(str(field.distribution(m)) for m in numbered)
         ).replace("()", ""),
-        **{"Goal" if t.name is None else f"Goal {t.name}": _goal(t.goal, count) for t in goals},
     }
     return Description(
         file.path.name if file else None,
@@ -191,6 +212,9 @@ def describe(problem: Problem, bound: BoundProblem, goals: Sequence[Target]) -> 
         [_LEFT_OUT.format(1 - field.captured)]
         if field.captured and field.captured < 0.9995
         else [],
+        [question(t.goal, count == 0 and not field.whole) for t in goals if t.goal],
+        [[kind, name] for kind, name, _ in conditions(bound)],
+        sites(bound, goals),
     )
 
 
@@ -212,34 +236,8 @@ def sampled_data(bound: BoundProblem, goals: Sequence[Target]) -> str:
     )
 
 
-def _goal(goal: BoundGoal | None, parameters: int | None) -> str:
-    if goal is None:
-        return "the energy norm"
-    statistics = listing(dict.fromkeys(_statistic(leaf.statistic) for leaf in goal.leaves))
-    source = f"from {listing(dict.fromkeys(map(_quantity, goal.quantities)))}"
-    return source if (parameters, statistics) == (0, "Mean") else f"{statistics}, {source}"
-
-
 def _keeps_unit(goal: BoundGoal | None) -> bool:
     """Whether a goal is one statistic, in the unit of its quantity."""
     if goal is None or goal.function.formula.name != "variable":
         return False
     return type(goal.leaves[0].statistic) in (Mean, StandardDeviation, Quantile)
-
-
-def _statistic(statistic: Statistic) -> str:
-    share = f"{100 * statistic.probability:.10g}% " if isinstance(statistic, Quantile) else ""
-    return share + type(statistic).__name__
-
-
-def _quantity(quantity: Basic) -> str:
-    if isinstance(quantity, BoundExtreme):
-        return "a maximum" if quantity.sign > 0 else "a minimum"
-    if isinstance(quantity, BoundOutflow | BoundRobinOutflow):
-        return "an outflow"
-    if isinstance(quantity, BoundPointValue) or quantity.focus is not None:
-        return "a point value"
-    if quantity.is_of_parameters:
-        return "the parameters"
-    where = "" if quantity.facets is None else " on the boundary"
-    return ("an average" if quantity.average else "an integral") + where

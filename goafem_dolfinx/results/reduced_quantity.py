@@ -6,7 +6,7 @@ import numpy as np
 
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.joint import correlation_root
-from goafem_dolfinx.goals.stored_formula import operands
+from goafem_dolfinx.goals.stored_formula import StoredFormula, operands
 from goafem_dolfinx.reduced.solution import leading_indices
 from goafem_dolfinx.results import sobol
 from goafem_dolfinx.results.quantity import QuantityModel
@@ -25,10 +25,8 @@ class ReducedQuantity(QuantityModel):
         self.distributions = reduced.model.laws
         self._log2_size = reduced.log2_size(13, 16)
 
-    def __getitem__(self, k: int) -> "ReducedQuantity":
-        if len(self.formulas) == 1:
-            return self
-        return ReducedQuantity(self._reduced, GoalFormulas(self._places, [self.formulas[k]]))
+    def _with(self, formula: StoredFormula) -> "ReducedQuantity":
+        return ReducedQuantity(self._reduced, GoalFormulas(self._places, [formula]))
 
     def _chaos(self, active: Indices) -> tuple[Indices, None]:
         count = len(self.distributions) if self._reduced.is_of_the_prior else 0

@@ -22,11 +22,11 @@ from goafem_dolfinx.galerkin.space import Space
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.problem.statement import Problem
 from goafem_dolfinx.results.block_matrix import BlockMatrix, block_matrix
-from goafem_dolfinx.results.goal import UNFINISHED, GoalMethods, GoalResult
+from goafem_dolfinx.results.goal import UNFINISHED, GoalMethods, GoalResult, with_unit
 from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 from goafem_dolfinx.results.posterior import Posterior
 from goafem_dolfinx.results.quantity import QuantityModel
-from goafem_dolfinx.results.record import Identity, Record
+from goafem_dolfinx.results.record import Flow, Identity, Record
 from goafem_dolfinx.results.sensitivity import SobolFields, Statistics, sobol_fields, variance
 from goafem_dolfinx.results.solution import SolutionData
 
@@ -44,6 +44,7 @@ class Deferred:
     identity: Callable[[], Identity]
     write: Callable[[Result, str | Path, bool, bool], None]
     misled: Sequence[bool] | None = None
+    budget: Callable[[], list[Flow]] = list
 
 
 class Result(GoalMethods):
@@ -208,10 +209,11 @@ class Result(GoalMethods):
         )
 
     def _repr_html_(self) -> str:
-        rows = [(name, f"{g.goal:.8g} ± {g.estimate:.2e}") for name, g in self.goals.items()] or [
-            ("Goal" if self._description.has_goal else "Energy norm", f"{self.goal:.8g}"),
-            ("Error estimate", f"{self.estimate:.2e}"),
-        ]
+        rows = []
+        for k, goal in enumerate(self._goals):
+            asked = self._description.asked(k, name := goal._record.name)
+            answer = with_unit(f"{goal.goal:.8g} ± {goal.estimate:.2e}", goal)
+            rows.append((asked if name is None else f"{name}: {asked}", answer))
         rows += [("Levels", str(len(self.history))), ("Unknowns", f"{self.dofs:,}")]
         if self._description.parameters != 0:
             sizes = f"{len(self.indices):,} in {self.history[-1].parameters} parameters"

@@ -64,7 +64,7 @@ def test_the_page_holds_its_pictures_and_keeps_text_as_text(shared_path):
         write_report(result, shared_path)
     page, pictures = Page(shared_path), sorted(shared_path.glob("*.png"))
     assert page.text.count(text) == 4 and "script" not in page.tags
-    names = ["convergence", "histogram", "meshes", "sobol", "sobol_fields", "statistics"]
+    names = ["convergence", "histogram", "meshes", "model", "sobol", "sobol_fields", "statistics"]
     assert [path.stem for path in pictures] == names
     held = {base64.b64decode(link.removeprefix("data:image/png;base64,")) for link in page.links}
     assert held == {path.read_bytes() for path in pictures}
@@ -80,7 +80,12 @@ def test_one_level_in_3d_with_no_goal_and_no_unknowns(shared_path):
         Manifest(shared_path).write("histogram.png", b"of an earlier run")
     write_report(result, shared_path)
     assert "Energy norm" in Page(shared_path).text
-    assert {p.stem for p in shared_path.glob("*.png")} == {"convergence", "meshes", "statistics"}
+    assert {p.stem for p in shared_path.glob("*.png")} == {
+        "convergence",
+        "meshes",
+        "model",
+        "statistics",
+    }
 
 
 def test_the_convergence_chart_skips_what_a_logarithm_cannot_show():

@@ -1,0 +1,119 @@
+"""What a report shows of the user's own problem."""
+
+import json
+import re
+import shutil
+import subprocess
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+import goafem_dolfinx as goafem
+from goafem_dolfinx.cli.main import main
+from goafem_dolfinx.output import charts, maps, pictures
+from goafem_dolfinx.output.grid import Grid
+from goafem_dolfinx.output.section import Section
+from goafem_dolfinx.results.shown import shown
+
+pytestmark = pytest.mark.long
+
+FIRST = MPI.COMM_WORLD.rank == 0
+WELL = """
+[mesh]
+domain = "square"
+divisions = 4
+[parameters]
+k = { distribution = "uniform", range = [1, 2] }
+[coefficient]
+value = "k"
+[source]
+points = [{ at = [0.3, 0.5], rate = -1 }]
+[boundary]
+dirichlet = { left = 0 }
+[goals."<b>dry"]
+point = [0.75, 0.5]
+transform = "q < -0.2"
+tol = 0.02
+[goals.head]
+point = [0.75, 0.5]
+unit = "m"
+rtol = 0.01
+"""
+PROBE = """<script>onload = () => document.title = JSON.stringify({
+  widths: [...document.images].map(image => image.naturalWidth),
+  overflow: document.documentElement.scrollWidth - innerWidth,
+  fetched: performance.getEntriesByType("resource").length,
+  first: document.querySelector(".question").innerText}).replace("<", "[").replace(">", "]")
+</script>"""
+
+
+def solved_well(folder, *flags):
+    if FIRST:
+        (folder / "well.toml").write_text(WELL)
+    MPI.COMM_WORLD.barrier()
+    main(["run", str(folder / "well.toml"), "-o", str(folder / "out"), *flags])
+    return folder / "out"
+
+
+def test_a_probability_shows_its_quantity_and_its_threshold(shared_path):
+    result = goafem.load(solved_well(shared_path))
+    event, plain = shown(result)
+    assert event.label == plain.label == "u at (0.75, 0.5) [m]"
+    assert np.mean(event.quantity.samples < -0.2) == pytest.approx(result.goal, abs=0.03)
+    axes = charts.histogram(event.quantity.samples, event.label, event.event).axes[0]
+    assert [-0.2, -0.2] in [list(line.get_xdata()) for line in axes.lines]
+    sites = [(site["kind"], site["x"]) for site in result._description.sites]
+    assert sites == [("well", [0.3, 0.5]), ("goal", [0.75, 0.5]), ("goal", [0.75, 0.5])]
+    assert "&lt;b&gt;dry: The probability that u at" in result._repr_html_()
+
+
+def test_the_terminal_repeats_the_warnings_of_the_report(shared_path, capsys):
+    problem = WELL.replace("[1, 2]", "[1, 1.001]").replace("[0.75, 0.5]", "[0.35, 0.55]")
+    if FIRST:
+        (shared_path / "p.toml").write_text(problem)
+    MPI.COMM_WORLD.barrier()
+    main(["run", str(shared_path / "p.toml"), "-o", str(shared_path / "out"), "--max-levels", "1"])
+    page = (shared_path / "out" / "report.html").read_text(encoding="utf-8")
+    warned, printed = re.findall("Warning: (.*?)</p>", page), capsys.readouterr().out
+    assert warned and all((text in printed) == FIRST for text in warned)
+
+
+def test_sections_pass_through_the_hot_spot_and_the_goals():
+    points = [0.6, 0.7, 0.9], [0.4, 0.55, 0.1]
+    problem = goafem.Problem(
+        goafem.builtin_domain("cube", 4),
+        1.0,
+        goal={str(k): goafem.PointValue(x) for k, x in enumerate(points)},
+        dirichlet={"right": 0},
+        points=[{"at": [0.25, 0.25, 1.0], "rate": 1}],
+    )
+    scene = pictures.scene(goafem.solve(problem, max_levels=1), has_one_mesh=True)
+    if FIRST:
+        planes = ["z = 1", "y = 0.25", "x = 0.25", "z = 0.9", "z = 0.1"]
+        assert list(map(str, scene.planes)) == planes
+        areas = [Section.of(scene.common, plane).areas.sum() for plane in scene.planes]
+        assert areas == pytest.approx([1] * 5)
+
+
+def test_a_narrow_peak_leaves_colours_for_the_rest():
+    x = np.array([(0, 0), (1, 0), (0, 1), (1, 1), (1e-3, 0), (0, 1e-3)])
+    cells = np.array([[0, 4, 5], [4, 1, 5], [5, 1, 2], [1, 3, 2]])
+    section = Section.of(Grid(x, cells, np.zeros(4, dtype=int), 1), None)
+    bands = maps.graded_bands(np.array([-500, 0.4, 0.6, 1, 0, 0]), section)
+    assert bands[0] <= -500 and bands[-1] >= 1 and (np.diff(bands) > 0).all()
+    assert ((bands >= 0) & (bands <= 1)).sum() >= 6
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed.")
+def test_a_browser_shows_the_page_from_its_one_file(shared_path, tmp_path):
+    page = (solved_well(shared_path) / "report.html").read_text(encoding="utf-8")
+    (copy := tmp_path / "alone.html").write_text(page + PROBE, encoding="utf-8")
+    flags = "--headless --no-sandbox --disable-background-networking --window-size=600,900"
+    command = ["chromium", *flags.split(), f"--user-data-dir={tmp_path}", "--dump-dom"]
+    done = subprocess.run([*command, copy.as_uri()], capture_output=True, text=True, timeout=120)
+    seen = json.loads(re.search("<title>(.*?)</title>", done.stdout)[1])
+    assert len(seen["widths"]) >= 6 and min(seen["widths"]) > 0
+    assert seen["overflow"] <= 0 and seen["fetched"] == 0
+    assert seen["first"] == "[b]dry: The probability that u at (0.75, 0.5) is below -0.2"
