@@ -15,6 +15,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: A shell snippet with one of these installs software, needs an engine, or runs for many minutes.
 OUT_OF_REACH = re.compile(r"\b(make|pip|conda|docker|buildah|benchmarks)\b")
 SLOW = {"command-line.md", "goals.md", "mpi.md", "results.md", "tutorial.md", "validation.md"}
+SLOW |= {"tutorial-heat.md"}
+#: The libraries that a page needs, and that the project does not install.
+NEEDS = {"other-tools.md": ("SALib", "openturns")}
 
 pytestmark = starts_processes
 
@@ -38,6 +41,8 @@ def snippets(page):
     ],
 )
 def test_snippets_run(page, tmp_path, monkeypatch):
+    for library in NEEDS.get(page.name, ()):
+        pytest.importorskip(library)
     shutil.copytree(ROOT / "demos", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     shell = environment(PATH=f"{Path(sys.executable).parent}:{environment()['PATH']}")
