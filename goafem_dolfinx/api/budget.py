@@ -30,6 +30,7 @@ from goafem_dolfinx.sampling.moments import SampleMoments
 #: There is no budget past so many parameters or outflows, or operations for a plain solve.
 _MOST_PARAMETERS, _MOST_OUTFLOWS, _AFFORDABLE = 64, 24, 2e8
 _PATCHES, _LOG2_SAMPLES = 256, 12
+_LEAST = 1e-5  # The least error, as a share of the largest flow. It covers the quadrature.
 _OUTFLOWS: dict[str, Callable[[np.ndarray], Basic]] = {
     "Dirichlet": BoundOutflow,
     "Robin": BoundRobinOutflow,
@@ -68,6 +69,7 @@ def budget(problem: BoundProblem, solution: SolutionData, degree: int, seed: int
     names = [_title(kind, name) for kind, name, _ in open_parts] + list(supplies)
     errors = np.sqrt(np.diag(moments.covariance)[: len(names)].clip(0) / 2**_LOG2_SAMPLES)
     errors[: len(every)] += trained.errors * moments.mean[len(names) :]
+    errors = np.maximum(errors, _LEAST * np.abs(moments.mean[: len(names)]).max())
     rows = [
         Flow(name=name, inflow=float(mean), error=float(error))
         for name, mean, error in zip(names, moments.mean, errors, strict=False)

@@ -84,8 +84,8 @@ def mark(axes: Axes, section: Section, sites: Sequence[Site], labelled: bool = F
         (s, x) for s, x in section.holding(sites) if (abs(x.clip(low, high) - x) <= slack).all()
     ]
     for kind, style in MARKERS.items():
-        points = np.reshape([x for site, x in held if site["kind"] == kind], (-1, 2))
-        axes.plot(*points.T, clip_on=False, zorder=5, **style)
+        if points := [x for site, x in held if site["kind"] == kind]:
+            axes.plot(*np.transpose(points), clip_on=False, zorder=5, **style)
     names: dict[tuple[float, float], list[str]] = {}
     for site, x in held:
         if labelled and site["kind"] == "goal" and site["name"]:

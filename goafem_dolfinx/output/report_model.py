@@ -27,8 +27,7 @@ def budget(flows: Sequence[Flow], is_certain: bool) -> Iterator[str]:
     """What enters and leaves the domain."""
     if not flows:
         return
-    least = 1e-5 * max(abs(flow["inflow"]) for flow in flows)  # More digits are of no use here.
-    rows = [(flow["name"], flow["inflow"], max(flow["error"], least)) for flow in flows]
+    rows = [(flow["name"], flow["inflow"], flow["error"]) for flow in flows]
     rows.append(("Sum", sum(row[1] for row in rows), sum(row[2] for row in rows)))
     yield tag("h2", "The budget" if is_certain else "The mean budget")
     cells = [[name, with_error(inflow, error)] for name, inflow, error in rows]

@@ -183,7 +183,7 @@ def test_vtk_sees_conforming_cells_and_interpolates_quadratics_exactly(dim, degr
 @each
 def test_pictures_show_the_true_cells_and_curved_fields(dim, degree):
     result = planted(dim, degree)
-    scene = pictures.scene(result._solution, result._record.dofs, False)
+    scene = pictures.scene(result, False)
     vertices = Gatherer(DofMap(result._solution.dofmap.leaf_meshes)).grid()
     if COMM.rank > 0:
         return

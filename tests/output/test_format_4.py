@@ -66,7 +66,9 @@ def test_it_is_checked_run_stored_sampled_and_resumed(shared_path, capsys):
     stored, report = strict(folder / "result.json"), (folder / "report.html").read_text()
     assert (stored["format"], stored["goals"]["flow"]["unit"]) == (5, loaded.unit)
     assert "&lt;m3&gt;/d" in report and "The parameters are correlated" in report
-    assert loaded.sobol().is_correlated and "The quantity of flow [&lt;m3&gt;/d]" in report
+    assert (
+        loaded.sobol().is_correlated and "flow: The outflow through right [&lt;m3&gt;/d]" in report
+    )
     heading, *rows = (shared_path / "q.csv").read_text().splitlines()
     assert heading == "k [m/d],depth,H,q(flow) [<m3>/d],q(head)"
     k, depth, head, q, ratio = np.loadtxt(rows, delimiter=",").T

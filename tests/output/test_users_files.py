@@ -27,7 +27,7 @@ NEEDED = "result.json checkpoint.npz history.csv quantity.npz report.html statis
 
 @pytest.fixture(autouse=True)
 def quick_pictures(monkeypatch):
-    names = "convergence", "meshes", "statistics", "histogram"
+    names = "convergence", "meshes", "model", "statistics", "histogram"
     monkeypatch.setattr(pictures, "draw", lambda r, *_: {n: f"{n}{r}".encode() for n in names})
 
 
