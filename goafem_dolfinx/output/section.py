@@ -31,7 +31,7 @@ class Plane:
     side: float = 1.0
 
     def __str__(self) -> str:
-        return f"{'xyz'[self.axis]} = {self.level + 0.0:.6g}"
+        return f"{'xyz'[self.axis]} = {self.level + 0.0:.8g}"
 
     def heights(self, x: np.ndarray) -> np.ndarray:
         """How far the rows of x lie on its side. What is rounding noise is zero."""
