@@ -77,3 +77,8 @@ def unit_of(given: object, key: str) -> str | None:
     if given is not None and not (isinstance(given, str) and " ".join(given.split()).isprintable()):
         raise InputError(f'{key}: give a text such as "W/(m K)", not {brief(given)}.')
     return " ".join((given or "").split()) or None
+
+
+def group_name(label: object) -> str:
+    """A material or a part as a reader sees it: its name, or else its tag."""
+    return label if isinstance(label, str) else f"tag {label}"

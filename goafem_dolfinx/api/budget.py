@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from goafem_dolfinx._support.names import group_name
 from goafem_dolfinx._support.runtime import one_thread
 from goafem_dolfinx.adaptivity import costs
 from goafem_dolfinx.adaptivity.sampled.readout import readout
@@ -18,7 +19,6 @@ from goafem_dolfinx.galerkin.lower import separated
 from goafem_dolfinx.goals.binding import Basic, BoundOutflow, BoundRobinOutflow
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.problem.bound import BoundProblem
-from goafem_dolfinx.quadrature.rules import physical
 from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.reduced.forms import Affine, Monomial
 from goafem_dolfinx.reduced.quantities import tested
@@ -81,7 +81,7 @@ def budget(problem: BoundProblem, solution: SolutionData, degree: int, seed: int
 
 
 def _title(kind: str, name: str | int) -> str:
-    return f"{name if isinstance(name, str) else f'tag {name}'} ({kind})"
+    return f"{group_name(name)} ({kind})"
 
 
 def _supplies(
@@ -103,9 +103,7 @@ def _supplies(
         for name, (facets, inflow) in zip(names, problem.neumann, strict=True)
     ]
     wells = [
-        (m, 0.0, float(f(physical(at.x[None]), np.array([at.cell]))[0]))
-        for at, rate in problem.points
-        for m, f in separated(rate)
+        (m, 0.0, point.strength(f)) for point in problem.points for m, f in separated(point.rate)
     ]
     sources = integral(problem.source)
     for number, mode in enumerate(problem.source_modes, start=problem.field.named):

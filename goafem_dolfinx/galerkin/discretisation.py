@@ -171,10 +171,10 @@ class Discretisation:
             for (m, f), (k, g) in itertools.product(separated(h), separated(ambient)):
                 if k or not level:
                     forms[m + k] += self.form(product(f, g), facets=facets)
-        for at, rate in problem.points:
-            for m, f in separated(rate):
-                strength = float(f(physical(at.x[None]), np.array([at.cell]))[0])
-                forms[m].append(Summand(PointWeight(self.forest, at, strength, self.test_degree)))
+        for point in problem.points:
+            for m, f in separated(point.rate):
+                weight = PointWeight(self.forest, point.at, point.strength(f), self.test_degree)
+                forms[m].append(Summand(weight))
         return {m: form for m, form in forms.items() if form}
 
     def form(

@@ -14,8 +14,7 @@ def answer(result: Result) -> Iterator[str]:
     description = result._description
     yield f'<div class="answer{"" if result.converged else " short"}">'
     for k, goal in enumerate(result._goals):
-        asked = description.asked(k, name := goal._record.name)
-        yield tag("p", asked if name is None else f"{name}: {asked}", "question")
+        yield tag("p", description.asked(k, goal._record.name), "question")
         text = with_unit(with_error(goal.goal, goal.estimate), goal)
         yield tag("p", text, "value one" if len(result._goals) == 1 else "value")
     yield tag("p", _covered(result), "note")

@@ -22,6 +22,10 @@ class BoundPoint(NamedTuple):
     at: Location
     rate: CoefficientFunction
 
+    def strength(self, piece: CoefficientFunction) -> float:
+        """The value of the rate's certain part, or of one of its modes."""
+        return float(piece(physical(self.at.x[None]), np.array([self.at.cell]))[0])
+
 
 def point_sources(
     given: Any,

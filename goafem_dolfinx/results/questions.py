@@ -4,10 +4,14 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypedDict
 
+import numpy as np
+
+from goafem_dolfinx._support.names import group_name
 from goafem_dolfinx.goals.binding import Basic, BoundGoal, BoundOutflow, Leaf
 from goafem_dolfinx.goals.events import condition_of, event_of, part
 from goafem_dolfinx.goals.integrand import Integrand
 from goafem_dolfinx.goals.stored_formula import StoredFormula, formula_of, formulas_of
+from goafem_dolfinx.meshes.simplices import place
 from goafem_dolfinx.problem.quantities import Extreme, Integral, Outflow, PointValue, Quantity
 from goafem_dolfinx.problem.statistics import (
     Mean,
@@ -103,11 +107,11 @@ def _leaf(leaf: Leaf, names: Sequence[str], is_certain: bool) -> str:
 def _basic(source: Quantity, basic: Basic, is_shared: bool) -> str:
     match source:
         case PointValue(point, radius):
-            where = "(" + ", ".join(f"{float(value) + 0.0:.7g}" for value in point) + ")"
+            where = place(np.array(point, dtype=float).ravel())
             return f"u within {radius:g} of {where}" if radius else f"u at {where}"
         case Outflow(name):
             kind = "Dirichlet" if isinstance(basic, BoundOutflow) else "Robin"
-            return f"the outflow through {f'the {kind} facets of ' * is_shared}{_group(name)}"
+            return f"the outflow through {f'the {kind} facets of ' * is_shared}{group_name(name)}"
         case Extreme(_, region, boundary):
             return f"the {'greatest' if source.sign > 0 else 'least'} u{_place(region, boundary)}"
     assert isinstance(source, Integral) and isinstance(basic, Integrand)
@@ -130,15 +134,11 @@ def _integrand(basic: Integrand) -> str:
 
 def _place(region: Any, boundary: Any) -> str:
     if boundary is not None:
-        return f" on {_group(boundary)}"
+        return f" on {group_name(boundary)}"
     if callable(region):
         text = getattr(getattr(region, "__self__", None), "text", None)
         return f" where {text}" if isinstance(text, str) else " in a region"
-    return "" if region is None else f" in {_group(region)}"
-
-
-def _group(name: Any) -> str:
-    return name if isinstance(name, str) else f"tag {name}"
+    return "" if region is None else f" in {group_name(region)}"
 
 
 def _written(formula: StoredFormula, names: Sequence[str]) -> str:

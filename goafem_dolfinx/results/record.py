@@ -71,11 +71,14 @@ class Description:
         return self.questions[goal] if self.questions else None
 
     def asked(self, goal: int, name: str | None) -> str:
-        """What a goal is, as a title."""
+        """What a goal is, as a title that starts with any name."""
         if question := self.question(goal):
-            return capitalised(question["words"])
-        title = "Goal" if name is None else f"Goal {name}"
-        return dict(self.facts).get(title, "Goal") if self.has_goal else "Energy norm"
+            words = capitalised(question["words"])
+        elif self.has_goal:
+            words = dict(self.facts).get("Goal" if name is None else f"Goal {name}", "Goal")
+        else:
+            words = "Energy norm"
+        return words if name is None else f"{name}: {words}"
 
     def unit(self, goal: int) -> Sequence[str | None]:
         """The entry of ``units`` for a goal. Formats before 4 have none."""

@@ -211,9 +211,8 @@ class Result(GoalMethods):
     def _repr_html_(self) -> str:
         rows = []
         for k, goal in enumerate(self._goals):
-            asked = self._description.asked(k, name := goal._record.name)
             answer = with_unit(f"{goal.goal:.8g} ± {goal.estimate:.2e}", goal)
-            rows.append((asked if name is None else f"{name}: {asked}", answer))
+            rows.append((self._description.asked(k, goal._record.name), answer))
         rows += [("Levels", str(len(self.history))), ("Unknowns", f"{self.dofs:,}")]
         if self._description.parameters != 0:
             sizes = f"{len(self.indices):,} in {self.history[-1].parameters} parameters"
