@@ -225,13 +225,18 @@ def _quantity(model: Model) -> Callable[[np.ndarray, np.ndarray], float]:
     return assembled(weight * INTEGRANDS[target.quantity](*arguments) * measure)
 
 
+def quantities(case: Case, level: int, nodes: np.ndarray) -> np.ndarray:
+    """The quantity and the largest size of u, at each row of parameters."""
+    model = Model(case, level)
+    quantity, pairs = _quantity(model), zip(nodes, model.solutions(nodes), strict=True)
+    return np.transpose([(quantity(np.append(1, y), u), np.abs(u).max()) for y, u in pairs])
+
+
 def samples(case: Case, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At each Gauss node: the quantity, the largest size of u, and the node's probability."""
-    model, (nodes, weights) = Model(case, level), parameter_rule(case, level)
+    nodes, weights = parameter_rule(case, level)
     order = np.random.default_rng(0).permutation(len(nodes))
-    quantity, nodes = _quantity(model), nodes[order]
-    pairs = zip(nodes, model.solutions(nodes), strict=True)
-    q, sizes = np.transpose([(quantity(np.append(1, y), u), np.abs(u).max()) for y, u in pairs])
+    q, sizes = quantities(case, level, nodes[order])
     return q, sizes, weights[order]
 
 

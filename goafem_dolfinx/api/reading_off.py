@@ -1,6 +1,7 @@
 """Where a step's quantities and fields are read from: its polynomial, or a reduced model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from goafem_dolfinx._support.runtime import one_thread
 from goafem_dolfinx.adaptivity import costs, handover
 from goafem_dolfinx.adaptivity.driver import Step
+from goafem_dolfinx.adaptivity.sampled import spot_check
 from goafem_dolfinx.adaptivity.sampled.readout import Readout, readout
 from goafem_dolfinx.adaptivity.sampled.state import SampledState, first_training
 from goafem_dolfinx.adaptivity.targets import SampledGoals, Target
@@ -16,15 +18,17 @@ from goafem_dolfinx.chaos.joint import germs_at
 from goafem_dolfinx.chaos.scores import Proposal
 from goafem_dolfinx.estimators.indicators import Trace
 from goafem_dolfinx.galerkin.space import Space
+from goafem_dolfinx.goals.binding import BoundGoal
 from goafem_dolfinx.goals.stored_formula import formulas_of
 from goafem_dolfinx.meshes.transfer import combination
 from goafem_dolfinx.problem.settings import Adaptivity
-from goafem_dolfinx.reduced.equation import Equation
+from goafem_dolfinx.reduced.equation import Equation, sampled_parameters
 from goafem_dolfinx.reduced.table import SampleTable
+from goafem_dolfinx.results.polynomial_quantity import PolynomialQuantity
 from goafem_dolfinx.results.reduced import GoalFormulas, Reduced
 from goafem_dolfinx.results.solution import Source
 
-#: A Galerkin result gets a reduced model if so many solves cost less than this, or than two levels.
+#: The solves that a reduced model takes. Solves are cheap below this cost, or that of two levels.
 _SOLVES, _AFFORDABLE = 40, 2e9
 #: A polynomial, whose statistics are exact, is kept if it has u to this fraction of its spread.
 _GOOD = 2e-3
@@ -75,11 +79,7 @@ def of_polynomial(
 
     @cache
     def better() -> Reduced | None:
-        depths = np.concatenate(comm.allgather(space.leaf_meshes.overlay().walk.depth))
-        dofs = int(space.dofs[0]) * len(depths) / comm.allreduce(int(space.leaf_meshes.offsets[1]))
-        level = costs.galerkin_level(int(space.dofs.sum()), len(space.indices), count or 0)
-        cost = _SOLVES * costs.plain_solve(dofs, problem.mesh.dim)
-        if not is_needed and cost > max(_AFFORDABLE, 2 * level):
+        if (depths := _common_mesh(space, 0 if is_needed else _SOLVES)) is None:
             return None
         equation = Equation(problem, SampledGoals(targets).quantities, settings.degree)
         leaf_meshes = equation.leaf_meshes(depths)
@@ -91,6 +91,35 @@ def of_polynomial(
         return reduced if is_needed or _distance(space, u, reduced) > _GOOD else None
 
     return Source(better)
+
+
+def spot_checked(
+    quantity: PolynomialQuantity, space: Space, goal: BoundGoal, settings: Adaptivity
+) -> PolynomialQuantity:
+    """A polynomial quantity. If its estimated error calls for a warning, it is measured instead."""
+    problem, comm = space.discretisation.problem, space.discretisation.comm
+    is_possible = (
+        settings.estimator != "paper" and sampled_parameters(problem)[0] <= _MOST_PARAMETERS
+    )
+    if not is_possible or not comm.bcast(quantity.is_any_rough):
+        return quantity
+    if (depths := _common_mesh(space, spot_check.SOLVES)) is None:
+        return quantity
+    equation = Equation(problem, goal.quantities, settings.degree)
+    with one_thread():
+        leaf_meshes = equation.leaf_meshes(depths)
+        errors = spot_check.measured_errors(equation, leaf_meshes, quantity.basic_at, comm)
+    return quantity if errors is None else replace(quantity, errors=errors)
+
+
+def _common_mesh(space: Space, solves: int) -> np.ndarray | None:
+    """The depths of the common refinement, if so many plain solves on it are cheap. Collective."""
+    comm, count = space.discretisation.comm, space.discretisation.parameters
+    depths = np.concatenate(comm.allgather(space.leaf_meshes.overlay().walk.depth))
+    dofs = int(space.dofs[0]) * len(depths) / comm.allreduce(int(space.leaf_meshes.offsets[1]))
+    level = costs.galerkin_level(int(space.dofs.sum()), len(space.indices), count or 0)
+    cost = solves * costs.plain_solve(dofs, space.dofmap.forest.dim)
+    return depths if cost <= max(_AFFORDABLE, 2 * level) else None
 
 
 def _distance(space: Space, u: np.ndarray, reduced: Reduced) -> float:

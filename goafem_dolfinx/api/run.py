@@ -194,7 +194,8 @@ class Run:
         functional = functional or Functional(goal, space.discretisation)
         bar = record.history[-1].estimate if record.parts else None
         findings = Findings(record.accuracy.goal, misled, bar)
-        return PolynomialQuantity.of(functional, space, u, findings)
+        estimated = PolynomialQuantity.of(functional, space, u, findings)
+        return reading_off.spot_checked(estimated, space, goal, self._settings)
 
 
 def has_misled(traces: Sequence[Trace]) -> bool:

@@ -108,13 +108,13 @@ class PolynomialQuantity(QuantityModel):
         return self.indices, self._expansion
 
     @property
-    def _basic_at(self) -> ChaosSums:
+    def basic_at(self) -> ChaosSums:
         return ChaosSums(self.indices, self.coefficients, self.distributions)
 
     @cached_property
     def _basic_samples(self) -> np.ndarray:
         y = sobol.quasi_random(self._law, self.indices.parameters, self._log2_size)
-        return self._basic_at.at_active(y)
+        return self.basic_at.at_active(y)
 
     @cached_property
     def _expansion(self) -> np.ndarray | None:

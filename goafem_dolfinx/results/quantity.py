@@ -12,6 +12,7 @@ from goafem_dolfinx._support.names import brief
 from goafem_dolfinx.chaos.expansion import basis
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.joint import Laws, independent
+from goafem_dolfinx.goals.events import event_of
 from goafem_dolfinx.goals.stored_formula import (
     StoredFormula,
     evaluate,
@@ -70,7 +71,7 @@ class QuantityModel(ABC):
 
     def __call__(self, y: npt.ArrayLike) -> Any:
         """q at values of the germs, or at each row of them. Those past the end of a row are 0."""
-        return quantity_at(self.formulas[0], self._basic_at, np.asarray(y, dtype=float))
+        return quantity_at(self.formulas[0], self.basic_at, np.asarray(y, dtype=float))
 
     @cached_property
     def samples(self) -> np.ndarray:
@@ -112,8 +113,20 @@ class QuantityModel(ABC):
         names = tuple(map(inputs.name, range(len(self.distributions))))
         shown = tuple(indices), np.asarray(coefficients), is_polynomial, names, self.error
         return QuantitySurrogate(
-            *shown, inputs, self.formulas[0], self._basic_at, self.distributions
+            *shown, inputs, self.formulas[0], self.basic_at, self.distributions
         )
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the error of q is large enough to show in its distribution."""
+        return not (self._is_certain or self.error <= _LARGE * self.moments()[1])
+
+    @property
+    def is_any_rough(self) -> bool:
+        """Whether any quantity is rough. For a probability, that is the one under the condition."""
+        events = map(event_of, self.formulas)
+        formulas = [*self.formulas, *(event.quantity for event in events if event)]
+        return any(self.of_formula(formula).is_rough for formula in formulas)
 
     def accuracy(self, name: str = "q") -> tuple[str, bool]:
         """Some sentences on the error of q, and whether they are a warning."""
@@ -122,10 +135,10 @@ class QuantityModel(ABC):
         text, std = f"The estimated error of {name} is {self.error:.2g}", self.moments()[1]
         if self._is_certain:
             return f"{text}.", False
-        if is_large := not self.error <= _LARGE * std:
+        if is_large := self.is_rough:
             text += (
                 f", which is large beside its standard deviation {std:.3g}. Its samples, quantiles "
-                "and Sobol indices are rough. Tighten the tolerance, or make its variance the goal."
+                "and Sobol indices may be rough. Tighten the tolerance, or ask for its variance."
             )
         else:
             text += f", and its standard deviation {std:.3g}."
@@ -142,7 +155,7 @@ class QuantityModel(ABC):
 
     @property
     @abstractmethod
-    def _basic_at(self) -> BasicValues:
+    def basic_at(self) -> BasicValues:
         """The basic quantities as a function of the germs, in plain data."""
 
     @property
@@ -166,7 +179,7 @@ class QuantityModel(ABC):
     @cached_property
     def _gradient(self) -> np.ndarray | None:
         """The derivative of q by each basic quantity, or None unless q is affine in them."""
-        return gradient(self.formulas[0], len(self._basic_at(np.zeros((1, 0)))))
+        return gradient(self.formulas[0], len(self.basic_at(np.zeros((1, 0)))))
 
     @cached_property
     def _moments(self) -> SampleMoments:

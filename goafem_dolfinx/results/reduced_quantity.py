@@ -37,7 +37,7 @@ class ReducedQuantity(QuantityModel):
         return self._reduced.points
 
     @property
-    def _basic_at(self) -> ModelValues:
+    def basic_at(self) -> ModelValues:
         return ModelValues(self._reduced.model, self._places)
 
     @cached_property

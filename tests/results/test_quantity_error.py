@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import goafem_dolfinx as goafem
+from benchmarks import quantity_error, truths
 from goafem_dolfinx.cli.main import main
 from tests.support.paths import DATA
 
@@ -83,3 +84,19 @@ def test_quantity_of_format_1_says_that_its_error_is_unknown(caplog):
     result = goafem.load(DATA / "format-1-fields")
     assert np.isnan(result.quantity_error) and np.isnan(result.sobol().error)
     assert ("not known" in caplog.text) == FIRST
+
+
+@pytest.mark.parametrize(
+    ("seed", "verdicts"),
+    [
+        (9, ["quiet", "quiet"]),
+        (28, ["quiet", "quiet"]),
+        (37, ["true warning", "quiet"]),
+        pytest.param(15, ["quiet", "quiet"], marks=pytest.mark.acceptance),
+    ],
+)
+def test_a_warning_is_measured_before_it_is_given(seed, verdicts):
+    """The Galerkin estimator alone would warn in most of these runs, and in one by 500 times."""
+    runs = list(quantity_error.outcomes(truths.load()[seed].case, "auto"))
+    assert [run.verdict for run in runs] == verdicts
+    assert all(0.9 <= run.estimate / run.error <= 4 for run in runs)
