@@ -13,13 +13,13 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from goafem_dolfinx._support.digits import RAISED
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx._support.runtime import uncollected
 from goafem_dolfinx.adaptivity.stopping import tolerance
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.output import charts, maps, model_map, posterior_charts
 from goafem_dolfinx.output.grid import Gatherer, Grid
-from goafem_dolfinx.output.markup import RAISED
 from goafem_dolfinx.output.report_quantity import are_resolved
 from goafem_dolfinx.output.section import Plane, Section, planes
 from goafem_dolfinx.results.inputs import Inputs

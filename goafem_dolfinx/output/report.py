@@ -10,13 +10,14 @@ from pathlib import Path
 from string import Template
 from typing import TYPE_CHECKING, Any
 
+from goafem_dolfinx._support.digits import number
 from goafem_dolfinx._support.parallel import together
 from goafem_dolfinx._support.runtime import uncollected
 from goafem_dolfinx._version import __version__
 from goafem_dolfinx.meshes.notices import notify
 from goafem_dolfinx.output.layout import REPORT, VALIDATION
 from goafem_dolfinx.output.manifest import Manifest
-from goafem_dolfinx.output.markup import facts, figure, folded, number, table, tag
+from goafem_dolfinx.output.markup import facts, figure, folded, table, tag
 from goafem_dolfinx.output.report_answer import answer, last_method, run
 from goafem_dolfinx.output.report_model import budget, model
 from goafem_dolfinx.output.report_posterior import calibration

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
+from goafem_dolfinx._support.digits import number, with_error
 from goafem_dolfinx.adaptivity.stopping import tolerance
-from goafem_dolfinx.output.markup import number, table, tag, with_error
+from goafem_dolfinx.output.markup import table, tag
 from goafem_dolfinx.results.goal import with_unit
 from goafem_dolfinx.results.result import Result
 from goafem_dolfinx.sampling.cloud import CONFIDENCE

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from goafem_dolfinx.output.markup import facts, figure, table, tag, with_error
+from goafem_dolfinx._support.digits import with_error
+from goafem_dolfinx.output.markup import facts, figure, table, tag
 from goafem_dolfinx.results.inputs import stated
 from goafem_dolfinx.results.record import Flow
 from goafem_dolfinx.results.result import Result
@@ -26,6 +27,13 @@ def model(result: Result, images: Mapping[str, bytes]) -> Iterator[str]:
 def budget(flows: Sequence[Flow], is_certain: bool) -> Iterator[str]:
     """What enters and leaves the domain."""
     if not flows:
+        yield tag(
+            "p",
+            "This report has no budget of the flows. It is left out for a large mesh, for a field "
+            "of many terms or with its whole variance, and for very many boundary parts. To get a "
+            "flow, make it a goal.",
+            "note",
+        )
         return
     rows = [(flow["name"], flow["inflow"], flow["error"]) for flow in flows]
     rows.append(("Sum", sum(row[1] for row in rows), sum(row[2] for row in rows)))

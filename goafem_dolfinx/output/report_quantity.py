@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from goafem_dolfinx.output.markup import figure, folded, known, number, table, tag
+from goafem_dolfinx._support.digits import known, number
+from goafem_dolfinx.output.markup import figure, folded, table, tag
 from goafem_dolfinx.results.inputs import Inputs
 from goafem_dolfinx.results.sensitivity import ranking
 from goafem_dolfinx.results.shown import Shown

@@ -13,6 +13,7 @@ from mpi4py import MPI  # noqa: F401
 import dolfinx
 import numpy.typing as npt
 
+from goafem_dolfinx._support.digits import with_error
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, look_up
 from goafem_dolfinx.adaptivity.history import Level, degrees_of
@@ -211,7 +212,7 @@ class Result(GoalMethods):
     def _repr_html_(self) -> str:
         rows = []
         for k, goal in enumerate(self._goals):
-            answer = with_unit(f"{goal.goal:.8g} ± {goal.estimate:.2e}", goal)
+            answer = with_unit(with_error(goal.goal, goal.estimate), goal)
             rows.append((self._description.asked(k, goal._record.name), answer))
         rows += [("Levels", str(len(self.history))), ("Unknowns", f"{self.dofs:,}")]
         if self._description.parameters != 0:
@@ -219,7 +220,7 @@ class Result(GoalMethods):
             rows.append(("Indices", sizes))
         rows.append(("Converged" if self.converged else "Not converged", self.reason))
         cells = (f"<tr><th>{html.escape(k)}</th><td>{html.escape(v)}</td></tr>" for k, v in rows)
-        return f"<table>{''.join(cells)}</table>"
+        return f'<table title="{html.escape(repr(self))}">{"".join(cells)}</table>'
 
     @cached_property
     def _problem(self) -> Problem | None:

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from goafem_dolfinx.goals.events import Event, event_of
 from goafem_dolfinx.results.goal import GoalResult, quantity_unit
 from goafem_dolfinx.results.quantity import QuantityModel
@@ -16,7 +18,7 @@ class Shown(NamedTuple):
     """A goal's quantity. For a probability, it is the one that is compared with the threshold.
 
     Attributes:
-        goal: The goal's name, if it has one.
+        goal: The names of the goals that ask about it, if they have any.
         name: The quantity in words.
         unit: Its unit, if that is known.
         quantity: Its model.
@@ -36,12 +38,33 @@ class Shown(NamedTuple):
         """The name with the unit, for an axis."""
         return capitalised(self.name) + (f" [{self.unit}]" if self.unit else "")
 
+    def can_show(self, other: "Shown") -> bool:
+        """Whether another goal has the same quantity, and one picture can mark what both ask."""
+        if self.name != other.name or self.goal == other.goal or (self.event and other.event):
+            return False
+        return np.array_equal(self.quantity.samples, other.quantity.samples)
+
+    def joined(self, other: "Shown") -> "Shown":
+        """The quantity with the marks of both goals."""
+        return self._replace(
+            goal=f"{self.goal}, {other.goal}",
+            unit=self.unit or other.unit,
+            event=self.event or other.event,
+            quantiles=sorted({*self.quantiles, *other.quantiles}),
+        )
+
 
 def shown(result: Result) -> list[Shown]:
     """The first few quantities of each goal. Collective."""
     if result._solution.inputs.count == 0:
         return []
-    listed = [entry for goal in result._goals for entry in _of_goal(goal)]
+    listed: list[Shown] = []
+    for entry in (entry for goal in result._goals for entry in _of_goal(goal)):
+        twin = next((k for k, other in enumerate(listed) if other.can_show(entry)), None)
+        if twin is None:
+            listed.append(entry)
+        else:
+            listed[twin] = listed[twin].joined(entry)
     units = {entry.name: entry.unit for entry in listed if entry.unit}
     return [e._replace(unit=units.get(e.name)) if e.event else e for e in listed]
 

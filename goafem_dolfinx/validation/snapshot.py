@@ -88,7 +88,7 @@ class Snapshot:
         assert reduced is not None
         surrogate = Projected(kept.initial, kept.inputs, Source(lambda: reduced, reduced))
         basic = [
-            partial(_basic_at, ReducedQuantity(reduced, goal), row)
+            partial(basic_at, ReducedQuantity(reduced, goal), row)
             for goal in filter(None, reduced.goals)
             for row in range(len(goal.places))
         ]
@@ -144,5 +144,5 @@ def _expansion_at(q: Expansion, laws: Distributions, y: np.ndarray) -> np.ndarra
     return q.coefficients @ _polynomials(q.indices, laws, y)
 
 
-def _basic_at(quantity: ReducedQuantity, row: int, y: np.ndarray) -> np.ndarray:
-    return quantity._basic_at(y.T)[row]
+def basic_at(quantity: ReducedQuantity, row: int, y: np.ndarray) -> np.ndarray:
+    return quantity.basic_at(y.T)[row]

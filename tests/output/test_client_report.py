@@ -59,14 +59,15 @@ def solved_well(folder, *flags):
 
 def test_a_probability_shows_its_quantity_and_its_threshold(shared_path):
     result = goafem.load(solved_well(shared_path))
-    event, plain = shown(result)
-    assert event.label == plain.label == "u at (0.75, 0.5) [m]"
+    (event,) = shown(result)  # Both goals have this quantity.
+    assert (event.goal, event.label) == ("<b>dry, head", "u at (0.75, 0.5) [m]")
     assert np.mean(event.quantity.samples < -0.2) == pytest.approx(result.goal, abs=0.03)
     axes = charts.histogram(event.quantity.samples, event.label, event.event).axes[0]
     assert [-0.2, -0.2] in [list(line.get_xdata()) for line in axes.lines]
     sites = [(site["kind"], site["x"]) for site in result._description.sites]
     assert sites == [("well", [0.3, 0.5]), ("goal", [0.75, 0.5]), ("goal", [0.75, 0.5])]
     assert "&lt;b&gt;dry: The probability that u at" in result._repr_html_()
+    assert re.search(r"<td>0\.5\d{2,3} ± 0\.0\d{2,3}</td>", result._repr_html_())
 
 
 def test_the_terminal_repeats_the_warnings_of_the_report(shared_path, capsys):

@@ -15,10 +15,10 @@ import numpy as np
 import pytest
 
 import goafem_dolfinx as goafem
+from goafem_dolfinx._support.digits import with_error
 from goafem_dolfinx.output import charts
 from goafem_dolfinx.output.grid import Gatherer
 from goafem_dolfinx.output.manifest import Manifest
-from goafem_dolfinx.output.markup import with_error
 from goafem_dolfinx.output.report import write_report
 from goafem_dolfinx.output.section import Plane, Section
 from tests.support.closed_form import solved

@@ -5,10 +5,10 @@ import pytest
 import ufl
 
 import goafem_dolfinx as goafem
+from goafem_dolfinx._support.digits import known
 from goafem_dolfinx.adaptivity.targets import targets
 from goafem_dolfinx.goals.events import event_of
 from goafem_dolfinx.goals.stored_formula import evaluate, formulas_of
-from goafem_dolfinx.output.markup import known
 from goafem_dolfinx.problem.binding import bind
 from goafem_dolfinx.problem.settings import Adaptivity
 from goafem_dolfinx.results.questions import question
