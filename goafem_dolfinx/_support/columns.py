@@ -1,9 +1,10 @@
 """A small table of measurements, from a CSV file as spreadsheets save it."""
 
 import csv
+import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from goafem_dolfinx._support.names import brief, folded, listing, near_file
 from goafem_dolfinx._support.text import decode
 
 _UNIT = re.compile(r"\s*(\[.*\]|\(.*\))$")
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)
 
 
 class Columns(NamedTuple):
@@ -49,6 +51,13 @@ def read_columns(path: Path, key: str, needed: Sequence[str], optional: Sequence
         raise InputError(f"{key}: {path}: {error.strerror}.{near_file(path)}") from None
     except (InputError, csv.Error) as error:
         raise InputError(f"{key}: {path}: {error}") from None
+
+
+def refuse_totals(line: int, cells: Iterable[str], columns: Iterable[np.ndarray]) -> None:
+    """Refuse a table's last row if it is labelled as a total, and is one in any column."""
+    label = next(filter(_TOTAL.fullmatch, cells), None)
+    if label and any(math.isclose(v[-1], v[:-1].sum(), rel_tol=0.01) for v in columns):
+        raise InputError(f"line {line}, {brief(label)}, sums the rows above it. Remove it.")
 
 
 def _columns(lines: list[str], needed: Sequence[str], optional: Sequence[str]) -> Columns:
@@ -85,6 +94,7 @@ def _columns(lines: list[str], needed: Sequence[str], optional: Sequence[str]) -
                 f"{column.place(int(is_bad.argmax()))} is no number. Mend or remove it."
             )
         signs.see(column, np.isfinite)
+    refuse_totals(*next(reversed(rows.items())), numbers.values())
     names = [row[header.index("name")] if "name" in header else "" for row in rows.values()]
     return Columns(list(rows), numbers, names, signs.conclude(delimiter))
 

@@ -13,6 +13,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from goafem_dolfinx._support.columns import refuse_totals
 from goafem_dolfinx._support.decimal_signs import Column, DecimalSigns, value, values
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief, listing, near_file
@@ -21,7 +22,6 @@ from goafem_dolfinx.results.inputs import Inputs
 
 _UNIT = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))")
 _SPREADSHEET_ERROR = re.compile(r"#([A-Z][A-Z/0]+[!?]|N/?[AVDB]|#+(?=[,;\t]))([,;\t|]|$)")
-_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)
 #: So many rows are held as text at a time. The first of them decide the header and the delimiter.
 _BLOCK = 1000
 
@@ -172,9 +172,7 @@ def _numbers(
     if not numbers:
         raise InputError("it has no values. Give a row for each sample.")
     y = np.frombuffer(numbers).reshape(-1, count)
-    label = next(filter(_TOTAL.fullmatch, texts[-1]), None)
-    if label and any(math.isclose(y[-1, m], y[:-1, m].sum(), rel_tol=0.01) for m in named.values()):
-        raise InputError(f"line {lines[-1]}, {brief(label)}, sums the rows above it. Remove it.")
+    refuse_totals(lines[-1], texts[-1], (y[:, m] for m in named.values()))
     return y, fault
 
 

@@ -57,6 +57,7 @@ def test_rows_without_a_name_of_their_own_get_their_line(shared_path):
         ("x,y,observed,x\n0,0,1,1", "column x twice"),
         ("x,y,observed,noise\n0,0,1,0", r"observations\.line 2\.noise: .* above zero"),
         ("x,y,observed\n", "no rows"),
+        ("name,x,y,observed\na,0.1,0.2,1\nb,0.3,0.4,2\nTotal,0.4,0.6,3", "line 4, .Total., sums"),
         (b"PK\x03\x04", "workbook"),
     ],
 )
