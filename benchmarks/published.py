@@ -2,8 +2,8 @@
 
 python -m benchmarks.published [NAME ...]
 
-It prints the tables of docs/benchmarks.md, which says where the published values come from. The
-exit status is 0 only if every run converges and agrees with them.
+It prints the tables of docs/internals/benchmarks.md, which says where the published values come
+from. The exit status is 0 only if every run converges and agrees with them.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The tuned numbers of the Galerkin method's default error bar; see docs/error-bar.md.
+"""The tuned numbers of the Galerkin method's default error bar; see docs/internals/estimator.md.
 
 Names such as strip:27 are runs of ``benchmarks.error_bar``, and a *ratio* is bar / true error where
 a run stops. The *15 runs* are fault:2, inlet:2, hot_spot:2, probe:2, limit:3, strong_mode:0 and 2,

@@ -1,4 +1,4 @@
-"""The tuned numbers of the sampled method. docs/sampling.md describes the method.
+"""The tuned numbers of the sampled method. docs/internals/sampling.md describes the method.
 
 The *24 runs* are quick wide runs of ``benchmarks.error_bar``, half of them those with the tightest
 bars, and a *ratio* is bar / true error where a run stops.

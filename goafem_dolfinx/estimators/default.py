@@ -2,7 +2,7 @@
 
 Bubbles assume that one more degree removes most of the error. That is false on stretched cells, at
 strong singularities and across a jump inside a cell. Fluxes need no such assumption, but cost about
-as much as a level. docs/error-bar.md says what they prove.
+as much as a level. docs/internals/estimator.md says what they prove.
 """
 
 from collections.abc import Callable, Iterator, Sequence

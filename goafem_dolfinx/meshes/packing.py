@@ -81,7 +81,7 @@ def unpack(forest: Forest, packed: Packed, meshes: int, degree: int) -> tuple[Do
 def _merged_rows(dofmap: DofMap, ends: np.ndarray) -> np.ndarray:
     """The row of each cell's dofs, in older blocks that list dofs with equal hash sums once.
 
-    docs/stored-formats.md defines those sums.
+    docs/internals/stored-formats.md defines those sums.
     """
     trees, alpha = dofmap.forest.trees, exponents(dofmap.forest.dim, dofmap.degree)
     hashes = cast(Any, mix).py_func(trees.key[trees.cells[dofmap.leaf_meshes.nodes]] + np.uint64(1))

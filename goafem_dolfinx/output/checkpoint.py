@@ -1,4 +1,4 @@
-"""The checkpoint: one level of a run in one file. docs/stored-formats.md describes the format."""
+"""The checkpoint: one level of a run in one file; see docs/internals/stored-formats.md."""
 
 import dataclasses
 from collections.abc import Iterator

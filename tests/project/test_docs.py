@@ -11,13 +11,11 @@ import goafem_dolfinx as goafem
 from tests.support.paths import ROOT
 from tests.support.stored_runs import environment, needs_mpirun, run, starts_processes
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 #: A shell snippet with one of these installs software, needs an engine, or runs for many minutes.
 OUT_OF_REACH = re.compile(r"\b(make|pip|conda|docker|buildah|benchmarks)\b")
-SLOW = {"command-line.md", "goals.md", "mpi.md", "results.md", "tutorial.md", "validation.md"}
-SLOW |= {"tutorial-heat.md"}
-#: The libraries that a page needs, and that the project does not install.
-NEEDS = {"other-tools.md": ("SALib", "openturns")}
+SLOW = {"command-line.md", "goals.md", "solvers.md", "results.md", "tutorial.md", "validation.md"}
+SLOW |= {"tutorial-heat.md", "error-bar.md"}
 
 pytestmark = starts_processes
 
@@ -41,8 +39,6 @@ def snippets(page):
     ],
 )
 def test_snippets_run(page, tmp_path, monkeypatch):
-    for library in NEEDS.get(page.name, ()):
-        pytest.importorskip(library)
     shutil.copytree(ROOT / "demos", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     shell = environment(PATH=f"{Path(sys.executable).parent}:{environment()['PATH']}")
@@ -74,6 +70,10 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target)
 
 
-def test_the_readme_lists_every_page():
-    text = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text] == []
+@pytest.mark.parametrize(
+    ("index", "folder"), [("README.md", "docs"), ("docs/architecture.md", "docs/internals")]
+)
+def test_every_page_is_listed(index, folder):
+    text, pages = (ROOT / index).read_text(encoding="utf-8"), (ROOT / folder).glob("*.md")
+    links = [page.relative_to((ROOT / index).parent) for page in pages]
+    assert links and [link for link in links if f"({link})" not in text] == []

@@ -5,7 +5,7 @@ For any cheap model m, with q_h the plain solve on the mesh and q the true quant
     E[G(q)] = E[G(m)] + E[G(q_h) - G(m)] + E[G(q) - G(q_h)].
 
 Many samples of the model give the first term, plain solves at fresh points the second, and the
-mesh's error bar at a few points bounds the third. docs/error-bar.md gives the reasoning.
+mesh's error bar at a few points bounds the third. docs/internals/estimator.md gives the reasoning.
 """
 
 from collections.abc import Callable, Sequence
