@@ -70,7 +70,7 @@ def load(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
             return reduced
         if arrays or (restored := solved()) is None:
             return None
-        (run, state), traces = restored, [trace for goal in record.goals for trace in goal.traces]
+        (run, state), traces = restored, [goal.traces for goal in record.goals]
         polynomial = state.space, state.guess[:, 0].copy()
         return reading_off.of_polynomial(*polynomial, run.targets, traces, record.settings).better()
 

@@ -1,6 +1,6 @@
 """Where a step's quantities and fields are read from: its polynomial, or a reduced model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -45,7 +45,9 @@ def of_samples(step: Step, settings: Adaptivity) -> Source:
     if isinstance(solution.model, SampleTable):
         table = Reduced(Readout(solution, np.ones(len(solution.model.errors))), goals, comm)
         return Source(lambda: table, table)
-    understated = max(goal.check.ratio if goal.check else 1.0 for goal in design.efforts)
+    understated = _by_quantity(
+        step.targets, ([g.check.ratio] if g.check else [] for g in design.efforts)
+    )
 
     @cache
     def tested() -> Reduced:
@@ -62,7 +64,7 @@ def of_polynomial(
     space: Space,
     u: np.ndarray,
     targets: Sequence[Target],
-    traces: Sequence[Trace],
+    traces: Sequence[Sequence[Trace]],
     settings: Adaptivity,
 ) -> Source:
     """The reduced model, if any, that a Galerkin level is read from.
@@ -84,7 +86,7 @@ def of_polynomial(
         equation = Equation(problem, SampledGoals(targets).quantities, settings.degree)
         leaf_meshes = equation.leaf_meshes(depths)
         start = leaf_meshes, None, first_training(len(equation.laws), settings.seed), _PATCHES
-        understated = max((trace.understated for trace in traces), default=1.0)
+        understated = _by_quantity(targets, ([t.understated for t in own] for own in traces))
         with one_thread():
             trained = readout(equation, *start, understated, settings.seed, comm)
         reduced = Reduced(trained, _formulas(targets), comm)
@@ -120,6 +122,18 @@ def _common_mesh(space: Space, solves: int) -> np.ndarray | None:
     level = costs.galerkin_level(int(space.dofs.sum()), len(space.indices), count or 0)
     cost = solves * costs.plain_solve(dofs, space.dofmap.forest.dim)
     return depths if cost <= max(_AFFORDABLE, 2 * level) else None
+
+
+def _by_quantity(targets: Sequence[Target], ratios: Iterable[Sequence[float]]) -> np.ndarray:
+    """For each basic quantity, the largest ratio of the goals that have it, and at least one.
+
+    Fluxes may overrule the bubbles a thousandfold where both are rounding, as for a total outflow.
+    """
+    goals = SampledGoals(targets)
+    result = np.ones(len(goals.quantities))
+    for (_, places), own in zip(goals, ratios, strict=True):
+        result[places] = np.fmax(result[places], max(own, default=1.0))
+    return result
 
 
 def _distance(space: Space, u: np.ndarray, reduced: Reduced) -> float:

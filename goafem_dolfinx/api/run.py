@@ -160,7 +160,7 @@ class Run:
             return Projected(self._bound.mesh, self._inputs, source), None, quantities
         space, u = state.space, state.guess[:, 0].copy()
         if state is step.state:
-            traces = [trace for track in step.tracks for trace in track.traces]
+            traces = [track.traces for track in step.tracks]
             source = reading_off.of_polynomial(space, u, self.targets, traces, self._settings)
             for k, (goal, functional) in enumerate(zip(goals, step.functionals, strict=True)):
                 known = goal, has_misled(step.tracks[k].traces), functional

@@ -100,3 +100,20 @@ def test_a_warning_is_measured_before_it_is_given(seed, verdicts):
     runs = list(quantity_error.outcomes(truths.load()[seed].case, "auto"))
     assert [run.verdict for run in runs] == verdicts
     assert all(0.9 <= run.estimate / run.error <= 4 for run in runs)
+
+
+def test_an_exact_goal_does_not_inflate_the_error_of_another(caplog):
+    """All that the well takes comes through the rim, so that outflow's error is rounding."""
+    problem = goafem.Problem(
+        goafem.builtin_domain("square", [25, 1], size=[500, 20]),
+        parameters={"K": goafem.Parameter("lognormal", median=10, log_std=0.5)},
+        coefficient="K",
+        source="where(x < 0.2, -500 / (pi * 0.2^2 * 20), 0)",
+        dirichlet={"right": 0},
+        axisymmetric=True,
+        goal={"head": goafem.PointValue([30, 10]), "flow": goafem.Outflow("right")},
+    )
+    result = goafem.solve(problem, degree=2, rtol=5e-3)
+    thiem = -500 / (2 * np.pi * 10 * 20) * np.log(500 / 30)
+    assert abs(result.quantity({"K": 10}) - thiem) <= result.quantity_error <= 5e-3
+    assert "large beside" not in caplog.text

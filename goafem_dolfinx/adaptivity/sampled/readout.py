@@ -43,7 +43,7 @@ def readout(
     start: ReducedSolution | None,
     training: np.ndarray,
     patches: int,
-    understated: float,
+    understated: np.ndarray | float,
     seed: int,
     comm: MPI.Comm,
     shown: Sequence[int] | None = None,
@@ -56,7 +56,7 @@ def readout(
         start: The run's model, if it has one.
         training: The points that this model was trained on.
         patches: About how many a lognormal field has in the model.
-        understated: The factor by which fluxes have shown the bubbles' estimate to fall short.
+        understated: By what factor fluxes have shown each quantity's bubbles to fall short.
         seed: The run's seed.
         comm: The ranks.
         shown: The quantities that a result shows, if not all.
@@ -81,7 +81,7 @@ def readout(
             test = _Test(
                 solver, trainer, solution, scores, duals, shown, _PROBES if mesh is None else 0
             )
-            mesh = max(1.0, understated) * test.relative(test.bars) if mesh is None else mesh
+            mesh = understated * test.relative(test.bars) if mesh is None else mesh
             excess = comm.bcast(test.excess(mesh))
             is_spent = solution.model.size >= _LARGEST or training.shape[1] >= most
             if excess <= 1 or is_spent or _GAIN * excess > before:
