@@ -23,19 +23,21 @@ def check(problem_path: str | Path) -> int:
     # Imported late, so that --help does not wait for DOLFINx.
     from goafem_dolfinx.adaptivity.handover import must_sample
     from goafem_dolfinx.adaptivity.targets import targets
-    from goafem_dolfinx.cli.summary import summary
+    from goafem_dolfinx.cli.summary import questions, summary
     from goafem_dolfinx.problem.binding import bind
     from goafem_dolfinx.problem.file.reading import naming, read_problem
     from goafem_dolfinx.problem.published import require_published
+    from goafem_dolfinx.results.record import describe
 
     with naming(problem_path):
         problem = read_problem(problem_path)
         bound = bind(problem)
-        goals = [target.goal for target in targets(bound, problem.adaptivity)]
+        goals = targets(bound, problem.adaptivity)
         if problem.adaptivity.estimator == "paper":
             require_published(bound)
-        must_sample(bound, goals, problem.adaptivity)
+        must_sample(bound, [target.goal for target in goals], problem.adaptivity)
+        asked = list(questions(bound, describe(problem, bound, goals)))
     if bound.mesh.comm.rank == 0:
         degree = f"Elements of degree {problem.adaptivity.degree}"
-        print(*summary(bound), degree, f"{problem_path} is valid.", sep="\n")
+        print(*summary(bound), *asked, degree, f"{problem_path} is valid.", sep="\n")
     return 0

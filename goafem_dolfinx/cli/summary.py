@@ -10,11 +10,11 @@ from goafem_dolfinx.meshes.crack import healed
 from goafem_dolfinx.meshes.roundness import bulges
 from goafem_dolfinx.meshes.simplices import facet_normals, place
 from goafem_dolfinx.problem.bound import BoundProblem
-from goafem_dolfinx.results.record import correlations
+from goafem_dolfinx.results.record import Description, correlations
 
 
 def summary(bound: BoundProblem) -> Iterator[str]:
-    """The mesh, its materials and boundary parts, the parameters, the terms and the goals."""
+    """The mesh, its materials and boundary parts, the parameters, the terms and any observations."""
     mesh = bound.mesh
     cells, size, facet_size = (
         ("triangles", "area", "length") if mesh.dim == 2 else ("tetrahedra", "volume", "area")
@@ -69,14 +69,21 @@ def summary(bound: BoundProblem) -> Iterator[str]:
         yield "Observations"
     for name, given in bound.observations.items():
         yield f"  {name}: {given.observed:.8g}, with the noise {given.noise:.4g}"
-    if bound.goals:
-        yield "Goals"
-    for name, goal in bound.goals.items():
+
+
+def questions(bound: BoundProblem, description: Description) -> Iterator[str]:
+    """Each goal in words, with its unit and its own tolerances."""
+    if not bound.goals:
+        yield f"Goal: {description.asked(0, None)}"
+        return
+    yield "Goals"
+    for k, (name, goal) in enumerate(bound.goals.items()):
         tolerances = [
             f"{key} {getattr(goal, key):g}" for key in ("tol", "rtol") if getattr(goal, key)
         ]
         title = f"  {name} [{goal.unit}]" if goal.unit else f"  {name}"
         yield title + (f": {', '.join(tolerances)}" if tolerances else "")
+        yield f"    {description.asked(k, None)}"
 
 
 def _parameters(bound: BoundProblem) -> Iterator[str]:
@@ -115,7 +122,7 @@ def _coefficient(bound: BoundProblem) -> Iterator[str]:
     yield "Coefficient" + ", lognormal" * bool(field.is_lognormal or field.whole)
     if field.whole:
         yield f"  sampled with its whole variance, given {len(field.whole.at)} measurement(s)"
-    else:
+    elif field.terms != field.named:
         count = "infinitely many" if field.terms is None else field.terms - field.named
         yield f"  modes: {count}"
     if field.captured is not None:

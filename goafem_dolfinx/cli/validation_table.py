@@ -16,6 +16,7 @@ def tables(histories: Mapping[str, Sequence[Level]], validation: Validation) -> 
         yield from (f"Goal {name}", *table(histories[name], checks), "")
         verdict = verdicts.overall(last, checks)
         rows.append({"name": name, **_row(last, checks), "the estimate is": verdict})
+    yield "Taking all checks together:"
     yield from _aligned(rows)
 
 

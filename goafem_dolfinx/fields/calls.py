@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 
 import numpy as np
+from dolfinx import fem
 
 from goafem_dolfinx._support.errors import InputError
 from goafem_dolfinx._support.names import brief
@@ -103,6 +104,11 @@ def checked_call(function: Callable, x: np.ndarray, key: str, dim: int) -> np.nd
             f"{key}: the function raised {type(error).__name__}: {error!s:.300}. It must take a "
             "(3, n) array of points and return n values; use np.where in place of if."
         ) from error
+    if values.dtype == object and any(isinstance(v, fem.DirichletBC) for v in values.flat):
+        raise InputError(
+            f"{key}: a DirichletBC cannot be uncertain. Name its part, and give it a value, as in "
+            'parts={"hot": "x == 0"}, dirichlet={"hot": "T"}.'
+        )
     if values.shape not in ((), (n,), (1, n)):
         raise InputError(
             f"{key}: the function returned shape {values.shape} for {n} points, starting at "

@@ -110,7 +110,7 @@ def _accuracy(
 ) -> Iterator[str]:
     caption = "The estimated error on each level, and the values on the last levels."
     if len(result.goals) > 1:
-        caption = "Each goal's estimated error over its tolerance, until the goal stopped steering."
+        caption = "Each goal's estimated error over its tolerance, until that goal was finished."
         caption += " Dashed lines are the errors that validation measured." * any(validations)
     if part := validations[0].get("reference"):
         caption += f" The reference is a finer solution, built on level {part['level']}."

@@ -68,7 +68,7 @@ def _division(result: Result) -> Iterator[str]:
     if not known or result._description.parameters == 0:
         return
     is_measured = any(parts.samples for _, parts in known)
-    header = ["Goal", "Method", "Mesh", "Model", "Sampling", "Samples", "Basis", "Test solves"]
+    header = ["Goal", "Method", "Mesh", "Model", "Sampling", "Samples", "Model size", "Tests"]
     rows = [
         [
             goal._record.name or "the goal",
@@ -81,9 +81,9 @@ def _division(result: Result) -> Iterator[str]:
     columns = len(header) if is_measured else 4
     yield tag("h2", "How the error bar divides")
     yield table(header[:columns], [row[:columns] for row in rows])
-    text = "The model is what stands in for the solution's dependence on the parameters."
+    text = "Here the model is a cheap stand-in for how the solution depends on the inputs."
     if is_measured:
-        tested = " Its error was measured by plain solves at points that it had not seen."
+        tested = " Its error was measured by tests: full solves at inputs that it had not seen."
         text += tested * any(parts.solves for _, parts in known)
         text += f" Where there are samples, the bar has a nominal confidence of {CONFIDENCE:.1%}."
     yield tag("p", text, "note")

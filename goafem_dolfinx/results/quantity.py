@@ -141,7 +141,7 @@ class QuantityModel(ABC):
                 "and Sobol indices may be rough. Tighten the tolerance, or ask for its variance."
             )
         else:
-            text += f", and its standard deviation {std:.3g}."
+            text += f", which is small beside its standard deviation {std:.3g}."
         if undefined := np.mean(~np.isfinite(self._all_samples)) if self._gradient is None else 0.0:
             text += (
                 f" Its transform is not finite at {100 * undefined:.2g}% of the samples, which "

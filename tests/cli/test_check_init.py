@@ -53,7 +53,8 @@ def test_check_shows_parameters_terms_and_goals(shared_path, capsys):
         "anisotropy: a ratio of up to 4\n",
         "reaction: 1e-09 to 5e-08\n",
         "at (410, 290): rate -0.02 to -0.01\n",
-        "Goals\n head: tol 0.01\n seepage\n",
+        "Goals\n head: tol 0.01\n The ",
+        "\n seepage\n The mean of the outflow through ",
     ):
         assert printed.count(line) == SPEAKS
 

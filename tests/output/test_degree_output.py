@@ -104,7 +104,7 @@ def test_a_stored_cubic_keeps_its_meaning():
 
 
 def test_points_are_stored_in_the_order_that_the_manual_gives():
-    page = (ROOT / "docs" / "stored-formats.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "internals" / "stored-formats.md").read_text(encoding="utf-8")
     rows = re.findall(r"\| (Triangle|Tetrahedron) \| (\d) \| `(.*)`", page)
     assert len(rows) == 6
     for cell, degree, points in rows:

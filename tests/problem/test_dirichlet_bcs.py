@@ -251,3 +251,14 @@ def test_the_later_condition_holds_where_two_meet():
         u = goafem.solve(problem, max_levels=1).mean()
         at = fem.locate_dofs_geometrical(u.function_space, lambda x: on(LEFT)(x) & on(TOP)(x))
         assert set(np.concatenate(COMM.allgather(u.x.array[at])).round(12)) == {corner}
+
+
+def test_an_uncertain_condition_is_refused_with_the_way_to_state_it():
+    msh = box(2, 2)
+    problem = goafem.Problem(
+        msh,
+        parameters={"T": goafem.Parameter("uniform", range=(1, 2))},
+        dirichlet=lambda T: conditions(msh, 1, (on(LEFT), T)),
+    )
+    with pytest.raises(goafem.InputError, match="a DirichletBC cannot be uncertain"):
+        bind(problem)
