@@ -14,7 +14,7 @@ from goafem_dolfinx.results.record import Description, correlations
 
 
 def summary(bound: BoundProblem) -> Iterator[str]:
-    """The mesh, its materials and boundary parts, the parameters, the terms and any observations."""
+    """The mesh, its materials and boundary parts, the parameters, terms and observations."""
     mesh = bound.mesh
     cells, size, facet_size = (
         ("triangles", "area", "length") if mesh.dim == 2 else ("tetrahedra", "volume", "area")
