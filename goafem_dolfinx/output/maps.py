@@ -76,7 +76,9 @@ def short(text: str, most: int = _LONGEST_NAME) -> str:
     return text if len(text) <= most else f"{text[: most - 1]}…"
 
 
-def mark(axes: Axes, section: Section, sites: Sequence[Site], labelled: bool = False) -> None:
+def mark(
+    axes: Axes, section: Section, sites: Sequence[Site], labelled: bool = False, alpha: float = 1.0
+) -> None:
     """Draw the sites that lie in a panel, perhaps with the names of the goals."""
     low, high = np.transpose([axes.get_xlim(), axes.get_ylim()])
     slack = 1e-6 * (high - low)
@@ -85,7 +87,7 @@ def mark(axes: Axes, section: Section, sites: Sequence[Site], labelled: bool = F
     ]
     for kind, style in MARKERS.items():
         if points := [x for site, x in held if site["kind"] == kind]:
-            axes.plot(*np.transpose(points), clip_on=False, zorder=5, **style)
+            axes.plot(*np.transpose(points), clip_on=False, zorder=5, alpha=alpha, **style)
     names: dict[tuple[float, float], list[str]] = {}
     for site, x in held:
         if labelled and site["kind"] == "goal" and site["name"]:

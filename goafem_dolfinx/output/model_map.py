@@ -22,6 +22,7 @@ _STROKES = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6
 _MOST_NAMES, _COLUMNS, _ROW = 12, 4, 0.22  # A row of the legend has so many inches.
 #: The close view reaches this share of the domain past the goals, if that shows under half of it.
 _REACH = 0.1
+_FAINT = 0.3  # The opacity of a site that lies off a section.
 _EDGES = np.array([[0, 1], [1, 2], [2, 0]])
 #: By dimension, the pieces of a halved facet. Each corner is the middle of two of the facet's.
 _PIECES = {
@@ -38,7 +39,10 @@ def model(
 ) -> Figure:
     """Each section, and a close view of the first that has a goal's point."""
     views = [(str(section.plane or "The model"), section, section) for section in sections]
-    views += [("Around the goals", *close) for close in list(_close_views(sections, sites))[:1]]
+    for section, frame in list(_close_views(sections, sites))[:1]:
+        views.append(
+            ("Around the goals" + f", at {section.plane}" * bool(section.plane), section, frame)
+        )
     figure, panels = maps.panels([frame for *_, frame in views], 2, maps.MARGIN)
     tags = np.unique(mesh.cell_tags)
     parts = [(kind, name) for kind, name in conditions if name in mesh.parts]
@@ -52,6 +56,7 @@ def model(
             axes.plot(
                 *line, color=_STROKES[k % len(_STROKES)], lw=2.5, clip_on=frame is not section
             )
+        maps.mark(axes, section, _projected(sites, section.plane), alpha=_FAINT)
         maps.mark(axes, section, sites, labelled=True)
     keys: list[tuple[Any, str]] = [
         (Patch(facecolor=_FILLS[k % len(_FILLS)], edgecolor="#555555"), name)
@@ -67,6 +72,14 @@ def model(
     if keys:
         _add_legend(figure, keys)
     return figure
+
+
+def _projected(sites: Sequence[Site], plane: Plane | None) -> list[Site]:
+    """The sites of a 3D model, moved straight onto a section."""
+    if not plane:
+        return []
+    is_across = np.arange(3) == plane.axis
+    return [{**s, "x": np.where(is_across, plane.level, s["x"]).tolist()} for s in sites]
 
 
 def _fill(axes: Axes, section: Section, tag: int, colour: Any) -> None:

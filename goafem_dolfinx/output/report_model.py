@@ -17,7 +17,7 @@ def model(result: Result, images: Mapping[str, bytes]) -> Iterator[str]:
         caption += " Nothing flows through the rest of the boundary."
     if result._solution.initial.dim == 3:
         caption += " The sections pass through the goals' points, and through any peak or dip of "
-        caption += "the mean of u. Only points that lie on a section are drawn."
+        caption += "the mean of u. Points that lie in front of a section or behind it are faint."
     yield figure(images["model"], "The model", caption)
     if result.parameters:
         yield tag("h2", "The uncertain inputs")

@@ -24,11 +24,15 @@ _CROSSED = np.array(
 
 @dataclass(frozen=True)
 class Plane:
-    """The points with a given coordinate along one axis. It shows the cells on its ``side``."""
+    """The points with a given coordinate along one axis. It shows the cells on its ``side``.
+
+    A site within ``slack`` of it counts as lying on it.
+    """
 
     axis: int
     level: float
     side: float = 1.0
+    slack: float = 0.0
 
     def __str__(self) -> str:
         return f"{'xyz'[self.axis]} = {self.level + 0.0:.8g}"
@@ -72,12 +76,13 @@ def _extreme(grid: Grid, u: np.ndarray) -> np.ndarray:
 
 def _through(grid: Grid, axis: int, level: float) -> Plane:
     """The plane at a level, or the nearest that cuts a cell."""
-    for plane in (Plane(axis, float(level), side) for side in (1.0, -1.0)):
+    slack = 1e-3 * float(np.ptp(grid.x[:, axis]))
+    for plane in (Plane(axis, float(level), side, slack) for side in (1.0, -1.0)):
         heights = np.sort(plane.heights(grid.x)[grid.cells[:, :4]], axis=1)
         if ((heights[:, 3] > 0) & ((heights[:, 0] < 0) | (heights[:, 2] == 0))).any():
             return plane
     centres = grid.x[grid.cells[:, :4], axis].mean(axis=1)
-    return Plane(axis, float(centres[np.abs(centres - level).argmin()]))
+    return Plane(axis, float(centres[np.abs(centres - level).argmin()]), slack=slack)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,9 +138,9 @@ class Section:
 
     def holding(self, sites: Iterable[Site]) -> Iterator[tuple[Site, np.ndarray]]:
         """The sites that lie on it, each with its two coordinates."""
-        plane, slack = self.plane, 1e-3 * np.ptp(self.x, axis=0).min()
+        plane = self.plane
         for site in sites:
-            if not plane or abs(site["x"][plane.axis] - plane.level) <= slack:
+            if not plane or abs(site["x"][plane.axis] - plane.level) <= plane.slack:
                 yield site, np.delete(site["x"], plane.axis) if plane else np.array(site["x"])
 
     @property

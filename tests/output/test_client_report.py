@@ -12,7 +12,7 @@ import pytest
 
 import goafem_dolfinx as goafem
 from goafem_dolfinx.cli.main import main
-from goafem_dolfinx.output import charts, maps, pictures
+from goafem_dolfinx.output import charts, maps, model_map, pictures
 from goafem_dolfinx.output.grid import Grid
 from goafem_dolfinx.output.section import Section
 from goafem_dolfinx.results.shown import shown
@@ -118,3 +118,20 @@ def test_a_browser_shows_the_page_from_its_one_file(shared_path, tmp_path):
     assert len(seen["widths"]) >= 6 and min(seen["widths"]) > 0
     assert seen["overflow"] <= 0 and seen["fetched"] == 0
     assert seen["first"] == "[b]dry: The probability that u at (0.75, 0.5) is below -0.2"
+
+
+def test_the_picture_of_a_solid_shows_every_well():
+    wells = [[200, 300, 0.1], [700, 600, 0.9], [400, 800, 0.35]]
+    points, goal = [(at, 1.0) for at in wells], goafem.PointValue([500, 100, 0.5])
+    slab = goafem.builtin_domain("cube", 2, size=[1000, 1000, 1])
+    problem = goafem.Problem(slab, goal=goal, points=points)
+    result = goafem.solve(problem, max_levels=1)
+    scene = pictures.scene(result, True)
+    if FIRST:
+        section = Section.of(scene.common, scene.planes[0])
+        sites = result._description.sites
+        axes = model_map.model(result._solution.initial, [section], [], sites).axes[0]
+        drawn = [line.get_xydata() for line in axes.lines if line.get_marker() == "v"]
+        assert drawn[0] == pytest.approx(np.delete(wells, section.plane.axis, axis=1))
+        on_it = [site["x"][2] for site, _ in section.holding(sites)]
+        assert on_it == pytest.approx([section.plane.level] * len(on_it))
