@@ -11,8 +11,7 @@ import numpy as np
 from goafem_dolfinx._support.names import group_name
 from goafem_dolfinx._support.runtime import one_thread
 from goafem_dolfinx.adaptivity import costs
-from goafem_dolfinx.adaptivity.sampled.readout import readout
-from goafem_dolfinx.adaptivity.sampled.state import first_training
+from goafem_dolfinx.adaptivity.sampled.readout import MOST_PARAMETERS, fresh_readout
 from goafem_dolfinx.chaos.joint import multipliers
 from goafem_dolfinx.fields.data import CoefficientFunction
 from goafem_dolfinx.galerkin.lower import separated
@@ -27,9 +26,9 @@ from goafem_dolfinx.results.record import Flow
 from goafem_dolfinx.results.solution import SolutionData
 from goafem_dolfinx.sampling.moments import SampleMoments
 
-#: There is no budget past so many parameters or outflows, or operations for a plain solve.
-_MOST_PARAMETERS, _MOST_OUTFLOWS, _AFFORDABLE = 64, 24, 2e8
-_PATCHES, _LOG2_SAMPLES = 256, 12
+#: There is no budget past so many outflows, or operations for a plain solve.
+_MOST_OUTFLOWS, _AFFORDABLE = 24, 2e8
+_LOG2_SAMPLES = 12
 _LEAST = 1e-5  # The least error, as a share of the largest flow. It covers the quadrature.
 _OUTFLOWS: dict[str, Callable[[np.ndarray], Basic]] = {
     "Dirichlet": BoundOutflow,
@@ -42,7 +41,7 @@ def budget(problem: BoundProblem, solution: SolutionData, degree: int, seed: int
     mesh, comm, count = problem.mesh, problem.mesh.comm, problem.germ_count
     given = [(kind, name, mask & ~mesh.on_axis) for kind, name, mask in conditions(problem)]
     open_parts = [(kind, name, mask) for kind, name, mask in given if kind in _OUTFLOWS]
-    if problem.field.whole or count is None or count > _MOST_PARAMETERS:
+    if problem.field.whole or count is None or count > MOST_PARAMETERS:
         return []
     common = solution.common
     dofs = comm.allreduce(int(np.count_nonzero(common.owned)))
@@ -50,11 +49,9 @@ def budget(problem: BoundProblem, solution: SolutionData, degree: int, seed: int
         return []
     depths = np.concatenate(comm.allgather(common.leaf_meshes.walk.depth))
     equation = Equation(problem, [_OUTFLOWS[kind](mask) for kind, _, mask in open_parts], degree)
-    training, every = first_training(len(equation.laws), seed), range(len(open_parts))
+    every = range(len(open_parts))
     with one_thread():
-        trained = readout(
-            equation, equation.leaf_meshes(depths), None, training, _PATCHES, 1.0, seed, comm
-        )
+        trained = fresh_readout(equation, depths, 1.0, seed, comm)
         supplies = dict(_supplies(equation, given))
 
         def flows(y: np.ndarray) -> np.ndarray:

@@ -10,8 +10,13 @@ from goafem_dolfinx._support.runtime import one_thread
 from goafem_dolfinx.adaptivity import costs, handover
 from goafem_dolfinx.adaptivity.driver import Step
 from goafem_dolfinx.adaptivity.sampled import spot_check
-from goafem_dolfinx.adaptivity.sampled.readout import Readout, readout
-from goafem_dolfinx.adaptivity.sampled.state import SampledState, first_training
+from goafem_dolfinx.adaptivity.sampled.readout import (
+    MOST_PARAMETERS,
+    Readout,
+    fresh_readout,
+    readout,
+)
+from goafem_dolfinx.adaptivity.sampled.state import SampledState
 from goafem_dolfinx.adaptivity.targets import SampledGoals, Target
 from goafem_dolfinx.chaos.expansion import basis
 from goafem_dolfinx.chaos.joint import germs_at
@@ -32,9 +37,7 @@ from goafem_dolfinx.results.solution import Source
 _SOLVES, _AFFORDABLE = 40, 2e9
 #: A polynomial, whose statistics are exact, is kept if it has u to this fraction of its spread.
 _GOOD = 2e-3
-#: Past so many parameters, training is too slow. The two models are compared at so many samples,
-#: and a lognormal field gets twice the patches that a sampled run starts with.
-_MOST_PARAMETERS, _TESTS, _PATCHES = 64, 8, 256
+_TESTS = 8  # The samples at which the two models are compared.
 
 
 def of_samples(step: Step, settings: Adaptivity) -> Source:
@@ -75,7 +78,7 @@ def of_polynomial(
     discretisation, problem = space.discretisation, space.discretisation.problem
     comm, count = discretisation.comm, discretisation.parameters
     is_needed = not handover.bounds_itself(problem, None)
-    is_possible = problem.parameters and count is not None and count <= _MOST_PARAMETERS
+    is_possible = problem.parameters and count is not None and count <= MOST_PARAMETERS
     if not is_needed and (not is_possible or settings.estimator == "paper"):
         return Source()
 
@@ -84,11 +87,9 @@ def of_polynomial(
         if (depths := _common_mesh(space, 0 if is_needed else _SOLVES)) is None:
             return None
         equation = Equation(problem, SampledGoals(targets).quantities, settings.degree)
-        leaf_meshes = equation.leaf_meshes(depths)
-        start = leaf_meshes, None, first_training(len(equation.laws), settings.seed), _PATCHES
         understated = _by_quantity(targets, ([t.understated for t in own] for own in traces))
         with one_thread():
-            trained = readout(equation, *start, understated, settings.seed, comm)
+            trained = fresh_readout(equation, depths, understated, settings.seed, comm)
         reduced = Reduced(trained, _formulas(targets), comm)
         return reduced if is_needed or _distance(space, u, reduced) > _GOOD else None
 
@@ -101,7 +102,7 @@ def spot_checked(
     """A polynomial quantity. If its estimated error calls for a warning, it is measured instead."""
     problem, comm = space.discretisation.problem, space.discretisation.comm
     is_possible = (
-        settings.estimator != "paper" and sampled_parameters(problem)[0] <= _MOST_PARAMETERS
+        settings.estimator != "paper" and sampled_parameters(problem)[0] <= MOST_PARAMETERS
     )
     if not is_possible or not comm.bcast(quantity.is_any_rough):
         return quantity

@@ -74,7 +74,6 @@ def main(args: argparse.Namespace) -> int:
 
     from goafem_dolfinx._support.parallel import together
     from goafem_dolfinx.api.loading import load
-    from goafem_dolfinx.chaos.joint import germs_at
     from goafem_dolfinx.results.probe import coefficients_at
 
     if args.samples is not None and args.samples < 1:
@@ -114,19 +113,7 @@ def main(args: argparse.Namespace) -> int:
 
     with together(surrogate.comm):
         if surrogate.comm.rank == 0:
-            given = args.at is not None or args.table is not None
-            blocks = (_given if given else _random)(args, inputs, width)
-            if result.posterior and not given:
-                draws = result.posterior.draws(args.samples or _DEFAULT_SAMPLES, args.seed)
-                blocks = iter([np.column_stack([*draws.values()])])
-            if table := surrogate.table:  # It has so many samples, and no more.
-                germs = germs_at(table.laws, table.points[0])[:, : args.samples or _DEFAULT_SAMPLES]
-                blocks = iter([np.column_stack([inputs.value(m, y) for m, y in enumerate(germs)])])
-                if germs.shape[1] < (args.samples or 0):
-                    print(
-                        f"Warning: the result has only {germs.shape[1]:,} samples.", file=sys.stderr
-                    )
-            _write(lines(blocks), args)
+            _write(lines(_samples(args, result, width)), args)
             for label, q in zip(labels, quantities, strict=True):
                 text, is_large = q.accuracy(label)
                 print(f"{'Warning' if is_large else 'Note'}: {text}", file=sys.stderr)
@@ -191,6 +178,25 @@ def _at(words: list[str]) -> list[float] | dict[str, float]:
             raise InputError(f"--at: {name} is given twice. Repeat --at for another sample.")
         sample[name] = number
     return sample
+
+
+def _samples(args: argparse.Namespace, result: Result, width: int) -> Iterator[np.ndarray]:
+    """The rows of parameters, in blocks: those given, or draws from what the result is of."""
+    import numpy as np
+
+    from goafem_dolfinx.chaos.joint import germs_at
+
+    inputs, count = result._solution.inputs, args.samples or _DEFAULT_SAMPLES
+    if args.at is not None or args.table is not None:
+        return _given(args, inputs, width)
+    if result.posterior:
+        return iter([np.column_stack([*result.posterior.draws(count, args.seed).values()])])
+    if table := result._solution.table:  # It has so many samples, and no more.
+        germs = germs_at(table.laws, table.points[0])[:, :count]
+        if germs.shape[1] < (args.samples or 0):
+            print(f"Warning: the result has only {germs.shape[1]:,} samples.", file=sys.stderr)
+        return iter([np.column_stack([inputs.value(m, y) for m, y in enumerate(germs)])])
+    return _random(args, inputs, width)
 
 
 def _given(args: argparse.Namespace, inputs: Inputs, width: int) -> Iterator[np.ndarray]:

@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from goafem_dolfinx.adaptivity import costs
+from goafem_dolfinx.adaptivity.sampled.state import first_training
 from goafem_dolfinx.calibration import CALIBRATION
 from goafem_dolfinx.chaos.joint import germs_at
 from goafem_dolfinx.chaos.scores import Proposal
@@ -28,6 +29,9 @@ from goafem_dolfinx.sampling.posterior import PosteriorSamples
 _TESTS, _PROBES = 8, 4
 #: Training ends at so many functions, once a round no longer pays, or after these operations.
 _LARGEST, _GAIN, _BUDGET = 200, 1.3, 1e9
+_PATCHES = 256  # Of a lognormal field in a new model: twice those that a sampled run starts with.
+#: Past so many parameters, a new model takes too long to train.
+MOST_PARAMETERS = 64
 
 
 class Readout(NamedTuple):
@@ -35,6 +39,18 @@ class Readout(NamedTuple):
 
     solution: ReducedSolution
     errors: np.ndarray | None = None
+
+
+def fresh_readout(
+    equation: Equation,
+    depths: np.ndarray,
+    understated: np.ndarray | float,
+    seed: int,
+    comm: MPI.Comm,
+) -> Readout:
+    """The :func:`readout` of a new model, on the mesh whose cells have some depths. Collective."""
+    leaf_meshes, training = equation.leaf_meshes(depths), first_training(len(equation.laws), seed)
+    return readout(equation, leaf_meshes, None, training, _PATCHES, understated, seed, comm)
 
 
 def readout(
