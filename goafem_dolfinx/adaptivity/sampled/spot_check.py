@@ -2,7 +2,7 @@
 
 The Galerkin estimator adds a quantity's errors without their signs, and so overstates them. At one
 value of the parameters the plain solve and the signed estimate of its mesh error say what the true
-quantity is, up to a radius. Fluxes check that estimate at the first point.
+quantity is, up to a radius. Fluxes check that estimate where it is largest.
 """
 
 from collections.abc import Callable
@@ -51,18 +51,23 @@ def measured_errors(
     with PlainSolver(equation, leaf_meshes) as solver:
         bubbles = Bubbles(solver)
 
-        def probed(i: int) -> tuple[list[tuple[float, float, float]], list[tuple[float, float]]]:
+        def probed(i: int) -> list[tuple[float, float, float]]:
             sample = solver.solve(scores[:, i])
-            quick = [(sample.quantity(k), *bubbles.estimate(sample, k)[:2]) for k in every]
-            checks = [] if i else checked_estimates(bubbles, sample, every, memory.allows_each)
-            return quick, [(c.guess, np.nan if c.caveat else c.bar) for c in checks]
+            return [(sample.quantity(k), *bubbles.estimate(sample, k)[:2]) for k in every]
 
-        quick, checked = zip(*dealt(comm, probed, range(scores.shape[1])), strict=True)
-    (values, guesses, bars), (guess, bar) = np.transpose(quick), np.transpose(checked[0])
+        def checked(i: int) -> list[tuple[float, float]]:
+            found = checked_estimates(
+                bubbles, solver.solve(scores[:, i]), every, memory.allows_each
+            )
+            return [(c.guess, np.nan if c.caveat else c.bar) for c in found]
 
-    # What fluxes find at the first point holds at the others in proportion to the bubbles' bars.
-    sizes = np.divide(bars, bars[:, :1], out=np.ones(bars.shape), where=bars[:, :1] > 0)
-    guesses += sizes * (guess - guesses[:, 0])[:, None]
+        values, guesses, bars = np.transpose(dealt(comm, probed, range(scores.shape[1])))
+        worst = int((bars / (bars.max(axis=1, keepdims=True) + 1e-300)).sum(axis=0).argmax())
+        guess, bar = np.transpose(dealt(comm, checked, [worst])[0])
+
+    # What fluxes find at that point holds at the others in proportion to the bubbles' bars.
+    sizes = np.divide(bars, bars[:, [worst]], out=np.ones(bars.shape), where=bars[:, [worst]] > 0)
+    guesses += sizes * (guess - guesses[:, worst])[:, None]
     radii = sizes * (bar - np.abs(guess)).clip(0)[:, None]
     with np.errstate(all="ignore"):
         errors = values + guesses - model(germs_at(equation.laws, scores).T)
