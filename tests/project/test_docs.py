@@ -46,6 +46,8 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     for language, code, name in snippets(page):
         if language == "python":
             exec(compile(code, str(page), "exec"), namespace)
+        elif language == "csv":
+            Path(name).write_text(code)
         elif language == "toml":
             (file := Path(name or "snippet.toml")).write_text(code)
             assert goafem.solve(goafem.read_problem(file), max_levels=2).level == 1
