@@ -1,11 +1,13 @@
 """Where a step's quantities and fields are read from: its polynomial, or a reduced model."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
+from goafem_dolfinx._support.errors import SolverError
 from goafem_dolfinx._support.runtime import one_thread
 from goafem_dolfinx.adaptivity import costs, handover
 from goafem_dolfinx.adaptivity.driver import Step
@@ -109,8 +111,8 @@ def spot_checked(
     if (depths := _common_mesh(space, spot_check.SOLVES)) is None:
         return quantity
     equation = Equation(problem, goal.quantities, settings.degree)
-    with one_thread():
-        leaf_meshes = equation.leaf_meshes(depths)
+    leaf_meshes, errors = equation.leaf_meshes(depths), None
+    with one_thread(), suppress(SolverError):  # The estimate and its warning then stand.
         errors = spot_check.measured_errors(equation, leaf_meshes, quantity.basic_at, comm)
     return quantity if errors is None else replace(quantity, errors=errors)
 

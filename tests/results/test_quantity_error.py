@@ -7,6 +7,7 @@ import pytest
 
 import goafem_dolfinx as goafem
 from benchmarks import quantity_error, truths
+from goafem_dolfinx.adaptivity.sampled import spot_check
 from goafem_dolfinx.cli.main import main
 from tests.support.paths import DATA
 
@@ -117,3 +118,13 @@ def test_an_exact_goal_does_not_inflate_the_error_of_another(caplog):
     thiem = -500 / (2 * np.pi * 10 * 20) * np.log(500 / 30)
     assert abs(result.quantity({"K": 10}) - thiem) <= result.quantity_error <= 5e-3
     assert "large beside" not in caplog.text
+
+
+def test_a_spot_check_that_fails_leaves_the_result_and_its_warning(monkeypatch, caplog):
+    def failing(*_):
+        raise goafem.SolverError("The linear solver failed.")
+
+    monkeypatch.setattr(spot_check, "checked_estimates", failing)
+    result = layers(0, (0.9, 0.9), max_levels=1)
+    assert result.quantiles(0.5) == pytest.approx(1, abs=0.01)
+    assert ("large beside" in caplog.text) == FIRST
