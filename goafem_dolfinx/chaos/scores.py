@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from goafem_dolfinx.chaos.germs import LEAST_PROBABILITY
+from goafem_dolfinx.chaos.sobol import scrambled_sobol
 
 
 def padded(monomials: Sequence[tuple[int, ...]]) -> np.ndarray:
@@ -84,6 +85,10 @@ class Proposal:
         if len(self.shares) > 1:
             unit[0] = (np.arange(count) + unit[0]) / count
         return self.scores(unit)
+
+    def quasi_random(self, log2_size: int, rng: np.random.Generator) -> np.ndarray:
+        """The images of 2 to some power of scrambled Sobol points."""
+        return self.scores(scrambled_sobol(self.dimension, log2_size, rng))
 
 
 def shifted_lattice(dimension: int, log2_size: int, rng: np.random.Generator) -> np.ndarray:

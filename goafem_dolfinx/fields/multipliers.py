@@ -217,8 +217,8 @@ class Named(Mapping[str, Parameter]):
 
     @cached_property
     def _column_scores(self) -> np.ndarray:
-        unit = scrambled_sobol(len(self), _LOG2_COLUMNS, np.random.default_rng(0))
-        return np.pad(Proposal.centred(len(self), _WIDER).scores(unit), ((0, 0), (1, 0)))
+        wide, rng = Proposal.centred(len(self), _WIDER), np.random.default_rng(0)
+        return np.pad(wide.quasi_random(_LOG2_COLUMNS, rng), ((0, 0), (1, 0)))
 
     def when(self, trial: int, names: Iterable[str]) -> str:
         """The values of some parameters at a trial, as a clause."""

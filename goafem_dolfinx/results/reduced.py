@@ -15,7 +15,6 @@ from goafem_dolfinx.adaptivity.sampled.readout import Readout
 from goafem_dolfinx.chaos.indices import Indices
 from goafem_dolfinx.chaos.joint import germs_at
 from goafem_dolfinx.chaos.scores import Proposal
-from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.goals.stored_formula import StoredFormula
 from goafem_dolfinx.meshes.dofmap import DofMap
 from goafem_dolfinx.meshes.forest import Forest
@@ -92,8 +91,7 @@ class Reduced:
         if self.posterior:  # The goals' quantities come first.
             y = germs_at(laws, self.posterior.drawn(2 ** self.log2_size(13, 15), rng))
             return self.model.evaluate(y, range(1 + max(max(g.places) for g in self.goals if g)))
-        unit = scrambled_sobol(len(laws), self.log2_size(13, 16), rng)
-        y = germs_at(laws, Proposal.centred(len(laws)).scores(unit))
+        y = germs_at(laws, Proposal.centred(len(laws)).quasi_random(self.log2_size(13, 16), rng))
         return self.model.evaluate(y, range(len(self.model.quantities)))
 
     @cached_property

@@ -16,7 +16,6 @@ from goafem_dolfinx.adaptivity import costs
 from goafem_dolfinx.adaptivity.memory import Memory
 from goafem_dolfinx.chaos.joint import germs_at
 from goafem_dolfinx.chaos.scores import Proposal
-from goafem_dolfinx.chaos.sobol import scrambled_sobol
 from goafem_dolfinx.meshes.leaf_meshes import LeafMeshes
 from goafem_dolfinx.reduced.equation import Equation
 from goafem_dolfinx.reduced.plain import PlainSolver
@@ -46,8 +45,7 @@ def measured_errors(
         A row for each quantity, or None if the estimate of the mesh's error cannot be trusted.
     """
     count, every, memory = len(equation.laws), range(len(equation.quantities)), Memory(comm)
-    unit = scrambled_sobol(count, _LOG2_POINTS, np.random.default_rng(0))
-    scores = Proposal.centred(count).scores(unit)
+    scores = Proposal.centred(count).quasi_random(_LOG2_POINTS, np.random.default_rng(0))
     with PlainSolver(equation, leaf_meshes) as solver:
         bubbles = Bubbles(solver)
 
