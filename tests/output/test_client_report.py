@@ -1,6 +1,7 @@
 """What a report shows of the user's own problem."""
 
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -16,6 +17,7 @@ from goafem_dolfinx.output import charts, maps, model_map, pictures
 from goafem_dolfinx.output.grid import Grid
 from goafem_dolfinx.output.section import Section
 from goafem_dolfinx.results.shown import shown
+from tests.support.stored_runs import written
 
 pytestmark = pytest.mark.long
 
@@ -50,10 +52,7 @@ PROBE = """<script>onload = () => document.title = JSON.stringify({
 
 
 def solved_well(folder, *flags):
-    if FIRST:
-        (folder / "well.toml").write_text(WELL)
-    MPI.COMM_WORLD.barrier()
-    main(["run", str(folder / "well.toml"), "-o", str(folder / "out"), *flags])
+    main(["run", str(written(folder / "well.toml", WELL)), "-o", str(folder / "out"), *flags])
     return folder / "out"
 
 
@@ -72,10 +71,8 @@ def test_a_probability_shows_its_quantity_and_its_threshold(shared_path):
 
 def test_the_terminal_repeats_the_warnings_of_the_report(shared_path, capsys):
     problem = WELL.replace("[1, 2]", "[1, 1.001]").replace("[0.75, 0.5]", "[0.35, 0.55]")
-    if FIRST:
-        (shared_path / "p.toml").write_text(problem)
-    MPI.COMM_WORLD.barrier()
-    main(["run", str(shared_path / "p.toml"), "-o", str(shared_path / "out"), "--max-levels", "1"])
+    path = written(shared_path / "p.toml", problem)
+    main(["run", str(path), "-o", str(shared_path / "out"), "--max-levels", "1"])
     page = (shared_path / "out" / "report.html").read_text(encoding="utf-8")
     warned, printed = re.findall("Warning: (.*?)</p>", page), capsys.readouterr().out
     assert warned and all((text in printed) == FIRST for text in warned)
@@ -111,7 +108,8 @@ def test_a_narrow_peak_leaves_colours_for_the_rest():
 def test_a_browser_shows_the_page_from_its_one_file(shared_path, tmp_path):
     page = (solved_well(shared_path) / "report.html").read_text(encoding="utf-8")
     (copy := tmp_path / "alone.html").write_text(page + PROBE, encoding="utf-8")
-    flags = "--headless --no-sandbox --disable-background-networking --window-size=600,900"
+    flags = "--headless --disable-background-networking --window-size=600,900"
+    flags += " --no-sandbox" * (os.geteuid() == 0)  # Root cannot start it otherwise.
     command = ["chromium", *flags.split(), f"--user-data-dir={tmp_path}", "--dump-dom"]
     done = subprocess.run([*command, copy.as_uri()], capture_output=True, text=True, timeout=120)
     seen = json.loads(re.search("<title>(.*?)</title>", done.stdout)[1])
